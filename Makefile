@@ -1,0 +1,26 @@
+# Each target makes its own virtual environment; only Python 3.11+ and make are needed.
+PYTHON ?= python3
+
+.PHONY: demo test lint
+
+demo: .venv-demo/installed
+	.venv-demo/bin/toof up $(ARGS)
+
+test: lint
+	.venv/bin/pytest $(ARGS)
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+.venv-demo/installed: PACKAGE = .
+.venv/installed: PACKAGE = .[test]
+.venv-bench/installed: PACKAGE = .[bench]
+
+%/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit("TOOF needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $*
+	$*/bin/pip install --quiet -c constraints.txt -e '$(PACKAGE)'
+	@touch $@
