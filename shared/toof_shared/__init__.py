@@ -1,0 +1,1 @@
+"""What every service has in common: messages, scenarios, signals and the MQTT link."""

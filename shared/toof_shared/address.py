@@ -1,0 +1,70 @@
+"""Where the broker is, and how to log in to it."""
+
+import os
+import ssl
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from toof_shared.errors import InputError
+
+
+@dataclass(frozen=True)
+class BrokerAddress:
+    host: str
+    port: int
+    tls: bool = False
+    ca_file: Path | None = None
+    credentials: Path | None = None  # A folder with ACCOUNT/password for each account.
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def parse(cls, url: str, ca_file: Path | None = None, credentials: Path | None = None) -> "BrokerAddress":
+        try:
+            parts = urlsplit(url if "://" in url else f"mqtt://{url}")
+            tls = parts.scheme == "mqtts"
+            port = parts.port or (8883 if tls else 1883)
+            if parts.scheme not in ("mqtt", "mqtts", "tcp") or not parts.hostname:
+                raise ValueError
+        except ValueError:
+            # The URL is not repeated: it may hold a password.
+            raise InputError("--broker: expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]") from None
+        if ca_file:
+            if not tls:
+                raise InputError("--ca-file needs an mqtts:// broker")
+            try:
+                ssl.create_default_context(cafile=ca_file)
+            except OSError as error:
+                raise InputError(f"{ca_file}: not a readable CA file: {error.strerror}") from None
+        username = unquote(parts.username) if parts.username else os.environ.get("TOOF_USERNAME")
+        password = unquote(parts.password) if parts.password else os.environ.get("TOOF_PASSWORD")
+        return cls(parts.hostname, port, tls, ca_file, credentials, username or None, password or None)
+
+    def as_account(self, account: str) -> "BrokerAddress":
+        return replace(self, username=account, password=None) if self.credentials else self
+
+    def login(self) -> tuple[str | None, str | None]:
+        """Read anew for each connection, since the broker may write the file after this service has started."""
+        if self.credentials and self.username:
+            return self.username, (self.credentials / self.username / "password").read_text().strip()
+        return self.username, self.password
+
+    def environment(self) -> dict[str, str]:
+        """This address for a child process, whose command line anyone can read."""
+        values = {"BROKER": self.url, "CA_FILE": self.ca_file, "CREDENTIALS": self.credentials}
+        values |= {"USERNAME": self.username, "PASSWORD": self.password}
+        return {f"TOOF_{name}": str(value or "") for name, value in values.items()}
+
+    def describe_login(self) -> str:
+        if self.username:
+            return f"the password of {self.username!r}"
+        return "clients without a password; set TOOF_USERNAME and TOOF_PASSWORD (see `toof credentials`)"
+
+    @property
+    def url(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+    def __str__(self) -> str:
+        return f"the broker at {self.url}"

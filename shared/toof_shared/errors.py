@@ -1,0 +1,26 @@
+"""Errors that are meant for the user, and so are shown without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class ToofError(Exception):
+    """The work failed."""
+
+    exit_code = 1
+
+
+class InputError(ToofError, ValueError):
+    """The user asked for something that cannot be done."""
+
+    exit_code = 2
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about a word that is not among the known ones."""
+    choices = list(known)
+    if close := get_close_matches(word.lower(), choices, n=1):
+        return f"did you mean {close[0]!r}?"
+    if not choices:
+        return "there are none"
+    return "expected one of " + ", ".join(choices[:24]) + (", …" if len(choices) > 24 else "")

@@ -1,0 +1,12 @@
+"""Every bound and timeout of the protocol. docs/protocol.md and docs/deployment.md state them."""
+
+MAX_MESSAGE_BYTES = 4 << 20
+MAX_PAYLOAD_BYTES = 1 << 20  # A third larger as base64, so one fits in a message with room to spare.
+MAX_NODES = 2000
+MAX_INJECTIONS = 64  # Active on one node.
+MAX_SCENARIO_BYTES = 1 << 20
+MAX_SCENARIO_DEPTH = 20
+MAX_SCENARIO_VALUES = 200_000  # With aliases expanded.
+
+HEARTBEAT_S = 1.0
+SILENT_S = 2.5  # Two missed heartbeats and a margin; with the sweep, under 3 s.

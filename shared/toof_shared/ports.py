@@ -1,0 +1,30 @@
+"""Listening sockets, with a plain message when a port is taken."""
+
+import errno
+import socket
+
+from toof_shared.errors import ToofError
+
+
+def listen(host: str, port: int, who: str) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise ToofError(
+                f"port {port} is already in use, so {who} cannot start; stop what has it, or choose another port"
+            ) from None
+        raise ToofError(f"{who} cannot listen on {host}:{port}: {error.strerror}") from None
+
+
+def answers(host: str, port: int) -> bool:
+    try:
+        socket.create_connection(("127.0.0.1" if host == "0.0.0.0" else host, port), timeout=3).close()
+    except OSError:
+        return False
+    return True
+
+
+def free_port() -> int:
+    with listen("127.0.0.1", 0, "toof") as probe:
+        return int(probe.getsockname()[1])

@@ -1,0 +1,95 @@
+"""SQLite files that say what they are and in which format, and are left alone if they are anything else."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from toof_shared.errors import InputError, ToofError
+
+
+@dataclass(frozen=True)
+class Format:
+    what: str
+    application_id: int
+    version: int
+    schema: str
+
+
+@contextmanager
+def guarded(path: Path | None) -> Iterator[None]:
+    """Turns SQLite's errors into messages for the user."""
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        name = getattr(error, "sqlite_errorname", "")
+        if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            raise ToofError(f"{path}: cannot write: the disk is full or failing ({error})") from None
+        if name.startswith(("SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")):
+            raise ToofError(f"{path}: cannot use it: {error}") from None
+        raise InputError(f"{path}: the file is damaged ({error}); it was left as it is") from None
+
+
+def open_to_read(path: Path, form: Format) -> sqlite3.Connection:
+    # With no write-ahead log beside it, no one is writing; `immutable` then also works in a read-only folder.
+    mode = "mode=ro" if path.with_name(path.name + "-wal").exists() or _writable(path) else "immutable=1"
+    with guarded(path):
+        # A CSV download moves between the server's threads, one at a time.
+        db = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, check_same_thread=False)
+        try:
+            _check_format(db, path, form)
+        except BaseException:
+            db.close()
+            raise
+    return db
+
+
+def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
+    """Opens or creates the file. With no path the data is kept in memory."""
+    with guarded(path):
+        if path and path.exists() and not is_blank(path):
+            open_to_read(path, form).close()
+        db = sqlite3.connect(path or ":memory:")
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = NORMAL")
+        if not db.execute("PRAGMA application_id").fetchone()[0]:
+            db.executescript(
+                f"BEGIN; {form.schema}; PRAGMA application_id = {form.application_id};"
+                f"PRAGMA user_version = {form.version}; COMMIT"
+            )
+    return db
+
+
+def close_written(db: sqlite3.Connection) -> None:
+    """Folds the write-ahead log in, so that the one file can be copied, and read without side files."""
+    db.rollback()
+    db.execute("PRAGMA busy_timeout = 200")
+    try:
+        db.execute("PRAGMA journal_mode = DELETE")
+    except sqlite3.OperationalError:
+        pass  # A reader has it open, or the disk is full. The log stays, and nothing is lost.
+    finally:
+        db.close()
+
+
+def _writable(path: Path) -> bool:
+    return os.access(path.parent, os.W_OK)
+
+
+def is_blank(path: Path) -> bool:
+    """True if a crash came between creating the file and giving it tables."""
+    with guarded(path), closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+        return not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+
+
+def _check_format(db: sqlite3.Connection, path: Path, form: Format) -> None:
+    if db.execute("PRAGMA application_id").fetchone()[0] != form.application_id:
+        raise InputError(f"{path}: not a TOOF {form.what}; it was left as it is")
+    version = db.execute("PRAGMA user_version").fetchone()[0]
+    if version != form.version:
+        raise InputError(
+            f"{path}: a {form.what} in format {version}, but this release reads format {form.version}; "
+            "upgrade toof. The file was left as it is"
+        )

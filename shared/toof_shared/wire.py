@@ -1,0 +1,83 @@
+"""Topics, and messages as JSON."""
+
+from functools import cache
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from toof_shared import messages as m
+from toof_shared.limits import MAX_MESSAGE_BYTES
+
+ROOT = "toof/v1"
+
+TOPICS: dict[type, str] = {
+    m.Status: "nodes/{node}/status",
+    m.Bit: "nodes/{node}/bit",
+    m.Result: "nodes/{node}/result",
+    m.Step: "nodes/{node}/step",
+    m.Report: "nodes/{node}/report",
+    m.Confirm: "nodes/{node}/confirm",
+    m.Offer: "nodes/{node}/offer",
+    m.Turn: "nodes/{node}/turn",
+    m.Evict: "nodes/{node}/evict",
+    m.Inject: "nodes/{node}/inject",
+    m.Reset: "nodes/{node}/reset",
+    m.Beacon: "run/beacon",
+    m.Slot: "run/slot",
+    m.Insight: "run/insight",
+    m.Batch: "run/batch",
+    m.Cursor: "run/cursor",
+    m.Control: "run/control",
+}
+_KINDS = {template: kind for kind, template in TOPICS.items()}
+
+
+class Unreadable(Exception):
+    """A message that is dropped; `reason` is what it is counted under."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def topic(kind: type, node: str = "+") -> str:
+    return f"{ROOT}/{TOPICS[kind].format(node=node)}"
+
+
+def topic_of(message: m.Message) -> str:
+    return topic(type(message), getattr(message, "node", ""))
+
+
+@cache
+def adapter(kind: Any) -> TypeAdapter[Any]:
+    """Built on first use: a helper never pays for the monitor's messages."""
+    return TypeAdapter(kind)
+
+
+def encode(message: m.Message) -> bytes:
+    kind: type = type(message)
+    return adapter(kind).dump_json(message)
+
+
+def decode(where: str, payload: bytes) -> m.Message:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise Unreadable("oversized", f"{len(payload)} bytes")
+    if not where.startswith(ROOT + "/"):
+        raise Unreadable("wrong version", f"the topic is not under {ROOT}")
+    parts = where.split("/")[2:]
+    node = None
+    if len(parts) == 3:
+        node, parts[1] = parts[1], "{node}"
+    kind = _KINDS.get("/".join(parts))
+    if kind is None:
+        raise Unreadable("malformed", "no such topic")
+    try:
+        message: m.Message = adapter(kind).validate_json(payload, strict=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise Unreadable("malformed", f"{'.'.join(map(str, first['loc'])):.80}: {first['msg']:.200}") from None
+    # The broker checks who writes a topic, so the topic is what proves who is speaking.
+    speakers = [message, *message.said] if isinstance(message, m.Step) else [message]
+    if any(getattr(speaker, "node", None) != node for speaker in speakers):
+        raise Unreadable("malformed", "`node` is not the node of the topic")
+    return message
