@@ -1,0 +1,1 @@
+"""A helper: a FIFO queue, a private preference model, background load and injections."""

@@ -1,0 +1,238 @@
+"""One helper in one run. Every time here is the run's; there is no socket and no clock."""
+
+import math
+from collections import Counter, OrderedDict
+from dataclasses import replace
+
+from toof_helper.fifo import BITS_PER_KB, Fifo, Job
+from toof_helper.injections import Injections
+from toof_helper.preferences import Preferences
+from toof_helper.radio import Lane, transfer_s
+from toof_shared.draws import Draws
+from toof_shared.fields import LOCAL
+from toof_shared.limits import HEARTBEAT_S, MAX_INJECTIONS
+from toof_shared.messages import Bit, Inject, Offer, Report, Reset, Result, Status
+from toof_shared.scenario import Scenario
+from toof_shared.signal_specs import SignalSpec
+from toof_shared.signals import Signal
+
+Said = Status | Bit | Result
+
+_REMEMBERED_RESULTS = 2000
+_REMEMBERED_BYTES = 32 << 20
+
+
+class HelperCore:
+    def __init__(
+        self,
+        scenario: Scenario,
+        name: str,
+        *,
+        run: str,
+        boot: str,
+        lockstep: bool,
+        start_s: float = 0.0,
+        dropped: Counter[str] | None = None,
+    ) -> None:
+        def signal(spec: SignalSpec, quantity: str) -> Signal:
+            return Signal(spec, scenario.seed, name, quantity, scenario.slot_s, start_s)
+
+        spec = scenario.node(name)
+        self.name, self.run, self.boot = name, run, boot
+        self.now = start_s
+        self.seq = 0
+        self.dropped: Counter[str] = Counter() if dropped is None else dropped
+        self.has_news = True  # Whether the monitor needs a new report.
+        self.queue = Fifo(scenario, name)
+        self.preferences = Preferences(scenario, name)
+        self._lockstep = lockstep
+        self._bandwidth_mhz = math.inf if name == LOCAL else scenario.bandwidth_mhz
+        self._cpu, self._cqi = signal(spec.cpu_ghz, "cpu_ghz"), signal(spec.cqi, "cqi")
+        self._load = signal(spec.load, "load")
+        self._shown_queue = None if spec.queue_length is None else signal(spec.queue_length, "queue_length")
+        self._injections = Injections(scenario, name, start_s)
+        self._overrides: dict[str, float] = {}
+        self._inbound: Lane[Offer] = Lane(Draws(scenario.seed, name, "link in"), self.dropped)
+        self._outbound: Lane[Said] = Lane(Draws(scenario.seed, name, "link out"), self.dropped)
+        self._out: list[Said] = []
+        self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
+        self._answered: OrderedDict[tuple[int, int], Bit | Result] = OrderedDict()  # Refused or finished.
+        self._answered_bytes = 0
+        self._status_gap_s = 0.0 if lockstep else 1 / scenario.status_hz
+        self._said_s = -math.inf
+        self._said: tuple[int, int, float, int, float] | None = None
+        self._injections_at_s = self._change_at_s = start_s
+        self._follow_injections(start_s)
+        self._follow_signals(start_s)
+
+    def take(self, offer: Offer, now: float) -> list[Said]:
+        self._advance(now)
+        if self._inbound.shaped:
+            self._inbound.put(offer, self.now)
+            self._change_at_s = min(self._change_at_s, self._inbound.next_s)
+            self._advance(now)
+        else:
+            self._receive(offer, self.now)
+        return self._collect()
+
+    def tick(self, now: float) -> list[Said]:
+        self._advance(now)
+        since = self.now - self._said_s
+        if since >= self._status_gap_s - 1e-9:
+            state = self._state()
+            if state != self._said or since >= HEARTBEAT_S - 1e-9:
+                self._said, self._said_s = state, self.now
+                self._say(self._status(state), self.now)
+        return self._collect()
+
+    def wake_at(self) -> float:
+        change_s = min(self.queue.next_event_s, self._change_at_s, self._cqi.until, self._said_s + HEARTBEAT_S)
+        if self._state() != self._said:
+            change_s = self.now
+        elif self._shown_queue:
+            change_s = min(change_s, self._shown_queue.until)
+        status_s = max(change_s, self._said_s + self._status_gap_s)
+        # With no offloaded task here, the queue's events matter only to the next status.
+        result_s = min(self.queue.next_event_s, self._change_at_s) if self._accepted else math.inf
+        return min(status_s, result_s, self._injections_at_s, self._inbound.next_s, self._outbound.next_s)
+
+    def apply(self, request: Inject | Reset, now: float) -> str:
+        """Carries out a request, or says why not."""
+        self._advance(now)
+        known = {applied.id for applied in self._injections.recent()}
+        if isinstance(request, Reset):
+            if request.injection is not None and request.injection not in known:
+                return f"{self.name} has no injection {request.injection!r}"
+            self._injections.cancel(request.injection, self.now)
+        elif request.id in known:
+            self.dropped["duplicate"] += 1
+        elif len(self._injections.active) >= MAX_INJECTIONS:
+            return f"{self.name} has {MAX_INJECTIONS} active injections, which is the limit; reset it first"
+        else:
+            self._injections.add(request.id, request.injection, self.now)
+        self._follow_injections(self.now)
+        self._follow_signals(self.now)
+        return ""
+
+    def status(self) -> Status:
+        return self._status(self._state())
+
+    def report(self) -> Report:
+        self.has_news = False
+        dropped = {**self.dropped, "own task, queue full": self.queue.own_refused}
+        return Report(
+            self.name, self.boot, self.run, self.now, self.preferences.model, dict(self.preferences.models),
+            self._injections.recent(), {reason: count for reason, count in dropped.items() if count},
+        )  # fmt: skip
+
+    def _state(self) -> tuple[int, int, float, int, float]:
+        """Queue length, room, CPU, CQI and load."""
+        length = len(self.queue.jobs)
+        shown = int(self._shown_queue.at(self.now)) if self._shown_queue else length
+        cqi = self._cqi.at(self.now)
+        if self._overrides:
+            cqi = self._overrides.get("cqi", cqi)
+        return shown, self.queue.capacity - length, self._cpu_ghz, int(cqi), self._load_now
+
+    def _status(self, state: tuple[int, int, float, int, float]) -> Status:
+        self.seq += 1
+        return Status(
+            self.name, self.boot, self.seq, *state, "offline" if self._offline else "online",
+            self.preferences.model, self.run,
+        )  # fmt: skip
+
+    def _advance(self, now: float) -> None:
+        queue = self.queue
+        while self._change_at_s <= now:
+            at = self.now = max(self._change_at_s, self.now)
+            self._run_queue(at)
+            if self._injections_at_s <= at:
+                self._follow_injections(at)
+            self._follow_signals(at)
+            if self._inbound.next_s <= at:
+                self._receive(self._inbound.pop(), at)
+                self._follow_signals(at)
+        if now > self.now:
+            self.now = now
+        if queue.next_event_s <= now or queue.finished:
+            self._run_queue(now)
+
+    def _follow_signals(self, now: float) -> None:
+        nominal_ghz = self._cpu.at(now)
+        self._cpu_ghz = self._overrides.get("cpu_ghz", nominal_ghz)
+        self._load_now = self._overrides.get("load", self._load.at(now))
+        self.queue.set_rates(now, self._cpu_ghz, 0.0 if self._offline else self._load_now * nominal_ghz)
+        self._change_at_s = min(self._cpu.until, self._load.until, self._injections_at_s, self._inbound.next_s)
+
+    def _follow_injections(self, now: float) -> None:
+        started = self._injections.advance(now)
+        self._injections_at_s = self._injections.next_change_s()
+        self._overrides = overrides = self._injections.overrides()
+        self._offline = "offline" in overrides
+        self.preferences.follow(self._injections.ruling("preferences"))
+        for lane in (self._inbound, self._outbound):
+            lane.shape(overrides.get("delay_s", 0), overrides.get("jitter_s", 0), overrides.get("loss", 0))
+        for applied in started:
+            for _ in range(applied.injection.burst or 0):
+                self.queue.add_own(now)
+        if self._offline:
+            self.queue.clear()
+            self._accepted.clear()
+        self.has_news = True
+        self._said, self._said_s = None, -math.inf
+
+    def _receive(self, offer: Offer, now: float) -> None:
+        if self._offline:
+            return
+        key = offer.task, offer.attempt
+        if key in self._answered:
+            self._say(self._answered[key], now)
+            return
+        length, room, cpu_ghz, cqi, _ = self._state()
+        happy = self._accepted.get(key)
+        if happy is None and room:
+            happy = self.preferences.is_happy(offer.task, (offer.size_kb, offer.complexity, length, cpu_ghz, cqi))
+            cycles = BITS_PER_KB * offer.size_kb * offer.complexity
+            self.queue.add(Job(cycles, now, offer, happy, transfer_s(offer.size_kb, cqi, self._bandwidth_mhz)))
+            self._accepted[key] = happy
+            room -= 1
+        bit = Bit(self.name, self.run, *key, happy, room)
+        if happy is None:
+            self._remember(key, bit)
+        self._say(bit, now)
+        self._said = None  # The bit told of the room, so the next status is news even if it equals the last.
+
+    def _run_queue(self, now: float) -> None:
+        self.queue.run_until(now)
+        for job in self.queue.finished:
+            assert job.offer
+            key = job.offer.task, job.offer.attempt
+            result = Result(
+                self.name, self.run, *key, job.queued_s, job.started_s, job.finished_s,
+                job.happy, job.transfer_s, 0.0, job.error, job.output,
+            )  # fmt: skip
+            del self._accepted[key]
+            self._remember(key, result)
+            self._say(result, job.finished_s)
+        self.queue.finished.clear()
+
+    def _remember(self, key: tuple[int, int], answer: Bit | Result) -> None:
+        self._answered[key] = answer
+        self._answered_bytes += len(getattr(answer, "payload", b""))
+        while len(self._answered) > _REMEMBERED_RESULTS or self._answered_bytes > _REMEMBERED_BYTES:
+            self._answered_bytes -= len(getattr(self._answered.popitem(last=False)[1], "payload", b""))
+
+    def _say(self, message: Said, now: float) -> None:
+        if self._outbound.shaped or (self._lockstep and type(message) is Result):
+            self._outbound.put(message, now)
+        else:
+            self._out.append(message)
+
+    def _collect(self) -> list[Said]:
+        out, self._out = self._out, []
+        while (due_s := self._outbound.next_s) <= self.now:
+            message = self._outbound.pop()
+            if self._lockstep and type(message) is Result:
+                message = replace(message, held_s=self.now - due_s)
+            out.append(message)
+        return out

@@ -1,0 +1,60 @@
+"""A node's injections. For each quantity the newest active one rules; when it ends, the one before it is back."""
+
+import math
+from collections import deque
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+from toof_shared.injection import Injection
+from toof_shared.limits import MAX_INJECTIONS
+from toof_shared.messages import Applied
+from toof_shared.scenario import Scenario
+
+
+class Injections:
+    def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
+        self.active: list[Applied] = []
+        self._ended: deque[Applied] = deque(maxlen=MAX_INJECTIONS)
+        events = [
+            _applied(f"event-{index}", event.injection(), event.at)
+            for index, event in enumerate(scenario.events)
+            # A node that joins late takes up what still lasts, but not a burst that is over.
+            if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
+        ]
+        self._coming = deque(sorted(events, key=lambda event: event.start_s))
+
+    def next_change_s(self) -> float:
+        ends = [applied.end_s for applied in self.active if applied.end_s is not None]
+        return min([*ends, self._coming[0].start_s if self._coming else math.inf])
+
+    def advance(self, now: float) -> list[Applied]:
+        """Starts the events and ends the injections that are due. Returns those started."""
+        started = []
+        while self._coming and self._coming[0].start_s <= now:
+            started.append(self._coming.popleft())
+        self.active += started
+        for applied in [a for a in self.active if a.end_s is not None and a.end_s <= now]:
+            self.active.remove(applied)
+            self._ended.append(replace(applied, active=False))
+        return started
+
+    def add(self, id_: str, injection: Injection, now: float) -> None:
+        self._coming.appendleft(_applied(id_, injection, now))
+
+    def cancel(self, id_: str | None, now: float) -> None:
+        self.active = [replace(a, end_s=now) if id_ in (None, a.id) else a for a in self.active]
+
+    def ruling(self, quantity: str) -> Applied | None:
+        return next((a for a in reversed(self.active) if getattr(a.injection, quantity) is not None), None)
+
+    def overrides(self) -> dict[str, float]:
+        return {name: value for applied in self.active for name, value in applied.injection.changes().items()}
+
+    def recent(self) -> list[Applied]:
+        return [*self._ended, *self.active][-2 * MAX_INJECTIONS :]
+
+
+def _applied(id_: str, injection: Injection, start_s: float) -> Applied:
+    if injection.changes().keys() == {"burst"}:
+        return Applied(id_, injection, start_s, start_s)
+    return Applied(id_, injection, start_s, injection.duration_s and start_s + injection.duration_s)

@@ -1,0 +1,105 @@
+"""A helper across runs: it follows the task node's beacon, and keeps a core on that run's clock."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+from toof_helper.core import HelperCore, Said
+from toof_shared.errors import InputError
+from toof_shared.limits import HEARTBEAT_S, SILENT_S
+from toof_shared.messages import Beacon, Confirm, Evict, Inject, Message, Offer, Reset, Slot, Status, Step, Turn
+from toof_shared.scenario import Scenario
+
+HEARS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot)
+
+_NO_RUN = "none"
+_HELD_STATUS_S = 0.25
+
+
+class HelperNode:
+    def __init__(self, scenario: Scenario, name: str, boot: str, now: float) -> None:
+        self.name, self.boot = name, boot
+        self.dropped: Counter[str] = Counter()
+        self.core = HelperCore(scenario, name, run=_NO_RUN, boot=boot, lockstep=False, dropped=self.dropped)
+        self._scenario = scenario
+        self._origin: float | None = now  # None while the run's time does not follow the wall clock.
+        self._lockstep = False
+        self._followed_until = -math.inf
+        self._step: Step | None = None
+        self._report_at = self._status_at = now
+
+    def handle(self, message: Message, now: float) -> list[Message]:
+        if isinstance(message, Beacon):
+            return self._follow(message, now)
+        if isinstance(message, Inject | Reset):
+            error = self.core.apply(message, self._run_time(now))
+            self._status_at = now
+            return [*self.tick(now), Confirm(self.name, message.id, error)]
+        if isinstance(message, Evict):
+            if message.boot == self.boot:
+                raise InputError(f"another helper is already named {self.name!r}; give this one another name")
+        elif isinstance(message, Offer) and self._origin is not None and self._is_mine(message):
+            return list(self.core.take(message, self._run_time(now)))
+        elif isinstance(message, Slot):
+            return self._play(message, None)
+        elif isinstance(message, Turn):
+            return self._play(message.slot, message.offers)
+        else:
+            self.dropped["stale"] += 1
+        return []
+
+    def tick(self, now: float) -> list[Message]:
+        out: list[Message] = []
+        if self._origin is not None:
+            out += self.core.tick(self._run_time(now))
+        elif now >= self._status_at:
+            self._status_at = now + _HELD_STATUS_S
+            out.append(self.core.status())
+        if self.core.has_news or now >= self._report_at:
+            self._report_at = now + HEARTBEAT_S
+            out.insert(0, self.core.report())  # First, so that the referee knows a model before it is used.
+        return out
+
+    def wake_at(self) -> float:
+        if self.core.has_news:
+            return 0.0
+        return min(self._report_at, self._status_at if self._origin is None else self._origin + self.core.wake_at())
+
+    def farewell(self, *, lost: bool) -> Status:
+        return replace(self.core.status(), state="lost" if lost else "left", run="")
+
+    def _run_time(self, now: float) -> float:
+        # The nanosecond makes up for rounding: a node woken at `wake_at` must find its work due.
+        return self.core.now if self._origin is None else now - self._origin + 1e-9
+
+    def _is_mine(self, offer: Offer) -> bool:
+        return offer.run == self.core.run and offer.boot == self.boot
+
+    def _follow(self, beacon: Beacon, now: float) -> list[Message]:
+        if beacon.run != self.core.run:
+            if now < self._followed_until or beacon.state == "ended":
+                return []  # A second task node must not take the helpers of a run that is going on.
+            seq, self._lockstep = self.core.seq, beacon.clock == "lockstep"
+            self.core = HelperCore(
+                self._scenario, self.name, run=beacon.run, boot=self.boot, lockstep=self._lockstep,
+                start_s=beacon.time_s, dropped=self.dropped,
+            )  # fmt: skip
+            self.core.seq, self._origin, self._step, self._status_at = seq, None, None, now
+        self._followed_until = now if beacon.state == "ended" else now + SILENT_S
+        if self._origin is None and not self._lockstep and beacon.state != "starting":
+            self._origin = now - beacon.time_s
+        return self.tick(now)
+
+    def _play(self, slot: Slot, offers: list[Offer] | None) -> list[Message]:
+        last = self._step.slot if self._step else None
+        if not self._lockstep or slot.run != self.core.run:
+            return []
+        if last and last.boot == slot.boot and slot.round < last.round:
+            self.dropped["stale"] += 1
+            return []
+        if self._step is None or slot != last:
+            said: list[Said] = self.core.tick(slot.time_s) if offers is None else []
+            for offer in filter(self._is_mine, offers or ()):
+                said += self.core.take(offer, slot.time_s)
+            self._step = Step(self.name, self.boot, slot, said)
+        return [self.core.report(), self._step] if self.core.has_news else [self._step]

@@ -1,0 +1,32 @@
+"""Runs helpers on MQTT. Each has its own connection, account and will, even when they share a process."""
+
+import asyncio
+import secrets
+from collections.abc import Sequence
+
+from toof_helper.node import HEARS, HelperNode
+from toof_shared import wire
+from toof_shared.address import BrokerAddress
+from toof_shared.link import Link
+from toof_shared.scenario import Scenario
+from toof_shared.service import Service, on_stop_signal
+
+
+async def serve(scenario: Scenario, names: Sequence[str], address: BrokerAddress) -> None:
+    hosted = [_host(scenario, name, address) for name in names]
+
+    def leave() -> None:
+        for node, service in hosted:
+            # A clean disconnect discards the will, so the helper says goodbye itself.
+            service.call(lambda _, node=node: [node.farewell(lost=False)])  # type: ignore[misc]
+            service.stop()
+
+    on_stop_signal(leave)
+    await asyncio.gather(*(service.run() for _, service in hosted))
+
+
+def _host(scenario: Scenario, name: str, address: BrokerAddress) -> tuple[HelperNode, Service]:
+    node = HelperNode(scenario, name, secrets.token_hex(4), asyncio.get_running_loop().time())
+    topics = [wire.topic(kind, name) for kind in HEARS]
+    link = Link(address.as_account(name), topics, node.dropped, will=node.farewell(lost=True))
+    return node, Service(node, link, node.dropped)
