@@ -1,0 +1,79 @@
+"""The task node's journal: numbered entries on disk, written before anything that follows from them is sent."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from toof_shared import store, wire
+from toof_shared.entries import Entry
+from toof_shared.errors import InputError
+
+FORMAT = store.Format(
+    "journal",
+    application_id=0x544F4F4A,
+    version=1,
+    schema="CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);"
+    "CREATE TABLE entries (seq INTEGER PRIMARY KEY, json BLOB NOT NULL)",
+)
+
+
+class Journal:
+    def __init__(self, path: Path | None, run: str) -> None:
+        self.path, self.run = path, run
+        self._db = store.open_to_write(path, FORMAT)
+        self._codec = wire.adapter(Entry)
+        with store.guarded(path):
+            self.last: int = self._db.execute("SELECT coalesce(max(seq), 0) FROM entries").fetchone()[0]
+
+    def append(self, entries: Sequence[Entry]) -> None:
+        rows = [(seq, self._codec.dump_json(entry)) for seq, entry in enumerate(entries, self.last + 1)]
+        with store.guarded(self.path), self._db:
+            self._db.executemany("INSERT INTO entries VALUES (?, ?)", rows)
+        self.last += len(rows)
+
+    def read(self, first: int, max_bytes: float = float("inf")) -> Iterator[tuple[int, Entry]]:
+        """Entries from `first` on: at least one, then as many as fit."""
+        with store.guarded(self.path):
+            rows = self._db.execute("SELECT seq, json FROM entries WHERE seq >= ? ORDER BY seq", (first,))
+            for expected, (seq, data) in enumerate(rows, first):
+                max_bytes -= len(data)
+                if max_bytes < 0 and seq > first:
+                    return
+                if seq != expected:
+                    raise self.damaged(f"entry {expected} is missing")
+                try:
+                    yield seq, self._codec.validate_json(data)
+                except ValidationError:
+                    raise self.damaged(f"entry {seq} cannot be read") from None
+
+    def first(self) -> int:
+        with store.guarded(self.path):
+            return int(self._db.execute("SELECT coalesce(min(seq), 1) FROM entries").fetchone()[0])
+
+    def get(self, key: str) -> Any:
+        with store.guarded(self.path):
+            row = self._db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+        try:
+            return json.loads(row[0]) if row else None
+        except ValueError:
+            raise self.damaged(f"its {key} cannot be read") from None
+
+    def put(self, key: str, value: Any) -> None:
+        with store.guarded(self.path), self._db:
+            self._db.execute("REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
+
+    def trim(self, before: int) -> None:
+        """The last entry always stays, to carry the numbering."""
+        with store.guarded(self.path), self._db:
+            self._db.execute("DELETE FROM entries WHERE seq < ?", (min(before, self.last),))
+
+    def close(self, *, delete: bool = False) -> None:
+        store.close_written(self._db)
+        if delete and self.path:
+            self.path.unlink()
+
+    def damaged(self, how: str) -> InputError:
+        return InputError(f"{self.path}: the journal is damaged ({how}); it was left as it is")

@@ -1,0 +1,63 @@
+"""Storage for learners: arrays with a row for each node, which grow as nodes join."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from toof_shared.errors import InputError
+from toof_shared.features import Array
+
+
+class PerNode:
+    """`blank(d)` gives a new node's row of each array, once the number of features is known."""
+
+    def __init__(self, blank: Callable[[int], list[Array]]) -> None:
+        self.index: dict[str, int] = {}
+        self.arrays: list[Array] = []
+        self.width = 0
+        self._blank = blank
+        self._asked: list[str] = []
+        self._rows: slice | NDArray[np.intp] = slice(0)
+
+    def row(self, node: str, width: int) -> int:
+        if width != self.width:
+            if self.width:
+                raise InputError(f"features: expected {self.width} of them as before, got {width}")
+            self.width = width
+            self.arrays = [row[np.newaxis].copy() for row in self._blank(width)]
+        row = self.index.get(node)
+        if row is None:
+            row = self.index[node] = len(self.index)
+            if row == len(self.arrays[0]):
+                self.arrays = [np.concatenate([array, array]) for array in self.arrays]
+            for array, blank in zip(self.arrays, self._blank(width), strict=True):
+                array[row] = blank
+        return row
+
+    def rows(self, nodes: Sequence[str], width: int) -> slice | NDArray[np.intp]:
+        """An index for these nodes: where it can be, a slice, which copies nothing."""
+        if nodes != self._asked or width != self.width:
+            rows = [self.row(node, width) for node in nodes]
+            self._asked = list(nodes)
+            self._rows = slice(len(rows)) if rows == list(range(len(rows))) else np.array(rows)
+        return self._rows
+
+    def state(self) -> dict[str, Any]:
+        arrays = [array[: len(self.index)].tolist() for array in self.arrays]
+        return {"nodes": list(self.index), "width": self.width, "arrays": arrays}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.index = {node: row for row, node in enumerate(state["nodes"])}
+        self.width = state["width"]
+        self.arrays = [np.array(array, dtype=np.float64) for array in state["arrays"]]
+        self._asked = []
+
+
+def as_row(features: Any) -> Array:
+    """One task's features. A NaN would stay in the weights for good, so it is refused."""
+    x = np.asarray(features, dtype=np.float64)
+    if x.ndim != 1 or not x.size or not x.dot(x) < np.inf:
+        raise InputError(f"features: expected one row of finite numbers, got {features!r:.80}")
+    return x

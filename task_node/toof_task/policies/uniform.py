@@ -1,0 +1,16 @@
+"""The `random` baseline."""
+
+from collections.abc import Sequence
+
+from toof_shared.draws import Draws
+from toof_shared.features import Array
+from toof_task.policies.base import Stateless, as_table
+
+
+class Uniform(Stateless):
+    def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
+        super().__init__(seed=seed, radius=radius)
+        self._draws = Draws(seed, "task-node", "random policy")
+
+    def choose(self, nodes: Sequence[str], features: Array) -> int:
+        return int(self._draws.next() * len(as_table(nodes, features)))
