@@ -1,0 +1,1 @@
+"""One access table, and the two brokers configured from it."""

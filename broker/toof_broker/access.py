@@ -1,0 +1,43 @@
+"""Who may read and write which topics. Both brokers' rules are made from this table."""
+
+from dataclasses import dataclass
+
+from toof_shared import messages as m
+from toof_shared.fields import LOCAL
+from toof_shared.wire import ROOT, topic
+
+SERVICE_ACCOUNTS = ("task-node", "monitor", "operator")
+
+_HELPER_READS = (m.Offer, m.Turn, m.Evict, m.Inject, m.Reset, m.Beacon, m.Slot)
+_HELPER_WRITES = (m.Status, m.Bit, m.Result, m.Step, m.Report, m.Confirm)
+
+
+@dataclass(frozen=True)
+class Rights:
+    reads: list[str]
+    writes: list[str]
+
+
+def rights(account: str) -> Rights:
+    """Any account that is not a service's belongs to the helper of that name."""
+    steer = _topics(m.Inject, m.Reset, m.Control)
+    if account == "operator":
+        return Rights(reads=[f"{ROOT}/#"], writes=steer)
+    if account == "monitor":
+        return Rights(
+            reads=_topics(m.Status, m.Report, m.Confirm, m.Insight, m.Batch), writes=[*steer, topic(m.Cursor)]
+        )
+    if account == "task-node":
+        # It hosts `local`, and writes that node's report, but can read no one's.
+        return Rights(
+            reads=_topics(m.Status, m.Bit, m.Result, m.Step, m.Beacon, m.Control, m.Cursor)
+            + _topics(m.Inject, m.Reset, node=LOCAL),
+            writes=_topics(m.Offer, m.Turn, m.Evict, m.Beacon, m.Slot, m.Insight, m.Batch)
+            + _topics(m.Status, m.Report, m.Confirm, node=LOCAL)
+            + _topics(m.Confirm, node=account),
+        )
+    return Rights(reads=_topics(*_HELPER_READS, node=account), writes=_topics(*_HELPER_WRITES, node=account))
+
+
+def _topics(*kinds: type, node: str = "+") -> list[str]:
+    return [topic(kind, node) for kind in kinds]

@@ -1,0 +1,33 @@
+"""Credentials on disk: FOLDER/ACCOUNT/password, so that a container can be given one account's folder and no more."""
+
+import os
+import secrets
+from pathlib import Path
+
+from toof_shared.errors import ToofError
+
+
+def ensure_secret(path: Path) -> str:
+    """The secret in this file, which is made if it is not there."""
+    try:
+        if not path.exists():
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            draft = path.with_suffix(f".{os.getpid()}")
+            write_private(draft, secrets.token_hex(24))
+            draft.replace(path)  # No reader ever sees half of it.
+        return path.read_text().strip()
+    except OSError as error:
+        raise ToofError(f"{path}: cannot keep a password there: {error.strerror}") from None
+
+
+def ensure_account(folder: Path, account: str) -> str:
+    return ensure_secret(folder / account / "password")
+
+
+def read_accounts(folder: Path) -> dict[str, str]:
+    return {path.parent.name: path.read_text().strip() for path in sorted(folder.glob("*/password"))}
+
+
+def write_private(path: Path, text: str) -> None:
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+        file.write(text)

@@ -1,0 +1,52 @@
+"""Runs a broker, and reloads it when an account is added or removed."""
+
+import shutil
+import signal
+import subprocess
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+
+from toof_broker import embedded, mosquitto
+from toof_broker.access import SERVICE_ACCOUNTS
+from toof_broker.accounts import ensure_account, read_accounts
+from toof_shared.errors import ToofError
+from toof_shared.health import set_healthy
+from toof_shared.ports import answers, listen
+
+KINDS = {"embedded": embedded.configure, "mosquitto": mosquitto.configure}
+
+
+def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int) -> None:
+    listen(host, port, "the broker").close()
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    # Compose mounts an empty folder for each account that it has a container for.
+    mounted = [path.name for path in folder.glob("[!.]*/")]
+    for account in (*SERVICE_ACCOUNTS, *helpers, *mounted):
+        ensure_account(folder, account)
+    work = folder.resolve() / f".broker-{port}"
+    shutil.rmtree(work, ignore_errors=True)
+    work.mkdir(mode=0o700)
+    accounts = read_accounts(folder)
+    broker = subprocess.Popen(KINDS[kind](work, accounts, host, port), stdin=subprocess.DEVNULL)
+    try:
+        while broker.poll() is None and not answers(host, port) and not stop.wait(0.02):
+            pass
+        set_healthy(True)
+        while broker.poll() is None and not stop.wait(0.5):
+            if accounts != (accounts := read_accounts(folder)):
+                KINDS[kind](work, accounts, host, port)
+                broker.send_signal(signal.SIGHUP)
+    finally:
+        set_healthy(False)
+        broker.kill()
+        broker.wait()
+        log = (work / "log").read_text()[-500:] if (work / "log").exists() else ""
+        shutil.rmtree(work, ignore_errors=True)
+    if stop.is_set():
+        return
+    if broker.returncode <= 0:
+        signal.raise_signal(signal.SIGKILL)  # Killed, not broken: die likewise, so as to be restarted.
+    raise ToofError(f"the broker stopped with code {broker.returncode}\n{log}".strip())
