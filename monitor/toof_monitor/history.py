@@ -1,0 +1,64 @@
+"""A run over time, in a fixed amount of memory: the last two minutes by the second, and the whole run thinned."""
+
+from collections import deque
+from itertools import pairwise
+from typing import Any
+
+from toof_monitor.tally import Tally
+
+POINTS = 120
+
+
+class History:
+    def __init__(self) -> None:
+        self.recent: deque[Tally] = deque(maxlen=POINTS)
+        self.whole: list[Tally] = []
+        self._closed = Tally()
+        self._current = Tally(0, 1)
+
+    def at(self, time_s: float) -> Tally:
+        """The tally of this second, which is never earlier than the last one asked for."""
+        if time_s >= self._current.start_s + 1:
+            self._close()
+            self._current = Tally(int(time_s), 1)
+        return self._current
+
+    def total(self) -> Tally:
+        return Tally().absorb(self._closed, self._current)
+
+    def last(self, seconds: float) -> Tally:
+        """The latest seconds in which tasks ended."""
+        since = self._current.start_s - seconds
+        return Tally().absorb(*(tally for tally in self.recent if tally.start_s > since), self._current)
+
+    def with_current(self) -> list[Tally]:
+        return [*self.whole, self._current]
+
+    def dump(self) -> dict[str, Any]:
+        parts = {"recent": self.recent, "whole": self.whole, "ends": (self._closed, self._current)}
+        return {name: [tally.dump() for tally in tallies] for name, tallies in parts.items()}
+
+    @classmethod
+    def load(cls, data: dict[str, Any]) -> "History":
+        history = cls()
+        history.recent.extend(map(Tally.load, data["recent"]))
+        history.whole.extend(map(Tally.load, data["whole"]))
+        history._closed, history._current = map(Tally.load, data["ends"])
+        return history
+
+    def _close(self) -> None:
+        second = self._current
+        if not second.outcomes:
+            return
+        self._closed.absorb(second)
+        self.recent.append(second)
+        whole = self.whole
+        # The newest point fills up to the others' width, and only then costs the narrowest pair a merge.
+        if len(whole) == POINTS and whole[-1].span_s < whole[-2].span_s:
+            whole[-1].absorb(second)
+            return
+        whole.append(Tally(second.start_s).absorb(second))
+        if len(whole) > POINTS:
+            spans = [left.span_s + right.span_s for left, right in pairwise(whole[:-1])]
+            at = spans.index(min(spans))
+            whole[at].absorb(whole.pop(at + 1))

@@ -1,0 +1,43 @@
+"""Runs the monitor: MQTT on one side, HTTP on the other."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import uvicorn
+
+from toof_monitor.api import make_app
+from toof_monitor.node import HEARS, MonitorNode
+from toof_monitor.runs import open_record
+from toof_monitor.steering import Steering
+from toof_shared import wire
+from toof_shared.address import BrokerAddress
+from toof_shared.link import Link
+from toof_shared.ports import listen
+from toof_shared.service import Service, on_stop_signal
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # The service handles them, and stops the server after it has closed the record.
+
+
+async def serve(address: BrokerAddress, host: str, port: int, out: Path | None, runs: Path) -> None:
+    socket = listen(host, port, "the monitor")
+    monitor = MonitorNode(partial(open_record, out=out, runs=runs))
+    link = Link(address.as_account("monitor"), [wire.topic(kind) for kind in HEARS], monitor.dropped)
+    service = Service(monitor, link, monitor.dropped)
+    app = make_app(monitor, Steering(monitor, link.send), lambda: link.connected)
+    server = _Server(uvicorn.Config(app, log_level="error", lifespan="off", timeout_graceful_shutdown=1))
+    on_stop_signal(service.stop)
+    serving = asyncio.create_task(server.serve([socket]))
+    try:
+        await service.run()
+        monitor.commit()
+    finally:
+        monitor.close()
+        server.should_exit = True
+        await serving

@@ -1,0 +1,64 @@
+"""The live state, as the HTTP API gives it."""
+
+from collections import Counter
+from typing import Any
+
+from toof_monitor.node import MonitorNode
+from toof_monitor.tally import Tally
+from toof_shared.fields import node_order
+from toof_shared.injection import describe
+from toof_shared.limits import SILENT_S
+
+RECENT_S = 5
+
+
+def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
+    recorder, insight = monitor.recorder, monitor.insight
+    total = recorder.history.total() if recorder else Tally()
+    recent = recorder.history.last(RECENT_S) if recorder else Tally()
+    data = recorder.summary() if recorder else total.summary()
+    data |= {"run": None, "state": "waiting", "time_s": 0.0, "policies": [], "backlog": 0, "broker": connected}
+    data |= {"rate_asked": None, "rate_held": 0.0, "behind": False}
+    if insight:
+        beacon = insight.beacon
+        silent = beacon.state != "ended" and now - monitor.insight_at > SILENT_S
+        data |= {key: getattr(insight, key) for key in ("policy", "policies", "backlog", "rate_asked", "behind")}
+        data |= {"run": beacon.run, "state": "silent" if silent else beacon.state, "time_s": beacon.time_s}
+        data["rate_held"] = 0.0 if silent else insight.rate_held
+    dropped = Counter(monitor.dropped) + Counter(insight.dropped if insight else {})
+    for report in monitor.reports.values():
+        dropped.update(report.dropped)
+    data["dropped"] = dict(dropped.most_common(32))
+    data["recent"] = recent.summary()
+    data["nodes"] = {
+        name: _node(monitor, name, now) | {"offloaded": total.nodes[name]}
+        for name in sorted(monitor.roster.members, key=node_order)
+    }
+    data["injections"] = injections(monitor, now)
+    return data
+
+
+def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
+    """The active ones, oldest first."""
+    found: list[dict[str, Any]] = [
+        {
+            "id": applied.id,
+            "node": name,
+            "changes": applied.injection.changes(),
+            "text": describe(applied.injection),
+            "start_s": applied.start_s,
+            "remaining_s": None if applied.end_s is None else max(0.0, applied.end_s - monitor.reports[name].time_s),
+        }
+        for name in monitor.roster.members
+        if name in monitor.reports and monitor.is_reachable(name, now)
+        for applied in monitor.reports[name].injections
+        if applied.active
+    ]
+    return sorted(found, key=lambda injection: injection["start_s"])
+
+
+def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:
+    member = monitor.roster.members[name]
+    node_state = member.state(now)
+    fields = {key: getattr(member.status, key) for key in ("queue_length", "room", "load", "cpu_ghz", "cqi")}
+    return {"online": node_state in ("online", "full"), "state": node_state, **fields}
