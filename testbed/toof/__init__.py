@@ -1,0 +1,27 @@
+"""TOOF: a fog offloading testbed. What this module exports is the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from toof.simulator import simulate
+    from toof_shared.errors import InputError, ToofError
+    from toof_task.policies import make_policy
+
+__all__ = ["InputError", "ToofError", "make_policy", "simulate"]
+
+# Loaded on first use, so that a helper's process imports only what a helper needs.
+_HOMES = {
+    "InputError": "toof_shared.errors",
+    "ToofError": "toof_shared.errors",
+    "make_policy": "toof_task.policies",
+    "simulate": "toof.simulator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("toof")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'toof' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

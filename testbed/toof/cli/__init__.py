@@ -1,0 +1,53 @@
+"""The command line. Commands import what they need when they run, so that a helper loads no web or plotting library."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from toof.cli import live, records, running, services
+from toof_shared.errors import ToofError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+_PANELS: dict[str, list[Callable[..., None]]] = {
+    "Run": [running.up, running.simulate],
+    "A running testbed": [live.status, live.watch, live.inject, live.reset],
+    "Records": [records.export],
+    "One service, as the containers run it": [services.helper, services.task_node, services.monitor, services.broker],
+}
+for _panel, _commands in _PANELS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"toof {version('toof')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _toof(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """A fog offloading testbed. Start with `toof up`."""
+
+
+def main() -> None:
+    logging.basicConfig(format="toof: %(message)s", level=logging.WARNING)
+    try:
+        app(prog_name="toof")
+    except ToofError as error:
+        print(f"toof: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(f"toof: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}", file=sys.stderr)
+        sys.exit(1)

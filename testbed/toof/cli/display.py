@@ -1,0 +1,86 @@
+"""Summaries and node tables for a terminal."""
+
+import json
+from typing import Any
+
+from rich.console import Console, Group
+from rich.table import Table
+from rich.text import Text
+
+_STATE_STYLES = {"online": "green", "full": "yellow"}
+
+
+def console() -> Console:
+    """Markup is off: names and reasons come from scenarios and nodes, and stay text."""
+    return Console(markup=False, highlight=False, emoji=False)
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(data, indent=2))
+
+
+def figure(value: float | None, form: str) -> str:
+    return "unknown" if value is None else format(value, form)
+
+
+def milliseconds(seconds: float | None) -> str:
+    return "unknown" if seconds is None else f"{1000 * seconds:,.{0 if seconds >= 0.01 else 1}f} ms"
+
+
+def counts(tally: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in tally.items())
+
+
+def plain(text: object) -> str:
+    return "".join(character if character.isprintable() else "?" for character in str(text))
+
+
+def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(summary)
+        return
+    table = _facts(summary)
+    top = sorted(summary["share"].items(), key=lambda item: -item[1])[:10]
+    table.add_row("share", ", ".join(f"{node} {share:.0%}" for node, share in top))
+    console().print(table)
+
+
+def state_view(state: dict[str, Any]) -> Group:
+    facts = _facts(state)
+    asked = f" of {state['rate_asked']:g} asked" if state["rate_asked"] else ""
+    facts.add_row(
+        "now", f"{state['state']}, {state['rate_held']:.1f} tasks a second{asked}, backlog {state['backlog']}"
+    )
+    if state["dropped"]:
+        facts.add_row("dropped", plain(counts(state["dropped"])))
+    nodes = Table(box=None, header_style="bold", pad_edge=False)
+    for name in ("node", "state", "queue", "load", "GHz", "CQI", "tasks", "share now", "injected"):
+        nodes.add_column(name, justify="left" if name in ("node", "state", "injected") else "right")
+    for name, node in state["nodes"].items():
+        nodes.add_row(
+            name, Text(node["state"], _STATE_STYLES.get(node["state"], "red")), str(node["queue_length"]),
+            f"{node['load']:.2f}", f"{node['cpu_ghz']:.2f}", str(node["cqi"]), f"{node['offloaded']:,}",
+            f"{state['recent']['share'].get(name, 0):.0%}",
+            "; ".join(injection["text"] for injection in state["injections"] if injection["node"] == name),
+        )  # fmt: skip
+    return Group(facts, "", nodes)
+
+
+def _facts(s: dict[str, Any]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold")
+    if "scenario" in s:
+        flaw = ", not reproducible" if s["clock"] == "lockstep" and not s["reproducible"] else ""
+        table.add_row(
+            "run", plain(f"{s['scenario']}, seed {s['seed']}, policy {s['policy']}, {s['clock']} clock{flaw}")
+        )
+    table.add_row("tasks", f"{s['tasks']:,}" + (f" ({counts(s['outcomes'])})" if s["outcomes"] else ""))
+    bounds = ""
+    if s["scored"]:
+        bounds = f" (a random choice would expect {s['random_happy_rate']:.1%}, the best {s['optimal_happy_rate']:.1%})"
+    table.add_row("happy", figure(s["happy_rate"], ".1%") + bounds)
+    table.add_row("regret", figure(s["mean_regret"], ".3f") + (" a task" if s["scored"] else ""))
+    table.add_row("latency", f"p50 {milliseconds(s['latency_p50_s'])}, p95 {milliseconds(s['latency_p95_s'])}")
+    if s.get("clock") == "real":
+        table.add_row("staleness", f"{milliseconds(s['mean_staleness_s'])}: the mean age of the status decided on")
+    return table

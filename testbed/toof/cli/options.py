@@ -1,0 +1,29 @@
+"""Arguments and options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+ScenarioArg = Annotated[
+    str, Argument(metavar="[SCENARIO]", envvar="TOOF_SCENARIO", help="A built-in scenario's name, or a YAML file.")
+]
+Tasks = Annotated[int | None, Option(help="Stop after this many tasks.")]
+Seed = Annotated[int | None, Option(envvar="TOOF_SEED", help="The seed of every random draw.")]
+PolicyName = Annotated[
+    str | None,
+    Option(envvar="TOOF_POLICY", help="toof, greedy, round-robin, random, shortest-queue, or file.py:Class."),
+]
+ClockName = Annotated[str | None, Option(metavar="real|lockstep", help="Wall-clock time, or the paper's slots.")]
+Rate = Annotated[float | None, Option(help="Tasks a second.")]
+Out = Annotated[Path | None, Option(help="The run's own folder; by default a new one under runs/.")]
+Json = Annotated[bool, Option("--json", help="Print only JSON.")]
+Port = Annotated[int, Option(min=0, max=65535, envvar="TOOF_PORT", help="The monitor's port.")]
+Url = Annotated[str, Option(envvar="TOOF_URL", help="The monitor's address.")]
+RunDir = Annotated[Path, Argument(metavar="DIR", help="A run's folder.")]
+Broker = Annotated[str, Option(envvar="TOOF_BROKER", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")]
+CaFile = Annotated[Path | None, Option(envvar="TOOF_CA_FILE", help="The authority that signed an mqtts:// broker.")]
+Credentials = Annotated[Path | None, Option(envvar="TOOF_CREDENTIALS", help="A folder of ACCOUNT/password files.")]
+
+DEFAULT_URL = "http://127.0.0.1:8080"
+DEFAULT_BROKER = "mqtt://127.0.0.1:1883"

@@ -1,0 +1,69 @@
+"""Commands that run a scenario."""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from toof.cli import options as o
+
+
+def up(
+    scenario: o.ScenarioArg = "demo",
+    tasks: o.Tasks = None,
+    seed: o.Seed = None,
+    policy: o.PolicyName = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    clock: o.ClockName = None,
+    rate: o.Rate = None,
+    port: o.Port = 8080,
+    broker: Annotated[str | None, Option(metavar="URL", help="Use your own broker, not the embedded one.")] = None,
+    ca_file: o.CaFile = None,
+    credentials: o.Credentials = None,
+    broker_port: Annotated[int, Option(min=0, max=65535, help="The embedded broker's port; 0 is any free one.")] = 0,
+    processes: Annotated[int, Option(min=0, help="Host the helpers in this many processes; 0 chooses.")] = 0,
+) -> None:
+    """Run the testbed as processes on this machine, until Ctrl-C or the last task."""
+    from toof import scenarios
+    from toof.cli.display import print_summary
+    from toof.launcher import Launcher
+    from toof_monitor.runs import new_run_id
+    from toof_shared.address import BrokerAddress
+    from toof_shared.errors import ToofError
+
+    chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
+    address = BrokerAddress.parse(broker, ca_file, credentials) if broker else None
+    out = out or Path("runs", new_run_id())
+
+    def ready(url: str) -> None:
+        print(f"Monitor: {url}\nRecording to {out}. Ctrl-C stops the run.", flush=True)
+
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        summary = Launcher(chosen, out, port, address).run(ready, broker_port, processes)
+    if summary is None:
+        raise ToofError("stopped before the run began")
+    print_summary(summary, as_json)
+
+
+def simulate(
+    scenario: o.ScenarioArg = "demo",
+    tasks: o.Tasks = None,
+    seed: o.Seed = None,
+    policy: o.PolicyName = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Run the same nodes in memory, as fast as they go."""
+    from toof import scenarios
+    from toof.cli.display import print_summary
+    from toof.simulator import Simulation
+
+    with redirect_stdout(sys.stderr):  # Whatever a user's policy prints.
+        simulation = Simulation(scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy}))
+        out = out or Path("runs", simulation.run_id)
+        summary = simulation.run_into(out)
+    print_summary(summary, as_json)
+    print(f"Recorded in {out}", file=sys.stderr)

@@ -1,0 +1,102 @@
+"""Commands that each run one service."""
+
+import asyncio
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from toof.cli import options as o
+from toof.supervisor import hold_lifeline
+from toof_shared.health import set_healthy
+
+
+def helper(
+    name: Annotated[list[str], Option(help="The helper's name; repeat it to host several in this process.")],
+    scenario: o.ScenarioArg = "demo",
+    seed: o.Seed = None,
+    broker: o.Broker = o.DEFAULT_BROKER,
+    ca_file: o.CaFile = None,
+    credentials: o.Credentials = None,
+) -> None:
+    """Run a helper. One that the scenario does not name gets the scenario's defaults."""
+    from toof import scenarios
+    from toof_helper.service import serve
+    from toof_shared.address import BrokerAddress
+    from toof_shared.fields import check_helper_names
+
+    check_helper_names(name)
+    _begin(name[0] if len(name) == 1 else "helpers")
+    asyncio.run(
+        serve(scenarios.load(scenario, {"seed": seed}), name, BrokerAddress.parse(broker, ca_file, credentials))
+    )
+
+
+def task_node(
+    scenario: o.ScenarioArg = "demo",
+    tasks: o.Tasks = None,
+    seed: o.Seed = None,
+    policy: o.PolicyName = None,
+    clock: o.ClockName = None,
+    rate: o.Rate = None,
+    journal: Annotated[Path, Option(help="The folder of its journal.")] = Path("runs/journal"),
+    testbed: Annotated[
+        Path | None,
+        Option(help="A file that lasts as long as the testbed; while it does, a restart continues the run."),
+    ] = None,
+    wait: Annotated[float, Option(min=0, help="Seconds to wait for the scenario's helpers before starting.")] = 5,
+    broker: o.Broker = o.DEFAULT_BROKER,
+    ca_file: o.CaFile = None,
+    credentials: o.Credentials = None,
+) -> None:
+    """Run the task node."""
+    from toof import scenarios
+    from toof.task_host import serve
+    from toof_broker.accounts import ensure_secret
+    from toof_shared.address import BrokerAddress
+
+    _begin("task-node")
+    chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
+    address = BrokerAddress.parse(broker, ca_file, credentials)
+    asyncio.run(serve(chosen, address, journal, ensure_secret(testbed) if testbed else "", wait))
+
+
+def monitor(
+    out: Annotated[Path | None, Option(help="Record one run, in this folder.")] = None,
+    runs: Annotated[Path, Option(help="Without --out, each run gets a folder under this one.")] = Path("runs"),
+    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
+    port: o.Port = 8080,
+    broker: o.Broker = o.DEFAULT_BROKER,
+    ca_file: o.CaFile = None,
+    credentials: o.Credentials = None,
+) -> None:
+    """Run the monitor."""
+    from toof_monitor.service import serve
+    from toof_shared.address import BrokerAddress
+
+    _begin("monitor")
+    asyncio.run(serve(BrokerAddress.parse(broker, ca_file, credentials), host, port, out, runs))
+
+
+def broker(
+    scenario: o.ScenarioArg = "demo",
+    mosquitto: Annotated[bool, Option("--mosquitto", help="Run Mosquitto, not the embedded broker.")] = False,
+    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=1, max=65535)] = 1883,
+    credentials: o.Credentials = None,
+) -> None:
+    """Run a broker, with an account for each service and each of the scenario's helpers."""
+    from toof import scenarios
+    from toof.home import credentials_folder
+    from toof_broker.service import serve
+
+    _begin("broker")
+    names = scenarios.load(scenario).helper_names()
+    serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(8080), names, host, port)
+
+
+def _begin(who: str) -> None:
+    hold_lifeline()
+    set_healthy(False)
+    logging.basicConfig(format=f"{who}: %(message)s", level=logging.WARNING, force=True)

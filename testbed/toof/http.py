@@ -1,0 +1,48 @@
+"""Calls to a running monitor."""
+
+import json
+import os
+from http.client import HTTPException
+from typing import Any
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, Request, build_opener
+
+from toof_shared.errors import InputError, ToofError
+
+DEFAULT_URL = "http://127.0.0.1:8080"
+
+
+class Monitor:
+    def __init__(self, url: str = DEFAULT_URL, token: str | None = None) -> None:
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        if not self.url.startswith(("http://", "https://")):
+            raise InputError(f"{url}: expected a URL such as {DEFAULT_URL}")
+        self._token = token or os.environ.get("TOOF_TOKEN")
+        self._opener = build_opener(ProxyHandler({}))  # A proxy for the web cannot reach a testbed.
+
+    def call(self, method: str, path: str, body: Any = None, timeout_s: float = 15) -> Any:
+        headers = {"Content-Type": "application/json"}
+        if self._token:
+            headers["Authorization"] = f"Bearer {self._token}"
+        data = None if body is None else json.dumps(body).encode()
+        try:
+            with self._opener.open(Request(self.url + path, data, headers, method=method), timeout=timeout_s) as answer:
+                return json.load(answer)
+        except HTTPError as error:
+            raise _refusal(error) from None
+        except (OSError, HTTPException) as error:
+            cause = getattr(error, "reason", error)
+            raise ToofError(
+                f"no monitor answers at {self.url} ({getattr(cause, 'strerror', None) or cause}); "
+                "is the testbed up? --url gives another address"
+            ) from None
+        except ValueError:
+            raise ToofError(f"what answers at {self.url} is not a TOOF monitor") from None
+
+
+def _refusal(error: HTTPError) -> ToofError:
+    try:
+        text = str(json.load(error)["detail"])
+    except (ValueError, LookupError, TypeError):
+        text = f"{error.url} answered {error.code} {error.reason}"
+    return InputError(text) if error.code in (404, 413, 422) else ToofError(text)

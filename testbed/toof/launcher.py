@@ -1,0 +1,136 @@
+"""`toof up`: every service as a process of its own."""
+
+import logging
+import os
+import shutil
+import signal
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from toof import run_folder
+from toof.home import credentials_folder
+from toof.supervisor import Child
+from toof_broker.accounts import ensure_secret
+from toof_monitor.reading import read_summary
+from toof_monitor.record import FILE
+from toof_shared.address import BrokerAddress
+from toof_shared.errors import InputError, ToofError
+from toof_shared.ports import answers, free_port, listen
+from toof_shared.scenario import Scenario
+from toof_task.guarded_policy import policy_for
+
+log = logging.getLogger("toof")
+
+_OWN_PROCESS_UP_TO = 16  # Helpers; past this they share processes.
+_POLL_S = 0.05
+
+
+class Launcher:
+    def __init__(self, scenario: Scenario, out: Path, port: int, broker: BrokerAddress | None) -> None:
+        self._scenario, self._out, self._broker = scenario, out, broker
+        self._port = port or free_port()
+        self._children: dict[str, Child] = {}
+        self._signals = 0
+
+    def run(self, on_ready: Callable[[str], None], broker_port: int = 0, processes: int = 0) -> dict[str, Any] | None:
+        """Runs until the tasks are done or a signal comes. Returns the summary, or None if no run began."""
+        self._check(broker_port)
+        resolved = run_folder.claim(self._out, self._scenario)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, self._signalled)
+        try:
+            self._start(str(resolved.resolve()), broker_port, processes)
+            while self._is_running() and not answers("127.0.0.1", self._port):
+                time.sleep(_POLL_S)
+            on_ready(f"http://127.0.0.1:{self._port}")
+            while self._is_running():
+                time.sleep(_POLL_S)
+        finally:
+            self._stop()
+            summary = self._tidy(resolved)
+        return summary
+
+    def _check(self, broker_port: int) -> None:
+        """Finds what would fail before anything is started or written."""
+        policy_for(self._scenario, self._scenario.policy.name)
+        listen("127.0.0.1", self._port, "the monitor").close()
+        if self._broker is None:
+            listen("127.0.0.1", broker_port, "the broker").close()
+        elif not answers(self._broker.host, self._broker.port):
+            raise ToofError(f"{self._broker} does not answer; is it running?")
+
+    def _start(self, scenario: str, broker_port: int, processes: int) -> None:
+        address = self._broker
+        if address is None:
+            address = BrokerAddress("127.0.0.1", broker_port or free_port(), credentials=credentials_folder(self._port))
+        # Small matrices gain nothing from BLAS threads, and a dozen processes would each start a pool.
+        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, **address.environment()}
+        environment |= {"TOOF_SEED": "", "TOOF_POLICY": ""}  # The resolved scenario has the last word.
+
+        def start(name: str, *arguments: str) -> None:
+            self._children[name] = Child(name, list(arguments), environment)
+
+        if self._broker is None:
+            start("broker", "broker", scenario, "--port", str(address.port))
+        journal = self._out / "journal"
+        ensure_secret(journal / "testbed")
+        start("monitor", "monitor", "--out", str(self._out), "--host", "127.0.0.1", "--port", str(self._port))
+        names = self._scenario.helper_names()
+        processes = processes or (len(names) if len(names) <= _OWN_PROCESS_UP_TO else min(os.cpu_count() or 2, 8))
+        for group in filter(None, (names[first::processes] for first in range(processes))):
+            label = group[0] if len(group) == 1 else f"the process of {group[0]} and {len(group) - 1} more"
+            start(label, "helper", scenario, *(f"--name={name}" for name in group))
+        start(
+            "task-node", "task-node", scenario, "--journal", str(journal), "--testbed", str(journal / "testbed"),
+            "--wait", "60",
+        )  # fmt: skip
+
+    def _is_running(self) -> bool:
+        for name, child in list(self._children.items()):
+            code = child.poll()
+            if code is None:
+                continue
+            if code > 0:  # It has said why, and would only say it again.
+                raise (InputError if code == InputError.exit_code else ToofError)(f"{name} failed, so the run stops")
+            if code == 0 and name == "task-node":
+                return False
+            if code == 0 and name not in ("broker", "monitor"):
+                log.warning("%s has left", name)
+                self._children.pop(name).kill()
+            elif not self._signals:
+                log.warning("%s died; restarting it", name)
+                child.revive()
+        return not self._signals
+
+    def _stop(self) -> None:
+        """The task node drains first, while the others are there to finish its tasks and record them."""
+        last = ("task-node", "monitor", "broker")
+        helpers = [name for name in self._children if name not in last]
+        for names, patience_s in ((["task-node"], 8), (["monitor", *helpers], 5), (["broker"], 2)):
+            children = [self._children[name] for name in names if name in self._children]
+            for child in children:
+                child.ask_to_stop()
+            deadline = time.monotonic() + patience_s
+            while any(child.poll() is None for child in children) and time.monotonic() < deadline and self._signals < 2:
+                time.sleep(_POLL_S / 2)
+            for child in children:
+                child.kill()
+
+    def _tidy(self, resolved: Path) -> dict[str, Any] | None:
+        if self._broker is None:
+            shutil.rmtree(credentials_folder(self._port), ignore_errors=True)
+        summary = None
+        with suppress(ToofError):
+            summary = read_summary(self._out / FILE)
+        began = (self._out / FILE).exists()
+        if not began:
+            resolved.unlink()  # The folder is free for another try.
+        if not began or (summary and summary.get("ended")):
+            shutil.rmtree(self._out / "journal", ignore_errors=True)
+        return summary
+
+    def _signalled(self, *_: object) -> None:
+        self._signals += 1

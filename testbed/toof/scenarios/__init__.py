@@ -1,0 +1,76 @@
+"""Finds a scenario by name or path, and resolves `extends` and overrides."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from toof_shared import plugins
+from toof_shared.errors import InputError, suggest
+from toof_shared.scenario import NodeSpec, Scenario, Workload
+from toof_shared.validation import validate
+from toof_shared.yaml_reader import read_yaml
+
+Source = str | Path | Mapping[str, Any]
+
+BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.yaml"))}
+_SIGNALS = {*NodeSpec.model_fields, *Workload.model_fields}
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """`overrides` maps dotted keys, such as `policy.c`, to values. A value of None is no override."""
+    data, label = _read(source)
+    scenario = validate(Scenario, data, label)
+    changes = {key: value for key, value in (overrides or {}).items() if value is not None}
+    for key, value in changes.items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        data = _merge(data, _anchor(value, Path.cwd()))
+    return validate(Scenario, data) if changes else scenario
+
+
+def _read(source: Source) -> tuple[dict[str, Any], str]:
+    if isinstance(source, Mapping):
+        data, label, name, folder = dict(source), "scenario", "scenario", Path.cwd()
+    else:
+        path = BUILT_IN.get(source, Path(source)) if isinstance(source, str) else source
+        if not path.exists():
+            raise InputError(f"{source}: no such file or built-in scenario; {suggest(str(source), BUILT_IN)}")
+        data, label, name, folder = read_yaml(path), str(source), path.stem, path.parent
+        if not isinstance(data, dict):
+            found = "the file is empty" if data is None else f"got {data!r:.60}"
+            raise InputError(f"{label}: expected keys and values, such as `extends: demo`; {found}")
+    data = {"name": name, **_anchor(data, folder)}
+    base = data.pop("extends", None)
+    if base is None:
+        return data, label
+    if not isinstance(base, str) or base not in BUILT_IN:
+        raise InputError(f"{label}: extends: no built-in scenario {base!r:.60}; {suggest(str(base), BUILT_IN)}")
+    return _merge(_read(base)[0], data), label
+
+
+def _merge(base: dict[str, Any], over: dict[str, Any], path: tuple[str, ...] = ()) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in over.items():
+        old = base.get(key)
+        if not (isinstance(old, dict) and isinstance(value, dict)) or _replaces(key, old, value, path):
+            merged[key] = value
+        else:
+            merged[key] = _merge(old, value, (*path, key))
+    return merged
+
+
+def _replaces(key: str, old: dict[str, Any], new: dict[str, Any], path: tuple[str, ...]) -> bool:
+    """Another policy does not inherit this one's options, nor a signal those of another."""
+    if not path:
+        return key == "policy" and new.get("name", old.get("name", "toof")) != old.get("name", "toof")
+    return key in _SIGNALS and path != ("nodes",) and bool(new.keys() & {"uniform", "walk", "trace"})
+
+
+def _anchor(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Makes the paths in a scenario hold from any working directory."""
+    data = dict(data)
+    if isinstance(data.get("policy"), str):
+        data["policy"] = {"name": data["policy"]}
+    if isinstance(policy := data.get("policy"), dict) and isinstance(policy.get("name"), str):
+        data["policy"] = {**policy, "name": plugins.relative_to(policy["name"], folder)}
+    return data

@@ -1,0 +1,109 @@
+"""The task node with the helper that it hosts, `local`: the paper's node K. They talk by the usual messages."""
+
+import asyncio
+import fcntl
+import logging
+import secrets
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+from toof_helper.node import HelperNode
+from toof_monitor.runs import make_folder, new_run_id
+from toof_shared import wire
+from toof_shared.address import BrokerAddress
+from toof_shared.errors import InputError
+from toof_shared.fields import LOCAL
+from toof_shared.link import Link
+from toof_shared.messages import Beacon, Bit, Inject, Message, Offer, Reset, Result, Slot, Status, Step, Turn
+from toof_shared.quiet_log import QuietLog
+from toof_shared.scenario import Scenario
+from toof_shared.service import Service, on_stop_signal
+from toof_task.node import HEARS, TaskNode
+from toof_task.resume import open_journals
+
+log = logging.getLogger("toof")
+
+
+class TaskHost:
+    def __init__(self, task: TaskNode, local: HelperNode) -> None:
+        self.task, self.local = task, local
+
+    def handle(self, message: Message, now: float) -> list[Message]:
+        if isinstance(message, Inject | Reset):
+            return self._from_local(self.local.handle(message, now), now)
+        if getattr(message, "node", None) == LOCAL:
+            return []  # The broker's echo of what was published for the monitor.
+        return self.from_task(self.task.handle(message, now), now)
+
+    def tick(self, now: float) -> list[Message]:
+        out = self._from_local(self.local.tick(now), now) if self.local.wake_at() <= now else []
+        return out + self.from_task(self.task.tick(now), now)
+
+    def wake_at(self) -> float:
+        return min(self.task.wake_at(), self.local.wake_at())
+
+    def from_task(self, messages: list[Message], now: float) -> list[Message]:
+        out: list[Message] = []
+        for message in messages:
+            for_local = isinstance(message, Offer | Turn) and message.node == LOCAL
+            if not for_local:
+                out.append(message)
+            if for_local or isinstance(message, Beacon | Slot):
+                out += self._from_local(self.local.handle(message, now), now)
+        return out
+
+    def _from_local(self, messages: list[Message], now: float) -> list[Message]:
+        out: list[Message] = []
+        for message in messages:
+            if not isinstance(message, Bit | Result | Step):
+                out.append(message)
+            if isinstance(message, Status | Bit | Result | Step):
+                out += self.from_task(self.task.handle(message, now), now)
+        return out
+
+
+async def serve(scenario: Scenario, address: BrokerAddress, folder: Path, testbed: str, wait_s: float) -> None:
+    make_folder(folder)
+    with (folder / "lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another task node is already using the journal in {folder}") from None
+        journal, earlier = open_journals(folder, scenario, testbed, new_run_id())
+        now, boot = asyncio.get_running_loop().time(), secrets.token_hex(4)
+        task = TaskNode(
+            scenario, journal, boot=boot, now=now, epoch_s=time.time(), version=version("toof"),
+            wait_s=wait_s, earlier=earlier,
+        )  # fmt: skip
+        await _run(TaskHost(task, HelperNode(scenario, LOCAL, boot, now)), address)
+        for shipper in task.shippers.values():
+            shipper.journal.close(delete=shipper.is_done and shipper.journal is not journal)
+        if not task.shippers[journal.run].is_done:
+            log.warning("the monitor does not have the end of run %s; it will get it at the next start", journal.run)
+
+
+async def _run(host: TaskHost, address: BrokerAddress) -> None:
+    task, loop, quiet = host.task, asyncio.get_running_loop(), QuietLog()
+    topics = [*map(wire.topic, HEARS), wire.topic(Inject, LOCAL), wire.topic(Reset, LOCAL)]
+    link = Link(address.as_account("task-node"), topics, task.dropped, will=host.local.farewell(lost=True))
+    service = Service(host, link, task.dropped)
+
+    async def watch() -> None:
+        while not task.is_finished(loop.time()):
+            await asyncio.sleep(0.1)
+            if task.is_behind(loop.time()):
+                quiet.warn(
+                    "rate",
+                    f"this machine holds {task.rate_held:.0f} tasks a second of the {task.rate_asked():g} asked for, "
+                    "so latency and staleness are its own; lower --rate, or use --clock lockstep",
+                )
+        service.call(lambda now: [*task.announce(now), host.local.farewell(lost=False)])
+        service.stop()
+
+    on_stop_signal(lambda: service.call(lambda now: host.from_task(task.stop(now), now)))
+    watcher = asyncio.create_task(watch())
+    try:
+        await service.run()
+    finally:
+        watcher.cancel()
