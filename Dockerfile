@@ -1,0 +1,23 @@
+ARG BASE_IMAGE=python:3.13-slim-trixie
+
+FROM ${BASE_IMAGE} AS node
+ENV PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1 OPENBLAS_NUM_THREADS=1 PATH=/opt/toof/bin:$PATH
+WORKDIR /src
+# Dependencies first, so that a change to the code rebuilds only the last layers.
+COPY pyproject.toml constraints.txt ./
+RUN python -m venv /opt/toof \
+    && python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > needs.txt \
+    && pip install --quiet -c constraints.txt -r needs.txt
+COPY . .
+RUN pip install --quiet --no-deps . \
+    && useradd --uid 10001 --create-home toof \
+    && install -d -o toof -m 700 /credentials \
+    && install -d -o toof /data /work
+USER toof
+WORKDIR /work
+ENV TOOF_CREDENTIALS=/credentials TOOF_HEALTH_FILE=/tmp/healthy
+
+FROM node AS broker
+USER root
+RUN apt-get update -qq && apt-get install -y -qq --no-install-recommends mosquitto && rm -rf /var/lib/apt/lists/*
+USER toof

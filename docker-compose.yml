@@ -1,0 +1,137 @@
+# `docker compose up`, then open http://127.0.0.1:8080. docs/deployment.md lists the TOOF_* settings.
+
+x-environment: &environment
+  TOOF_BROKER: mqtt://broker:1883
+  TOOF_SCENARIO: ${TOOF_SCENARIO:-demo}
+  TOOF_SEED: ${TOOF_SEED:-}
+  TOOF_POLICY: ${TOOF_POLICY:-}
+
+x-node: &node
+  image: ${COMPOSE_PROJECT_NAME}-node
+  pull_policy: never
+  environment: *environment
+  restart: on-failure:10
+  cap_drop: [ALL]
+  stop_grace_period: 8s
+  healthcheck: {test: [CMD, test, -f, /tmp/healthy], interval: 5s, start_period: 60s}
+  depends_on: {broker: &healthy {condition: service_healthy}}
+
+x-build: &build
+  context: .
+  args: {BASE_IMAGE: "${TOOF_BASE_IMAGE:-python:3.13-slim-trixie}"}
+
+# Your scenarios, traces and policies are read from this folder.
+x-work: &work ${TOOF_DIR:-.}:/work:ro
+
+# In memory, and gone once no container has it mounted.
+x-memory: &memory
+  driver_opts: {type: tmpfs, device: tmpfs, o: "uid=10001,mode=0700,size=1m"}
+
+services:
+  broker:
+    <<: *node
+    image: ${COMPOSE_PROJECT_NAME}-broker
+    build: {<<: *build, target: broker}
+    command: toof broker --mosquitto --host 0.0.0.0
+    depends_on: {}
+    ports: ["127.0.0.1:${TOOF_BROKER_PORT:-}:1883"]
+    volumes:
+      - *work
+      - testbed:/testbed
+      - accounts:/credentials
+      - key-monitor:/credentials/monitor
+      - key-task-node:/credentials/task-node
+      - key-helper-1:/credentials/helper-1
+      - key-helper-2:/credentials/helper-2
+      - key-helper-3:/credentials/helper-3
+      - key-helper-4:/credentials/helper-4
+      - key-helper-5:/credentials/helper-5
+      - key-helper-6:/credentials/helper-6
+      - key-helper-7:/credentials/helper-7
+      - key-helper-8:/credentials/helper-8
+      - key-helper-9:/credentials/helper-9
+
+  monitor:
+    <<: *node
+    build: {<<: *build, target: node}
+    command: toof monitor --runs /data/runs --host 0.0.0.0
+    ports: ["127.0.0.1:${TOOF_PORT:-8080}:8080"]
+    volumes: [testbed:/testbed, records:/data, key-monitor:/credentials/monitor:ro]
+
+  task-node:
+    <<: *node
+    command: toof task-node --journal /data --testbed /testbed/id --wait 20
+    depends_on:
+      monitor: *healthy
+      helper-1: *healthy
+      helper-2: *healthy
+      helper-3: *healthy
+      helper-4: *healthy
+      helper-5: *healthy
+      helper-6: *healthy
+      helper-7: *healthy
+      helper-8: *healthy
+      helper-9: *healthy
+    volumes: [*work, testbed:/testbed, journal:/data, key-task-node:/credentials/task-node:ro]
+
+  helper-1:
+    <<: *node
+    command: toof helper --name helper-1
+    volumes: [*work, testbed:/testbed:ro, key-helper-1:/credentials/helper-1:ro]
+
+  helper-2:
+    <<: *node
+    command: toof helper --name helper-2
+    volumes: [*work, testbed:/testbed:ro, key-helper-2:/credentials/helper-2:ro]
+
+  helper-3:
+    <<: *node
+    command: toof helper --name helper-3
+    volumes: [*work, testbed:/testbed:ro, key-helper-3:/credentials/helper-3:ro]
+
+  helper-4:
+    <<: *node
+    command: toof helper --name helper-4
+    volumes: [*work, testbed:/testbed:ro, key-helper-4:/credentials/helper-4:ro]
+
+  helper-5:
+    <<: *node
+    command: toof helper --name helper-5
+    volumes: [*work, testbed:/testbed:ro, key-helper-5:/credentials/helper-5:ro]
+
+  helper-6:
+    <<: *node
+    command: toof helper --name helper-6
+    volumes: [*work, testbed:/testbed:ro, key-helper-6:/credentials/helper-6:ro]
+
+  helper-7:
+    <<: *node
+    command: toof helper --name helper-7
+    volumes: [*work, testbed:/testbed:ro, key-helper-7:/credentials/helper-7:ro]
+
+  helper-8:
+    <<: *node
+    command: toof helper --name helper-8
+    volumes: [*work, testbed:/testbed:ro, key-helper-8:/credentials/helper-8:ro]
+
+  helper-9:
+    <<: *node
+    command: toof helper --name helper-9
+    volumes: [*work, testbed:/testbed:ro, key-helper-9:/credentials/helper-9:ro]
+
+volumes:
+  records: {}
+  journal: {}
+  accounts: {}
+  testbed: *memory
+  key-monitor: *memory
+  key-task-node: *memory
+  key-helper-1: *memory
+  key-helper-2: *memory
+  key-helper-3: *memory
+  key-helper-4: *memory
+  key-helper-5: *memory
+  key-helper-6: *memory
+  key-helper-7: *memory
+  key-helper-8: *memory
+  key-helper-9: *memory
