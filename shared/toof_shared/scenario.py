@@ -40,9 +40,15 @@ class NodeSpec(Strict):
     signs: Literal["paper", "any"] = "paper"
 
 
+def _by_task(spec: SignalSpec) -> SignalSpec:
+    if getattr(spec, "period_s", None):
+        raise ValueError("each task takes the next value, so there is no period to set")
+    return spec
+
+
 class Workload(Strict):
-    size_kb: Annotated[SignalSpec, within("size_kb")] = Uniform(uniform=(1, 15))
-    complexity: Annotated[SignalSpec, within("complexity")] = Uniform(uniform=(200, 2000))
+    size_kb: Annotated[SignalSpec, within("size_kb"), AfterValidator(_by_task)] = Uniform(uniform=(1, 15))
+    complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] = Uniform(uniform=(200, 2000))
 
 
 class Features(Strict):

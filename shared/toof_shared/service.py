@@ -25,7 +25,6 @@ class Service:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._ended: asyncio.Future[None] = self._loop.create_future()
-        self.after_call: Callable[[], None] = lambda: None
 
     async def run(self) -> None:
         """Returns after `stop`, or raises what the node raised."""
@@ -53,7 +52,6 @@ class Service:
         try:
             for message in action(self._loop.time()):
                 self._link.send(message)
-            self.after_call()
         except Exception as error:
             self._ended.set_exception(error)
             return

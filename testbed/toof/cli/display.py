@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from rich.console import Console, Group
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -13,6 +13,14 @@ _STATE_STYLES = {"online": "green", "full": "yellow"}
 def console() -> Console:
     """Markup is off: names and reasons come from scenarios and nodes, and stay text."""
     return Console(markup=False, highlight=False, emoji=False)
+
+
+def show(view: RenderableType) -> None:
+    """Prints without the padding that Rich leaves at the end of a table's lines."""
+    screen = console()
+    with screen.capture() as captured:
+        screen.print(view)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def print_json(data: Any) -> None:
@@ -42,7 +50,7 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     table = _facts(summary)
     top = sorted(summary["share"].items(), key=lambda item: -item[1])[:10]
     table.add_row("share", ", ".join(f"{node} {share:.0%}" for node, share in top))
-    console().print(table)
+    show(table)
 
 
 def state_view(state: dict[str, Any]) -> Group:

@@ -19,7 +19,7 @@ def status(url: o.Url = o.DEFAULT_URL, as_json: o.Json = False) -> None:
     if as_json:
         display.print_json(state)
     else:
-        display.console().print(display.state_view(state))
+        display.show(display.state_view(state))
 
 
 def watch(url: o.Url = o.DEFAULT_URL) -> None:

@@ -1,0 +1,56 @@
+"""A Compose project of the tests' own, which is removed afterwards."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+
+import pytest
+
+from rig import ROOT, Monitored
+from toof_shared.ports import free_port
+
+
+def need_docker():
+    if not shutil.which("docker"):
+        pytest.skip("Docker is not installed")
+    for command, reason in (("info", "no Docker engine answers"), ("compose version", "Compose is not installed")):
+        if subprocess.run(["docker", *command.split()], capture_output=True).returncode:
+            pytest.skip(reason)
+
+
+def docker(*arguments, **options):
+    done = subprocess.run(["docker", *map(str, arguments)], capture_output=True, text=True, timeout=600, **options)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+class Compose(Monitored):
+    def __init__(self, **settings):
+        need_docker()
+        super().__init__(free_port())
+        self.project = f"toof-test-{secrets.token_hex(3)}"
+        self.env = {**os.environ, "COMPOSE_PROJECT_NAME": self.project, "TOOF_PORT": str(self.port), **settings}
+
+    def __call__(self, *arguments):
+        return docker("compose", *arguments, env=self.env, cwd=ROOT)
+
+    def __enter__(self):
+        try:
+            self("up", "--detach", "--wait")
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        print(self("logs", "--tail", "20"))
+        self("down", "--volumes", "--remove-orphans", "--timeout", "2")
+        # The layers stay, so that the next run builds in seconds.
+        images = [f"{self.project}-{stage}" for stage in ("node", "broker")]
+        subprocess.run(["docker", "rmi", "--no-prune", *images], capture_output=True)
+        self.http.close()
+
+    def inspect(self, *services):
+        return json.loads(docker("inspect", *self("ps", "--all", "--quiet", *services).split()))

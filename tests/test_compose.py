@@ -1,0 +1,43 @@
+"""`docker compose up`, for real. The tests share one testbed and run in order."""
+
+import pytest
+
+from compose_rig import Compose
+
+pytestmark = pytest.mark.timeout(900)
+
+
+@pytest.fixture(scope="module")
+def testbed():
+    with Compose() as compose:
+        yield compose
+
+
+def test_tasks_flow_to_all_ten_nodes(testbed):
+    state = testbed.until(lambda s: len(s["share"]) == 10)
+    assert list(state["nodes"]) == [*(f"helper-{n}" for n in range(1, 10)), "local"]
+    assert all(node["online"] and node["offloaded"] for node in state["nodes"].values())
+
+
+def test_containers_are_unprivileged_and_publish_on_loopback_only(testbed):
+    containers = testbed.inspect()
+    assert {container["Config"]["User"] for container in containers} == {"toof"}
+    assert {container["State"]["Health"]["Status"] for container in containers} == {"healthy"}
+    ports = [port for c in containers for ports in c["NetworkSettings"]["Ports"].values() for port in ports or ()]
+    assert [port["HostIp"] for port in ports] == ["127.0.0.1"] * 2
+    assert not [mount for c in containers for mount in c["Mounts"] if "docker.sock" in mount["Source"]]
+
+
+def test_overloading_the_favourite_moves_work_away(testbed):
+    testbed.until(lambda s: s["tasks"] > 500)
+    before = testbed.shares(300)
+    favourite = max(before, key=before.get)
+    testbed("exec", "-T", "monitor", "toof", "inject", favourite, "--load", "1.5", "--for", "5m")
+    testbed.shares(100)
+    assert testbed.shares(300)[favourite] < before[favourite] / 2
+    testbed.http.post("/api/reset").raise_for_status()
+
+
+def test_every_container_stops_by_itself_when_asked(testbed):
+    testbed("stop")
+    assert {container["State"]["ExitCode"] for container in testbed.inspect()} == {0}

@@ -1,0 +1,72 @@
+"""A helper's core, against theory."""
+
+import math
+
+import numpy as np
+import pytest
+
+from toof import scenarios
+from toof_helper.core import HelperCore
+from toof_shared.messages import Bit, Offer, Result
+
+
+def helper(seed=0, **node):
+    scenario = scenarios.load({"seed": seed, "nodes": {"h": {"cpu_ghz": 1, "cqi": 8, "load": 0, **node}}})
+    return HelperCore(scenario, "h", run="r", boot="b", lockstep=False)
+
+
+def offer(task, size_kb=10.0, complexity=1000.0):
+    """80 ms at 1 GHz."""
+    return Offer("h", "b", "r", task, 1, size_kb, complexity)
+
+
+def only(kind, said):
+    return [message for message in said if isinstance(message, kind)]
+
+
+@pytest.mark.parametrize(("own", "offloaded"), [(0.0, 0.6), (0.4, 0.3)])
+def test_mean_wait_is_pollaczek_khinchine(own, offloaded):
+    core, rng, count = helper(load=own, capacity=10_000), np.random.default_rng(0), 60_000
+    mean_s = 8 * 1100 * 8e-6
+    square_s = (8**2 + 14**2 / 12) * (1100**2 + 1800**2 / 12) * 8e-6**2
+    times = np.cumsum(rng.exponential(mean_s / offloaded, count))
+    tasks = zip(times.tolist(), rng.uniform(1, 15, count).tolist(), rng.uniform(200, 2000, count).tolist(), strict=True)
+    results = [r for n, (now, *task) in enumerate(tasks) for r in only(Result, core.take(offer(n, *task), now))]
+    load = own + offloaded
+    waits = np.array([result.started_s - result.queued_s for result in results][:59_000])
+    error = waits.reshape(20, -1).mean(axis=1).std(ddof=1) / math.sqrt(20)  # Batch means: waits are correlated.
+    expected = load / mean_s * square_s / (2 * (1 - load))
+    assert error < 0.04 * expected
+    assert waits.mean() == pytest.approx(expected, abs=4 * error)
+    assert [result.task for result in results] == list(range(len(results)))
+
+
+@pytest.mark.parametrize(("size_kb", "complexity"), [(1, 200), (8, 1100), (15, 2000)])
+def test_bits_follow_the_logit(size_kb, complexity):
+    weights, count = [-2, -1, -1, 1, 2], 8000
+    core = helper(weights=weights)
+    x = np.array([(size_kb - 8) / 7, (complexity - 1100) / 900, -1, -1, 0]) / math.sqrt(5)
+    p = 1 / (1 + math.exp(-x @ weights))
+    bits = [only(Bit, core.take(offer(n, size_kb, complexity), n))[0].happy for n in range(count)]
+    assert np.mean(bits) == pytest.approx(p, abs=4 * math.sqrt(p * (1 - p) / count))
+
+
+def test_a_full_node_refuses_and_that_is_no_bit():
+    core = helper(capacity=2)
+    bits = [only(Bit, core.take(offer(n), 0))[0] for n in range(3)]
+    assert [(bit.happy is None, bit.room) for bit in bits] == [(False, 1), (False, 0), (True, 0)]
+    assert core.status().queue_length == 2
+
+
+def test_a_repeated_offer_runs_once_and_is_answered_again():
+    core = helper()
+    assert core.take(offer(1), 0) == core.take(offer(1), 0.01)
+    results = only(Result, core.tick(1))
+    assert [result.finished_s for result in results] == [pytest.approx(0.08)]
+    assert core.take(offer(1), 2) == results
+
+
+def test_drawn_weights_have_the_papers_signs_and_the_scenarios_norm():
+    weights = helper(seed=3).preferences.weights
+    assert np.sign(weights).tolist() == [-1, -1, -1, 1, 1]
+    assert np.linalg.norm(weights) == pytest.approx(4)

@@ -1,0 +1,30 @@
+"""Mean regret beside that of an independent NumPy model of the two scenarios."""
+
+import math
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+
+import toof
+
+SEEDS = 12
+# The model's seeds, and each policy's mean regret and happy share after 2,000 tasks.
+REFERENCE = {
+    "paper": (300, {"toof": (0.165, 0.502), "greedy": (0.224, 0.487), "shortest-queue": (0.167, 0.501),
+                    "round-robin": (0.257, 0.479), "optimal": (0, 0.543)}),
+    "demo": (150, {"toof": (0.510, 0.728), "greedy": (0.536, 0.722), "shortest-queue": (0.689, 0.718),
+                   "round-robin": (1.19, 0.624), "optimal": (0, 0.807)}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("scenario", REFERENCE)
+def test_means_are_within_sampling_error(scenario):
+    their_seeds, table = REFERENCE[scenario]
+    with ProcessPoolExecutor(2) as pool:
+        jobs = {p: [pool.submit(toof.simulate, scenario, seed=s, policy=p) for s in range(SEEDS)] for p in table}
+    for policy, expected in table.items():
+        for key, theirs in zip(("mean_regret", "happy_rate"), expected, strict=True):
+            values = [job.result()[key] for job in jobs[policy]]
+            error = np.std(values, ddof=1) * math.sqrt(1 / SEEDS + 1 / their_seeds)
+            assert np.mean(values) == pytest.approx(theirs, abs=3.5 * error), (policy, key)

@@ -1,0 +1,86 @@
+"""`toof up`, on real processes and brokers."""
+
+import json
+import socket
+import subprocess
+
+import pytest
+
+from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
+from toof import simulate
+from toof.home import credentials_folder
+from toof_broker.accounts import ensure_account
+
+
+@pytest.mark.parametrize(
+    ("kind", "scenario", "tasks"), [*((kind, "paper", 2000) for kind in BROKERS), ("embedded", "eventful", 300)]
+)
+def test_lockstep_decides_as_the_simulator_does(tmp_path, kind, scenario, tasks):
+    if scenario == "eventful":
+        events = [
+            {"at": 1, "node": "helper-1", "load": 2, "for": 2},
+            {"at": 2, "node": "helper-2", "loss": 0.3, "delay_s": 0.05, "jitter_s": 0.04, "for": 2},
+            {"at": 3, "node": "helper-3", "offline": True, "for": 1},
+            {"at": 4, "node": "*", "preferences": "new", "burst": 3},
+        ]
+        scenario = write_scenario(tmp_path, helpers=3, events=events)
+    expected = simulate(scenario, tasks=tasks, seed=5, out="simulated")
+    command = ["up", scenario, "--clock", "lockstep", "--tasks", tasks, "--seed", 5, "--out", "live", "--json"]
+    command += ["--port", 0, "--processes", 1]
+    if kind == "embedded":
+        done = toof(*command)
+    else:
+        with broker(kind, tmp_path / "keys") as port:
+            done = toof(*command, "--broker", f"mqtt://127.0.0.1:{port}", "--credentials", "keys")
+    assert exported("live") == exported("simulated")
+    assert json.loads(done.stdout) == expected
+
+
+def test_a_run_from_start_to_ctrl_c(tmp_path):
+    with Up(tmp_path) as up:
+        state = up.until(lambda s: len(s["share"]) == 10 and s["tasks"] > 100)
+        assert f"Monitor: {up.url}" in up.log
+        assert all(node["online"] for node in state["nodes"].values())
+        assert sum(node["offloaded"] for node in state["nodes"].values()) == state["tasks"]
+        assert state["scored"] == state["tasks"]
+
+        answer = toof("inject", "helper-3", "--load", 1.5, "--for", "10m", "--url", up.url).stdout
+        assert answer == "helper-3 confirmed: load 1.5 for 600 s\n"
+        assert up.state()["nodes"]["helper-3"]["load"] == 1.5
+        assert "load 1.5" in toof("status", "--url", up.url).stdout
+        with running(*TOOF, "watch", "--url", up.url, stdout=subprocess.PIPE, text=True) as watch:
+            assert any("+ happy" in line for line in watch.stdout)
+
+        children = up.children()
+        summary = up.stop()
+        assert len(children) == 13
+        assert all(map(is_gone, children))
+    assert summary["outcomes"] == {"done": len(exported(up.out))}
+    assert sorted(path.name for path in up.out.iterdir()) == ["resolved.yaml", "run.sqlite"]
+
+
+def test_helpers_join_and_leave_and_none_outlives_a_killed_launcher(tmp_path):
+    with Up(tmp_path, write_scenario(tmp_path, helpers=1, rate=20)) as up:
+        up.until(lambda s: s["tasks"])
+        keys = credentials_folder(up.port)
+        ensure_account(keys, "guest")
+        with running(
+            *TOOF, "helper", "--name", "guest", "--credentials", keys, "--broker", f"127.0.0.1:{up.broker_port}"
+        ):
+            up.until(lambda s: "guest" in s["share"])
+        wait_for(lambda: up.node_state("guest") == "left")
+        up.shares(20)  # Its last tasks are still being counted.
+        assert up.shares(20)["guest"] == 0
+
+        children = up.children()
+        up.process.kill()
+        assert wait_for(lambda: all(map(is_gone, children)))
+
+
+def test_a_taken_port_gets_a_plain_message(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        assert f"port {port} is already in use" in toof("up", "--port", port, code=1).stderr
+    assert "does not answer" in toof("up", "--port", 0, "--broker", f"127.0.0.1:{port}", code=1).stderr
+    assert "no monitor answers" in toof("status", "--url", f"127.0.0.1:{port}", code=1).stderr
+    assert not list(tmp_path.iterdir())
