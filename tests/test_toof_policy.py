@@ -79,6 +79,8 @@ def test_baselines():
     nodes, robin = list("abc"), toof.make_policy("round-robin")
     assert [robin.choose(nodes, x) for _ in range(7)] == [0, 1, 2, 0, 1, 2, 0]
     assert toof.make_policy("shortest-queue").choose(nodes, x) == 1
+    x[:, 3] = 0.4, 0.1, 0.2
+    assert toof.make_policy("shortest-queue").choose(nodes, x) == 2
     first, again, other = (toof.make_policy("random", seed=seed) for seed in (1, 1, 2))
     picks = [[policy.choose(nodes, x) for _ in range(900)] for policy in (first, again, other)]
     assert picks[0] == picks[1] != picks[2]

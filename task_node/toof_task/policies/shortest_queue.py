@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from toof_shared.errors import InputError
 from toof_shared.features import NAMES, Array
 from toof_task.policies.base import Stateless, as_table
 
-_QUEUE = NAMES.index("queue_length")
+_QUEUE, _CPU = NAMES.index("queue_length"), NAMES.index("cpu_ghz")
 
 
 class ShortestQueue(Stateless):
-    """The first of the nodes with the shortest queue."""
+    """The node with the shortest queue. Most queues are empty, so ties matter: they go to the fastest CPU."""
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         table = as_table(nodes, features)
         if table.shape[1] <= _QUEUE:
             raise InputError(f"shortest-queue reads feature {_QUEUE + 1}, but there are only {table.shape[1]}")
-        return int(table[:, _QUEUE].argmin())
+        speed = table[:, _CPU] if table.shape[1] > _CPU else np.zeros(len(table))
+        return int(np.lexsort((-speed, table[:, _QUEUE]))[0])
