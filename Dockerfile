@@ -2,6 +2,7 @@ ARG BASE_IMAGE=python:3.13-slim-trixie
 
 FROM ${BASE_IMAGE} AS node
 ENV PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1 OPENBLAS_NUM_THREADS=1 PATH=/opt/toof/bin:$PATH
+LABEL toof.testbed=true
 WORKDIR /src
 # Dependencies first, so that a change to the code rebuilds only the last layers.
 COPY pyproject.toml constraints.txt ./

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
+import paho.mqtt.client as mqtt
 import psutil
 import pytest
 import yaml
@@ -168,3 +169,24 @@ def broker(kind, folder, scenario="demo"):
     with running(*TOOF, "broker", scenario, *flags, "--credentials", folder, "--port", port):
         wait_for(lambda: answers("127.0.0.1", port))
         yield port
+
+
+@contextmanager
+def mqtt_client(port, keys, account, *topics):
+    """A plain client, subscribed. What it receives gathers in `heard`."""
+    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+    client.heard, acknowledged = [], []
+    client.on_message = lambda _client, _data, message: client.heard.append(message)
+    client.on_subscribe = lambda *_: acknowledged.append(True)
+    client.username_pw_set(account, Path(keys, account, "password").read_text())
+    client.connect("127.0.0.1", port)
+    client.loop_start()
+    try:
+        wait_for(client.is_connected)
+        for topic in topics:
+            client.subscribe(topic)
+        wait_for(lambda: len(acknowledged) == len(topics))
+        yield client
+    finally:
+        client.disconnect()
+        client.loop_stop()

@@ -1,8 +1,12 @@
 """`docker compose up`, for real. The tests share one testbed and run in order."""
 
+import signal
+import subprocess
+
 import pytest
 
 from compose_rig import Compose
+from rig import ROOT, TOOF, running, toof, wait_for
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -36,6 +40,33 @@ def test_overloading_the_favourite_moves_work_away(testbed):
     testbed.shares(100)
     assert testbed.shares(300)[favourite] < before[favourite] / 2
     testbed.http.post("/api/reset").raise_for_status()
+
+
+@pytest.mark.parametrize("fault", ["pause", "kill", "disconnect"])
+def test_chaos_takes_a_helper_away_until_ctrl_c(testbed, fault):
+    with running(*TOOF, "chaos", fault, "helper-3", env=testbed.env, stdout=subprocess.PIPE, text=True) as chaos:
+        assert chaos.stdout.readline() == f"helper-3: {fault} until Ctrl-C\n"
+        state = testbed.until(lambda s: not s["nodes"]["helper-3"]["online"])
+        assert sum(node["online"] for node in state["nodes"].values()) == 9
+        chaos.send_signal(signal.SIGINT)
+        assert chaos.wait() == 0
+    testbed.until(lambda s: s["nodes"]["helper-3"]["online"])
+
+
+def test_chaos_throttles_for_a_time(testbed):
+    def quota():
+        return testbed.inspect("helper-3")[0]["HostConfig"]["CpuQuota"]
+
+    with running(*TOOF, "chaos", "throttle", "helper-3", "--cpus", 0.1, "--for", "3s", env=testbed.env) as chaos:
+        wait_for(lambda: quota() == 10_000)
+        assert chaos.wait() == 0
+    assert quota() == -1
+
+
+def test_chaos_touches_only_its_own_project(testbed):
+    assert "none is running here" in toof("chaos", "pause", "helper-3", "--for", 0, code=2).stderr
+    assert "no testbed has" in toof("chaos", "pause", "helper-3", "--project", "toof-test-none", code=2).stderr
+    assert "did you mean 'helper-3'" in toof("chaos", "kill", "helpr-3", code=2, env=testbed.env, cwd=ROOT).stderr
 
 
 def test_every_container_stops_by_itself_when_asked(testbed):

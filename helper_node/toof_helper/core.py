@@ -119,7 +119,7 @@ class HelperCore:
 
     def report(self) -> Report:
         self.has_news = False
-        dropped = {**self.dropped, "own task, queue full": self.queue.own_refused}
+        dropped = {**self.dropped, "own tasks of a full node": self.queue.own_refused}
         return Report(
             self.name, self.boot, self.run, self.now, self.preferences.model, dict(self.preferences.models),
             self._injections.recent(), {reason: count for reason, count in dropped.items() if count},

@@ -3,19 +3,35 @@
 import asyncio
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from fastapi import FastAPI, Query, Request
+from fastapi import FastAPI, Path, Query, Request
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
+from fastapi.responses import JSONResponse, Response, StreamingResponse
+from prometheus_client import CONTENT_TYPE_LATEST
 
-from toof_monitor import decisions, view
+from toof_monitor import decisions, metrics, view
 from toof_monitor.node import MonitorNode
-from toof_monitor.steering import Refusal, Steering
+from toof_monitor.page import add_page
+from toof_monitor.reading import export_csv
+from toof_monitor.steering import Refusal, Steering, new_id
+from toof_monitor.timeline import timeline
+from toof_shared.errors import suggest
+from toof_shared.fields import Rate, Strict
 from toof_shared.injection import Injection
+from toof_shared.messages import Control
 from toof_shared.validation import explain
+from toof_shared.wire_types import Text
 
 Json = dict[str, Any]
+
+
+class Change(Strict):
+    """A change to the run. `policy` is one of the `policies` in /api/state."""
+
+    paused: bool | None = None
+    rate: Rate | None = None
+    policy: Text | None = None
 
 
 def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[], bool]) -> FastAPI:
@@ -40,15 +56,49 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
         """Answers whenever the monitor is up."""
         return {"ok": True}
 
+    # The routes that pages poll return a response themselves: FastAPI's own encoding costs several times more.
     @app.get("/api/state")
-    async def state() -> Json:
+    async def state() -> JSONResponse:
         """The summary so far, every node, and the active injections."""
-        return view.state(monitor, now(), is_connected())
+        return JSONResponse(view.state(monitor, now(), is_connected()))
+
+    @app.get("/metrics")
+    async def prometheus() -> Response:
+        """The same, for Prometheus."""
+        return Response(metrics.render(view.state(monitor, now(), is_connected())), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/api/history")
+    async def history(span: Literal["recent", "whole"] = "recent") -> JSONResponse:
+        """The last two minutes or the whole run, in at most 120 points, with injections and changes marked."""
+        return JSONResponse(timeline(monitor.recorder, whole=span == "whole"))
 
     @app.get("/api/decisions")
-    async def latest_decisions(count: Annotated[int, Query(ge=1, le=2000)] = 400) -> list[Json]:
+    async def latest_decisions(count: Annotated[int, Query(ge=1, le=2000)] = 400) -> JSONResponse:
         """The latest decisions, oldest first."""
-        return decisions.latest(monitor.record.db, count) if monitor.record else []
+        return JSONResponse(decisions.latest(monitor.record.db, count) if monitor.record else [])
+
+    @app.get("/api/decisions/{seq}")
+    async def one_decision(seq: Annotated[int, Path(ge=0, lt=2**53)]) -> JSONResponse:
+        """Why a decision was made: every candidate's features, estimate and bonus, and the truly best."""
+        if not (found := monitor.record and decisions.explain(monitor.record.db, seq)):
+            raise Refusal(404, f"this run has no decision {seq}")
+        return JSONResponse(found)
+
+    @app.get("/api/nodes/{name}/weights")
+    async def weights(name: str) -> Json:
+        """The weights learned for a node, and its true ones. Either is null where there are none."""
+        if name not in monitor.roster.members:
+            raise Refusal(404, f"unknown node {name!r:.80}; {suggest(name, monitor.roster.members)}")
+        return view.weights(monitor, name)
+
+    @app.get("/api/export.csv")
+    async def export() -> StreamingResponse:
+        """The run so far, as `toof export` prints it."""
+        if not (monitor.recorder and monitor.record and monitor.record.path):
+            raise Refusal(404, "no run has begun yet")
+        monitor.commit()
+        headers = {"Content-Disposition": f'attachment; filename="toof-{monitor.recorder.run}.csv"'}
+        return StreamingResponse(export_csv(monitor.record.path), media_type="text/csv", headers=headers)
 
     @app.post("/api/nodes/{name}/inject")
     async def inject(name: str, body: Injection) -> Json:
@@ -66,4 +116,16 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
         """Ends every injection."""
         return {"nodes": await steering.reset(None)}
 
+    @app.delete("/api/injections/{id}")
+    async def cancel(id: str) -> Json:
+        """Ends one injection."""
+        return {"nodes": await steering.cancel(id)}
+
+    @app.post("/api/control")
+    async def control(body: Change) -> Json:
+        """Pauses or resumes the run, or changes its rate or policy."""
+        await steering.control(Control(new_id(), body.paused, body.rate, body.policy))
+        return body.model_dump(exclude_none=True)
+
+    add_page(app)
     return app

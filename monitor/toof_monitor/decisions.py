@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from toof_shared.features import NAMES
+from toof_monitor.record import read_meta
+from toof_shared.features import NAMES, Scaler
+from toof_shared.scenario import Features
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
 
@@ -31,6 +33,8 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
         return None
     offer = dict(zip((column[0] for column in cursor.description), row, strict=True))
     nodes = offer.pop("nodes").split()
+    scaler = Scaler(Features.model_validate(read_meta(db, "scenario").get("features", {})))
+    values = scaler.unscale(np.frombuffer(offer["features"], "<f4").astype(float).reshape(len(nodes), -1))
     features, scores, truths = (_numbers(offer.pop(key)) for key in ("features", "scores", "truths"))
     width, count = len(NAMES), len(nodes)
     unknown: list[float | None] = [None] * count
@@ -39,6 +43,7 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
         {
             "node": node,
             "features": features[width * at : width * (at + 1)],
+            "values": dict(zip(NAMES, (values[at].round(3) + 0.0).tolist(), strict=True)),
             "estimate": scores[at],
             "bonus": scores[count + at],
             "truth": truths[at],
@@ -56,7 +61,7 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
         "SELECT size_kb, complexity FROM arrivals WHERE seq < :seq AND task = :task ORDER BY seq DESC LIMIT 1", offer
     ).fetchone()
     offer["size_kb"], offer["complexity"] = arrival or (None, None)
-    return offer | {"happy": bit and bool(bit[0]), "withdrawn": withdrawal and withdrawal[0], "feature_names": NAMES}
+    return offer | {"happy": bit and bool(bit[0]), "withdrawn": withdrawal and withdrawal[0]}
 
 
 def _numbers(blob: bytes) -> list[float | None]:

@@ -13,7 +13,7 @@ class History:
     def __init__(self) -> None:
         self.recent: deque[Tally] = deque(maxlen=POINTS)
         self.whole: list[Tally] = []
-        self._closed = Tally()
+        self.closed = Tally()
         self._current = Tally(0, 1)
 
     def at(self, time_s: float) -> Tally:
@@ -24,18 +24,15 @@ class History:
         return self._current
 
     def total(self) -> Tally:
-        return Tally().absorb(self._closed, self._current)
+        return Tally().absorb(self.closed, self._current)
 
     def last(self, seconds: float) -> Tally:
         """The latest seconds in which tasks ended."""
         since = self._current.start_s - seconds
         return Tally().absorb(*(tally for tally in self.recent if tally.start_s > since), self._current)
 
-    def with_current(self) -> list[Tally]:
-        return [*self.whole, self._current]
-
     def dump(self) -> dict[str, Any]:
-        parts = {"recent": self.recent, "whole": self.whole, "ends": (self._closed, self._current)}
+        parts = {"recent": self.recent, "whole": self.whole, "ends": (self.closed, self._current)}
         return {name: [tally.dump() for tally in tallies] for name, tallies in parts.items()}
 
     @classmethod
@@ -43,14 +40,14 @@ class History:
         history = cls()
         history.recent.extend(map(Tally.load, data["recent"]))
         history.whole.extend(map(Tally.load, data["whole"]))
-        history._closed, history._current = map(Tally.load, data["ends"])
+        history.closed, history._current = map(Tally.load, data["ends"])
         return history
 
     def _close(self) -> None:
         second = self._current
         if not second.outcomes:
             return
-        self._closed.absorb(second)
+        self.closed.absorb(second)
         self.recent.append(second)
         whole = self.whole
         # The newest point fills up to the others' width, and only then costs the narrowest pair a merge.

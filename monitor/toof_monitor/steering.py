@@ -88,7 +88,7 @@ class Steering:
         now = asyncio.get_running_loop().time()
         return [
             name
-            for name, report in self._monitor.reports.items()
+            for name, report in sorted(self._monitor.reports.items(), key=lambda item: node_order(item[0]))
             if self._monitor.is_reachable(name, now)
             and any(a.active and id_ in (None, a.id) for a in report.injections)
         ]

@@ -5,6 +5,7 @@ from typing import Any
 
 from toof_monitor.node import MonitorNode
 from toof_monitor.tally import Tally
+from toof_shared.features import NAMES
 from toof_shared.fields import node_order
 from toof_shared.injection import describe
 from toof_shared.limits import SILENT_S
@@ -55,6 +56,15 @@ def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
         if applied.active
     ]
     return sorted(found, key=lambda injection: injection["start_s"])
+
+
+def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
+    report = monitor.reports.get(name)
+    return {
+        "features": NAMES,
+        "learned": monitor.insight.weights.get(name) if monitor.insight else None,
+        "true": report.models.get(report.model) if report else None,
+    }
 
 
 def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:

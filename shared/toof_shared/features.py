@@ -29,6 +29,11 @@ class Scaler:
         np.maximum(x, self._bottom, out=x)
         return x
 
+    def unscale(self, x: Array) -> Array:
+        """The features in their own units, as far as clipping has left them."""
+        raw: Array = (x - self._offset) / self._gain
+        return raw
+
 
 def sigmoid(z: float) -> float:
     return 0.5 + 0.5 * math.tanh(z / 2)  # This form cannot overflow.

@@ -52,7 +52,11 @@ class Event(Injection):
 
 
 def describe(injection: Injection) -> str:
+    return describe_changes(injection.changes())
+
+
+def describe_changes(changes: dict[str, Any]) -> str:
     return ", ".join(
         name if value is True else f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in injection.changes().items()
+        for name, value in changes.items()
     )

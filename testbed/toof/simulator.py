@@ -1,7 +1,7 @@
 """The simulator: the live testbed's own cores, joined in memory, in lockstep."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -15,8 +15,9 @@ from toof_monitor.record import Record
 from toof_monitor.recorder import Recorder
 from toof_monitor.runs import new_run_id
 from toof_monitor.tally import Fate
-from toof_shared.entries import Outcome, Start
+from toof_shared.entries import Entry, Outcome, Start
 from toof_shared.features import Array
+from toof_shared.messages import Report
 from toof_shared.scenario import Scenario
 from toof_task.core import TaskCore
 from toof_task.guarded_policy import policy_for
@@ -54,15 +55,13 @@ class Simulation:
         self.policy = ledger.policy(scenario.policy.name).inner
         self._core = TaskCore(self.scenario, self.run_id, ledger, lockstep=True)
 
-    def run(self, record: Record | None = None, on_end: Callable[[Outcome, Fate], None] | None = None) -> Recorder:
-        """`on_end` is told of each task as it ends."""
+    def play(self) -> Iterator[list[Entry] | Report]:
+        """What a monitor would hear: the journal in pieces, and the helpers' reports."""
         core, helpers = self._core, self.helpers
-        recorder = Recorder(self.run_id, record, lambda node, model: helpers[node].preferences.models.get(model))
-        recorder.on_end = on_end
         core.log(Start(0.0, self.scenario.resolved(), version("toof"), time.time()))
         order = {name: index for index, name in enumerate(helpers)}
-        play = rounds(core)
-        now, offers = next(play)
+        slots = rounds(core)
+        now, offers = next(slots)
         with suppress(StopIteration):
             while True:
                 said: list[Said] = []
@@ -70,15 +69,27 @@ class Simulation:
                     for helper in helpers.values():
                         said += helper.tick(now)
                         if helper.has_news:
-                            self._hand_over(recorder)  # While the helper still remembers the weights it had.
-                            recorder.note_injections(helper.report())
+                            yield self._take_entries()  # While the helper still remembers the weights it had.
+                            yield helper.report()
                 else:
                     for offer in sorted(offers, key=lambda o: order[o.node]) if len(offers) > 1 else offers:
                         said += helpers[offer.node].take(offer, now)
                 if len(core.entries) >= _APPLY_EVERY:
-                    self._hand_over(recorder)
-                now, offers = play.send(said)
-        self._hand_over(recorder)
+                    yield self._take_entries()
+                now, offers = slots.send(said)
+        yield self._take_entries()
+
+    def run(self, record: Record | None = None, on_end: Callable[[Outcome, Fate], None] | None = None) -> Recorder:
+        """`on_end` is told of each task as it ends."""
+        recorder = Recorder(self.run_id, record, lambda node, model: self.helpers[node].preferences.models.get(model))
+        recorder.on_end = on_end
+        for heard in self.play():
+            if isinstance(heard, Report):
+                recorder.note_injections(heard)
+            else:
+                recorder.apply(heard)
+            if recorder.next - recorder.stored >= _COMMIT_EVERY:
+                recorder.commit()
         recorder.commit()
         return recorder
 
@@ -87,11 +98,9 @@ class Simulation:
         with closing(Record(folder)) as record:
             return self.run(record).summary()
 
-    def _hand_over(self, recorder: Recorder) -> None:
-        recorder.apply(self._core.entries)
-        self._core.entries.clear()
-        if recorder.next - recorder.stored >= _COMMIT_EVERY:
-            recorder.commit()
+    def _take_entries(self) -> list[Entry]:
+        entries, self._core.entries = self._core.entries, []
+        return entries
 
 
 def simulate(

@@ -15,7 +15,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Run": [running.up, running.simulate],
-    "A running testbed": [live.status, live.watch, live.inject, live.reset],
+    "A running testbed": [live.status, live.watch, live.inject, live.reset, live.chaos],
     "Records": [records.export],
     "One service, as the containers run it": [services.helper, services.task_node, services.monitor, services.broker],
 }

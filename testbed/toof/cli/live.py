@@ -73,6 +73,36 @@ def reset(node: Annotated[str | None, Argument(help=_NODE_HELP)] = None, url: o.
     print(f"Reset {_names(nodes)}" if nodes else "No injection was active")
 
 
+def chaos(
+    fault: Annotated[str, Argument(metavar="pause|kill|disconnect|throttle")],
+    service: Annotated[str, Argument(help="A Compose service, such as helper-3 or broker, or a glob.")],
+    duration: Annotated[str | None, Option("--for", help="Such as 20s; by default until Ctrl-C.")] = None,
+    cpus: Annotated[float, Option(min=0.01, max=1000, help="The cores that `throttle` leaves it.")] = 0.05,
+    project: Annotated[
+        str | None, Option(envvar="COMPOSE_PROJECT_NAME", help="By default, the one started from this folder.")
+    ] = None,
+) -> None:
+    """Break a Compose testbed's container for a while. Run it on the host."""
+    import signal
+    import threading
+
+    from toof import chaos as faults
+    from toof_shared.errors import InputError
+    from toof_shared.fields import parse_duration
+
+    try:
+        seconds = None if duration is None else min(parse_duration(duration), threading.TIMEOUT_MAX)
+    except ValueError as error:
+        raise InputError(f"--for: {error}, got {duration!r}") from None
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: stop.set())  # Not an exception, which could come before the undo is noted.
+    with faults.fault(fault, service, project, cpus) as names:
+        print(f"{_names(names)}: {fault}", "until Ctrl-C" if seconds is None else f"for {seconds:g} s", flush=True)
+        stop.wait(seconds)
+    print(f"{_names(names)}: restored")
+
+
 def _node_path(node: str, verb: str) -> str:
     return f"/api/nodes/{quote(node, safe='')}/{verb}"
 

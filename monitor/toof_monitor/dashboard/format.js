@@ -1,0 +1,18 @@
+const known = (format) => (value, ...more) => (value == null ? "unknown" : format(value, ...more));
+
+export const fixed = known((value, digits = 2) => value.toFixed(digits).replace("-", "−"));
+export const percent = known((value) => `${Math.round(100 * value)}%`);
+export const count = (value) => value.toLocaleString("en");
+export const counts = (tally) => Object.entries(tally).map(([name, n]) => `${count(n)} ${name}`).join(", ");
+export const duration = known((s) => (s >= 1 ? `${s.toFixed(1)} s` : `${(1000 * s).toFixed(s < 0.01 ? 1 : 0)} ms`));
+export const policyName = (name) => name.split("/").at(-1);
+
+const COLOURS = [
+  "#4e79a7", "#f28e2b", "#59a14f", "#e15759", "#b07aa1", "#3fb0ac", "#d4ab1e", "#9c755f", "#ef8fb5", "#7b6fe0",
+];
+
+/** A node keeps its colour whoever joins or leaves. */
+export function colour(name) {
+  const number = name === "local" ? 10 : Number(name.match(/\d{1,9}$/)?.[0]);
+  return COLOURS[((number || [...name].reduce((sum, letter) => sum + letter.charCodeAt(0), 0)) + 9) % 10];
+}

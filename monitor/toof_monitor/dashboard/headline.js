@@ -1,0 +1,51 @@
+import { $, html, keep, setText } from "./dom.js";
+import { count, counts, duration, fixed, percent, policyName } from "./format.js";
+import { on } from "./shared.js";
+
+const STATES = {
+  running: ["● live", "online"],
+  waiting: ["waiting for the task node", "offline"],
+  starting: ["waiting for helpers", "offline"],
+  silent: ["the task node is silent", "lost"],
+  ended: ["the run has ended", "left"],
+};
+
+export function showConnection(state) {
+  let [text, tone] = STATES[state?.state] ?? [state?.state, "offline"];
+  if (!state) [text, tone] = ["reconnecting to the monitor", "lost"];
+  else if (!state.broker) [text, tone] = ["the broker is unreachable", "lost"];
+  setText($("connection"), text);
+  $("connection").className = `chip ${tone}`;
+  document.body.classList.toggle("stale", !state);
+}
+
+function tiles(state) {
+  const { recent } = state;
+  const bounds = `random ${percent(recent.random_happy_rate)}, best ${percent(recent.optimal_happy_rate)}`;
+  const backlog = state.backlog ? `, ${count(state.backlog)} waiting` : "";
+  return {
+    Policy: [policyName(state.policy ?? "…"), state.clock ? `${state.clock} clock` : ""],
+    Tasks: [count(state.tasks), counts(state.outcomes) + backlog],
+    "Tasks a second": [fixed(state.rate_held, 1), state.rate_asked ? `of ${state.rate_asked} asked` : "no rate is set"],
+    "Happy, last 5 s": [percent(recent.happy_rate), recent.scored ? bounds : ""],
+    "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over the run`],
+    "Latency p50, last 5 s": [duration(recent.latency_p50_s), `p95 ${duration(recent.latency_p95_s)}`],
+  };
+}
+
+on("state", (state) => {
+  setText($("run-name"), state.scenario ? `scenario ${state.scenario}, seed ${state.seed}` : "");
+  const values = tiles(state);
+  const make = (name) => html("div", {}, html("dt", {}, name), html("dd", { class: "figure" }), html("dd", { class: "note" }));
+  for (const tile of keep($("headline"), Object.keys(values), make)) {
+    values[tile.dataset.key].forEach((text, at) => setText(tile.children[at + 1], text));
+  }
+  $("warning").hidden = !state.behind;
+  setText($("warning"), "This machine cannot hold the rate asked for, so latency and staleness are partly its own.");
+  const parts = [
+    state.mean_staleness_s ? `The status decided on is ${duration(state.mean_staleness_s)} old on average.` : "",
+    counts(state.withdrawn ?? {}) && `Offers taken back: ${counts(state.withdrawn)}.`,
+    counts(state.dropped) && `Dropped: ${Object.entries(state.dropped).map(([why, n]) => `${why} (${count(n)})`).join("; ")}.`,
+  ];
+  setText($("dropped"), parts.join(" "));
+});

@@ -1,0 +1,17 @@
+import { call, poll } from "./api.js";
+import { showConnection } from "./headline.js";
+import { set } from "./shared.js";
+import "./theme.js";
+import "./network.js";
+import "./inject.js";
+import "./control.js";
+import "./stream.js";
+import "./why.js";
+import "./charts.js";
+import "./weights.js";
+
+poll(500, async () => {
+  const state = await call("state").catch(() => null);
+  showConnection(state);
+  if (state) set("state", state);
+});

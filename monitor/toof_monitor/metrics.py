@@ -1,0 +1,59 @@
+"""/metrics: the live state in Prometheus's text format."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+_RUN = {
+    "happy_rate": "The share of bits that were happy, over the run.",
+    "mean_regret": "Mean regret a task, over the run.",
+    "latency_p50_s": "Median latency over the run.",
+    "latency_p95_s": "The 95th percentile of latency over the run.",
+    "rate_asked": "Tasks a second asked for.",
+    "rate_held": "Tasks a second made.",
+    "backlog": "Tasks waiting for a node with room.",
+}
+_NODE = {
+    "online": "1 if the node is online or full.",
+    "queue_length": "Tasks in its queue, with the one in service.",
+    "load": "The share of its speed that its own tasks ask for.",
+    "cpu_ghz": "Its speed.",
+    "cqi": "Its channel quality.",
+}
+
+
+class _State(Collector):
+    def __init__(self, state: dict[str, Any]) -> None:
+        self._state = state
+
+    def collect(self) -> Iterator[Metric]:
+        state, nodes = self._state, self._state["nodes"]
+        for key, text in _RUN.items():
+            if state[key] is not None:  # What is unknown is left out, not given as zero.
+                name = key.removesuffix("_s") + "_seconds" * key.endswith("_s")
+                yield GaugeMetricFamily(f"toof_{name}", text, state[key])
+        yield GaugeMetricFamily("toof_injections", "Active injections.", len(state["injections"]))
+        for key, text in _NODE.items():
+            yield _labelled(GaugeMetricFamily, f"node_{key}", text, "node", {n: v[key] for n, v in nodes.items()})
+        for name, text, label, values in (
+            ("tasks", "Tasks that have ended.", "outcome", state["outcomes"]),
+            ("node_offloaded", "Tasks that ended at the node.", "node", {n: v["offloaded"] for n, v in nodes.items()}),
+            ("dropped", "What was dropped, by any service.", "reason", state["dropped"]),
+        ):
+            yield _labelled(CounterMetricFamily, name, text, label, values)
+
+
+def _labelled(
+    kind: type[GaugeMetricFamily | CounterMetricFamily], name: str, text: str, label: str, values: dict[str, float]
+) -> Metric:
+    family = kind(f"toof_{name}", text, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def render(state: dict[str, Any]) -> bytes:
+    return generate_latest(_State(state))

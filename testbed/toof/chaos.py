@@ -1,0 +1,94 @@
+"""Faults on a Compose testbed's containers, each undone when it ends."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import docker
+from docker.errors import APIError, DockerException
+from docker.models.containers import Container
+
+from toof_shared.errors import InputError, ToofError, suggest
+
+_COMPOSE = "com.docker.compose"
+_OURS = "toof.testbed"  # The Dockerfile's label.
+_PERIOD_US = 100_000
+
+
+@contextmanager
+def fault(kind: str, target: str, project: str | None, cpus: float) -> Iterator[list[str]]:
+    """Holds the fault on the services that match `target`, and yields their names."""
+    faults: dict[str, Callable[[Container, ExitStack], None]] = {
+        "pause": _pause,
+        "kill": _kill,
+        "disconnect": _disconnect,
+        "throttle": lambda container, undo: _throttle(container, undo, cpus),
+    }
+    if kind not in faults:
+        raise InputError(f"unknown fault {kind!r}; {suggest(kind, faults)}")
+    try:
+        with ExitStack() as undo:
+            containers = _find(docker.from_env(), target, project)
+            for container in containers:
+                faults[kind](container, undo)
+            yield [_service(container) for container in containers]
+    except APIError as error:
+        raise ToofError(f"Docker refused: {error.explanation}") from None
+    except (DockerException, OSError) as error:
+        raise ToofError(f"no Docker engine answers; run this on the host, not in a container ({error})") from None
+
+
+def _find(client: docker.DockerClient, target: str, project: str | None) -> list[Container]:
+    ours = client.containers.list(all=True, filters={"label": [_OURS, f"{_COMPOSE}.oneoff=False"]}, ignore_removed=True)
+    if not project:
+        here = {os.path.realpath(folder) for folder in (Path.cwd(), *Path.cwd().parents)}
+        folder = f"{_COMPOSE}.project.working_dir"
+        projects = {_project(c) for c in ours if c.status != "exited" and os.path.realpath(c.labels[folder]) in here}
+        if len(projects) != 1:
+            found = f"several are running here ({', '.join(sorted(projects))})" if projects else "none is running here"
+            raise InputError(f"which Compose testbed? {found}; run this in its folder, or give --project")
+        project = projects.pop()
+    if not (inside := [c for c in ours if _project(c) == project]):
+        raise InputError(f"no testbed has the project name {project!r}; {suggest(project, set(map(_project, ours)))}")
+    chosen = sorted((c for c in inside if fnmatchcase(_service(c), target)), key=_service)
+    if not chosen:
+        raise InputError(f"unknown service {target!r}; {suggest(target, sorted(map(_service, inside)))}")
+    if idle := [f"{_service(c)} is {c.status}" for c in chosen if c.status != "running"]:
+        raise ToofError(f"{', '.join(idle)}, so nothing was changed")
+    return chosen
+
+
+def _project(container: Container) -> str:
+    return str(container.labels[f"{_COMPOSE}.project"])
+
+
+def _service(container: Container) -> str:
+    return str(container.labels[f"{_COMPOSE}.service"])
+
+
+def _pause(container: Container, undo: ExitStack) -> None:
+    container.pause()
+    undo.callback(container.unpause)
+
+
+def _kill(container: Container, undo: ExitStack) -> None:
+    container.kill()  # Docker takes this as a wish to keep it down, so the restart policy stays out of it.
+    undo.callback(container.start)
+
+
+def _disconnect(container: Container, undo: ExitStack) -> None:
+    assert container.client
+    for name, settings in container.attrs["NetworkSettings"]["Networks"].items():
+        network = container.client.networks.get(name)
+        network.disconnect(container)
+        undo.callback(network.connect, container, aliases=settings["Aliases"])  # The others find it by these.
+
+
+def _throttle(container: Container, undo: ExitStack, cpus: float) -> None:
+    limits = container.attrs["HostConfig"]
+    if limits["NanoCpus"]:
+        raise ToofError(f"{_service(container)} has a limit from `docker update --cpus`; change it the same way")
+    container.update(cpu_period=_PERIOD_US, cpu_quota=round(cpus * _PERIOD_US))
+    undo.callback(container.update, cpu_period=limits["CpuPeriod"] or _PERIOD_US, cpu_quota=limits["CpuQuota"] or -1)

@@ -1,0 +1,157 @@
+"""The dashboard in Chromium, on a running testbed."""
+
+import csv
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from rig import Up, wait_for, write_scenario
+
+MARKUP = "<img src=x onerror=alert(1)>"
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture(scope="module")
+def up(browser, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dashboard")
+    with Up(folder, write_scenario(folder, name=MARKUP), "--processes", 1) as up:
+        yield up
+
+
+@pytest.fixture
+def page(browser):
+    page = browser.new_page(viewport={"width": 1400, "height": 900})
+    page.errors = []
+    page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
+    page.on("pageerror", lambda error: page.errors.append(str(error)))
+    yield page
+    page.close()
+    assert page.errors == []
+
+
+def plotted(page, expression):
+    return page.evaluate(f"() => {{ const chart = document.getElementById('chart-happy'); return {expression} }}")
+
+
+def marked(page, text):
+    return wait_for(
+        lambda: any(text in mark for mark in plotted(page, "chart.layout?.annotations?.map(a => a.hovertext)") or ())
+    )
+
+
+def forgive_failed_requests(page):
+    """Chromium logs each one itself."""
+    page.errors[:] = [error for error in page.errors if "Failed to load resource" not in error]
+
+
+def test_decisions_appear_and_one_can_be_picked_by_keyboard(up, page):
+    requested = []
+    page.on("request", lambda request: requested.append(request.url))
+    page.goto(up.url)
+    expect(page.locator("#connection")).to_contain_text("live")
+    expect(page.locator("#nodes tr")).to_have_count(10)
+    for kind in ("happy", "unhappy"):
+        expect(page.locator(f"#stream path.{kind}")).to_have_attribute("d", re.compile("M"))
+    page.locator("#stream").press("ArrowLeft")
+    page.locator("#stream").press("ArrowLeft")
+    expect(page.locator("#hold")).to_have_text("Resume stream")
+    frozen = page.locator("#stream path.happy").get_attribute("d")
+    up.shares(50)
+    assert page.locator("#stream path.happy").get_attribute("d") == frozen
+    expect(page.locator("#candidates")).to_contain_text("chosen")
+    expect(page.locator("#candidates")).to_contain_text("best")
+    page.get_by_role("button", name="helper-4", exact=True).press("Enter")
+    expect(page.locator("#weights")).to_contain_text("What makes helper-4 happy")
+    assert all(url.startswith(up.url) for url in requested)
+
+
+def test_text_from_a_scenario_stays_text(up, page):
+    page.goto(up.url)
+    expect(page.locator("#run-name")).to_contain_text(MARKUP)
+    page.fill("#target", "<img src=x>")
+    page.get_by_role("button", name="Inject", exact=True).click()
+    expect(page.locator("#inject-answer")).to_contain_text("unknown node '<img src=x>'")
+    assert page.locator("img").count() == 0
+    forgive_failed_requests(page)
+
+
+def test_overloading_the_favourite_moves_its_share(up, page):
+    up.until(lambda s: s["tasks"] > 400)
+    page.goto(up.url)
+    before = up.shares(200)
+    favourite = max(before, key=before.get)
+    page.get_by_role("button", name=favourite, exact=True).click()
+    page.fill("#duration", "")
+    page.get_by_role("button", name="Inject", exact=True).click()
+    expect(page.locator("#injections")).to_contain_text(f"{favourite}: load 1.5, until reset")
+    up.shares(100)
+    assert up.shares(250)[favourite] < before[favourite] / 2
+    cell = page.locator(f"#nodes tr[data-key={favourite}] td").nth(2)
+    assert wait_for(lambda: int(cell.inner_text().strip("%")) < 50 * before[favourite])
+    assert marked(page, "load 1.5")
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator("#injections li")).to_have_count(0)
+
+
+def test_the_run_is_steered_from_the_page(up, page):
+    page.goto(up.url)
+    page.select_option("#policy", "greedy")
+    page.fill("#rate", "30")
+    page.press("#rate", "Enter")
+    up.until(lambda s: (s["policy"], s["rate_asked"]) == ("greedy", 30))
+    page.click("#pause")
+    expect(page.locator("#connection")).to_have_text("paused")
+    page.get_by_role("button", name="Resume run").click()
+    expect(page.locator("#connection")).to_contain_text("live")
+    assert marked(page, "policy greedy")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download CSV").click()
+    assert {"toof", "greedy"} <= {
+        row["policy"] for row in csv.DictReader(download.value.path().read_text().splitlines())
+    }
+
+
+def test_a_reload_keeps_history_and_a_restart_of_the_monitor_is_survived(up, page):
+    def history():
+        page.select_option("#span", "whole")
+        return wait_for(lambda: plotted(page, "chart.data?.[1].x[0] === 1 && chart.data[1].y.slice(0, 3)"))
+
+    up.until(lambda s: s["time_s"] > 6)
+    page.goto(up.url)
+    first = history()
+    page.reload()
+    assert history() == first
+    assert page.errors == []
+
+    up.service("monitor").kill()
+    expect(page.locator("#connection")).to_contain_text("reconnecting")
+    expect(page.locator("#connection")).to_contain_text("live")
+    now_s = up.state()["time_s"]
+    wait_for(lambda: plotted(page, "chart.data?.[1].x.at(-1) ?? 0") > now_s)
+    assert history() == first
+    forgive_failed_requests(page)
+
+
+def test_two_hundred_nodes_fit_a_narrow_dark_window(page, tmp_path):
+    slow = {"cqi": {"walk": [1, 15], "period_s": 5}, "load": 0}
+    with Up(tmp_path, write_scenario(tmp_path, helpers=199, rate=5, status_hz=1, defaults=slow)) as many:
+        page.set_viewport_size({"width": 400, "height": 800})
+        page.emulate_media(color_scheme="dark")
+        page.goto(many.url)
+        expect(page.locator("#map i")).to_have_count(200)
+        expect(page.locator("#nodes tr")).to_have_count(12)
+        page.fill("#filter", "helper-187")
+        expect(page.locator("#nodes tr")).to_have_count(1)
+        expect(page.locator("html")).to_have_attribute("data-theme", "dark")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 400
+        page.goto("about:blank")

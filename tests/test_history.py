@@ -1,0 +1,13 @@
+from toof_monitor.history import POINTS, History
+from toof_monitor.tally import Fate
+
+
+def test_a_long_run_is_thinned_evenly_and_loses_no_task():
+    history = History()
+    for second in range(20_001):
+        history.at(second).add(Fate(node="a", happy=second % 2 == 0), "done", 0.1)
+    spans = [tally.span_s for tally in history.whole]
+    assert len(history.whole) == len(history.recent) == POINTS
+    assert sum(tally.bits for tally in history.whole) == 20_000
+    assert max(spans) <= 2 * min(spans[:-2])
+    assert History.load(history.dump()).total() == history.total()
