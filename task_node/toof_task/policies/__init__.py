@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from toof_shared import plugins
 from toof_shared.errors import InputError, suggest
+from toof_task.policies.adaptive import Adaptive
 from toof_task.policies.base import Policy as Policy
 from toof_task.policies.greedy import Greedy
 from toof_task.policies.round_robin import RoundRobin
@@ -15,6 +16,7 @@ from toof_task.policies.uniform import Uniform
 
 BUILT_IN: dict[str, Callable[..., Policy]] = {
     "toof": Toof,
+    "adaptive": Adaptive,
     "greedy": Greedy,
     "round-robin": RoundRobin,
     "random": Uniform,

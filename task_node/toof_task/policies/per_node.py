@@ -1,5 +1,6 @@
 """Storage for learners: arrays with a row for each node, which grow as nodes join."""
 
+from base64 import b64decode, b64encode
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,13 +46,15 @@ class PerNode:
         return self._rows
 
     def state(self) -> dict[str, Any]:
-        arrays = [array[: len(self.index)].tolist() for array in self.arrays]
+        # As bytes: writing out every float would stall a task node that has many nodes.
+        used = [array[: len(self.index)].astype("<f8") for array in self.arrays]
+        arrays = [(array.shape, b64encode(array.tobytes()).decode()) for array in used]
         return {"nodes": list(self.index), "width": self.width, "arrays": arrays}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.index = {node: row for row, node in enumerate(state["nodes"])}
         self.width = state["width"]
-        self.arrays = [np.array(array, dtype=np.float64) for array in state["arrays"]]
+        self.arrays = [np.frombuffer(b64decode(text), "<f8").reshape(shape).copy() for shape, text in state["arrays"]]
         self._asked = []
 
 

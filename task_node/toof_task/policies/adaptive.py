@@ -1,0 +1,113 @@
+"""A learner that shares across nodes and notices change: Bayesian averaging over a few models of the world.
+
+A model says how alike the nodes are, and whether they drift or now and then jump to new weights. Each is weighed by
+how well it has predicted the bits. A jump is tracked as in Bayesian online change detection, cut down to two
+"jumped" beliefs a node, so no history is kept.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from toof_shared.features import Array
+from toof_task.policies.base import Policy, as_table
+from toof_task.policies.beliefs import Beliefs, Own
+from toof_task.policies.per_node import PerNode, as_row
+
+# Alike, drift a bit, a node's chance of a jump a bit, and the model's prior weight.
+_ALIKE, _DRIFT, _HAZARD, _PRIOR = np.array(
+    [(alike, 0, hazard, prior) for alike in (0, 0.5, 0.8, 0.95) for hazard, prior in ((1e-5, 1), (1e-3, 0.1))]
+    + [(0, 5e-4, 0, 0.03), (0.8, 5e-4, 0, 0.03), (0.8, 4e-3, 0, 0.01)]
+).T
+_PRIOR = _PRIOR / _PRIOR.sum()
+_MODELS = len(_PRIOR)
+_JUMPS = 2  # Beliefs that share nothing; they follow the models' in every array.
+_RECONSIDER = 3e-4  # The weight handed back to the prior with each bit, so that no model is ruled out for good.
+_RETURN = 1e-4  # Likewise, a node that jumped may go back to what it was.
+_SPREAD = 0.75  # The prior's expected ‖w‖², as a share of radius².
+_OPTIMISM = 1.15  # Standard deviations.
+
+
+class Adaptive(Policy):
+    def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
+        super().__init__(seed=seed, radius=radius)
+        self._nodes = PerNode(self._blank)
+        self._credit = _PRIOR.copy()
+        self._bits = 0
+
+    def choose(self, nodes: Sequence[str], features: Array) -> int:
+        x = as_table(nodes, features)
+        estimate, variance = self._predict(nodes, x)
+        bonus = _OPTIMISM * np.sqrt(variance)
+        self.scores = estimate, bonus
+        return int((estimate + bonus).argmax())
+
+    def learn(self, node: str, features: Array, happy: bool) -> None:
+        x = as_row(features)
+        row = self._nodes.row(node, len(x))
+        *arrays, odds, last = (array[row] for array in self._nodes.arrays)
+        own = Own(*arrays)
+        self._bits += 1
+        age, last[0] = self._bits - last[0], self._bits
+        self._beliefs.fade(own, age)
+
+        # The less likely jump makes way for "it has jumped since its last bit".
+        weaker = int((self._credit @ odds[:, 1:]).argmin())
+        own.a[_MODELS + weaker], own.c[_MODELS + weaker] = 0, self._variance * np.eye(len(x))
+        stayed = np.exp(-age * _HAZARD)
+        odds *= stayed[:, None]
+        odds[:, 1 + weaker] += 1 - stayed
+
+        evidence = self._beliefs.observe(own, x, 1.0 if happy else -1.0)
+        odds[:, 0] = np.maximum(odds[:, 0], _RETURN) * evidence.chance[:_MODELS]
+        odds[:, 1:] *= evidence.chance[_MODELS:]
+        chance = odds.sum(axis=1)
+        odds /= chance[:, None]
+        # A node that has jumped teaches the others nothing.
+        self._beliefs.update(own, evidence, np.concatenate([odds[:, 0], np.ones(_JUMPS)]))
+        credit = self._credit * chance
+        self._credit = credit * ((1 - _RECONSIDER) / credit.sum()) + _RECONSIDER * _PRIOR
+
+    def weights(self, node: str) -> Array:
+        if not (width := self._nodes.width):
+            return np.zeros(0)
+        if node not in self._nodes.index:
+            shared: Array = self._credit @ self._beliefs.m[:_MODELS]
+            return shared
+        return self._predict([node] * width, np.eye(width))[0]
+
+    def state(self) -> Any:
+        shared = [self._beliefs.m.tolist(), self._beliefs.s.tolist()] if self._nodes.width else None
+        return {"nodes": self._nodes.state(), "credit": self._credit.tolist(), "bits": self._bits, "shared": shared}
+
+    def restore(self, state: Any) -> None:
+        if state["shared"]:
+            self._begin(state["nodes"]["width"])
+            self._beliefs.m[:], self._beliefs.s[:] = state["shared"]
+        self._nodes.restore(state["nodes"])
+        self._credit, self._bits = np.array(state["credit"]), state["bits"]
+
+    def _predict(self, nodes: Sequence[str], x: Array) -> tuple[Array, Array]:
+        """The mean and variance of w·x over all beliefs. The shared part's variance is left out: any bit cuts it."""
+        rows = self._nodes.rows(nodes, x.shape[1])
+        *own, odds, last = (array[rows] for array in self._nodes.arrays)
+        age = self._bits - last[:, 0]
+        means, variances = self._beliefs.predict(Own(*own), x, age)
+        stayed = np.exp(-age[:, None] * _HAZARD) * self._credit
+        belief = np.concatenate([stayed * odds[..., 0], (stayed[:, None] @ odds[..., 1:])[:, 0]], axis=1)
+        mean = np.vecdot(belief, means)
+        unseen_jump = (1 - stayed.sum(axis=1)) * self._variance * np.vecdot(x, x)
+        return mean, np.maximum(np.vecdot(belief, variances + means * means) + unseen_jump - mean * mean, 0)
+
+    def _begin(self, width: int) -> None:
+        self._variance = _SPREAD * self.radius**2 / width
+        self._beliefs = Beliefs(np.pad(_ALIKE, (0, _JUMPS)), np.pad(_DRIFT, (0, _JUMPS)), self._variance, width)
+
+    def _blank(self, width: int) -> list[Array]:
+        """A node's own parts; under each model, the odds of no jump and of each jump; and when it was last heard."""
+        if not self._nodes.arrays:
+            self._begin(width)
+        odds = np.zeros((_MODELS, 1 + _JUMPS))
+        odds[:, 0] = 1
+        return [*self._beliefs.blank(), odds, np.array([float(self._bits)])]
