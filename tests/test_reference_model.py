@@ -1,12 +1,11 @@
 """Mean regret beside that of an independent NumPy model of the two scenarios."""
 
 import math
-from concurrent.futures import ProcessPoolExecutor
 
-import numpy as np
 import pytest
 
 import toof
+from toof.experiments.intervals import student
 
 SEEDS = 12
 # The model's seeds, and each policy's mean regret and happy share after 2,000 tasks.
@@ -21,10 +20,8 @@ REFERENCE = {
 @pytest.mark.parametrize("scenario", REFERENCE)
 def test_means_are_within_sampling_error(scenario):
     their_seeds, table = REFERENCE[scenario]
-    with ProcessPoolExecutor(2) as pool:
-        jobs = {p: [pool.submit(toof.simulate, scenario, seed=s, policy=p) for s in range(SEEDS)] for p in table}
+    ours = toof.compare(scenario, policies=list(table), seeds=SEEDS)["policies"]
     for policy, expected in table.items():
         for key, theirs in zip(("mean_regret", "happy_rate"), expected, strict=True):
-            values = [job.result()[key] for job in jobs[policy]]
-            error = np.std(values, ddof=1) * math.sqrt(1 / SEEDS + 1 / their_seeds)
-            assert np.mean(values) == pytest.approx(theirs, abs=3.5 * error), (policy, key)
+            error = ours[policy]["ci95"][key] / student(SEEDS) * math.sqrt(1 + SEEDS / their_seeds)
+            assert ours[policy][key] == pytest.approx(theirs, abs=3.5 * error), (policy, key)

@@ -121,6 +121,10 @@ class Scenario(Strict):
         own = self.nodes.get(name)
         return self.defaults.model_copy(update={key: getattr(own, key) for key in own.model_fields_set} if own else {})
 
+    def plugins(self) -> list[str]:
+        """The user's own code that it names."""
+        return [self.policy.name] if ":" in self.policy.name else []
+
     def resolved(self) -> dict[str, Any]:
         """Plain data with every default written out, which reads back as the same scenario."""
         data = self.model_dump(mode="json", exclude={"nodes", "events"})

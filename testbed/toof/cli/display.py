@@ -53,6 +53,20 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     show(table)
 
 
+def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
+    from toof.experiments import table
+
+    if as_json:
+        print_json(summary)
+        return
+    grid = Table(box=None, header_style="bold", pad_edge=False)
+    for at, name in enumerate(table.HEADER):
+        grid.add_column(name, justify="right" if at else "left", no_wrap=at > 0, overflow="fold")
+    for row in table.rows(summary["policies"]):
+        grid.add_row(*map(plain, row))
+    show(Group(grid, Text(table.LEGEND, "dim")))
+
+
 def state_view(state: dict[str, Any]) -> Group:
     facts = _facts(state)
     asked = f" of {state['rate_asked']:g} asked" if state["rate_asked"] else ""

@@ -12,7 +12,7 @@ Tasks = Annotated[int | None, Option(help="Stop after this many tasks.")]
 Seed = Annotated[int | None, Option(envvar="TOOF_SEED", help="The seed of every random draw.")]
 PolicyName = Annotated[
     str | None,
-    Option(envvar="TOOF_POLICY", help="toof, greedy, round-robin, random, shortest-queue, or file.py:Class."),
+    Option(envvar="TOOF_POLICY", help="toof, adaptive, greedy, round-robin, random, shortest-queue, or file.py:Class."),
 ]
 ClockName = Annotated[str | None, Option(metavar="real|lockstep", help="Wall-clock time, or the paper's slots.")]
 Rate = Annotated[float | None, Option(help="Tasks a second.")]

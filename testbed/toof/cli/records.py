@@ -10,3 +10,10 @@ def export(folder: o.RunDir) -> None:
     from toof_monitor.reading import export_csv
 
     sys.stdout.writelines(export_csv(folder))
+
+
+def report(folder: o.RunDir) -> None:
+    """Write the HTML report and figures of a run or a comparison, into its folder."""
+    from toof.experiments import report as reports
+
+    print(reports.report(folder))

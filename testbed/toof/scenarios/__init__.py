@@ -21,11 +21,28 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
     data, label = _read(source)
     scenario = validate(Scenario, data, label)
     changes = {key: value for key, value in (overrides or {}).items() if value is not None}
+    if not changes:
+        return scenario
+    data = scenario.resolved()  # With the defaults written out, any of their parts can be changed.
     for key, value in changes.items():
-        for part in reversed(key.split(".")):
-            value = {part: value}
-        data = _merge(data, _anchor(value, Path.cwd()))
-    return validate(Scenario, data) if changes else scenario
+        if key == "policy":
+            data = _merge(data, _anchor({key: value}, Path.cwd()))
+        else:
+            _set(data, key, value)
+    return validate(Scenario, _anchor(data, Path.cwd()))
+
+
+def _set(data: Any, key: str, value: Any) -> None:
+    parts = key.split(".")
+    for depth, part in enumerate(parts, 1):
+        if isinstance(data, list) and not (part.isdecimal() and int(part) < len(data)):
+            raise InputError(f"{key}: there is no item {part!r}; the list has {len(data)}, numbered from 0")
+        at: Any = int(part) if isinstance(data, list) else part
+        if depth == len(parts):
+            data[at] = value
+        elif not isinstance(data[at] if isinstance(data, list) else data.get(at), dict | list):
+            data[at] = {}
+        data = data[at]
 
 
 def _read(source: Source) -> tuple[dict[str, Any], str]:

@@ -1,0 +1,70 @@
+"""`toof compare`."""
+
+import signal
+import sys
+from contextlib import redirect_stdout
+from typing import Annotated, Any
+
+from typer import Option
+
+from toof.cli import options as o
+from toof_shared.errors import InputError, ToofError
+
+
+def compare(
+    scenario: o.ScenarioArg = "demo",
+    policies: Annotated[str | None, Option(metavar="A,B", help="The first is the baseline of the differences.")] = None,
+    seeds: Annotated[int, Option(help="How many seeds to run each policy on.")] = 20,
+    tasks: o.Tasks = None,
+    seed: Annotated[int | None, Option(help="The first seed.")] = None,
+    sweep: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=A,B,C", help="Sweep a scenario key, such as defaults.load.")
+    ] = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    jobs: Annotated[int | None, Option(min=1, help="Cores to use; by default all.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="tcp://…", help="Run on this Dask cluster.")] = None,
+) -> None:
+    """Simulate several policies on the same random draws, and write a report. Repeat the command to resume it."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    from toof.cli import display
+    from toof.experiments.comparison import Comparison
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    errors = Console(stderr=True)
+    # No refresh thread, since the workers are forked.
+    bar = Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(),
+        console=errors, auto_refresh=False, transient=True, redirect_stderr=False, redirect_stdout=False,
+        disable=not errors.is_terminal,
+    )  # fmt: skip
+    with redirect_stdout(sys.stderr):
+        comparison = Comparison(scenario, policies, seeds, {"tasks": tasks, "seed": seed}, _read_sweep(sweep or []))
+        out, line = out or comparison.default_folder(), bar.add_task("Simulating")
+        try:
+            with bar:
+                summary = comparison.run(
+                    out,
+                    scheduler,
+                    jobs,
+                    lambda done, total: bar.update(line, completed=done, total=total, refresh=True),
+                )
+        except KeyboardInterrupt:
+            raise ToofError(f"interrupted; the finished runs are in {out}, and the same command resumes") from None
+    display.print_comparison(summary, as_json)
+    print(f"Report: {out / 'report.html'}", file=sys.stderr)
+
+
+def _read_sweep(texts: list[str]) -> dict[str, list[Any]]:
+    from toof_shared.yaml_reader import parse_yaml
+
+    sweep = {}
+    for text in texts:
+        key, _, values = (part.strip() for part in text.partition("="))
+        if not key or not values or key in sweep:
+            raise InputError(f"--set: expected KEY=A,B,C with each key once, got {text!r}")
+        sweep[key] = parse_yaml(f"[{values}]", f"--set {key}")
+    return sweep

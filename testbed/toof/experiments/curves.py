@@ -1,0 +1,27 @@
+"""A run against time, in a fixed number of points."""
+
+from typing import Any
+
+POINTS = 200
+QUANTITIES = ("regret", "happy", "latency_s", "queue_length")
+
+
+class Curves:
+    """Sums and counts in bins of consecutive tasks. Tasks may come in any order."""
+
+    def __init__(self, tasks: int) -> None:
+        self._tasks, self._points = tasks, min(POINTS, tasks)
+        self._sums = [[0.0] * self._points for _ in QUANTITIES]
+        self._counts = [[0] * self._points for _ in QUANTITIES]
+
+    def add(self, task: int, *values: float | None) -> None:
+        """The values of `QUANTITIES`, each None if unknown."""
+        at = (task - 1) * self._points // self._tasks
+        for sums, counts, value in zip(self._sums, self._counts, values, strict=True):
+            if value is not None:
+                sums[at] += value
+                counts[at] += 1
+
+    def data(self) -> dict[str, Any]:
+        last_tasks = [-(-(at + 1) * self._tasks // self._points) for at in range(self._points)]
+        return {"task": last_tasks, **dict(zip(QUANTITIES, zip(self._sums, self._counts, strict=True), strict=True))}

@@ -1,0 +1,85 @@
+"""Figures of runs: a line for each case, with a 95% band where there are several seeds."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from toof.experiments.intervals import student
+from toof_shared.features import Array
+from toof_shared.fields import node_order
+
+Runs = dict[str, list[dict[str, Any]]]
+
+# Each figure's quantity, its axis label and scale, and whether it is the average from the first task on.
+LINES = {
+    "regret": ("regret", "Average regret R(T)", 1, True),
+    "reward": ("happy", "Average reward (share happy)", 1, True),
+    "latency": ("latency_s", "Mean latency, ms", 1000, False),
+    "queues": ("queue_length", "Queue length at the chosen node", 1, False),
+}
+_DASHES = ("-", "--", "-.", ":")  # So that a grey print can be read.
+_WINDOW = 5  # Points.
+_NAMED_NODES = 20
+
+
+def curve(runs: list[dict[str, Any]], quantity: str, running: bool) -> tuple[Array, Array]:
+    """The mean over seeds at each point, and its interval's half-width. NaN where unknown."""
+    sums, counts = np.array([run["curves"][quantity] for run in runs]).cumsum(axis=2).transpose(1, 0, 2)
+    if not running:
+        sums, counts = (each - np.pad(each, ((0, 0), (_WINDOW, 0)))[:, :-_WINDOW] for each in (sums, counts))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        values = sums / counts
+        spread = np.nanstd(values, axis=0, ddof=1) / np.sqrt(len(runs))
+        return np.nanmean(values, axis=0), spread * student(max(2, len(runs)))
+
+
+def line_figure(name: str, runs: Runs, marks: Sequence[int] = ()) -> Figure:
+    quantity, label, scale, running = LINES[name]
+    figure, axes = _blank(3.9)
+    lines, known = [], False
+    for index, each in enumerate(runs.values()):
+        tasks = each[0]["curves"]["task"]
+        mean, half = (scale * values for values in curve(each, quantity, running))
+        lines += axes.plot(tasks, mean, color=f"C{index}", linestyle=_DASHES[index % 4])
+        axes.fill_between(tasks, mean - half, mean + half, color=f"C{index}", alpha=0.13, linewidth=0)
+        known |= not np.isnan(mean).all()
+    for task in marks:
+        axes.axvline(task, color="grey", linestyle=":", linewidth=1)
+    if not known:
+        axes.text(0.5, 0.5, "unknown", transform=axes.transAxes, ha="center")
+    axes.set(xlabel="Task (time slot)", ylabel=label, xlim=(0, None))
+    axes.grid(alpha=0.25)
+    figure.legend(lines, [_literal(case) for case in runs], loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def share_figure(shares: dict[str, dict[str, float]]) -> Figure:
+    totals = {node: sum(share.get(node, 0) for share in shares.values()) for each in shares.values() for node in each}
+    nodes = sorted(sorted(totals, key=lambda node: -totals[node])[:_NAMED_NODES], key=node_order)
+    figure, axes = _blank(1.4 + 0.35 * len(shares))
+    if not nodes:
+        return figure
+    table = 100 * np.array([[share.get(node, 0) for node in nodes] for share in shares.values()])
+    axes.imshow(table, cmap="Blues", vmin=0, vmax=1.6 * table.max(), aspect="auto")
+    for (row, column), value in np.ndenumerate(table):
+        axes.text(column, row, f"{value:.0f}", ha="center", va="center", fontsize=8)
+    axes.set_xticks(range(len(nodes)), nodes, rotation=45, ha="right")
+    axes.set_yticks(range(len(shares)), [_literal(case) for case in shares])
+    axes.set_title("Share of tasks, %" + " (the busiest nodes)" * (len(totals) > len(nodes)), fontsize=10)
+    return figure
+
+
+def _blank(height: float) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, height), layout="constrained")
+    axes = figure.add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _literal(text: str) -> str:
+    """Matplotlib reads $…$ as mathematics."""
+    return (text if len(text) <= 40 else f"…{text[-39:]}").replace("$", r"\$")

@@ -1,0 +1,60 @@
+"""Means over seeds, with 95% intervals."""
+
+import math
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from toof_shared.fields import node_order
+
+MEASURES = (
+    "happy_rate", "mean_regret", "optimal_happy_rate", "random_happy_rate",
+    "mean_latency_s", "latency_p50_s", "latency_p95_s", "mean_queue_length",
+)  # fmt: skip
+
+_FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
+
+
+def student(count: int) -> float:
+    """Student's t at 97.5% for a mean of `count` values: a table, then Abramowitz and Stegun's series 26.7.5."""
+    freedom, z = count - 1, 1.959964
+    if freedom <= len(_FEW):
+        return _FEW[freedom - 1]
+    terms = (z, (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384)
+    return sum(term / freedom**power for power, term in enumerate(terms))
+
+
+def interval(values: Sequence[float | None]) -> tuple[float | None, float | None]:
+    """The mean of the known values, and its interval's half-width."""
+    known = [value for value in values if value is not None]
+    if len(known) < 2:
+        return next(iter(known), None), None
+    return statistics.fmean(known), student(len(known)) * statistics.stdev(known) / math.sqrt(len(known))
+
+
+def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """One summary for many runs. Differences are paired: each run with the baseline's on the same seed."""
+    summary: dict[str, Any] = {"tasks": runs[0]["tasks"], "seeds": len(runs)}
+    widths, differences = {}, {}
+    for key in MEASURES:
+        summary[key], widths[key] = interval([run[key] for run in runs])
+        pairs = [(run[key], other[key]) for run, other in zip(runs, baseline, strict=True)]
+        differences[key] = dict(
+            zip(("mean", "ci95"), interval([a - b for a, b in pairs if None not in (a, b)]), strict=True)
+        )
+    nodes = sorted({node for run in runs for node in run["share"]}, key=node_order)
+    summary["share"] = {node: statistics.fmean(run["share"].get(node, 0) for run in runs) for node in nodes}
+    summary["outcomes"] = dict(sum((Counter(run["outcomes"]) for run in runs), Counter()))
+    return summary | {"ci95": widths, "difference": differences}
+
+
+def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> dict[str, Any]:
+    """Each case is set against the first policy at the same point of the sweep."""
+    summaries = {label: [run["summary"] for run in each] for label, each in runs.items()}
+    policies = {}
+    for label, case in plan["cases"].items():
+        baseline = next(other for other, each in plan["cases"].items() if each["set"] == case["set"])
+        policies[label] = {"policy": case["policy"], "set": case["set"], "baseline": baseline}
+        policies[label] |= over_seeds(summaries[label], summaries[baseline])
+    return {"scenario": plan["scenario"]["name"], "seeds": plan["seeds"], "policies": policies}

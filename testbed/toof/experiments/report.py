@@ -1,0 +1,142 @@
+"""Writes the figures, the CSV files and one self-contained HTML page, for a comparison or a recorded run."""
+
+import base64
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import yaml
+from matplotlib.figure import Figure
+
+from toof.experiments import figures, results, table
+from toof.experiments.curves import Curves
+from toof.experiments.intervals import MEASURES, summarise
+from toof_monitor import timeline
+from toof_monitor.reading import COLUMNS, csv_cell, opened, read_summary, task_rows
+from toof_monitor.record import find_record, read_meta
+from toof_shared.errors import InputError
+
+PAGE = "report.html"
+_PAPERS = ("regret", "reward")
+_STYLE = """
+body { max-width: 1200px; margin: 2em auto; padding: 0 1em; font: 15px/1.5 system-ui, sans-serif; color: #1b2430 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bottom: 2em }
+th, td { padding: .25em .9em; border-bottom: 1px solid #dde2e9; text-align: right }
+th:first-child, td:first-child { text-align: left }
+main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 480px), 1fr)); gap: 1.5em }
+img { width: 100% }
+"""
+
+
+def report(where: Path) -> Path:
+    if (where / results.FILE).is_file():
+        return report_comparison(where, *results.read_results(where))
+    return _report_run(find_record(where))
+
+
+def report_comparison(folder: Path, plan: dict[str, Any], runs: figures.Runs) -> Path:
+    policies = summarise(plan, runs)["policies"]
+    _write_csv(
+        folder / "summary.csv",
+        ["policy", "seeds", *(name for key in MEASURES for name in (key, f"{key}_ci95"))],
+        (
+            [label, s["seeds"], *(v for key in MEASURES for v in (s[key], s["ci95"][key]))]
+            for label, s in policies.items()
+        ),
+    )
+    fields = ("seed", "tasks", *MEASURES)
+    _write_csv(
+        folder / "runs.csv",
+        ["policy", *fields],
+        ([label, *(run["summary"][key] for key in fields)] for label, each in runs.items() for run in each),
+    )
+    _write_csv(
+        folder / "curves.csv",
+        ["policy", "task", "average_regret", "average_regret_ci95", "average_reward", "average_reward_ci95"],
+        (
+            [label, task, *(None if math.isnan(value) else value for value in values)]
+            for label, each in runs.items()
+            for task, *values in zip(
+                each[0]["curves"]["task"],
+                *figures.curve(each, "regret", True),
+                *figures.curve(each, "happy", True),
+                strict=True,
+            )
+        ),
+    )
+    first = plan["scenario"]["seed"]
+    return _write_page(folder, plan, runs, f"Seeds {first} to {first + plan['seeds'] - 1}. {table.LEGEND}", {})
+
+
+def _report_run(path: Path) -> Path:
+    summary = read_summary(path)
+    wanted = [COLUMNS.index(name) for name in ("task", "regret", "happy", "latency_s", "queue_length")]
+    with opened(path) as db:
+        scenario, tasks = read_meta(db, "scenario"), db.execute("SELECT max(task) FROM arrivals").fetchone()[0]
+        if not tasks:
+            raise InputError(f"{path}: the run has no tasks yet")
+        curves = Curves(tasks)
+        for row in task_rows(db):
+            curves.add(*(row[at] for at in wanted))
+        first_after = "SELECT task FROM arrivals WHERE time_s >= ? LIMIT 1"
+        marks = {
+            f"{mark['start_s']:.1f} s: {mark['text']}": (
+                db.execute(first_after, (mark["start_s"],)).fetchone() or [tasks]
+            )[0]
+            for mark in timeline.marks(db)
+        }
+    label = summary["policy"]
+    plan = {"scenario": scenario, "seeds": 1, "cases": {label: {"policy": label, "set": {}}}}
+    about = f"One run of {tasks:,} tasks on the {summary['clock']} clock, seed {summary['seed']}."
+    return _write_page(path.parent, plan, {label: [{"summary": summary, "curves": curves.data()}]}, about, marks)
+
+
+def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: str, marks: dict[str, int]) -> Path:
+    policies = summarise(plan, runs)["policies"]
+    drawn = {name: figures.line_figure(name, runs, list(marks.values())) for name in figures.LINES}
+    drawn["share by node"] = figures.share_figure({label: summary["share"] for label, summary in policies.items()})
+    images = {name: _png(figure) for name, figure in drawn.items()}
+    for name in _PAPERS:
+        (folder / f"{name}.png").write_bytes(images[name])
+        drawn[name].savefig(folder / f"{name}.pdf")
+    title = escape(f"TOOF report: {plan['scenario']['name']}")
+    # Columns with nothing in them, such as differences where there is one policy, are left out.
+    cells = zip(
+        *(column for column in zip(table.HEADER, *table.rows(policies), strict=True) if any(column[1:])), strict=True
+    )
+    parts = [
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p><table>",
+        *(f"<tr>{_tagged('td' if at else 'th', row)}</tr>" for at, row in enumerate(cells)),
+        "</table><main>",
+        *(
+            f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+            for name, png in images.items()
+        ),
+        "</main>",
+        f"<h2>Changes, marked with dotted lines</h2><ul>{_tagged('li', marks)}</ul>" if marks else "",
+        "<details><summary>The scenario</summary>",
+        _tagged("pre", [yaml.safe_dump(plan["scenario"], sort_keys=False, default_flow_style=None)]),
+        "</details></html>",
+    ]
+    (folder / PAGE).write_text("\n".join(parts), encoding="utf-8")
+    return folder / PAGE
+
+
+def _tagged(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150)
+    return buffer.getvalue()
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *(map(csv_cell, row) for row in rows)])

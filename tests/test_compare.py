@@ -1,0 +1,175 @@
+"""`toof compare`, `toof report`, and policies of the user's own."""
+
+import csv
+import json
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from scipy import stats
+
+import toof
+from rig import ROOT, TOOF, exported, is_gone, running, wait_for, write_scenario
+from rig import toof as cli
+from toof.experiments.intervals import student
+from toof_shared.ports import free_port
+
+EXAMPLE = f"{ROOT}/examples/policy.py:EpsilonGreedy"
+POLICY = "class Mine:\n    def learn(self, *_): pass\n    def choose(self, nodes, features):\n        {}\n"
+
+
+def own_policy(body):
+    Path("mine.py").write_text(POLICY.format(body))
+    return "mine.py:Mine"
+
+
+def test_intervals_are_students_and_differences_are_paired():
+    assert [student(n) for n in range(2, 200)] == pytest.approx(stats.t.ppf(0.975, range(1, 199)), rel=1e-3)
+    result = toof.compare("demo", policies=["toof", "random"], seeds=4, tasks=100)["policies"]["random"]
+    ours, theirs = (
+        [toof.simulate("demo", tasks=100, seed=seed, policy=name)["mean_regret"] for seed in range(4)]
+        for name in ("toof", "random")
+    )
+    mean, half = result["difference"]["mean_regret"].values()
+    assert result["mean_regret"] == pytest.approx(sum(theirs) / 4)
+    assert (mean - half, mean + half) == pytest.approx(stats.ttest_rel(theirs, ours).confidence_interval(), abs=1e-3)
+
+
+def test_the_command_writes_tables_figures_and_a_page(tmp_path):
+    scenario = write_scenario(tmp_path, name="<script>$x^$")
+    done = cli(
+        "compare",
+        scenario,
+        "--policies",
+        f"toof,optimal,{EXAMPLE}",
+        "--seeds",
+        2,
+        "--tasks",
+        250,
+        "--out",
+        "c",
+        "--json",
+    )
+    policies = json.loads(done.stdout)["policies"]
+    assert (list(policies), policies["optimal"]["mean_regret"]) == (["toof", "optimal", EXAMPLE], 0)
+    last = [row for row in csv.DictReader(Path("c/curves.csv").read_text().splitlines()) if row["policy"] == "toof"][-1]
+    assert last["task"] == "250"
+    assert float(last["average_regret"]) == pytest.approx(policies["toof"]["mean_regret"])
+    assert float(last["average_reward"]) == pytest.approx(policies["toof"]["happy_rate"])
+    for name in ("regret", "reward"):
+        assert Path(f"c/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert Path(f"c/{name}.pdf").read_bytes().startswith(b"%PDF")
+    page = Path("c/report.html").read_text()
+    assert page.count("src=") == page.count('src="data:') == 5
+    assert "<script" not in page
+    assert "another scenario" in cli("compare", "paper", "--out", "c", code=2).stderr
+    cli("report", "c")
+    assert Path("c/report.html").read_text() == page
+
+
+def test_any_key_can_be_swept(tmp_path):
+    scenario = write_scenario(tmp_path, events=[{"at": 0, "node": "*", "load": 0}])
+    sweep = {"events.0.load": [0, 0.9], "policy.c": [0.01, 5]}
+    cases = toof.compare(scenario, policies=["toof", "greedy"], seeds=2, tasks=150, sweep=sweep)["policies"]
+    regret = {label: summary["mean_regret"] for label, summary in cases.items()}
+    assert len(cases) == 8
+    assert regret["toof events.0.load=0 policy.c=0.01"] != regret["toof events.0.load=0 policy.c=5"]
+    assert regret["greedy events.0.load=0 policy.c=0.01"] == regret["greedy events.0.load=0 policy.c=5"]
+    assert cases["greedy events.0.load=0.9 policy.c=5"]["baseline"] == "toof events.0.load=0.9 policy.c=5"
+    assert (
+        cases["toof events.0.load=0.9 policy.c=5"]["mean_queue_length"]
+        > cases["toof events.0.load=0 policy.c=5"]["mean_queue_length"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--set rat=1,2", "did you mean 'rate'"),
+        ("--set rate", "expected KEY=A,B,C"),
+        ("--set policy.k=1", "has no option 'k'"),
+        ("--set events.3.load=1", "there is no item '3'"),
+        ("--policies toof,gredy", "did you mean 'greedy'"),
+        ("--seeds 0", "seeds: expected"),
+    ],
+)
+def test_a_mistake_shows_before_any_work(tmp_path, arguments, message):
+    assert message in cli("compare", *arguments.split(), code=2).stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupted_comparison_resumes():
+    def finished():
+        with (
+            suppress(sqlite3.Error, StopIteration),
+            closing(sqlite3.connect(next(Path().glob("runs/*/*.sqlite")))) as db,
+        ):
+            return db.execute("SELECT count(*) FROM runs").fetchone()[0]
+
+    # Each run leaves a mark, and those after the fourth wait for the test's word.
+    Path("marks").touch()
+    Path("slow.py").write_text(
+        "import os, time\nclass Slow:\n    new = True\n    def learn(self, *_): pass\n"
+        "    def choose(self, nodes, features):\n"
+        "        if self.new: self.new = print(end='.', file=open('marks', 'a'), flush=True)\n"
+        "        while os.path.getsize('marks') > 4 and not os.path.exists('go'): time.sleep(0.05)\n"
+        "        return 0\n"
+    )
+    command = ["compare", "--policies", "slow.py:Slow", "--seeds", 8, "--tasks", 50, "--jobs", 1, "--json"]
+    with running(*TOOF, *command, stderr=subprocess.PIPE, text=True) as process:
+        wait_for(lambda: finished() == 4)
+        workers = psutil.Process(process.pid).children()
+        process.send_signal(signal.SIGINT)
+        assert "the same command resumes" in process.communicate()[1]
+    assert all(map(is_gone, workers))
+    Path("go").touch()
+    Path("marks").write_text("")
+    resumed = json.loads(cli(*command).stdout)
+    assert Path("marks").read_text() == "...."
+    assert resumed == toof.compare(policies=["slow.py:Slow"], seeds=8, tasks=50)
+
+
+def test_an_edited_policy_is_run_again():
+    for row in (0, 1):
+        result = toof.compare(policies=[own_policy(f"return {row}")], seeds=1, tasks=3, out="c")
+        assert result["policies"]["mine.py:Mine"]["share"] == {f"helper-{row + 1}": 1}
+
+
+def test_a_dask_cluster_gives_identical_results():
+    address, dask = f"tcp://127.0.0.1:{free_port()}", [sys.executable, "-m", "dask"]
+    flags = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with (
+        running(*dask, "scheduler", "--port", address.rpartition(":")[2], *flags),
+        running(*dask, "worker", address, "--nthreads", 2, "--no-nanny", *flags),
+    ):
+        work = {"policies": ["toof", EXAMPLE], "seeds": 3, "tasks": 100}
+        assert toof.compare(scheduler=address, **work) == toof.compare(**work)
+
+
+def test_a_users_policy_runs_live_as_it_does_simulated_and_gets_a_report(tmp_path):
+    scenario = write_scenario(tmp_path, helpers=2, tasks=100, events=[{"at": 1, "node": "local", "cqi": 3}])
+    cli("up", scenario, "--policy", EXAMPLE, "--clock", "lockstep", "--port", 0, "--out", "live")
+    toof.simulate(scenario, policy=EXAMPLE, out="simulated")
+    assert exported("live") == exported("simulated")
+    assert "1.0 s: local: cqi 3" in Path(cli("report", "live").stdout.strip()).read_text()
+
+
+@pytest.mark.parametrize(
+    ("command", "body", "message"),
+    [
+        ("simulate", "return 10", "it returned 10; expected a row from 0 to 9"),
+        ("simulate", "return nodes[0]", "it returned 'helper-1'"),
+        ("compare --seeds 1", "return 1 / 0", "ZeroDivisionError: division by zero (mine.py, line 4)"),
+        ("up --port 0 --processes 1", "return -1", "it returned -1"),
+    ],
+)
+def test_a_failing_policy_is_named(command, body, message):
+    flag = "--policies" if "compare" in command else "--policy"
+    assert (
+        f"mine.py:Mine' failed in choose(): {message}" in cli(*command.split(), flag, own_policy(body), code=1).stderr
+    )
