@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment; only Python 3.11+ and make are needed.
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo test lint faults bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/toof up $(ARGS)
@@ -14,6 +14,13 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+faults: .venv/installed
+	.venv/bin/python tests/fault_sim.py $(ARGS)
+
+# One of the scripts under benchmarks/: make bench NAME=learners
+bench: .venv-bench/installed
+	OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python benchmarks/$(NAME).py $(ARGS)
 
 .venv-demo/installed: PACKAGE = .
 .venv/installed: PACKAGE = .[test]

@@ -54,7 +54,8 @@ services:
   monitor:
     <<: *node
     build: {<<: *build, target: node}
-    command: toof monitor --runs /data/runs --host 0.0.0.0
+    command: toof monitor --runs /data/runs --host 0.0.0.0 --behind-loopback --allow-host monitor
+    environment: {<<: *environment, TOOF_TOKEN: "${TOOF_TOKEN:-}"}
     ports: ["127.0.0.1:${TOOF_PORT:-8080}:8080"]
     volumes: [testbed:/testbed, records:/data, key-monitor:/credentials/monitor:ro]
 

@@ -6,6 +6,7 @@ import secrets
 import shutil
 import subprocess
 
+import psutil
 import pytest
 
 from rig import ROOT, Monitored
@@ -51,6 +52,16 @@ class Compose(Monitored):
         images = [f"{self.project}-{stage}" for stage in ("node", "broker")]
         subprocess.run(["docker", "rmi", "--no-prune", *images], capture_output=True)
         self.http.close()
+
+    def process_of(self, service):
+        """`docker kill` would count as a wish to keep it down, so a crash is played on the process itself."""
+        if not (pid := self.inspect(service)[0]["State"]["Pid"]):
+            return None
+        try:
+            process = psutil.Process(pid)
+            return process if any(part.endswith("/opt/toof/bin/toof") for part in process.cmdline()) else None
+        except psutil.Error:
+            return None
 
     def inspect(self, *services):
         return json.loads(docker("inspect", *self("ps", "--all", "--quiet", *services).split()))

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -136,6 +137,11 @@ class Up(Monitored):
                 if word in child.cmdline()[4:5] or f"--name={word}" in child.cmdline():
                     return child
         return None
+
+    def login(self, name):
+        """The environment after `eval "$(toof credentials NAME)"`."""
+        exports = toof("credentials", name, "--broker", f"127.0.0.1:{self.broker_port}").stdout
+        return os.environ | dict(line.removeprefix("export ").split("=") for line in exports.splitlines())
 
     def stop(self):
         """Ctrl-C. Returns the summary."""

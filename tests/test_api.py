@@ -7,8 +7,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from rig import Up, mqtt_client, toof, wait_for, write_scenario
-from toof.home import credentials_folder
 from toof_monitor.reading import csv_cell
+from toof_shared.address import credentials_folder
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +76,9 @@ def test_a_node_cut_off_by_an_injection_can_still_be_reset(up):
 
 def test_an_injection_over_mqtt_ends_though_its_sender_has_gone(up):
     request = {"node": "local", "id": "mine", "injection": {"cpu_ghz": 9, "duration_s": 3}}
-    with mqtt_client(up.broker_port, credentials_folder(up.port), "operator", "toof/v1/nodes/+/confirm") as client:
+    with mqtt_client(
+        up.broker_port, credentials_folder(up.broker_port), "operator", "toof/v1/nodes/+/confirm"
+    ) as client:
         client.publish("toof/v1/nodes/local/inject", json.dumps(request))
         assert json.loads(wait_for(lambda: client.heard)[0].payload) == {"node": "local", "id": "mine", "error": ""}
     up.until(lambda s: s["nodes"]["local"]["cpu_ghz"] == 9)

@@ -1,11 +1,15 @@
 """`docker compose up`, for real. The tests share one testbed and run in order."""
 
+import json
+import os
+import shutil
 import signal
 import subprocess
 
 import pytest
 
 from compose_rig import Compose
+from kills import kill_each_in_turn
 from rig import ROOT, TOOF, running, toof, wait_for
 
 pytestmark = pytest.mark.timeout(900)
@@ -69,6 +73,33 @@ def test_chaos_touches_only_its_own_project(testbed):
     assert "did you mean 'helper-3'" in toof("chaos", "kill", "helpr-3", code=2, env=testbed.env, cwd=ROOT).stderr
 
 
-def test_every_container_stops_by_itself_when_asked(testbed):
+def test_a_helper_from_the_host_joins_with_one_command_for_its_login(testbed):
+    address = testbed("port", "broker", "1883").strip()
+    login = json.loads(testbed("exec", "-T", "broker", "toof", "credentials", "guest", "--broker", address, "--json"))
+    env = os.environ | {f"TOOF_{key.upper()}": value for key, value in login.items()}
+    with running(*TOOF, "helper", "--name", "guest", env=env):
+        assert testbed.until(lambda s: "guest" in s["share"])["nodes"]["guest"]["online"]
+
+
+def test_each_service_is_killed_in_turn(testbed):
+    if os.getuid() or not testbed.process_of("broker"):
+        pytest.skip("killing a container's process needs root, on the engine's own host")
+    kill_each_in_turn(testbed, testbed.process_of, lambda: testbed.state()["broker"])
+
+
+def test_every_container_stops_by_itself_and_a_fresh_start_keeps_the_old_run(testbed, tmp_path):
+    run = testbed.state()["run"]
     testbed("stop")
     assert {container["State"]["ExitCode"] for container in testbed.inspect()} == {0}
+    testbed("cp", "monitor:/data/runs", tmp_path)
+    found = json.loads(toof("check", tmp_path / "runs" / run, "--json").stdout)
+    assert found["ended"] and found["tasks"] > 1000
+
+    (tmp_path / "mine.yaml").write_text("extends: paper\nseed: 3\n")
+    shutil.copy(ROOT / "examples/policy.py", tmp_path)
+    tmp_path.chmod(0o755)
+    testbed.env |= {"TOOF_DIR": str(tmp_path), "TOOF_SCENARIO": "mine.yaml", "TOOF_POLICY": "policy.py:EpsilonGreedy"}
+    testbed("up", "--detach")
+    state = testbed.until(lambda s: s["tasks"])
+    assert (state["scenario"], state["seed"], state["policy"]) == ("mine", 3, "/work/policy.py:EpsilonGreedy")
+    assert set(testbed("exec", "-T", "monitor", "ls", "/data/runs").split()) == {run, state["run"]}

@@ -8,8 +8,6 @@ import pytest
 
 from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
 from toof import simulate
-from toof.home import credentials_folder
-from toof_broker.accounts import ensure_account
 
 
 @pytest.mark.parametrize(
@@ -62,11 +60,7 @@ def test_a_run_from_start_to_ctrl_c(tmp_path):
 def test_helpers_join_and_leave_and_none_outlives_a_killed_launcher(tmp_path):
     with Up(tmp_path, write_scenario(tmp_path, helpers=1, rate=20)) as up:
         up.until(lambda s: s["tasks"])
-        keys = credentials_folder(up.port)
-        ensure_account(keys, "guest")
-        with running(
-            *TOOF, "helper", "--name", "guest", "--credentials", keys, "--broker", f"127.0.0.1:{up.broker_port}"
-        ):
+        with running(*TOOF, "helper", "--name", "guest", env=up.login("guest")):
             up.until(lambda s: "guest" in s["share"])
         wait_for(lambda: up.node_state("guest") == "left")
         up.shares(20)  # Its last tasks are still being counted.

@@ -2,9 +2,12 @@
 
 import os
 import secrets
+from collections.abc import Iterable
 from pathlib import Path
 
 from toof_shared.errors import ToofError
+
+LOADED = ".loaded"
 
 
 def ensure_secret(path: Path) -> str:
@@ -26,6 +29,21 @@ def ensure_account(folder: Path, account: str) -> str:
 
 def read_accounts(folder: Path) -> dict[str, str]:
     return {path.parent.name: path.read_text().strip() for path in sorted(folder.glob("*/password"))}
+
+
+def announce(folder: Path, port: int, accounts: Iterable[str]) -> None:
+    """Notes the running broker's port and the accounts that it has loaded."""
+    draft = folder / f"{LOADED}.new"
+    draft.write_text(" ".join([str(port), *accounts]))
+    draft.replace(folder / LOADED)
+
+
+def announced(folder: Path) -> tuple[int, list[str]] | None:
+    try:
+        port, *accounts = (folder / LOADED).read_text().split()
+    except FileNotFoundError:
+        return None
+    return int(port), accounts
 
 
 def write_private(path: Path, text: str) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from toof_broker import embedded, mosquitto
 from toof_broker.access import SERVICE_ACCOUNTS
-from toof_broker.accounts import ensure_account, read_accounts
+from toof_broker.accounts import LOADED, announce, ensure_account, read_accounts
 from toof_shared.errors import ToofError
 from toof_shared.health import set_healthy
 from toof_shared.ports import answers, listen
@@ -34,13 +34,16 @@ def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int)
     try:
         while broker.poll() is None and not answers(host, port) and not stop.wait(0.02):
             pass
+        announce(folder, port, accounts)
         set_healthy(True)
         while broker.poll() is None and not stop.wait(0.5):
             if accounts != (accounts := read_accounts(folder)):
                 KINDS[kind](work, accounts, host, port)
                 broker.send_signal(signal.SIGHUP)
+                announce(folder, port, accounts)
     finally:
         set_healthy(False)
+        (folder / LOADED).unlink(missing_ok=True)
         broker.kill()
         broker.wait()
         log = (work / "log").read_text()[-500:] if (work / "log").exists() else ""

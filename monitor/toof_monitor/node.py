@@ -7,6 +7,7 @@ from collections.abc import Callable
 from toof_monitor.record import Record
 from toof_monitor.recorder import Recorder
 from toof_shared.entries import Decision, Entry, Start
+from toof_shared.errors import InputError
 from toof_shared.limits import MAX_NODES, SILENT_S
 from toof_shared.messages import Batch, Confirm, Cursor, Insight, Message, Report, Status
 from toof_shared.roster import Roster
@@ -123,7 +124,11 @@ class MonitorNode:
         return self._recorders[run]
 
     def _take(self, batch: Batch, now: float) -> list[Message]:
-        recorder = self._recorder(batch.run)
+        try:
+            recorder = self._recorder(batch.run)
+        except InputError:  # For the run going on, `_hear_insight` reports this and stops.
+            self.dropped["unrecordable"] += 1
+            return []
         if batch.first <= recorder.next:
             for entry in batch.entries[recorder.next - batch.first :]:
                 if not _is_sound(entry, recorder.next):

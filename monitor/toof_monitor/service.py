@@ -9,6 +9,7 @@ from pathlib import Path
 import uvicorn
 
 from toof_monitor.api import make_app
+from toof_monitor.guard import Access, guard
 from toof_monitor.node import HEARS, MonitorNode
 from toof_monitor.runs import open_record
 from toof_monitor.steering import Steering
@@ -25,13 +26,17 @@ class _Server(uvicorn.Server):
         yield  # The service handles them, and stops the server after it has closed the record.
 
 
-async def serve(address: BrokerAddress, host: str, port: int, out: Path | None, runs: Path) -> None:
+async def serve(address: BrokerAddress, host: str, port: int, access: Access, out: Path | None, runs: Path) -> None:
     socket = listen(host, port, "the monitor")
     monitor = MonitorNode(partial(open_record, out=out, runs=runs))
     link = Link(address.as_account("monitor"), [wire.topic(kind) for kind in HEARS], monitor.dropped)
     service = Service(monitor, link, monitor.dropped)
     app = make_app(monitor, Steering(monitor, link.send), lambda: link.connected)
-    server = _Server(uvicorn.Config(app, log_level="error", lifespan="off", timeout_graceful_shutdown=1))
+    server = _Server(
+        uvicorn.Config(
+            guard(app, access), log_level="error", lifespan="off", timeout_graceful_shutdown=1, limit_concurrency=1000
+        )
+    )
     on_stop_signal(service.stop)
     serving = asyncio.create_task(server.serve([socket]))
     try:

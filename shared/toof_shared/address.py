@@ -1,5 +1,6 @@
 """Where the broker is, and how to log in to it."""
 
+import ipaddress
 import os
 import ssl
 from dataclasses import dataclass, field, replace
@@ -7,6 +8,18 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from toof_shared.errors import InputError
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def credentials_folder(port: int) -> Path:
+    """Where a broker on this machine keeps its passwords: outside the run's folder, which people publish."""
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state", "toof", f"credentials-{port}")
 
 
 @dataclass(frozen=True)
@@ -18,6 +31,7 @@ class BrokerAddress:
     credentials: Path | None = None  # A folder with ACCOUNT/password for each account.
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    account: str = ""  # Whose password file to use.
 
     @classmethod
     def parse(cls, url: str, ca_file: Path | None = None, credentials: Path | None = None) -> "BrokerAddress":
@@ -42,12 +56,16 @@ class BrokerAddress:
         return cls(parts.hostname, port, tls, ca_file, credentials, username or None, password or None)
 
     def as_account(self, account: str) -> "BrokerAddress":
-        return replace(self, username=account, password=None) if self.credentials else self
+        return replace(self, account=account)
 
     def login(self) -> tuple[str | None, str | None]:
         """Read anew for each connection, since the broker may write the file after this service has started."""
-        if self.credentials and self.username:
-            return self.username, (self.credentials / self.username / "password").read_text().strip()
+        folder = self.credentials
+        if not (folder or self.username) and is_loopback(self.host):
+            local = credentials_folder(self.port)
+            folder = local if (local / self.account).is_dir() else None
+        if folder:
+            return self.account, (folder / self.account / "password").read_text().strip()
         return self.username, self.password
 
     def environment(self) -> dict[str, str]:
@@ -57,8 +75,8 @@ class BrokerAddress:
         return {f"TOOF_{name}": str(value or "") for name, value in values.items()}
 
     def describe_login(self) -> str:
-        if self.username:
-            return f"the password of {self.username!r}"
+        if username := self.login()[0]:
+            return f"the password of {username!r}"
         return "clients without a password; set TOOF_USERNAME and TOOF_PASSWORD (see `toof credentials`)"
 
     @property

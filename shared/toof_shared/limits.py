@@ -1,7 +1,8 @@
 """Every bound and timeout of the protocol. docs/protocol.md and docs/deployment.md state them."""
 
-MAX_MESSAGE_BYTES = 4 << 20
-MAX_PAYLOAD_BYTES = 1 << 20  # A third larger as base64, so one fits in a message with room to spare.
+MAX_MESSAGE_BYTES = 6 << 20
+MAX_PAYLOAD_BYTES = 4 << 20  # A third larger as base64, so one fits in a message with room to spare.
+MAX_REQUEST_BYTES = 6 << 20
 MAX_NODES = 2000
 MAX_INJECTIONS = 64  # Active on one node.
 MAX_SCENARIO_BYTES = 1 << 20

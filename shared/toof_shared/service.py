@@ -11,7 +11,7 @@ from toof_shared.link import Link
 from toof_shared.messages import Message, Node
 from toof_shared.quiet_log import QuietLog
 
-_LOGGED = ("duplicate", "stale", "name taken", "too many nodes")
+_LOGGED = ("duplicate", "stale", "name taken", "too many nodes", "unrecordable")
 
 
 class Service:

@@ -167,7 +167,7 @@ class TaskNode:
     def _hear_beacon(self, beacon: Beacon, now: float) -> None:
         if beacon.boot == self._boot or beacon.state == "ended" or beacon.uptime_s < now - self._born:
             return
-        since = self._rival[1] if self._rival[0] == beacon.boot else now
+        since = self._rival[1] if self._rival[0] == beacon.boot and now - self._rival[2] < SILENT_S else now
         self._rival = beacon.boot, since, now
         if now - since > SILENT_S:  # A late beacon of this node's own last life would not go on that long.
             raise InputError(f"another task node is already using this broker, for run {beacon.run}")

@@ -1,5 +1,7 @@
 """Sends a journal to the monitor, a batch at a time, from wherever the monitor says it stands."""
 
+import math
+
 from toof_shared.errors import ToofError
 from toof_shared.messages import Batch, Cursor, Message
 from toof_task.journal import Journal
@@ -7,6 +9,7 @@ from toof_task.journal import Journal
 _BATCH_BYTES = 256 << 10
 _GATHER_S = 0.1
 _REPEAT_S = 0.5
+_MISFIT_S = 10.0  # A stray or overtaken answer would not go on that long.
 
 
 class Shipper:
@@ -15,6 +18,7 @@ class Shipper:
         self.stored = 1
         self.wake_at = 0.0
         self._next = journal.last + 1  # An empty batch asks the monitor where it stands.
+        self._misfit_since = math.inf
         self._more = True  # Whether the last batch left entries behind.
 
     @property
@@ -23,14 +27,16 @@ class Shipper:
 
     def take(self, cursor: Cursor, now: float) -> None:
         if cursor.next > self.journal.last + 1 or cursor.next < self.journal.first():
-            if cursor.next < self.stored:
-                return  # An answer that was overtaken by a later one.
+            self._misfit_since = min(self._misfit_since, now)
+            if now - self._misfit_since < _MISFIT_S:
+                return
             raise ToofError(
                 f"the monitor's record of run {cursor.run} does not fit the journal: it wants entry {cursor.next}, "
                 f"and {self.journal.path} holds {self.journal.first()} to {self.journal.last}. "
                 "Give the monitor its record back, or move the journal away to begin a new run"
             )
-        self.stored = max(self.stored, cursor.stored)
+        self._misfit_since = math.inf
+        self.stored = max(self.stored, min(cursor.stored, cursor.next))
         if cursor.next != self._next:
             self._next = cursor.next
             self.wake_at = now if self._more else now + _GATHER_S
@@ -38,6 +44,7 @@ class Shipper:
     def tick(self, now: float) -> list[Message]:
         if now < self.wake_at:
             return []
+        self._next = max(self._next, self.journal.first())
         entries = [entry for _, entry in self.journal.read(self._next, _BATCH_BYTES)]
         self._more = not entries or self._next + len(entries) <= self.journal.last
         self.wake_at = now + (_REPEAT_S if entries else _GATHER_S)

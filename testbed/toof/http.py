@@ -3,6 +3,7 @@
 import json
 import os
 from http.client import HTTPException
+from pathlib import Path
 from typing import Any
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -12,12 +13,21 @@ from toof_shared.errors import InputError, ToofError
 DEFAULT_URL = "http://127.0.0.1:8080"
 
 
+def read_token() -> str:
+    """From TOOF_TOKEN, or the file that TOOF_TOKEN_FILE names, as a Swarm secret is given."""
+    file = os.environ.get("TOOF_TOKEN_FILE")
+    token = (os.environ.get("TOOF_TOKEN") or (Path(file).read_text() if file else "")).strip()
+    if not (token.isascii() and token.isprintable()):
+        raise InputError("TOOF_TOKEN: expected printable ASCII, which is all that an HTTP header can carry")
+    return token
+
+
 class Monitor:
     def __init__(self, url: str = DEFAULT_URL, token: str | None = None) -> None:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         if not self.url.startswith(("http://", "https://")):
             raise InputError(f"{url}: expected a URL such as {DEFAULT_URL}")
-        self._token = token or os.environ.get("TOOF_TOKEN")
+        self._token = token or read_token()
         self._opener = build_opener(ProxyHandler({}))  # A proxy for the web cannot reach a testbed.
 
     def call(self, method: str, path: str, body: Any = None, timeout_s: float = 15) -> Any:

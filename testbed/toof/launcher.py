@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from toof import run_folder
-from toof.home import credentials_folder
 from toof.supervisor import Child
 from toof_broker.accounts import ensure_secret
 from toof_monitor.reading import read_summary
 from toof_monitor.record import FILE
-from toof_shared.address import BrokerAddress
+from toof_shared.address import BrokerAddress, credentials_folder
 from toof_shared.errors import InputError, ToofError
 from toof_shared.ports import answers, free_port, listen
 from toof_shared.scenario import Scenario
@@ -33,6 +32,7 @@ class Launcher:
         self._scenario, self._out, self._broker = scenario, out, broker
         self._port = port or free_port()
         self._children: dict[str, Child] = {}
+        self._credentials: Path | None = None
         self._signals = 0
 
     def run(self, on_ready: Callable[[str], None], broker_port: int = 0, processes: int = 0) -> dict[str, Any] | None:
@@ -65,7 +65,9 @@ class Launcher:
     def _start(self, scenario: str, broker_port: int, processes: int) -> None:
         address = self._broker
         if address is None:
-            address = BrokerAddress("127.0.0.1", broker_port or free_port(), credentials=credentials_folder(self._port))
+            port = broker_port or free_port()
+            self._credentials = credentials_folder(port)
+            address = BrokerAddress("127.0.0.1", port, credentials=self._credentials)
         # Small matrices gain nothing from BLAS threads, and a dozen processes would each start a pool.
         environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, **address.environment()}
         environment |= {"TOOF_SEED": "", "TOOF_POLICY": ""}  # The resolved scenario has the last word.
@@ -120,8 +122,8 @@ class Launcher:
                 child.kill()
 
     def _tidy(self, resolved: Path) -> dict[str, Any] | None:
-        if self._broker is None:
-            shutil.rmtree(credentials_folder(self._port), ignore_errors=True)
+        if self._credentials:
+            shutil.rmtree(self._credentials, ignore_errors=True)
         summary = None
         with suppress(ToofError):
             summary = read_summary(self._out / FILE)

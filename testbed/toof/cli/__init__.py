@@ -8,15 +8,15 @@ from typing import Annotated
 
 import typer
 
-from toof.cli import comparing, live, records, running, services
+from toof.cli import access, comparing, live, records, running, services
 from toof_shared.errors import ToofError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Run": (running.up, running.simulate, comparing.compare),
-    "A running testbed": (live.status, live.watch, live.inject, live.reset, live.chaos),
-    "Records": (records.report, records.export),
+    "A running testbed": (live.status, live.watch, live.inject, live.reset, live.chaos, access.credentials),
+    "Records": (records.report, records.export, records.check),
     "One service, as the containers run it": (services.helper, services.task_node, services.monitor, services.broker),
 }
 for _panel, _commands in _PANELS.items():

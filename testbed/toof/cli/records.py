@@ -1,6 +1,9 @@
 """Commands that read a recorded run."""
 
 import sys
+from dataclasses import asdict
+
+from typer import Exit
 
 from toof.cli import options as o
 
@@ -17,3 +20,23 @@ def report(folder: o.RunDir) -> None:
     from toof.experiments import report as reports
 
     print(reports.report(folder))
+
+
+def check(folder: o.RunDir, as_json: o.Json = False) -> None:
+    """Audit a run's record, and exit 1 if a promise was broken."""
+    from toof.cli import display
+    from toof_monitor.audit import audit
+    from toof_monitor.reading import opened
+
+    with opened(folder) as db:
+        found = audit(db)
+    if as_json:
+        display.print_json({"ok": found.ok, **asdict(found)})
+    else:
+        print(
+            f"{found.tasks:,} tasks"
+            + ("" if found.ended else f"; the run has not ended, with {found.pending} under way")
+        )
+        for promise, lines in found.breaches.items():
+            print(f"{'BROKEN' if lines else 'kept':6}  {promise}", *map(display.plain, lines), sep="\n          ")
+    raise Exit(0 if found.ok else 1)

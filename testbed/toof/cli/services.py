@@ -67,16 +67,26 @@ def monitor(
     runs: Annotated[Path, Option(help="Without --out, each run gets a folder under this one.")] = Path("runs"),
     host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
     port: o.Port = 8080,
+    behind_loopback: Annotated[
+        bool,
+        Option("--behind-loopback", help="Allow any --host with no token: the port is published on loopback only."),
+    ] = False,
+    allow_host: Annotated[
+        list[str] | None, Option(envvar="TOOF_ALLOW_HOST", help="Another name that it may be reached by.")
+    ] = None,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
     credentials: o.Credentials = None,
 ) -> None:
-    """Run the monitor."""
+    """Run the monitor. With TOOF_TOKEN set, every route but /healthz needs that token."""
+    from toof.http import read_token
+    from toof_monitor.guard import Access
     from toof_monitor.service import serve
     from toof_shared.address import BrokerAddress
 
     _begin("monitor")
-    asyncio.run(serve(BrokerAddress.parse(broker, ca_file, credentials), host, port, out, runs))
+    access = Access(host, read_token(), behind_loopback, allow_host or ())
+    asyncio.run(serve(BrokerAddress.parse(broker, ca_file, credentials), host, port, access, out, runs))
 
 
 def broker(
@@ -88,12 +98,12 @@ def broker(
 ) -> None:
     """Run a broker, with an account for each service and each of the scenario's helpers."""
     from toof import scenarios
-    from toof.home import credentials_folder
     from toof_broker.service import serve
+    from toof_shared.address import credentials_folder
 
     _begin("broker")
     names = scenarios.load(scenario).helper_names()
-    serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(8080), names, host, port)
+    serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(port), names, host, port)
 
 
 def _begin(who: str) -> None:

@@ -1,0 +1,223 @@
+"""The real nodes on a fake clock, and on a network that loses, repeats, delays and reorders.
+
+A seed decides the whole schedule. Each run ends by healing, and must then make progress, drain and pass the audit.
+
+    python tests/fault_sim.py --first 0 --count 10000
+"""
+
+import argparse
+import copy
+import heapq
+import math
+import random
+import sys
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from itertools import count
+
+import numpy as np
+
+from toof.task_host import TaskHost
+from toof_helper import node as helper
+from toof_helper.node import HelperNode
+from toof_monitor import node as monitor
+from toof_monitor.audit import audit
+from toof_monitor.node import MonitorNode
+from toof_monitor.record import Record
+from toof_shared.entries import Decision, Lesson
+from toof_shared.features import NAMES
+from toof_shared.messages import Bit, Result, Status, Step
+from toof_shared.scenario import Scenario
+from toof_task import node as task
+from toof_task.guarded_policy import policy_for
+from toof_task.journal import Journal
+from toof_task.node import TaskNode
+
+STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0
+TASK, MONITOR, BROKER = "task-node", "monitor", "broker"
+
+
+class KeptJournal(Journal):
+    """Remembers what trimming removes, for the checks at the end."""
+
+    def __init__(self):
+        super().__init__(None, "run")
+        self.everything = []
+
+    def append(self, entries):
+        super().append(entries)
+        self.everything += entries
+
+
+class World:
+    def __init__(self, seed):
+        self.random = rng = random.Random(seed)
+        lockstep = rng.random() < 0.15
+        self.scenario = Scenario.model_validate(
+            {
+                "seed": seed, "helpers": 2, "rate": rng.choice([4, 10]), "status_hz": 4,
+                "clock": "lockstep" if lockstep else "real", "backlog": rng.choice([0, 3, 100]),
+                "max_offers": rng.choice([2, 8]), "policy": rng.choice(["toof", "toof", "adaptive", "round-robin"]),
+                "defaults": {"cqi": 9, "cpu_ghz": rng.choice([0.3, 1]), "capacity": rng.choice([2, 8])},
+            }
+        )  # fmt: skip
+        self.names = [*self.scenario.helper_names(), TASK, MONITOR]
+        self.loss, self.repeats = rng.choice([0, 0.05, 0.3]), rng.choice([0, 0.2])
+        self.delay_s = rng.choice([0.002, 0.1, 1.0])
+        self.journal, self.record = KeptJournal(), Record(None)
+        self.nodes, self.wakes, self.cut, self.paused = {}, {}, set(), {}
+        self.now, self.events, self.order = 0.0, [], count()
+        self.bits_sent = {}
+        for name in self.names:
+            begin_s = rng.uniform(0, 1)
+            self.at(begin_s, self.start, name)
+            self.plan_faults(name, begin_s, ["crash", "pause", "sever"])
+        self.plan_faults(BROKER, 0, ["sever"])
+
+    def plan_faults(self, name, from_s, kinds):
+        while (from_s := from_s + self.random.expovariate(1 / 6)) < STORM_S:
+            until_s = min(STORM_S, from_s + self.random.choice([0.05, 1, 3, 6]) * self.random.uniform(0.5, 1))
+            kind = self.random.choice(kinds)
+            self.at(from_s, getattr(self, kind), name)
+            self.at(until_s, {"crash": self.start, "pause": self.wake, "sever": self.cut.discard}[kind], name)
+            from_s = until_s
+
+    def at(self, time_s, action, *arguments):
+        heapq.heappush(self.events, (time_s, next(self.order), action, arguments))
+
+    def start(self, name):
+        boot, now = f"b{next(self.order)}", self.now
+        if name == MONITOR:
+            self.nodes[name] = MonitorNode(lambda _: self.record)
+        elif name == TASK:
+            node = TaskNode(self.scenario, self.journal, boot=boot, now=now, epoch_s=now, version="0", wait_s=2)
+            self.nodes[name] = TaskHost(node, HelperNode(self.scenario, "local", boot, now))
+        else:
+            self.nodes[name] = HelperNode(self.scenario, name, boot, now)
+        self.wakes[name] = now
+
+    def crash(self, name):
+        node = self.nodes.pop(name)
+        del self.wakes[name]
+        if name == MONITOR:
+            self.record.db.rollback()
+        elif self.random.random() < 0.7:
+            self.send(name, [(node.local if name == TASK else node).farewell(lost=True)])
+
+    def pause(self, name):
+        self.paused[name] = []
+        del self.wakes[name]
+
+    def wake(self, name):
+        self.wakes[name] = self.now
+        if self.random.random() < 0.5:  # Its timer may fire before it reads what has piled up.
+            self.send(name, self.nodes[name].tick(self.now))
+        for message in self.paused.pop(name):
+            self.deliver(name, message)
+
+    def sever(self, name):
+        self.cut.add(name)
+
+    def hearers(self, message):
+        kind, about = type(message), getattr(message, "node", None)
+        helpers = [name for name in self.names[:-2] if about in (None, name)] if kind in helper.HEARS else []
+        return helpers + [TASK] * (kind in task.HEARS) + [MONITOR] * (kind in monitor.HEARS)
+
+    def send(self, sender, messages):
+        rng, stormy = self.random, self.now < STORM_S
+        for message in messages:
+            for said in message.said if isinstance(message, Step) else [message]:
+                if isinstance(said, Bit | Result) and said.happy is not None:
+                    self.bits_sent[said.task, said.attempt] = said.happy
+            for name in self.hearers(message):
+                if self.cut & {sender, name, BROKER} or (stormy and rng.random() < self.loss):
+                    continue
+                for _ in range(1 + (stormy and rng.random() < self.repeats)):
+                    self.at(self.now + 0.02 + rng.random() * self.delay_s * stormy, self.deliver, name, message)
+
+    def deliver(self, name, message):
+        if name in self.paused:
+            self.paused[name].append(message)
+        elif node := self.nodes.get(name):
+            own = copy.deepcopy(message) if isinstance(message, Status | Step) else message  # A receiver alters these.
+            self.send(name, node.handle(own, self.now))
+            self.wakes[name] = min(self.wakes[name], node.wake_at())
+
+    def run_until(self, condition, what):
+        deadline_s = self.now + PATIENCE_S
+        for steps in count():
+            if condition():
+                return
+            assert self.now < deadline_s, f"no {what}"
+            assert steps < 200_000, "a node wakes for ever without the time moving on"
+            name = min(self.wakes, key=self.wakes.get, default=None)
+            if self.events and self.events[0][0] <= self.wakes.get(name, math.inf):
+                time_s, _, action, arguments = heapq.heappop(self.events)
+                self.now = max(self.now, time_s)
+                action(*arguments)
+            else:
+                self.now = max(self.now, self.wakes[name])
+                self.send(name, self.nodes[name].tick(self.now))
+                self.wakes[name] = self.nodes[name].wake_at()
+
+    def play(self):
+        self.run_until(lambda: self.now > STORM_S + HEAL_S, "healing")
+        host, healed = self.nodes[TASK], self.journal.last
+
+        def flows():
+            recent = self.journal.everything[healed:]
+            return sum(getattr(entry, "outcome", "") == "done" for entry in recent) >= 5
+
+        self.run_until(flows, "progress after healing")
+        everyone = set(self.scenario.node_names())
+        assert self.nodes[MONITOR].roster.alive(self.now).keys() == everyone
+        self.run_until(lambda: host.task.core._online.keys() == everyone, "return of every helper")
+        self.send(TASK, host.from_task(host.task.stop(self.now), self.now))
+        self.run_until(lambda: host.task.is_finished(self.now), "end")
+        found = audit(self.record.db)
+        assert found.ok and found.ended, found
+        assert self.nodes[MONITOR].recorder.next == self.journal.last + 1
+        self.check_learning(host.task.core.ledger.policy(self.scenario.policy.name).inner)
+        summary = self.nodes[MONITOR].recorder.summary()
+        assert summary["tasks"] == found.tasks
+        return Counter(summary["outcomes"]) + Counter(summary["withdrawn"])
+
+    def check_learning(self, survivor):
+        """Whatever crashed, the policy is one that was taught each recorded bit once, and only bits that were sent."""
+        fresh, offers = policy_for(self.scenario, self.scenario.policy.name), {}
+        for entry in self.journal.everything:
+            if isinstance(entry, Decision):
+                offers[entry.task, entry.attempt] = entry
+            elif isinstance(entry, Lesson):
+                offer = offers[entry.task, entry.attempt]
+                assert offer.node == "local" or self.bits_sent[entry.task, entry.attempt] == entry.happy
+                rows = np.frombuffer(offer.features).reshape(-1, len(NAMES))
+                fresh.learn(offer.node, rows[offer.nodes.index(offer.node)], entry.happy)
+        if self.scenario.policy.name == "toof":
+            for node in self.scenario.node_names():
+                assert np.array_equal(fresh.weights(node), survivor.weights(node))
+
+
+def try_seed(seed):
+    """What happened to the tasks, and the failure if there was one."""
+    try:
+        return World(seed).play(), ""
+    except Exception:
+        return Counter(), f"{traceback.format_exc()}Replay it: python tests/fault_sim.py --first {seed} --count 1"
+
+
+def try_seeds(seeds):
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(try_seed, seeds, chunksize=5))
+    return sum((counts for counts, _ in results), Counter()), [failure for _, failure in results if failure]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=10_000)
+    asked = parser.parse_args()
+    seen, failures = try_seeds(range(asked.first, asked.first + asked.count))
+    print(*failures[:5], f"{asked.count} schedules, {len(failures)} failed: {dict(seen)}", sep="\n\n")
+    sys.exit(bool(failures))

@@ -1,0 +1,78 @@
+"""Faults on real processes."""
+
+import numpy as np
+import pytest
+
+from kills import kill_each_in_turn
+from rig import TOOF, Monitored, Up, exported, running, toof, wait_for, write_scenario
+from test_helper import helper
+from toof import ToofError, scenarios
+from toof.simulator import Simulation
+from toof.supervisor import Child
+from toof_shared.ports import answers, free_port
+from toof_task.core import TaskCore
+from toof_task.guarded_policy import policy_for
+from toof_task.ledger import Ledger
+
+
+def test_each_service_is_killed_in_turn_and_the_record_is_whole(tmp_path):
+    with Up(tmp_path, write_scenario(tmp_path, helpers=3, rate=30)) as up:
+        up.until(lambda s: s["tasks"])
+        kill_each_in_turn(up, up.service, lambda: answers("127.0.0.1", up.broker_port))
+        summary = up.stop()
+    toof("check", up.out)
+    assert summary["tasks"] == len(exported(up.out))
+    assert max(int(row["offers"]) for row in exported(up.out)) > 1
+
+
+def test_services_start_in_any_order_and_a_second_of_one_name_is_refused(tmp_path):
+    scenario, port, monitor = write_scenario(tmp_path, helpers=1, rate=20), free_port(), Monitored(free_port())
+    broker = ["--broker", f"127.0.0.1:{port}"]
+    one_helper = ["helper", scenario, "--name", "helper-1", *broker]
+    with (
+        running(*TOOF, "task-node", scenario, *broker),
+        running(*TOOF, *one_helper) as first,
+        running(*TOOF, "monitor", "--port", monitor.port, *broker),
+    ):
+        assert not monitor.until(lambda s: s["state"] == "waiting")["broker"]
+        with running(*TOOF, "broker", scenario, "--port", port):
+            run = monitor.until(lambda s: "helper-1" in s["share"])["run"]
+            assert "another helper is already named 'helper-1'" in toof(*one_helper, code=2).stderr
+            second = toof("task-node", scenario, "--journal", "other", *broker, code=2)
+            assert "another task node is already using this broker" in second.stderr
+            assert first.poll() is None
+            assert sum(monitor.shares(10).values()) == pytest.approx(1)
+            assert monitor.until(lambda s: s["nodes"]["local"]["online"])["run"] == run
+
+
+def test_a_service_that_keeps_dying_is_reported_not_restarted_for_ever():
+    child = Child("helper-1", ["--version"], {})
+    with pytest.raises(ToofError, match="helper-1 cannot start: it died 5 times in a row"):
+        for _ in range(5):
+            child.revive()
+    assert wait_for(lambda: child.poll() is not None)
+    child.kill()
+
+
+def test_a_silent_helper_leaves_the_candidates_within_3_s_and_teaches_nothing():
+    scenario = scenarios.load({"nodes": {"h": {"capacity": 1000}}})
+    core = TaskCore(scenario, "r", Ledger(scenario, policy_for), lockstep=False)
+    core.handle(helper(capacity=1000).status(), 0)
+    offered_at = [now for now in np.arange(0, 6, 0.01) if core.tick(now)]
+    assert 2 < offered_at[-1] < 3
+    assert not core.ledger.policy("toof").inner.weights("h").any()
+
+
+@pytest.mark.timeout(600)
+def test_a_million_tasks_leave_the_learner_finite_and_positive_definite():
+    fixed = {"load": 0, "cpu_ghz": 2, "cqi": {"uniform": [1, 15], "period_s": 1}}
+    simulation = Simulation(scenarios.load({"helpers": 1, "rate": 20, "tasks": 1_000_000, "defaults": fixed}))
+    assert (
+        sum(entry.kind == "lesson" for part in simulation.play() if isinstance(part, list) for entry in part) == 10**6
+    )
+    for node in simulation.helpers:
+        z, inverse, log_det = simulation.policy.matrices(node)
+        assert np.linalg.norm(simulation.policy.weights(node)) <= 4 + 1e-9
+        assert min(*np.linalg.eigvalsh(z), *np.linalg.eigvalsh(inverse)) > 0
+        assert z @ inverse == pytest.approx(np.eye(5), abs=1e-6)
+        assert log_det == pytest.approx(np.linalg.slogdet(z)[1])
