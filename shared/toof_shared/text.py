@@ -29,7 +29,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(data: bytes, source: object) -> tuple[str, str]:
     """The text with Unix line ends, and the name of its encoding."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "")
-    if not encoding and b"\0" in (head := data[:400]):
+    if not encoding and (head := data[:400]).count(0) > len(head) / 8:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
@@ -39,5 +39,6 @@ def decode(data: bytes, source: object) -> tuple[str, str]:
         # Keys and numbers are ASCII, which the legacy code pages all agree on.
         encoding, text = "cp1252", data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(f"{source}: not a text file")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{source}: line {line}: a NUL character; this is not a text file, or it is damaged")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), encoding or "utf-8"

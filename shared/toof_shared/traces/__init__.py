@@ -1,0 +1,1 @@
+"""Reads measured traces from files as people have them. What is ambiguous is refused, never guessed."""
