@@ -25,11 +25,11 @@ EXPLORE = [
 GRIDS = {
     "Vowpal Wabbit": [
         {"name": f"{PEERS}:VowpalWabbit", "weights": weights, "explore": explore, "weighted": weighted, "rate": rate}
-        for weights, (explore, weighted), rate in product(("shared", "per-node", "both"), EXPLORE, (0.1, 0.5, 2))
+        for weights, (explore, weighted), rate in product(("shared", "per-node", "both"), EXPLORE, (0.1, 0.5, 2, 8))
     ],
     "LinUCB": [
         {"name": f"{PEERS}:QuickLinUcb", "alpha": alpha, "l2": l2}
-        for alpha, l2 in product((0.25, 0.5, 1, 2), (0.3, 1, 3, 10))
+        for alpha, l2 in product((0.25, 0.5, 1, 2), (0.3, 1, 3, 10, 30))
     ],
 }
 # Successive halving: these seeds, then so many settings go on.

@@ -103,3 +103,15 @@ def test_every_container_stops_by_itself_and_a_fresh_start_keeps_the_old_run(tes
     state = testbed.until(lambda s: s["tasks"])
     assert (state["scenario"], state["seed"], state["policy"]) == ("mine", 3, "/work/policy.py:EpsilonGreedy")
     assert set(testbed("exec", "-T", "monitor", "ls", "/data/runs").split()) == {run, state["run"]}
+
+
+def test_throttling_a_helper_that_really_computes_moves_the_work(testbed):
+    testbed("down", "--timeout", "2")
+    testbed.env |= {"TOOF_DIR": str(ROOT), "TOOF_SCENARIO": "examples/real_work.yaml", "TOOF_POLICY": "shortest-queue"}
+    testbed("up", "--detach", "--no-deps", "broker", "monitor", "task-node", "helper-1", "helper-2", "helper-3")
+    before = testbed.shares(80)
+    favourite = max(before, key=before.get)
+    with running(*TOOF, "chaos", "throttle", favourite, "--cpus", 0.05, env=testbed.env):
+        testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] < 0.6 and s["nodes"][favourite]["queue_length"] > 1)
+        assert testbed.shares(60)[favourite] < before[favourite] / 2
+    testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] > 1)

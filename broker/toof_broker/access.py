@@ -25,12 +25,12 @@ def rights(account: str) -> Rights:
         return Rights(reads=[f"{ROOT}/#"], writes=steer)
     if account == "monitor":
         return Rights(
-            reads=_topics(m.Status, m.Report, m.Confirm, m.Insight, m.Batch), writes=[*steer, topic(m.Cursor)]
+            reads=_topics(m.Status, m.Report, m.Confirm, m.Insight, m.Batch), writes=steer + _topics(m.Cursor, m.Submit)
         )
     if account == "task-node":
         # It hosts `local`, and writes that node's report, but can read no one's.
         return Rights(
-            reads=_topics(m.Status, m.Bit, m.Result, m.Step, m.Beacon, m.Control, m.Cursor)
+            reads=_topics(m.Status, m.Bit, m.Result, m.Step, m.Beacon, m.Control, m.Submit, m.Cursor)
             + _topics(m.Inject, m.Reset, node=LOCAL),
             writes=_topics(m.Offer, m.Turn, m.Evict, m.Beacon, m.Slot, m.Insight, m.Batch)
             + _topics(m.Status, m.Report, m.Confirm, node=LOCAL)

@@ -1,5 +1,6 @@
 """One helper in one run. Every time here is the run's; there is no socket and no clock."""
 
+import hashlib
 import math
 from collections import Counter, OrderedDict
 from dataclasses import replace
@@ -14,7 +15,7 @@ from toof_shared.limits import HEARTBEAT_S, MAX_INJECTIONS
 from toof_shared.messages import Bit, Inject, Offer, Report, Reset, Result, Status
 from toof_shared.scenario import Scenario
 from toof_shared.signal_specs import SignalSpec
-from toof_shared.signals import Signal
+from toof_shared.signals import Replay, Signal, make_signal
 
 Said = Status | Bit | Result
 
@@ -34,8 +35,8 @@ class HelperCore:
         start_s: float = 0.0,
         dropped: Counter[str] | None = None,
     ) -> None:
-        def signal(spec: SignalSpec, quantity: str) -> Signal:
-            return Signal(spec, scenario.seed, name, quantity, scenario.slot_s, start_s)
+        def signal(spec: SignalSpec, quantity: str) -> Signal | Replay:
+            return make_signal(spec, scenario.seed, name, quantity, scenario.slot_s, start_s)
 
         spec = scenario.node(name)
         self.name, self.run, self.boot = name, run, boot
@@ -43,8 +44,12 @@ class HelperCore:
         self.seq = 0
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.has_news = True  # Whether the monitor needs a new report.
-        self.queue = Fifo(scenario, name)
-        self.preferences = Preferences(scenario, name)
+        # Lockstep has no wall clock to do real work by, so there it is modelled, as in the simulator.
+        computes = scenario.work == "cpu" and not lockstep
+        self.works_for_real = computes or bool(spec.handler and not lockstep)
+        self.efficiency = 1.0  # Its measured speed, as a share of the speed it is set to.
+        self.queue = Fifo(scenario, name, own_are_real=computes)
+        self.preferences = Preferences(scenario, name, start_s)
         self._lockstep = lockstep
         self._bandwidth_mhz = math.inf if name == LOCAL else scenario.bandwidth_mhz
         self._cpu, self._cqi = signal(spec.cpu_ghz, "cpu_ghz"), signal(spec.cqi, "cqi")
@@ -93,7 +98,9 @@ class HelperCore:
             change_s = min(change_s, self._shown_queue.until)
         status_s = max(change_s, self._said_s + self._status_gap_s)
         # With no offloaded task here, the queue's events matter only to the next status.
-        result_s = min(self.queue.next_event_s, self._change_at_s) if self._accepted else math.inf
+        result_s = (
+            min(self.queue.next_event_s, self._change_at_s) if self._accepted or self.works_for_real else math.inf
+        )
         return min(status_s, result_s, self._injections_at_s, self._inbound.next_s, self._outbound.next_s)
 
     def apply(self, request: Inject | Reset, now: float) -> str:
@@ -106,6 +113,8 @@ class HelperCore:
             self._injections.cancel(request.injection, self.now)
         elif request.id in known:
             self.dropped["duplicate"] += 1
+        elif request.injection.preferences and not self.preferences.model:
+            return f"{self.name} does not follow the logit model, so it has no weights to change"
         elif len(self._injections.active) >= MAX_INJECTIONS:
             return f"{self.name} has {MAX_INJECTIONS} active injections, which is the limit; reset it first"
         else:
@@ -113,6 +122,12 @@ class HelperCore:
         self._follow_injections(self.now)
         self._follow_signals(self.now)
         return ""
+
+    def finish(self, job: Job, now: float) -> None:
+        """A worker has done this job, unless the queue was dropped meanwhile."""
+        self._advance(now)
+        if self.queue.jobs and self.queue.jobs[0] is job:
+            self.queue.finish(self.now)
 
     def status(self) -> Status:
         return self._status(self._state())
@@ -132,7 +147,7 @@ class HelperCore:
         cqi = self._cqi.at(self.now)
         if self._overrides:
             cqi = self._overrides.get("cqi", cqi)
-        return shown, self.queue.capacity - length, self._cpu_ghz, int(cqi), self._load_now
+        return shown, self.queue.capacity - length, self.cpu_ghz * self.efficiency, int(cqi), self._load_now
 
     def _status(self, state: tuple[int, int, float, int, float]) -> Status:
         self.seq += 1
@@ -159,9 +174,9 @@ class HelperCore:
 
     def _follow_signals(self, now: float) -> None:
         nominal_ghz = self._cpu.at(now)
-        self._cpu_ghz = self._overrides.get("cpu_ghz", nominal_ghz)
+        self.cpu_ghz = self._overrides.get("cpu_ghz", nominal_ghz)
         self._load_now = self._overrides.get("load", self._load.at(now))
-        self.queue.set_rates(now, self._cpu_ghz, 0.0 if self._offline else self._load_now * nominal_ghz)
+        self.queue.set_rates(now, self.cpu_ghz, 0.0 if self._offline else self._load_now * nominal_ghz)
         self._change_at_s = min(self._cpu.until, self._load.until, self._injections_at_s, self._inbound.next_s)
 
     def _follow_injections(self, now: float) -> None:
@@ -191,9 +206,18 @@ class HelperCore:
         length, room, cpu_ghz, cqi, _ = self._state()
         happy = self._accepted.get(key)
         if happy is None and room:
-            happy = self.preferences.is_happy(offer.task, (offer.size_kb, offer.complexity, length, cpu_ghz, cqi))
+            features, hz = (offer.size_kb, offer.complexity, length, cpu_ghz, cqi), cpu_ghz * 1e9
             cycles = BITS_PER_KB * offer.size_kb * offer.complexity
-            self.queue.add(Job(cycles, now, offer, happy, transfer_s(offer.size_kb, cqi, self._bandwidth_mhz)))
+            sending_s = transfer_s(offer.size_kb, cqi, self._bandwidth_mhz)
+            if self.preferences.model:
+                happy = self.preferences.is_happy(offer.task, features)
+            else:
+                happy = self.preferences.judge(
+                    offer.task, features, sending_s + self.queue.work_s(now, hz) + cycles / hz, now
+                )
+            # Proof that the bytes arrived; a handler puts its own output in this place.
+            output = hashlib.sha256(offer.payload).hexdigest().encode() if offer.payload else b""
+            self.queue.add(Job(cycles, now, offer, happy, sending_s, output=output, real=self.works_for_real))
             self._accepted[key] = happy
             room -= 1
         bit = Bit(self.name, self.run, *key, happy, room)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from toof_shared.draws import Draws
 from toof_shared.messages import Offer
 from toof_shared.scenario import Scenario
-from toof_shared.signals import make_series, mean_of
+from toof_shared.signals import make_series, mean_product
 
 BITS_PER_KB = 8000
 
@@ -23,12 +23,13 @@ class Job:
     finished_s: float = 0.0
     error: str = ""
     output: bytes = b""
+    real: bool = False  # It ends when a worker says so, not at a time worked out here.
 
 
 class Fifo:
     """Exact in continuous time: it is told of a time, and works out all that has happened since."""
 
-    def __init__(self, scenario: Scenario, name: str) -> None:
+    def __init__(self, scenario: Scenario, name: str, *, own_are_real: bool) -> None:
         self.capacity = scenario.node(name).capacity
         self.jobs: deque[Job] = deque()  # The first is in service.
         self.finished: list[Job] = []  # Offloaded ones, for the core to take.
@@ -37,9 +38,10 @@ class Fifo:
         workload, seed = scenario.workload, scenario.seed
         self._size = make_series(workload.size_kb, seed, name, "size_kb")
         self._complexity = make_series(workload.complexity, seed, name, "complexity")
-        self._mean_cycles = BITS_PER_KB * mean_of(workload.size_kb) * mean_of(workload.complexity)
+        self._mean_cycles = BITS_PER_KB * mean_product(workload.size_kb, workload.complexity)
         self._gaps = Draws(seed, name, "own arrivals")
         self._own_count = 0
+        self._own_are_real = own_are_real
         self._hz = 1e9
         self._finish_s = math.inf
         self._own_rate = 0.0
@@ -63,7 +65,7 @@ class Fifo:
     def run_until(self, now: float) -> None:
         while self.next_event_s <= now:
             if self._finish_s <= self._own_at_s:
-                self._finish(self._finish_s)
+                self.finish(self._finish_s)
             else:
                 at = self._own_at_s
                 self._own_at_s = at + self._draw_gap() / self._own_rate
@@ -79,10 +81,18 @@ class Fifo:
         index = self._own_count
         self._own_count += 1
         if len(self.jobs) < self.capacity:
-            self.add(Job(BITS_PER_KB * self._size(index) * self._complexity(index), now))
+            self.add(Job(BITS_PER_KB * self._size(index) * self._complexity(index), now, real=self._own_are_real))
         else:
             self.own_refused += 1
             self.next_event_s = min(self._finish_s, self._own_at_s)
+
+    def work_s(self, now: float, hz: float) -> float:
+        """How long the queue will take to empty."""
+        if not self.jobs:
+            return 0.0
+        first = self.jobs[0]
+        left_s = max(0.0, first.started_s + first.cycles / hz - now) if first.real else self._finish_s - now
+        return left_s + (sum(job.cycles for job in self.jobs) - first.cycles) / hz
 
     def clear(self) -> None:
         self.jobs.clear()
@@ -91,9 +101,9 @@ class Fifo:
 
     def _start(self, now: float) -> None:
         self.jobs[0].started_s = now
-        self._finish_s = now + self.jobs[0].cycles / self._hz
+        self._finish_s = math.inf if self.jobs[0].real else now + self.jobs[0].cycles / self._hz
 
-    def _finish(self, now: float) -> None:
+    def finish(self, now: float) -> None:
         job = self.jobs.popleft()
         if job.offer:
             job.finished_s = now

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 from toof_helper.core import HelperCore, Said
+from toof_helper.fifo import Job
 from toof_shared.errors import InputError
 from toof_shared.limits import HEARTBEAT_S, SILENT_S
 from toof_shared.messages import Beacon, Confirm, Evict, Inject, Message, Offer, Reset, Slot, Status, Step, Turn
@@ -64,6 +65,10 @@ class HelperNode:
         if self.core.has_news:
             return 0.0
         return min(self._report_at, self._status_at if self._origin is None else self._origin + self.core.wake_at())
+
+    def finish(self, job: Job, now: float) -> list[Message]:
+        self.core.finish(job, self._run_time(now))
+        return self.tick(now)
 
     def farewell(self, *, lost: bool) -> Status:
         return replace(self.core.status(), state="lost" if lost else "left", run="")

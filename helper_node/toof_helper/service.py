@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Sequence
 
 from toof_helper.node import HEARS, HelperNode
+from toof_helper.runner import Runner
 from toof_shared import wire
 from toof_shared.address import BrokerAddress
 from toof_shared.link import Link
@@ -22,7 +23,7 @@ async def serve(scenario: Scenario, names: Sequence[str], address: BrokerAddress
             service.stop()
 
     on_stop_signal(leave)
-    await asyncio.gather(*(service.run() for _, service in hosted))
+    await asyncio.gather(*(Runner(scenario, node, service, node.finish).run() for node, service in hosted))
 
 
 def _host(scenario: Scenario, name: str, address: BrokerAddress) -> tuple[HelperNode, Service]:

@@ -15,6 +15,7 @@ from toof_monitor.node import MonitorNode
 from toof_monitor.page import add_page
 from toof_monitor.reading import export_csv
 from toof_monitor.steering import Refusal, Steering, new_id
+from toof_monitor.tasks_api import add_task_routes
 from toof_monitor.timeline import timeline
 from toof_shared.errors import suggest
 from toof_shared.fields import Rate, Strict
@@ -127,5 +128,6 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
         await steering.control(Control(new_id(), body.paused, body.rate, body.policy))
         return body.model_dump(exclude_none=True)
 
+    add_task_routes(app, monitor, steering)
     add_page(app)
     return app

@@ -27,6 +27,7 @@ class MonitorNode:
         self.insight: Insight | None = None
         self.insight_at = 0.0
         self.on_confirm: Callable[[Confirm], None] = lambda _: None
+        self.on_ticket: Callable[[str], None] = lambda _: None  # A user's task has ended.
         self._open_record = open_record
         self._recorders: dict[str, Recorder] = {}
         self._models: dict[str, dict[str, list[float]]] = {}
@@ -117,6 +118,7 @@ class MonitorNode:
                 self.commit()
                 self._close(next(name for name, each in self._recorders.items() if each is not self.recorder))
             recorder = Recorder(run, self._open_record(run), lambda node, model: self._models.get(node, {}).get(model))
+            recorder.on_end = lambda _, fate: self.on_ticket(fate.ticket)
             self._recorders[run] = recorder
             for report in self.reports.values():
                 if report.run == run:

@@ -9,7 +9,7 @@ from toof_monitor.node import MonitorNode
 from toof_shared.errors import suggest
 from toof_shared.fields import node_order
 from toof_shared.injection import Injection
-from toof_shared.messages import Confirm, Control, Inject, Message, Reset
+from toof_shared.messages import Confirm, Control, Inject, Message, Reset, Submit
 
 _REPEAT_S = 0.5
 _TRIES = 6
@@ -61,17 +61,17 @@ class Steering:
         if error := await self.ask("task-node", request):
             raise Refusal(422, error)
 
-    async def ask(self, node: str, request: Inject | Reset | Control) -> str:
+    async def ask(self, node: str, request: Inject | Reset | Control | Submit) -> str:
         """The node's error, which is empty if it did as asked."""
-        answer: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        self._waiting[node, request.id] = answer
+        # Two callers may submit one id at once; they share the answer.
+        answer = self._waiting.setdefault((node, request.id), asyncio.get_running_loop().create_future())
         try:
             for _ in range(_TRIES):
                 self._send(request)
                 if (await asyncio.wait([answer], timeout=_REPEAT_S))[0]:
                     return answer.result()
         finally:
-            del self._waiting[node, request.id]
+            self._waiting.pop((node, request.id), None)
         raise Refusal(504, f"{node} is silent: it did not confirm within {_TRIES * _REPEAT_S:g} s")
 
     async def _ask_all(self, requests: Sequence[Inject | Reset]) -> None:

@@ -99,6 +99,7 @@ BOUNDS = {
     "cpu_ghz": (0.01, 1000.0),
     "cqi": (1.0, 15.0),
     "queue_length": (0.0, 1e6),
+    "deadline_s": (0.0, 1e9),
     "size_kb": (1e-6, 1e6),
     "complexity": (1e-6, 1e9),
 }

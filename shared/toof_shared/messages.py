@@ -205,6 +205,21 @@ class Control:
 
 @on_the_wire
 @dataclass(slots=True)
+class Submit:
+    """A user's own task. It is confirmed once it is in the journal; a repeated id is not a second task."""
+
+    id: Annotated[Id, Field(min_length=1)]
+    size_kb: Amount
+    complexity: Amount
+    payload: Payload
+
+
+BACKLOG_FULL = "the backlog is full; try again shortly"
+NOT_RUNNING = "the run has not started yet, or has ended"
+
+
+@on_the_wire
+@dataclass(slots=True)
 class Insight:
     """The task node's working state, for the dashboard."""
 
@@ -241,7 +256,7 @@ class Cursor:
 
 Message = (
     Status | Offer | Bit | Result | Report | Inject | Reset | Confirm | Evict
-    | Beacon | Slot | Turn | Step | Control | Insight | Batch | Cursor
+    | Beacon | Slot | Turn | Step | Control | Submit | Insight | Batch | Cursor
 )  # fmt: skip
 
 

@@ -25,6 +25,7 @@ class Service:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._ended: asyncio.Future[None] = self._loop.create_future()
+        self.after_call: Callable[[], None] = lambda: None
 
     async def run(self) -> None:
         """Returns after `stop`, or raises what the node raised."""
@@ -52,6 +53,7 @@ class Service:
         try:
             for message in action(self._loop.time()):
                 self._link.send(message)
+            self.after_call()
         except Exception as error:
             self._ended.set_exception(error)
             return

@@ -1,10 +1,11 @@
-"""How a scenario describes a value that may change: a constant, a draw or a walk."""
+"""How a scenario describes a value that may change: a constant, a draw, a walk or a trace."""
 
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, Discriminator, Tag
 
 from toof_shared.fields import BOUNDS, WHOLE, NotBool, Period, Real, Strict, number
+from toof_shared.trace_specs import Trace
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
@@ -34,16 +35,21 @@ def _kind(value: Any) -> str:
     if not isinstance(value, dict):
         return "<constant>"
     # Any other mapping is read as a draw, which gets a misspelt key its "did you mean".
+    if value.keys() & {"trace", "column"}:
+        return "<trace>"
     return "<walk>" if "walk" in value else "<uniform>"
 
 
 SignalSpec = Annotated[
-    Annotated[Real, Tag("<constant>")] | Annotated[Uniform, Tag("<uniform>")] | Annotated[Walk, Tag("<walk>")],
+    Annotated[Real, Tag("<constant>")]
+    | Annotated[Uniform, Tag("<uniform>")]
+    | Annotated[Walk, Tag("<walk>")]
+    | Annotated[Trace, Tag("<trace>")],
     Discriminator(_kind),
 ]
 
 
-def span_of(spec: SignalSpec) -> tuple[float, float]:
+def span_of(spec: float | Uniform | Walk) -> tuple[float, float]:
     if isinstance(spec, Uniform):
         return spec.uniform
     if isinstance(spec, Walk):
@@ -56,6 +62,9 @@ def within(quantity: str) -> AfterValidator:
     low, high = BOUNDS[quantity]
 
     def check(spec: SignalSpec) -> SignalSpec:
+        if isinstance(spec, Trace):
+            spec.values(quantity)
+            return spec
         ends = span_of(spec)
         if ends[0] < low or ends[1] > high:
             raise ValueError(f"expected values from {low:g} to {high:g}")

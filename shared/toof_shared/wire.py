@@ -28,6 +28,7 @@ TOPICS: dict[type, str] = {
     m.Batch: "run/batch",
     m.Cursor: "run/cursor",
     m.Control: "run/control",
+    m.Submit: "run/submit",
 }
 _KINDS = {template: kind for kind, template in TOPICS.items()}
 
@@ -52,6 +53,13 @@ def topic_of(message: m.Message) -> str:
 def adapter(kind: Any) -> TypeAdapter[Any]:
     """Built on first use: a helper never pays for the monitor's messages."""
     return TypeAdapter(kind)
+
+
+def schemas() -> dict[str, Any]:
+    """One JSON Schema document: each message under `$defs`, and under `topics` which goes where."""
+    refs, document = TypeAdapter.json_schemas([(kind, "validation", adapter(kind)) for kind in TOPICS])
+    topics = {topic(kind, "{node}"): ref for (kind, _), ref in refs.items()}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", "topics": topics, **document}
 
 
 def encode(message: m.Message) -> bytes:

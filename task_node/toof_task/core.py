@@ -9,12 +9,13 @@ from toof_shared.entries import Arrival, Decision, Entry, Lesson, Note, Outcome,
 from toof_shared.errors import suggest
 from toof_shared.features import Scaler
 from toof_shared.fields import node_order
-from toof_shared.messages import Bit, Control, Offer, Result, Status
+from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
+from toof_shared.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Control, Offer, Result, Status, Submit
 from toof_shared.roster import Roster
 from toof_shared.scenario import Scenario
 from toof_task.ledger import Ledger, OpenTask
 from toof_task.policies import BUILT_IN
-from toof_task.workload import Generator
+from toof_task.workload import Generator, filler
 
 COMPLETE, STOPPED = "complete", "stopped"
 
@@ -39,6 +40,7 @@ class TaskCore:
         self.policy_names = list(dict.fromkeys([scenario.policy.name, *BUILT_IN]))
         self._scenario = scenario
         self._lockstep = lockstep
+        self._sends_bytes = scenario.work == "cpu" and not lockstep
         self._scale = Scaler(scenario.features)
         self._generator = Generator(scenario)
         self._roster = Roster()
@@ -116,6 +118,8 @@ class TaskCore:
             return f"unknown policy {request.policy!r:.80}; {suggest(request.policy, self.policy_names)}"
         if request.rate is not None and self._lockstep:
             return "a lockstep run goes as fast as messages flow, so it has no rate to change"
+        if request.rate is not None and not self._generator.has_rate:
+            return "this run's tasks come from a trace or from its users, so it has no rate to change"
         if ledger.ended:
             return "the run has ended"
         if request.policy not in (None, ledger.policy_name):
@@ -126,6 +130,22 @@ class TaskCore:
             self.log(Note(now, "paused" if request.paused else "resumed"))
         if not self._lockstep:
             self._generator.resume(ledger.generated, now, ledger.rate)
+        return ""
+
+    def submit(self, request: Submit, now: float) -> str:
+        """Takes a user's task, or says why not."""
+        ledger = self.ledger
+        if request.id in ledger.tickets:
+            return ""
+        if self._lockstep:
+            return "a lockstep run takes no tasks from outside; use the real clock"
+        if ledger.ended or self.stopping:
+            return NOT_RUNNING
+        room = self._scenario.backlog + sum(s.room > ledger.unanswered.get(node, 0) for node, s in self._online.items())
+        if len(ledger.backlog) >= room or ledger.payload_bytes + len(request.payload) > MAX_OPEN_PAYLOAD_BYTES:
+            self.dropped["submissions to a full backlog"] += 1
+            return BACKLOG_FULL
+        self.log(Arrival(now, ledger.tasks + 1, request.size_kb, request.complexity, request.id, request.payload))
         return ""
 
     def lose(self, node: str, why: str, now: float) -> None:
@@ -187,9 +207,10 @@ class TaskCore:
 
     def _offer(self, task: OpenTask, decision: Decision) -> Offer:
         arrival = task.arrival
+        payload = filler(arrival.task, arrival.size_kb) if self._sends_bytes and not arrival.ticket else arrival.payload
         return Offer(
             decision.node, decision.boot, self.run, arrival.task, decision.attempt,
-            arrival.size_kb, arrival.complexity, arrival.payload,
+            arrival.size_kb, arrival.complexity, payload,
         )  # fmt: skip
 
     def _finish(self, task: OpenTask, decision: Decision, result: Result, now: float) -> None:

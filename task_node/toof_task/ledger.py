@@ -17,6 +17,7 @@ PolicyFactory = Callable[[Scenario, str], Policy]
 
 _ROW_BYTES = 8 * len(NAMES)
 _SAVED = ("seq", "time_s", "tasks", "generated", "policy_name", "rate", "paused", "ended")
+_TICKETS = 10_000
 
 
 @dataclass(slots=True)
@@ -41,6 +42,8 @@ class Ledger:
         self.rate = scenario.rate
         self.paused = False
         self.ended = ""
+        self.tickets: OrderedDict[str, None] = OrderedDict()  # The latest, to know a repeat by.
+        self.payload_bytes = 0
         self.open: dict[int, OpenTask] = {}
         self.backlog: OrderedDict[int, OpenTask] = OrderedDict()
         self.unanswered: dict[str, int] = {}  # Offers that a node's stated room does not reflect yet.
@@ -60,7 +63,10 @@ class Ledger:
         if type(entry) is Arrival:
             self.open[entry.task] = self.backlog[entry.task] = OpenTask(entry, self.seq + 1)
             self.tasks = entry.task
-            self.generated += not entry.ticket
+            if entry.ticket:
+                self._admit(entry)
+            else:
+                self.generated += 1
         elif type(entry) is Decision:
             task = self.backlog.pop(entry.task)
             task.attempts, task.decision, task.answered, task.asked_s = entry.attempt, entry, False, entry.time_s
@@ -73,7 +79,9 @@ class Ledger:
             task.avoid = self._settle(task)
             task.decision = None
         elif type(entry) is Outcome:
-            self._settle(self.open.pop(entry.task))
+            task = self.open.pop(entry.task)
+            self._settle(task)
+            self.payload_bytes -= len(task.arrival.payload)
             self.backlog.pop(entry.task, None)
         elif type(entry) is Note:
             self._note(entry)
@@ -87,6 +95,7 @@ class Ledger:
         return {key: getattr(self, key) for key in _SAVED} | {
             "policies": {name: policy.save() for name, policy in self._policies.items()},
             "open": list(self.open),
+            "tickets": list(self.tickets),
             "needs_from": min((task.seq for task in self.open.values()), default=self.seq + 1),
         }
 
@@ -102,10 +111,17 @@ class Ledger:
             self._learning = learning
             for key in _SAVED:
                 setattr(self, key, snapshot[key])
+            self.tickets = OrderedDict.fromkeys(snapshot["tickets"])
             for name, saved in snapshot["policies"].items() if learning else ():
                 self.policy(name).restore(saved)
         for _, entry in entries(self.seq + 1):
             self.apply(entry)
+
+    def _admit(self, arrival: Arrival) -> None:
+        self.payload_bytes += len(arrival.payload)
+        self.tickets[arrival.ticket] = None
+        if len(self.tickets) > _TICKETS:
+            self.tickets.popitem(last=False)
 
     def _learn(self, task: OpenTask, happy: bool) -> None:
         decision = task.decision

@@ -7,7 +7,21 @@ from collections.abc import Sequence
 from toof_shared.entries import Start
 from toof_shared.errors import InputError
 from toof_shared.limits import HEARTBEAT_S, SILENT_S
-from toof_shared.messages import Beacon, Bit, Confirm, Control, Cursor, Evict, Insight, Message, Result, Status, Step
+from toof_shared.messages import (
+    NOT_RUNNING,
+    Beacon,
+    Bit,
+    Confirm,
+    Control,
+    Cursor,
+    Evict,
+    Insight,
+    Message,
+    Result,
+    Status,
+    Step,
+    Submit,
+)
 from toof_shared.roster import NAME_TAKEN, Roster
 from toof_shared.scenario import Scenario
 from toof_task.core import COMPLETE, TaskCore, closing_entries
@@ -18,7 +32,7 @@ from toof_task.lockstep import Conductor
 from toof_task.resume import recover
 from toof_task.shipper import Shipper
 
-HEARS = (Status, Bit, Result, Step, Beacon, Control, Cursor)
+HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor)
 NAME = "task-node"
 
 _DRAIN_S = 3.0
@@ -73,6 +87,9 @@ class TaskNode:
             self.shippers[message.run].take(message, now)
         elif isinstance(message, Control):
             out = self._control(message, now)
+        elif isinstance(message, Submit):
+            error = NOT_RUNNING if self._origin is None else self.core.submit(message, self._run_time(now))
+            out = [Confirm(NAME, message.id, error)]
         elif isinstance(message, Beacon):
             self._hear_beacon(message, now)
         else:
@@ -136,11 +153,11 @@ class TaskNode:
         return beacon
 
     def rate_asked(self) -> float | None:
-        return None if self._lockstep else self._ledger.rate
+        return None if self._lockstep or self._scenario.workload.arrivals != "even" else self._ledger.rate
 
     def is_behind(self, now: float) -> bool:
         """Whether the machine has failed to hold the rate over the last seconds."""
-        if self._lockstep or len(self._counts) < _RATE_WINDOW or self.beacon(now).state != "running":
+        if not self.rate_asked() or len(self._counts) < _RATE_WINDOW or self.beacon(now).state != "running":
             return False
         return self.rate_held < 0.9 * self._ledger.rate - 1
 

@@ -1,17 +1,23 @@
 """The tasks that the scenario generates, and when."""
 
+import hashlib
 import math
 
 from toof_shared.scenario import Scenario
 from toof_shared.signals import make_series
+from toof_shared.trace_specs import TraceFile
 
 
 class Generator:
     def __init__(self, scenario: Scenario) -> None:
         self.next_s = 0.0
-        self._scenario = scenario
         self._size = make_series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb")
         self._complexity = make_series(scenario.workload.complexity, scenario.seed, "task-node", "complexity")
+        arrivals = scenario.workload.arrivals
+        self.has_rate = arrivals == "even"
+        self._times_s = (
+            [at / arrivals.speedup for at in arrivals.read().times_s] if isinstance(arrivals, TraceFile) else []
+        )
         self._limit = scenario.tasks or math.inf
         self.resume(0, 0.0, scenario.rate)
 
@@ -34,4 +40,19 @@ class Generator:
 
     def _schedule(self) -> None:
         # From an anchor, since adding gap to gap would drift off the signals' periods.
-        self.next_s = math.inf if self.is_spent else self._anchor_s + (self._index - self._anchor) / self._rate
+        if self.is_spent or not (self.has_rate or self._times_s):
+            self.next_s = math.inf
+        elif self.has_rate:
+            self.next_s = self._anchor_s + (self._index - self._anchor) / self._rate
+        else:
+            self.next_s = self._anchor_s + (self._traced_s(self._index) - self._traced_s(self._anchor))
+
+    def _traced_s(self, index: int) -> float:
+        """The trace loops after one mean gap, which keeps its rate."""
+        rows = len(self._times_s)
+        return index // rows * self._times_s[-1] * rows / (rows - 1) + self._times_s[index % rows]
+
+
+def filler(task: int, size_kb: float) -> bytes:
+    """A generated task's bytes. They follow from its number, so the journal need not hold them."""
+    return hashlib.shake_128(str(task).encode()).digest(round(1000 * size_kb))

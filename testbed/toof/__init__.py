@@ -4,15 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from toof.client import Client
     from toof.experiments.comparison import compare
     from toof.simulator import simulate
     from toof_shared.errors import InputError, ToofError
     from toof_task.policies import make_policy
 
-__all__ = ["InputError", "ToofError", "compare", "make_policy", "simulate"]
+__all__ = ["Client", "InputError", "ToofError", "compare", "make_policy", "simulate"]
 
 # Loaded on first use, so that a helper's process imports only what a helper needs.
 _HOMES = {
+    "Client": "toof.client",
     "InputError": "toof_shared.errors",
     "ToofError": "toof_shared.errors",
     "compare": "toof.experiments.comparison",

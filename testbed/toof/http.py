@@ -22,6 +22,14 @@ def read_token() -> str:
     return token
 
 
+class Busy(ToofError):
+    """The same call may succeed later."""
+
+
+class Unreachable(ToofError):
+    """No monitor answered."""
+
+
 class Monitor:
     def __init__(self, url: str = DEFAULT_URL, token: str | None = None) -> None:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
@@ -31,10 +39,10 @@ class Monitor:
         self._opener = build_opener(ProxyHandler({}))  # A proxy for the web cannot reach a testbed.
 
     def call(self, method: str, path: str, body: Any = None, timeout_s: float = 15) -> Any:
-        headers = {"Content-Type": "application/json"}
+        headers = {"Content-Type": "application/octet-stream" if isinstance(body, bytes) else "application/json"}
         if self._token:
             headers["Authorization"] = f"Bearer {self._token}"
-        data = None if body is None else json.dumps(body).encode()
+        data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
         try:
             with self._opener.open(Request(self.url + path, data, headers, method=method), timeout=timeout_s) as answer:
                 return json.load(answer)
@@ -42,7 +50,7 @@ class Monitor:
             raise _refusal(error) from None
         except (OSError, HTTPException) as error:
             cause = getattr(error, "reason", error)
-            raise ToofError(
+            raise Unreachable(
                 f"no monitor answers at {self.url} ({getattr(cause, 'strerror', None) or cause}); "
                 "is the testbed up? --url gives another address"
             ) from None
@@ -55,4 +63,6 @@ def _refusal(error: HTTPError) -> ToofError:
         text = str(json.load(error)["detail"])
     except (ValueError, LookupError, TypeError):
         text = f"{error.url} answered {error.code} {error.reason}"
+    if error.code in (429, 503, 504):
+        return Busy(text)
     return InputError(text) if error.code in (404, 413, 422) else ToofError(text)

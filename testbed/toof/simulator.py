@@ -16,6 +16,7 @@ from toof_monitor.recorder import Recorder
 from toof_monitor.runs import new_run_id
 from toof_monitor.tally import Fate
 from toof_shared.entries import Entry, Outcome, Start
+from toof_shared.errors import InputError
 from toof_shared.features import Array
 from toof_shared.messages import Report
 from toof_shared.scenario import Scenario
@@ -43,6 +44,10 @@ class Optimal(Policy):
 
 class Simulation:
     def __init__(self, scenario: Scenario) -> None:
+        if scenario.workload.arrivals == "none":
+            raise InputError("the generator is off, so there is nothing to simulate; give a rate")
+        if scenario.policy.name == OPTIMAL and not scenario.has_true_weights():
+            raise InputError("the policy 'optimal' needs true weights, which only nodes with `feedback: logit` have")
         self.scenario = scenario.model_copy(update={"clock": "lockstep", "tasks": scenario.tasks or DEFAULT_TASKS})
         self.run_id = new_run_id()
         self.helpers = {

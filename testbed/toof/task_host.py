@@ -8,7 +8,9 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
+from toof_helper.fifo import Job
 from toof_helper.node import HelperNode
+from toof_helper.runner import Runner
 from toof_monitor.runs import make_folder, new_run_id
 from toof_shared import wire
 from toof_shared.address import BrokerAddress
@@ -43,6 +45,9 @@ class TaskHost:
     def wake_at(self) -> float:
         return min(self.task.wake_at(), self.local.wake_at())
 
+    def finish(self, job: Job, now: float) -> list[Message]:
+        return self._from_local(self.local.finish(job, now), now)
+
     def from_task(self, messages: list[Message], now: float) -> list[Message]:
         out: list[Message] = []
         for message in messages:
@@ -76,14 +81,14 @@ async def serve(scenario: Scenario, address: BrokerAddress, folder: Path, testbe
             scenario, journal, boot=boot, now=now, epoch_s=time.time(), version=version("toof"),
             wait_s=wait_s, earlier=earlier,
         )  # fmt: skip
-        await _run(TaskHost(task, HelperNode(scenario, LOCAL, boot, now)), address)
+        await _run(scenario, TaskHost(task, HelperNode(scenario, LOCAL, boot, now)), address)
         for shipper in task.shippers.values():
             shipper.journal.close(delete=shipper.is_done and shipper.journal is not journal)
         if not task.shippers[journal.run].is_done:
             log.warning("the monitor does not have the end of run %s; it will get it at the next start", journal.run)
 
 
-async def _run(host: TaskHost, address: BrokerAddress) -> None:
+async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> None:
     task, loop, quiet = host.task, asyncio.get_running_loop(), QuietLog()
     topics = [*map(wire.topic, HEARS), wire.topic(Inject, LOCAL), wire.topic(Reset, LOCAL)]
     link = Link(address.as_account("task-node"), topics, task.dropped, will=host.local.farewell(lost=True))
@@ -104,6 +109,6 @@ async def _run(host: TaskHost, address: BrokerAddress) -> None:
     on_stop_signal(lambda: service.call(lambda now: host.from_task(task.stop(now), now)))
     watcher = asyncio.create_task(watch())
     try:
-        await service.run()
+        await Runner(scenario, host.local, service, host.finish).run()
     finally:
         watcher.cancel()

@@ -16,6 +16,9 @@ def helper(
     name: Annotated[list[str], Option(help="The helper's name; repeat it to host several in this process.")],
     scenario: o.ScenarioArg = "demo",
     seed: o.Seed = None,
+    handler: Annotated[
+        str | None, Option(metavar="FILE.py:NAME", help="A function from a task's bytes to its result.")
+    ] = None,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
     credentials: o.Credentials = None,
@@ -28,9 +31,8 @@ def helper(
 
     check_helper_names(name)
     _begin(name[0] if len(name) == 1 else "helpers")
-    asyncio.run(
-        serve(scenarios.load(scenario, {"seed": seed}), name, BrokerAddress.parse(broker, ca_file, credentials))
-    )
+    chosen = scenarios.load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
+    asyncio.run(serve(chosen, name, BrokerAddress.parse(broker, ca_file, credentials)))
 
 
 def task_node(
@@ -104,6 +106,14 @@ def broker(
     _begin("broker")
     names = scenarios.load(scenario).helper_names()
     serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(port), names, host, port)
+
+
+def schemas() -> None:
+    """Print the JSON Schema of every MQTT message."""
+    from toof.cli.display import print_json
+    from toof_shared import wire
+
+    print_json(wire.schemas())
 
 
 def _begin(who: str) -> None:

@@ -35,7 +35,8 @@ class Comparison:
         base = base.model_copy(update={"tasks": base.tasks or DEFAULT_TASKS})
         if isinstance(policies, str):
             policies = [name.strip() for name in policies.split(",") if name.strip()]
-        names = list(dict.fromkeys([base.policy.name, *DEFAULT_POLICIES] if policies is None else policies))
+        usual = [name for name in DEFAULT_POLICIES if name != "optimal" or base.has_true_weights()]
+        names = list(dict.fromkeys([base.policy.name, *usual] if policies is None else policies))
         if not names:
             raise InputError("policies: expected at least one")
         self._cases = make_cases(base, names, sweep)

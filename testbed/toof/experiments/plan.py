@@ -6,7 +6,7 @@ import json
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
@@ -17,6 +17,7 @@ from toof.simulator import Simulation
 from toof_shared import plugins
 from toof_shared.errors import InputError
 from toof_shared.scenario import Scenario
+from toof_shared.traces.reader import Reading
 from toof_task.policies import BUILT_IN, OPTIMAL
 
 _FLAGS = {"seed": "--seed and --seeds", "policy": "--policies", "policy.name": "--policies"}
@@ -58,7 +59,14 @@ def fingerprint(scenario: Scenario) -> str:
     for reference in scenario.plugins():
         if file := getattr(sys.modules.get(plugins.load(reference).__module__), "__file__", None):
             digest.update(Path(file).read_bytes())
+    for trace in scenario.traces():
+        digest.update(_digest(trace.read()))
     return digest.hexdigest()
+
+
+@lru_cache(maxsize=256)
+def _digest(reading: Reading) -> bytes:
+    return hashlib.sha256(repr((reading.values, reading.times_s)).encode()).digest()
 
 
 @cache

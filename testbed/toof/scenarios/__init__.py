@@ -1,5 +1,6 @@
 """Finds a scenario by name or path, and resolves `extends` and overrides."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -90,4 +91,12 @@ def _anchor(data: dict[str, Any], folder: Path) -> dict[str, Any]:
         data["policy"] = {"name": data["policy"]}
     if isinstance(policy := data.get("policy"), dict) and isinstance(policy.get("name"), str):
         data["policy"] = {**policy, "name": plugins.relative_to(policy["name"], folder)}
-    return data
+    return {key: value if key == "policy" else _anchor_part(key, value, folder) for key, value in data.items()}
+
+
+def _anchor_part(key: str, value: Any, folder: Path) -> Any:
+    if isinstance(value, dict):
+        return {inner: _anchor_part(inner, part, folder) for inner, part in value.items()}
+    if key == "trace" and isinstance(value, str | Path):
+        return os.path.abspath(folder / os.path.expanduser(value))
+    return plugins.relative_to(value, folder) if key in ("handler", "feedback") and isinstance(value, str) else value

@@ -1,0 +1,75 @@
+"""The process that does a helper's real work. Whatever happens to it, the helper lives."""
+
+import hashlib
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, BinaryIO
+
+from toof_shared import plugins
+from toof_shared.errors import InputError
+from toof_shared.limits import MAX_PAYLOAD_BYTES
+
+LENGTH_BYTES = 4
+_BLOCK = bytes(1 << 15)
+
+
+def frame(*values: Any) -> bytes:
+    data = pickle.dumps(values)
+    return len(data).to_bytes(LENGTH_BYTES) + data
+
+
+def compute(cpu_s: float) -> None:
+    """Counted in CPU time, so a throttled or crowded container takes longer over the same work."""
+    until, digest = time.thread_time() + cpu_s, hashlib.sha256()
+    while time.thread_time() < until:
+        digest.update(_BLOCK)
+
+
+def handle(handler: Callable[[bytes], Any], payload: bytes) -> tuple[bytes, str]:
+    """The output, and the error if there was one."""
+    try:
+        output = handler(payload)
+        output = b"" if output is None else output.encode() if isinstance(output, str) else output
+    except (Exception, SystemExit) as error:
+        return b"", f"the handler raised {plugins.describe_error(error)}"
+    if not isinstance(output, bytes | bytearray):
+        return b"", f"the handler returned {output!r:.60}; expected bytes, text or None"
+    if len(output) > MAX_PAYLOAD_BYTES:
+        return b"", f"the handler returned more than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB"
+    return bytes(output), ""
+
+
+def _serve(requests: BinaryIO, answers: BinaryIO, reference: str) -> None:
+    try:
+        handler, error = plugins.load(reference) if reference else None, ""
+    except InputError as refused:
+        handler, error = None, str(refused)
+    answer = b"", error
+    while True:
+        answers.write(frame(*answer))
+        answers.flush()
+        if not (length := requests.read(LENGTH_BYTES)):
+            return
+        cpu_s, payload = pickle.loads(requests.read(int.from_bytes(length)))
+        compute(cpu_s)
+        answer = handle(handler, payload) if handler and payload is not None else (b"", "")
+
+
+def _follow(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os.killpg(0, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # What a handler prints goes to the log.
+    os.nice(10)  # The helper's heartbeat comes first.
+    threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
+    _serve(*pipes, sys.argv[1])

@@ -1,0 +1,3 @@
+# Helpers that do not follow the logit model: each is happy if it expects to finish within a deadline of its own.
+feedback: deadline
+rate: 100
