@@ -1,4 +1,5 @@
-# `docker compose up`, then open http://127.0.0.1:8080. docs/deployment.md lists the TOOF_* settings.
+# Written by `toof compose`. Start it with `docker compose up`, then open http://127.0.0.1:8080.
+# docs/deployment.md lists the TOOF_* settings.
 
 x-environment: &environment
   TOOF_BROKER: mqtt://broker:1883
@@ -17,7 +18,7 @@ x-node: &node
   depends_on: {broker: &healthy {condition: service_healthy}}
 
 x-build: &build
-  context: .
+  context: "."
   args: {BASE_IMAGE: "${TOOF_BASE_IMAGE:-python:3.13-slim-trixie}"}
 
 # Your scenarios, traces and policies are read from this folder.
@@ -32,7 +33,7 @@ services:
     <<: *node
     image: ${COMPOSE_PROJECT_NAME}-broker
     build: {<<: *build, target: broker}
-    command: toof broker --mosquitto --host 0.0.0.0
+    command: toof broker --mosquitto --host 0.0.0.0 --spare 64
     depends_on: {}
     ports: ["127.0.0.1:${TOOF_BROKER_PORT:-}:1883"]
     volumes:
@@ -41,6 +42,7 @@ services:
       - accounts:/credentials
       - key-monitor:/credentials/monitor
       - key-task-node:/credentials/task-node
+      - spare-keys:/credentials/.spare
       - key-helper-1:/credentials/helper-1
       - key-helper-2:/credentials/helper-2
       - key-helper-3:/credentials/helper-3
@@ -77,54 +79,62 @@ services:
 
   helper-1:
     <<: *node
-    command: toof helper --name helper-1
+    command: toof helper --name=helper-1
     volumes: [*work, testbed:/testbed:ro, key-helper-1:/credentials/helper-1:ro]
 
   helper-2:
     <<: *node
-    command: toof helper --name helper-2
+    command: toof helper --name=helper-2
     volumes: [*work, testbed:/testbed:ro, key-helper-2:/credentials/helper-2:ro]
 
   helper-3:
     <<: *node
-    command: toof helper --name helper-3
+    command: toof helper --name=helper-3
     volumes: [*work, testbed:/testbed:ro, key-helper-3:/credentials/helper-3:ro]
 
   helper-4:
     <<: *node
-    command: toof helper --name helper-4
+    command: toof helper --name=helper-4
     volumes: [*work, testbed:/testbed:ro, key-helper-4:/credentials/helper-4:ro]
 
   helper-5:
     <<: *node
-    command: toof helper --name helper-5
+    command: toof helper --name=helper-5
     volumes: [*work, testbed:/testbed:ro, key-helper-5:/credentials/helper-5:ro]
 
   helper-6:
     <<: *node
-    command: toof helper --name helper-6
+    command: toof helper --name=helper-6
     volumes: [*work, testbed:/testbed:ro, key-helper-6:/credentials/helper-6:ro]
 
   helper-7:
     <<: *node
-    command: toof helper --name helper-7
+    command: toof helper --name=helper-7
     volumes: [*work, testbed:/testbed:ro, key-helper-7:/credentials/helper-7:ro]
 
   helper-8:
     <<: *node
-    command: toof helper --name helper-8
+    command: toof helper --name=helper-8
     volumes: [*work, testbed:/testbed:ro, key-helper-8:/credentials/helper-8:ro]
 
   helper-9:
     <<: *node
-    command: toof helper --name helper-9
+    command: toof helper --name=helper-9
     volumes: [*work, testbed:/testbed:ro, key-helper-9:/credentials/helper-9:ro]
+
+  # More helpers, at any time: docker compose up -d --scale helper=3
+  helper:
+    <<: *node
+    command: toof helper --spare
+    deploy: {replicas: 0}
+    volumes: [*work, spare-keys:/credentials:ro]
 
 volumes:
   records: {}
   journal: {}
   accounts: {}
   testbed: *memory
+  spare-keys: *memory
   key-monitor: *memory
   key-task-node: *memory
   key-helper-1: *memory

@@ -8,9 +8,9 @@ import subprocess
 
 import pytest
 
-from compose_rig import Compose
+from compose_rig import Compose, docker
 from kills import kill_each_in_turn
-from rig import ROOT, TOOF, running, toof, wait_for
+from rig import ROOT, TOOF, Monitored, running, toof, wait_for
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -81,6 +81,14 @@ def test_a_helper_from_the_host_joins_with_one_command_for_its_login(testbed):
         assert testbed.until(lambda s: "guest" in s["share"])["nodes"]["guest"]["online"]
 
 
+def test_helpers_are_added_with_scale(testbed):
+    run = testbed.state()["run"]
+    testbed("up", "--detach", "--scale", "helper=2")
+    assert testbed.until(lambda s: {"extra-1", "extra-2"} <= s["share"].keys())["run"] == run
+    testbed("rm", "--stop", "--force", "helper")
+    testbed.until(lambda s: s["nodes"]["extra-2"]["state"] == "left")
+
+
 def test_each_service_is_killed_in_turn(testbed):
     if os.getuid() or not testbed.process_of("broker"):
         pytest.skip("killing a container's process needs root, on the engine's own host")
@@ -115,3 +123,52 @@ def test_throttling_a_helper_that_really_computes_moves_the_work(testbed):
         testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] < 0.6 and s["nodes"][favourite]["queue_length"] > 1)
         assert testbed.shares(60)[favourite] < before[favourite] / 2
     testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] > 1)
+
+
+def test_a_generated_file_runs_its_scenario(testbed, tmp_path):
+    testbed("down", "--timeout", "2")
+    shutil.copytree(ROOT / "examples", tmp_path / "a $b")
+    toof("compose", "a $b/traces.yaml", "--containers", 2, "--out", "a $b/compose.yml")
+    testbed.env["COMPOSE_FILE"] = str(tmp_path / "a $b/compose.yml")
+    testbed("up", "--detach")
+    assert testbed.until(lambda s: len(s["share"]) == 10)["scenario"] == "traces"
+    assert len(testbed.inspect()) == 5
+    testbed("down", "--timeout", "2", "--volumes")
+    del testbed.env["COMPOSE_FILE"]
+
+
+@pytest.fixture
+def swarm(testbed):
+    """A swarm of one node, on loopback. A swarm that the engine is in already is not the tests' to use."""
+    if docker("info", "--format", "{{.Swarm.LocalNodeState}}").strip() != "inactive":
+        pytest.skip("this engine is in a swarm already")
+    docker("swarm", "init", "--advertise-addr", "127.0.0.1", "--listen-addr", "127.0.0.1")
+    stack = f"{testbed.project}-stack"
+    yield stack
+    print(docker("stack", "ps", "--no-trunc", stack))
+    docker("stack", "rm", stack)
+    docker("swarm", "leave", "--force")
+    wait_for(lambda: not docker("ps", "--all", "--quiet", "--filter", f"label=com.docker.stack.namespace={stack}"))
+    docker("volume", "rm", "--force", f"{stack}_records", f"{stack}_journal")
+
+
+def test_a_stack_runs_on_a_swarm(testbed, swarm, tmp_path):
+    toof(
+        "compose",
+        ROOT / "examples/traces.yaml",
+        "--swarm",
+        "--containers",
+        2,
+        "--image",
+        testbed.project,
+        "--out",
+        "s.yml",
+    )
+    monitor, token = Monitored(testbed.port), (tmp_path / "toof-secrets/secrets/monitor.token").read_text()
+    docker("stack", "deploy", "--resolve-image", "never", "--compose-file", "s.yml", swarm, env=testbed.env)
+    assert wait_for(lambda: monitor.http.get("/api/state")).status_code == 401
+    monitor.http.headers["Authorization"] = f"Bearer {token}"
+    assert monitor.until(lambda s: len(s["share"]) == 10)["scenario"] == "traces"
+    services = docker("service", "inspect", *docker("stack", "services", "--quiet", swarm).split())
+    assert '"bind"' not in services
+    assert token not in services + (tmp_path / "s.yml").read_text()

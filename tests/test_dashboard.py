@@ -7,7 +7,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from rig import Up, wait_for, write_scenario
+from rig import ROOT, Up, wait_for, write_scenario
 
 MARKUP = "<img src=x onerror=alert(1)>"
 expect.set_options(timeout=60_000)
@@ -143,12 +143,11 @@ def test_a_reload_keeps_history_and_a_restart_of_the_monitor_is_survived(up, pag
 
 
 def test_two_hundred_nodes_fit_a_narrow_dark_window(page, tmp_path):
-    slow = {"cqi": {"walk": [1, 15], "period_s": 5}, "load": 0}
-    with Up(tmp_path, write_scenario(tmp_path, helpers=199, rate=5, status_hz=1, defaults=slow)) as many:
+    with Up(tmp_path, ROOT / "examples/many.yaml", "--rate", 10) as many:
         page.set_viewport_size({"width": 400, "height": 800})
         page.emulate_media(color_scheme="dark")
         page.goto(many.url)
-        expect(page.locator("#map i")).to_have_count(200)
+        expect(page.locator("#map i")).to_have_count(201)
         expect(page.locator("#nodes tr")).to_have_count(12)
         page.fill("#filter", "helper-187")
         expect(page.locator("#nodes tr")).to_have_count(1)

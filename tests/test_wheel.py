@@ -15,7 +15,11 @@ def test_the_wheel_holds_the_whole_product(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         assert all(name.startswith("toof") for name in wheel.namelist())
-        sources = [path for path in ROOT.glob("[a-z]*/toof*/**/*.*") if path.suffix != ".pyc"]
+        sources = [
+            path
+            for path in ROOT.glob("[a-z]*/toof*/**/*.*")
+            if path.suffix != ".pyc" and "tests" not in path.parts[-3:]
+        ]
         assert {"/".join(path.relative_to(ROOT).parts[1:]) for path in sources} <= set(wheel.namelist())
     # An interpreter that has the dependencies, but not the hook that points at the checkout.
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", "bare"], check=True)

@@ -1,13 +1,16 @@
 """Credentials on disk: FOLDER/ACCOUNT/password, so that a container can be given one account's folder and no more."""
 
+import fcntl
 import os
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
 
 from toof_shared.errors import ToofError
+from toof_shared.fields import node_order
 
 LOADED = ".loaded"
+SPARE = ".spare"  # Accounts for helpers that do not know their names in advance.
 
 
 def ensure_secret(path: Path) -> str:
@@ -28,7 +31,21 @@ def ensure_account(folder: Path, account: str) -> str:
 
 
 def read_accounts(folder: Path) -> dict[str, str]:
-    return {path.parent.name: path.read_text().strip() for path in sorted(folder.glob("*/password"))}
+    paths = [*sorted(folder.glob(f"{SPARE}/*/password")), *sorted(folder.glob("*/password"))]
+    return {path.parent.name: path.read_text().strip() for path in paths}
+
+
+def claim_spare(folder: Path) -> str:
+    """The first spare account that no running helper holds. The lock lasts as long as this process."""
+    for path in sorted(folder.glob("*/password"), key=lambda path: node_order(path.parent.name)):
+        lock = os.open(path, os.O_RDONLY)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(lock)
+        else:
+            return path.parent.name
+    raise ToofError(f"no spare account is free in {folder}; raise the broker's --spare")
 
 
 def announce(folder: Path, port: int, accounts: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from toof_broker import embedded, mosquitto
 from toof_broker.access import SERVICE_ACCOUNTS
-from toof_broker.accounts import LOADED, announce, ensure_account, read_accounts
+from toof_broker.accounts import LOADED, SPARE, announce, ensure_account, read_accounts
 from toof_shared.errors import ToofError
 from toof_shared.health import set_healthy
 from toof_shared.ports import answers, listen
@@ -17,15 +17,18 @@ from toof_shared.ports import answers, listen
 KINDS = {"embedded": embedded.configure, "mosquitto": mosquitto.configure}
 
 
-def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int) -> None:
+def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int, spare: int) -> None:
     listen(host, port, "the broker").close()
     stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, lambda *_: stop.set())
     # Compose mounts an empty folder for each account that it has a container for.
     mounted = [path.name for path in folder.glob("[!.]*/")]
     for account in (*SERVICE_ACCOUNTS, *helpers, *mounted):
         ensure_account(folder, account)
+    for number in range(1, spare + 1):
+        if not (folder / f"extra-{number}").exists():
+            ensure_account(folder / SPARE, f"extra-{number}")
     work = folder.resolve() / f".broker-{port}"
     shutil.rmtree(work, ignore_errors=True)
     work.mkdir(mode=0o700)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -9,12 +10,14 @@ from typer import Option
 
 from toof.cli import options as o
 from toof.supervisor import hold_lifeline
+from toof_shared.errors import InputError
 from toof_shared.health import set_healthy
 
 
 def helper(
-    name: Annotated[list[str], Option(help="The helper's name; repeat it to host several in this process.")],
     scenario: o.ScenarioArg = "demo",
+    name: Annotated[list[str] | None, Option(help="Its name; repeat it to host several in this process.")] = None,
+    spare: Annotated[bool, Option("--spare", help="Take the first free name among the --credentials.")] = False,
     seed: o.Seed = None,
     handler: Annotated[
         str | None, Option(metavar="FILE.py:NAME", help="A function from a task's bytes to its result.")
@@ -25,10 +28,15 @@ def helper(
 ) -> None:
     """Run a helper. One that the scenario does not name gets the scenario's defaults."""
     from toof import scenarios
+    from toof_broker.accounts import claim_spare
     from toof_helper.service import serve
     from toof_shared.address import BrokerAddress
     from toof_shared.fields import check_helper_names
 
+    if spare and credentials:
+        name = [claim_spare(credentials)]
+    if not (name := name or os.environ.get("TOOF_USERNAME", "").split()):
+        raise InputError("give the helper a --name")
     check_helper_names(name)
     _begin(name[0] if len(name) == 1 else "helpers")
     chosen = scenarios.load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
@@ -96,6 +104,7 @@ def broker(
     mosquitto: Annotated[bool, Option("--mosquitto", help="Run Mosquitto, not the embedded broker.")] = False,
     host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, Option(min=1, max=65535)] = 1883,
+    spare: Annotated[int, Option(min=0, max=1000, help="Accounts for helpers that start with --spare.")] = 0,
     credentials: o.Credentials = None,
 ) -> None:
     """Run a broker, with an account for each service and each of the scenario's helpers."""
@@ -105,7 +114,7 @@ def broker(
 
     _begin("broker")
     names = scenarios.load(scenario).helper_names()
-    serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(port), names, host, port)
+    serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(port), names, host, port, spare)
 
 
 def schemas() -> None:

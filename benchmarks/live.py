@@ -1,0 +1,125 @@
+"""The live testbed beside bare aiomqtt on the same Mosquitto at QoS 0, and beside the simulator."""
+
+import asyncio
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import aiomqtt
+import psutil
+
+import toof
+from live_rig import started, testbed
+from toof_broker import mosquitto
+from toof_shared.ports import answers, free_port
+
+TINY = {
+    "workload": {"size_kb": 1, "complexity": 1},
+    "defaults": {"load": 0, "capacity": 1000, "cqi": {"walk": [1, 15], "period_s": 5}},
+    "status_hz": 1,
+}
+
+
+def client(port):
+    return aiomqtt.Client("127.0.0.1", port, socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)])
+
+
+async def echo(port):
+    async with client(port) as link:
+        await link.subscribe("request")
+        print(flush=True)
+        async for message in link.messages:
+            await link.publish("reply", message.payload)
+
+
+async def round_trips(port, count, gap_s):
+    """One in flight."""
+    times = []
+    async with client(port) as link:
+        await link.subscribe("reply")
+        for _ in range(count):
+            began = time.perf_counter()
+            await link.publish("request", b"x" * 150)
+            await anext(link.messages)
+            times.append(time.perf_counter() - began)
+            if gap_s:
+                await asyncio.sleep(gap_s)
+    return times
+
+
+@contextmanager
+def broker_with_echo():
+    port = free_port()
+    with tempfile.TemporaryDirectory() as scratch:
+        (settings := Path(scratch, "conf")).write_text(
+            f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
+        )
+        with started(mosquitto.find(), "-c", settings, stderr=subprocess.DEVNULL):
+            while not answers("127.0.0.1", port):
+                time.sleep(0.05)
+            with started(sys.executable, __file__, "--echo", port, stdout=subprocess.PIPE) as replier:
+                replier.stdout.readline()
+                yield port
+
+
+def round_trip():
+    with broker_with_echo() as port:
+        bare = statistics.median(asyncio.run(round_trips(port, 500, 0.02)))
+        with testbed({"tasks": 1000}, "--broker", f"127.0.0.1:{port}") as up:
+            up.process.wait()
+            ours = statistics.median(
+                up.column("SELECT wait_s FROM bits JOIN offers USING (task, attempt) WHERE node != 'local'")
+            )
+    print(f"offer to bit {1000 * ours:.2f} ms, bare {1000 * bare:.2f} ms: {ours / bare:.2f}x")
+
+
+def highest_rate():
+    """Held: 98% of the tasks asked for in 6 s reach the record, and none is rejected."""
+    with broker_with_echo() as port:
+        bare, held = 1 / statistics.fmean(asyncio.run(round_trips(port, 10_000, 0))), 0
+        with testbed(TINY | {"nodes": {"local": {"capacity": 0}}, "helpers": 9}, "--broker", f"127.0.0.1:{port}") as up:
+            for step in range(2, 40):
+                up.monitor.call("POST", "/api/control", {"rate": (rate := bare * step / 20)})
+                time.sleep(1)
+                first, cores, last = up.state(), up.cores_over(6), up.state()
+                if last["tasks"] - first["tasks"] < 0.98 * 6 * rate or last["outcomes"].keys() != {"done"}:
+                    break
+                held = rate
+    print(f"held {held:.0f} tasks a second, bare {bare:.0f} round trips: {held / bare:.2f}x")
+    print(f"cores in use at the step that failed: {cores}")
+
+
+def footprint():
+    imports = "import aiomqtt, pydantic, numpy; print(flush=True); input()"
+    with started(sys.executable, "-c", imports, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as bare:
+        bare.stdout.readline()
+        bare_mib = psutil.Process(bare.pid).memory_info().rss / 2**20
+    began = time.perf_counter()
+    with testbed({}) as up:
+        print(f"first decision after {time.perf_counter() - began:.1f} s")
+        cores = up.cores_over(20)
+        print(f"the demo uses {sum(cores.values()):.2f} cores: {cores}")
+        mib = max(each[0].memory_info().rss for name, each in up.services() if name == "helper") / 2**20
+    print(f"a helper holds {mib:.1f} MiB, the bare imports {bare_mib:.1f}: {mib / bare_mib:.2f}x")
+
+
+def fidelity():
+    scenario = {"policy": "round-robin", "tasks": 6000}
+    with testbed(scenario) as up:
+        up.process.wait()
+        live, simulated = up.stop(), toof.simulate(scenario)
+    for key in ("happy_rate", "mean_queue_length", "mean_latency_s"):
+        print(f"{key}: live {live[key]:.4f}, simulated {simulated[key]:.4f}: {live[key] / simulated[key] - 1:+.1%}")
+
+
+if __name__ == "__main__":
+    if "--echo" in sys.argv:
+        asyncio.run(echo(int(sys.argv[-1])))
+    for part in (footprint, round_trip, highest_rate, fidelity):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,28 @@
+"""What Compose and Swarm have in common: which container hosts which helpers, and which files they need."""
+
+from pathlib import Path
+
+from toof_shared.scenario import Scenario
+
+_OWN_CONTAINER_UP_TO = 32
+_SHARED_CONTAINERS = 8
+
+
+def helper_services(scenario: Scenario, containers: int) -> dict[str, list[str]]:
+    """Each service's helpers. One that has a container to itself gives it its name."""
+    names = scenario.helper_names()
+    count = containers or (len(names) if len(names) <= _OWN_CONTAINER_UP_TO else _SHARED_CONTAINERS)
+    if count >= len(names):
+        return {name: [name] for name in names}
+    return {f"helpers-{first + 1}": names[first::count] for first in range(count)}
+
+
+def files_of(scenario: Scenario) -> list[Path]:
+    references = [*scenario.plugins(), *(scenario.node(name).handler or "" for name in scenario.node_names())]
+    code = [where for reference in references if (where := reference.rpartition(":")[0]).endswith(".py")]
+    return sorted({Path(name) for name in (*code, *(trace.trace for trace in scenario.traces()))})
+
+
+def literal(text: object) -> str:
+    """Docker fills in $NAME wherever it stands."""
+    return str(text).replace("$", "$$")

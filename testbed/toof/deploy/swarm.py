@@ -1,0 +1,93 @@
+"""A scenario's stack for Docker Swarm. Passwords go as secrets and files as configs, so nothing is bind-mounted."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from toof import scenarios
+from toof.deploy.layout import files_of, helper_services, literal
+from toof_broker.access import SERVICE_ACCOUNTS
+from toof_broker.accounts import ensure_secret
+from toof_monitor.runs import make_folder
+from toof_shared.errors import InputError
+from toof_shared.scenario import Scenario
+from toof_shared.text import read_bytes
+
+TOKEN = "monitor.token"  # No node can have this name.
+_CONFIG_BYTES = 500_000
+_UID = "10001"
+
+
+def stack_file(source: str, private: Path, containers: int, image: str) -> str:
+    """Writes the secrets and the resolved scenario under `private`; passwords that are there already are kept."""
+    scenario, private = scenarios.load(source), private.resolve()
+    make_folder(private)
+    (private / ".gitignore").write_text("*\n")
+    configs = _configs(scenario, private)
+    accounts = [*SERVICE_ACCOUNTS, *scenario.helper_names()]
+    for name in (*accounts, TOKEN):
+        ensure_secret(private / "secrets" / name)
+
+    def service(command: str, logins: list[str], *, stage: str = "node", data: str = "") -> dict[str, Any]:
+        deploy: dict[str, Any] = {
+            "endpoint_mode": "dnsrr",  # One replica needs no load balancer, and some kernels have none.
+            "restart_policy": {"condition": "on-failure", "delay": "1s", "max_attempts": 10, "window": "60s"},
+        }
+        found = {
+            "image": literal(f"{image}-{stage}"),
+            "command": f"toof {command}",
+            "environment": {"TOOF_BROKER": "mqtt://broker:1883", "TOOF_SCENARIO": "/work/scenario.yaml"},
+            "cap_drop": ["ALL"],
+            "configs": [{"source": name, "target": target} for name, (_, target) in configs.items()],
+            "secrets": [_secret(name, f"/credentials/{name}/password") for name in logins],
+            "deploy": deploy,
+        }
+        if data:  # A volume stays on its machine, so its service must too.
+            found["volumes"] = [f"{data}:/data"]
+            deploy["placement"] = {"constraints": ["node.role == manager"]}
+        return found
+
+    monitor = service("monitor --runs /data/runs --host 0.0.0.0", ["monitor"], data="records")
+    monitor["environment"]["TOOF_TOKEN_FILE"] = "/run/secrets/token"
+    monitor["secrets"].append(_secret(TOKEN, "token"))
+    monitor["ports"] = [{"target": 8080, "published": "${TOOF_PORT:-8080}", "mode": "host"}]
+    services = {
+        "broker": service("broker --mosquitto --host 0.0.0.0", accounts, stage="broker"),
+        "monitor": monitor,
+        "task-node": service("task-node --journal /data --wait 60", ["task-node"], data="journal"),
+    }
+    for name, hosted in helper_services(scenario, containers).items():
+        services[name] = service("helper " + " ".join(f"--name={each}" for each in hosted), hosted)
+    stack = {
+        "version": "3.8",
+        "services": services,
+        "volumes": {"records": {}, "journal": {}},
+        "secrets": {name: {"file": literal(private / "secrets" / name)} for name in (*accounts, TOKEN)},
+        "configs": {name: {"file": literal(path)} for name, (path, _) in configs.items()},
+    }
+    return "# Written by `toof compose --swarm`.\n" + yaml.safe_dump(
+        stack, sort_keys=False, default_flow_style=None, width=200
+    )
+
+
+def _secret(name: str, target: str) -> dict[str, Any]:
+    return {"source": name, "target": target, "uid": _UID, "mode": 0o400}
+
+
+def _configs(scenario: Scenario, private: Path) -> dict[str, tuple[Path, str]]:
+    """Each config's file here and in a container. Swarm cannot change one, so it is named after its content."""
+    text, places = json.dumps(scenario.resolved(), indent=1), {}
+    for number, path in enumerate(files_of(scenario), 1):
+        places[path] = f"/work/file{number}" + ".py" * (path.suffix == ".py")
+        for end in ('"', ":"):
+            text = text.replace(json.dumps(str(path))[:-1] + end, f'"{places[path]}{end}')
+    (private / "scenario.yaml").write_text(text)
+    configs = {}
+    for path, target in {private / "scenario.yaml": "/work/scenario.yaml", **places}.items():
+        if len(content := read_bytes(path, 1 << 30)) > _CONFIG_BYTES:
+            raise InputError(f"{path}: Swarm carries files of up to 500 kB; gzip it, or cut it to the columns in use")
+        configs[f"{Path(target).stem}-{hashlib.sha256(content).hexdigest()[:10]}"] = path, target
+    return configs
