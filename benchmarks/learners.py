@@ -29,7 +29,7 @@ GRIDS = {
     ],
     "LinUCB": [
         {"name": f"{PEERS}:QuickLinUcb", "alpha": alpha, "l2": l2}
-        for alpha, l2 in product((0.25, 0.5, 1, 2), (0.3, 1, 3, 10, 30))
+        for alpha, l2 in product((0.25, 0.5, 1, 2), (1, 3, 10, 30, 100))
     ],
 }
 # Successive halving: these seeds, then so many settings go on.

@@ -26,7 +26,7 @@ from toof_monitor.audit import audit
 from toof_monitor.node import MonitorNode
 from toof_monitor.record import Record
 from toof_shared.entries import Decision, Lesson
-from toof_shared.features import NAMES
+from toof_shared.logit import NAMES
 from toof_shared.messages import Bit, Result, Status, Step
 from toof_shared.scenario import Scenario
 from toof_task import node as task

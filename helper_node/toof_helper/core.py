@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections import Counter, OrderedDict
-from dataclasses import replace
 
 from toof_helper.fifo import BITS_PER_KB, Fifo, Job
 from toof_helper.injections import Injections
@@ -81,7 +80,10 @@ class HelperCore:
         return self._collect()
 
     def tick(self, now: float) -> list[Said]:
-        self._advance(now)
+        if now < self._change_at_s and now < self.queue.next_event_s and not self.queue.finished:
+            self.now = now if now > self.now else self.now  # Most ticks find nothing due.
+        else:
+            self._advance(now)
         since = self.now - self._said_s
         if since >= self._status_gap_s - 1e-9:
             state = self._state()
@@ -151,8 +153,9 @@ class HelperCore:
 
     def _status(self, state: tuple[int, int, float, int, float]) -> Status:
         self.seq += 1
+        length, room, cpu_ghz, cqi, load = state
         return Status(
-            self.name, self.boot, self.seq, *state, "offline" if self._offline else "online",
+            self.name, self.boot, self.seq, length, room, cpu_ghz, cqi, load, "offline" if self._offline else "online",
             self.preferences.model, self.run,
         )  # fmt: skip
 
@@ -257,6 +260,14 @@ class HelperCore:
         while (due_s := self._outbound.next_s) <= self.now:
             message = self._outbound.pop()
             if self._lockstep and type(message) is Result:
-                message = replace(message, held_s=self.now - due_s)
+                message = _held(message, self.now - due_s)
             out.append(message)
         return out
+
+
+def _held(r: Result, held_s: float) -> Result:
+    """A copy, at a tenth of the cost of `dataclasses.replace`."""
+    return Result(
+        r.node, r.run, r.task, r.attempt, r.queued_s, r.started_s, r.finished_s,
+        r.happy, r.transfer_s, held_s, r.error, r.payload,
+    )  # fmt: skip

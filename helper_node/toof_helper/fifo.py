@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from toof_shared.draws import Draws
 from toof_shared.messages import Offer
 from toof_shared.scenario import Scenario
-from toof_shared.signals import make_series, mean_product
+from toof_shared.signals import Series, mean_product
 
 BITS_PER_KB = 8000
 
@@ -36,8 +36,8 @@ class Fifo:
         self.own_refused = 0
         self.next_event_s = math.inf
         workload, seed = scenario.workload, scenario.seed
-        self._size = make_series(workload.size_kb, seed, name, "size_kb")
-        self._complexity = make_series(workload.complexity, seed, name, "complexity")
+        self._size = Series(workload.size_kb, seed, name, "size_kb").at
+        self._complexity = Series(workload.complexity, seed, name, "complexity").at
         self._mean_cycles = BITS_PER_KB * mean_product(workload.size_kb, workload.complexity)
         self._gaps = Draws(seed, name, "own arrivals")
         self._own_count = 0

@@ -3,13 +3,12 @@
 import hashlib
 import math
 from collections.abc import Sequence
-
-import numpy as np
+from typing import SupportsFloat
 
 from toof_shared import plugins
 from toof_shared.draws import Draws
 from toof_shared.errors import ToofError
-from toof_shared.features import NAMES, Scaler, sigmoid
+from toof_shared.logit import NAMES, Ranges, sigmoid
 from toof_shared.messages import Applied
 from toof_shared.scenario import Scenario
 from toof_shared.signals import make_signal
@@ -22,7 +21,7 @@ class Preferences:
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         spec = scenario.node(name)
         self._scenario, self._name = scenario, name
-        self._scale = Scaler(scenario.features)
+        self._scale = Ranges(scenario.features)
         self._coins = Draws(scenario.seed, name, "bits")
         self._own = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
         self.models: dict[str, list[float]] = {}  # Past ones too: a monitor that was away must still score them.
@@ -43,17 +42,17 @@ class Preferences:
             weights = [-w for w in self._own]
         else:
             weights = wanted if isinstance(wanted, list) else self._own
-        self.weights = np.array(weights, dtype=np.float64)
-        self.model = hashlib.sha256(self.weights.tobytes()).hexdigest()[:10]
+        self.weights = [float(weight) for weight in weights]
+        self.model = hashlib.sha256(repr(self.weights).encode()).hexdigest()[:10]
         self.models.pop(self.model, None)
-        self.models[self.model] = list(weights)
+        self.models[self.model] = self.weights
         if len(self.models) > _REMEMBERED:
             del self.models[next(iter(self.models))]
 
     def is_happy(self, task: int, raw_features: Sequence[float]) -> bool:
         """With probability σ(w·x), the paper's equation (2)."""
         # A coin for each task, not each offer received, so that every policy meets the same luck.
-        return self._coins.at(task) < sigmoid(float(self.weights @ self._scale(raw_features)))
+        return self._coins.at(task) < sigmoid(self._scale.score(self.weights, raw_features))
 
     def judge(self, task: int, raw_features: Sequence[float], expected_s: float, now: float) -> bool:
         """The bit of a node that has no weights."""
@@ -65,7 +64,7 @@ class Preferences:
             chance = self._function({**facts, "node": self._name, "expected_s": expected_s, "deadline_s": deadline_s})
         except Exception as error:
             raise ToofError(f"feedback {self._feedback!r} failed: {plugins.describe_error(error)}") from error
-        if not isinstance(chance, int | float | np.bool_ | np.floating) or not 0 <= chance <= 1:
+        if not isinstance(chance, SupportsFloat) or not 0 <= float(chance) <= 1:
             raise ToofError(f"feedback {self._feedback!r} returned {chance!r:.60}; expected True, False or 0 to 1")
         return self._coins.at(task) < float(chance)
 

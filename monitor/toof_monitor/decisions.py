@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from toof_monitor.record import read_meta
-from toof_shared.features import NAMES, Scaler
+from toof_shared.features import Scaler
+from toof_shared.logit import NAMES
 from toof_shared.scenario import Features
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")

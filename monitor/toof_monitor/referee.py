@@ -1,11 +1,13 @@
 """The only place where true weights meet decisions."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from toof_shared.entries import Decision
-from toof_shared.features import NAMES, Array, sigmoid
+from toof_shared.features import Array
+from toof_shared.logit import NAMES, sigmoid
 
 # The true weights of (node, model), or None if they are not known.
 Truth = Callable[[str, str], list[float] | None]
@@ -40,4 +42,4 @@ def verdict(scores: Array, chosen: int) -> tuple[float, float, float]:
     """The regret, and the chance of a happy bit from the best node and from one taken at random."""
     values = scores.tolist()
     best = max(values)
-    return best - values[chosen], sigmoid(best), 0.5 + sum(np.tanh(scores / 2).tolist()) / 2 / len(values)
+    return best - values[chosen], sigmoid(best), 0.5 + sum([math.tanh(value / 2) for value in values]) / 2 / len(values)

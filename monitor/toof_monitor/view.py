@@ -5,10 +5,10 @@ from typing import Any
 
 from toof_monitor.node import MonitorNode
 from toof_monitor.tally import Tally
-from toof_shared.features import NAMES
 from toof_shared.fields import node_order
 from toof_shared.injection import describe
 from toof_shared.limits import SILENT_S
+from toof_shared.logit import NAMES
 
 RECENT_S = 5
 

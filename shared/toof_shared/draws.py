@@ -1,10 +1,9 @@
 """Random streams keyed by (seed, node, purpose), so that no stream depends on how another is used."""
 
 import hashlib
+from random import Random
 
-import numpy as np
-
-_BLOCK = 512
+BLOCK = 512
 
 
 def derive_seed(seed: int, *key: object) -> int:
@@ -23,11 +22,15 @@ class Draws:
         self._next = 0
 
     def at(self, index: int) -> float:
-        block = index // _BLOCK
+        block = index // BLOCK
         if block != self._block:
-            self._block = block
-            self._values = np.random.default_rng([self._key, block]).random(_BLOCK).tolist()
-        return self._values[index % _BLOCK]
+            self._block, self._values = block, self.block(block)
+        return self._values[index % BLOCK]
+
+    def block(self, number: int) -> list[float]:
+        # Python, unlike NumPy, promises that this stream stays the same in later versions.
+        draw = Random(self._key << 64 | number).random
+        return [draw() for _ in range(BLOCK)]
 
     def next(self) -> float:
         self._next += 1

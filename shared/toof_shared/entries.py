@@ -1,12 +1,12 @@
 """The journal's entries: all that happens to a task, in the order in which the task node saw it."""
 
+import struct
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import Field
 
-from toof_shared.features import NAMES
+from toof_shared.logit import NAMES
 from toof_shared.wire_types import Amount, Count, Id, Name, Payload, Text, Time, on_the_wire
 
 
@@ -66,7 +66,7 @@ class Decision:
             and len(self.models) == rows
             and len(self.features) == 8 * len(NAMES) * rows
             and len(self.scores) in (0, 16 * rows)
-            and bool((abs(np.frombuffer(self.features, "<f8")) <= 1).all())
+            and all(-1 <= x <= 1 for x in struct.unpack(f"<{len(NAMES) * rows}d", self.features))
         )
 
 

@@ -32,7 +32,6 @@ class Service:
         connection = asyncio.create_task(self._link.run(self.deliver, self._link_changed))
         try:
             done, _ = await asyncio.wait([connection, self._ended], return_when=asyncio.FIRST_COMPLETED)
-            await self._link.flush()
             done.pop().result()
         finally:
             self.stop()

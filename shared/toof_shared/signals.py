@@ -2,48 +2,62 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable
 
-from toof_shared.draws import Draws
+from toof_shared.draws import BLOCK, Draws
 from toof_shared.fields import WHOLE
 from toof_shared.signal_specs import SignalSpec, Uniform, Walk, span_of
 from toof_shared.trace_specs import Trace
-
-Series = Callable[[int], float]
 
 # A slot's time may come out a hair under the boundary of a period that it is meant to equal.
 _NUDGE = 1e-6
 
 
-def make_series(spec: SignalSpec, seed: int, node: str, quantity: str, first: int = 0) -> Series:
-    """The value at each step from `first` on. Steps are asked for in rising order."""
-    if isinstance(spec, Trace):
-        values = spec.values(quantity)
-        return lambda index: values[index % len(values)]
-    if not isinstance(spec, Uniform | Walk):
-        return lambda _: spec
-    draw = Draws(seed, node, quantity).at
-    low, high = span_of(spec)
+class Series:
+    """The value at each step from `first` on, worked out a block at a time. Steps are asked for in rising order."""
 
-    def uniform(index: int) -> float:
-        if quantity in WHOLE:
-            return low + int(draw(index) * (high - low + 1))
-        return low + draw(index) * (high - low)
+    __slots__ = ("_draws", "_end", "_first", "_spec", "_values", "_whole")
 
-    if isinstance(spec, Uniform):
-        once = uniform(0)
-        return (lambda _: once) if spec.once else uniform
-    size, at, value = spec.step, first, uniform(first)
+    def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, first: int = 0) -> None:
+        self._spec, self._draws, self._whole, self._first = spec, Draws(seed, node, quantity), quantity in WHOLE, first
+        self._values: list[float] = []
+        self._end: float = math.inf  # A list that never ends is read round and round.
+        if isinstance(spec, Trace):
+            self._values = spec.values(quantity)
+        elif not isinstance(spec, Uniform | Walk):
+            self._values = [spec]
+        elif isinstance(spec, Uniform) and spec.once:
+            self._values = self._uniform(spec, 0)[:1]
+        else:
+            self._end = 0
 
-    def walk(index: int) -> float:
-        nonlocal at, value
-        while at < index:
-            at += 1
-            moved = value + size * (int(draw(at) * 3) - 1)
-            value = low if moved < low else high if moved > high else moved
-        return value
+    def at(self, index: int) -> float:
+        while index >= self._end:
+            self._extend(index)
+        return self._values[index % len(self._values)]
 
-    return walk
+    def _extend(self, index: int) -> None:
+        spec = self._spec
+        assert isinstance(spec, Uniform | Walk)
+        if isinstance(spec, Uniform):
+            block = index // BLOCK
+            self._values = self._uniform(spec, block)
+        else:
+            block, start = (int(self._end) // BLOCK, 0) if self._values else divmod(self._first, BLOCK)
+            if not self._values:
+                self._values, start = [self._uniform(spec, block)[start]], start + 1
+            (low, high), step, value = spec.walk, spec.step, self._values[-1]
+            self._values = [value] * start
+            for draw in self._draws.block(block)[start:]:
+                value += step * (int(3 * draw) - 1)
+                value = low if value < low else high if value > high else value
+                self._values.append(value)
+        self._end = (block + 1) * BLOCK
+
+    def _uniform(self, spec: Uniform | Walk, block: int) -> list[float]:
+        (low, high), draws = span_of(spec), self._draws.block(block)
+        if self._whole:
+            return [low + int(draw * (high - low + 1)) for draw in draws]
+        return [low + draw * (high - low) for draw in draws]
 
 
 def mean_product(size_kb: SignalSpec, complexity: SignalSpec) -> float:
@@ -79,7 +93,7 @@ class Signal:
             self._period_s = spec.period_s or slot_s
         elif isinstance(spec, Trace):
             self._period_s = spec.step_s or slot_s
-        self._series = make_series(spec, seed, node, quantity, int(start_s / self._period_s))
+        self._series = Series(spec, seed, node, quantity, int(start_s / self._period_s)).at
         self.value = self.until = -math.inf
         self.at(start_s)
 

@@ -190,8 +190,10 @@ class TaskCore:
 
     def _decide(self, task: OpenTask, free: list[Status], now: float) -> Decision:
         size_kb, complexity = task.arrival.size_kb, task.arrival.complexity
-        raw = np.array([(size_kb, complexity, s.queue_length, s.cpu_ghz, s.cqi) for s in free], dtype="<f8")
-        features = self._scale(raw)
+        raw: list[float] = []
+        for status in free:
+            raw += size_kb, complexity, status.queue_length, status.cpu_ghz, status.cqi
+        features = self._scale(np.fromiter(raw, "<f8").reshape(len(free), -1))
         nodes = [status.node for status in free]
         policy = self.ledger.policy(self.ledger.policy_name)
         row, scores = policy.choose(nodes, features)

@@ -8,7 +8,8 @@ import numpy as np
 
 from toof_shared.draws import derive_seed
 from toof_shared.errors import ToofError
-from toof_shared.features import NAMES, Array
+from toof_shared.features import Array
+from toof_shared.logit import NAMES
 from toof_shared.plugins import describe_error
 from toof_shared.scenario import Scenario
 from toof_task.policies import Policy, make_policy

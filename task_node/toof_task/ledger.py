@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from toof_shared.entries import Arrival, Decision, Entry, Lesson, Note, Outcome, Withdrawal
-from toof_shared.features import NAMES
+from toof_shared.logit import NAMES
 from toof_shared.scenario import Scenario
 from toof_task.guarded_policy import GuardedPolicy
 from toof_task.policies import Policy

@@ -4,15 +4,15 @@ import hashlib
 import math
 
 from toof_shared.scenario import Scenario
-from toof_shared.signals import make_series
+from toof_shared.signals import Series
 from toof_shared.trace_specs import TraceFile
 
 
 class Generator:
     def __init__(self, scenario: Scenario) -> None:
         self.next_s = 0.0
-        self._size = make_series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb")
-        self._complexity = make_series(scenario.workload.complexity, scenario.seed, "task-node", "complexity")
+        self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
+        self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
         arrivals = scenario.workload.arrivals
         self.has_rate = arrivals == "even"
         self._times_s = (

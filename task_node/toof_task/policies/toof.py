@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from toof_shared.errors import InputError
-from toof_shared.features import Array, sigmoid
+from toof_shared.features import Array
+from toof_shared.logit import sigmoid
 from toof_task.policies.base import Policy, as_table
 from toof_task.policies.per_node import PerNode, as_row
 
 LAMBDA = 1.0
 BETA = 1 / (2 * (1 + math.e))
-_REFRESH = 1000  # Updates between exact inversions, which keep rounding from building up.
 
 
 def _blank(d: int) -> list[Array]:
-    """w, Z, Z⁻¹ and log(det Z / det λI)."""
-    return [np.zeros(d), LAMBDA * np.eye(d), np.eye(d) / LAMBDA, np.zeros(())]
+    """w, Z⁻¹ and log(det Z / det λI). Z itself is never needed."""
+    return [np.zeros(d), np.eye(d) / LAMBDA, np.zeros(())]
 
 
 class Toof(Policy):
@@ -42,7 +42,7 @@ class Toof(Policy):
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         x = as_table(nodes, features)
         rows = self._nodes.rows(nodes, x.shape[1])
-        w, _, z_inverse, log_det = self._nodes.arrays
+        w, z_inverse, log_det = self._nodes.arrays
         # The selection rule: w·x + √γ·‖x‖ in the Z⁻¹ norm.
         estimate = np.vecdot(w[rows], x)
         bonus = np.vecdot(np.vecdot(z_inverse[rows], x[:, np.newaxis]), x)
@@ -59,25 +59,22 @@ class Toof(Policy):
     def learn(self, node: str, features: Array, happy: bool) -> None:
         x = as_row(features)
         row = self._nodes.row(node, len(x))
-        weights, zs, z_inverses, log_det = self._nodes.arrays
-        w, z, z_inverse = weights[row], zs[row], z_inverses[row]
+        weights, z_inverses, log_det = self._nodes.arrays
+        w, z_inverse = weights[row], z_inverses[row]
         self._tried.add(node)
         self._bits += 1
         # The weight update, with Z from before this task. The paper prints its norm without the square.
         y = 1.0 if happy else -1.0
         direction = z_inverse.dot(x)
-        w += direction * (y * sigmoid(-y * w.dot(x)))
+        w += direction * (y * sigmoid(-y * float(w.dot(x))))
         if w.dot(w) > self.radius**2:
-            w[:] = project(w, z, self.radius)
+            w[:] = project(w, z_inverse, self.radius)
         if self.grows_z:
-            # Z += (β/2)·xxᵀ; its inverse by Sherman–Morrison, and its determinant by the matching lemma.
+            # Z += (β/2)·xxᵀ, on its inverse by Sherman–Morrison, and on its determinant by the matching lemma.
             growth = BETA / 2 * float(x.dot(direction))
-            z += x[:, np.newaxis] * x * (BETA / 2)
-            z_inverse -= direction[:, np.newaxis] * direction * (BETA / 2 / (1 + growth))
+            direction *= math.sqrt(BETA / 2 / (1 + growth))
+            z_inverse -= direction[:, np.newaxis] * direction
             log_det[row] += math.log1p(growth)
-            if self._bits % _REFRESH == 0:
-                exact = np.linalg.inv(z)
-                z_inverse[:] = (exact + exact.T) / 2
 
     def gamma(self, log_det: Array) -> Array:
         """The confidence region's squared radius: tuned as in the paper's experiments, or Proposition 1's."""
@@ -93,8 +90,8 @@ class Toof(Policy):
 
     def matrices(self, node: str) -> tuple[Array, Array, float]:
         """Z, the inverse in use, and log(det Z / det λI)."""
-        _, z, z_inverse, log_det = (array[self._nodes.index[node]] for array in self._nodes.arrays)
-        return z, z_inverse, float(log_det)
+        _, z_inverse, log_det = (array[self._nodes.index[node]] for array in self._nodes.arrays)
+        return np.linalg.inv(z_inverse), z_inverse, float(log_det)
 
     def state(self) -> Any:
         return {"nodes": self._nodes.state(), "tried": sorted(self._tried), "bits": self._bits}
@@ -104,25 +101,25 @@ class Toof(Policy):
         self._tried, self._bits = set(state["tried"]), state["bits"]
 
 
-def project(v: Array, z: Array, radius: float) -> Array:
+def project(v: Array, z_inverse: Array, radius: float) -> Array:
     """The point of the ball ‖w‖₂ ≤ radius that is nearest to v in the Z norm, for v outside it.
 
-    It is w(μ) = (Z + μI)⁻¹Zv at the μ > 0 where ‖w‖ = radius. 1/‖w(μ)‖ is concave and nearly straight, so Newton's
+    It is w(μ) = (I + μZ⁻¹)⁻¹v at the μ > 0 where ‖w‖ = radius. 1/‖w(μ)‖ is concave and nearly straight, so Newton's
     method climbs to that μ from 0 in a few steps (Moré and Sorensen's trust-region iteration).
     """
-    values, vectors = np.linalg.eigh(z)
-    pull = values * v.dot(vectors)
-    terms = list(zip(values.tolist(), (pull * pull).tolist(), strict=True))
+    values, vectors = np.linalg.eigh(z_inverse)
+    terms = list(zip(values.tolist(), v.dot(vectors).tolist(), strict=True))
     mu = 0.0
     for _ in range(50):
         squared = slope = 0.0
-        for value, weight in terms:
-            part = weight / (value + mu) ** 2
+        for value, along in terms:
+            shrink = 1 / (1 + mu * value)
+            part = along * along * shrink * shrink
             squared += part
-            slope += part / (value + mu)
+            slope += part * value * shrink
         excess = math.sqrt(squared) / radius - 1
         mu += excess * squared / slope
         if excess < 1e-7:  # The step just taken squares this error.
             break
-    nearest: Array = vectors.dot(pull / (values + mu))
+    nearest: Array = vectors.dot([along / (1 + mu * value) for value, along in terms])
     return nearest
