@@ -7,7 +7,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/toof up $(ARGS)
 
 test: lint
-	.venv/bin/pytest $(ARGS)
+	.venv/bin/pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -22,6 +22,15 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The heavy testbeds run one at a time, so that two cores are enough. Other files each keep to one worker."""
+    heavy = {"test_api", "test_compose", "test_dashboard", "test_faults", "test_real_work", "test_up"}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("testbeds" if item.path.stem in heavy else item.path.stem))
+    items.sort(key=lambda item: item.path.stem not in heavy)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

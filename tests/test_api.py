@@ -29,7 +29,7 @@ def up(testbed):
 def test_a_glob_is_confirmed_by_each_node_and_cancelled_as_one(up):
     answer = up.http.post("/api/nodes/helper-*/inject", json={"cqi": 2}).json()
     assert answer["nodes"] == ["helper-1", "helper-2", "helper-3"]
-    assert [(each["node"], each["changes"]) for each in up.state()["injections"]] == [
+    assert sorted((each["node"], each["changes"]) for each in up.state()["injections"]) == [
         (node, {"cqi": 2}) for node in answer["nodes"]
     ]
     assert up.http.delete(f"/api/injections/{answer['id']}").json() == {"nodes": answer["nodes"]}

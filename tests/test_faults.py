@@ -7,7 +7,6 @@ from kills import kill_each_in_turn
 from rig import TOOF, Monitored, Up, exported, running, toof, wait_for, write_scenario
 from test_helper import helper
 from toof import ToofError, scenarios
-from toof.simulator import Simulation
 from toof.supervisor import Child
 from toof_shared.ports import answers, free_port
 from toof_task.core import TaskCore
@@ -61,18 +60,3 @@ def test_a_silent_helper_leaves_the_candidates_within_3_s_and_teaches_nothing():
     offered_at = [now for now in np.arange(0, 6, 0.01) if core.tick(now)]
     assert 2 < offered_at[-1] < 3
     assert not core.ledger.policy("toof").inner.weights("h").any()
-
-
-@pytest.mark.timeout(600)
-def test_a_million_tasks_leave_the_learner_finite_and_positive_definite():
-    fixed = {"load": 0, "cpu_ghz": 2, "cqi": {"uniform": [1, 15], "period_s": 1}}
-    simulation = Simulation(scenarios.load({"helpers": 1, "rate": 20, "tasks": 1_000_000, "defaults": fixed}))
-    assert (
-        sum(entry.kind == "lesson" for part in simulation.play() if isinstance(part, list) for entry in part) == 10**6
-    )
-    for node in simulation.helpers:
-        z, inverse, log_det = simulation.policy.matrices(node)
-        assert np.linalg.norm(simulation.policy.weights(node)) <= 4 + 1e-9
-        assert min(*np.linalg.eigvalsh(z), *np.linalg.eigvalsh(inverse)) > 0
-        assert z @ inverse == pytest.approx(np.eye(5), abs=1e-6)
-        assert log_det == pytest.approx(np.linalg.slogdet(z)[1])

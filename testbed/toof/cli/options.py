@@ -1,5 +1,6 @@
 """Arguments and options that several commands take."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -25,5 +26,5 @@ Broker = Annotated[str, Option(envvar="TOOF_BROKER", metavar="URL", help="mqtt:/
 CaFile = Annotated[Path | None, Option(envvar="TOOF_CA_FILE", help="The authority that signed an mqtts:// broker.")]
 Credentials = Annotated[Path | None, Option(envvar="TOOF_CREDENTIALS", help="A folder of ACCOUNT/password files.")]
 
-DEFAULT_URL = "http://127.0.0.1:8080"
+DEFAULT_URL = f"http://127.0.0.1:{os.environ.get('TOOF_PORT') or 8080}"
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
