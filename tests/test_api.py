@@ -54,6 +54,10 @@ def test_a_bad_injection_names_the_cause_and_changes_nothing(up, node, body, sta
     assert message in answer.json()["detail"]
 
 
+def test_a_body_sent_as_a_form_is_told_which_header_it_lacks(up):
+    assert "Content-Type: application/json" in up.http.post("/api/nodes/local/inject", data={"a": 1}).text
+
+
 def test_a_silent_node_is_an_error_and_its_fellows_are_left_unchanged(up):
     process = up.service("helper-2")
     process.suspend()

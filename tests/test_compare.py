@@ -87,6 +87,12 @@ def test_any_key_can_be_swept(tmp_path):
     )
 
 
+def test_the_terminal_gets_a_table_for_each_point_of_a_sweep():
+    lines = cli("compare", "--policies", "toof,random", "--seeds", 2, "--tasks", 20, "--set", "rate=10,20").stdout
+    firsts = [line.split()[0] for line in lines.splitlines() if line][:-1]
+    assert firsts == ["rate=10", "policy", "toof", "random", "rate=20", "policy", "toof", "random"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

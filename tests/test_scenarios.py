@@ -65,3 +65,8 @@ def test_a_mistake_gets_the_file_the_key_and_what_was_expected(tmp_path, text, m
         load(tmp_path, text)
     assert "mine.yaml: " in str(raised.value)
     assert message in str(raised.value)
+
+
+def test_a_rate_of_zero_turns_the_generator_off_and_another_turns_it_on():
+    assert scenarios.load("demo", {"rate": 0}).workload.arrivals == "none"
+    assert scenarios.load({"rate": 0}, {"rate": 5}).workload.arrivals == "even"

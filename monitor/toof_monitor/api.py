@@ -48,6 +48,8 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
 
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
+        if isinstance(error.body, bytes):
+            return JSONResponse({"detail": "expected JSON, with the header Content-Type: application/json"}, 422)
         model = request.scope["route"].endpoint.__annotations__.get("body", Injection)
         problems = [{**problem, "loc": problem["loc"][1:]} for problem in error.errors()]
         return JSONResponse({"detail": "; ".join(explain(model, problems))}, 422)

@@ -60,7 +60,9 @@ function layout(name, x, marks) {
   const across = { yref: "paper", y0: 0, y1: 1 };
   const yaxis = { happy: { tickformat: ".0%" }, share: { tickformat: ".0%", range: [0, 1] } }[name];
   // Marks that crowd each other get a short label; hovering shows each in full.
-  const roomy = (at) => (marks[at + 1]?.start_s ?? Infinity) - marks[at].start_s > (last - first) / 3;
+  const leftward = (at) => within(marks[at].start_s) > first + 0.7 * (last - first);
+  const roomy = (at) =>
+    Math.abs((marks[at + (leftward(at) ? -1 : 1)]?.start_s ?? Infinity) - marks[at].start_s) > (last - first) / 3;
   return {
     margin: { l: 44, r: 8, t: 20, b: 24 },
     paper_bgcolor: "rgba(0,0,0,0)",
@@ -78,7 +80,7 @@ function layout(name, x, marks) {
     ]),
     annotations: marks.map(({ start_s, text }, at) => ({
       x: within(start_s), y: 1, yref: "paper", yanchor: "bottom", showarrow: false,
-      xanchor: within(start_s) > first + 0.7 * (last - first) ? "right" : "left",
+      xanchor: !roomy(at) ? "center" : leftward(at) ? "right" : "left",
       text: roomy(at) ? plain(text.slice(0, 32)) : "▾", hovertext: plain(text),
     })),
   };

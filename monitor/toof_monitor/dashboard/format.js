@@ -13,6 +13,8 @@ const COLOURS = [
 
 /** A node keeps its colour whoever joins or leaves. */
 export function colour(name) {
-  const number = name === "local" ? 10 : Number(name.match(/\d{1,9}$/)?.[0]);
-  return COLOURS[((number || [...name].reduce((sum, letter) => sum + letter.charCodeAt(0), 0)) + 9) % 10];
+  const usual = name === "local" ? 10 : name.match(/^helper-([1-9])$/)?.[1];
+  if (usual) return COLOURS[usual - 1];
+  const hash = [...name].reduce((sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 100003, 0);
+  return `hsl(${(hash * 137) % 360}, 55%, ${42 + (hash % 3) * 10}%)`;
 }

@@ -81,7 +81,7 @@ function draw() {
   const { state } = shared;
   if (!state) return;
   const many = Object.keys(state.nodes).length > PAGE;
-  $("paging").hidden = $("map").hidden = !many;
+  $("paging").hidden = $("overview").hidden = !many;
   if (many) drawMap(state);
   set("shown", choose(state.nodes));
   const injected = new Set(state.injections.map((injection) => injection.node));

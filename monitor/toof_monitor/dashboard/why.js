@@ -38,5 +38,8 @@ on("decision", async ({ seq }) => {
   const candidates = [...decision.candidates].sort((a, b) => score(b) - score(a));
   setText($("why-title"), `Why task ${count(decision.task)} went to ${decision.node}`);
   setText($("why-text"), story(decision, candidates[0]));
+  // The truly best stays in sight, however low the policy ranks it.
+  const best = candidates.findIndex(({ node }) => node === decision.best);
+  if (best > 9) candidates.splice(9, 0, ...candidates.splice(best, 1));
   $("candidates").replaceChildren(...candidates.map((candidate) => row(candidate, decision)));
 });

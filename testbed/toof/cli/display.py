@@ -59,12 +59,15 @@ def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(summary)
         return
-    grid = Table(box=None, header_style="bold", pad_edge=False)
-    for at, name in enumerate(table.HEADER):
-        grid.add_column(name, justify="right" if at else "left", no_wrap=at > 0, overflow="fold")
-    for row in table.rows(summary["policies"]):
-        grid.add_row(*map(plain, row))
-    show(Group(grid, Text(table.LEGEND, "dim")))
+    grids: dict[str, Table] = {}  # One for each point of a sweep, whose labels would not fit a column.
+    for case, (label, *cells) in zip(summary["policies"].values(), table.rows(summary["policies"]), strict=True):
+        point = plain(label.removeprefix(case["policy"]).strip())
+        if point not in grids:
+            grids[point] = Table(box=None, header_style="bold", pad_edge=False, title=point, title_justify="left")
+            for at, name in enumerate(table.HEADER):
+                grids[point].add_column(name, justify="right" if at else "left", no_wrap=at > 0, overflow="fold")
+        grids[point].add_row(plain(case["policy"].rpartition("/")[2]), *cells)
+    show(Group(*(part for grid in grids.values() for part in (grid, "")), Text(table.LEGEND, "dim")))
 
 
 def state_view(state: dict[str, Any]) -> Group:

@@ -32,7 +32,7 @@ def follow(monitor: Monitor) -> None:
 
 def _view(monitor: Monitor, height: int) -> Group:
     state = monitor.call("GET", "/api/state")
-    busiest = sorted(state["nodes"], key=lambda name: -state["recent"]["share"].get(name, 0))[: max(10, height - 18)]
+    busiest = sorted(state["nodes"], key=lambda name: -state["nodes"][name]["offloaded"])[: max(10, height - 18)]
     state["nodes"] = {name: node for name, node in state["nodes"].items() if name in busiest}
     table = Table("task", "time", "sent to", "bit", "regret", box=None, header_style="bold", pad_edge=False)
     for decision in reversed(monitor.call("GET", f"/api/decisions?count={max(3, height - len(busiest) - 13)}")):

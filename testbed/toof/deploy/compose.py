@@ -1,6 +1,7 @@
 """A scenario's Compose file. It is filled in from a template, so that it keeps its comments and anchors."""
 
 import json
+import logging
 import os
 import re
 from pathlib import Path
@@ -32,7 +33,7 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
     parts = {
         "scenario": chosen,
         "work": work,
-        "context": json.dumps(_seen_from(folder, _checkout(context))),
+        "context": json.dumps(_seen_from(folder, _checkout(context) or folder)),
         "extra": next(name for name in ("helper", "extra", "extra.helper") if name not in services),
         "broker_keys": "".join(f"      - key-{name}:/credentials/{name}\n" for name in names),
         "waits": "".join(f"      {_key(service)}: *healthy\n" for service in services),
@@ -49,11 +50,14 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
     return re.sub(r"@(\w+)", lambda found: parts[found[1]], Path(__file__).with_name("compose.template").read_text())
 
 
-def _checkout(given: Path | None) -> Path:
+def _checkout(given: Path | None) -> Path | None:
     for folder in [given] if given else [Path.cwd(), Path(__file__).parents[3]]:
         if (folder / "Dockerfile").is_file() and (folder / "testbed" / "toof").is_dir():
             return folder.resolve()
-    raise InputError("the images are built from TOOF's source; run this in a clone of it, or name one with --context")
+    if given:
+        raise InputError(f"--context: {given} is not a clone of TOOF, which the images are built from")
+    logging.warning("the images are built from TOOF's source, so use this file in a clone of it, or give --context")
+    return None
 
 
 def _seen_from(folder: Path, path: Path) -> str:

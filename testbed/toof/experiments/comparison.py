@@ -63,7 +63,7 @@ class Comparison:
         work = {self._plan["cases"][case.label]["fingerprint"]: case.scenario.resolved() for case in self._cases}
         total = len(work) * len(self._seeds)
         executor = workers.on_dask(scheduler) if scheduler else workers.on_this_machine(jobs)
-        with closing(Results(out, self._plan)) as results, executor as pool:
+        with executor as pool, closing(Results(out, self._plan)) as results:
             finished = results.finished()
             waiting = {
                 pool.submit(workers.run_one, work[key], seed, key): (key, seed)

@@ -25,6 +25,8 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
     if not changes:
         return scenario
     data = scenario.resolved()  # With the defaults written out, any of their parts can be changed.
+    if changes.get("rate") and scenario.workload.arrivals == "none":
+        changes = {"workload.arrivals": "even", **changes}
     for key, value in changes.items():
         if key == "policy":
             data = _merge(data, _anchor({key: value}, Path.cwd()))
