@@ -88,7 +88,7 @@ def cores():
             [*TOOF, "compare", "--jobs", str(jobs), "--out", next(fresh)], capture_output=True, check=True
         )
 
-    one, two = seconds(command(1), command(2), repeats=1)
+    one, two = seconds(command(1), command(2), repeats=3)
     print(f"compare: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f}x")
 
 

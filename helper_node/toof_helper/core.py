@@ -223,11 +223,18 @@ class HelperCore:
             self.queue.add(Job(cycles, now, offer, happy, sending_s, output=output, real=self.works_for_real))
             self._accepted[key] = happy
             room -= 1
-        bit = Bit(self.name, self.run, *key, happy, room)
+        bit = Bit(self.name, self.run, *key, happy, room, self._fresh_length())
         if happy is None:
             self._remember(key, bit)
         self._say(bit, now)
         self._said = None  # The bit told of the room, so the next status is news even if it equals the last.
+
+    def _fresh_length(self) -> int | None:
+        """None in lockstep, where the status is never stale."""
+        if self._lockstep:
+            return None
+        self._said = None
+        return self._state()[0]
 
     def _run_queue(self, now: float) -> None:
         self.queue.run_until(now)
@@ -236,7 +243,7 @@ class HelperCore:
             key = job.offer.task, job.offer.attempt
             result = Result(
                 self.name, self.run, *key, job.queued_s, job.started_s, job.finished_s,
-                job.happy, job.transfer_s, 0.0, job.error, job.output,
+                job.happy, job.transfer_s, 0.0, job.error, job.output, self._fresh_length(),
             )  # fmt: skip
             del self._accepted[key]
             self._remember(key, result)

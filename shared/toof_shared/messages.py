@@ -60,6 +60,7 @@ class Bit:
     attempt: Count
     happy: bool | None
     room: Count
+    queue_length: Count | None = None  # Fresher than the last status, and at the cost of no message.
 
 
 @on_the_wire
@@ -79,6 +80,7 @@ class Result:
     held_s: Time = 0.0  # Lockstep only: how long the result waited for its slot.
     error: Text = ""
     payload: Payload = b""
+    queue_length: Count | None = None  # As in a bit.
 
 
 @on_the_wire

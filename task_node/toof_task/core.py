@@ -70,13 +70,14 @@ class TaskCore:
         if not (task and decision) or about != (self.run, decision.node, decision.attempt):
             self.dropped["stale"] += 1
         elif isinstance(message, Result):
+            self._refresh(message)
             self._finish(task, decision, message, now)
         elif task.answered:
             # A long task's repeated offer brings its bit again, which is no fault.
             if task.asked_s == decision.time_s:
                 self.dropped["duplicate"] += 1
         else:
-            if status := self._online.get(message.node):
+            if status := self._refresh(message):
                 status.room = 0 if message.happy is None else message.room
             if message.happy is None:
                 self._withdraw(task, "refused", now)
@@ -163,6 +164,12 @@ class TaskCore:
             self._online[status.node] = status
         else:
             self._online = dict(sorted({**self._online, status.node: status}.items(), key=lambda n: node_order(n[0])))
+
+    def _refresh(self, message: Bit | Result) -> Status | None:
+        status = self._online.get(message.node)
+        if status and message.queue_length is not None:
+            status.queue_length = message.queue_length
+        return status
 
     def _generate(self, now: float, offers: list[Offer]) -> None:
         ledger, generator = self.ledger, self._generator
