@@ -7,7 +7,7 @@ import pytest
 
 from toof import scenarios
 from toof_helper.core import HelperCore
-from toof_shared.messages import Bit, Offer, Result
+from toof_shared.messages import Bit, Offer, Result, Status
 
 
 def helper(seed=0, **node):
@@ -70,3 +70,15 @@ def test_drawn_weights_have_the_papers_signs_and_the_scenarios_norm():
     weights = helper(seed=3).preferences.weights
     assert np.sign(weights).tolist() == [-1, -1, -1, 1, 1]
     assert np.linalg.norm(weights) == pytest.approx(4)
+
+
+def test_statuses_keep_to_their_rate_and_never_stop():
+    def times(**node):
+        core, now, sent = helper(**node), 0.0, []
+        while now < 20:
+            sent += [now] * len(only(Status, core.tick(now)))
+            now = max(now, core.wake_at()) + 1e-9
+        return np.array(sent)
+
+    assert 24 * 20 < len(times(load=0.9, cpu_ghz=10, cqi={"walk": [1, 15]})) <= 25 * 20 + 4
+    assert np.diff(times()) == pytest.approx(1)

@@ -18,6 +18,7 @@ from toof_shared.signals import Replay, Signal, make_signal
 
 Said = Status | Bit | Result
 
+_BORROWED_STATUSES = 3
 _REMEMBERED_RESULTS = 2000
 _REMEMBERED_BYTES = 32 << 20
 
@@ -63,7 +64,8 @@ class HelperCore:
         self._answered: OrderedDict[tuple[int, int], Bit | Result] = OrderedDict()  # Refused or finished.
         self._answered_bytes = 0
         self._status_gap_s = 0.0 if lockstep else 1 / scenario.status_hz
-        self._said_s = -math.inf
+        self._said_s = self._paid_s = -math.inf
+        self._told_length = 0
         self._said: tuple[int, int, float, int, float] | None = None
         self._injections_at_s = self._change_at_s = start_s
         self._follow_injections(start_s)
@@ -84,21 +86,24 @@ class HelperCore:
             self.now = now if now > self.now else self.now  # Most ticks find nothing due.
         else:
             self._advance(now)
-        since = self.now - self._said_s
-        if since >= self._status_gap_s - 1e-9:
-            state = self._state()
-            if state != self._said or since >= HEARTBEAT_S - 1e-9:
-                self._said, self._said_s = state, self.now
-                self._say(self._status(state), self.now)
+        state = self._state()
+        if self.now - self._said_s >= HEARTBEAT_S - 1e-9 or (
+            state != self._said and (self._lockstep or self.now >= self._may_say_at(state) - 1e-9)
+        ):
+            self._said, self._said_s, self._told_length = state, self.now, state[0]
+            self._paid_s = max(self._paid_s, self.now) + self._status_gap_s
+            self._say(self._status(state), self.now)
         return self._collect()
 
     def wake_at(self) -> float:
-        change_s = min(self.queue.next_event_s, self._change_at_s, self._cqi.until, self._said_s + HEARTBEAT_S)
-        if self._state() != self._said:
-            change_s = self.now
-        elif self._shown_queue:
-            change_s = min(change_s, self._shown_queue.until)
-        status_s = max(change_s, self._said_s + self._status_gap_s)
+        state = self._state()
+        queue_s = min(self.queue.next_event_s, self._shown_queue.until if self._shown_queue else math.inf)
+        other_s = self.now if state != self._said else min(self._change_at_s, self._cqi.until)
+        status_s = min(
+            max(queue_s, self._paid_s - _BORROWED_STATUSES * self._status_gap_s),
+            max(other_s, self._may_say_at(state)),
+            self._said_s + HEARTBEAT_S,
+        )
         # With no offloaded task here, the queue's events matter only to the next status.
         result_s = (
             min(self.queue.next_event_s, self._change_at_s) if self._accepted or self.works_for_real else math.inf
@@ -141,6 +146,10 @@ class HelperCore:
             self.name, self.boot, self.run, self.now, self.preferences.model, dict(self.preferences.models),
             self._injections.recent(), {reason: count for reason, count in dropped.items() if count},
         )  # fmt: skip
+
+    def _may_say_at(self, state: tuple[int, int, float, int, float]) -> float:
+        """Statuses average `status_hz`. A change of the queue, which decisions feed back into, may go out early."""
+        return self._paid_s - (state[0] != self._told_length) * _BORROWED_STATUSES * self._status_gap_s
 
     def _state(self) -> tuple[int, int, float, int, float]:
         """Queue length, room, CPU, CQI and load."""
@@ -233,8 +242,8 @@ class HelperCore:
         """None in lockstep, where the status is never stale."""
         if self._lockstep:
             return None
-        self._said = None
-        return self._state()[0]
+        self._said, self._told_length = None, self._state()[0]
+        return self._told_length
 
     def _run_queue(self, now: float) -> None:
         self.queue.run_until(now)
