@@ -1,6 +1,6 @@
 const known = (format) => (value, ...more) => (value == null ? "unknown" : format(value, ...more));
 
-export const fixed = known((value, digits = 2) => value.toFixed(digits).replace("-", "−"));
+export const fixed = known((value, digits = 2) => value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−"));
 export const percent = known((value) => `${Math.round(100 * value)}%`);
 export const count = (value) => value.toLocaleString("en");
 export const counts = (tally) => Object.entries(tally).map(([name, n]) => `${count(n)} ${name}`).join(", ");
