@@ -129,12 +129,15 @@ def test_a_generated_file_runs_its_scenario(testbed, tmp_path):
     testbed("down", "--timeout", "2")
     shutil.copytree(ROOT / "examples", tmp_path / "a $b")
     toof("compose", "a $b/traces.yaml", "--containers", 2, "--out", "a $b/compose.yml")
-    testbed.env["COMPOSE_FILE"] = str(tmp_path / "a $b/compose.yml")
-    testbed("up", "--detach")
-    assert testbed.until(lambda s: len(s["share"]) == 10)["scenario"] == "traces"
-    assert len(testbed.inspect()) == 5
-    testbed("down", "--timeout", "2", "--volumes")
-    del testbed.env["COMPOSE_FILE"]
+    # The scenario's own policy tries every node; the one that the last test left set need not.
+    testbed.env |= {"COMPOSE_FILE": str(tmp_path / "a $b/compose.yml"), "TOOF_POLICY": ""}
+    try:
+        testbed("up", "--detach")
+        state = testbed.until(lambda s: len(s["share"]) == 10)
+        assert (state["scenario"], state["policy"], len(testbed.inspect())) == ("traces", "toof", 5)
+    finally:
+        testbed("down", "--timeout", "2", "--volumes")
+        del testbed.env["COMPOSE_FILE"]
 
 
 @pytest.fixture
