@@ -30,7 +30,7 @@ FORMS = {
     "bars": CLEAN.replace(",", " | "),
     "aligned with spaces": CLEAN.replace(",", "   "),
     "quoted thousands": CLEAN.replace("1200", '"1,200"'),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
@@ -108,7 +108,7 @@ def test_spellings_of_time(name, first, second):
         ("t,v\n0,3\n1,16\n", "line 3: 16 gives a cqi of 16, but it must be from 1 to 15"),
         ('{"t": 0, "v": 1}\n{"t": 1, "v"\n', "line 2: not valid JSON"),
         ("t,v\n0,1\n1,\0" + "2" * 20, "line 3: a NUL character"),
-        (gzip.compress(CLEAN.encode())[:30], "a damaged gzip file"),
+        pytest.param(gzip.compress(CLEAN.encode(), mtime=0)[:30], "a damaged gzip file", id="cut gzip"),
     ],
 )
 def test_doubt_gets_the_file_the_line_and_the_cause(content, message):
