@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections import Counter, OrderedDict
+from copy import copy
 
 from toof_helper.fifo import BITS_PER_KB, Fifo, Job
 from toof_helper.injections import Injections
@@ -18,6 +19,7 @@ from toof_shared.signals import Replay, Signal, make_signal
 
 Said = Status | Bit | Result
 
+_HEARTBEAT_DUE_S = HEARTBEAT_S - 1e-9
 _BORROWED_STATUSES = 3
 _REMEMBERED_RESULTS = 2000
 _REMEMBERED_BYTES = 32 << 20
@@ -82,17 +84,21 @@ class HelperCore:
         return self._collect()
 
     def tick(self, now: float) -> list[Said]:
-        if now < self._change_at_s and now < self.queue.next_event_s and not self.queue.finished:
-            self.now = now if now > self.now else self.now  # Most ticks find nothing due.
+        if self.now <= now < self._change_at_s and now < self.queue.next_event_s and not self.queue.finished:
+            self.now = now  # Most ticks find nothing due.
         else:
             self._advance(now)
+            now = self.now
         state = self._state()
-        if self.now - self._said_s >= HEARTBEAT_S - 1e-9 or (
-            state != self._said and (self._lockstep or self.now >= self._may_say_at(state) - 1e-9)
-        ):
-            self._said, self._said_s, self._told_length = state, self.now, state[0]
-            self._paid_s = max(self._paid_s, self.now) + self._status_gap_s
-            self._say(self._status(state), self.now)
+        if (
+            state != self._said and (self._lockstep or now >= self._may_say_at(state) - 1e-9)
+        ) or now - self._said_s >= _HEARTBEAT_DUE_S:
+            self._said, self._said_s = state, now
+            if not self._lockstep:
+                self._told_length, self._paid_s = state[0], max(self._paid_s, now) + self._status_gap_s
+            if not (self._out or self._outbound.shaped or self._outbound.next_s <= now):
+                return [self._status(state)]
+            self._say(self._status(state), now)
         return self._collect()
 
     def wake_at(self) -> float:
@@ -213,7 +219,7 @@ class HelperCore:
             return
         key = offer.task, offer.attempt
         if key in self._answered:
-            self._say(self._answered[key], now)
+            self._say(copy(self._answered[key]), now)
             return
         length, room, cpu_ghz, cqi, _ = self._state()
         happy = self._accepted.get(key)
@@ -276,14 +282,6 @@ class HelperCore:
         while (due_s := self._outbound.next_s) <= self.now:
             message = self._outbound.pop()
             if self._lockstep and type(message) is Result:
-                message = _held(message, self.now - due_s)
+                message.held_s = self.now - due_s
             out.append(message)
         return out
-
-
-def _held(r: Result, held_s: float) -> Result:
-    """A copy, at a tenth of the cost of `dataclasses.replace`."""
-    return Result(
-        r.node, r.run, r.task, r.attempt, r.queued_s, r.started_s, r.finished_s,
-        r.happy, r.transfer_s, held_s, r.error, r.payload,
-    )  # fmt: skip

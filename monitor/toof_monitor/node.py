@@ -132,20 +132,22 @@ class MonitorNode:
             self.dropped["unrecordable"] += 1
             return []
         if batch.first <= recorder.next:
-            for entry in batch.entries[recorder.next - batch.first :]:
-                if not _is_sound(entry, recorder.next):
+            ready: list[Entry] = []
+            for seq, entry in enumerate(batch.entries[recorder.next - batch.first :], recorder.next):
+                if not _is_sound(entry, seq):
                     self.dropped["malformed"] += 1
                     break
                 if isinstance(entry, Decision) and self._awaits_truth(recorder, entry, now):
                     break
-                recorder.apply([entry])
+                ready.append(entry)
+            recorder.apply(ready)
         if recorder.about.get("ended") and recorder.stored < recorder.next:
             recorder.commit()
         return [Cursor(batch.run, recorder.next, recorder.stored)]
 
     def _awaits_truth(self, recorder: Recorder, decision: Decision, now: float) -> bool:
         """A monitor that has just come back gives the helpers a moment to report, so that it can score the gap."""
-        if recorder.referee.knows_lineup(decision):
+        if recorder.referee.weights(decision):
             return False
         missing = [key for key in zip(decision.nodes, decision.models, strict=True) if key[1]]
         missing = [key for key in missing if recorder.weights(*key) is None]

@@ -46,13 +46,16 @@ class Record:
     @property
     def db(self) -> sqlite3.Connection:
         """The database with every row so far, committed or not."""
+        self.flush()
+        return self._db
+
+    def flush(self) -> None:
         with store.guarded(self.path):
             for table, rows in self.rows.items():
                 if rows:
                     verb = "INSERT" if table in ENTRY_TABLES else "REPLACE"
                     self._db.executemany(f"{verb} INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)
                     rows.clear()
-        return self._db
 
     def put(self, key: str, value: Any) -> None:
         self.rows["meta"].append((key, json.dumps(value)))

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,11 +10,14 @@ import numpy as np
 
 from toof_monitor.history import History
 from toof_monitor.record import Record, read_meta
-from toof_monitor.referee import Referee, Truth, verdict
+from toof_monitor.referee import Referee, Truth, Verdict
 from toof_monitor.tally import Fate
 from toof_shared import store
 from toof_shared.entries import Arrival, Decision, Entry, Lesson, Note, Outcome, Start, Withdrawal
+from toof_shared.features import FLOAT
 from toof_shared.messages import Report
+
+_HALF = np.dtype("<f4")
 
 
 class Recorder:
@@ -38,8 +41,9 @@ class Recorder:
             self._row("models", node, model, json.dumps(weights))
         return self._used.get((node, model))
 
-    def apply(self, entries: Iterable[Entry]) -> None:
+    def apply(self, entries: Sequence[Entry]) -> None:
         row = self._row
+        verdicts = iter(self.referee.judge([entry for entry in entries if type(entry) is Decision]))
         for entry in entries:
             seq = self.next
             if type(entry) is Arrival:
@@ -48,7 +52,7 @@ class Recorder:
                 if entry.ticket:
                     row("tickets", entry.ticket, json.dumps({"task": entry.task, "outcome": "pending"}), b"")
             elif type(entry) is Decision:
-                self._decision(seq, entry)
+                self._decision(seq, entry, next(verdicts))
             elif type(entry) is Lesson:
                 if fate := self.open.get(entry.task):
                     fate.happy = entry.happy
@@ -130,21 +134,18 @@ class Recorder:
         elif note.what in ("ended", "restarted"):
             self.about["ended"] = note.value or None
 
-    def _decision(self, seq: int, d: Decision) -> None:
+    def _decision(self, seq: int, d: Decision, verdict: Verdict | None) -> None:
         fate = self.open.get(d.task) or Fate()
         fate.node, fate.queue_length, fate.stale_s, fate.happy = d.node, d.queue_length, d.stale_s, None
-        fate.regret = None
-        truths = self.referee.true_scores(d)
-        if truths is not None:
-            fate.regret, fate.p_best, fate.p_random = verdict(truths, d.nodes.index(d.node))
+        fate.regret, fate.p_best, fate.p_random, truths = verdict or (None, 0.0, 0.0, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.
-            packed = np.frombuffer(d.features + d.scores + (b"" if truths is None else truths.tobytes()), "<f8")
-            small = packed.astype("<f4").tobytes()
-            a, b = len(d.features) // 2, (len(d.features) + len(d.scores)) // 2
-            self._row(
-                "offers", seq, d.time_s, d.task, d.attempt, d.node, d.boot, d.policy, d.queue_length, d.cpu_ghz, d.cqi,
-                d.stale_s, fate.regret, " ".join(d.nodes), small[:a], small[a:b], small[b:],
+            small, cut = np.frombuffer(d.features + d.scores, FLOAT).astype(_HALF).tobytes(), len(d.features) // 2
+            self.record.rows["offers"].append(
+                (
+                    seq, d.time_s, d.task, d.attempt, d.node, d.boot, d.policy, d.queue_length, d.cpu_ghz, d.cqi,
+                    d.stale_s, fate.regret, " ".join(d.nodes), small[:cut], small[cut:], truths,
+                )
             )  # fmt: skip
 
     def _outcome(self, seq: int, o: Outcome) -> None:

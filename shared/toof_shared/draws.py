@@ -1,6 +1,7 @@
 """Random streams keyed by (seed, node, purpose), so that no stream depends on how another is used."""
 
 import hashlib
+from itertools import repeat, starmap
 from random import Random
 
 BLOCK = 512
@@ -29,8 +30,7 @@ class Draws:
 
     def block(self, number: int) -> list[float]:
         # Python, unlike NumPy, promises that this stream stays the same in later versions.
-        draw = Random(self._key << 64 | number).random
-        return [draw() for _ in range(BLOCK)]
+        return list(starmap(Random(self._key << 64 | number).random, repeat((), BLOCK)))
 
     def next(self) -> float:
         self._next += 1

@@ -46,11 +46,13 @@ class Series:
             if not self._values:
                 self._values, start = [self._uniform(spec, block)[start]], start + 1
             (low, high), step, value = spec.walk, spec.step, self._values[-1]
-            self._values = [value] * start
+            self._values = values = [value] * start
             for draw in self._draws.block(block)[start:]:
-                value += step * (int(3 * draw) - 1)
-                value = low if value < low else high if value > high else value
-                self._values.append(value)
+                if 3.0 * draw < 1.0:
+                    value = low if value - step < low else value - step
+                elif 3.0 * draw >= 2.0:
+                    value = high if value + step > high else value + step
+                values.append(value)
         self._end = (block + 1) * BLOCK
 
     def _uniform(self, spec: Uniform | Walk, block: int) -> list[float]:

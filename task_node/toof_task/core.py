@@ -3,8 +3,6 @@
 import math
 from collections import Counter
 
-import numpy as np
-
 from toof_shared.entries import Arrival, Decision, Entry, Lesson, Note, Outcome, Withdrawal
 from toof_shared.errors import suggest
 from toof_shared.features import Scaler
@@ -61,28 +59,16 @@ class TaskCore:
     def handle(self, message: Status | Bit | Result, now: float) -> None:
         self.now = now
         self._blocked = False
-        if isinstance(message, Status):
-            self._observe(message, now)
-            return
-        task = self.ledger.open.get(message.task)
-        decision = task.decision if task else None
-        about = message.run, message.node, message.attempt
-        if not (task and decision) or about != (self.run, decision.node, decision.attempt):
-            self.dropped["stale"] += 1
-        elif isinstance(message, Result):
-            self._refresh(message)
-            self._finish(task, decision, message, now)
-        elif task.answered:
-            # A long task's repeated offer brings its bit again, which is no fault.
-            if task.asked_s == decision.time_s:
-                self.dropped["duplicate"] += 1
+        if not isinstance(message, Status):
+            self._take_answer(message, now)
+        elif reason := self._roster.observe(message, now):
+            self.dropped[reason] += 1
+        elif message.state != "online":
+            self.lose(message.node, message.state, now)
+        elif message.node in self._online:
+            self._online[message.node] = message
         else:
-            if status := self._refresh(message):
-                status.room = 0 if message.happy is None else message.room
-            if message.happy is None:
-                self._withdraw(task, "refused", now)
-            else:
-                self.log(Lesson(now, message.task, message.attempt, message.happy, now - decision.time_s))
+            self._online = dict(sorted({**self._online, message.node: message}.items(), key=lambda n: node_order(n[0])))
 
     def tick(self, now: float) -> list[Offer]:
         self.now = now
@@ -155,15 +141,26 @@ class TaskCore:
         for task in [task for task in self.ledger.open.values() if task.decision and task.decision.node == node]:
             self._withdraw(task, why, now)
 
-    def _observe(self, status: Status, now: float) -> None:
-        if reason := self._roster.observe(status, now):
-            self.dropped[reason] += 1
-        elif status.state != "online":
-            self.lose(status.node, status.state, now)
-        elif status.node in self._online:
-            self._online[status.node] = status
+    def _take_answer(self, message: Bit | Result, now: float) -> None:
+        task = self.ledger.open.get(message.task)
+        decision = task.decision if task else None
+        about = message.run, message.node, message.attempt
+        if not (task and decision) or about != (self.run, decision.node, decision.attempt):
+            self.dropped["stale"] += 1
+        elif isinstance(message, Result):
+            self._refresh(message)
+            self._finish(task, decision, message, now)
+        elif task.answered:
+            # A long task's repeated offer brings its bit again, which is no fault.
+            if task.asked_s == decision.time_s:
+                self.dropped["duplicate"] += 1
         else:
-            self._online = dict(sorted({**self._online, status.node: status}.items(), key=lambda n: node_order(n[0])))
+            if status := self._refresh(message):
+                status.room = 0 if message.happy is None else message.room
+            if message.happy is None:
+                self._withdraw(task, "refused", now)
+            else:
+                self.log(Lesson(now, message.task, message.attempt, message.happy, now - decision.time_s))
 
     def _refresh(self, message: Bit | Result) -> Status | None:
         status = self._online.get(message.node)
@@ -200,7 +197,7 @@ class TaskCore:
         raw: list[float] = []
         for status in free:
             raw += size_kb, complexity, status.queue_length, status.cpu_ghz, status.cqi
-        features = self._scale(np.fromiter(raw, "<f8").reshape(len(free), -1))
+        features = self._scale(raw)
         nodes = [status.node for status in free]
         policy = self.ledger.policy(self.ledger.policy_name)
         row, scores = policy.choose(nodes, features)

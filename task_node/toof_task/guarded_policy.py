@@ -8,7 +8,7 @@ import numpy as np
 
 from toof_shared.draws import derive_seed
 from toof_shared.errors import ToofError
-from toof_shared.features import Array
+from toof_shared.features import FLOAT, Array
 from toof_shared.logit import NAMES
 from toof_shared.plugins import describe_error
 from toof_shared.scenario import Scenario
@@ -78,7 +78,7 @@ class GuardedPolicy:
         if not isinstance(scores, tuple):
             return b""
         try:
-            packed = np.array(scores, dtype="<f8")
+            packed = np.array(scores, dtype=FLOAT)
         except (TypeError, ValueError):
             return b""
         return packed.tobytes() if packed.shape == (2, rows) else b""

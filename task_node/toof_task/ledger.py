@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from toof_shared.entries import Arrival, Decision, Entry, Lesson, Note, Outcome, Withdrawal
+from toof_shared.features import FLOAT
 from toof_shared.logit import NAMES
 from toof_shared.scenario import Scenario
 from toof_task.guarded_policy import GuardedPolicy
@@ -129,7 +130,7 @@ class Ledger:
         if self._learning:
             # However late the bit is, it teaches the policy that decided, with the features it decided on.
             at = _ROW_BYTES * decision.nodes.index(decision.node)
-            features = np.frombuffer(bytearray(decision.features[at : at + _ROW_BYTES]), "<f8")
+            features = np.frombuffer(bytearray(decision.features[at : at + _ROW_BYTES]), FLOAT)
             self.policy(decision.policy).learn(decision.node, features, happy)
         self._settle(task)
 

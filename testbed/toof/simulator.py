@@ -93,6 +93,8 @@ class Simulation:
                 recorder.note_injections(heard)
             else:
                 recorder.apply(heard)
+                if record:
+                    record.flush()
             if recorder.next - recorder.stored >= _COMMIT_EVERY:
                 recorder.commit()
         recorder.commit()

@@ -73,7 +73,7 @@ class Toof(Policy):
             # Z += (β/2)·xxᵀ, on its inverse by Sherman–Morrison, and on its determinant by the matching lemma.
             growth = BETA / 2 * float(x.dot(direction))
             direction *= math.sqrt(BETA / 2 / (1 + growth))
-            z_inverse -= direction[:, np.newaxis] * direction
+            z_inverse -= direction[:, np.newaxis].dot(direction[np.newaxis])
             log_det[row] += math.log1p(growth)
 
     def gamma(self, log_det: Array) -> Array:
