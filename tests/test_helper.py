@@ -66,6 +66,16 @@ def test_a_repeated_offer_runs_once_and_is_answered_again():
     assert core.take(offer(1), 2) == results
 
 
+@pytest.mark.parametrize(("later_s", "kind"), [(130, Result), (150, Bit)])
+def test_a_result_is_kept_until_no_repeat_of_its_offer_can_come(later_s, kind):
+    core = helper()
+    core.take(offer(1), 0)
+    core.take(offer(2), 1)
+    core.take(offer(3), later_s - 1)
+    core.tick(later_s)
+    assert [type(answer) for answer in core.take(offer(1), later_s)] == [kind]
+
+
 def test_drawn_weights_have_the_papers_signs_and_the_scenarios_norm():
     weights = helper(seed=3).preferences.weights
     assert np.sign(weights).tolist() == [-1, -1, -1, 1, 1]

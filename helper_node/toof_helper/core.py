@@ -2,9 +2,9 @@
 
 import hashlib
 import math
-from collections import Counter, OrderedDict
-from copy import copy
+from collections import Counter
 
+from toof_helper.answers import Answers
 from toof_helper.fifo import BITS_PER_KB, Fifo, Job
 from toof_helper.injections import Injections
 from toof_helper.preferences import Preferences
@@ -21,8 +21,6 @@ Said = Status | Bit | Result
 
 _HEARTBEAT_DUE_S = HEARTBEAT_S - 1e-9
 _BORROWED_STATUSES = 3
-_REMEMBERED_RESULTS = 2000
-_REMEMBERED_BYTES = 32 << 20
 
 
 class HelperCore:
@@ -63,8 +61,7 @@ class HelperCore:
         self._outbound: Lane[Said] = Lane(Draws(scenario.seed, name, "link out"), self.dropped)
         self._out: list[Said] = []
         self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
-        self._answered: OrderedDict[tuple[int, int], Bit | Result] = OrderedDict()  # Refused or finished.
-        self._answered_bytes = 0
+        self._answers = Answers(scenario.timeout_s)
         self._status_gap_s = 0.0 if lockstep else 1 / scenario.status_hz
         self._said_s = self._paid_s = -math.inf
         self._told_length = 0
@@ -218,8 +215,8 @@ class HelperCore:
         if self._offline:
             return
         key = offer.task, offer.attempt
-        if key in self._answered:
-            self._say(copy(self._answered[key]), now)
+        if answer := self._answers.find(key):
+            self._say(answer, now)
             return
         length, room, cpu_ghz, cqi, _ = self._state()
         happy = self._accepted.get(key)
@@ -240,7 +237,7 @@ class HelperCore:
             room -= 1
         bit = Bit(self.name, self.run, *key, happy, room, self._fresh_length())
         if happy is None:
-            self._remember(key, bit)
+            self._answers.add(bit, now)
         self._say(bit, now)
         self._said = None  # The bit told of the room, so the next status is news even if it equals the last.
 
@@ -261,15 +258,9 @@ class HelperCore:
                 job.happy, job.transfer_s, 0.0, job.error, job.output, self._fresh_length(),
             )  # fmt: skip
             del self._accepted[key]
-            self._remember(key, result)
+            self._answers.add(result, now)
             self._say(result, job.finished_s)
         self.queue.finished.clear()
-
-    def _remember(self, key: tuple[int, int], answer: Bit | Result) -> None:
-        self._answered[key] = answer
-        self._answered_bytes += len(getattr(answer, "payload", b""))
-        while len(self._answered) > _REMEMBERED_RESULTS or self._answered_bytes > _REMEMBERED_BYTES:
-            self._answered_bytes -= len(getattr(self._answered.popitem(last=False)[1], "payload", b""))
 
     def _say(self, message: Said, now: float) -> None:
         if self._outbound.shaped or (self._lockstep and type(message) is Result):

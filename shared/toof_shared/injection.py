@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from toof_shared.fields import BOUNDS, AsDuration, NotBool, Period, Seconds, Strict, Weights, number
+from toof_shared.limits import MAX_LINK_DELAY_S
 
-LinkSeconds = Annotated[float, number(0, 10), AsDuration]
+LinkSeconds = Annotated[float, number(0, MAX_LINK_DELAY_S), AsDuration]
 Preferences = Annotated[
     Annotated[Literal["new", "reversed"], Tag("<word>")] | Annotated[Weights, Tag("<weights>")],
     Discriminator(lambda value: "<word>" if isinstance(value, str) else "<weights>"),

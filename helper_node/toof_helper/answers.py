@@ -1,0 +1,33 @@
+"""What a helper last said of the offers that it has refused or finished, so that a repeat is not run again."""
+
+from collections import deque
+from copy import copy
+
+from toof_shared.limits import MAX_LINK_DELAY_S
+from toof_shared.messages import Bit, Result
+
+_MOST = 2000
+_MOST_BYTES = 32 << 20
+
+
+class Answers:
+    def __init__(self, timeout_s: float) -> None:
+        # The task node stops repeating at the task's timeout; an injected delay and jitter can hold the last repeat.
+        self._keep_s = timeout_s + 2 * MAX_LINK_DELAY_S
+        self._answers: dict[tuple[int, int], Bit | Result] = {}
+        self._ages: deque[tuple[float, tuple[int, int], int]] = deque()
+        self._bytes = 0
+
+    def find(self, key: tuple[int, int]) -> Bit | Result | None:
+        answer = self._answers.get(key)
+        return answer and copy(answer)  # The first may still be on its way.
+
+    def add(self, answer: Bit | Result, now: float) -> None:
+        key, size, ages = (answer.task, answer.attempt), len(getattr(answer, "payload", b"")), self._ages
+        self._answers[key] = answer
+        self._bytes += size
+        ages.append((now + self._keep_s, key, size))
+        while ages[0][0] < now or len(ages) > _MOST or self._bytes > _MOST_BYTES:
+            _, key, size = ages.popleft()
+            self._bytes -= size
+            del self._answers[key]
