@@ -5,10 +5,12 @@ ENV PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1 OPENBLAS_NUM_THREADS=1 PATH=/opt/toof/
 LABEL toof.testbed=true
 WORKDIR /src
 # Dependencies first, so that a change to the code rebuilds only the last layers.
+# Bytecode is most of the build's time, so what no service imports gets none.
 COPY pyproject.toml constraints.txt ./
 RUN python -m venv /opt/toof \
     && python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > needs.txt \
-    && pip install --quiet -c constraints.txt -r needs.txt
+    && pip install --quiet --no-compile -c constraints.txt -r needs.txt \
+    && python -m compileall -q -j 0 -x '/(tests?|plotly|matplotlib|mpl_toolkits|fontTools|narwhals|PIL|lexers)/' /opt/toof/lib
 COPY . .
 RUN pip install --quiet --no-deps . \
     && useradd --uid 10001 --create-home toof \
