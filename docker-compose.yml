@@ -79,47 +79,47 @@ services:
 
   helper-1:
     <<: *node
-    command: toof helper --name=helper-1
+    command: toof helper --if-listed --name=helper-1
     volumes: [*work, testbed:/testbed:ro, key-helper-1:/credentials/helper-1:ro]
 
   helper-2:
     <<: *node
-    command: toof helper --name=helper-2
+    command: toof helper --if-listed --name=helper-2
     volumes: [*work, testbed:/testbed:ro, key-helper-2:/credentials/helper-2:ro]
 
   helper-3:
     <<: *node
-    command: toof helper --name=helper-3
+    command: toof helper --if-listed --name=helper-3
     volumes: [*work, testbed:/testbed:ro, key-helper-3:/credentials/helper-3:ro]
 
   helper-4:
     <<: *node
-    command: toof helper --name=helper-4
+    command: toof helper --if-listed --name=helper-4
     volumes: [*work, testbed:/testbed:ro, key-helper-4:/credentials/helper-4:ro]
 
   helper-5:
     <<: *node
-    command: toof helper --name=helper-5
+    command: toof helper --if-listed --name=helper-5
     volumes: [*work, testbed:/testbed:ro, key-helper-5:/credentials/helper-5:ro]
 
   helper-6:
     <<: *node
-    command: toof helper --name=helper-6
+    command: toof helper --if-listed --name=helper-6
     volumes: [*work, testbed:/testbed:ro, key-helper-6:/credentials/helper-6:ro]
 
   helper-7:
     <<: *node
-    command: toof helper --name=helper-7
+    command: toof helper --if-listed --name=helper-7
     volumes: [*work, testbed:/testbed:ro, key-helper-7:/credentials/helper-7:ro]
 
   helper-8:
     <<: *node
-    command: toof helper --name=helper-8
+    command: toof helper --if-listed --name=helper-8
     volumes: [*work, testbed:/testbed:ro, key-helper-8:/credentials/helper-8:ro]
 
   helper-9:
     <<: *node
-    command: toof helper --name=helper-9
+    command: toof helper --if-listed --name=helper-9
     volumes: [*work, testbed:/testbed:ro, key-helper-9:/credentials/helper-9:ro]
 
   # More helpers, at any time: docker compose up -d --scale helper=3

@@ -5,7 +5,6 @@ python examples/compress.py FILE...
 """
 
 import lzma
-import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -21,7 +20,7 @@ def run(payload):
 
 
 def main(paths):
-    client = toof.Client(os.environ.get("TOOF_URL", "http://127.0.0.1:8080"))
+    client = toof.Client()
     for path in paths:
         data = path.read_bytes()
         with ThreadPoolExecutor(8) as pool:

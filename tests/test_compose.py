@@ -103,13 +103,14 @@ def test_every_container_stops_by_itself_and_a_fresh_start_keeps_the_old_run(tes
     found = json.loads(toof("check", tmp_path / "runs" / run, "--json").stdout)
     assert found["ended"] and found["tasks"] > 1000
 
-    (tmp_path / "mine.yaml").write_text("extends: paper\nseed: 3\n")
+    (tmp_path / "mine.yaml").write_text("extends: paper\nseed: 3\nhelpers: 2\n")
     shutil.copy(ROOT / "examples/policy.py", tmp_path)
     tmp_path.chmod(0o755)
     testbed.env |= {"TOOF_DIR": str(tmp_path), "TOOF_SCENARIO": "mine.yaml", "TOOF_POLICY": "policy.py:EpsilonGreedy"}
     testbed("up", "--detach")
     state = testbed.until(lambda s: s["tasks"])
     assert (state["scenario"], state["seed"], state["policy"]) == ("mine", 3, "/work/policy.py:EpsilonGreedy")
+    assert list(state["nodes"]) == ["helper-1", "helper-2", "local"]
     assert set(testbed("exec", "-T", "monitor", "ls", "/data/runs").split()) == {run, state["run"]}
 
 

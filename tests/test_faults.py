@@ -1,5 +1,7 @@
 """Faults on real processes."""
 
+import subprocess
+
 import numpy as np
 import pytest
 
@@ -43,6 +45,16 @@ def test_services_start_in_any_order_and_a_second_of_one_name_is_refused(tmp_pat
             assert first.poll() is None
             assert sum(monitor.shares(10).values()) == pytest.approx(1)
             assert monitor.until(lambda s: s["nodes"]["local"]["online"])["run"] == run
+
+
+def test_a_task_node_says_which_helpers_it_starts_without(tmp_path):
+    port = free_port()
+    command = ["task-node", write_scenario(tmp_path, helpers=7), "--wait", 0, "--broker", f"127.0.0.1:{port}"]
+    with running(*TOOF, "broker", "--port", port), running(*TOOF, *command, stderr=subprocess.PIPE, text=True) as node:
+        assert any(
+            "without helper-1, helper-2, helper-3, helper-4, helper-5 and 2 more" in line for line in node.stderr
+        )
+        node.kill()
 
 
 def test_a_service_that_keeps_dying_is_reported_not_restarted_for_ever():

@@ -37,9 +37,10 @@ def up(tmp_path_factory):
     toof("check", up.out)
 
 
-def test_a_payload_comes_back_with_its_node_and_latency(up):
+def test_a_payload_comes_back_with_its_node_and_latency(up, monkeypatch):
     payload = bytes(range(256)) * (MAX_PAYLOAD_BYTES // 256)
-    done = Client(up.url).submit(payload)
+    monkeypatch.setenv("TOOF_PORT", str(up.port))
+    done = Client().submit(payload)
     assert (done.result == payload[::-1], done.node, done.task) == (True, "helper-1", 1)
     assert done.latency_s > 0
     assert up.http.post("/api/tasks", content=payload + b"!").status_code == 413

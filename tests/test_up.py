@@ -8,6 +8,8 @@ import pytest
 
 from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
 from toof import simulate
+from toof_monitor.reading import opened
+from toof_monitor.record import read_meta
 
 
 @pytest.mark.parametrize(
@@ -69,6 +71,13 @@ def test_helpers_join_and_leave_and_none_outlives_a_killed_launcher(tmp_path):
         children = up.children()
         up.process.kill()
         assert wait_for(lambda: all(map(is_gone, children)))
+
+
+def test_a_run_is_named_as_its_folder_is(tmp_path):
+    toof("up", write_scenario(tmp_path, helpers=0), "--tasks", 3, "--port", 0)
+    (folder,) = (tmp_path / "runs").iterdir()
+    with opened(folder) as db:
+        assert read_meta(db, "run") == folder.name
 
 
 def test_a_taken_port_gets_a_plain_message(tmp_path):

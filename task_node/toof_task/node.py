@@ -66,6 +66,7 @@ class TaskNode:
         self._scenario, self._journal, self._boot, self._version = scenario, journal, boot, version
         self._born, self._epoch = now, epoch_s - now
         self._expected = scenario.node_names()
+        self._absent: list[str] = []
         self._roster = Roster()
         self._conductor: Conductor | None = None
         self._origin: float | None = None
@@ -152,6 +153,11 @@ class TaskNode:
             beacon.state = "paused"
         return beacon
 
+    def take_absent(self) -> list[str]:
+        """The scenario's helpers that were not there at the start, once."""
+        absent, self._absent = self._absent, []
+        return absent
+
     def rate_asked(self) -> float | None:
         return None if self._lockstep or self._scenario.workload.arrivals != "even" else self._ledger.rate
 
@@ -208,6 +214,7 @@ class TaskNode:
         time_s, restarted = self._run_time(now), self._journal.last > 0
         self._origin = now - time_s
         if not restarted:
+            self._absent = [node for node in self._scenario.helper_names() if node not in self._roster.members]
             self._journal.put("started_at", self._epoch + now)
             self.core.log(Start(0.0, self._scenario.resolved(), self._version, self._epoch + now))
         elif self._ledger.ended != COMPLETE:

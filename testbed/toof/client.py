@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 from urllib.parse import urlencode
 
-from toof.http import DEFAULT_URL, Busy, Monitor, Unreachable
+from toof.http import Busy, Monitor, Unreachable
 from toof_shared.errors import InputError, ToofError
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 
@@ -22,9 +22,9 @@ class Completed:
 
 
 class Client:
-    """One client may be used from many threads. The token is TOOF_TOKEN unless given."""
+    """One client may be used from many threads. Unless given, the URL and the token are found as the commands' are."""
 
-    def __init__(self, url: str = DEFAULT_URL, token: str | None = None) -> None:
+    def __init__(self, url: str | None = None, token: str | None = None) -> None:
         self._monitor = Monitor(url, token)
         self._reached = False
 

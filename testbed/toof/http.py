@@ -10,7 +10,9 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 from toof_shared.errors import InputError, ToofError
 
-DEFAULT_URL = "http://127.0.0.1:8080"
+
+def default_url() -> str:
+    return os.environ.get("TOOF_URL") or f"http://127.0.0.1:{os.environ.get('TOOF_PORT') or 8080}"
 
 
 def read_token() -> str:
@@ -31,10 +33,11 @@ class Unreachable(ToofError):
 
 
 class Monitor:
-    def __init__(self, url: str = DEFAULT_URL, token: str | None = None) -> None:
+    def __init__(self, url: str | None = None, token: str | None = None) -> None:
+        url = url or default_url()
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         if not self.url.startswith(("http://", "https://")):
-            raise InputError(f"{url}: expected a URL such as {DEFAULT_URL}")
+            raise InputError(f"{url}: expected a URL such as http://127.0.0.1:8080")
         self._token = token or read_token()
         self._opener = build_opener(ProxyHandler({}))  # A proxy for the web cannot reach a testbed.
 
@@ -52,7 +55,7 @@ class Monitor:
             cause = getattr(error, "reason", error)
             raise Unreachable(
                 f"no monitor answers at {self.url} ({getattr(cause, 'strerror', None) or cause}); "
-                "is the testbed up? --url gives another address"
+                "is the testbed up? --url or TOOF_URL gives another address"
             ) from None
         except ValueError:
             raise ToofError(f"what answers at {self.url} is not a TOOF monitor") from None

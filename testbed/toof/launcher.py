@@ -15,6 +15,7 @@ from toof.supervisor import Child
 from toof_broker.accounts import ensure_secret
 from toof_monitor.reading import read_summary
 from toof_monitor.record import FILE
+from toof_monitor.runs import new_run_id
 from toof_shared.address import BrokerAddress, credentials_folder
 from toof_shared.errors import InputError, ToofError
 from toof_shared.ports import answers, free_port, listen
@@ -28,14 +29,17 @@ _POLL_S = 0.05
 
 
 class Launcher:
-    def __init__(self, scenario: Scenario, out: Path, port: int, broker: BrokerAddress | None) -> None:
-        self._scenario, self._out, self._broker = scenario, out, broker
+    def __init__(self, scenario: Scenario, out: Path | None, port: int, broker: BrokerAddress | None) -> None:
+        self._scenario, self._broker, self._run_id = scenario, broker, new_run_id()
+        self._out = out or Path("runs", self._run_id)
         self._port = port or free_port()
         self._children: dict[str, Child] = {}
         self._credentials: Path | None = None
         self._signals = 0
 
-    def run(self, on_ready: Callable[[str], None], broker_port: int = 0, processes: int = 0) -> dict[str, Any] | None:
+    def run(
+        self, on_ready: Callable[[str, Path], None], broker_port: int = 0, processes: int = 0
+    ) -> dict[str, Any] | None:
         """Runs until the tasks are done or a signal comes. Returns the summary, or None if no run began."""
         self._check(broker_port)
         resolved = run_folder.claim(self._out, self._scenario)
@@ -45,7 +49,7 @@ class Launcher:
             self._start(str(resolved.resolve()), broker_port, processes)
             while self._is_running() and not answers("127.0.0.1", self._port):
                 time.sleep(_POLL_S)
-            on_ready(f"http://127.0.0.1:{self._port}")
+            on_ready(f"http://127.0.0.1:{self._port}", self._out)
             while self._is_running():
                 time.sleep(_POLL_S)
         finally:
@@ -87,7 +91,7 @@ class Launcher:
             start(label, "helper", scenario, *(f"--name={name}" for name in group))
         start(
             "task-node", "task-node", scenario, "--journal", str(journal), "--testbed", str(journal / "testbed"),
-            "--wait", "60",
+            "--wait", "60", "--run-id", self._run_id,
         )  # fmt: skip
 
     def _is_running(self) -> bool:

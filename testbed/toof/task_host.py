@@ -68,14 +68,16 @@ class TaskHost:
         return out
 
 
-async def serve(scenario: Scenario, address: BrokerAddress, folder: Path, testbed: str, wait_s: float) -> None:
+async def serve(
+    scenario: Scenario, address: BrokerAddress, folder: Path, testbed: str, wait_s: float, run_id: str | None
+) -> None:
     make_folder(folder)
     with (folder / "lock").open("w") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"another task node is already using the journal in {folder}") from None
-        journal, earlier = open_journals(folder, scenario, testbed, new_run_id())
+        journal, earlier = open_journals(folder, scenario, testbed, run_id or new_run_id())
         now, boot = asyncio.get_running_loop().time(), secrets.token_hex(4)
         task = TaskNode(
             scenario, journal, boot=boot, now=now, epoch_s=time.time(), version=version("toof"),
@@ -97,6 +99,12 @@ async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> No
     async def watch() -> None:
         while not task.is_finished(loop.time()):
             await asyncio.sleep(0.1)
+            if absent := task.take_absent():
+                log.warning(
+                    "going on without %s, which may still join; under Compose, `toof compose SCENARIO` writes a file "
+                    "with all of a scenario's helpers",
+                    ", ".join(absent[:5]) + f" and {len(absent) - 5} more" * (len(absent) > 5),
+                )
             if task.is_behind(loop.time()):
                 quiet.warn(
                     "rate",

@@ -8,13 +8,14 @@ from typing import Annotated, Any
 from typer import Option
 
 from toof.cli import options as o
+from toof.experiments import DEFAULT_SEEDS
 from toof_shared.errors import InputError, ToofError
 
 
 def compare(
     scenario: o.ScenarioArg = "demo",
     policies: Annotated[str | None, Option(metavar="A,B", help="The first is the baseline of the differences.")] = None,
-    seeds: Annotated[int, Option(help="How many seeds to run each policy on.")] = 20,
+    seeds: Annotated[int, Option(help="How many seeds to run each policy on.")] = DEFAULT_SEEDS,
     tasks: o.Tasks = None,
     seed: Annotated[int | None, Option(help="The first seed.")] = None,
     sweep: Annotated[

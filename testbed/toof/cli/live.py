@@ -10,7 +10,7 @@ from toof.cli import options as o
 _NODE_HELP = "A node's name, or a glob such as 'helper-*'."
 
 
-def status(url: o.Url = o.DEFAULT_URL, as_json: o.Json = False) -> None:
+def status(url: o.Url = None, as_json: o.Json = False) -> None:
     """Show the run so far, and every node."""
     from toof.cli import display
     from toof.http import Monitor
@@ -22,7 +22,7 @@ def status(url: o.Url = o.DEFAULT_URL, as_json: o.Json = False) -> None:
         display.show(display.state_view(state))
 
 
-def watch(url: o.Url = o.DEFAULT_URL) -> None:
+def watch(url: o.Url = None) -> None:
     """Follow the nodes and the decisions live, until Ctrl-C."""
     from toof.cli.watching import follow
     from toof.http import Monitor
@@ -42,7 +42,7 @@ def inject(
     jitter: Annotated[str | None, Option(help="The delay varies by up to this much.")] = None,
     loss: Annotated[float | None, Option(help="The share of messages that its link loses, 0 to 1.")] = None,
     duration: Annotated[str | None, Option("--for", help="Such as 30s or 2m; by default until reset.")] = None,
-    url: o.Url = o.DEFAULT_URL,
+    url: o.Url = None,
     as_json: o.Json = False,
 ) -> None:
     """Change a running node or its link."""
@@ -65,7 +65,7 @@ def inject(
         print(f"{_names(answer['nodes'])} confirmed: {describe(injection)}{lasting}")
 
 
-def reset(node: Annotated[str | None, Argument(help=_NODE_HELP)] = None, url: o.Url = o.DEFAULT_URL) -> None:
+def reset(node: Annotated[str | None, Argument(help=_NODE_HELP)] = None, url: o.Url = None) -> None:
     """End the injections on a node, or on all of them."""
     from toof.http import Monitor
 

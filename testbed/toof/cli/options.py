@@ -1,6 +1,5 @@
 """Arguments and options that several commands take."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -20,11 +19,12 @@ Rate = Annotated[float | None, Option(help="Tasks a second; 0 turns the generato
 Out = Annotated[Path | None, Option(help="The run's own folder; by default a new one under runs/.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]
 Port = Annotated[int, Option(min=0, max=65535, envvar="TOOF_PORT", help="The monitor's port.")]
-Url = Annotated[str, Option(envvar="TOOF_URL", help="The monitor's address.")]
+Url = Annotated[
+    str | None, Option(help="The monitor's address; by default TOOF_URL, or 127.0.0.1 at TOOF_PORT or 8080.")
+]
 RunDir = Annotated[Path, Argument(metavar="DIR", help="A run's folder.")]
 Broker = Annotated[str, Option(envvar="TOOF_BROKER", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")]
 CaFile = Annotated[Path | None, Option(envvar="TOOF_CA_FILE", help="The authority that signed an mqtts:// broker.")]
 Credentials = Annotated[Path | None, Option(envvar="TOOF_CREDENTIALS", help="A folder of ACCOUNT/password files.")]
 
-DEFAULT_URL = f"http://127.0.0.1:{os.environ.get('TOOF_PORT') or 8080}"
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"

@@ -30,16 +30,14 @@ def up(
     from toof import scenarios
     from toof.cli.display import print_summary
     from toof.launcher import Launcher
-    from toof_monitor.runs import new_run_id
     from toof_shared.address import BrokerAddress
     from toof_shared.errors import ToofError
 
     chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
     address = BrokerAddress.parse(broker, ca_file, credentials) if broker else None
-    out = out or Path("runs", new_run_id())
 
-    def ready(url: str) -> None:
-        print(f"Monitor: {url}\nRecording to {out}. Ctrl-C stops the run.", flush=True)
+    def ready(url: str, folder: Path) -> None:
+        print(f"Monitor: {url}\nRecording to {folder}. Ctrl-C stops the run.", flush=True)
 
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
         summary = Launcher(chosen, out, port, address).run(ready, broker_port, processes)

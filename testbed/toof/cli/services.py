@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import os
+import signal
+import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +20,7 @@ def helper(
     scenario: o.ScenarioArg = "demo",
     name: Annotated[list[str] | None, Option(help="Its name; repeat it to host several in this process.")] = None,
     spare: Annotated[bool, Option("--spare", help="Take the first free name among the --credentials.")] = False,
+    if_listed: Annotated[bool, Option("--if-listed", help="Leave out a name that the scenario lacks.")] = False,
     seed: o.Seed = None,
     handler: Annotated[
         str | None, Option(metavar="FILE.py:NAME", help="A function from a task's bytes to its result.")
@@ -39,6 +42,10 @@ def helper(
         raise InputError("give the helper a --name")
     check_helper_names(name)
     _begin(name[0] if len(name) == 1 else "helpers")
+    if if_listed:
+        listed = scenarios.load(scenario).helper_names()
+        if not (name := [each for each in name if each in listed]):
+            return _idle()
     chosen = scenarios.load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
     asyncio.run(serve(chosen, name, BrokerAddress.parse(broker, ca_file, credentials)))
 
@@ -55,6 +62,7 @@ def task_node(
         Path | None,
         Option(help="A file that lasts as long as the testbed; while it does, a restart continues the run."),
     ] = None,
+    run_id: Annotated[str | None, Option(hidden=True)] = None,  # `toof up` has named the run's folder already.
     wait: Annotated[float, Option(min=0, help="Seconds to wait for the scenario's helpers before starting.")] = 5,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
@@ -69,7 +77,7 @@ def task_node(
     _begin("task-node")
     chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
     address = BrokerAddress.parse(broker, ca_file, credentials)
-    asyncio.run(serve(chosen, address, journal, ensure_secret(testbed) if testbed else "", wait))
+    asyncio.run(serve(chosen, address, journal, ensure_secret(testbed) if testbed else "", wait, run_id))
 
 
 def monitor(
@@ -129,3 +137,13 @@ def _begin(who: str) -> None:
     hold_lifeline()
     set_healthy(False)
     logging.basicConfig(format=f"{who}: %(message)s", level=logging.WARNING, force=True)
+
+
+def _idle() -> None:
+    """Compose would not start the task node if a container that it waits for had exited."""
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    logging.warning("not in this scenario, so it stays idle")
+    set_healthy(True)
+    stop.wait()

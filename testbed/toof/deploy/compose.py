@@ -12,7 +12,7 @@ from toof_shared.errors import InputError
 
 _HELPER = """  {key}:
     <<: *node
-    command: toof helper {names}
+    command: toof helper --if-listed {names}
     volumes: [*work, testbed:/testbed:ro, {mounts}]
 
 """

@@ -1,1 +1,3 @@
 """Comparisons of policies over many seeds, and reports."""
+
+DEFAULT_SEEDS = 20

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from toof import scenarios
-from toof.experiments import workers
+from toof.experiments import DEFAULT_SEEDS, workers
 from toof.experiments.intervals import summarise
 from toof.experiments.plan import fingerprint, make_cases
 from toof.experiments.results import Results
@@ -17,7 +17,6 @@ from toof.simulator import DEFAULT_TASKS
 from toof_shared.errors import InputError
 
 DEFAULT_POLICIES = ("toof", "adaptive", "greedy", "round-robin", "optimal")
-DEFAULT_SEEDS = 20
 
 
 class Comparison:
