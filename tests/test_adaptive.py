@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import toof
-from toof_task.policies.beliefs import Beliefs, Own
+from toof_task.policies import norm
+from toof_task.policies.beliefs import Beliefs, Moments, Own
 
 RADIUS = 4
 
@@ -43,9 +44,16 @@ def test_the_update_is_that_of_the_joint_gaussian():
         flat = (1 + np.pi / 8 * wide @ cov @ wide) ** -0.5
         chance, step = 1 / (1 + np.exp(-y * flat * wide @ mean)), cov @ wide
         mean, cov = mean + step * y * flat * (1 - chance), cov - np.outer(step, step) * flat**2 * chance * (1 - chance)
-    x = rng.normal(size=(nodes, width))
-    predicted, _ = beliefs.predict(Own(*map(np.array, zip(*owns, strict=True))), x, np.zeros(nodes))
-    assert predicted[:, 0] == pytest.approx((mean.reshape(nodes, width) * x).sum(axis=1))
+    blended = beliefs.blend(Own(*map(np.array, zip(*owns, strict=True))), np.zeros(nodes), np.ones((nodes, 1)))
+    assert blended.mean == pytest.approx(mean.reshape(nodes, width))
+    assert blended.cov == pytest.approx(np.einsum("nknl->nkl", cov.reshape(nodes, width, nodes, width)))
+
+
+@pytest.mark.parametrize(("length", "expected"), [(3.6, 3.9), (1.5, 1.5)])
+def test_weights_are_taken_to_reach_the_radius_only_if_the_bits_allow_it(length, expected):
+    along, cov = np.tile([1.0, 0, 0], (10, 1)), np.tile(0.15 * np.eye(3), (10, 1, 1))
+    estimate, _ = norm.predict(Moments(length * along, cov, cov), along, RADIUS, 4.0)
+    assert estimate == pytest.approx(expected, abs=0.05)
 
 
 @pytest.mark.parametrize(("width", "alike", "most"), [(1, 0, 1), (3, 0, 1), (8, 0, 1), (8, 0.8, 0.6)])

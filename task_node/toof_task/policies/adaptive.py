@@ -5,14 +5,16 @@ how well it has predicted the bits. A jump is tracked as in Bayesian online chan
 "jumped" beliefs a node, so no history is kept.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from toof_shared.features import Array
+from toof_task.policies import norm
 from toof_task.policies.base import Policy, as_table
-from toof_task.policies.beliefs import Beliefs, Own
+from toof_task.policies.beliefs import Beliefs, Moments, Own
 from toof_task.policies.per_node import PerNode, as_row
 
 # Alike, drift a bit, a node's chance of a jump a bit, and the model's prior weight.
@@ -25,8 +27,8 @@ _MODELS = len(_PRIOR)
 _JUMPS = 2  # Beliefs that share nothing; they follow the models' in every array.
 _RECONSIDER = 3e-4  # The weight handed back to the prior with each bit, so that no model is ruled out for good.
 _RETURN = 1e-4  # Likewise, a node that jumped may go back to what it was.
-_SPREAD = 0.75  # The prior's expected ‖w‖², as a share of radius².
-_OPTIMISM = 1.15  # Standard deviations.
+_SPREAD = 0.8  # The prior's expected ‖w‖², as a share of radius².
+_OPTIMISM = 3.4  # The bonus goes with the variance, as what a bit teaches does.
 
 
 class Adaptive(Policy):
@@ -38,8 +40,9 @@ class Adaptive(Policy):
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         x = as_table(nodes, features)
-        estimate, variance = self._predict(nodes, x)
-        bonus = _OPTIMISM * np.sqrt(variance)
+        estimate, variance = norm.predict(self._blend(nodes, x.shape[1]), x, self.radius, self._beliefs.variance)
+        reach = self.radius * math.sqrt(np.vdot(x, x) / len(x))  # The size of w·x, so that units do not matter.
+        bonus = variance * (_OPTIMISM / (reach or 1))
         self.scores = estimate, bonus
         return int((estimate + bonus).argmax())
 
@@ -54,7 +57,7 @@ class Adaptive(Policy):
 
         # The less likely jump makes way for "it has jumped since its last bit".
         weaker = int((self._credit @ odds[:, 1:]).argmin())
-        own.a[_MODELS + weaker], own.c[_MODELS + weaker] = 0, self._variance * np.eye(len(x))
+        own.a[_MODELS + weaker], own.c[_MODELS + weaker] = 0, self._beliefs.variance * np.eye(len(x))
         stayed = np.exp(-age * _HAZARD)
         odds *= stayed[:, None]
         odds[:, 1 + weaker] += 1 - stayed
@@ -75,7 +78,8 @@ class Adaptive(Policy):
         if node not in self._nodes.index:
             shared: Array = self._credit @ self._beliefs.m[:_MODELS]
             return shared
-        return self._predict([node] * width, np.eye(width))[0]
+        mean: Array = self._blend([node], width).mean[0]
+        return mean
 
     def state(self) -> Any:
         shared = [self._beliefs.m.tolist(), self._beliefs.s.tolist()] if self._nodes.width else None
@@ -88,21 +92,17 @@ class Adaptive(Policy):
         self._nodes.restore(state["nodes"])
         self._credit, self._bits = np.array(state["credit"]), state["bits"]
 
-    def _predict(self, nodes: Sequence[str], x: Array) -> tuple[Array, Array]:
-        """The mean and variance of w·x over all beliefs. The shared part's variance is left out: any bit cuts it."""
-        rows = self._nodes.rows(nodes, x.shape[1])
+    def _blend(self, nodes: Sequence[str], width: int) -> Moments:
+        rows = self._nodes.rows(nodes, width)
         *own, odds, last = (array[rows] for array in self._nodes.arrays)
         age = self._bits - last[:, 0]
-        means, variances = self._beliefs.predict(Own(*own), x, age)
-        stayed = np.exp(-age[:, None] * _HAZARD) * self._credit
-        belief = np.concatenate([stayed * odds[..., 0], (stayed[:, None] @ odds[..., 1:])[:, 0]], axis=1)
-        mean = np.vecdot(belief, means)
-        unseen_jump = (1 - stayed.sum(axis=1)) * self._variance * np.vecdot(x, x)
-        return mean, np.maximum(np.vecdot(belief, variances + means * means) + unseen_jump - mean * mean, 0)
+        stayed = np.exp(-age[:, None] * _HAZARD) * self._credit  # The rest is a jump that no bit has shown yet.
+        share = np.concatenate([stayed * odds[..., 0], (stayed[:, None] @ odds[..., 1:])[:, 0]], axis=1)
+        return self._beliefs.blend(Own(*own), age, share)
 
     def _begin(self, width: int) -> None:
-        self._variance = _SPREAD * self.radius**2 / width
-        self._beliefs = Beliefs(np.pad(_ALIKE, (0, _JUMPS)), np.pad(_DRIFT, (0, _JUMPS)), self._variance, width)
+        variance = _SPREAD * self.radius**2 / width
+        self._beliefs = Beliefs(np.pad(_ALIKE, (0, _JUMPS)), np.pad(_DRIFT, (0, _JUMPS)), variance, width)
 
     def _blank(self, width: int) -> list[Array]:
         """A node's own parts; under each model, the odds of no jump and of each jump; and when it was last heard."""

@@ -20,10 +20,19 @@ class Own(NamedTuple):
     c: Array
 
 
+class Moments(NamedTuple):
+    """A row a node: the mean of its weights, the covariance that only its own bits can cut, and the whole of it."""
+
+    mean: Array
+    own_cov: Array
+    cov: Array
+
+
 class Beliefs:
     def __init__(self, alike: Array, drift: Array, variance: float, width: int) -> None:
         """A weight's prior `variance` is shared in the proportion `alike`; `drift` is the fraction that fades a bit."""
-        eye = np.eye(width)
+        self.variance = variance
+        self._eye = eye = np.eye(width)
         self.m = np.zeros((len(alike), width))
         self._s_prior = (variance * alike)[:, None, None] * eye
         self.s = self._s_prior.copy()
@@ -34,17 +43,20 @@ class Beliefs:
     def blank(self) -> Own:
         return Own(np.zeros_like(self.m), np.zeros_like(self.s), self._c_prior.copy())
 
-    def predict(self, own: Own, x: Array, age: Array) -> tuple[Array, Array]:
-        """For each node and belief, the mean of w·x and the variance of its own part, `age` bits after its last."""
-        nodes, beliefs, width = own.a.shape
+    def blend(self, own: Own, age: Array, share: Array) -> Moments:
+        """Each node's weights, `age` bits after its last, under the beliefs mixed by `share`.
+
+        What the shares leave to 1 goes to the prior.
+        """
         kept = np.exp(-age[:, None] * self._drift)
-        column = x[:, :, None]
-        pull = (own.b.reshape(nodes, -1, width) @ column).reshape(nodes, beliefs, width)
-        mean = x @ self.m.T + kept * ((own.a @ column)[..., 0] + np.vecdot(pull, self.m))
-        square = (column * x[:, None]).reshape(nodes, -1, 1)
-        known = (own.c.reshape(nodes, beliefs, -1) @ square)[..., 0]
-        unknown = np.vecdot(x, x)[:, None] * self._own_variance
-        return mean, unknown + kept * kept * (known - unknown)
+        means = self.m + kept[..., None] * (own.a + np.einsum("jk,njkl->njl", self.m, own.b))
+        weighted = means * share[..., None]
+        mean, lasting = weighted.sum(axis=1), share * kept * kept
+        unknown = (share - lasting) @ self._own_variance + (1 - share.sum(axis=1)) * self.variance
+        own_cov = _mix(lasting, own.c) + unknown[:, None, None] * self._eye
+        own_cov += weighted.mT @ means - mean[:, :, None] * mean[:, None]
+        lever = self._eye + _mix(share * kept, own.b)
+        return Moments(mean, own_cov, own_cov + lever.mT @ _mix(share, self.s[None]) @ lever)
 
     def fade(self, own: Own, age: float) -> None:
         """Drift, as an Ornstein–Uhlenbeck step back toward the prior: one bit for all, and `age` bits for this node."""
@@ -92,3 +104,9 @@ class Evidence(NamedTuple):
 
 def _outer(left: Array, right: Array, scale: Array) -> Array:
     return left[:, :, None] * right[:, None] * scale[:, None, None]
+
+
+def _mix(share: Array, matrices: Array) -> Array:
+    """For each node, the sum over beliefs of share times matrix."""
+    width = matrices.shape[-1]
+    return (share[:, None] @ matrices.reshape(*matrices.shape[:2], -1)).reshape(-1, width, width)
