@@ -58,8 +58,10 @@ def test_chaos_takes_a_helper_away_until_ctrl_c(testbed, fault):
 
 
 def test_chaos_throttles_for_a_time(testbed):
+    container = testbed("ps", "--quiet", "helper-3").strip()  # Once: asking Compose is slow beside a 3 s fault.
+
     def quota():
-        return testbed.inspect("helper-3")[0]["HostConfig"]["CpuQuota"]
+        return int(docker("inspect", "--format", "{{.HostConfig.CpuQuota}}", container))
 
     with running(*TOOF, "chaos", "throttle", "helper-3", "--cpus", 0.1, "--for", "3s", env=testbed.env) as chaos:
         wait_for(lambda: quota() == 10_000)
