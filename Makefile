@@ -1,19 +1,22 @@
 # Each target makes its own virtual environment; only Python 3.11+ and make are needed.
 PYTHON ?= python3
 
-.PHONY: demo test lint faults bench
+.PHONY: demo test lint long faults bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/toof up $(ARGS)
 
 test: lint
-	.venv/bin/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	.venv/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+long: .venv/installed
+	.venv/bin/pytest -m long $(ARGS)
 
 faults: .venv/installed
 	.venv/bin/python tests/fault_sim.py $(ARGS)

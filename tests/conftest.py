@@ -28,7 +28,8 @@ def pytest_collection_modifyitems(items):
     heavy = {"test_api", "test_compose", "test_dashboard", "test_faults", "test_real_work", "test_up"}
     for item in items:
         item.add_marker(pytest.mark.xdist_group("testbeds" if item.path.stem in heavy else item.path.stem))
-    items.sort(key=lambda item: item.path.stem not in heavy)
+    slow = {"test_fault_sim", "test_long_runs", "test_reference_model"}  # Begun last, they would leave a core idle.
+    items.sort(key=lambda item: (item.path.stem not in heavy, item.path.stem not in slow))
 
 
 @pytest.hookimpl(wrapper=True)
