@@ -10,6 +10,7 @@ from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wai
 from toof import simulate
 from toof_monitor.reading import opened
 from toof_monitor.record import read_meta
+from toof_shared.ports import free_port, listen
 
 
 @pytest.mark.parametrize(
@@ -78,6 +79,12 @@ def test_a_run_is_named_as_its_folder_is(tmp_path):
     (folder,) = (tmp_path / "runs").iterdir()
     with opened(folder) as db:
         assert read_meta(db, "run") == folder.name
+
+
+def test_a_free_port_is_not_handed_out_again_before_it_is_used():
+    ports = [free_port() for _ in range(500)]
+    assert len(set(ports)) == 500
+    listen("127.0.0.1", ports[0], "the test").close()
 
 
 def test_a_taken_port_gets_a_plain_message(tmp_path):

@@ -26,5 +26,7 @@ def answers(host: str, port: int) -> bool:
 
 
 def free_port() -> int:
-    with listen("127.0.0.1", 0, "toof") as probe:
+    """A port that the kernel will give to no one else for a minute, though a server may ask for it by number."""
+    with listen("127.0.0.1", 0, "toof") as probe, socket.create_connection(probe.getsockname()):
+        probe.accept()[0].close()  # The side that closes first is left in TIME_WAIT, which holds the port.
         return int(probe.getsockname()[1])
