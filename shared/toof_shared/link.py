@@ -27,6 +27,7 @@ from toof_shared.quiet_log import QuietLog
 _KEEPALIVE_S = 3
 _BACKOFF_S = (0.05, 1.0)
 _REFUSALS = 8  # A broker may refuse for a moment while it loads a new account.
+_READING_S = 0.2  # At a stretch, so that heartbeats go out even under a flood.
 _OUTBOX_BYTES = 64 << 20
 _NOT_AUTHORISED = (134, 135)
 
@@ -84,17 +85,25 @@ class _Connection:
             self._client.subscribe([(topic, 0) for topic in self._topics])
 
     def _read(self) -> None:
+        """All that is waiting, before timers make more work: a node that is behind must slow down, not speed up."""
+        until = self._loop.time() + _READING_S
+        while self._read_one() and not self._closed.is_set() and self._loop.time() < until:
+            pass
+
+    def _read_one(self) -> bool:
         self._client.loop_read()
         while not self._closed.is_set() and isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
             self._client.loop_read()  # Already decrypted, so the event loop cannot see it.
         if self._is_ready and not self._said_ready:
             self._said_ready = True
             self.on_ready()
+        heard = bool(self._heard)
         # Outside paho's callbacks, where an answer is written at once.
         while self._heard:
             self._hear(self._heard.pop(0))
         if not self._said_ready:
             self._write()
+        return heard
 
     def _write(self) -> None:
         if self._client.want_write() and not self._closed.is_set():
