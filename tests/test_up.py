@@ -2,7 +2,9 @@
 
 import json
 import socket
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import pytest
 
@@ -72,6 +74,22 @@ def test_helpers_join_and_leave_and_none_outlives_a_killed_launcher(tmp_path):
         children = up.children()
         up.process.kill()
         assert wait_for(lambda: all(map(is_gone, children)))
+
+
+def test_the_record_is_whole_though_the_monitor_was_behind_at_the_end(tmp_path):
+    with Up(tmp_path, write_scenario(tmp_path, helpers=1, rate=20)) as up:
+        run = up.until(lambda s: s["tasks"])["run"]
+        up.service("monitor").suspend()
+        with closing(sqlite3.connect(up.out / "journal" / f"{run}.journal")) as journal:
+            newest = "SELECT max(json_extract(CAST(json AS TEXT), '$.task')) FROM entries"
+            missed = journal.execute(newest).fetchone()[0] + 20
+            wait_for(lambda: journal.execute(newest).fetchone()[0] >= missed)
+        summary = up.stop()
+    assert "it will be recorded from the journal" in up.log
+    assert summary["ended"]
+    assert summary["tasks"] == len(exported(up.out)) >= missed
+    assert not (up.out / "journal").exists()
+    toof("check", up.out)
 
 
 def test_a_run_is_named_as_its_folder_is(tmp_path):

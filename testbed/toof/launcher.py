@@ -81,7 +81,7 @@ class Launcher:
 
         if self._broker is None:
             start("broker", "broker", scenario, "--port", str(address.port))
-        journal = self._out / "journal"
+        journal = self._out / run_folder.JOURNAL
         ensure_secret(journal / "testbed")
         start("monitor", "monitor", "--out", str(self._out), "--host", "127.0.0.1", "--port", str(self._port))
         names = self._scenario.helper_names()
@@ -128,6 +128,10 @@ class Launcher:
     def _tidy(self, resolved: Path) -> dict[str, Any] | None:
         if self._credentials:
             shutil.rmtree(self._credentials, ignore_errors=True)
+        try:
+            run_folder.complete_record(self._out, self._run_id, lambda: self._signals < 2)
+        except ToofError as error:
+            log.warning("the record may stop short of the journal: %s", error)
         summary = None
         with suppress(ToofError):
             summary = read_summary(self._out / FILE)
@@ -135,7 +139,7 @@ class Launcher:
         if not began:
             resolved.unlink()  # The folder is free for another try.
         if not began or (summary and summary.get("ended")):
-            shutil.rmtree(self._out / "journal", ignore_errors=True)
+            shutil.rmtree(self._out / run_folder.JOURNAL, ignore_errors=True)
         return summary
 
     def _signalled(self, *_: object) -> None:

@@ -87,7 +87,9 @@ async def serve(
         for shipper in task.shippers.values():
             shipper.journal.close(delete=shipper.is_done and shipper.journal is not journal)
         if not task.shippers[journal.run].is_done:
-            log.warning("the monitor does not have the end of run %s; it will get it at the next start", journal.run)
+            log.warning(
+                "the monitor does not have the end of run %s; it will be recorded from the journal", journal.run
+            )
 
 
 async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> None:
