@@ -30,6 +30,7 @@ _REFUSALS = 8  # A broker may refuse for a moment while it loads a new account.
 _READING_S = 0.2  # At a stretch, so that heartbeats go out even under a flood.
 _OUTBOX_BYTES = 64 << 20
 _NOT_AUTHORISED = (134, 135)
+_outage = QuietLog()  # For the whole process, which may host a hundred helpers.
 
 
 class _Refused(ConnectionError):
@@ -166,7 +167,7 @@ class Link:
                 refusals += isinstance(error, _Refused)
                 if refusals > _REFUSALS:
                     raise ToofError(f"{self._address} refuses {self._address.describe_login()}") from None
-                self._quiet.warn("link", f"waiting for {self._address}: {error}", after_s=3)
+                _outage.warn("link", f"waiting for {self._address}: {error}", after_s=3)
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _BACKOFF_S[1])
 
@@ -187,7 +188,7 @@ class Link:
 
         def ready() -> None:
             self._connection = connection
-            self._quiet.forget("link")
+            _outage.forget("link")
             changed(True)
 
         connection.on_ready = ready
