@@ -1,6 +1,7 @@
 """Faults on real processes."""
 
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -64,6 +65,28 @@ def test_a_service_that_keeps_dying_is_reported_not_restarted_for_ever():
             child.revive()
     assert wait_for(lambda: child.poll() is not None)
     child.kill()
+
+
+def test_a_stop_signal_that_comes_as_a_service_ends_changes_nothing():
+    program = """
+import asyncio, signal
+from toof_shared.service import on_stop_signal
+
+async def serve():
+    stopped = asyncio.Event()
+    on_stop_signal(stopped.set)
+    signal.raise_signal(signal.SIGTERM)
+    await stopped.wait()
+
+close = asyncio.BaseEventLoop.close  # By then the loop has closed its own sockets.
+asyncio.BaseEventLoop.close = lambda loop: signal.raise_signal(signal.SIGTERM) or close(loop)
+asyncio.run(serve())
+signal.raise_signal(signal.SIGTERM)
+signal.raise_signal(signal.SIGINT)
+print("its last words")
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "its last words\n", "")
 
 
 def test_a_silent_helper_leaves_the_candidates_within_3_s_and_teaches_nothing():

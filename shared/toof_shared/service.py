@@ -77,5 +77,12 @@ class Service:
 
 
 def on_stop_signal(action: Callable[[], None]) -> None:
+    """The loop's own handlers would print a traceback for a signal as it closes, and let a later one kill us."""
+    loop = asyncio.get_running_loop()
+
+    def handle(*_: object) -> None:
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(action)
+
     for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, action)
+        signal.signal(number, handle)
