@@ -39,9 +39,10 @@ def test_a_million_bits_on_one_node_leave_its_matrix_exact():
     assert policy.matrices("a")[0] == pytest.approx(np.eye(5) + BETA / 2 * features.T @ features, rel=1e-6)
 
 
-def test_adaptive_stays_finite_and_positive_definite():
+@pytest.mark.parametrize("tasks", [3_000, pytest.param(25_000, marks=pytest.mark.long)])
+def test_adaptive_stays_finite_and_positive_definite(tasks):
     rng, policy = np.random.default_rng(0), toof.make_policy("adaptive", radius=4)
     weights = world(rng, 3, 5, 0.5)
-    assert play(policy, weights, rng, 25_000) > play(policy, weights, rng, 25_000) > 0
+    assert play(policy, weights, rng, tasks) > play(policy, weights, rng, tasks) > 0
     assert np.linalg.eigvalsh(policy._nodes.arrays[2]).min() > 0
     assert np.linalg.eigvalsh(policy._beliefs.s).min() >= 0

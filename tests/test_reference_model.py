@@ -17,7 +17,7 @@ REFERENCE = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("scenario", REFERENCE)
+@pytest.mark.parametrize("scenario", ["demo", pytest.param("paper", marks=pytest.mark.long)])
 def test_means_are_within_sampling_error(scenario):
     their_seeds, table = REFERENCE[scenario]
     ours = toof.compare(scenario, policies=list(table), seeds=SEEDS)["policies"]
