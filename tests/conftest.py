@@ -1,3 +1,4 @@
+import fcntl
 import os
 
 import pytest
@@ -22,6 +23,15 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def turn_on_the_machine(request, tmp_path_factory):
+    """A test marked `alone` runs while no other worker runs one."""
+    with (tmp_path_factory.getbasetemp().parent / "machine.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if request.node.get_closest_marker("alone") else fcntl.LOCK_SH)
+        yield
+        fcntl.flock(lock, fcntl.LOCK_UN)  # Closing is not enough while a forked child has the file open.
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The heavy testbeds run one at a time, so that two cores are enough. Other files each keep to one worker."""
@@ -29,7 +39,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         item.add_marker(pytest.mark.xdist_group("testbeds" if item.path.stem in heavy else item.path.stem))
     slow = {"test_fault_sim", "test_long_runs", "test_reference_model"}  # Begun last, they would leave a core idle.
-    items.sort(key=lambda item: (item.path.stem not in heavy, item.path.stem not in slow))
+    last = "test_compose"  # It ends with a test that runs alone, and by then the other worker is usually done.
+    items.sort(key=lambda item: (item.path.stem not in heavy, item.path.stem not in slow, item.path.stem == last))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -116,18 +116,6 @@ def test_every_container_stops_by_itself_and_a_fresh_start_keeps_the_old_run(tes
     assert set(testbed("exec", "-T", "monitor", "ls", "/data/runs").split()) == {run, state["run"]}
 
 
-def test_throttling_a_helper_that_really_computes_moves_the_work(testbed):
-    testbed("down", "--timeout", "2")
-    testbed.env |= {"TOOF_DIR": str(ROOT), "TOOF_SCENARIO": "examples/real_work.yaml", "TOOF_POLICY": "shortest-queue"}
-    testbed("up", "--detach", "--no-deps", "broker", "monitor", "task-node", "helper-1", "helper-2", "helper-3")
-    before = testbed.shares(80)
-    favourite = max(before, key=before.get)
-    with running(*TOOF, "chaos", "throttle", favourite, "--cpus", 0.05, env=testbed.env):
-        testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] < 0.6 and s["nodes"][favourite]["queue_length"] > 1)
-        assert testbed.shares(60)[favourite] < before[favourite] / 2
-    testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] > 1)
-
-
 def test_a_generated_file_runs_its_scenario(testbed, tmp_path):
     testbed("down", "--timeout", "2")
     shutil.copytree(ROOT / "examples", tmp_path / "a $b")
@@ -178,3 +166,16 @@ def test_a_stack_runs_on_a_swarm(testbed, swarm, tmp_path):
     services = docker("service", "inspect", *docker("stack", "services", "--quiet", swarm).split())
     assert '"bind"' not in services
     assert token not in services + (tmp_path / "s.yml").read_text()
+
+
+@pytest.mark.alone  # Beside one busy process, a helper with no throttle gets only about 1 GHz of its 2.5.
+def test_throttling_a_helper_that_really_computes_moves_the_work(testbed):
+    testbed("down", "--timeout", "2")
+    testbed.env |= {"TOOF_DIR": str(ROOT), "TOOF_SCENARIO": "examples/real_work.yaml", "TOOF_POLICY": "shortest-queue"}
+    testbed("up", "--detach", "--no-deps", "broker", "monitor", "task-node", "helper-1", "helper-2", "helper-3")
+    before = testbed.shares(80)
+    favourite = max(before, key=before.get)
+    with running(*TOOF, "chaos", "throttle", favourite, "--cpus", 0.05, env=testbed.env):
+        testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] < 0.6 and s["nodes"][favourite]["queue_length"] > 1)
+        assert testbed.shares(60)[favourite] < before[favourite] / 2
+    testbed.until(lambda s: s["nodes"][favourite]["cpu_ghz"] > 1)
