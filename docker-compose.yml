@@ -56,7 +56,9 @@ services:
   monitor:
     <<: *node
     build: {<<: *build, target: node}
-    command: toof monitor --runs /data/runs --host 0.0.0.0 --behind-loopback --allow-host monitor
+    command: >-
+      toof monitor --runs /data/runs --host 0.0.0.0 --behind-loopback --allow-host monitor
+      --announce http://127.0.0.1:${TOOF_PORT:-8080}
     environment: {<<: *environment, TOOF_TOKEN: "${TOOF_TOKEN:-}"}
     ports: ["127.0.0.1:${TOOF_PORT:-8080}:8080"]
     volumes: [testbed:/testbed, records:/data, key-monitor:/credentials/monitor:ro]

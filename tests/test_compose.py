@@ -27,6 +27,10 @@ def test_tasks_flow_to_all_ten_nodes(testbed):
     assert all(node["online"] and node["offloaded"] for node in state["nodes"].values())
 
 
+def test_start_up_prints_the_published_address(testbed):
+    assert f"Monitor: http://127.0.0.1:{testbed.port}\n" in testbed("logs", "monitor")
+
+
 def test_containers_are_unprivileged_and_publish_on_loopback_only(testbed):
     containers = testbed.inspect()
     assert {container["Config"]["User"] for container in containers} == {"toof"}

@@ -92,6 +92,9 @@ def monitor(
     allow_host: Annotated[
         list[str] | None, Option(envvar="TOOF_ALLOW_HOST", help="Another name that it may be reached by.")
     ] = None,
+    announce: Annotated[
+        str | None, Option(metavar="URL", help="Print this at the start: its address from outside a container.")
+    ] = None,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
     credentials: o.Credentials = None,
@@ -104,6 +107,8 @@ def monitor(
 
     _begin("monitor")
     access = Access(host, read_token(), behind_loopback, allow_host or ())
+    if announce:
+        print(f"Monitor: {announce}", flush=True)
     asyncio.run(serve(BrokerAddress.parse(broker, ca_file, credentials), host, port, access, out, runs))
 
 
