@@ -16,7 +16,7 @@ import psutil
 import toof
 from live_rig import started, testbed
 from toof_broker import mosquitto
-from toof_shared.ports import answers, free_port
+from toof_shared.runtime.ports import answers, free_port
 
 TINY = {
     "workload": {"size_kb": 1, "complexity": 1},

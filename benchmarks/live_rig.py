@@ -13,7 +13,7 @@ import psutil
 
 from toof import ToofError
 from toof.http import Monitor
-from toof_shared.ports import free_port
+from toof_shared.runtime.ports import free_port
 
 TOOF = [sys.executable, "-m", "toof"]
 

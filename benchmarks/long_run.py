@@ -12,12 +12,12 @@ import psutil
 
 from toof import scenarios
 from toof.simulator import Simulation
-from toof_monitor.api import make_app
-from toof_monitor.node import MonitorNode
-from toof_monitor.record import Record
-from toof_monitor.steering import Steering
-from toof_shared import wire
-from toof_shared.messages import Batch, Beacon, Insight, Report
+from toof_monitor.live.node import MonitorNode
+from toof_monitor.live.steering import Steering
+from toof_monitor.record.tables import Record
+from toof_monitor.web.api import make_app
+from toof_shared.protocol import wire
+from toof_shared.protocol.messages import Batch, Beacon, Report, TaskNodeState
 
 POLLED = ("state", "decisions?count=200", "history?span=recent", "history?span=whole", "nodes/local/weights")
 STOPS = [10_000, 1_000_000]
@@ -33,7 +33,7 @@ async def measure(folder):
         monitor.handle(wire.decode(wire.topic_of(message), wire.encode(message)), loop.time())
         monitor.tick(loop.time())
 
-    hear(Insight(Beacon(run, "b", "real", "running", 0, 0), "toof", ["toof"], 50, 50, False, 0, {}, {}))
+    hear(TaskNodeState(Beacon(run, "b", "real", "running", 0, 0), "toof", ["toof"], 50, 50, False, 0, {}, {}))
     figures = []
     for heard in simulation.play():
         hear(heard if isinstance(heard, Report) else Batch(run, monitor.recorder.next, heard))

@@ -28,8 +28,8 @@ def play(policy, seed, tasks=2000):
 
         learner.learn = learn_and_look
 
-    def on_end(outcome, fate):
-        table[outcome.task - 1] = fate.regret, fate.happy
+    def on_end(outcome, facts):
+        table[outcome.task - 1] = facts.regret, facts.happy
 
     simulation.run(on_end=on_end)
     if not theory:

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from rig import ROOT, Monitored
-from toof_shared.ports import free_port
+from toof_shared.runtime.ports import free_port
 
 
 def need_docker():

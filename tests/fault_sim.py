@@ -21,14 +21,14 @@ import numpy as np
 from toof.task_host import TaskHost
 from toof_helper import node as helper
 from toof_helper.node import HelperNode
-from toof_monitor import node as monitor
-from toof_monitor.audit import audit
-from toof_monitor.node import MonitorNode
-from toof_monitor.record import Record
-from toof_shared.entries import Decision, Lesson
-from toof_shared.logit import NAMES
-from toof_shared.messages import Bit, Result, Status, Step
-from toof_shared.scenario import Scenario
+from toof_monitor.live import node as monitor
+from toof_monitor.live.node import MonitorNode
+from toof_monitor.record.audit import audit
+from toof_monitor.record.tables import Record
+from toof_shared.model.logit import NAMES
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.entries import Decision, LearnedBit
+from toof_shared.protocol.messages import Bit, Result, Status, Step
 from toof_task import node as task
 from toof_task.guarded_policy import policy_for
 from toof_task.journal import Journal
@@ -189,7 +189,7 @@ class World:
         for entry in self.journal.everything:
             if isinstance(entry, Decision):
                 offers[entry.task, entry.attempt] = entry
-            elif isinstance(entry, Lesson):
+            elif isinstance(entry, LearnedBit):
                 offer = offers[entry.task, entry.attempt]
                 assert offer.node == "local" or self.bits_sent[entry.task, entry.attempt] == entry.happy
                 rows = np.frombuffer(offer.features).reshape(-1, len(NAMES))

@@ -18,7 +18,7 @@ import pytest
 import yaml
 
 from toof_broker import mosquitto
-from toof_shared.ports import answers, free_port
+from toof_shared.runtime.ports import answers, free_port
 
 ROOT = Path(__file__).parent.parent
 TOOF = [sys.executable, "-m", "toof"]
@@ -45,7 +45,7 @@ def toof(*arguments, code=0, **options):
 
 
 def exported(folder):
-    from toof_monitor.reading import export_csv
+    from toof_monitor.record.reading import export_csv
 
     return list(csv.DictReader(io.StringIO("".join(export_csv(Path(folder))))))
 

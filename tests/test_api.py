@@ -7,8 +7,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from rig import Up, mqtt_client, toof, wait_for, write_scenario
-from toof_monitor.reading import csv_cell
-from toof_shared.address import credentials_folder
+from toof_monitor.record.reading import csv_cell
+from toof_shared.runtime.address import credentials_folder
 
 
 @pytest.fixture(scope="module")

@@ -13,10 +13,10 @@ import fault_sim
 from rig import Up, mqtt_client, toof, write_scenario
 from toof import InputError, scenarios
 from toof.simulator import Simulation
-from toof_shared import wire
-from toof_shared.address import credentials_folder
+from toof_shared.files.yaml_reader import parse_yaml
 from toof_shared.limits import MAX_MESSAGE_BYTES
-from toof_shared.yaml_reader import parse_yaml
+from toof_shared.protocol import wire
+from toof_shared.runtime.address import credentials_folder
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=400)
 leaves = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8)

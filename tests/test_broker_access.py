@@ -10,7 +10,7 @@ import pytest
 
 from rig import BROKERS, broker, mqtt_client, running, toof, wait_for, write_scenario
 from toof_broker import mosquitto
-from toof_shared.ports import answers, free_port
+from toof_shared.runtime.ports import answers, free_port
 
 
 @pytest.fixture(scope="module", params=BROKERS)

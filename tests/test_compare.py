@@ -17,7 +17,7 @@ import toof
 from rig import ROOT, TOOF, exported, is_gone, running, wait_for, write_scenario
 from rig import toof as cli
 from toof.experiments.intervals import student
-from toof_shared.ports import free_port
+from toof_shared.runtime.ports import free_port
 
 EXAMPLE = f"{ROOT}/examples/policy.py:EpsilonGreedy"
 POLICY = "class Mine:\n    def learn(self, *_): pass\n    def choose(self, nodes, features):\n        {}\n"

@@ -15,7 +15,7 @@ import pytest
 import toof
 from rig import ROOT, Up, exported, running, write_scenario
 from rig import toof as cli
-from toof_shared import wire
+from toof_shared.protocol import wire
 
 EXAMPLES = ROOT / "examples"
 

@@ -11,8 +11,8 @@ from rig import TOOF, Monitored, Up, exported, running, toof, wait_for, write_sc
 from test_helper import helper, only
 from toof import ToofError, scenarios
 from toof.supervisor import Child
-from toof_shared.messages import Result
-from toof_shared.ports import answers, free_port
+from toof_shared.protocol.messages import Result
+from toof_shared.runtime.ports import answers, free_port
 from toof_task.core import TaskCore
 from toof_task.guarded_policy import policy_for
 from toof_task.ledger import Ledger
@@ -70,7 +70,7 @@ def test_a_service_that_keeps_dying_is_reported_not_restarted_for_ever():
 def test_a_stop_signal_that_comes_as_a_service_ends_changes_nothing():
     program = """
 import asyncio, signal
-from toof_shared.service import on_stop_signal
+from toof_shared.runtime.service import on_stop_signal
 
 async def serve():
     stopped = asyncio.Event()

@@ -7,7 +7,7 @@ import pytest
 
 from toof import scenarios
 from toof_helper.core import HelperCore
-from toof_shared.messages import Bit, Offer, Result, Status
+from toof_shared.protocol.messages import Bit, Offer, Result, Status
 
 
 def helper(seed=0, **node):

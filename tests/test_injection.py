@@ -5,8 +5,8 @@ import pytest
 import toof
 from rig import exported
 from test_helper import helper, offer, only
-from toof_shared.injection import Injection
-from toof_shared.messages import Bit, Inject, Reset, Result
+from toof_shared.model.injection import Injection
+from toof_shared.protocol.messages import Bit, Inject, Reset, Result
 
 
 def inject(core, now, id_="i", **changes):

@@ -5,9 +5,10 @@ import socket
 from collections import Counter
 
 from rig import broker, mqtt_client, wait_for
-from toof_shared import link, wire
-from toof_shared.address import BrokerAddress
-from toof_shared.messages import Reset
+from toof_shared.protocol import wire
+from toof_shared.protocol.messages import Reset
+from toof_shared.runtime import link
+from toof_shared.runtime.address import BrokerAddress
 
 
 def test_a_node_that_is_behind_reads_all_that_waits_before_it_makes_more_work(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 
 from rig import Up, toof, write_scenario
 from toof_shared.limits import MAX_REQUEST_BYTES
-from toof_shared.ports import free_port
+from toof_shared.runtime.ports import free_port
 
 TOKEN = "open sesame"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}

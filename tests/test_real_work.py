@@ -9,8 +9,8 @@ import pytest
 
 from rig import TOOF, Up, exported, is_gone, mqtt_client, running, toof, wait_for, write_scenario
 from toof import Client, InputError, ToofError
-from toof_shared.address import credentials_folder
 from toof_shared.limits import MAX_PAYLOAD_BYTES
+from toof_shared.runtime.address import credentials_folder
 
 HANDLER = """
 import os, time

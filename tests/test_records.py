@@ -12,10 +12,10 @@ import toof
 from rig import exported, write_scenario
 from rig import toof as cli
 from toof import scenarios
-from toof_monitor.audit import audit
-from toof_monitor.reading import opened
-from toof_monitor.runs import open_record
-from toof_shared.entries import Arrival, Start
+from toof_monitor.record.audit import audit
+from toof_monitor.record.reading import opened
+from toof_monitor.record.runs import open_record
+from toof_shared.protocol.entries import Arrival, Start
 from toof_task.resume import open_journals
 
 
@@ -78,10 +78,10 @@ def foreign(path):
 SPOILT = [(newer, "format 99, but this release reads format 1"), (cut_short, "damaged"), (foreign, "damaged")]
 
 
-@pytest.mark.parametrize(("spoil", "message"), SPOILT)
-def test_a_spoilt_record_is_refused_and_left_untouched(sound, spoil, message):
+@pytest.mark.parametrize(("mark_unreproducible", "message"), SPOILT)
+def test_a_spoilt_record_is_refused_and_left_untouched(sound, mark_unreproducible, message):
     path = Path(shutil.copytree(sound, "run"), "run.sqlite")
-    spoil(path)
+    mark_unreproducible(path)
     before = path.read_bytes()
     assert message in cli("check", "run", code=2).stderr
     with pytest.raises(toof.InputError, match=message):
@@ -99,10 +99,10 @@ def begin_run(folder, scenario, testbed, name):
     return found
 
 
-@pytest.mark.parametrize(("spoil", "message"), SPOILT)
-def test_a_spoilt_journal_is_refused_and_left_untouched(tmp_path, spoil, message):
+@pytest.mark.parametrize(("mark_unreproducible", "message"), SPOILT)
+def test_a_spoilt_journal_is_refused_and_left_untouched(tmp_path, mark_unreproducible, message):
     begin_run(tmp_path, "demo", "a", "first")
-    spoil(path := tmp_path / "first.journal")
+    mark_unreproducible(path := tmp_path / "first.journal")
     before = path.read_bytes()
     with pytest.raises(toof.InputError, match=message):
         begin_run(tmp_path, "demo", "a", "second")

@@ -8,8 +8,8 @@ import pytest
 
 from rig import ROOT, exported, toof
 from toof import scenarios
-from toof_monitor.recorder import Recorder
-from toof_monitor.runs import open_record
+from toof_monitor.record.recorder import Recorder
+from toof_monitor.record.runs import open_record
 from toof_task.guarded_policy import policy_for
 from toof_task.journal import Journal
 from toof_task.ledger import Ledger

@@ -10,9 +10,9 @@ import pytest
 
 from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
 from toof import simulate
-from toof_monitor.reading import opened
-from toof_monitor.record import read_meta
-from toof_shared.ports import free_port, listen
+from toof_monitor.record.reading import opened
+from toof_monitor.record.tables import read_meta
+from toof_shared.runtime.ports import free_port, listen
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from toof_shared import messages as m
-from toof_shared.fields import LOCAL
-from toof_shared.wire import ROOT, topic
+from toof_shared.model.fields import LOCAL
+from toof_shared.protocol import messages as m
+from toof_shared.protocol.wire import ROOT, topic
 
 SERVICE_ACCOUNTS = ("task-node", "monitor", "operator")
 
@@ -25,14 +25,15 @@ def rights(account: str) -> Rights:
         return Rights(reads=[f"{ROOT}/#"], writes=steer)
     if account == "monitor":
         return Rights(
-            reads=_topics(m.Status, m.Report, m.Confirm, m.Insight, m.Batch), writes=steer + _topics(m.Cursor, m.Submit)
+            reads=_topics(m.Status, m.Report, m.Confirm, m.TaskNodeState, m.Batch),
+            writes=steer + _topics(m.Cursor, m.Submit),
         )
     if account == "task-node":
         # It hosts `local`, and writes that node's report, but can read no one's.
         return Rights(
             reads=_topics(m.Status, m.Bit, m.Result, m.Step, m.Beacon, m.Control, m.Submit, m.Cursor)
             + _topics(m.Inject, m.Reset, node=LOCAL),
-            writes=_topics(m.Offer, m.Turn, m.Evict, m.Beacon, m.Slot, m.Insight, m.Batch)
+            writes=_topics(m.Offer, m.Turn, m.Evict, m.Beacon, m.Slot, m.TaskNodeState, m.Batch)
             + _topics(m.Status, m.Report, m.Confirm, node=LOCAL)
             + _topics(m.Confirm, node=account),
         )

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from toof_shared.errors import ToofError
-from toof_shared.fields import node_order
+from toof_shared.model.fields import node_order
 
 LOADED = ".loaded"
 SPARE = ".spare"  # Accounts for helpers that do not know their names in advance.

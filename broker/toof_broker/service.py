@@ -11,8 +11,8 @@ from toof_broker import embedded, mosquitto
 from toof_broker.access import SERVICE_ACCOUNTS
 from toof_broker.accounts import LOADED, SPARE, announce, ensure_account, read_accounts
 from toof_shared.errors import ToofError
-from toof_shared.health import set_healthy
-from toof_shared.ports import answers, listen
+from toof_shared.runtime.health import set_healthy
+from toof_shared.runtime.ports import answers, listen
 
 KINDS = {"embedded": embedded.configure, "mosquitto": mosquitto.configure}
 

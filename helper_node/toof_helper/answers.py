@@ -4,7 +4,7 @@ from collections import deque
 from copy import copy
 
 from toof_shared.limits import MAX_LINK_DELAY_S
-from toof_shared.messages import Bit, Result
+from toof_shared.protocol.messages import Bit, Result
 
 _MOST = 2000
 _MOST_BYTES = 32 << 20

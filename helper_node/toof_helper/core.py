@@ -9,13 +9,13 @@ from toof_helper.fifo import BITS_PER_KB, Fifo, Job
 from toof_helper.injections import Injections
 from toof_helper.preferences import Preferences
 from toof_helper.radio import Lane, transfer_s
-from toof_shared.draws import Draws
-from toof_shared.fields import LOCAL
 from toof_shared.limits import HEARTBEAT_S, MAX_INJECTIONS
-from toof_shared.messages import Bit, Inject, Offer, Report, Reset, Result, Status
-from toof_shared.scenario import Scenario
-from toof_shared.signal_specs import SignalSpec
-from toof_shared.signals import Replay, Signal, make_signal
+from toof_shared.model.draws import Draws
+from toof_shared.model.fields import LOCAL
+from toof_shared.model.scenario import Scenario
+from toof_shared.model.signal_specs import SignalSpec
+from toof_shared.model.signals import Replay, Signal, make_signal
+from toof_shared.protocol.messages import Bit, Inject, Offer, Report, Reset, Result, Status
 
 Said = Status | Bit | Result
 

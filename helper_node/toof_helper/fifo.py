@@ -4,10 +4,10 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from toof_shared.draws import Draws
-from toof_shared.messages import Offer
-from toof_shared.scenario import Scenario
-from toof_shared.signals import Series, mean_product
+from toof_shared.model.draws import Draws
+from toof_shared.model.scenario import Scenario
+from toof_shared.model.signals import Series, mean_product
+from toof_shared.protocol.messages import Offer
 
 BITS_PER_KB = 8000
 

@@ -5,10 +5,10 @@ from collections import deque
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
-from toof_shared.injection import Injection
 from toof_shared.limits import MAX_INJECTIONS
-from toof_shared.messages import Applied
-from toof_shared.scenario import Scenario
+from toof_shared.model.injection import Injection
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.messages import Applied
 
 
 class Injections:

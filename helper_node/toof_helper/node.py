@@ -8,8 +8,20 @@ from toof_helper.core import HelperCore, Said
 from toof_helper.fifo import Job
 from toof_shared.errors import InputError
 from toof_shared.limits import HEARTBEAT_S, SILENT_S
-from toof_shared.messages import Beacon, Confirm, Evict, Inject, Message, Offer, Reset, Slot, Status, Step, Turn
-from toof_shared.scenario import Scenario
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.messages import (
+    Beacon,
+    Confirm,
+    Evict,
+    Inject,
+    Message,
+    Offer,
+    Reset,
+    Slot,
+    Status,
+    Step,
+    Turn,
+)
 
 HEARS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot)
 

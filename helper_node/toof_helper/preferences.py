@@ -5,13 +5,13 @@ import math
 from collections.abc import Sequence
 from typing import SupportsFloat
 
-from toof_shared import plugins
-from toof_shared.draws import Draws
 from toof_shared.errors import ToofError
-from toof_shared.logit import NAMES, Ranges, sigmoid
-from toof_shared.messages import Applied
-from toof_shared.scenario import Scenario
-from toof_shared.signals import make_signal
+from toof_shared.files import plugins
+from toof_shared.model.draws import Draws
+from toof_shared.model.logit import NAMES, Ranges, sigmoid
+from toof_shared.model.scenario import Scenario
+from toof_shared.model.signals import make_signal
+from toof_shared.protocol.messages import Applied
 
 _SIGNS = (-1, -1, -1, 1, 1)
 _REMEMBERED = 64

@@ -7,7 +7,7 @@ from itertools import count
 from typing import Generic, TypeVar
 
 from toof_helper.fifo import BITS_PER_KB
-from toof_shared.draws import Draws
+from toof_shared.model.draws import Draws
 
 T = TypeVar("T")
 

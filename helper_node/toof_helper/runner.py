@@ -13,9 +13,9 @@ from toof_helper import worker
 from toof_helper.fifo import Job
 from toof_helper.node import HelperNode
 from toof_shared.errors import InputError
-from toof_shared.messages import Message
-from toof_shared.scenario import Scenario
-from toof_shared.service import Service
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.messages import Message
+from toof_shared.runtime.service import Service
 
 _PROBE_S, _PROBE_EVERY_S = 0.01, 1.0  # So that an idle helper still notices a change of speed.
 _MEMORY_S = 1.0

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from toof_helper.node import HEARS, HelperNode
 from toof_helper.runner import Runner
-from toof_shared import wire
-from toof_shared.address import BrokerAddress
-from toof_shared.link import Link
-from toof_shared.scenario import Scenario
-from toof_shared.service import Service, on_stop_signal
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol import wire
+from toof_shared.runtime.address import BrokerAddress
+from toof_shared.runtime.link import Link
+from toof_shared.runtime.service import Service, on_stop_signal
 
 
 async def serve(scenario: Scenario, names: Sequence[str], address: BrokerAddress) -> None:

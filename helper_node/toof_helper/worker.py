@@ -10,8 +10,8 @@ import time
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
-from toof_shared import plugins
 from toof_shared.errors import InputError
+from toof_shared.files import plugins
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 
 LENGTH_BYTES = 4

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import uvicorn
 
-from toof_monitor.api import make_app
-from toof_monitor.guard import Access, guard
-from toof_monitor.node import HEARS, MonitorNode
-from toof_monitor.runs import open_record
-from toof_monitor.steering import Steering
-from toof_shared import wire
-from toof_shared.address import BrokerAddress
-from toof_shared.link import Link
-from toof_shared.ports import listen
-from toof_shared.service import Service, on_stop_signal
+from toof_monitor.live.node import HEARS, MonitorNode
+from toof_monitor.live.steering import Steering
+from toof_monitor.record.runs import open_record
+from toof_monitor.web.api import make_app
+from toof_monitor.web.guard import Access, guard
+from toof_shared.protocol import wire
+from toof_shared.runtime.address import BrokerAddress
+from toof_shared.runtime.link import Link
+from toof_shared.runtime.ports import listen
+from toof_shared.runtime.service import Service, on_stop_signal
 
 
 class _Server(uvicorn.Server):

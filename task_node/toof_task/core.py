@@ -3,14 +3,14 @@
 import math
 from collections import Counter
 
-from toof_shared.entries import Arrival, Decision, Entry, Lesson, Note, Outcome, Withdrawal
 from toof_shared.errors import suggest
-from toof_shared.features import Scaler
-from toof_shared.fields import node_order
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
-from toof_shared.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Control, Offer, Result, Status, Submit
-from toof_shared.roster import Roster
-from toof_shared.scenario import Scenario
+from toof_shared.model.arrays import Scaler
+from toof_shared.model.fields import node_order
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
+from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Control, Offer, Result, Status, Submit
+from toof_shared.protocol.roster import Roster
 from toof_task.ledger import Ledger, OpenTask
 from toof_task.policies import BUILT_IN
 from toof_task.workload import Generator, filler
@@ -160,7 +160,7 @@ class TaskCore:
             if message.happy is None:
                 self._withdraw(task, "refused", now)
             else:
-                self.log(Lesson(now, message.task, message.attempt, message.happy, now - decision.time_s))
+                self.log(LearnedBit(now, message.task, message.attempt, message.happy, now - decision.time_s))
 
     def _refresh(self, message: Bit | Result) -> Status | None:
         status = self._online.get(message.node)
@@ -221,7 +221,7 @@ class TaskCore:
 
     def _finish(self, task: OpenTask, decision: Decision, result: Result, now: float) -> None:
         if not task.answered and result.happy is not None:
-            self.log(Lesson(now, result.task, result.attempt, result.happy, now - decision.time_s))
+            self.log(LearnedBit(now, result.task, result.attempt, result.happy, now - decision.time_s))
         latency_s = max(0.0, now - task.arrival.time_s - result.held_s) + result.transfer_s
         self.log(
             Outcome(

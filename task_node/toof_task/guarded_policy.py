@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from toof_shared.draws import derive_seed
 from toof_shared.errors import ToofError
-from toof_shared.features import FLOAT, Array
-from toof_shared.logit import NAMES
-from toof_shared.plugins import describe_error
-from toof_shared.scenario import Scenario
+from toof_shared.files.plugins import describe_error
+from toof_shared.model.arrays import FLOAT, Array
+from toof_shared.model.draws import derive_seed
+from toof_shared.model.logit import NAMES
+from toof_shared.model.scenario import Scenario
 from toof_task.policies import Policy, make_policy
 
 

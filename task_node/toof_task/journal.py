@@ -7,9 +7,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from toof_shared import store, wire
-from toof_shared.entries import Entry
 from toof_shared.errors import InputError
+from toof_shared.files import store
+from toof_shared.protocol import wire
+from toof_shared.protocol.entries import Entry
 
 FORMAT = store.Format(
     "journal",

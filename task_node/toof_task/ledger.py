@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from toof_shared.entries import Arrival, Decision, Entry, Lesson, Note, Outcome, Withdrawal
-from toof_shared.features import FLOAT
-from toof_shared.logit import NAMES
-from toof_shared.scenario import Scenario
+from toof_shared.model.arrays import FLOAT
+from toof_shared.model.logit import NAMES
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
 from toof_task.guarded_policy import GuardedPolicy
 from toof_task.policies import Policy
 
@@ -72,7 +72,7 @@ class Ledger:
             task = self.backlog.pop(entry.task)
             task.attempts, task.decision, task.answered, task.asked_s = entry.attempt, entry, False, entry.time_s
             self.unanswered[entry.node] = self.unanswered.get(entry.node, 0) + 1
-        elif type(entry) is Lesson:
+        elif type(entry) is LearnedBit:
             self._learn(self.open[entry.task], entry.happy)
         elif type(entry) is Withdrawal:
             task = self.backlog[entry.task] = self.open[entry.task]

@@ -2,9 +2,9 @@
 
 from collections.abc import Generator
 
-from toof_shared.entries import Note
-from toof_shared.fields import LOCAL, node_order
-from toof_shared.messages import Bit, Message, Offer, Result, Slot, Status, Step, Turn
+from toof_shared.model.fields import LOCAL, node_order
+from toof_shared.protocol.entries import Note
+from toof_shared.protocol.messages import Bit, Message, Offer, Result, Slot, Status, Step, Turn
 from toof_task.core import TaskCore
 
 Round = tuple[float, list[Offer] | None]
@@ -57,7 +57,7 @@ class Conductor:
             if node not in alive or now - self._began > _PATIENCE_S:
                 self._waiting.remove(node)
                 self._core.lose(node, "silent", self._core.now)
-                self.spoil(f"{node} did not answer in time")
+                self.mark_unreproducible(f"{node} did not answer in time")
         if self._waiting:
             return self._asked
         if self._asked:
@@ -68,7 +68,7 @@ class Conductor:
     def wake_at(self) -> float:
         return self._wake
 
-    def spoil(self, why: str) -> None:
+    def mark_unreproducible(self, why: str) -> None:
         if self.reproducible and not self._core.ledger.ended:
             self.reproducible = False
             self._core.log(Note(self._core.now, "unreproducible", why))
@@ -91,7 +91,7 @@ class Conductor:
             return []
         if boots != self._boots:
             if self._boots or boots.keys() != set(self._expected):
-                self.spoil("the nodes present are not the scenario's from start to end")
+                self.mark_unreproducible("the nodes present are not the scenario's from start to end")
             self._boots = boots
         self._slot = Slot(self._core.run, self._boot, self._slot.round + 1, time_s)
         self._began = now

@@ -4,10 +4,11 @@ import math
 from collections import Counter, deque
 from collections.abc import Sequence
 
-from toof_shared.entries import Start
 from toof_shared.errors import InputError
 from toof_shared.limits import HEARTBEAT_S, SILENT_S
-from toof_shared.messages import (
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.entries import Start
+from toof_shared.protocol.messages import (
     NOT_RUNNING,
     Beacon,
     Bit,
@@ -15,15 +16,14 @@ from toof_shared.messages import (
     Control,
     Cursor,
     Evict,
-    Insight,
     Message,
     Result,
     Status,
     Step,
     Submit,
+    TaskNodeState,
 )
-from toof_shared.roster import NAME_TAKEN, Roster
-from toof_shared.scenario import Scenario
+from toof_shared.protocol.roster import NAME_TAKEN, Roster
 from toof_task.core import COMPLETE, TaskCore, closing_entries
 from toof_task.guarded_policy import policy_for
 from toof_task.journal import Journal
@@ -201,7 +201,7 @@ class TaskNode:
         error = self.core.control(request, self._run_time(now))
         self._counts.clear()
         if self._conductor and request.policy and not error:
-            self._conductor.spoil("the policy was switched by hand")
+            self._conductor.mark_unreproducible("the policy was switched by hand")
         return [*self.announce(now), Confirm(NAME, request.id, error)]
 
     def _may_start(self, now: float) -> bool:
@@ -223,7 +223,7 @@ class TaskNode:
         if self._lockstep:
             self._conductor = Conductor(self.core, self._boot, self._expected)
             if restarted:
-                self._conductor.spoil("the task node was restarted")
+                self._conductor.mark_unreproducible("the task node was restarted")
         else:
             for status in self._roster.alive(now).values():
                 self.core.handle(status, time_s)
@@ -237,7 +237,7 @@ class TaskNode:
             self.rate_held = (ledger.tasks - counts[0][1]) / (now - counts[0][0])
         beacon = self.beacon(now)
         weights = ledger.policy(ledger.policy_name).weights(list(self._roster.members))
-        insight = Insight(
+        insight = TaskNodeState(
             beacon, ledger.policy_name, self.core.policy_names, self.rate_asked(), self.rate_held,
             self.is_behind(now), len(ledger.backlog), weights, dict(self.dropped),
         )  # fmt: skip

@@ -4,7 +4,7 @@ import hashlib
 import json
 from pathlib import Path
 
-from toof_shared.scenario import Scenario
+from toof_shared.model.scenario import Scenario
 from toof_task.core import closing_entries
 from toof_task.journal import Journal
 from toof_task.ledger import Ledger

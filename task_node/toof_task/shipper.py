@@ -3,7 +3,7 @@
 import math
 
 from toof_shared.errors import ToofError
-from toof_shared.messages import Batch, Cursor, Message
+from toof_shared.protocol.messages import Batch, Cursor, Message
 from toof_task.journal import Journal
 
 _BATCH_BYTES = 256 << 10

@@ -3,9 +3,9 @@
 import hashlib
 import math
 
-from toof_shared.scenario import Scenario
-from toof_shared.signals import Series
-from toof_shared.trace_specs import TraceFile
+from toof_shared.model.scenario import Scenario
+from toof_shared.model.signals import Series
+from toof_shared.model.trace_specs import TraceFile
 
 
 class Generator:

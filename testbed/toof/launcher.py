@@ -13,13 +13,13 @@ from typing import Any
 from toof import run_folder
 from toof.supervisor import Child
 from toof_broker.accounts import ensure_secret
-from toof_monitor.reading import read_summary
-from toof_monitor.record import FILE
-from toof_monitor.runs import new_run_id
-from toof_shared.address import BrokerAddress, credentials_folder
+from toof_monitor.record.reading import read_summary
+from toof_monitor.record.runs import new_run_id
+from toof_monitor.record.tables import FILE
 from toof_shared.errors import InputError, ToofError
-from toof_shared.ports import answers, free_port, listen
-from toof_shared.scenario import Scenario
+from toof_shared.model.scenario import Scenario
+from toof_shared.runtime.address import BrokerAddress, credentials_folder
+from toof_shared.runtime.ports import answers, free_port, listen
 from toof_task.guarded_policy import policy_for
 
 log = logging.getLogger("toof")

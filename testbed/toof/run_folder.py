@@ -6,11 +6,11 @@ from pathlib import Path
 
 import yaml
 
-from toof_monitor.record import FILE, Record
-from toof_monitor.recorder import Recorder
-from toof_monitor.runs import make_folder, taken
+from toof_monitor.record.recorder import Recorder
+from toof_monitor.record.runs import make_folder, taken
+from toof_monitor.record.tables import FILE, Record
 from toof_shared.errors import ToofError
-from toof_shared.scenario import Scenario
+from toof_shared.model.scenario import Scenario
 from toof_task.journal import Journal
 
 RESOLVED = "resolved.yaml"

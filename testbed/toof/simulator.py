@@ -11,15 +11,15 @@ import numpy as np
 
 from toof import run_folder, scenarios
 from toof_helper.core import HelperCore, Said
-from toof_monitor.record import Record
-from toof_monitor.recorder import Recorder
-from toof_monitor.runs import new_run_id
-from toof_monitor.tally import Fate
-from toof_shared.entries import Entry, Outcome, Start
+from toof_monitor.record.recorder import Recorder
+from toof_monitor.record.runs import new_run_id
+from toof_monitor.record.sums import TaskFacts
+from toof_monitor.record.tables import Record
 from toof_shared.errors import InputError
-from toof_shared.features import Array
-from toof_shared.messages import Report
-from toof_shared.scenario import Scenario
+from toof_shared.model.arrays import Array
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.entries import Entry, Outcome, Start
+from toof_shared.protocol.messages import Report
 from toof_task.core import TaskCore
 from toof_task.guarded_policy import policy_for
 from toof_task.ledger import Ledger
@@ -84,7 +84,7 @@ class Simulation:
                 now, offers = slots.send(said)
         yield self._take_entries()
 
-    def run(self, record: Record | None = None, on_end: Callable[[Outcome, Fate], None] | None = None) -> Recorder:
+    def run(self, record: Record | None = None, on_end: Callable[[Outcome, TaskFacts], None] | None = None) -> Recorder:
         """`on_end` is told of each task as it ends."""
         recorder = Recorder(self.run_id, record, lambda node, model: self.helpers[node].preferences.models.get(model))
         recorder.on_end = on_end

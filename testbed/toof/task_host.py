@@ -11,16 +11,16 @@ from pathlib import Path
 from toof_helper.fifo import Job
 from toof_helper.node import HelperNode
 from toof_helper.runner import Runner
-from toof_monitor.runs import make_folder, new_run_id
-from toof_shared import wire
-from toof_shared.address import BrokerAddress
+from toof_monitor.record.runs import make_folder, new_run_id
 from toof_shared.errors import InputError
-from toof_shared.fields import LOCAL
-from toof_shared.link import Link
-from toof_shared.messages import Beacon, Bit, Inject, Message, Offer, Reset, Result, Slot, Status, Step, Turn
-from toof_shared.quiet_log import QuietLog
-from toof_shared.scenario import Scenario
-from toof_shared.service import Service, on_stop_signal
+from toof_shared.model.fields import LOCAL
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol import wire
+from toof_shared.protocol.messages import Beacon, Bit, Inject, Message, Offer, Reset, Result, Slot, Status, Step, Turn
+from toof_shared.runtime.address import BrokerAddress
+from toof_shared.runtime.link import Link
+from toof_shared.runtime.quiet_log import QuietLog
+from toof_shared.runtime.service import Service, on_stop_signal
 from toof_task.node import HEARS, TaskNode
 from toof_task.resume import open_journals
 

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, cast
 
-from toof_shared import plugins
 from toof_shared.errors import InputError, suggest
+from toof_shared.files import plugins
 from toof_task.policies.adaptive import Adaptive
 from toof_task.policies.base import Policy as Policy
 from toof_task.policies.greedy import Greedy

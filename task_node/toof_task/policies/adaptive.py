@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from toof_shared.features import Array
+from toof_shared.model.arrays import Array
 from toof_task.policies import norm
 from toof_task.policies.base import Policy, as_table
 from toof_task.policies.beliefs import Beliefs, Moments, Own

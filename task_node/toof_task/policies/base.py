@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from toof_shared.errors import InputError
-from toof_shared.features import Array
+from toof_shared.model.arrays import Array
 
 
 class Policy:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from toof_shared.features import Array
+from toof_shared.model.arrays import Array
 
 
 class Own(NamedTuple):

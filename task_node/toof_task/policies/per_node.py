@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from toof_shared.errors import InputError
-from toof_shared.features import Array
+from toof_shared.model.arrays import Array
 
 
 class PerNode:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from toof_shared.features import Array
+from toof_shared.model.arrays import Array
 from toof_task.policies.base import Stateless, as_table
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from toof_shared.errors import InputError
-from toof_shared.features import Array
-from toof_shared.logit import NAMES
+from toof_shared.model.arrays import Array
+from toof_shared.model.logit import NAMES
 from toof_task.policies.base import Stateless, as_table
 
 _QUEUE, _CPU = NAMES.index("queue_length"), NAMES.index("cpu_ghz")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from toof_shared.errors import InputError
-from toof_shared.features import Array
-from toof_shared.logit import sigmoid
+from toof_shared.model.arrays import Array
+from toof_shared.model.logit import sigmoid
 from toof_task.policies.base import Policy, as_table
 from toof_task.policies.per_node import PerNode, as_row
 

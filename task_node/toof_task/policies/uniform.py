@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from toof_shared.draws import Draws
-from toof_shared.features import Array
+from toof_shared.model.arrays import Array
+from toof_shared.model.draws import Draws
 from toof_task.policies.base import Stateless, as_table
 
 

@@ -23,8 +23,8 @@ def credentials(
     """Print a login for the running broker, as shell exports. A new helper's account is made on the spot."""
     from toof.cli.display import print_json
     from toof_broker.accounts import announced, ensure_account
-    from toof_shared.address import BrokerAddress, credentials_folder
-    from toof_shared.fields import check_helper_names
+    from toof_shared.model.fields import check_helper_names
+    from toof_shared.runtime.address import BrokerAddress, credentials_folder
 
     if name != "operator":
         check_helper_names([name])
@@ -49,8 +49,8 @@ def credentials(
 
 def _only_broker() -> Path:
     from toof_broker.accounts import announced
-    from toof_shared.address import credentials_folder
-    from toof_shared.ports import answers
+    from toof_shared.runtime.address import credentials_folder
+    from toof_shared.runtime.ports import answers
 
     folders = {found[0]: f for f in credentials_folder(0).parent.glob("credentials-*") if (found := announced(f))}
     ports = sorted(port for port in folders if answers("127.0.0.1", port))

@@ -60,7 +60,7 @@ def compare(
 
 
 def _read_sweep(texts: list[str]) -> dict[str, list[Any]]:
-    from toof_shared.yaml_reader import parse_yaml
+    from toof_shared.files.yaml_reader import parse_yaml
 
     sweep = {}
     for text in texts:

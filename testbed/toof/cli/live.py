@@ -48,8 +48,8 @@ def inject(
     """Change a running node or its link."""
     from toof.cli.display import print_json
     from toof.http import Monitor
-    from toof_shared.injection import Injection, describe
-    from toof_shared.validation import validate
+    from toof_shared.model.injection import Injection, describe
+    from toof_shared.model.validation import validate
 
     values: dict[str, Any] = {"load": load, "cpu_ghz": cpu_ghz, "cqi": cqi, "burst": burst, "offline": offline or None}
     values["preferences"] = preferences.strip("[]").split(",") if preferences and "," in preferences else preferences
@@ -88,7 +88,7 @@ def chaos(
 
     from toof import chaos as faults
     from toof_shared.errors import InputError
-    from toof_shared.fields import parse_duration
+    from toof_shared.model.fields import parse_duration
 
     try:
         seconds = None if duration is None else min(parse_duration(duration), threading.TIMEOUT_MAX)

@@ -10,7 +10,7 @@ from toof.cli import options as o
 
 def export(folder: o.RunDir) -> None:
     """Print a run as CSV, one row a task."""
-    from toof_monitor.reading import export_csv
+    from toof_monitor.record.reading import export_csv
 
     sys.stdout.writelines(export_csv(folder))
 
@@ -25,8 +25,8 @@ def report(folder: o.RunDir) -> None:
 def check(folder: o.RunDir, as_json: o.Json = False) -> None:
     """Audit a run's record, and exit 1 if a promise was broken."""
     from toof.cli import display
-    from toof_monitor.audit import audit
-    from toof_monitor.reading import opened
+    from toof_monitor.record.audit import audit
+    from toof_monitor.record.reading import opened
 
     with opened(folder) as db:
         found = audit(db)

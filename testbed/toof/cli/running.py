@@ -30,8 +30,8 @@ def up(
     from toof import scenarios
     from toof.cli.display import print_summary
     from toof.launcher import Launcher
-    from toof_shared.address import BrokerAddress
     from toof_shared.errors import ToofError
+    from toof_shared.runtime.address import BrokerAddress
 
     chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
     address = BrokerAddress.parse(broker, ca_file, credentials) if broker else None

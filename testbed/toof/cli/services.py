@@ -13,7 +13,7 @@ from typer import Option
 from toof.cli import options as o
 from toof.supervisor import hold_lifeline
 from toof_shared.errors import InputError
-from toof_shared.health import set_healthy
+from toof_shared.runtime.health import set_healthy
 
 
 def helper(
@@ -33,8 +33,8 @@ def helper(
     from toof import scenarios
     from toof_broker.accounts import claim_spare
     from toof_helper.service import serve
-    from toof_shared.address import BrokerAddress
-    from toof_shared.fields import check_helper_names
+    from toof_shared.model.fields import check_helper_names
+    from toof_shared.runtime.address import BrokerAddress
 
     if spare and credentials:
         name = [claim_spare(credentials)]
@@ -72,7 +72,7 @@ def task_node(
     from toof import scenarios
     from toof.task_host import serve
     from toof_broker.accounts import ensure_secret
-    from toof_shared.address import BrokerAddress
+    from toof_shared.runtime.address import BrokerAddress
 
     _begin("task-node")
     chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
@@ -101,9 +101,9 @@ def monitor(
 ) -> None:
     """Run the monitor. With TOOF_TOKEN set, every route but /healthz needs that token."""
     from toof.http import read_token
-    from toof_monitor.guard import Access
     from toof_monitor.service import serve
-    from toof_shared.address import BrokerAddress
+    from toof_monitor.web.guard import Access
+    from toof_shared.runtime.address import BrokerAddress
 
     _begin("monitor")
     access = Access(host, read_token(), behind_loopback, allow_host or ())
@@ -123,7 +123,7 @@ def broker(
     """Run a broker, with an account for each service and each of the scenario's helpers."""
     from toof import scenarios
     from toof_broker.service import serve
-    from toof_shared.address import credentials_folder
+    from toof_shared.runtime.address import credentials_folder
 
     _begin("broker")
     names = scenarios.load(scenario).helper_names()
@@ -133,7 +133,7 @@ def broker(
 def schemas() -> None:
     """Print the JSON Schema of every MQTT message."""
     from toof.cli.display import print_json
-    from toof_shared import wire
+    from toof_shared.protocol import wire
 
     print_json(wire.schemas())
 

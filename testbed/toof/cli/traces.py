@@ -23,9 +23,9 @@ def trace(
 ) -> None:
     """Show how a trace file is understood."""
     from toof.cli import display
-    from toof_shared.trace_specs import Trace, TraceFile
-    from toof_shared.traces.table import open_table
-    from toof_shared.validation import validate
+    from toof_shared.files.traces.table import open_table
+    from toof_shared.model.trace_specs import Trace, TraceFile
+    from toof_shared.model.validation import validate
 
     options = {"time_column": time_column, "decimal": decimal, "dates": dates, "time_unit": time_unit}
     spec = validate(Trace, {"trace": str(file), "column": column, **options})
@@ -58,7 +58,7 @@ def _facts(reading: Any) -> dict[str, Any]:
 
 
 def _glance(spec: Any, number: int) -> str:
-    from toof_shared.trace_specs import TraceFile
+    from toof_shared.model.trace_specs import TraceFile
 
     try:
         reading = spec.model_copy(update={"column": number, "time_column": None}).read()

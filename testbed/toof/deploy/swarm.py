@@ -11,10 +11,10 @@ from toof import scenarios
 from toof.deploy.layout import files_of, helper_services, literal
 from toof_broker.access import SERVICE_ACCOUNTS
 from toof_broker.accounts import ensure_secret
-from toof_monitor.runs import make_folder
+from toof_monitor.record.runs import make_folder
 from toof_shared.errors import InputError
-from toof_shared.scenario import Scenario
-from toof_shared.text import read_bytes
+from toof_shared.files.text import read_bytes
+from toof_shared.model.scenario import Scenario
 
 TOKEN = "monitor.token"  # No node can have this name.
 _CONFIG_BYTES = 500_000

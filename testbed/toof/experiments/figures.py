@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from toof.experiments.intervals import student
-from toof_shared.features import Array
-from toof_shared.fields import node_order
+from toof_shared.model.arrays import Array
+from toof_shared.model.fields import node_order
 
 Runs = dict[str, list[dict[str, Any]]]
 

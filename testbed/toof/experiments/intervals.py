@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from toof_shared.fields import node_order
+from toof_shared.model.fields import node_order
 
 MEASURES = (
     "happy_rate", "mean_regret", "optimal_happy_rate", "random_happy_rate",

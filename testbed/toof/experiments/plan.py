@@ -14,10 +14,10 @@ from typing import Any
 
 from toof import scenarios
 from toof.simulator import Simulation
-from toof_shared import plugins
 from toof_shared.errors import InputError
-from toof_shared.scenario import Scenario
-from toof_shared.traces.reader import Reading
+from toof_shared.files import plugins
+from toof_shared.files.traces.reader import Reading
+from toof_shared.model.scenario import Scenario
 from toof_task.policies import BUILT_IN, OPTIMAL
 
 _FLAGS = {"seed": "--seed and --seeds", "policy": "--policies", "policy.name": "--policies"}

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from toof.experiments import figures, results, table
 from toof.experiments.curves import Curves
 from toof.experiments.intervals import MEASURES, summarise
-from toof_monitor import timeline
-from toof_monitor.reading import COLUMNS, csv_cell, opened, read_summary, task_rows
-from toof_monitor.record import find_record, read_meta
+from toof_monitor.live import timeline
+from toof_monitor.record.reading import COLUMNS, csv_cell, opened, read_summary, task_rows
+from toof_monitor.record.tables import find_record, read_meta
 from toof_shared.errors import InputError
 
 PAGE = "report.html"

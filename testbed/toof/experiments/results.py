@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from toof.run_folder import RESOLVED
-from toof_monitor import record
-from toof_monitor.runs import make_folder, taken
-from toof_shared import store
+from toof_monitor.record import tables
+from toof_monitor.record.runs import make_folder, taken
 from toof_shared.errors import InputError
+from toof_shared.files import store
 
 FILE = "comparison.sqlite"
 FORMAT = store.Format(
@@ -30,11 +30,11 @@ class Results:
         self._path = folder and folder / FILE
         if folder:
             make_folder(folder)
-            if (folder / record.FILE).exists() or (folder / RESOLVED).exists():
+            if (folder / tables.FILE).exists() or (folder / RESOLVED).exists():
                 raise taken(folder)
         self._db = store.open_to_write(self._path, FORMAT)
         with store.guarded(self._path), self._db:
-            earlier = record.read_meta(self._db, "plan")
+            earlier = tables.read_meta(self._db, "plan")
             if not earlier or earlier["scenario"] == plan["scenario"]:
                 self._db.execute("REPLACE INTO meta VALUES ('plan', ?)", (json.dumps(plan),))
                 return
@@ -66,7 +66,7 @@ def _read(db: sqlite3.Connection, path: Path | None) -> tuple[Json, dict[str, li
     query = "SELECT result FROM runs WHERE fingerprint = ? AND seed >= ? AND seed < ? ORDER BY seed"
     with store.guarded(path):
         try:
-            plan = record.read_meta(db, "plan")
+            plan = tables.read_meta(db, "plan")
             seeds = plan["scenario"]["seed"], plan["scenario"]["seed"] + plan["seeds"]
             runs = {
                 label: [json.loads(result) for (result,) in db.execute(query, (case["fingerprint"], *seeds))]

@@ -16,7 +16,7 @@ from toof.experiments.curves import Curves
 from toof.experiments.plan import fingerprint
 from toof.simulator import Simulation
 from toof_shared.errors import InputError, ToofError
-from toof_shared.scenario import Scenario
+from toof_shared.model.scenario import Scenario
 
 
 def run_one(resolved: dict[str, Any], seed: int, expected: str) -> dict[str, Any]:
@@ -25,8 +25,8 @@ def run_one(resolved: dict[str, Any], seed: int, expected: str) -> dict[str, Any
         raise ToofError("a worker has another version of toof or of the scenario's files, or a file has just changed")
     curves = Curves(resolved["tasks"])
     recorder = Simulation(scenario).run(
-        on_end=lambda o, fate: curves.add(
-            o.task, fate.regret, fate.happy, o.latency_s, fate.queue_length if fate.node else None
+        on_end=lambda o, facts: curves.add(
+            o.task, facts.regret, facts.happy, o.latency_s, facts.queue_length if facts.node else None
         )
     )
     return {"summary": recorder.summary(), "curves": curves.data()}

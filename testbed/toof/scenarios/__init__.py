@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from toof_shared import plugins
 from toof_shared.errors import InputError, suggest
-from toof_shared.scenario import NodeSpec, Scenario, Workload
-from toof_shared.validation import validate
-from toof_shared.yaml_reader import read_yaml
+from toof_shared.files import plugins
+from toof_shared.files.yaml_reader import read_yaml
+from toof_shared.model.scenario import NodeSpec, Scenario, Workload
+from toof_shared.model.validation import validate
 
 Source = str | Path | Mapping[str, Any]
 

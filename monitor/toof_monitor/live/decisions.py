@@ -1,0 +1,69 @@
+"""Decisions as the dashboard and `toof watch` show them, read from the record."""
+
+import sqlite3
+from typing import Any
+
+import numpy as np
+
+from toof_monitor.record.tables import read_meta
+from toof_shared.model.arrays import Scaler
+from toof_shared.model.logit import NAMES
+from toof_shared.model.scenario import Features
+
+STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
+
+
+def latest(db: sqlite3.Connection, count: int) -> list[dict[str, Any]]:
+    """Oldest first. `happy` is None while there is no bit."""
+    offers = db.execute(
+        "SELECT seq, round(time_s, 3), task, node, round(regret, 3), attempt FROM offers ORDER BY seq DESC LIMIT ?",
+        (count,),
+    ).fetchall()[::-1]
+    if not offers:
+        return []
+    rows = db.execute("SELECT task, attempt, happy FROM bits WHERE seq > ?", (offers[0][0],))
+    bits = {(task, attempt): bool(happy) for task, attempt, happy in rows}
+    return [dict(zip(STREAM_FIELDS, (*row[:-1], bits.get((row[2], row[-1]))), strict=True)) for row in offers]
+
+
+def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
+    """One decision with every candidate's features, estimate, bonus and true score."""
+    cursor = db.execute("SELECT * FROM offers WHERE seq = ?", (seq,))
+    row = cursor.fetchone()
+    if row is None:
+        return None
+    offer = dict(zip((column[0] for column in cursor.description), row, strict=True))
+    nodes = offer.pop("nodes").split()
+    scaler = Scaler(Features.model_validate(read_meta(db, "scenario").get("features", {})))
+    values = scaler.unscale(np.frombuffer(offer["features"], "<f4").astype(float).reshape(len(nodes), -1))
+    features, scores, truths = (_numbers(offer.pop(key)) for key in ("features", "scores", "truths"))
+    width, count = len(NAMES), len(nodes)
+    unknown: list[float | None] = [None] * count
+    scores, truths = scores or unknown * 2, truths or unknown
+    offer["candidates"] = [
+        {
+            "node": node,
+            "features": features[width * at : width * (at + 1)],
+            "values": dict(zip(NAMES, (values[at].round(3) + 0.0).tolist(), strict=True)),
+            "estimate": scores[at],
+            "bonus": scores[count + at],
+            "truth": truths[at],
+        }
+        for at, node in enumerate(nodes)
+    ]
+    offer["best"] = None
+    if offer["regret"] is not None:
+        offer["best"] = nodes[int(np.argmax(np.array(truths, float)))] if offer["regret"] else offer["node"]
+    # Tasks have no index, but these rows lie close to the offer's in the journal's order.
+    answer = "FROM {} WHERE seq > :seq AND seq < :seq + 200000 AND task = :task AND attempt = :attempt LIMIT 1"
+    bit = db.execute("SELECT happy " + answer.format("bits"), offer).fetchone()
+    withdrawal = db.execute("SELECT reason " + answer.format("withdrawals"), offer).fetchone()
+    arrival = db.execute(
+        "SELECT size_kb, complexity FROM arrivals WHERE seq < :seq AND task = :task ORDER BY seq DESC LIMIT 1", offer
+    ).fetchone()
+    offer["size_kb"], offer["complexity"] = arrival or (None, None)
+    return offer | {"happy": bit and bool(bit[0]), "withdrawn": withdrawal and withdrawal[0]}
+
+
+def _numbers(blob: bytes) -> list[float | None]:
+    return [round(value, 5) if np.isfinite(value) else None for value in np.frombuffer(blob, "<f4").tolist()]

@@ -1,0 +1,162 @@
+"""The monitor on a network: it takes in journals and reports, and knows who is there."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+
+from toof_monitor.record.recorder import Recorder
+from toof_monitor.record.tables import Record
+from toof_shared.errors import InputError
+from toof_shared.limits import MAX_NODES, SILENT_S
+from toof_shared.protocol.entries import Decision, Entry, Start
+from toof_shared.protocol.messages import Batch, Confirm, Cursor, Message, Report, Status, TaskNodeState
+from toof_shared.protocol.roster import Roster
+
+HEARS = (Status, Report, Confirm, TaskNodeState, Batch)
+
+_COMMIT_S = 1.0
+_MODELS_A_NODE = 256
+_OPEN_RUNS = 8
+
+
+class MonitorNode:
+    def __init__(self, open_record: Callable[[str], Record]) -> None:
+        self.dropped: Counter[str] = Counter()
+        self.roster = Roster()
+        self.reports: dict[str, Report] = {}
+        self.task_node: TaskNodeState | None = None
+        self.task_node_at = 0.0
+        self.on_confirm: Callable[[Confirm], None] = lambda _: None
+        self.on_ticket: Callable[[str], None] = lambda _: None  # A user's task has ended.
+        self._open_record = open_record
+        self._recorders: dict[str, Recorder] = {}
+        self._models: dict[str, dict[str, list[float]]] = {}
+        self._missed_since: dict[tuple[str, str], float] = {}
+        self._reported_at: dict[str, float] = {}
+        self._commit_at = 0.0
+
+    @property
+    def recorder(self) -> Recorder | None:
+        """That of the run going on."""
+        return self._recorders.get(self.task_node.beacon.run) if self.task_node else None
+
+    @property
+    def record(self) -> Record | None:
+        return self.recorder.record if self.recorder else None
+
+    def is_reachable(self, node: str, now: float) -> bool:
+        """Reports bypass an injected link fault, so a node that one has silenced can still be reset."""
+        member = self.roster.members.get(node)
+        if member is None or member.state(now) in ("left", "lost"):
+            return False
+        return member.is_alive(now) or now - self._reported_at.get(node, -math.inf) <= SILENT_S
+
+    def handle(self, message: Message, now: float) -> list[Message]:
+        if isinstance(message, Status):
+            if reason := self.roster.observe(message, now):
+                self.dropped[reason] += 1
+        elif isinstance(message, Batch):
+            return self._take(message, now)
+        elif isinstance(message, Report):
+            self._hear_report(message, now)
+        elif isinstance(message, TaskNodeState):
+            self._hear_task_node(message, now)
+        elif isinstance(message, Confirm):
+            self.on_confirm(message)
+        return []
+
+    def tick(self, now: float) -> list[Message]:
+        if now >= self._commit_at:
+            self._commit_at = now + _COMMIT_S
+            self.commit()
+        return []
+
+    def wake_at(self) -> float:
+        return self._commit_at
+
+    def commit(self) -> None:
+        for recorder in self._recorders.values():
+            if recorder.stored < recorder.next or (recorder.record and any(recorder.record.rows.values())):
+                recorder.commit()
+
+    def close(self) -> None:
+        for run in list(self._recorders):
+            self._close(run)
+
+    def _close(self, run: str) -> None:
+        recorder = self._recorders.pop(run)
+        assert recorder.record
+        recorder.record.close()
+
+    def _hear_task_node(self, task_node: TaskNodeState, now: float) -> None:
+        run, known = task_node.beacon.run, self.task_node
+        if known and known.beacon.run != run and known.beacon.state != "ended" and now - self.task_node_at < SILENT_S:
+            return  # From a second task node, which is about to find out and stop.
+        self.task_node, self.task_node_at = task_node, now
+        if task_node.beacon.state != "starting":
+            self._recorder(run)
+
+    def _hear_report(self, report: Report, now: float) -> None:
+        member = self.roster.members.get(report.node)
+        if len(self.reports) >= MAX_NODES and report.node not in self.reports:
+            for gone in self.reports.keys() - self.roster.members.keys():
+                del self.reports[gone], self._models[gone], self._reported_at[gone]
+            if member is None:
+                self.dropped["too many nodes"] += 1
+                return
+        models = self._models.get(report.node, {}) | report.models
+        self._models[report.node] = dict(list(models.items())[-_MODELS_A_NODE:])
+        known, self.reports[report.node] = self.reports.get(report.node), report
+        self._reported_at[report.node] = now
+        recorder = self._recorders.get(report.run)
+        if recorder and (known is None or (known.run, known.injections) != (report.run, report.injections)):
+            recorder.note_injections(report)
+
+    def _recorder(self, run: str) -> Recorder:
+        if run not in self._recorders:
+            if len(self._recorders) >= _OPEN_RUNS:
+                self.commit()
+                self._close(next(name for name, each in self._recorders.items() if each is not self.recorder))
+            recorder = Recorder(run, self._open_record(run), lambda node, model: self._models.get(node, {}).get(model))
+            recorder.on_end = lambda _, facts: self.on_ticket(facts.ticket)
+            self._recorders[run] = recorder
+            for report in self.reports.values():
+                if report.run == run:
+                    recorder.note_injections(report)
+        return self._recorders[run]
+
+    def _take(self, batch: Batch, now: float) -> list[Message]:
+        try:
+            recorder = self._recorder(batch.run)
+        except InputError:  # For the run going on, `_hear_task_node` reports this and stops.
+            self.dropped["unrecordable"] += 1
+            return []
+        if batch.first <= recorder.next:
+            ready: list[Entry] = []
+            for seq, entry in enumerate(batch.entries[recorder.next - batch.first :], recorder.next):
+                if not _is_sound(entry, seq):
+                    self.dropped["malformed"] += 1
+                    break
+                if isinstance(entry, Decision) and self._awaits_truth(recorder, entry, now):
+                    break
+                ready.append(entry)
+            recorder.apply(ready)
+        if recorder.about.get("ended") and recorder.stored < recorder.next:
+            recorder.commit()
+        return [Cursor(batch.run, recorder.next, recorder.stored)]
+
+    def _awaits_truth(self, recorder: Recorder, decision: Decision, now: float) -> bool:
+        """A monitor that has just come back gives the helpers a moment to report, so that it can score the gap."""
+        if recorder.referee.weights(decision):
+            return False
+        missing = [key for key in zip(decision.nodes, decision.models, strict=True) if key[1]]
+        missing = [key for key in missing if recorder.weights(*key) is None]
+        if len(self._missed_since) > 2 * MAX_NODES:
+            self._missed_since.clear()
+        return now - max([self._missed_since.setdefault(key, now) for key in missing], default=-math.inf) < SILENT_S
+
+
+def _is_sound(entry: Entry, seq: int) -> bool:
+    if isinstance(entry, Start):
+        return seq == 1 and entry.is_whole()
+    return seq > 1 and (not isinstance(entry, Decision) or entry.is_whole())

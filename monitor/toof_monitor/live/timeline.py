@@ -1,0 +1,59 @@
+"""The history as the charts need it. Its size is bounded, however long the run and however many the nodes."""
+
+import json
+import sqlite3
+from typing import Any
+
+from toof_monitor.record.recorder import Recorder
+from toof_monitor.record.sums import Sums
+from toof_shared.model.fields import node_order
+from toof_shared.model.injection import describe_changes
+
+_NAMED_NODES = 10
+_MARKS = 60
+_SUMS = ("start_s", "span_s", "bits", "happy", "scored", "regret", "p_best", "p_random")
+
+
+def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
+    """Sums for each span of time, so that the page can average them as it likes."""
+    if recorder is None or recorder.record is None:
+        return {"points": None, "marks": []}
+    spans = list(recorder.history.whole if whole else recorder.history.recent)
+    if not spans:
+        return {"points": None, "marks": []}
+    shown, total = Sums().absorb(*spans), recorder.history.closed
+    named = sorted((node for node, _ in shown.nodes.most_common(_NAMED_NODES)), key=node_order)
+    points: dict[str, Any] = {key: [round(getattr(sums, key), 2) for sums in spans] for key in _SUMS}
+    points["offered"] = [sums.nodes.total() for sums in spans]
+    points["nodes"] = {node: [sums.nodes[node] for sums in spans] for node in named}
+    for key, q in (("latency_p50_s", 0.5), ("latency_p95_s", 0.95)):
+        points[key] = [(seconds := sums.quantile_s(q)) and float(f"{seconds:.3g}") for sums in spans]
+    return {
+        "points": points,
+        "before": {"scored": total.scored - shown.scored, "regret": total.regret - shown.regret},
+        "marks": marks(recorder.record.db, spans[0].start_s),
+    }
+
+
+def marks(db: sqlite3.Connection, since_s: float = 0.0) -> list[dict[str, Any]]:
+    """The latest injections and changes to the run. An injection on many nodes is one mark."""
+    injections = db.execute(
+        "SELECT min(start_s), max(end_s), min(node), count(*), changes FROM injections GROUP BY id"
+        " HAVING coalesce(max(end_s), :since) >= :since ORDER BY 1 DESC LIMIT :most",
+        {"since": since_s, "most": _MARKS},
+    )
+    found = [
+        {
+            "start_s": start_s,
+            "end_s": end_s,
+            "text": f"{node if count == 1 else f'{count} nodes'}: {describe_changes(json.loads(changes))}",
+        }
+        for start_s, end_s, node, count, changes in injections
+    ]
+    notes = db.execute(
+        "SELECT time_s, what, value FROM notes WHERE time_s >= ? AND what NOT IN ('started', 'ended')"
+        " ORDER BY seq DESC LIMIT ?",
+        (since_s, _MARKS),
+    )
+    found += [{"start_s": at, "end_s": at, "text": f"{what} {value}".strip()} for at, what, value in notes]
+    return sorted(found, key=lambda mark: mark["start_s"])[-_MARKS:]

@@ -1,0 +1,74 @@
+"""The live state, as the HTTP API gives it."""
+
+from collections import Counter
+from typing import Any
+
+from toof_monitor.live.node import MonitorNode
+from toof_monitor.record.sums import Sums
+from toof_shared.limits import SILENT_S
+from toof_shared.model.fields import node_order
+from toof_shared.model.injection import describe
+from toof_shared.model.logit import NAMES
+
+RECENT_S = 5
+
+
+def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
+    recorder, task_node = monitor.recorder, monitor.task_node
+    total = recorder.history.total() if recorder else Sums()
+    recent = recorder.history.last(RECENT_S) if recorder else Sums()
+    data = recorder.summary() if recorder else total.summary()
+    data |= {"run": None, "state": "waiting", "time_s": 0.0, "policies": [], "backlog": 0, "broker": connected}
+    data |= {"rate_asked": None, "rate_held": 0.0, "behind": False}
+    if task_node:
+        beacon = task_node.beacon
+        silent = beacon.state != "ended" and now - monitor.task_node_at > SILENT_S
+        data |= {key: getattr(task_node, key) for key in ("policy", "policies", "backlog", "rate_asked", "behind")}
+        data |= {"run": beacon.run, "state": "silent" if silent else beacon.state, "time_s": beacon.time_s}
+        data["rate_held"] = 0.0 if silent else task_node.rate_held
+    dropped = Counter(monitor.dropped) + Counter(task_node.dropped if task_node else {})
+    for report in monitor.reports.values():
+        dropped.update(report.dropped)
+    data["dropped"] = dict(dropped.most_common(32))
+    data["recent"] = recent.summary()
+    data["nodes"] = {
+        name: _node(monitor, name, now) | {"offloaded": total.nodes[name]}
+        for name in sorted(monitor.roster.members, key=node_order)
+    }
+    data["injections"] = injections(monitor, now)
+    return data
+
+
+def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
+    """The active ones, oldest first."""
+    found: list[dict[str, Any]] = [
+        {
+            "id": applied.id,
+            "node": name,
+            "changes": applied.injection.changes(),
+            "text": describe(applied.injection),
+            "start_s": applied.start_s,
+            "remaining_s": None if applied.end_s is None else max(0.0, applied.end_s - monitor.reports[name].time_s),
+        }
+        for name in monitor.roster.members
+        if name in monitor.reports and monitor.is_reachable(name, now)
+        for applied in monitor.reports[name].injections
+        if applied.active
+    ]
+    return sorted(found, key=lambda injection: injection["start_s"])
+
+
+def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
+    report = monitor.reports.get(name)
+    return {
+        "features": NAMES,
+        "learned": monitor.task_node.weights.get(name) if monitor.task_node else None,
+        "true": report.models.get(report.model) if report else None,
+    }
+
+
+def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:
+    member = monitor.roster.members[name]
+    node_state = member.state(now)
+    fields = {key: getattr(member.status, key) for key in ("queue_length", "room", "load", "cpu_ghz", "cqi")}
+    return {"online": node_state in ("online", "full"), "state": node_state, **fields}

@@ -1,0 +1,85 @@
+"""Holds a record against the promises in docs/faults.md."""
+
+import sqlite3
+from dataclasses import dataclass
+
+from toof_monitor.record.tables import ENTRY_TABLES, read_meta
+
+_SHOWN = 5
+_ENTRIES = " UNION ALL ".join(f"SELECT seq FROM {table}" for table in ENTRY_TABLES)
+_SKIPS = """SELECT '{0} ' || n || ' follows {0} ' || before
+    FROM (SELECT n, lag(n, 1, 0) OVER (ORDER BY n) AS before FROM ({1})) WHERE n IS NOT before + 1"""
+
+# Each query gives a line for each breach.
+_CHECKS = {
+    "no gap": [
+        _SKIPS.format("entry", f"SELECT seq AS n FROM ({_ENTRIES})"),
+        _SKIPS.format("task", "SELECT task AS n FROM arrivals"),
+        f"""SELECT 'the entries end at ' || last || ', not at ' || :last
+            FROM (SELECT coalesce(max(seq), 0) AS last FROM ({_ENTRIES})) WHERE last != :last""",
+    ],
+    "one outcome a task": [
+        """SELECT 'task ' || task || ' has no outcome' FROM arrivals
+            WHERE task NOT IN (SELECT task FROM outcomes UNION ALL SELECT value FROM json_each(:pending))""",
+        "SELECT 'task ' || task || ' has ' || count(*) || ' outcomes' FROM outcomes GROUP BY task HAVING count(*) > 1",
+        """SELECT 'task ' || task || ' has an outcome but never arrived' FROM outcomes
+            WHERE task NOT IN (SELECT task FROM arrivals)""",
+        """SELECT 'task ' || task || ' has an unknown outcome' FROM outcomes
+            WHERE coalesce(outcome, '') NOT IN ('done', 'rejected', 'failed')""",
+    ],
+    "at most one update a bit": [
+        """SELECT 'the bit for offer ' || attempt || ' of task ' || task || ' was learned ' || count(*) || ' times'
+            FROM bits GROUP BY task, attempt HAVING count(*) > 1""",
+        """SELECT 'task ' || task || ' has a bit that answers no offer' FROM bits b
+            LEFT JOIN offers o USING (task, attempt) WHERE o.seq IS NULL OR o.seq > b.seq""",
+    ],
+    "no result without an offer": [
+        """SELECT 'task ' || task || ' has a result that answers no offer' FROM outcomes r
+            LEFT JOIN offers o USING (task, attempt)
+            WHERE (r.outcome = 'done' OR r.attempt IS NOT NULL) AND (o.seq IS NULL OR o.seq > r.seq)""",
+        """SELECT 'task ' || task || ' has a result for an offer that was taken back'
+            FROM outcomes JOIN withdrawals USING (task, attempt)""",
+    ],
+    "a bounded number of offers": [
+        """SELECT 'task ' || task || ' was offered ' || count(*) || ' times' FROM offers
+            GROUP BY task HAVING count(*) > :max_offers""",
+    ],
+    "FIFO order at each helper": [
+        """SELECT node || ' ran task ' || task || ' out of turn' FROM (
+                SELECT node, task, queued_s, started_s, finished_s, lag(finished_s, 1, 0)
+                    OVER (PARTITION BY node, boot ORDER BY queued_s, started_s, finished_s) AS free_s
+                FROM outcomes JOIN offers USING (task, attempt)
+            ) WHERE started_s < max(free_s, queued_s) - 1e-6 OR finished_s < started_s""",
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Audit:
+    tasks: int
+    ended: bool
+    pending: int
+    breaches: dict[str, list[str]]  # The first few of each promise; an empty list where it was kept.
+
+    @property
+    def ok(self) -> bool:
+        return not any(self.breaches.values())
+
+
+def audit(db: sqlite3.Connection) -> Audit:
+    """In a run that has not ended, the tasks that were under way are not counted as missing."""
+    if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise sqlite3.DatabaseError(" ".join(verdict.split()))
+    try:
+        progress = read_meta(db, "progress")
+        ended = bool(progress["about"]["ended"])
+        pending = [] if ended else [int(task) for task in progress["open"]]
+        values = {"last": progress["next"] - 1, "pending": str(pending)}
+        values["max_offers"] = read_meta(db, "scenario")["max_offers"]
+    except (LookupError, TypeError, ValueError):
+        raise sqlite3.DatabaseError("it does not say which run it is of, or how far that got") from None
+    breaches = {
+        promise: [str(line) for query in queries for (line,) in db.execute(f"{query} LIMIT {_SHOWN}", values)]
+        for promise, queries in _CHECKS.items()
+    }
+    return Audit(db.execute("SELECT count(*) FROM arrivals").fetchone()[0], ended, len(pending), breaches)

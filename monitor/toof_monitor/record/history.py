@@ -1,0 +1,61 @@
+"""A run over time, in a fixed amount of memory: the last two minutes by the second, and the whole run thinned."""
+
+from collections import deque
+from itertools import pairwise
+from typing import Any
+
+from toof_monitor.record.sums import Sums
+
+POINTS = 120
+
+
+class History:
+    def __init__(self) -> None:
+        self.recent: deque[Sums] = deque(maxlen=POINTS)
+        self.whole: list[Sums] = []
+        self.closed = Sums()
+        self._current = Sums(0, 1)
+
+    def at(self, time_s: float) -> Sums:
+        """The sums of this second, which is never earlier than the last one asked for."""
+        if time_s >= self._current.start_s + 1:
+            self._close()
+            self._current = Sums(int(time_s), 1)
+        return self._current
+
+    def total(self) -> Sums:
+        return Sums().absorb(self.closed, self._current)
+
+    def last(self, seconds: float) -> Sums:
+        """The latest seconds in which tasks ended."""
+        since = self._current.start_s - seconds
+        return Sums().absorb(*(sums for sums in self.recent if sums.start_s > since), self._current)
+
+    def dump(self) -> dict[str, Any]:
+        parts = {"recent": self.recent, "whole": self.whole, "ends": (self.closed, self._current)}
+        return {name: [sums.dump() for sums in part] for name, part in parts.items()}
+
+    @classmethod
+    def load(cls, data: dict[str, Any]) -> "History":
+        history = cls()
+        history.recent.extend(map(Sums.load, data["recent"]))
+        history.whole.extend(map(Sums.load, data["whole"]))
+        history.closed, history._current = map(Sums.load, data["ends"])
+        return history
+
+    def _close(self) -> None:
+        second = self._current
+        if not second.outcomes:
+            return
+        self.closed.absorb(second)
+        self.recent.append(second)
+        whole = self.whole
+        # The newest point fills up to the others' width, and only then costs the narrowest pair a merge.
+        if len(whole) == POINTS and whole[-1].span_s < whole[-2].span_s:
+            whole[-1].absorb(second)
+            return
+        whole.append(Sums(second.start_s).absorb(second))
+        if len(whole) > POINTS:
+            spans = [left.span_s + right.span_s for left, right in pairwise(whole[:-1])]
+            at = spans.index(min(spans))
+            whole[at].absorb(whole.pop(at + 1))

@@ -1,0 +1,65 @@
+"""The only place where true weights meet decisions."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from toof_shared.model.arrays import FLOAT, Array
+from toof_shared.model.logit import NAMES
+from toof_shared.protocol.entries import Decision
+
+# The true weights of (node, model), or None if they are not known.
+Truth = Callable[[str, str], list[float] | None]
+# The regret; the chance of a happy bit from the best node and from one at random; every node's w·x, as float32.
+Verdict = tuple[float, float, float, bytes]
+
+_LINEUPS = 512
+
+
+class Referee:
+    def __init__(self, truth: Truth) -> None:
+        self._truth = truth
+        self._tables: dict[tuple[str, ...], bytes] = {}
+        self._last: tuple[list[str], list[str], bytes] = [], [], b""
+
+    def judge(self, decisions: Sequence[Decision]) -> list[Verdict | None]:
+        """On the features that the task node saw; None where any w is unknown. Many at once cost little more."""
+        tables = [self.weights(decision) for decision in decisions]
+        known = [decision for decision, table in zip(decisions, tables, strict=True) if table]
+        if not known:
+            return [None] * len(decisions)
+        scores = np.vecdot(_rows(tables), _rows([decision.features for decision in known]))
+        counts = [len(decision.nodes) for decision in known]
+        starts = [0, *accumulate(counts[:-1])]
+        best = np.maximum.reduceat(scores, starts)
+        regret = best - scores[[start + d.nodes.index(d.node) for start, d in zip(starts, known, strict=True)]]
+        by_chance = np.add.reduceat(_sigmoid(scores), starts) / counts
+        packed = scores.astype("<f4").tobytes()
+        truths = [packed[4 * start : 4 * (start + count)] for start, count in zip(starts, counts, strict=True)]
+        verdicts = zip(regret.tolist(), _sigmoid(best).tolist(), by_chance.tolist(), truths, strict=True)
+        return [next(verdicts) if table else None for table in tables]
+
+    def weights(self, decision: Decision) -> bytes:
+        """Those of every node on offer, a row each. Empty if any is unknown."""
+        nodes, models, table = self._last
+        if decision.models == models and decision.nodes == nodes:
+            return table
+        key = (*decision.nodes, *decision.models)
+        if key not in self._tables:
+            rows = [self._truth(node, model) for node, model in zip(decision.nodes, decision.models, strict=True)]
+            if None in rows:
+                return b""
+            if len(self._tables) >= _LINEUPS:
+                self._tables.clear()
+            self._tables[key] = np.array(rows, FLOAT).tobytes()
+        self._last = decision.nodes, decision.models, self._tables[key]
+        return self._tables[key]
+
+
+def _rows(tables: list[bytes]) -> Array:
+    return np.frombuffer(b"".join(tables), FLOAT).reshape(-1, len(NAMES))
+
+
+def _sigmoid(z: Array) -> Array:
+    return 0.5 + 0.5 * np.tanh(z / 2)

@@ -1,0 +1,112 @@
+"""Sums over finished tasks. They add up, so a second, an hour and a whole run are the same kind of thing."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from toof_shared.model.fields import node_order
+
+_BIN = math.log(1.04)  # Latency is counted in bins 4% wide, so a quantile is within 2%.
+
+
+@dataclass(slots=True)
+class TaskFacts:
+    """What is known of one task: its last offer, and that offer's bit."""
+
+    ticket: str = ""
+    node: str = ""
+    queue_length: int = 0
+    stale_s: float = 0.0
+    regret: float | None = None
+    p_best: float = 0.0
+    p_random: float = 0.0
+    happy: bool | None = None
+
+
+@dataclass(slots=True)
+class Sums:
+    start_s: float = 0.0
+    span_s: float = 0.0
+    bits: int = 0
+    happy: int = 0
+    scored: int = 0
+    regret: float = 0.0
+    p_best: float = 0.0
+    p_random: float = 0.0
+    queue_length: int = 0
+    stale_s: float = 0.0
+    latency_s: float = 0.0
+    outcomes: Counter[str] = field(default_factory=Counter)
+    nodes: Counter[str] = field(default_factory=Counter)
+    latencies: Counter[int] = field(default_factory=Counter)
+
+    def add(self, facts: TaskFacts, outcome: str, latency_s: float | None) -> None:
+        self.outcomes[outcome] += 1
+        if facts.node:
+            self.nodes[facts.node] += 1
+            self.queue_length += facts.queue_length
+            self.stale_s += facts.stale_s
+        if facts.happy is not None:
+            self.bits += 1
+            self.happy += facts.happy
+        if facts.regret is not None:
+            self.scored += 1
+            self.regret += facts.regret
+            self.p_best += facts.p_best
+            self.p_random += facts.p_random
+        if latency_s is not None:
+            self.latency_s += latency_s
+            self.latencies[round(math.log(latency_s + 1e-9) / _BIN)] += 1
+
+    def absorb(self, *others: "Sums") -> "Sums":
+        for other in others:
+            for name in _SUMS:
+                setattr(self, name, getattr(self, name) + getattr(other, name))
+            for name in _COUNTS:
+                getattr(self, name).update(getattr(other, name))
+        return self
+
+    def quantile_s(self, q: float) -> float | None:
+        wanted = q * self.latencies.total()
+        for index in sorted(self.latencies):
+            wanted -= self.latencies[index]
+            if wanted <= 0:
+                return math.exp(index * _BIN)
+        return None
+
+    def summary(self) -> dict[str, Any]:
+        """None stands for what is unknown, such as regret where there are no true weights."""
+        offered = self.nodes.total()
+        return {
+            "tasks": self.outcomes.total(),
+            "happy_rate": _mean(self.happy, self.bits),
+            "mean_regret": _mean(self.regret, self.scored),
+            "scored": self.scored,
+            "optimal_happy_rate": _mean(self.p_best, self.scored),
+            "random_happy_rate": _mean(self.p_random, self.scored),
+            "mean_latency_s": _mean(self.latency_s, self.latencies.total()),
+            "latency_p50_s": self.quantile_s(0.5),
+            "latency_p95_s": self.quantile_s(0.95),
+            "mean_queue_length": _mean(self.queue_length, offered),
+            "mean_staleness_s": _mean(self.stale_s, offered),
+            "share": {node: self.nodes[node] / offered for node in sorted(self.nodes, key=node_order)},
+            "outcomes": dict(sorted(self.outcomes.items())),
+        }
+
+    def dump(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("start_s", *_SUMS, *_COUNTS)}
+
+    @classmethod
+    def load(cls, data: dict[str, Any]) -> "Sums":
+        counts = {name: Counter(data[name]) for name in _COUNTS}
+        counts["latencies"] = Counter({int(index): count for index, count in data["latencies"].items()})
+        return cls(**{**data, **counts})
+
+
+_COUNTS = ("outcomes", "nodes", "latencies")
+_SUMS = tuple(each.name for each in fields(Sums) if each.name not in ("start_s", *_COUNTS))
+
+
+def _mean(total: float, count: int) -> float | None:
+    return total / count if count else None

@@ -1,0 +1,91 @@
+"""A run's record: one SQLite file with a row for each journal entry. docs/faults.md describes the tables."""
+
+import json
+import sqlite3
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from toof_shared.errors import InputError
+from toof_shared.files import store
+
+FILE = "run.sqlite"
+ENTRY_TABLES = ("notes", "arrivals", "offers", "bits", "withdrawals", "outcomes")
+
+_ENTRY = "seq INTEGER PRIMARY KEY, time_s REAL"
+_ATTEMPT = f"{_ENTRY}, task INTEGER, attempt INTEGER"
+FORMAT = store.Format(
+    "run record",
+    application_id=0x544F4F52,
+    version=1,
+    schema=f"""
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE models (node TEXT, model TEXT, weights TEXT, PRIMARY KEY (node, model));
+CREATE TABLE injections (node TEXT, id TEXT, start_s REAL, end_s REAL, changes TEXT, PRIMARY KEY (node, id));
+CREATE TABLE tickets (ticket TEXT PRIMARY KEY, answer TEXT, payload BLOB);
+CREATE TABLE notes ({_ENTRY}, what TEXT, value TEXT);
+CREATE TABLE arrivals ({_ENTRY}, task INTEGER, size_kb REAL, complexity REAL);
+CREATE TABLE offers ({_ATTEMPT}, node TEXT, boot TEXT, policy TEXT, queue_length INTEGER, cpu_ghz REAL, cqi INTEGER,
+    stale_s REAL, regret REAL, nodes TEXT, features BLOB, scores BLOB, truths BLOB);
+CREATE TABLE bits ({_ATTEMPT}, happy INTEGER, wait_s REAL);
+CREATE TABLE withdrawals ({_ATTEMPT}, reason TEXT);
+CREATE TABLE outcomes ({_ATTEMPT}, outcome TEXT, reason TEXT, latency_s REAL,
+    queued_s REAL, started_s REAL, finished_s REAL)""",
+)
+
+
+class Record:
+    """The writing end. Rows gather in `rows` and reach the disk together, at `commit`."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self.path = folder / FILE if folder else None
+        self.rows: defaultdict[str, list[tuple[Any, ...]]] = defaultdict(list)
+        self._db = store.open_to_write(self.path, FORMAT)
+
+    @property
+    def db(self) -> sqlite3.Connection:
+        """The database with every row so far, committed or not."""
+        self.flush()
+        return self._db
+
+    def flush(self) -> None:
+        with store.guarded(self.path):
+            for table, rows in self.rows.items():
+                if rows:
+                    verb = "INSERT" if table in ENTRY_TABLES else "REPLACE"
+                    self._db.executemany(f"{verb} INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)
+                    rows.clear()
+
+    def put(self, key: str, value: Any) -> None:
+        self.rows["meta"].append((key, json.dumps(value)))
+
+    def commit(self) -> None:
+        with store.guarded(self.path):
+            self.db.commit()
+
+    def close(self) -> None:
+        store.close_written(self._db)
+
+
+def read_meta(db: sqlite3.Connection, key: str) -> Any:
+    row = db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+    try:
+        return json.loads(row[0]) if row else None
+    except ValueError:
+        raise sqlite3.DatabaseError(f"its {key} cannot be read") from None
+
+
+def find_record(where: Path) -> Path:
+    """The record that the user means by a run's folder, or by the file itself."""
+    if where.is_file():
+        return where
+    if (where / FILE).is_file():
+        return where / FILE
+    if not where.is_dir():
+        raise InputError(f"{where}: there is no such folder")
+    runs = sorted(where.glob(f"*/{FILE}"))
+    if len(runs) == 1:
+        return runs[0]
+    hint = f"; it holds {len(runs)} runs, the last being {runs[-1].parent}" if runs else ""
+    raise InputError(f"{where}: not a run's folder, as it has no {FILE}{hint}")

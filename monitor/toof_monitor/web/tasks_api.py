@@ -1,0 +1,69 @@
+"""The routes for a user's own tasks."""
+
+import asyncio
+import base64
+import json
+from contextlib import suppress
+from typing import Annotated, Any
+from weakref import WeakValueDictionary
+
+from fastapi import FastAPI, Query, Request
+from fastapi.responses import JSONResponse
+
+from toof_monitor.live.node import MonitorNode
+from toof_monitor.live.steering import Refusal, Steering, new_id
+from toof_shared.limits import MAX_PAYLOAD_BYTES
+from toof_shared.model.fields import BOUNDS
+from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Submit
+
+Wait = Annotated[float, Query(ge=0, le=300, description="How long to wait for the outcome before answering 202.")]
+_BYTES = {"requestBody": {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}}
+
+
+def _within(quantity: str) -> Any:
+    return Query(ge=BOUNDS[quantity][0], le=BOUNDS[quantity][1])
+
+
+def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> None:
+    waiting: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
+    monitor.on_ticket = lambda ticket: waiting[ticket].set() if ticket in waiting else None
+
+    def look_up(ticket: str) -> dict[str, Any] | None:
+        query = "SELECT answer, payload FROM tickets WHERE ticket = ?"
+        row = monitor.record.db.execute(query, (ticket,)).fetchone() if monitor.record else None
+        return {"id": ticket, **json.loads(row[0]), "result": base64.b64encode(row[1]).decode()} if row else None
+
+    async def answer(ticket: str, wait_s: float) -> JSONResponse:
+        pending = {"id": ticket, "outcome": "pending"}
+        if (found := look_up(ticket) or pending)["outcome"] == "pending":
+            ended = waiting.setdefault(ticket, asyncio.Event())
+            with suppress(TimeoutError):
+                await asyncio.wait_for(ended.wait(), wait_s)
+            found = look_up(ticket) or pending
+        return JSONResponse(found, 202 if found["outcome"] == "pending" else 200)
+
+    @app.post("/api/tasks", openapi_extra=_BYTES)
+    async def submit(
+        request: Request,
+        size_kb: Annotated[float | None, _within("size_kb")] = None,
+        complexity: Annotated[float, _within("complexity")] = 1000,
+        id: Annotated[str | None, Query(pattern=r"^[A-Za-z0-9_-]{1,64}$")] = None,
+        wait_s: Wait = 30,
+    ) -> JSONResponse:
+        """Offloads the request's body, and answers with its result as base64. Repeating an `id` is safe."""
+        payload, ticket = await request.body(), id or new_id()
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            raise Refusal(413, f"the payload is larger than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB")
+        if not look_up(ticket):
+            task = Submit(ticket, size_kb or max(1, len(payload)) / 1000, complexity, payload)
+            if error := await steering.ask("task-node", task):
+                raise Refusal({BACKLOG_FULL: 429, NOT_RUNNING: 503}.get(error, 409), error)
+        return await answer(ticket, wait_s)
+
+    @app.get("/api/tasks/{id}")
+    async def task(id: str, wait_s: Wait = 0) -> JSONResponse:
+        """A submitted task's outcome and result."""
+        found = await answer(id, wait_s)
+        if found.status_code == 202 and not look_up(id):
+            raise Refusal(404, f"this run's record has no task with the id {id!r:.80}")
+        return found

@@ -1,0 +1,1 @@
+"""Reading and writing files: text, YAML, traces, SQLite stores and users' code."""

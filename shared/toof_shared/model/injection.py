@@ -1,0 +1,63 @@
+"""An injection: the one model behind the dashboard, the command line, HTTP, MQTT and a scenario's events."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from toof_shared.limits import MAX_LINK_DELAY_S
+from toof_shared.model.fields import BOUNDS, AsDuration, NotBool, Period, Seconds, Strict, Weights, number
+
+LinkSeconds = Annotated[float, number(0, MAX_LINK_DELAY_S), AsDuration]
+Preferences = Annotated[
+    Annotated[Literal["new", "reversed"], Tag("<word>")] | Annotated[Weights, Tag("<weights>")],
+    Discriminator(lambda value: "<word>" if isinstance(value, str) else "<weights>"),
+]
+
+
+class Injection(Strict):
+    """A change to one node or its link. Without a duration it lasts until it is reset."""
+
+    load: Annotated[float, number(*BOUNDS["load"]), NotBool] | None = None
+    cpu_ghz: Annotated[float, number(*BOUNDS["cpu_ghz"]), NotBool] | None = None
+    cqi: Annotated[int, Field(ge=1, le=15), NotBool] | None = None
+    burst: Annotated[int, Field(ge=1, le=100_000), NotBool] | None = None
+    preferences: Preferences | None = None
+    offline: Literal[True] | None = None
+    delay_s: LinkSeconds | None = None
+    jitter_s: LinkSeconds | None = None
+    loss: Annotated[float, number(0, 1), NotBool] | None = None
+    duration_s: Period | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not self.changes():
+            raise ValueError("nothing to change; give at least one of " + ", ".join(CHANGES))
+        return self
+
+    def changes(self) -> dict[str, Any]:
+        return {name: value for name in CHANGES if (value := getattr(self, name)) is not None}
+
+
+CHANGES = tuple(name for name in Injection.model_fields if name != "duration_s")
+
+
+class Event(Injection):
+    """An injection with a time. `node` is a name or a glob."""
+
+    at: Seconds
+    node: str
+    duration_s: Period | None = Field(None, alias="for")
+
+    def injection(self) -> Injection:
+        return Injection(**self.changes(), duration_s=self.duration_s)
+
+
+def describe(injection: Injection) -> str:
+    return describe_changes(injection.changes())
+
+
+def describe_changes(changes: dict[str, Any]) -> str:
+    return ", ".join(
+        name if value is True else f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in changes.items()
+    )

@@ -1,0 +1,206 @@
+"""The scenario: everything that decides a run. The defaults are the values of the built-in `demo`."""
+
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+
+from toof_shared.errors import suggest
+from toof_shared.limits import MAX_NODES, MAX_PAYLOAD_BYTES
+from toof_shared.model.fields import (
+    LOCAL,
+    Clock,
+    NodeName,
+    NotBool,
+    Period,
+    Rate,
+    Strict,
+    Weights,
+    node_order,
+    number,
+    parse_duration,
+)
+from toof_shared.model.injection import Event
+from toof_shared.model.signal_specs import SignalSpec, Span, Uniform, Walk, span_of, within
+from toof_shared.model.trace_specs import Trace, TraceFile
+
+Positive = Annotated[float, number(1e-6, 1e6), NotBool]
+
+
+def _wide(span: tuple[float, float]) -> tuple[float, float]:
+    if span[1] - span[0] < 1e-9:
+        raise ValueError("expected two different ends")
+    return span
+
+
+Range = Annotated[Span, AfterValidator(_wide)]
+
+
+class PolicySpec(Strict):
+    """A policy's name; any other key is passed to its constructor."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str = "toof"
+
+
+def _feedback(name: str) -> str:
+    if name not in ("logit", "deadline") and ":" not in name:
+        raise ValueError("expected logit, deadline, or a function as file.py:name")
+    return name
+
+
+class NodeSpec(Strict):
+    cpu_ghz: Annotated[SignalSpec, within("cpu_ghz")] = Uniform(uniform=(1, 3), once=True)
+    cqi: Annotated[SignalSpec, within("cqi")] = Walk(walk=(1, 15))
+    load: Annotated[SignalSpec, within("load")] = 0.3
+    queue_length: Annotated[SignalSpec, within("queue_length")] | None = None  # None: the real queue's.
+    capacity: Annotated[int, Field(ge=0, le=100_000), NotBool] = 8
+    weights: Weights | None = None
+    signs: Literal["paper", "any"] = "paper"
+    feedback: Annotated[str, AfterValidator(_feedback)] = "logit"
+    deadline_s: Annotated[SignalSpec, BeforeValidator(parse_duration), within("deadline_s")] = Uniform(
+        uniform=(0.04, 0.16), once=True
+    )
+    handler: str | None = None
+    handler_timeout_s: Period = 30
+
+
+def _by_task(spec: SignalSpec) -> SignalSpec:
+    if any(getattr(spec, key, None) for key in ("period_s", "step_s", "time_column")):
+        raise ValueError("each task takes the next value, so there is no period to set; `arrivals` times the tasks")
+    return spec
+
+
+def _readable(spec: TraceFile) -> TraceFile:
+    spec.read()
+    return spec
+
+
+Arrivals = Annotated[
+    Annotated[Literal["even", "none"], Tag("<word>")] | Annotated[TraceFile, AfterValidator(_readable), Tag("<trace>")],
+    Discriminator(lambda value: "<trace>" if isinstance(value, dict | TraceFile) else "<word>"),
+]
+
+
+class Workload(Strict):
+    arrivals: Arrivals = "even"
+    size_kb: Annotated[SignalSpec, within("size_kb"), AfterValidator(_by_task)] = Uniform(uniform=(1, 15))
+    complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] = Uniform(uniform=(200, 2000))
+
+
+class Features(Strict):
+    centred: bool = True
+    size_kb: Range = (1, 15)
+    complexity: Range = (200, 2000)
+    queue_length: Range = (0, 8)
+    cpu_ghz: Range = (1, 3)
+    cqi: Range = (1, 15)
+
+
+class Scenario(Strict):
+    name: Annotated[str, Field(max_length=200)] = "scenario"
+    extends: str | None = Field(None, exclude=True)  # Resolved by the reader; here for "did you mean".
+    seed: Annotated[int, Field(ge=0, lt=2**63), NotBool] = 0
+    tasks: Annotated[int, Field(ge=1, le=10**12), NotBool] | None = None
+    rate: Rate = 50
+    clock: Clock = "real"
+    policy: PolicySpec = PolicySpec()
+    helpers: Annotated[int, Field(ge=0, lt=MAX_NODES), NotBool] = 9
+    defaults: NodeSpec = NodeSpec()
+    nodes: dict[NodeName, NodeSpec | None] = Field(default_factory=dict, max_length=MAX_NODES)
+    workload: Workload = Workload()
+    work: Literal["model", "cpu"] = "model"
+    features: Features = Features()
+    weight_norm: Annotated[float, number(1e-6, 1000), NotBool] = 4
+    bandwidth_mhz: Positive = 10
+    status_hz: Annotated[float, number(1, 10_000), NotBool] = 25
+    backlog: Annotated[int, Field(ge=0, le=100_000), NotBool] = 1000
+    max_offers: Annotated[int, Field(ge=1, le=100), NotBool] = 8
+    timeout_s: Period = 120
+    events: list[Event] = Field(default_factory=list, max_length=10_000)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthands(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        data = dict(data)
+        if isinstance(data.get("policy"), str):
+            data["policy"] = {"name": data["policy"]}
+        if data.get("rate") == 0 and isinstance(workload := data.get("workload", {}), dict):
+            del data["rate"]
+            data["workload"] = workload | {"arrivals": "none"}
+        for key in ("feedback", "deadline_s", "handler"):
+            if key in data and isinstance(defaults := data.get("defaults", {}), dict):
+                data["defaults"] = defaults | {key: data.pop(key)}
+        # A file that lists its own helpers means those and no others.
+        if "helpers" not in data and isinstance(nodes := data.get("nodes"), dict) and set(nodes) - {LOCAL}:
+            data["helpers"] = 0
+        return data
+
+    @model_validator(mode="after")
+    def _nodes_exist(self) -> Self:
+        names = self.node_names()
+        if len(names) > MAX_NODES:
+            raise ValueError(f"nodes: expected at most {MAX_NODES}, got {len(names)}")
+        known = set(names)
+        for index, event in enumerate(self.events):
+            if event.node not in known and not any(fnmatchcase(name, event.node) for name in names):
+                raise ValueError(f"events.{index}.node: no node matches {event.node!r}; {suggest(event.node, names)}")
+            if event.preferences and any(self.node(n).feedback != "logit" for n in names if fnmatchcase(n, event.node)):
+                raise ValueError(
+                    f"events.{index}.preferences: only a node with `feedback: logit` has weights to change"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _lockstep_has_tasks(self) -> Self:
+        if self.clock == "lockstep" and self.workload.arrivals == "none":
+            raise ValueError("the lockstep clock moves with generated tasks, so the generator cannot be off")
+        return self
+
+    @model_validator(mode="after")
+    def _tasks_fit_a_message(self) -> Self:
+        size = self.workload.size_kb
+        if self.work == "cpu":
+            largest = max(size.values("size_kb") if isinstance(size, Trace) else span_of(size))
+            if 1000 * largest > MAX_PAYLOAD_BYTES:
+                raise ValueError(f"workload.size_kb: with `work: cpu` a task is at most {MAX_PAYLOAD_BYTES // 1000} KB")
+        return self
+
+    @property
+    def slot_s(self) -> float:
+        return 1 / self.rate
+
+    def node_names(self) -> list[str]:
+        """Every node, in the order in which a policy sees them."""
+        return sorted({*(f"helper-{n + 1}" for n in range(self.helpers)), *self.nodes, LOCAL}, key=node_order)
+
+    def helper_names(self) -> list[str]:
+        return self.node_names()[:-1]
+
+    def node(self, name: str) -> NodeSpec:
+        """A node's settings. A helper that the scenario does not name gets the defaults."""
+        own = self.nodes.get(name)
+        return self.defaults.model_copy(update={key: getattr(own, key) for key in own.model_fields_set} if own else {})
+
+    def has_true_weights(self) -> bool:
+        return all(self.node(name).feedback == "logit" for name in self.node_names())
+
+    def plugins(self) -> list[str]:
+        """The user's own code that a simulation of it runs."""
+        names = {self.policy.name, *(self.node(name).feedback for name in self.node_names())}
+        return sorted(name for name in names if ":" in name)
+
+    def traces(self) -> list[TraceFile]:
+        parts = [self.workload, *map(self.node, self.node_names())]
+        return list(dict.fromkeys(spec for part in parts for _, spec in part if isinstance(spec, TraceFile)))
+
+    def resolved(self) -> dict[str, Any]:
+        """Plain data with every default written out, which reads back as the same scenario."""
+        data = self.model_dump(mode="json", exclude={"nodes", "events"})
+        data["nodes"] = {
+            name: node.model_dump(mode="json", exclude_unset=True) if node else {} for name, node in self.nodes.items()
+        }
+        data["events"] = [event.model_dump(mode="json", by_alias=True, exclude_none=True) for event in self.events]
+        return data

@@ -1,0 +1,126 @@
+"""Signals as they run: a value for each step, and a step for each moment."""
+
+import math
+from bisect import bisect_right
+
+from toof_shared.model.draws import BLOCK, Draws
+from toof_shared.model.fields import WHOLE
+from toof_shared.model.signal_specs import SignalSpec, Uniform, Walk, span_of
+from toof_shared.model.trace_specs import Trace
+
+# A slot's time may come out a hair under the boundary of a period that it is meant to equal.
+_NUDGE = 1e-6
+
+
+class Series:
+    """The value at each step from `first` on, worked out a block at a time. Steps are asked for in rising order."""
+
+    __slots__ = ("_draws", "_end", "_first", "_spec", "_values", "_whole")
+
+    def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, first: int = 0) -> None:
+        self._spec, self._draws, self._whole, self._first = spec, Draws(seed, node, quantity), quantity in WHOLE, first
+        self._values: list[float] = []
+        self._end: float = math.inf  # A list that never ends is read round and round.
+        if isinstance(spec, Trace):
+            self._values = spec.values(quantity)
+        elif not isinstance(spec, Uniform | Walk):
+            self._values = [spec]
+        elif isinstance(spec, Uniform) and spec.once:
+            self._values = self._uniform(spec, 0)[:1]
+        else:
+            self._end = 0
+
+    def at(self, index: int) -> float:
+        while index >= self._end:
+            self._extend(index)
+        return self._values[index % len(self._values)]
+
+    def _extend(self, index: int) -> None:
+        spec = self._spec
+        assert isinstance(spec, Uniform | Walk)
+        if isinstance(spec, Uniform):
+            block = index // BLOCK
+            self._values = self._uniform(spec, block)
+        else:
+            block, start = (int(self._end) // BLOCK, 0) if self._values else divmod(self._first, BLOCK)
+            if not self._values:
+                self._values, start = [self._uniform(spec, block)[start]], start + 1
+            (low, high), step, value = spec.walk, spec.step, self._values[-1]
+            self._values = values = [value] * start
+            for draw in self._draws.block(block)[start:]:
+                if 3.0 * draw < 1.0:
+                    value = low if value - step < low else value - step
+                elif 3.0 * draw >= 2.0:
+                    value = high if value + step > high else value + step
+                values.append(value)
+        self._end = (block + 1) * BLOCK
+
+    def _uniform(self, spec: Uniform | Walk, block: int) -> list[float]:
+        (low, high), draws = span_of(spec), self._draws.block(block)
+        if self._whole:
+            return [low + int(draw * (high - low + 1)) for draw in draws]
+        return [low + draw * (high - low) for draw in draws]
+
+
+def mean_product(size_kb: SignalSpec, complexity: SignalSpec) -> float:
+    """The mean of size times complexity. From traces the two may well go together."""
+    if isinstance(size_kb, Trace) and isinstance(complexity, Trace):
+        sizes, complexities = size_kb.values("size_kb"), complexity.values("complexity")
+        if len(sizes) == len(complexities):
+            return sum(a * b for a, b in zip(sizes, complexities, strict=True)) / len(sizes)
+    return _mean(size_kb, "size_kb") * _mean(complexity, "complexity")
+
+
+def _mean(spec: SignalSpec, quantity: str) -> float:
+    values = spec.values(quantity) if isinstance(spec, Trace) else span_of(spec)
+    return sum(values) / len(values)
+
+
+def make_signal(
+    spec: SignalSpec, seed: int, node: str, quantity: str, slot_s: float, start_s: float
+) -> "Signal | Replay":
+    if isinstance(spec, Trace) and spec.time_column is not None:
+        return Replay(spec, quantity, start_s)
+    return Signal(spec, seed, node, quantity, slot_s, start_s)
+
+
+class Signal:
+    """A series laid along the time of a run. `value` holds until the time `until`."""
+
+    __slots__ = ("_period_s", "_series", "until", "value")
+
+    def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, slot_s: float, start_s: float) -> None:
+        self._period_s = math.inf
+        if isinstance(spec, Walk) or (isinstance(spec, Uniform) and not spec.once):
+            self._period_s = spec.period_s or slot_s
+        elif isinstance(spec, Trace):
+            self._period_s = spec.step_s or slot_s
+        self._series = Series(spec, seed, node, quantity, int(start_s / self._period_s)).at
+        self.value = self.until = -math.inf
+        self.at(start_s)
+
+    def at(self, time_s: float) -> float:
+        if time_s >= self.until:
+            index = int(time_s / self._period_s + 2 * _NUDGE)
+            self.value = self._series(index)
+            self.until = (index + 1 - _NUDGE) * self._period_s
+        return self.value
+
+
+class Replay:
+    """A signal that follows a trace's own times. Of rows with one time, the last counts."""
+
+    def __init__(self, spec: Trace, quantity: str, start_s: float) -> None:
+        reading = spec.read()
+        self._values, self._times_s, self._loop_s = spec.values(quantity), reading.times_s, reading.loop_s
+        self._speedup = spec.speedup
+        self.value = self.until = -math.inf
+        self.at(start_s)
+
+    def at(self, time_s: float) -> float:
+        if time_s >= self.until:
+            loops, within_s = divmod((time_s + 2 * _NUDGE) * self._speedup, self._loop_s)
+            after = bisect_right(self._times_s, within_s)
+            end_s = self._times_s[after] if after < len(self._times_s) else self._loop_s
+            self.value, self.until = self._values[after - 1], (loops * self._loop_s + end_s) / self._speedup - _NUDGE
+        return self.value

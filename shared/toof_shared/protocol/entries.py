@@ -1,0 +1,127 @@
+"""The journal's entries: all that happens to a task, in the order in which the task node saw it."""
+
+import struct
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from toof_shared.model.logit import NAMES
+from toof_shared.protocol.wire_types import Amount, Count, Id, Name, Payload, Text, Time, on_the_wire
+
+
+@on_the_wire
+@dataclass(slots=True)
+class Start:
+    """Always the first entry."""
+
+    time_s: Time
+    scenario: dict[str, Any]
+    version: Text
+    started_at: Time  # Seconds since 1970.
+    kind: Literal["start"] = "start"
+
+    def is_whole(self) -> bool:
+        policy = self.scenario.get("policy")
+        return self.scenario.keys() >= {"name", "seed", "clock"} and isinstance(policy, dict) and "name" in policy
+
+
+@on_the_wire
+@dataclass(slots=True)
+class Arrival:
+    time_s: Time
+    task: Count
+    size_kb: Amount
+    complexity: Amount
+    ticket: Id = ""  # Set on a user's own task.
+    payload: Payload = b""
+    kind: Literal["arrival"] = "arrival"
+
+
+@on_the_wire
+@dataclass(slots=True)
+class Decision:
+    """An offer and why it was made. The arrays are little-endian float64."""
+
+    time_s: Time
+    task: Count
+    attempt: Count
+    node: Name
+    boot: Id
+    policy: Text
+    queue_length: Count
+    cpu_ghz: Amount
+    cqi: Count
+    stale_s: Time  # The age of the chosen node's status.
+    nodes: list[Name]
+    models: list[Id]
+    features: bytes  # A row a node.
+    scores: bytes  # Every estimate, then every bonus; empty if the policy has none.
+    kind: Literal["decision"] = "decision"
+
+    def is_whole(self) -> bool:
+        rows = len(self.nodes)
+        return (
+            self.node in self.nodes
+            and len(self.models) == rows
+            and len(self.features) == 8 * len(NAMES) * rows
+            and len(self.scores) in (0, 16 * rows)
+            and all(-1 <= x <= 1 for x in struct.unpack(f"<{len(NAMES) * rows}d", self.features))
+        )
+
+
+@on_the_wire
+@dataclass(slots=True)
+class LearnedBit:
+    """A bit, and the one update that the policy made from it."""
+
+    time_s: Time
+    task: Count
+    attempt: Count
+    happy: bool
+    wait_s: Time  # From offer to bit.
+    kind: Literal["lesson"] = "lesson"
+
+
+@on_the_wire
+@dataclass(slots=True)
+class Withdrawal:
+    """An offer given up on."""
+
+    time_s: Time
+    task: Count
+    attempt: Count
+    reason: Text
+    kind: Literal["withdrawal"] = "withdrawal"
+
+
+@on_the_wire
+@dataclass(slots=True)
+class Outcome:
+    """A task's end. The fields from `attempt` on are set if a helper sent a result."""
+
+    time_s: Time
+    task: Count
+    outcome: Literal["done", "rejected", "failed"]
+    reason: Text = ""
+    attempt: Count | None = None
+    latency_s: Time | None = None
+    queued_s: Time | None = None
+    started_s: Time | None = None
+    finished_s: Time | None = None
+    payload: Payload = b""
+    kind: Literal["outcome"] = "outcome"
+
+
+@on_the_wire
+@dataclass(slots=True)
+class Note:
+    """A change to the run itself."""
+
+    time_s: Time
+    what: Literal["policy", "rate", "paused", "resumed", "restarted", "unreproducible", "ended"]
+    value: Text = ""
+    kind: Literal["note"] = "note"
+
+
+Entry = Annotated[Start | Arrival | Decision | LearnedBit | Withdrawal | Outcome | Note, Field(discriminator="kind")]

@@ -1,0 +1,98 @@
+"""Topics, and messages as JSON."""
+
+import json
+from functools import cache
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from toof_shared.limits import MAX_MESSAGE_BYTES
+from toof_shared.protocol import entries
+from toof_shared.protocol import messages as m
+
+ROOT = "toof/v1"
+
+TOPICS: dict[type, str] = {
+    m.Status: "nodes/{node}/status",
+    m.Bit: "nodes/{node}/bit",
+    m.Result: "nodes/{node}/result",
+    m.Step: "nodes/{node}/step",
+    m.Report: "nodes/{node}/report",
+    m.Confirm: "nodes/{node}/confirm",
+    m.Offer: "nodes/{node}/offer",
+    m.Turn: "nodes/{node}/turn",
+    m.Evict: "nodes/{node}/evict",
+    m.Inject: "nodes/{node}/inject",
+    m.Reset: "nodes/{node}/reset",
+    m.Beacon: "run/beacon",
+    m.Slot: "run/slot",
+    m.TaskNodeState: "run/insight",
+    m.Batch: "run/batch",
+    m.Cursor: "run/cursor",
+    m.Control: "run/control",
+    m.Submit: "run/submit",
+}
+_KINDS = {template: kind for kind, template in TOPICS.items()}
+# Other programs refer to the schemas by these names.
+_PUBLISHED_NAMES = {m.TaskNodeState.__name__: "Insight", entries.LearnedBit.__name__: "Lesson"}
+
+
+class Unreadable(Exception):
+    """A message that is dropped; `reason` is what it is counted under."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def topic(kind: type, node: str = "+") -> str:
+    return f"{ROOT}/{TOPICS[kind].format(node=node)}"
+
+
+def topic_of(message: m.Message) -> str:
+    return topic(type(message), getattr(message, "node", ""))
+
+
+@cache
+def adapter(kind: Any) -> TypeAdapter[Any]:
+    """Built on first use: a helper never pays for the monitor's messages."""
+    return TypeAdapter(kind)
+
+
+def schemas() -> dict[str, Any]:
+    """One JSON Schema document: each message under `$defs`, and under `topics` which goes where."""
+    refs, document = TypeAdapter.json_schemas([(kind, "validation", adapter(kind)) for kind in TOPICS])
+    topics = {topic(kind, "{node}"): ref for (kind, _), ref in refs.items()}
+    text = json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", "topics": topics, **document})
+    for ours, published in _PUBLISHED_NAMES.items():
+        text = text.replace(ours, published)
+    return dict(json.loads(text))
+
+
+def encode(message: m.Message) -> bytes:
+    kind: type = type(message)
+    return adapter(kind).dump_json(message)
+
+
+def decode(where: str, payload: bytes) -> m.Message:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise Unreadable("oversized", f"{len(payload)} bytes")
+    if not where.startswith(ROOT + "/"):
+        raise Unreadable("wrong version", f"the topic is not under {ROOT}")
+    parts = where.split("/")[2:]
+    node = None
+    if len(parts) == 3:
+        node, parts[1] = parts[1], "{node}"
+    kind = _KINDS.get("/".join(parts))
+    if kind is None:
+        raise Unreadable("malformed", "no such topic")
+    try:
+        message: m.Message = adapter(kind).validate_json(payload, strict=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise Unreadable("malformed", f"{'.'.join(map(str, first['loc'])):.80}: {first['msg']:.200}") from None
+    # The broker checks who writes a topic, so the topic is what proves who is speaking.
+    speakers = [message, *message.said] if isinstance(message, m.Step) else [message]
+    if any(getattr(speaker, "node", None) != node for speaker in speakers):
+        raise Unreadable("malformed", "`node` is not the node of the topic")
+    return message

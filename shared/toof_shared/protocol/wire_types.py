@@ -1,0 +1,28 @@
+"""Bounded field types for what crosses the network."""
+
+from typing import Annotated, TypeVar
+
+from pydantic import ConfigDict, Field
+
+from toof_shared.limits import MAX_PAYLOAD_BYTES
+from toof_shared.model.fields import NAME_PATTERN, number
+
+T = TypeVar("T")
+
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{0,64}$")]
+Text = Annotated[str, Field(max_length=1000)]
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Amount = Annotated[float, number(0, 1e12)]
+Time = Annotated[float, number(0, 1e12)]
+Score = Annotated[float, number()]
+Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD_BYTES)]
+Counts = Annotated[dict[Annotated[str, Field(max_length=64)], Count], Field(max_length=64)]
+
+# Unknown fields are ignored, so that a later release can add some.
+WIRE = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", extra="ignore")
+
+
+def on_the_wire(cls: type[T]) -> type[T]:
+    cls.__pydantic_config__ = WIRE  # type: ignore[attr-defined]
+    return cls

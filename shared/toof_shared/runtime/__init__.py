@@ -1,0 +1,1 @@
+"""What joins a node to a network and a wall clock."""
