@@ -18,10 +18,14 @@ SCENARIOS = {
 }
 PEERS = Path(__file__).with_name("peers.py")
 EXPLORE = [
-    ("--epsilon 0.02", False), ("--epsilon 0.1", False), ("--bag 5", False), ("--bag 5", True),
-    ("--squarecb --gamma_scale 30", False), ("--squarecb --gamma_scale 30", True),
+    ("--epsilon 0.02", False),
+    ("--epsilon 0.1", False),
+    ("--bag 5", False),
+    ("--bag 5", True),
+    ("--squarecb --gamma_scale 30", False),
+    ("--squarecb --gamma_scale 30", True),
     ("--squarecb --gamma_scale 3", False),
-]  # fmt: skip
+]
 GRIDS = {
     "Vowpal Wabbit": [
         {"name": f"{PEERS}:VowpalWabbit", "weights": weights, "explore": explore, "weighted": weighted, "rate": rate}

@@ -52,9 +52,12 @@ def policies():
         return lambda: toof.make_policy(name, radius=radius)
 
     makers = {
-        "toof": ours("toof"), "toof, radius 1": ours("toof", 1), "adaptive": ours("adaptive"),
-        "Vowpal Wabbit": lambda: peers.VowpalWabbit(weights="per-node"), "MABWiser": peers.LinUcb,
-    }  # fmt: skip
+        "toof": ours("toof"),
+        "toof, radius 1": ours("toof", 1),
+        "adaptive": ours("adaptive"),
+        "Vowpal Wabbit": lambda: peers.VowpalWabbit(weights="per-node"),
+        "MABWiser": peers.LinUcb,
+    }
     times = dict(zip(makers, seconds(*(learning(make, 10, 2000) for make in makers.values())), strict=True))
     for name, each in times.items():
         peer = min(times["Vowpal Wabbit"], times["MABWiser"])

@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
+from functools import cache
 
 import psutil
 import pytest
@@ -13,12 +15,30 @@ from rig import ROOT, Monitored
 from toof_shared.runtime.ports import free_port
 
 
-def need_docker():
+@cache
+def what_docker_lacks():
+    """Why the project's images cannot be built here, if they cannot."""
     if not shutil.which("docker"):
-        pytest.skip("Docker is not installed")
+        return "Docker is not installed"
     for command, reason in (("info", "no Docker engine answers"), ("compose version", "Compose is not installed")):
-        if subprocess.run(["docker", *command.split()], capture_output=True).returncode:
-            pytest.skip(reason)
+        if not succeeds(*command.split()):
+            return reason
+    base = os.environ.get("TOOF_BASE_IMAGE") or re.search("BASE_IMAGE=(.*)", (ROOT / "Dockerfile").read_text())[1]
+    if not (succeeds("image", "inspect", base) or succeeds("pull", base)):
+        return f"the base image {base} is not here and cannot be pulled; set TOOF_BASE_IMAGE to one that is"
+    return ""
+
+
+def succeeds(*arguments):
+    try:
+        return not subprocess.run(["docker", *arguments], capture_output=True, timeout=300).returncode
+    except subprocess.TimeoutExpired:
+        return False
+
+
+def need_docker():
+    if reason := what_docker_lacks():
+        pytest.skip(reason)
 
 
 def docker(*arguments, **options):

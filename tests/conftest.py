@@ -38,7 +38,8 @@ def pytest_collection_modifyitems(items):
     heavy = {"test_api", "test_compose", "test_dashboard", "test_faults", "test_real_work", "test_up"}
     for item in items:
         item.add_marker(pytest.mark.xdist_group("testbeds" if item.path.stem in heavy else item.path.stem))
-    slow = {"test_fault_sim", "test_long_runs", "test_reference_model"}  # Begun last, they would leave a core idle.
+    # Begun last, these would leave a core idle.
+    slow = {"test_fault_sim", "test_message_fuzz", "test_time", "test_long_runs", "test_reference_model"}
     last = "test_compose"  # It ends with a test that runs alone, and by then the other worker is usually done.
     items.sort(key=lambda item: (item.path.stem not in heavy, item.path.stem not in slow, item.path.stem == last))
 

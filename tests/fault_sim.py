@@ -6,7 +6,6 @@ A seed decides the whole schedule. Each run ends by healing, and must then make 
 """
 
 import argparse
-import copy
 import heapq
 import math
 import random
@@ -14,6 +13,7 @@ import sys
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
@@ -25,17 +25,29 @@ from toof_monitor.live import node as monitor
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.audit import audit
 from toof_monitor.record.tables import Record
-from toof_shared.model.logit import NAMES
+from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Decision, LearnedBit
-from toof_shared.protocol.messages import Bit, Result, Status, Step
+from toof_shared.protocol.entries import Arrival, Decision, LearnedBit
+from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
 from toof_task.guarded_policy import policy_for
 from toof_task.journal import Journal
 from toof_task.node import TaskNode
+from toof_task.policies import BUILT_IN
 
 STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0
 TASK, MONITOR, BROKER = "task-node", "monitor", "broker"
+USER = "user"
+INJECTIONS = [
+    {"load": 3},
+    {"cpu_ghz": 0.1},
+    {"cqi": 2},
+    {"burst": 9},
+    {"preferences": "new"},
+    {"offline": True},
+    {"delay_s": 0.4, "jitter_s": 0.3},
+    {"loss": 0.5},
+]
 
 
 class KeptJournal(Journal):
@@ -51,17 +63,23 @@ class KeptJournal(Journal):
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, **settings):
         self.random = rng = random.Random(seed)
         lockstep = rng.random() < 0.15
         self.scenario = Scenario.model_validate(
             {
-                "seed": seed, "helpers": 2, "rate": rng.choice([4, 10]), "status_hz": 4,
-                "clock": "lockstep" if lockstep else "real", "backlog": rng.choice([0, 3, 100]),
-                "max_offers": rng.choice([2, 8]), "policy": rng.choice(["toof", "toof", "adaptive", "round-robin"]),
+                "seed": seed,
+                "helpers": 2,
+                "rate": rng.choice([4, 10]),
+                "status_hz": 4,
+                "clock": "lockstep" if lockstep else "real",
+                "backlog": rng.choice([0, 3, 100]),
+                "max_offers": rng.choice([2, 8]),
+                "policy": rng.choice(list(BUILT_IN)),
                 "defaults": {"cqi": 9, "cpu_ghz": rng.choice([0.3, 1]), "capacity": rng.choice([2, 8])},
             }
-        )  # fmt: skip
+            | settings
+        )
         self.names = [*self.scenario.helper_names(), TASK, MONITOR]
         self.loss, self.repeats = rng.choice([0, 0.05, 0.3]), rng.choice([0, 0.2])
         self.delay_s = rng.choice([0.002, 0.1, 1.0])
@@ -69,11 +87,31 @@ class World:
         self.nodes, self.wakes, self.cut, self.paused = {}, {}, set(), {}
         self.now, self.events, self.order = 0.0, [], count()
         self.bits_sent = {}
+        self.replayed = set()  # Entries that a restarted task node read, and so did not decide anew.
         for name in self.names:
             begin_s = rng.uniform(0, 1)
             self.at(begin_s, self.start, name)
             self.plan_faults(name, begin_s, ["crash", "pause", "sever"])
         self.plan_faults(BROKER, 0, ["sever"])
+        for number in range(rng.choice([0, 4, 12])):
+            self.plan_request(f"r{number}")
+
+    def plan_request(self, id_):
+        """Sent up to three times, as the monitor would while it hears no answer."""
+        rng, node = self.random, self.random.choice(self.scenario.node_names())
+        request = rng.choice(
+            [
+                Inject(node, id_, Injection(**rng.choice(INJECTIONS), duration_s=rng.choice([None, 0.3, 2]))),
+                Reset(node, id_),
+                Control(id_, paused=rng.random() < 0.5),
+                Control(id_, rate=rng.choice([2, 15]), policy=rng.choice([None, *BUILT_IN])),
+                Control(id_, policy=rng.choice(list(BUILT_IN))),
+                Submit(id_, size_kb=5, complexity=500, payload=id_.encode()),
+            ]
+        )
+        first_s = rng.uniform(0, STORM_S - 1)
+        for repeat in range(rng.randint(1, 3)):
+            self.at(first_s + repeat / 2, self.send, USER, [request])
 
     def plan_faults(self, name, from_s, kinds):
         while (from_s := from_s + self.random.expovariate(1 / 6)) < STORM_S:
@@ -89,8 +127,9 @@ class World:
     def start(self, name):
         boot, now = f"b{next(self.order)}", self.now
         if name == MONITOR:
-            self.nodes[name] = MonitorNode(lambda _: self.record)
+            self.nodes[name] = MonitorNode(lambda run: self.record if run == "run" else Record(None))
         elif name == TASK:
+            self.replayed.update(range((self.journal.get("snapshot") or {"seq": 0})["seq"], self.journal.last))
             node = TaskNode(self.scenario, self.journal, boot=boot, now=now, epoch_s=now, version="0", wait_s=2)
             self.nodes[name] = TaskHost(node, HelperNode(self.scenario, "local", boot, now))
         else:
@@ -122,7 +161,8 @@ class World:
     def hearers(self, message):
         kind, about = type(message), getattr(message, "node", None)
         helpers = [name for name in self.names[:-2] if about in (None, name)] if kind in helper.HEARS else []
-        return helpers + [TASK] * (kind in task.HEARS) + [MONITOR] * (kind in monitor.HEARS)
+        to_local = kind in (Inject, Reset) and about == "local"
+        return helpers + [TASK] * (kind in task.HEARS or to_local) + [MONITOR] * (kind in monitor.HEARS)
 
     def send(self, sender, messages):
         rng, stormy = self.random, self.now < STORM_S
@@ -140,8 +180,9 @@ class World:
         if name in self.paused:
             self.paused[name].append(message)
         elif node := self.nodes.get(name):
-            own = copy.deepcopy(message) if isinstance(message, Status | Step) else message  # A receiver alters these.
-            self.send(name, node.handle(own, self.now))
+            before = isinstance(message, Status | Step) and repr(message)
+            self.send(name, node.handle(message, self.now))
+            assert not before or repr(message) == before, "a node has changed a message"
             self.wakes[name] = min(self.wakes[name], node.wake_at())
 
     def run_until(self, condition, what):
@@ -162,6 +203,9 @@ class World:
                 self.wakes[name] = self.nodes[name].wake_at()
 
     def play(self):
+        # After the last request that the storm can still deliver.
+        undoing = [Control("heal", paused=False), *(Reset(node, "heal") for node in self.scenario.node_names())]
+        self.at(STORM_S + 2.5, self.send, USER, undoing)
         self.run_until(lambda: self.now > STORM_S + HEAL_S, "healing")
         host, healed = self.nodes[TASK], self.journal.last
 
@@ -172,37 +216,43 @@ class World:
         self.run_until(flows, "progress after healing")
         everyone = set(self.scenario.node_names())
         assert self.nodes[MONITOR].roster.alive(self.now).keys() == everyone
-        self.run_until(lambda: host.task.core._online.keys() == everyone, "return of every helper")
+        self.run_until(lambda: host.task.core.candidates.known.keys() == everyone, "return of every helper")
         self.send(TASK, host.from_task(host.task.stop(self.now), self.now))
         self.run_until(lambda: host.task.is_finished(self.now), "end")
         found = audit(self.record.db)
         assert found.ok and found.ended, found
         assert self.nodes[MONITOR].recorder.next == self.journal.last + 1
-        self.check_learning(host.task.core.ledger.policy(self.scenario.policy.name).inner)
+        self.check_learning(host.task.core.ledger.learners)
+        tickets = [entry.ticket for entry in self.journal.everything if isinstance(entry, Arrival) and entry.ticket]
+        assert len(tickets) == len(set(tickets)), "a submission was taken twice"
         summary = self.nodes[MONITOR].recorder.summary()
         assert summary["tasks"] == found.tasks
-        return Counter(summary["outcomes"]) + Counter(summary["withdrawn"])
+        return Counter(summary["outcomes"]) + Counter(summary["withdrawn"]) + Counter(submitted=len(tickets))
 
-    def check_learning(self, survivor):
-        """Whatever crashed, the policy is one that was taught each recorded bit once, and only bits that were sent."""
-        fresh, offers = policy_for(self.scenario, self.scenario.policy.name), {}
-        for entry in self.journal.everything:
+    def check_learning(self, survivors):
+        """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
+        fresh, offers = cache(partial(policy_for, self.scenario)), {}
+        for index, entry in enumerate(self.journal.everything):
             if isinstance(entry, Decision):
                 offers[entry.task, entry.attempt] = entry
+                if index not in self.replayed:
+                    assert entry.nodes[fresh(entry.policy).choose(entry.nodes, features_of(entry))] == entry.node
             elif isinstance(entry, LearnedBit):
                 offer = offers[entry.task, entry.attempt]
                 assert offer.node == "local" or self.bits_sent[entry.task, entry.attempt] == entry.happy
-                rows = np.frombuffer(offer.features).reshape(-1, len(NAMES))
-                fresh.learn(offer.node, rows[offer.nodes.index(offer.node)], entry.happy)
-        if self.scenario.policy.name == "toof":
-            for node in self.scenario.node_names():
-                assert np.array_equal(fresh.weights(node), survivor.weights(node))
+                fresh(offer.policy).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
+        for name in {offer.policy for offer in offers.values()}:
+            assert survivors[name].inner.state() == fresh(name).state(), f"{name} has not learned what it was taught"
 
 
-def try_seed(seed):
+def features_of(decision):
+    return np.frombuffer(decision.features).reshape(len(decision.nodes), -1).copy()
+
+
+def try_seed(seed, **settings):
     """What happened to the tasks, and the failure if there was one."""
     try:
-        return World(seed).play(), ""
+        return World(seed, **settings).play(), ""
     except Exception:
         return Counter(), f"{traceback.format_exc()}Replay it: python tests/fault_sim.py --first {seed} --count 1"
 

@@ -101,8 +101,12 @@ class Up(Monitored):
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
                 [*map(str, command), "--broker-port", str(self.broker_port)],
-                stdout=subprocess.PIPE, stderr=log, text=True, cwd=folder, env=env,
-            )  # fmt: skip
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                cwd=folder,
+                env=env,
+            )
 
     def __enter__(self):
         try:

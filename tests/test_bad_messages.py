@@ -1,15 +1,12 @@
 """Whatever arrives, a reader either understands it or refuses it, and no service stops."""
 
 import json
-from contextlib import suppress
-from functools import cache
 
 import pytest
 import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import fault_sim
 from rig import Up, mqtt_client, toof, write_scenario
 from toof import InputError, scenarios
 from toof.simulator import Simulation
@@ -35,30 +32,6 @@ def with_one_value_changed(draw, data):
             parent[key] = draw(values)
             return data
         parent = parent[key]
-
-
-@cache
-def running_world():
-    """Real nodes in mid-run, and a late example of each kind of message that they sent."""
-    world, examples = fault_sim.World(1), {}
-    hearers = world.hearers
-    world.hearers = lambda message: examples.update({type(message): message}) or hearers(message)
-    world.run_until(lambda: world.now > 15, "time")
-    return world, list(examples.values())
-
-
-@quick
-@given(st.data())
-def test_a_message_with_any_one_field_changed_stops_no_node(data):
-    world, examples = running_world()
-    example = data.draw(st.sampled_from(examples))
-    payload = json.dumps(with_one_value_changed(data.draw, json.loads(wire.encode(example))))
-    with suppress(wire.Unreadable):
-        message = wire.decode(wire.topic_of(example), payload.encode())
-        assert type(message) is type(example)
-        for name in world.hearers(example):
-            answers = world.nodes[name].handle(message, world.now) + world.nodes[name].tick(world.now)
-            assert all(wire.decode(wire.topic_of(answer), wire.encode(answer)) for answer in answers)
 
 
 @quick

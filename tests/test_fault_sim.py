@@ -1,16 +1,48 @@
+from collections import OrderedDict
+
+import pytest
+
 import fault_sim
 from toof_task.ledger import Ledger
+from toof_task.policies import BUILT_IN, base
+
+LEARNERS = [name for name, kind in BUILT_IN.items() if not issubclass(kind, base.Memoryless)]
+
+
+def first_failure(**settings):
+    return next((seed, text) for seed in range(100) if (text := fault_sim.try_seed(seed, **settings)[1]))
 
 
 def test_seeded_schedules_heal_drain_and_pass_the_audit():
     seen, failures = fault_sim.try_seeds(range(300))
     assert not failures, failures[0]
-    assert {"done", "rejected", "failed", "lost", "silent", "restarted", "refused"} <= seen.keys()
+    assert {
+        "done",
+        "rejected",
+        "failed",
+        "lost",
+        "silent",
+        "restarted",
+        "refused",
+        "offline",
+        "submitted",
+    } <= seen.keys()
 
 
 def test_a_planted_bug_is_found_and_can_be_replayed(monkeypatch):
     snapshot = Ledger.snapshot
     monkeypatch.setattr(Ledger, "snapshot", lambda self: snapshot(self) | {"policies": {}})  # Forgets on restart.
-    seed, failure = next((seed, text) for seed in range(100) if (text := fault_sim.try_seed(seed)[1]))
+    seed, failure = first_failure()
     assert failure.endswith(f"--first {seed} --count 1")
     assert fault_sim.try_seed(seed)[1] == failure
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_learner_that_restores_nothing_is_found(monkeypatch, name):
+    monkeypatch.setattr(BUILT_IN[name], "restore", lambda self, state: None)
+    assert "in check_learning" in first_failure(policy=name)[1]
+
+
+def test_a_submission_that_is_taken_twice_is_found(monkeypatch):
+    monkeypatch.setattr(Ledger, "tickets", property(lambda _: OrderedDict(), lambda *_: None), raising=False)
+    assert "a submission was taken twice" in first_failure()[1]

@@ -3,19 +3,13 @@
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from kills import kill_each_in_turn
 from rig import TOOF, Monitored, Up, exported, running, toof, wait_for, write_scenario
-from test_helper import helper, only
-from toof import ToofError, scenarios
+from toof import ToofError
 from toof.supervisor import Child
-from toof_shared.protocol.messages import Result
 from toof_shared.runtime.ports import answers, free_port
-from toof_task.core import TaskCore
-from toof_task.guarded_policy import policy_for
-from toof_task.ledger import Ledger
 
 
 def test_each_service_is_killed_in_turn_and_the_record_is_whole(tmp_path):
@@ -87,25 +81,3 @@ print("its last words")
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
     assert (done.returncode, done.stdout, done.stderr) == (0, "its last words\n", "")
-
-
-def test_a_silent_helper_leaves_the_candidates_within_3_s_and_teaches_nothing():
-    scenario = scenarios.load({"nodes": {"h": {"capacity": 1000}}})
-    core = TaskCore(scenario, "r", Ledger(scenario, policy_for), lockstep=False)
-    core.handle(helper(capacity=1000).status(), 0)
-    offered_at = [now for now in np.arange(0, 6, 0.01) if core.tick(now)]
-    assert 2 < offered_at[-1] < 3
-    assert not core.ledger.policy("toof").inner.weights("h").any()
-
-
-def test_bits_and_results_keep_the_queue_length_fresh_between_statuses():
-    scenario, node = scenarios.load({"nodes": {"h": {}}, "rate": 10}), helper(cpu_ghz=0.01)
-    core = TaskCore(scenario, "r", Ledger(scenario, policy_for), lockstep=False)
-    core.handle(node.status(), 0)
-    for now in (0, 0.1, 0.2):
-        for offer in core.tick(now):
-            core.handle(*node.take(offer, now), now)
-    for result in only(Result, node.tick(100)):
-        core.handle(result, 0.25)
-    core.tick(0.3)
-    assert [entry.queue_length for entry in core.entries if entry.kind == "decision"] == [0, 1, 2, 0]

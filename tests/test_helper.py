@@ -92,3 +92,13 @@ def test_statuses_keep_to_their_rate_and_never_stop():
 
     assert 24 * 20 < len(times(load=0.9, cpu_ghz=10, cqi={"walk": [1, 15]})) <= 25 * 20 + 4
     assert np.diff(times()) == pytest.approx(1)
+
+
+def test_news_of_a_freed_place_does_not_wait_for_the_status_budget():
+    core, now = helper(capacity=1, cpu_ghz=80), 0.0  # A task takes 1 ms, and the budget is a status in 40 ms.
+    for task in range(50):
+        assert only(Bit, core.take(offer(task), now))[0].room == 0
+        freed_s = now + 0.001
+        while not any(status.room for status in only(Status, core.tick(now))):
+            now = core.wake_at()
+        assert now == pytest.approx(freed_s)

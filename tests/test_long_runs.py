@@ -45,4 +45,4 @@ def test_adaptive_stays_finite_and_positive_definite(tasks):
     weights = world(rng, 3, 5, 0.5)
     assert play(policy, weights, rng, tasks) > play(policy, weights, rng, tasks) > 0
     assert np.linalg.eigvalsh(policy._nodes.arrays[2]).min() > 0
-    assert np.linalg.eigvalsh(policy._beliefs.s).min() >= 0
+    assert np.linalg.eigvalsh(policy._beliefs.shared_cov).min() >= 0

@@ -10,11 +10,27 @@ from toof.experiments.intervals import student
 SEEDS = 12
 # The model's seeds, and each policy's mean regret and happy share after 2,000 tasks.
 REFERENCE = {
-    "paper": (300, {"toof": (0.165, 0.502), "greedy": (0.224, 0.487), "shortest-queue": (0.167, 0.501),
-                    "round-robin": (0.257, 0.479), "optimal": (0, 0.543)}),
-    "demo": (150, {"toof": (0.510, 0.728), "greedy": (0.536, 0.722), "shortest-queue": (0.689, 0.718),
-                   "round-robin": (1.19, 0.624), "optimal": (0, 0.807)}),
-}  # fmt: skip
+    "paper": (
+        300,
+        {
+            "toof": (0.165, 0.502),
+            "greedy": (0.224, 0.487),
+            "shortest-queue": (0.167, 0.501),
+            "round-robin": (0.257, 0.479),
+            "optimal": (0, 0.543),
+        },
+    ),
+    "demo": (
+        150,
+        {
+            "toof": (0.510, 0.728),
+            "greedy": (0.536, 0.722),
+            "shortest-queue": (0.689, 0.718),
+            "round-robin": (1.19, 0.624),
+            "optimal": (0, 0.807),
+        },
+    ),
+}
 
 
 @pytest.mark.parametrize("scenario", ["demo", pytest.param("paper", marks=pytest.mark.long)])

@@ -10,8 +10,8 @@ from rig import ROOT, exported, toof
 from toof import scenarios
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
-from toof_task.guarded_policy import policy_for
 from toof_task.journal import Journal
+from toof_task.learners import Learners
 from toof_task.ledger import Ledger
 from toof_task.resume import recover
 
@@ -34,14 +34,12 @@ def test_a_record():
 
 
 def test_a_journal_and_its_scenario():
-    ledger, journal = (
-        Ledger(scenarios.load(DATA / "resolved.yaml"), policy_for),
-        Journal(restore("sample.journal"), "sample"),
-    )
+    scenario, journal = scenarios.load(DATA / "resolved.yaml"), Journal(restore("sample.journal"), "sample")
+    ledger = Ledger(scenario, Learners(scenario))
     recover(ledger, journal)
     journal.close()
     assert (ledger.tasks, ledger.ended, ledger.open) == (6, "complete", {})
-    assert ledger.policy("toof").inner.weights("helper-1") == pytest.approx(
+    assert ledger.policy.inner.weights("helper-1") == pytest.approx(
         [-0.106807, 0.077986, 0.173849, 0.154393, 0.231192], abs=1e-6
     )
 

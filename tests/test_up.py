@@ -1,6 +1,7 @@
 """`toof up`, on real processes and brokers."""
 
 import json
+import os
 import socket
 import sqlite3
 import subprocess
@@ -8,25 +9,41 @@ from contextlib import closing
 
 import pytest
 
+import release
 from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
 from toof import simulate
 from toof_monitor.record.reading import opened
 from toof_monitor.record.tables import read_meta
 from toof_shared.runtime.ports import free_port, listen
 
-
-@pytest.mark.parametrize(
-    ("kind", "scenario", "tasks"), [*((kind, "paper", 2000) for kind in BROKERS), ("embedded", "eventful", 300)]
-)
-def test_lockstep_decides_as_the_simulator_does(tmp_path, kind, scenario, tasks):
-    if scenario == "eventful":
-        events = [
+WORLDS = {
+    "eventful": {
+        "helpers": 3,
+        "events": [
             {"at": 1, "node": "helper-1", "load": 2, "for": 2},
             {"at": 2, "node": "helper-2", "loss": 0.3, "delay_s": 0.05, "jitter_s": 0.04, "for": 2},
             {"at": 3, "node": "helper-3", "offline": True, "for": 1},
             {"at": 4, "node": "*", "preferences": "new", "burst": 3},
-        ]
-        scenario = write_scenario(tmp_path, helpers=3, events=events)
+        ],
+    },
+    "waiting": {
+        "helpers": 3,
+        "defaults": {"capacity": 1, "cqi": {"walk": [1, 15], "period_s": 1}},
+        "events": [
+            {"at": 0, "node": "helper-1", "delay_s": 0.03},
+            {"at": 1, "node": "helper-2", "delay_s": 0.02, "jitter_s": 0.02, "loss": 0.1},
+        ],
+    },
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "scenario", "tasks"),
+    [*((kind, "paper", 2000) for kind in BROKERS), *(("embedded", name, 300) for name in WORLDS)],
+)
+def test_lockstep_decides_as_the_simulator_does(tmp_path, kind, scenario, tasks):
+    if scenario in WORLDS:
+        scenario = write_scenario(tmp_path, **WORLDS[scenario])
     expected = simulate(scenario, tasks=tasks, seed=5, out="simulated")
     command = ["up", scenario, "--clock", "lockstep", "--tasks", tasks, "--seed", 5, "--out", "live", "--json"]
     command += ["--port", 0, "--processes", 1]
@@ -37,6 +54,47 @@ def test_lockstep_decides_as_the_simulator_does(tmp_path, kind, scenario, tasks)
             done = toof(*command, "--broker", f"mqtt://127.0.0.1:{port}", "--credentials", "keys")
     assert exported("live") == exported("simulated")
     assert json.loads(done.stdout) == expected
+
+
+RETRAINS = """
+import time
+class Retrains:
+    bits = 0
+    def choose(self, nodes, features):
+        return features[:, 2].argmin()
+    def learn(self, node, features, happy):
+        self.bits += 1
+        if self.bits == 20:
+            time.sleep(6)  # Longer than a silence, and than the broker's keepalive.
+"""
+
+
+def test_a_pause_in_the_policy_is_no_helpers_silence(tmp_path):
+    (tmp_path / "retrain.py").write_text(RETRAINS)
+    scenario = write_scenario(tmp_path, helpers=2, tasks=40, rate=20, policy="retrain.py:Retrains")
+    live = toof("up", scenario, "--clock", "lockstep", "--port", 0, "--processes", 1, "--json").stdout
+    assert json.loads(live) == simulate(scenario)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("clock", ["real", "lockstep"])
+def test_the_releases_helpers_still_work(tmp_path, clock):
+    scenario, port = write_scenario(tmp_path, helpers=2, tasks=300, rate=30, clock=clock), free_port()
+    address, old = ["--broker", f"127.0.0.1:{port}"], os.environ | release.unpack("release")
+    with (
+        running(*TOOF, "broker", scenario, "--port", port),
+        running(*TOOF, "helper", scenario, "--name", "helper-1", *address, env=old),
+        running(*TOOF, "helper", scenario, "--name", "helper-2", *address),
+        running(*TOOF, "monitor", "--port", free_port(), "--out", "live", *address),
+    ):
+        toof("task-node", scenario, "--wait", 60, *address)
+    toof("check", "live")
+    simulate(scenario, out="simulated")
+    live, simulated = (
+        [(row["node"], row["happy"], row["outcome"]) for row in exported(f)] for f in ("live", "simulated")
+    )
+    assert {(node, outcome) for node, _, outcome in live} == {(n, "done") for n in ("helper-1", "helper-2", "local")}
+    assert clock == "real" or live == simulated
 
 
 def test_a_run_from_start_to_ctrl_c(tmp_path):

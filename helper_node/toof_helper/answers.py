@@ -1,7 +1,6 @@
 """What a helper last said of the offers that it has refused or finished, so that a repeat is not run again."""
 
 from collections import deque
-from copy import copy
 
 from toof_shared.limits import MAX_LINK_DELAY_S
 from toof_shared.protocol.messages import Bit, Result
@@ -11,6 +10,8 @@ _MOST_BYTES = 32 << 20
 
 
 class Answers:
+    """Bounded in age, number and bytes."""
+
     def __init__(self, timeout_s: float) -> None:
         # The task node stops repeating at the task's timeout; an injected delay and jitter can hold the last repeat.
         self._keep_s = timeout_s + 2 * MAX_LINK_DELAY_S
@@ -19,10 +20,11 @@ class Answers:
         self._bytes = 0
 
     def find(self, key: tuple[int, int]) -> Bit | Result | None:
-        answer = self._answers.get(key)
-        return answer and copy(answer)  # The first may still be on its way.
+        """The answer to this task and attempt, if it is still kept."""
+        return self._answers.get(key)
 
     def add(self, answer: Bit | Result, now: float) -> None:
+        """Keeps this one, and lets the oldest go."""
         key, size, ages = (answer.task, answer.attempt), len(getattr(answer, "payload", b"")), self._ages
         self._answers[key] = answer
         self._bytes += size

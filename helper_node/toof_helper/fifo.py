@@ -4,18 +4,17 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from toof_shared.model.draws import Draws
-from toof_shared.model.scenario import Scenario
-from toof_shared.model.signals import Series, mean_product
+from toof_helper.own_tasks import OwnTasks
 from toof_shared.protocol.messages import Offer
-
-BITS_PER_KB = 8000
 
 
 @dataclass(slots=True)
 class Job:
+    """A task in a queue."""
+
     cycles: float
     queued_s: float
+    real: bool = False  # It ends when a worker says so, not at a time worked out here.
     offer: Offer | None = None  # None for the node's own tasks.
     happy: bool = False
     transfer_s: float = 0.0
@@ -23,95 +22,84 @@ class Job:
     finished_s: float = 0.0
     error: str = ""
     output: bytes = b""
-    real: bool = False  # It ends when a worker says so, not at a time worked out here.
 
 
 class Fifo:
     """Exact in continuous time: it is told of a time, and works out all that has happened since."""
 
-    def __init__(self, scenario: Scenario, name: str, *, own_are_real: bool) -> None:
-        self.capacity = scenario.node(name).capacity
+    def __init__(self, capacity: int, own: OwnTasks, *, own_are_real: bool = False) -> None:
+        self.capacity = capacity
         self.jobs: deque[Job] = deque()  # The first is in service.
         self.finished: list[Job] = []  # Offloaded ones, for the core to take.
         self.own_refused = 0
-        self.next_event_s = math.inf
-        workload, seed = scenario.workload, scenario.seed
-        self._size = Series(workload.size_kb, seed, name, "size_kb").at
-        self._complexity = Series(workload.complexity, seed, name, "complexity").at
-        self._mean_cycles = BITS_PER_KB * mean_product(workload.size_kb, workload.complexity)
-        self._gaps = Draws(seed, name, "own arrivals")
-        self._own_count = 0
+        self.next_finish_s = math.inf
+        self.next_event_s = math.inf  # That, or the next own task.
+        self._own = own
         self._own_are_real = own_are_real
         self._hz = 1e9
-        self._finish_s = math.inf
-        self._own_rate = 0.0
-        self._own_at_s = math.inf
-        self._own_gap = self._draw_gap()  # In a unit-rate stream; kept while the rate is zero.
 
-    def set_rates(self, now: float, cpu_ghz: float, asked_ghz: float) -> None:
-        """From now on the node runs at `cpu_ghz`, and its own tasks ask for `asked_ghz`."""
-        hz, own_rate = cpu_ghz * 1e9, asked_ghz * 1e9 / self._mean_cycles
+    def set_rates(self, now: float, *, cpu_ghz: float, own_ghz: float) -> None:
+        """From now on the node runs at `cpu_ghz`, and its own tasks ask for `own_ghz`."""
+        hz = cpu_ghz * 1e9
         if self.jobs and hz != self._hz:
-            self._finish_s = now + (self._finish_s - now) * self._hz / hz
+            self.next_finish_s = now + (self.next_finish_s - now) * self._hz / hz
         self._hz = hz
-        if own_rate != self._own_rate:
-            # Rescaling the wait keeps the stream Poisson without a new draw.
-            if self._own_rate:
-                self._own_gap = (self._own_at_s - now) * self._own_rate
-            self._own_rate = own_rate
-            self._own_at_s = now + self._own_gap / own_rate if own_rate else math.inf
-        self.next_event_s = min(self._finish_s, self._own_at_s)
+        self._own.ask_for(own_ghz, now)
+        self._plan()
 
     def run_until(self, now: float) -> None:
+        """Ends jobs and takes in own tasks, in the order of their times."""
         while self.next_event_s <= now:
-            if self._finish_s <= self._own_at_s:
-                self.finish(self._finish_s)
+            if self.next_finish_s <= self._own.next_s:
+                self.finish(self.next_finish_s)
             else:
-                at = self._own_at_s
-                self._own_at_s = at + self._draw_gap() / self._own_rate
-                self.add_own(at)
+                self.add_own(self._own.pop_time_s())
 
     def add(self, job: Job) -> None:
+        """Queues a job that there is room for."""
         self.jobs.append(job)
         if len(self.jobs) == 1:
-            self._start(job.queued_s)
-        self.next_event_s = min(self._finish_s, self._own_at_s)
+            self._start(job, job.queued_s)
+        self._plan()
 
     def add_own(self, now: float) -> None:
-        index = self._own_count
-        self._own_count += 1
+        """One of the node's own tasks arrives. A full node loses it."""
+        cycles = self._own.pop_cycles()
         if len(self.jobs) < self.capacity:
-            self.add(Job(BITS_PER_KB * self._size(index) * self._complexity(index), now, real=self._own_are_real))
+            self.add(Job(cycles, now, self._own_are_real))
         else:
             self.own_refused += 1
-            self.next_event_s = min(self._finish_s, self._own_at_s)
-
-    def work_s(self, now: float, hz: float) -> float:
-        """How long the queue will take to empty."""
-        if not self.jobs:
-            return 0.0
-        first = self.jobs[0]
-        left_s = max(0.0, first.started_s + first.cycles / hz - now) if first.real else self._finish_s - now
-        return left_s + (sum(job.cycles for job in self.jobs) - first.cycles) / hz
-
-    def clear(self) -> None:
-        self.jobs.clear()
-        self._finish_s = math.inf
-        self.next_event_s = self._own_at_s
-
-    def _start(self, now: float) -> None:
-        self.jobs[0].started_s = now
-        self._finish_s = math.inf if self.jobs[0].real else now + self.jobs[0].cycles / self._hz
+            self._plan()
 
     def finish(self, now: float) -> None:
+        """Ends the job in service, and starts the next."""
         job = self.jobs.popleft()
         if job.offer:
             job.finished_s = now
             self.finished.append(job)
-        self._finish_s = math.inf
+        self.next_finish_s = math.inf
         if self.jobs:
-            self._start(now)
-        self.next_event_s = min(self._finish_s, self._own_at_s)
+            self._start(self.jobs[0], now)
+        self._plan()
 
-    def _draw_gap(self) -> float:
-        return -math.log(1 - self._gaps.next())
+    def wait_s(self, now: float, hz: float) -> float:
+        """How long a job that came now would wait."""
+        if not self.jobs:
+            return 0.0
+        first = self.jobs[0]
+        left_s = max(0.0, first.started_s + first.cycles / hz - now) if first.real else self.next_finish_s - now
+        return left_s + (sum(job.cycles for job in self.jobs) - first.cycles) / hz
+
+    def clear(self) -> None:
+        """Drops every job, with no result."""
+        self.jobs.clear()
+        self.next_finish_s = math.inf
+        self._plan()
+
+    def _start(self, job: Job, now: float) -> None:
+        job.started_s = now
+        self.next_finish_s = math.inf if job.real else now + job.cycles / self._hz
+
+    def _plan(self) -> None:
+        own_s = self._own.next_s
+        self.next_event_s = own_s if own_s < self.next_finish_s else self.next_finish_s

@@ -12,6 +12,8 @@ from toof_shared.protocol.messages import Applied
 
 
 class Injections:
+    """The scenario's events for one node, and what users have asked of it."""
+
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         self.active: list[Applied] = []
         self._ended: deque[Applied] = deque(maxlen=MAX_INJECTIONS)
@@ -22,10 +24,7 @@ class Injections:
             if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
         ]
         self._coming = deque(sorted(events, key=lambda event: event.start_s))
-
-    def next_change_s(self) -> float:
-        ends = [applied.end_s for applied in self.active if applied.end_s is not None]
-        return min([*ends, self._coming[0].start_s if self._coming else math.inf])
+        self.next_change_s = start_s
 
     def advance(self, now: float) -> list[Applied]:
         """Starts the events and ends the injections that are due. Returns those started."""
@@ -36,21 +35,28 @@ class Injections:
         for applied in [a for a in self.active if a.end_s is not None and a.end_s <= now]:
             self.active.remove(applied)
             self._ended.append(replace(applied, active=False))
+        ends = [applied.end_s for applied in self.active if applied.end_s is not None]
+        self.next_change_s = min([*ends, self._coming[0].start_s if self._coming else math.inf])
         return started
 
     def add(self, id_: str, injection: Injection, now: float) -> None:
+        """It starts with the next `advance`."""
         self._coming.appendleft(_applied(id_, injection, now))
 
     def cancel(self, id_: str | None, now: float) -> None:
+        """Ends one, or all, with the next `advance`."""
         self.active = [replace(a, end_s=now) if id_ in (None, a.id) else a for a in self.active]
 
     def ruling(self, quantity: str) -> Applied | None:
+        """The newest active one that sets this quantity."""
         return next((a for a in reversed(self.active) if getattr(a.injection, quantity) is not None), None)
 
     def overrides(self) -> dict[str, float]:
+        """The ruling value of each quantity that is set."""
         return {name: value for applied in self.active for name, value in applied.injection.changes().items()}
 
     def recent(self) -> list[Applied]:
+        """The active ones, and the latest that have ended."""
         return [*self._ended, *self.active][-2 * MAX_INJECTIONS :]
 
 

@@ -4,10 +4,10 @@ import math
 from collections import Counter
 from dataclasses import replace
 
-from toof_helper.core import HelperCore, Said
+from toof_helper.core import HelperCore
 from toof_helper.fifo import Job
+from toof_helper.lockstep import Stepper
 from toof_shared.errors import InputError
-from toof_shared.limits import HEARTBEAT_S, SILENT_S
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.messages import (
     Beacon,
@@ -22,14 +22,16 @@ from toof_shared.protocol.messages import (
     Step,
     Turn,
 )
+from toof_shared.protocol.timings import HEARTBEAT_S, SILENT_S, WAITING_STATUS_S
 
 HEARS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot)
 
 _NO_RUN = "none"
-_HELD_STATUS_S = 0.25
 
 
 class HelperNode:
+    """A `Node`. Its `now` is the wall clock's, which it turns into the run's time for the core."""
+
     def __init__(self, scenario: Scenario, name: str, boot: str, now: float) -> None:
         self.name, self.boot = name, boot
         self.dropped: Counter[str] = Counter()
@@ -54,7 +56,7 @@ class HelperNode:
         elif isinstance(message, Offer) and self._origin is not None and self._is_mine(message):
             return list(self.core.take(message, self._run_time(now)))
         elif isinstance(message, Slot):
-            return self._play(message, None)
+            return self._play(message, [])
         elif isinstance(message, Turn):
             return self._play(message.slot, message.offers)
         else:
@@ -66,23 +68,25 @@ class HelperNode:
         if self._origin is not None:
             out += self.core.tick(self._run_time(now))
         elif now >= self._status_at:
-            self._status_at = now + _HELD_STATUS_S
+            self._status_at = now + WAITING_STATUS_S
             out.append(self.core.status())
-        if self.core.has_news or now >= self._report_at:
+        if self.core.needs_report or now >= self._report_at:
             self._report_at = now + HEARTBEAT_S
             out.insert(0, self.core.report())  # First, so that the referee knows a model before it is used.
         return out
 
     def wake_at(self) -> float:
-        if self.core.has_news:
+        if self.core.needs_report:
             return 0.0
         return min(self._report_at, self._status_at if self._origin is None else self._origin + self.core.wake_at())
 
     def finish(self, job: Job, now: float) -> list[Message]:
+        """A worker has done this job."""
         self.core.finish(job, self._run_time(now))
         return self.tick(now)
 
     def farewell(self, *, lost: bool) -> Status:
+        """Its last status: the will, or a goodbye."""
         return replace(self.core.status(), state="lost" if lost else "left", run="")
 
     def _run_time(self, now: float) -> float:
@@ -98,16 +102,21 @@ class HelperNode:
                 return []  # A second task node must not take the helpers of a run that is going on.
             seq, self._lockstep = self.core.seq, beacon.clock == "lockstep"
             self.core = HelperCore(
-                self._scenario, self.name, run=beacon.run, boot=self.boot, lockstep=self._lockstep,
-                start_s=beacon.time_s, dropped=self.dropped,
-            )  # fmt: skip
+                self._scenario,
+                self.name,
+                run=beacon.run,
+                boot=self.boot,
+                lockstep=self._lockstep,
+                start_s=beacon.time_s,
+                dropped=self.dropped,
+            )
             self.core.seq, self._origin, self._step, self._status_at = seq, None, None, now
         self._followed_until = now if beacon.state == "ended" else now + SILENT_S
         if self._origin is None and not self._lockstep and beacon.state != "starting":
             self._origin = now - beacon.time_s
         return self.tick(now)
 
-    def _play(self, slot: Slot, offers: list[Offer] | None) -> list[Message]:
+    def _play(self, slot: Slot, offers: list[Offer]) -> list[Message]:
         last = self._step.slot if self._step else None
         if not self._lockstep or slot.run != self.core.run:
             return []
@@ -115,8 +124,5 @@ class HelperNode:
             self.dropped["stale"] += 1
             return []
         if self._step is None or slot != last:
-            said: list[Said] = self.core.tick(slot.time_s) if offers is None else []
-            for offer in filter(self._is_mine, offers or ()):
-                said += self.core.take(offer, slot.time_s)
-            self._step = Step(self.name, self.boot, slot, said)
-        return [self.core.report(), self._step] if self.core.has_news else [self._step]
+            self._step = Stepper(self.core).step(slot, filter(self._is_mine, offers))
+        return [self.core.report(), self._step] if self.core.needs_report else [self._step]

@@ -2,13 +2,14 @@
 
 import hashlib
 import math
+import operator
 from collections.abc import Sequence
 from typing import SupportsFloat
 
 from toof_shared.errors import ToofError
 from toof_shared.files import plugins
 from toof_shared.model.draws import Draws
-from toof_shared.model.logit import NAMES, Ranges, sigmoid
+from toof_shared.model.features import NAMES, Scaler, sigmoid
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import make_signal
 from toof_shared.protocol.messages import Applied
@@ -18,10 +19,12 @@ _REMEMBERED = 64
 
 
 class Preferences:
+    """One node's secret. `model` is a name for its weights that gives nothing away."""
+
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         spec = scenario.node(name)
         self._scenario, self._name = scenario, name
-        self._scale = Ranges(scenario.features)
+        self._scaler = Scaler(scenario.features)
         self._coins = Draws(scenario.seed, name, "bits")
         self._own = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
         self.models: dict[str, list[float]] = {}  # Past ones too: a monitor that was away must still score them.
@@ -52,7 +55,8 @@ class Preferences:
     def is_happy(self, task: int, raw_features: Sequence[float]) -> bool:
         """With probability σ(w·x), the paper's equation (2)."""
         # A coin for each task, not each offer received, so that every policy meets the same luck.
-        return self._coins.at(task) < sigmoid(self._scale.score(self.weights, raw_features))
+        score = sum(map(operator.mul, self.weights, self._scaler.scale(raw_features)))
+        return self._coins.at(task) < sigmoid(score)
 
     def judge(self, task: int, raw_features: Sequence[float], expected_s: float, now: float) -> bool:
         """The bit of a node that has no weights."""

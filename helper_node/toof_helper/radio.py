@@ -1,56 +1,106 @@
-"""The link between a helper and the task node: its rate, and injected delay, jitter and loss."""
+"""The link between a helper and the task node, with delay, jitter and loss. Many kernels lack netem, so it is here."""
 
 import heapq
 import math
 from collections import Counter
+from dataclasses import fields
 from itertools import count
-from typing import Generic, TypeVar
+from operator import attrgetter
+from typing import Generic, NamedTuple, TypeVar, get_args
 
-from toof_helper.fifo import BITS_PER_KB
 from toof_shared.model.draws import Draws
+from toof_shared.protocol.messages import Offer, Said
 
 T = TypeVar("T")
 
-# Bits a second a hertz for CQI 1 to 15: 3GPP TS 36.213, table 7.2.3-1.
-EFFICIENCY = (
-    0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766, 1.9141,
-    2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547,
-)  # fmt: skip
 _IN_FLIGHT = 10_000
+_ALL_BUT_HELD = {kind: attrgetter(*(each.name for each in fields(kind)[:-1])) for kind in get_args(Said)}
 
 
-def transfer_s(size_kb: float, cqi: int, bandwidth_mhz: float) -> float:
-    return size_kb * BITS_PER_KB / (EFFICIENCY[cqi - 1] * bandwidth_mhz * 1e6)
+class Shape(NamedTuple):
+    """What a link does to each message, each way."""
+
+    delay_s: float = 0.0
+    jitter_s: float = 0.0
+    loss: float = 0.0
 
 
 class Lane(Generic[T]):
-    """One direction of the link. Shaping is done here because many kernels lack netem."""
+    """One direction of the link."""
 
     def __init__(self, draws: Draws, dropped: Counter[str]) -> None:
         self.next_s = math.inf
-        self.shaped = False
         self._draws = draws
         self._dropped = dropped
         self._order = count()
         self._heap: list[tuple[float, int, T]] = []
-        self.shape(0, 0, 0)
 
-    def shape(self, delay_s: float, jitter_s: float, loss: float) -> None:
-        self._delay_s, self._jitter_s, self._loss = delay_s, jitter_s, loss
-        self.shaped = bool(delay_s or jitter_s or loss)
-
-    def put(self, item: T, now: float) -> None:
-        if self._loss and self._draws.next() < self._loss:
+    def put(self, item: T, now: float, shape: Shape) -> float | None:
+        """When it will come off, or None if it is lost."""
+        if shape.loss and self._draws.next() < shape.loss:
             self._dropped["injected loss"] += 1
-        elif len(self._heap) >= _IN_FLIGHT:
+            return None
+        if len(self._heap) >= _IN_FLIGHT:
             self._dropped["link full"] += 1
-        else:
-            jitter_s = self._jitter_s and self._jitter_s * (2 * self._draws.next() - 1)
-            heapq.heappush(self._heap, (now + max(0.0, self._delay_s + jitter_s), next(self._order), item))
-            self.next_s = self._heap[0][0]
+            return None
+        jitter_s = shape.jitter_s and shape.jitter_s * (2 * self._draws.next() - 1)
+        due_s = now + max(0.0, shape.delay_s + jitter_s)
+        heapq.heappush(self._heap, (due_s, next(self._order), item))
+        self.next_s = self._heap[0][0]
+        return due_s
 
     def pop(self) -> T:
         """The item that is due at `next_s`."""
         item = heapq.heappop(self._heap)[2]
         self.next_s = self._heap[0][0] if self._heap else math.inf
         return item
+
+
+class Radio:
+    """Both directions. In lockstep a message is collected after it has arrived, and then says how long after."""
+
+    def __init__(self, seed: int, name: str, dropped: Counter[str], *, lockstep: bool) -> None:
+        self.inbound: Lane[Offer] = Lane(Draws(seed, name, "link in"), dropped)
+        self.outbound: Lane[Said] = Lane(Draws(seed, name, "link out"), dropped)
+        self.is_busy = False  # Whether anything is on its way, or waiting to be collected.
+        self._lockstep = lockstep
+        self._arrived: list[tuple[float, Said]] = []
+        self._urgent_s: list[float] = []  # A heap: when the urgent messages on their way will arrive.
+        self.reshape(Shape())
+
+    def reshape(self, shape: Shape) -> None:
+        """Applies to what is sent from now on."""
+        self._shape = shape
+        self.is_clear = not any(shape)
+
+    def send_in(self, offer: Offer, now: float) -> None:
+        """From the task node. It comes off `inbound`."""
+        self.is_busy = True
+        self.inbound.put(offer, now, self._shape)
+
+    def send(self, message: Said, now: float, *, urgent: bool = False) -> None:
+        """To the task node. An urgent message is one that it must act on the moment it arrives."""
+        self.is_busy = True
+        if self.is_clear:
+            self._arrived.append((now, message))
+        elif (due_s := self.outbound.put(message, now, self._shape)) is not None and urgent:
+            heapq.heappush(self._urgent_s, due_s)
+
+    def collect(self, now: float) -> list[Said]:
+        """What has reached the task node by now."""
+        arrived, self._arrived = self._arrived, []
+        while self.outbound.next_s <= now:
+            arrived.append((self.outbound.next_s, self.outbound.pop()))
+        while self._urgent_s and self._urgent_s[0] <= now:
+            heapq.heappop(self._urgent_s)
+        self.is_busy = self.inbound.next_s < math.inf or self.outbound.next_s < math.inf
+        return [_held(message, now - at) if at < now and self._lockstep else message for at, message in arrived]
+
+    def next_urgent_s(self) -> float:
+        """When an urgent message next arrives, or an offer that may lead to one."""
+        return min([self.inbound.next_s, *self._urgent_s[:1]])
+
+
+def _held(message: Said, held_s: float) -> Said:
+    """`dataclasses.replace`, which would take a twentieth of a simulation's time."""
+    return type(message)(*_ALL_BUT_HELD[type(message)](message), held_s=held_s)  # type: ignore[misc]

@@ -23,6 +23,8 @@ _SLICE_S = 0.05
 
 
 class Runner:
+    """Runs a helper's service, and beside it the worker if the scenario has real work."""
+
     def __init__(
         self, scenario: Scenario, node: HelperNode, service: Service, finish: Callable[[Job, float], list[Message]]
     ) -> None:
@@ -36,7 +38,7 @@ class Runner:
         self._cpu_s = self._wall_s = _PROBE_S
 
     async def run(self) -> None:
-        """Runs the service, and beside it the worker if the scenario has real work."""
+        """Returns when the service stops."""
         if not (self._computes or self._handler):
             return await self._service.run()
         self._service.after_call = lambda: self._ready.set() if self._job() else None
@@ -71,7 +73,7 @@ class Runner:
         """In slices, so that a change of speed applies to the work that remains."""
         cycles = job.cycles
         while cycles > 1 and self._job() is job and not job.error:
-            hz = self._node.core.cpu_ghz * 1e9
+            hz = self._node.core.conditions.cpu_ghz * 1e9
             cpu_s = min(_SLICE_S, cycles / hz)
             job.error, cycles = await self._burn(cpu_s), cycles - cpu_s * hz
 
@@ -114,10 +116,16 @@ class Runner:
     async def _start(self) -> None:
         # In a group of its own, so that what a hung handler has started ends with it.
         self._process = await asyncio.create_subprocess_exec(
-            sys.executable, "-P", "-m", worker.__name__, self._handler,
-            stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.PIPE, process_group=0,
+            sys.executable,
+            "-P",
+            "-m",
+            worker.__name__,
+            self._handler,
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            process_group=0,
             env={name: value for name, value in os.environ.items() if name != "TOOF_PASSWORD"},
-        )  # fmt: skip
+        )
         try:
             error = (await self._answer())[1]
         except asyncio.IncompleteReadError:

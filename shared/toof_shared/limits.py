@@ -1,4 +1,4 @@
-"""Every bound and timeout of the protocol. docs/protocol.md and docs/deployment.md state them."""
+"""Every bound on size and number. docs/protocol.md and docs/deployment.md state them."""
 
 MAX_MESSAGE_BYTES = 6 << 20
 MAX_PAYLOAD_BYTES = 4 << 20  # A third larger as base64, so one fits in a message with room to spare.
@@ -11,6 +11,3 @@ MAX_OPEN_PAYLOAD_BYTES = 256 << 20  # Of all the tasks under way.
 MAX_SCENARIO_BYTES = 1 << 20
 MAX_SCENARIO_DEPTH = 20
 MAX_SCENARIO_VALUES = 200_000  # With aliases expanded.
-
-HEARTBEAT_S = 1.0
-SILENT_S = 2.5  # Two missed heartbeats and a margin; with the sweep, under 3 s.

@@ -1,267 +1,280 @@
-"""The task node in one run: deciding, repeating, giving up. Every time here is the run's."""
+"""The task node in one run: deciding, repeating, giving up. Every time here is the run's.
+
+Whoever drives it calls `hear` for each message and `advance` to let time pass. Then, while there is a `question`, it
+answers with `decide`, and while there is none it lets the next task in with `admit`.
+"""
 
 import math
 from collections import Counter
 
-from toof_shared.errors import suggest
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
-from toof_shared.model.arrays import Scaler
-from toof_shared.model.fields import node_order
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
-from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Control, Offer, Result, Status, Submit
-from toof_shared.protocol.roster import Roster
-from toof_task.ledger import Ledger, OpenTask
-from toof_task.policies import BUILT_IN
-from toof_task.workload import Generator, filler
-
-COMPLETE, STOPPED = "complete", "stopped"
-
-_SWEEP_S = 0.25
-_REPEAT_OFFER_S = 0.5
-_REPEAT_FOR_RESULT_S = 2.0
-_GIVE_UP_ON_BIT_S = 10.0
-_CATCH_UP_S = 1.0  # Further behind than this, the generator drops its debt instead of flooding the helpers.
-_ARRIVALS_A_TICK = 32  # So that a task node that is behind still reads its messages.
+from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Offer, Result, Said, Status, Submit
+from toof_shared.protocol.roster import GONE
+from toof_shared.protocol.timings import CATCH_UP_S, NEVER_S
+from toof_task.candidates import Candidates, Lineup
+from toof_task.deciding import Question, Questions
+from toof_task.ledger import COMPLETE, STOPPED, Ledger, OpenTask
+from toof_task.retrying import Retries
+from toof_task.run_state import Change, RunState
+from toof_task.workload import TaskSource, filler
 
 
 class TaskCore:
-    def __init__(
-        self, scenario: Scenario, run: str, ledger: Ledger, *, lockstep: bool, dropped: Counter[str] | None = None
-    ) -> None:
+    """All that it does is an entry in `entries`, which the ledger has applied and the journal is still to get."""
+
+    def __init__(self, scenario: Scenario, run: str, ledger: Ledger, *, dropped: Counter[str] | None = None) -> None:
         self.run = run
+        self.scenario = scenario
         self.ledger = ledger
         self.now = ledger.time_s
-        self.entries: list[Entry] = []  # For the journal; whoever drives the core takes them.
+        self.state = RunState.STARTING
+        self.lockstep = scenario.clock == "lockstep"
+        self.entries: list[Entry] = []
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
-        self.stopping = False
-        self.policy_names = list(dict.fromkeys([scenario.policy.name, *BUILT_IN]))
-        self._scenario = scenario
-        self._lockstep = lockstep
-        self._sends_bytes = scenario.work == "cpu" and not lockstep
-        self._scale = Scaler(scenario.features)
-        self._generator = Generator(scenario)
-        self._roster = Roster()
-        self._online: dict[str, Status] = {}  # In the order that policies see.
-        self._sweep_s = self.now
-        self._blocked = False  # Whether the backlog was left waiting, with no news of room since.
+        self.source = TaskSource(scenario)
+        self.candidates = Candidates()
+        self._questions = Questions(scenario.features)
+        self._retries = Retries()
 
     def log(self, entry: Entry) -> None:
         self.ledger.apply(entry)
         self.entries.append(entry)
 
+    def change(self, change: Change, now: float) -> None:
+        """Moves to the next state, and on to the end if there is nothing left to wait for."""
+        self.now = max(now, self.now)
+        self.state = self.state.after(change)
+        self._end_if_drained()
+
     def restart(self, now: float) -> None:
-        """Carries on from a recovered ledger. Tasks that fell due in the gap are not made up for."""
-        self.now = now = max(now, self.now)
-        self.log(Note(now, "restarted"))
-        self._generator.resume(self.ledger.generated, now, self.ledger.rate)
+        """Begins from a recovered ledger. Tasks that fell due in the gap are not made up for."""
+        ledger = self.ledger
+        if ledger.ended == COMPLETE:
+            return self.change(Change.END, now)
+        self.now = max(now, self.now)
+        self.log(Note(self.now, "restarted"))
+        self.source.resume(generated=ledger.generated, last_s=ledger.generated_s, rate=ledger.rate)
+        self.source.drop_debt(self.now)
+        for number, task in ledger.open.items():
+            if task.decision:
+                self._retries.recovered(number, self.now)
+        self.change(Change.BEGIN, now)
+        if self.source.is_spent:
+            self.change(Change.LAST_TASK, now)
+        if ledger.paused:
+            self.change(Change.PAUSE, now)
 
-    def handle(self, message: Status | Bit | Result, now: float) -> None:
-        self.now = now
-        self._blocked = False
+    def abandon(self, why: str, now: float) -> None:
+        """Ends a run that is stopping, and fails the tasks still under way."""
+        for entry in self.ledger.closing_entries(max(now, self.now), why):
+            self.log(entry)
+        self._retries = Retries()
+        self.change(Change.END, now)
+
+    def hear(self, message: Said, now: float) -> None:
+        """Takes in what a helper has said."""
+        if now > self.now:
+            self.now = now
         if not isinstance(message, Status):
-            self._take_answer(message, now)
-        elif reason := self._roster.observe(message, now):
-            self.dropped[reason] += 1
-        elif message.state != "online":
-            self.lose(message.node, message.state, now)
-        elif message.node in self._online:
-            self._online[message.node] = message
-        else:
-            self._online = dict(sorted({**self._online, message.node: message}.items(), key=lambda n: node_order(n[0])))
+            self._hear_answer(message)
+        elif not self.candidates.update(message, self.now):
+            self._hear_change(message)
 
-    def tick(self, now: float) -> list[Offer]:
-        self.now = now
-        ledger, generator = self.ledger, self._generator
-        if ledger.ended:
-            return []
-        offers: list[Offer] = []
-        if now >= self._sweep_s:
-            self._sweep(now, offers)
-        if ledger.backlog:
-            self._dispatch(now, offers)
-        if generator.next_s <= now + 1e-9 and not (self.stopping or ledger.paused):
-            self._generate(now, offers)
-        if not ledger.open and (self.stopping or generator.is_spent):
-            self.log(Note(now, "ended", COMPLETE if generator.is_spent else STOPPED))
+    def advance(self, now: float) -> list[Offer]:
+        """Lets every timer that is due do its work. Returns the offers to repeat."""
+        self.now = now = max(now, self.now)
+        while self._timeout_s() <= now:
+            reason = f"no result in {self.scenario.timeout_s:g} s"
+            self._end_task(Outcome(now, next(iter(self.ledger.open)), "failed", reason))
+        while (quietest := self.candidates.quietest())[0] <= now:
+            self.lose(quietest[1], "silent")
+        offers = []
+        while due := self._retries.first_due(now):
+            if offer := self._retry(self.ledger.open[due[1]]):
+                offers.append(offer)
         return offers
 
-    def wake_at(self) -> float:
-        if self.ledger.ended:
-            return math.inf
-        if self.ledger.backlog and not self._blocked:
-            return self.now
-        return self._sweep_s if self.stopping or self.ledger.paused else min(self._sweep_s, self._generator.next_s)
+    def question(self) -> Question | None:
+        """The choice that the first waiting task needs, if any node has room for it."""
+        backlog = self.ledger.backlog
+        if backlog and (free := self._free()).names:
+            return self._questions.ask(next(iter(backlog.values())), free, self.now)
+        return None
 
-    def next_slot_s(self) -> float:
-        """Lockstep: the time of the next task, or one slot on if that is sooner."""
-        arrival_s, slot_s = self._generator.next_s, self._scenario.slot_s
-        return arrival_s if not self.stopping and self.now <= arrival_s < self.now + 1.5 * slot_s else self.now + slot_s
+    def decide(self, question: Question, row: int | None = None) -> Offer:
+        """Sends the task of the latest question to the candidate in this row, or where the policy in charge says."""
+        scores = b""
+        if row is None:
+            row, scores = self.ledger.policy.choose(question.candidates.names, question.features())
+        decision = question.decision(row, scores=scores, policy=self.ledger.policy_name, lockstep=self.lockstep)
+        self.log(decision)
+        self._retries.offered(decision.task, self.now)
+        return self._offer(question.task.arrival, decision)
 
-    def control(self, request: Control, now: float) -> str:
-        """Carries out a request, or says why not."""
-        ledger = self.ledger
-        if request.policy is not None and request.policy not in self.policy_names:
-            return f"unknown policy {request.policy!r:.80}; {suggest(request.policy, self.policy_names)}"
-        if request.rate is not None and self._lockstep:
-            return "a lockstep run goes as fast as messages flow, so it has no rate to change"
-        if request.rate is not None and not self._generator.has_rate:
-            return "this run's tasks come from a trace or from its users, so it has no rate to change"
-        if ledger.ended:
-            return "the run has ended"
-        if request.policy not in (None, ledger.policy_name):
-            self.log(Note(now, "policy", str(request.policy)))
-        if request.rate not in (None, ledger.rate):
-            self.log(Note(now, "rate", f"{request.rate:.10g}"))
-        if request.paused not in (None, ledger.paused):
-            self.log(Note(now, "paused" if request.paused else "resumed"))
-        if not self._lockstep:
-            self._generator.resume(ledger.generated, now, ledger.rate)
-        return ""
+    def admit(self) -> bool:
+        """Lets the next generated task in, if it is due."""
+        source, ledger = self.source, self.ledger
+        if self.state is not RunState.RUNNING or source.next_s > self.now + 1e-9:
+            return False
+        if self.now - source.next_s > CATCH_UP_S:
+            source.drop_debt(self.now)
+        size_kb, complexity = source.pop()
+        has_place = self._has_place()
+        self.log(Arrival(self.now, ledger.tasks + 1, size_kb=size_kb, complexity=complexity))
+        if not has_place:
+            self._end_task(Outcome(self.now, ledger.tasks, "rejected", "no node had room, and the backlog was full"))
+        if source.is_spent:
+            self.change(Change.LAST_TASK, self.now)
+        return True
 
     def submit(self, request: Submit, now: float) -> str:
         """Takes a user's task, or says why not."""
         ledger = self.ledger
         if request.id in ledger.tickets:
             return ""
-        if self._lockstep:
-            return "a lockstep run takes no tasks from outside; use the real clock"
-        if ledger.ended or self.stopping:
+        if self.state not in (RunState.RUNNING, RunState.PAUSED, RunState.DRAINING):
             return NOT_RUNNING
-        room = self._scenario.backlog + sum(s.room > ledger.unanswered.get(node, 0) for node, s in self._online.items())
-        if len(ledger.backlog) >= room or ledger.payload_bytes + len(request.payload) > MAX_OPEN_PAYLOAD_BYTES:
+        if self.lockstep:
+            return "a lockstep run takes no tasks from outside; use the real clock"
+        if not self._has_place() or ledger.payload_bytes + len(request.payload) > MAX_OPEN_PAYLOAD_BYTES:
             self.dropped["submissions to a full backlog"] += 1
             return BACKLOG_FULL
-        self.log(Arrival(now, ledger.tasks + 1, request.size_kb, request.complexity, request.id, request.payload))
+        self.now = max(now, self.now)
+        self.log(
+            Arrival(
+                self.now,
+                ledger.tasks + 1,
+                size_kb=request.size_kb,
+                complexity=request.complexity,
+                ticket=request.id,
+                payload=request.payload,
+            )
+        )
         return ""
 
-    def lose(self, node: str, why: str, now: float) -> None:
-        """Takes a node off the candidates, and its tasks back."""
-        self._online.pop(node, None)
-        for task in [task for task in self.ledger.open.values() if task.decision and task.decision.node == node]:
-            self._withdraw(task, why, now)
+    def wake_at(self) -> float:
+        """When it could next act without hearing anything."""
+        ledger = self.ledger
+        arrival_s = self.source.next_s if self.state is RunState.RUNNING else math.inf
+        if not ledger.open:
+            return arrival_s
+        if ledger.backlog and self._free().names:
+            return self.now
+        wake_s = min(arrival_s, self._timeout_s(), self.candidates.quietest()[0])
+        due = self._retries.first_due(wake_s)
+        return due[0] if due else wake_s
 
-    def _take_answer(self, message: Bit | Result, now: float) -> None:
-        task = self.ledger.open.get(message.task)
-        decision = task.decision if task else None
-        about = message.run, message.node, message.attempt
-        if not (task and decision) or about != (self.run, decision.node, decision.attempt):
+    def lose(self, node: str, why: str) -> None:
+        """Takes a node off the candidates, and its tasks back."""
+        self.candidates.forget(node)
+        # Each goes to the front of the backlog, so the oldest goes last.
+        for task in [task for task in reversed(self.ledger.open.values()) if task.is_at(node)]:
+            self._withdraw(task, why)
+
+    def _free(self) -> Lineup:
+        return self.candidates.with_room(self.ledger.unanswered)
+
+    def _has_place(self) -> bool:
+        """For one more task: in the backlog, or at a node that no waiting task is about to take."""
+        beyond = len(self.ledger.backlog) - self.scenario.backlog
+        return beyond < 0 or beyond < len(self._free().names)
+
+    def _timeout_s(self) -> float:
+        for oldest in self.ledger.open.values():
+            return oldest.arrival.time_s + self.scenario.timeout_s
+        return math.inf
+
+    def _hear_change(self, status: Status) -> None:
+        """A node has come, gone or restarted, or gone offline or online."""
+        known = self.candidates.known.get(status.node)
+        if status.state != "online":
+            self.lose(status.node, status.state)
+        elif known and status.boot != known.status.boot:
+            self.lose(status.node, "restarted")
+        if status.state not in GONE:
+            self.candidates.add(status, self.now)
+
+    def _hear_answer(self, answer: Bit | Result) -> None:
+        task = self.ledger.open.get(answer.task)
+        if not (task and task.is_at(answer.node) and answer.attempt == task.attempts and answer.run == self.run):
             self.dropped["stale"] += 1
-        elif isinstance(message, Result):
-            self._refresh(message)
-            self._finish(task, decision, message, now)
-        elif task.answered:
+        elif isinstance(answer, Bit) and task.answered:
             # A long task's repeated offer brings its bit again, which is no fault.
-            if task.asked_s == decision.time_s:
+            if not self._retries.was_repeated(answer.task):
                 self.dropped["duplicate"] += 1
         else:
-            if status := self._refresh(message):
-                status.room = 0 if message.happy is None else message.room
-            if message.happy is None:
-                self._withdraw(task, "refused", now)
-            else:
-                self.log(LearnedBit(now, message.task, message.attempt, message.happy, now - decision.time_s))
+            self.candidates.take_answer(answer)
+            if answer.happy is not None and not task.answered:
+                self._learn(task, answer.happy)
+            if isinstance(answer, Result):
+                self._finish(task, answer)
+            elif answer.happy is None:
+                self._withdraw(task, "refused")
 
-    def _refresh(self, message: Bit | Result) -> Status | None:
-        status = self._online.get(message.node)
-        if status and message.queue_length is not None:
-            status.queue_length = message.queue_length
-        return status
+    def _learn(self, task: OpenTask, happy: bool) -> None:
+        decision = task.decision
+        assert decision
+        self.log(LearnedBit(self.now, decision.task, decision.attempt, happy, wait_s=self.now - decision.time_s))
+        self._retries.answered(decision.task)
 
-    def _generate(self, now: float, offers: list[Offer]) -> None:
-        ledger, generator = self.ledger, self._generator
-        if not self._lockstep and now - generator.next_s > _CATCH_UP_S:
-            generator.resume(ledger.generated, now, ledger.rate)
-        for _ in range(1 if self._lockstep else _ARRIVALS_A_TICK):
-            if generator.next_s > now + 1e-9:
-                break
-            self.log(Arrival(now, ledger.tasks + 1, *generator.pop()))
-            self._dispatch(now, offers)
-            if len(ledger.backlog) > self._scenario.backlog and ledger.tasks in ledger.backlog:
-                self.log(Outcome(now, ledger.tasks, "rejected", "no node had room, and the backlog was full"))
-
-    def _dispatch(self, now: float, offers: list[Offer]) -> None:
-        backlog, unanswered = self.ledger.backlog, self.ledger.unanswered
-        while backlog and not self._blocked:
-            free = [s for node, s in self._online.items() if s.room > unanswered.get(node, 0)]
-            if not free:
-                self._blocked = True
-                return
-            task = next(iter(backlog.values()))
-            if task.avoid:
-                free = [status for status in free if status.node != task.avoid] or free
-            offers.append(self._offer(task, self._decide(task, free, now)))
-
-    def _decide(self, task: OpenTask, free: list[Status], now: float) -> Decision:
-        size_kb, complexity = task.arrival.size_kb, task.arrival.complexity
-        raw: list[float] = []
-        for status in free:
-            raw += size_kb, complexity, status.queue_length, status.cpu_ghz, status.cqi
-        features = self._scale(raw)
-        nodes = [status.node for status in free]
-        policy = self.ledger.policy(self.ledger.policy_name)
-        row, scores = policy.choose(nodes, features)
-        chosen = free[row]
-        stale_s = 0.0 if self._lockstep else now - self._roster.members[chosen.node].heard_s
-        decision = Decision(
-            now, task.arrival.task, task.attempts + 1, chosen.node, chosen.boot, policy.name,
-            chosen.queue_length, chosen.cpu_ghz, chosen.cqi, stale_s,
-            nodes, [status.model for status in free], features.tobytes(), scores,
-        )  # fmt: skip
-        self.log(decision)
-        return decision
-
-    def _offer(self, task: OpenTask, decision: Decision) -> Offer:
-        arrival = task.arrival
-        payload = filler(arrival.task, arrival.size_kb) if self._sends_bytes and not arrival.ticket else arrival.payload
-        return Offer(
-            decision.node, decision.boot, self.run, arrival.task, decision.attempt,
-            arrival.size_kb, arrival.complexity, payload,
-        )  # fmt: skip
-
-    def _finish(self, task: OpenTask, decision: Decision, result: Result, now: float) -> None:
-        if not task.answered and result.happy is not None:
-            self.log(LearnedBit(now, result.task, result.attempt, result.happy, now - decision.time_s))
-        latency_s = max(0.0, now - task.arrival.time_s - result.held_s) + result.transfer_s
-        self.log(
+    def _finish(self, task: OpenTask, result: Result) -> None:
+        latency_s = min(self.now - task.arrival.time_s + result.transfer_s, NEVER_S)
+        self._end_task(
             Outcome(
-                now, result.task, "failed" if result.error else "done", result.error, result.attempt,
-                None if result.error else min(latency_s, 1e12), result.queued_s, result.started_s, result.finished_s,
-                result.payload if task.arrival.ticket else b"",
+                time_s=self.now,
+                task=result.task,
+                outcome="failed" if result.error else "done",
+                reason=result.error,
+                attempt=result.attempt,
+                latency_s=None if result.error else latency_s,
+                queued_s=result.queued_s,
+                started_s=result.started_s,
+                finished_s=result.finished_s,
+                payload=result.payload if task.arrival.ticket else b"",
             )
-        )  # fmt: skip
+        )
 
-    def _withdraw(self, task: OpenTask, why: str, now: float) -> None:
-        self._blocked = False
-        self.log(Withdrawal(now, task.arrival.task, task.attempts, why))
-        if task.attempts >= self._scenario.max_offers:
-            self.log(Outcome(now, task.arrival.task, "failed", f"offered {task.attempts} times; the last was {why}"))
+    def _retry(self, task: OpenTask) -> Offer | None:
+        decision = task.decision
+        assert decision
+        node = self.candidates.known.get(decision.node)
+        if node is None or node.status.boot != decision.boot:  # It went while this task node was down.
+            self._withdraw(task, "restarted" if node else "silent")
+        elif not task.answered and self._retries.has_waited_enough(decision.task):
+            self._withdraw(task, "unanswered")
+        else:
+            self._retries.repeated(decision.task, self.now, answered=task.answered)
+            return self._offer(task.arrival, decision)
+        return None
 
-    def _sweep(self, now: float, offers: list[Offer]) -> None:
-        self._sweep_s = now + _SWEEP_S
-        self._blocked = False
-        for node in [node for node in self._online if not self._roster.members[node].is_alive(now)]:
-            self.lose(node, "silent", now)
-        for task in list(self.ledger.open.values()):
-            decision = task.decision
-            if now - task.arrival.time_s > self._scenario.timeout_s:
-                self.log(Outcome(now, task.arrival.task, "failed", f"no result in {self._scenario.timeout_s:g} s"))
-            elif decision is None:
-                continue
-            elif decision.node not in self._online:
-                self._withdraw(task, "silent", now)
-            elif decision.boot != self._online[decision.node].boot:
-                self._withdraw(task, "restarted", now)
-            elif not task.answered and now - decision.time_s > _GIVE_UP_ON_BIT_S:
-                self._withdraw(task, "unanswered", now)
-            elif now - task.asked_s > (_REPEAT_FOR_RESULT_S if task.answered else _REPEAT_OFFER_S):
-                # One repeat mends a lost offer, a lost bit and a lost result alike.
-                task.asked_s = now
-                offers.append(self._offer(task, decision))
+    def _offer(self, arrival: Arrival, decision: Decision) -> Offer:
+        needs_filler = self.scenario.work == "cpu" and not (self.lockstep or arrival.ticket)
+        return Offer(
+            node=decision.node,
+            boot=decision.boot,
+            run=self.run,
+            task=arrival.task,
+            attempt=decision.attempt,
+            size_kb=arrival.size_kb,
+            complexity=arrival.complexity,
+            payload=filler(arrival.task, arrival.size_kb) if needs_filler else arrival.payload,
+        )
 
+    def _withdraw(self, task: OpenTask, why: str) -> None:
+        number = task.arrival.task
+        self._retries.cancel(number)
+        self.log(Withdrawal(self.now, number, task.attempts, why))
+        if task.attempts >= self.scenario.max_offers:
+            self._end_task(Outcome(self.now, number, "failed", f"offered {task.attempts} times; the last was {why}"))
 
-def closing_entries(ledger: Ledger, now: float, why: str) -> list[Entry]:
-    """What ends a run at once, with an outcome for every task."""
-    if ledger.ended:
-        return []
-    return [*(Outcome(now, task, "failed", why) for task in ledger.open), Note(now, "ended", STOPPED)]
+    def _end_task(self, outcome: Outcome) -> None:
+        self._retries.cancel(outcome.task)
+        self.log(outcome)
+        self._end_if_drained()
+
+    def _end_if_drained(self) -> None:
+        if not self.ledger.open and self.state in (RunState.DRAINING, RunState.STOPPING):
+            self.state = self.state.after(Change.END)
+            self.log(Note(self.now, "ended", COMPLETE if self.source.is_spent else STOPPED))

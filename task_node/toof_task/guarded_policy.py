@@ -10,12 +10,13 @@ from toof_shared.errors import ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.draws import derive_seed
-from toof_shared.model.logit import NAMES
+from toof_shared.model.features import NAMES
 from toof_shared.model.scenario import Scenario
 from toof_task.policies import Policy, make_policy
 
 
 def policy_for(scenario: Scenario, name: str) -> Policy:
+    """A new policy of that name, as a run of this scenario gets it."""
     options = (scenario.policy.model_extra or {}) if name == scenario.policy.name else {}
     # The scenario's own seed would let a policy work out the true weights.
     seed = derive_seed(scenario.seed, "policy") % 2**32
@@ -23,15 +24,17 @@ def policy_for(scenario: Scenario, name: str) -> Policy:
 
 
 class GuardedPolicy:
+    """Wraps `inner`, which may be anyone's code."""
+
     def __init__(self, name: str, policy: Policy) -> None:
         self.name = name
         self.inner = policy
         self.can_save = hasattr(policy, "state") and hasattr(policy, "restore")
 
     def choose(self, nodes: list[str], features: Array) -> tuple[int, bytes]:
-        """The row, and the scores for the record. The policy gets copies, so it cannot alter what is recorded."""
+        """The row, and the scores for the record."""
         try:
-            answer = self.inner.choose(nodes.copy(), features.copy())
+            answer = self.inner.choose(nodes.copy(), features)
         except Exception as error:
             raise self._failure("choose", describe_error(error)) from error
         try:

@@ -22,6 +22,8 @@ FORMAT = store.Format(
 
 
 class Journal:
+    """Entries numbered from 1, and beside them a few named values. With no path it is kept in memory."""
+
     def __init__(self, path: Path | None, run: str) -> None:
         self.path, self.run = path, run
         self._db = store.open_to_write(path, FORMAT)
@@ -51,6 +53,7 @@ class Journal:
                     raise self.damaged(f"entry {seq} cannot be read") from None
 
     def first(self) -> int:
+        """The number of the oldest entry that has not been trimmed."""
         with store.guarded(self.path):
             return int(self._db.execute("SELECT coalesce(min(seq), 1) FROM entries").fetchone()[0])
 

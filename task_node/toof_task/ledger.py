@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT
-from toof_shared.model.logit import NAMES
+from toof_shared.model.features import NAMES
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
 from toof_task.guarded_policy import GuardedPolicy
-from toof_task.policies import Policy
+from toof_task.learners import Learners
 
-PolicyFactory = Callable[[Scenario, str], Policy]
+COMPLETE, STOPPED = "complete", "stopped"
 
 _ROW_BYTES = 8 * len(NAMES)
 _SAVED = ("seq", "time_s", "tasks", "generated", "policy_name", "rate", "paused", "ended")
@@ -23,54 +23,59 @@ _TICKETS = 10_000
 
 @dataclass(slots=True)
 class OpenTask:
+    """A task that has no outcome yet."""
+
     arrival: Arrival
     seq: int
     attempts: int = 0
     decision: Decision | None = None  # The offer that is out.
     answered: bool = False
-    asked_s: float = 0.0
     avoid: str = ""  # The node that let it down last.
+
+    def is_at(self, node: str) -> bool:
+        """Whether its offer is out to that node."""
+        return self.decision is not None and self.decision.node == node
 
 
 class Ledger:
-    def __init__(self, scenario: Scenario, make_policy: PolicyFactory | None) -> None:
-        """With no `make_policy` it keeps the books and learns nothing."""
+    """The run's books: its open tasks, its settings, and through `learners` what has been learned."""
+
+    def __init__(self, scenario: Scenario, learners: Learners | None) -> None:
+        """With no `learners` it keeps the books and teaches no one."""
+        self.learners = learners
         self.seq = 0
         self.time_s = 0.0
         self.tasks = 0
         self.generated = 0
+        self.generated_s = 0.0  # When the last one was.
         self.policy_name = scenario.policy.name
         self.rate = scenario.rate
         self.paused = False
         self.ended = ""
         self.tickets: OrderedDict[str, None] = OrderedDict()  # The latest, to know a repeat by.
         self.payload_bytes = 0
-        self.open: dict[int, OpenTask] = {}
+        self.open: OrderedDict[int, OpenTask] = OrderedDict()  # The oldest first.
         self.backlog: OrderedDict[int, OpenTask] = OrderedDict()
         self.unanswered: dict[str, int] = {}  # Offers that a node's stated room does not reflect yet.
-        self._scenario = scenario
-        self._make_policy = make_policy
-        self._policies: dict[str, GuardedPolicy] = {}
-        self._learning = make_policy is not None
 
-    def policy(self, name: str) -> GuardedPolicy:
-        """A policy that is switched back to still knows what it learned."""
-        if name not in self._policies:
-            assert self._make_policy
-            self._policies[name] = GuardedPolicy(name, self._make_policy(self._scenario, name))
-        return self._policies[name]
+    @property
+    def policy(self) -> GuardedPolicy:
+        """The one in charge."""
+        assert self.learners
+        return self.learners[self.policy_name]
 
     def apply(self, entry: Entry) -> None:
+        """The one way in which the books change."""
         if type(entry) is Arrival:
             self.open[entry.task] = self.backlog[entry.task] = OpenTask(entry, self.seq + 1)
             self.tasks = entry.task
             if entry.ticket:
                 self._admit(entry)
             else:
-                self.generated += 1
+                self.generated, self.generated_s = self.generated + 1, entry.time_s
         elif type(entry) is Decision:
             task = self.backlog.pop(entry.task)
-            task.attempts, task.decision, task.answered, task.asked_s = entry.attempt, entry, False, entry.time_s
+            task.attempts, task.decision, task.answered = entry.attempt, entry, False
             self.unanswered[entry.node] = self.unanswered.get(entry.node, 0) + 1
         elif type(entry) is LearnedBit:
             self._learn(self.open[entry.task], entry.happy)
@@ -91,10 +96,12 @@ class Ledger:
 
     def snapshot(self) -> dict[str, Any] | None:
         """All but the open tasks, which are rebuilt from their entries. None if a policy cannot be saved."""
-        if not all(policy.can_save for policy in self._policies.values()):
+        policies = self.learners.save() if self.learners else None
+        if policies is None:
             return None
         return {key: getattr(self, key) for key in _SAVED} | {
-            "policies": {name: policy.save() for name, policy in self._policies.items()},
+            "policies": policies,
+            "generated_s": self.generated_s,
             "open": list(self.open),
             "tickets": list(self.tickets),
             "needs_from": min((task.seq for task in self.open.values()), default=self.seq + 1),
@@ -103,20 +110,27 @@ class Ledger:
     def recover(self, snapshot: dict[str, Any] | None, entries: Callable[[int], Iterable[tuple[int, Entry]]]) -> None:
         """`entries(seq)` reads the journal from that number on."""
         if snapshot:
-            learning, self._learning = self._learning, False
+            learners, self.learners = self.learners, None  # The snapshot has what these entries taught.
             still_open = set(snapshot["open"])
             for seq, entry in entries(snapshot["needs_from"]):
                 if seq <= snapshot["seq"] and getattr(entry, "task", None) in still_open:
                     self.seq = seq - 1
                     self.apply(entry)
-            self._learning = learning
+            self.learners = learners
             for key in _SAVED:
                 setattr(self, key, snapshot[key])
             self.tickets = OrderedDict.fromkeys(snapshot["tickets"])
-            for name, saved in snapshot["policies"].items() if learning else ():
-                self.policy(name).restore(saved)
+            self.generated_s = snapshot.get("generated_s", self.generated_s)  # The first release did not keep it.
+            if learners:
+                learners.restore(snapshot["policies"])
         for _, entry in entries(self.seq + 1):
             self.apply(entry)
+
+    def closing_entries(self, now: float, why: str) -> list[Entry]:
+        """What ends the run at once, with an outcome for every task."""
+        if self.ended:
+            return []
+        return [*(Outcome(now, task, "failed", why) for task in self.open), Note(now, "ended", STOPPED)]
 
     def _admit(self, arrival: Arrival) -> None:
         self.payload_bytes += len(arrival.payload)
@@ -127,11 +141,11 @@ class Ledger:
     def _learn(self, task: OpenTask, happy: bool) -> None:
         decision = task.decision
         assert decision
-        if self._learning:
+        if self.learners:
             # However late the bit is, it teaches the policy that decided, with the features it decided on.
             at = _ROW_BYTES * decision.nodes.index(decision.node)
-            features = np.frombuffer(bytearray(decision.features[at : at + _ROW_BYTES]), FLOAT)
-            self.policy(decision.policy).learn(decision.node, features, happy)
+            features = np.ndarray(len(NAMES), FLOAT, bytearray(decision.features[at : at + _ROW_BYTES]))
+            self.learners[decision.policy].learn(decision.node, features, happy)
         self._settle(task)
 
     def _settle(self, task: OpenTask) -> str:

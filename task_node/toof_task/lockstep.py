@@ -1,103 +1,91 @@
-"""The paper's time slots. The simulator and a live lockstep run both follow `rounds`, so they decide alike."""
+"""Time that follows events. The simulator and a live lockstep run both play these rounds, so they decide alike."""
 
-from collections.abc import Generator
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import NamedTuple, Protocol
 
-from toof_shared.model.fields import LOCAL, node_order
-from toof_shared.protocol.entries import Note
-from toof_shared.protocol.messages import Bit, Message, Offer, Result, Slot, Status, Step, Turn
+from toof_shared.model.fields import node_order
+from toof_shared.protocol.messages import Offer, Said
 from toof_task.core import TaskCore
+from toof_task.deciding import Question
+from toof_task.run_state import RunState
 
-Round = tuple[float, list[Offer] | None]
-
-_REPEAT_S = 0.5
-_PATIENCE_S = 10.0
-
-
-def rounds(core: TaskCore) -> Generator[Round, list[Status | Bit | Result], None]:
-    """Yields (time, None) for every node to advance, or (time, offers). Is sent what the nodes said, in node order."""
-    now = core.now
-    while not core.ledger.ended:
-        offers = None
-        while offers is None or offers:
-            for message in (yield now, offers):
-                core.handle(message, now)
-            offers = core.tick(now)
-        now = core.next_slot_s()
+_HELD_S, _PLACE_S, _URGENT_S = map(attrgetter, ("held_s", "place_s", "urgent_s"))
 
 
-class Conductor:
-    """Plays the rounds over a network that may lose messages and nodes. Its `now` is the wall clock's."""
+class Needs(Protocol):
+    """When a node next needs a round. `Step` explains the three times."""
 
-    def __init__(self, core: TaskCore, boot: str, expected: list[str]) -> None:
-        self.reproducible = True
+    @property
+    def news_s(self) -> float: ...
+
+    @property
+    def place_s(self) -> float: ...
+
+    @property
+    def urgent_s(self) -> float: ...
+
+
+class Round(NamedTuple):
+    """These nodes advance to this time, and take the offers that are theirs."""
+
+    time_s: float
+    nodes: list[str]
+    offers: Sequence[Offer] = ()
+
+
+class Rounds:
+    """A round comes at the next moment when the task node could act, and visits the nodes that have news by then."""
+
+    def __init__(self, core: TaskCore, needs: Mapping[str, Needs]) -> None:
+        """Whoever plays the rounds keeps `needs` up to date, with the nodes in the order that policies see."""
+        self.every_slot = False  # For nodes that do not say what they need: a round each slot, and all are visited.
         self._core = core
-        self._boot = boot
-        self._expected = expected
-        self._boots: dict[str, str] = {}
-        self._rounds = rounds(core)
-        self._next: Round | None = next(self._rounds, None)
-        self._slot = Slot(core.run, boot, 0, 0.0)
-        self._asked: list[Message] = []
-        self._waiting: set[str] = set()
-        self._steps: dict[str, Step] = {}
-        self._began = self._wake = 0.0
+        self._needs = needs
+        self._time_s: float | None = None
+        self._timers_done = False  # At this time.
 
-    def take(self, step: Step) -> None:
-        if step.slot == self._slot and step.node in self._waiting:
-            self._waiting.remove(step.node)
-            self._steps[step.node] = step
-            if not self._waiting:
-                self._wake = 0.0
+    def next(self) -> Round | Question | None:
+        """The round to play or the question to answer; None once the run has ended."""
+        core, now = self._core, self._time_s
+        if now is None:
+            return self._round_at(core.now)
+        if not self._timers_done:
+            self._timers_done = True
+            if repeats := core.advance(now):
+                return Round(now, sorted({offer.node for offer in repeats}, key=node_order), repeats)
+        while (question := core.question()) is None:
+            if core.state is RunState.ENDED:
+                return None
+            if not core.admit():
+                return self._round_at(self._next_moment_s(now))
+        return question
 
-    def tick(self, now: float, alive: dict[str, Status]) -> list[Message]:
-        if now < self._wake:
-            return []
-        self._wake = now + _REPEAT_S
-        for node in sorted(self._waiting):
-            if node not in alive or now - self._began > _PATIENCE_S:
-                self._waiting.remove(node)
-                self._core.lose(node, "silent", self._core.now)
-                self.mark_unreproducible(f"{node} did not answer in time")
-        if self._waiting:
-            return self._asked
-        if self._asked:
-            self._asked = []
-            self._play()
-        return self._ask(now, {name: s.boot for name, s in alive.items() if s.run == self._core.run})
+    def answer(self, question: Question, row: int | None = None) -> Round:
+        """The round that takes the task to its node. So on a clear link, each bit is in before the next question."""
+        offer = self._core.decide(question, row)
+        return Round(question.time_s, [offer.node], [offer])
 
-    def wake_at(self) -> float:
-        return self._wake
+    def hear(self, said: list[Said]) -> None:
+        """Takes what the last round's nodes said, in their order, and plays each message at its own time."""
+        now, hear = self._time_s, self._core.hear
+        assert now is not None
+        for message in sorted(said, key=_HELD_S, reverse=True):
+            hear(message, now - message.held_s)
 
-    def mark_unreproducible(self, why: str) -> None:
-        if self.reproducible and not self._core.ledger.ended:
-            self.reproducible = False
-            self._core.log(Note(self._core.now, "unreproducible", why))
+    def _next_moment_s(self, now: float) -> float:
+        core, needs = self._core, self._needs.values()
+        moment_s = min([core.wake_at(), *map(_URGENT_S, needs)])
+        # After the last task, the run itself waits for the places that results free.
+        if core.ledger.backlog or core.state is not RunState.RUNNING:
+            moment_s = min([moment_s, *map(_PLACE_S, needs)])
+        # The half spares a second round where an arrival is a rounding error away from its slot.
+        if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
+            return now + core.scenario.slot_s
+        return moment_s
 
-    def _play(self) -> None:
-        said = [message for node in sorted(self._steps, key=node_order) for message in self._steps[node].said]
-        self._steps = {}
-        try:
-            self._next = self._rounds.send(said)
-        except StopIteration:
-            self._next = None
-
-    def _ask(self, now: float, boots: dict[str, str]) -> list[Message]:
-        if self._next is None or self._core.ledger.ended:
-            return []
-        time_s, offers = self._next
-        # With every helper gone, `local` alone would race through the run.
-        deserted = boots.keys() <= {LOCAL} and len(self._expected) > 1
-        if offers is None and not self._core.stopping and (self._core.ledger.paused or deserted):
-            return []
-        if boots != self._boots:
-            if self._boots or boots.keys() != set(self._expected):
-                self.mark_unreproducible("the nodes present are not the scenario's from start to end")
-            self._boots = boots
-        self._slot = Slot(self._core.run, self._boot, self._slot.round + 1, time_s)
-        self._began = now
-        if offers is None:
-            self._waiting, self._asked = set(boots), [self._slot]
-        else:
-            self._waiting = {offer.node for offer in offers}
-            self._asked = [Turn(n, self._slot, [o for o in offers if o.node == n]) for n in sorted(self._waiting)]
-        return self._asked
+    def _round_at(self, time_s: float) -> Round:
+        self._time_s, self._timers_done = time_s, False
+        if self.every_slot:
+            return Round(time_s, list(self._needs))
+        return Round(time_s, [node for node, needs in self._needs.items() if needs.news_s <= time_s])

@@ -5,7 +5,6 @@ import json
 from pathlib import Path
 
 from toof_shared.model.scenario import Scenario
-from toof_task.core import closing_entries
 from toof_task.journal import Journal
 from toof_task.ledger import Ledger
 
@@ -27,7 +26,7 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
         if journal.get("identity") == identity and (testbed or not ledger.ended):
             current = journal
         else:
-            journal.append(closing_entries(ledger, ledger.time_s, "a new run began first"))
+            journal.append(ledger.closing_entries(ledger.time_s, "a new run began first"))
             journal.put("identity", None)
             earlier.append(journal)
     if current is None:
@@ -37,6 +36,7 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
 
 
 def recover(ledger: Ledger, journal: Journal) -> None:
+    """Rebuilds an empty ledger from its journal."""
     try:
         ledger.recover(journal.get("snapshot"), journal.read)
     except (LookupError, TypeError, AssertionError) as error:

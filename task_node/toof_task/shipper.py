@@ -4,15 +4,15 @@ import math
 
 from toof_shared.errors import ToofError
 from toof_shared.protocol.messages import Batch, Cursor, Message
+from toof_shared.protocol.timings import GATHER_BATCH_S, MISFIT_CURSOR_S, REPEAT_REQUEST_S
 from toof_task.journal import Journal
 
 _BATCH_BYTES = 256 << 10
-_GATHER_S = 0.1
-_REPEAT_S = 0.5
-_MISFIT_S = 10.0  # A stray or overtaken answer would not go on that long.
 
 
 class Shipper:
+    """Keeps one batch on its way, and repeats it until a cursor answers."""
+
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.stored = 1
@@ -26,9 +26,10 @@ class Shipper:
         return self.stored > self.journal.last
 
     def take(self, cursor: Cursor, now: float) -> None:
+        """Notes where the monitor stands."""
         if cursor.next > self.journal.last + 1 or cursor.next < self.journal.first():
             self._misfit_since = min(self._misfit_since, now)
-            if now - self._misfit_since < _MISFIT_S:
+            if now - self._misfit_since < MISFIT_CURSOR_S:
                 return
             raise ToofError(
                 f"the monitor's record of run {cursor.run} does not fit the journal: it wants entry {cursor.next}, "
@@ -39,13 +40,14 @@ class Shipper:
         self.stored = max(self.stored, min(cursor.stored, cursor.next))
         if cursor.next != self._next:
             self._next = cursor.next
-            self.wake_at = now if self._more else now + _GATHER_S
+            self.wake_at = now if self._more else now + GATHER_BATCH_S
 
     def tick(self, now: float) -> list[Message]:
+        """The next batch, if one is due."""
         if now < self.wake_at:
             return []
         self._next = max(self._next, self.journal.first())
         entries = [entry for _, entry in self.journal.read(self._next, _BATCH_BYTES)]
         self._more = not entries or self._next + len(entries) <= self.journal.last
-        self.wake_at = now + (_REPEAT_S if entries else _GATHER_S)
+        self.wake_at = now + (REPEAT_REQUEST_S if entries else GATHER_BATCH_S)
         return [] if self.is_done else [Batch(self.journal.run, self._next, entries)]

@@ -8,7 +8,9 @@ from toof_shared.model.signals import Series
 from toof_shared.model.trace_specs import TraceFile
 
 
-class Generator:
+class TaskSource:
+    """Task `index` always has the same size and complexity. Its time, `next_s`, moves only as the methods say."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.next_s = 0.0
         self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
@@ -19,13 +21,12 @@ class Generator:
             [at / arrivals.speedup for at in arrivals.read().times_s] if isinstance(arrivals, TraceFile) else []
         )
         self._limit = scenario.tasks or math.inf
-        self.resume(0, 0.0, scenario.rate)
+        self._index, self._rate = 0, scenario.rate
+        self._anchor_at(0.0)
 
-    def resume(self, index: int, time_s: float, rate: float) -> None:
-        """Task `index` of the scenario comes at `time_s`, and the rest follow at `rate`."""
-        self._index = self._anchor = index
-        self._anchor_s, self._rate = time_s, rate
-        self._schedule()
+    @property
+    def is_spent(self) -> bool:
+        return self._index >= self._limit
 
     def pop(self) -> tuple[float, float]:
         """The size and complexity of the task due at `next_s`."""
@@ -34,9 +35,27 @@ class Generator:
         self._schedule()
         return task
 
-    @property
-    def is_spent(self) -> bool:
-        return self._index >= self._limit
+    def resume(self, *, generated: int, last_s: float, rate: float) -> None:
+        """Carries on after so many tasks, the last of which came at `last_s`."""
+        self._index, self._rate = max(0, generated - 1), rate
+        self._anchor_at(last_s)
+        self._index = generated
+        self._schedule()
+
+    def drop_debt(self, now: float) -> None:
+        """If tasks are overdue, one comes now and the rest keep their gaps. A task still to come keeps its time."""
+        if self.next_s < now:
+            self._anchor_at(now)
+
+    def set_rate(self, rate: float, now: float) -> None:
+        """What is left of the wait for the next task shrinks or grows with the rate."""
+        left_s = max(0.0, self.next_s - now) * self._rate / rate
+        self._rate = rate
+        self._anchor_at(now + left_s)
+
+    def _anchor_at(self, time_s: float) -> None:
+        self._anchor, self._anchor_s = self._index, time_s
+        self._schedule()
 
     def _schedule(self) -> None:
         # From an anchor, since adding gap to gap would drift off the signals' periods.

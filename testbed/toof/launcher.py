@@ -90,9 +90,18 @@ class Launcher:
             label = group[0] if len(group) == 1 else f"the process of {group[0]} and {len(group) - 1} more"
             start(label, "helper", scenario, *(f"--name={name}" for name in group))
         start(
-            "task-node", "task-node", scenario, "--journal", str(journal), "--testbed", str(journal / "testbed"),
-            "--wait", "60", "--run-id", self._run_id,
-        )  # fmt: skip
+            "task-node",
+            "task-node",
+            scenario,
+            "--journal",
+            str(journal),
+            "--testbed",
+            str(journal / "testbed"),
+            "--wait",
+            "60",
+            "--run-id",
+            self._run_id,
+        )
 
     def _is_running(self) -> bool:
         for name, child in list(self._children.items()):

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from toof import run_folder, scenarios
-from toof_helper.core import HelperCore, Said
+from toof_helper.core import HelperCore
+from toof_helper.lockstep import Stepper
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.sums import TaskFacts
@@ -19,12 +20,15 @@ from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Entry, Outcome, Start
-from toof_shared.protocol.messages import Report
+from toof_shared.protocol.messages import Report, Said
 from toof_task.core import TaskCore
+from toof_task.deciding import Question
 from toof_task.guarded_policy import policy_for
+from toof_task.learners import Learners
 from toof_task.ledger import Ledger
-from toof_task.lockstep import rounds
+from toof_task.lockstep import Round, Rounds
 from toof_task.policies import OPTIMAL, Policy
+from toof_task.run_state import Change
 
 DEFAULT_TASKS = 2000
 _APPLY_EVERY = 256  # Entries.
@@ -43,53 +47,58 @@ class Optimal(Policy):
 
 
 class Simulation:
+    """One simulated run. `run` lets the scenario's policy decide; `question` and `answer` let the caller."""
+
     def __init__(self, scenario: Scenario) -> None:
         if scenario.workload.arrivals == "none":
             raise InputError("the generator is off, so there is nothing to simulate; give a rate")
         if scenario.policy.name == OPTIMAL and not scenario.has_true_weights():
             raise InputError("the policy 'optimal' needs true weights, which only nodes with `feedback: logit` have")
-        self.scenario = scenario.model_copy(update={"clock": "lockstep", "tasks": scenario.tasks or DEFAULT_TASKS})
+        self.tasks = scenario.tasks or DEFAULT_TASKS
+        self.scenario = scenario.model_copy(update={"clock": "lockstep", "tasks": self.tasks})
         self.run_id = new_run_id()
         self.helpers = {
             name: HelperCore(self.scenario, name, run=self.run_id, boot="sim", lockstep=True)
             for name in scenario.node_names()
         }
-        ledger = Ledger(
+        learners = Learners(
             self.scenario, lambda s, name: Optimal(self.helpers) if name == OPTIMAL else policy_for(s, name)
         )
-        self.policy = ledger.policy(scenario.policy.name).inner
-        self._core = TaskCore(self.scenario, self.run_id, ledger, lockstep=True)
+        self.policy = learners[scenario.policy.name].inner
+        self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, learners))
+        self.core.log(Start(0.0, self.scenario.resolved(), version=version("toof"), started_at=time.time()))
+        self.core.change(Change.BEGIN, 0.0)
+        self._steppers = {name: Stepper(helper) for name, helper in self.helpers.items()}
+        self._rounds = Rounds(self.core, self._steppers)
+        self._reports: list[Report] = []
+
+    def question(self) -> Question | None:
+        """Plays on until a task needs a choice. None once the run has ended."""
+        while isinstance(coming := self._rounds.next(), Round):
+            self._play(coming)
+        return coming
+
+    def answer(self, question: Question, row: int | None = None) -> None:
+        """Sends the task to the candidate in this row, or where the scenario's policy says."""
+        self._play(self._rounds.answer(question, row))
 
     def play(self) -> Iterator[list[Entry] | Report]:
-        """What a monitor would hear: the journal in pieces, and the helpers' reports."""
-        core, helpers = self._core, self.helpers
-        core.log(Start(0.0, self.scenario.resolved(), version("toof"), time.time()))
-        order = {name: index for index, name in enumerate(helpers)}
-        slots = rounds(core)
-        now, offers = next(slots)
-        with suppress(StopIteration):
-            while True:
-                said: list[Said] = []
-                if offers is None:
-                    for helper in helpers.values():
-                        said += helper.tick(now)
-                        if helper.has_news:
-                            yield self._take_entries()  # While the helper still remembers the weights it had.
-                            yield helper.report()
-                else:
-                    for offer in sorted(offers, key=lambda o: order[o.node]) if len(offers) > 1 else offers:
-                        said += helpers[offer.node].take(offer, now)
-                if len(core.entries) >= _APPLY_EVERY:
-                    yield self._take_entries()
-                now, offers = slots.send(said)
-        yield self._take_entries()
+        """Runs to the end, and yields what a monitor would hear: the helpers' reports, and the journal in pieces."""
+        core = self.core
+        while question := self.question():
+            self.answer(question)
+            if self._reports or len(core.entries) >= _APPLY_EVERY:
+                yield from self._take_news()
+        yield from self._take_news()
 
     def run(self, record: Record | None = None, on_end: Callable[[Outcome, TaskFacts], None] | None = None) -> Recorder:
-        """`on_end` is told of each task as it ends."""
-        recorder = Recorder(self.run_id, record, lambda node, model: self.helpers[node].preferences.models.get(model))
+        """Runs to the end, and returns the recorder that has the figures. `on_end` is told of each task as it ends."""
+        truths: dict[tuple[str, str], list[float]] = {}
+        recorder = Recorder(self.run_id, record, lambda node, model: truths.get((node, model)))
         recorder.on_end = on_end
         for heard in self.play():
             if isinstance(heard, Report):
+                truths.update({(heard.node, model): weights for model, weights in heard.models.items()})
                 recorder.note_injections(heard)
             else:
                 recorder.apply(heard)
@@ -100,14 +109,26 @@ class Simulation:
         recorder.commit()
         return recorder
 
-    def run_into(self, folder: Path) -> dict[str, Any]:
+    def run_into(self, folder: Path, on_end: Callable[[Outcome, TaskFacts], None] | None = None) -> dict[str, Any]:
+        """Records the run in a new folder, and returns its summary."""
         run_folder.claim(folder, self.scenario)
         with closing(Record(folder)) as record:
-            return self.run(record).summary()
+            return self.run(record, on_end).summary()
 
-    def _take_entries(self) -> list[Entry]:
-        entries, self._core.entries = self._core.entries, []
-        return entries
+    def _play(self, coming: Round) -> None:
+        time_s, nodes, offers = coming
+        said: list[Said] = []
+        for node in nodes:
+            stepper = self._steppers[node]
+            said += stepper.play(time_s, offers and [offer for offer in offers if offer.node == node])
+            if stepper.core.needs_report:
+                self._reports.append(stepper.core.report())
+        self._rounds.hear(said)
+
+    def _take_news(self) -> list[list[Entry] | Report]:
+        news: list[list[Entry] | Report] = [*self._reports, self.core.entries]
+        self._reports, self.core.entries = [], []
+        return news
 
 
 def simulate(

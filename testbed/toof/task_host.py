@@ -28,6 +28,8 @@ log = logging.getLogger("toof")
 
 
 class TaskHost:
+    """A `Node` made of two. What passes between them never goes by the broker."""
+
     def __init__(self, task: TaskNode, local: HelperNode) -> None:
         self.task, self.local = task, local
 
@@ -46,9 +48,11 @@ class TaskHost:
         return min(self.task.wake_at(), self.local.wake_at())
 
     def finish(self, job: Job, now: float) -> list[Message]:
+        """A worker has done one of `local`'s jobs."""
         return self._from_local(self.local.finish(job, now), now)
 
     def from_task(self, messages: list[Message], now: float) -> list[Message]:
+        """Hands `local` what is meant for it, and returns what is for the broker."""
         out: list[Message] = []
         for message in messages:
             for_local = isinstance(message, Offer | Turn) and message.node == LOCAL
@@ -80,9 +84,16 @@ async def serve(
         journal, earlier = open_journals(folder, scenario, testbed, run_id or new_run_id())
         now, boot = asyncio.get_running_loop().time(), secrets.token_hex(4)
         task = TaskNode(
-            scenario, journal, boot=boot, now=now, epoch_s=time.time(), version=version("toof"),
-            wait_s=wait_s, earlier=earlier,
-        )  # fmt: skip
+            scenario,
+            journal,
+            boot=boot,
+            now=now,
+            epoch_s=time.time(),
+            version=version("toof"),
+            wait_s=wait_s,
+            earlier=earlier,
+            warn=QuietLog().warn,
+        )
         await _run(scenario, TaskHost(task, HelperNode(scenario, LOCAL, boot, now)), address)
         for shipper in task.shippers.values():
             shipper.journal.close(delete=shipper.is_done and shipper.journal is not journal)
@@ -93,7 +104,7 @@ async def serve(
 
 
 async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> None:
-    task, loop, quiet = host.task, asyncio.get_running_loop(), QuietLog()
+    task, loop = host.task, asyncio.get_running_loop()
     topics = [*map(wire.topic, HEARS), wire.topic(Inject, LOCAL), wire.topic(Reset, LOCAL)]
     link = Link(address.as_account("task-node"), topics, task.dropped, will=host.local.farewell(lost=True))
     service = Service(host, link, task.dropped)
@@ -101,18 +112,6 @@ async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> No
     async def watch() -> None:
         while not task.is_finished(loop.time()):
             await asyncio.sleep(0.1)
-            if absent := task.take_absent():
-                log.warning(
-                    "going on without %s, which may still join; under Compose, `toof compose SCENARIO` writes a file "
-                    "with all of a scenario's helpers",
-                    ", ".join(absent[:5]) + f" and {len(absent) - 5} more" * (len(absent) > 5),
-                )
-            if task.is_behind(loop.time()):
-                quiet.warn(
-                    "rate",
-                    f"this machine holds {task.rate_held:.0f} tasks a second of the {task.rate_asked():g} asked for, "
-                    "so latency and staleness are its own; lower --rate, or use --clock lockstep",
-                )
         service.call(lambda now: [*task.announce(now), host.local.farewell(lost=False)])
         service.stop()
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from toof_monitor.record.tables import read_meta
-from toof_shared.model.arrays import Scaler
-from toof_shared.model.logit import NAMES
+from toof_shared.model.features import NAMES, Scaler
 from toof_shared.model.scenario import Features
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
@@ -35,7 +34,7 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
     offer = dict(zip((column[0] for column in cursor.description), row, strict=True))
     nodes = offer.pop("nodes").split()
     scaler = Scaler(Features.model_validate(read_meta(db, "scenario").get("features", {})))
-    values = scaler.unscale(np.frombuffer(offer["features"], "<f4").astype(float).reshape(len(nodes), -1))
+    values = [scaler.unscale(row) for row in np.frombuffer(offer["features"], "<f4").reshape(len(nodes), -1).tolist()]
     features, scores, truths = (_numbers(offer.pop(key)) for key in ("features", "scores", "truths"))
     width, count = len(NAMES), len(nodes)
     unknown: list[float | None] = [None] * count
@@ -44,7 +43,7 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
         {
             "node": node,
             "features": features[width * at : width * (at + 1)],
-            "values": dict(zip(NAMES, (values[at].round(3) + 0.0).tolist(), strict=True)),
+            "values": {name: round(value, 3) + 0.0 for name, value in zip(NAMES, values[at], strict=True)},
             "estimate": scores[at],
             "bonus": scores[count + at],
             "truth": truths[at],

@@ -7,19 +7,21 @@ from collections.abc import Callable
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.tables import Record
 from toof_shared.errors import InputError
-from toof_shared.limits import MAX_NODES, SILENT_S
+from toof_shared.limits import MAX_NODES
 from toof_shared.protocol.entries import Decision, Entry, Start
 from toof_shared.protocol.messages import Batch, Confirm, Cursor, Message, Report, Status, TaskNodeState
 from toof_shared.protocol.roster import Roster
+from toof_shared.protocol.timings import COMMIT_S, REPEAT_REQUEST_S, SILENT_S
 
 HEARS = (Status, Report, Confirm, TaskNodeState, Batch)
 
-_COMMIT_S = 1.0
 _MODELS_A_NODE = 256
 _OPEN_RUNS = 8
 
 
 class MonitorNode:
+    """A `Node`, with a recorder for each run that it is hearing of."""
+
     def __init__(self, open_record: Callable[[str], Record]) -> None:
         self.dropped: Counter[str] = Counter()
         self.roster = Roster()
@@ -31,7 +33,7 @@ class MonitorNode:
         self._open_record = open_record
         self._recorders: dict[str, Recorder] = {}
         self._models: dict[str, dict[str, list[float]]] = {}
-        self._missed_since: dict[tuple[str, str], float] = {}
+        self._misses: Counter[tuple[str, str]] = Counter()  # Batches held up for want of these weights.
         self._reported_at: dict[str, float] = {}
         self._commit_at = 0.0
 
@@ -56,7 +58,7 @@ class MonitorNode:
             if reason := self.roster.observe(message, now):
                 self.dropped[reason] += 1
         elif isinstance(message, Batch):
-            return self._take(message, now)
+            return self._take(message)
         elif isinstance(message, Report):
             self._hear_report(message, now)
         elif isinstance(message, TaskNodeState):
@@ -67,7 +69,7 @@ class MonitorNode:
 
     def tick(self, now: float) -> list[Message]:
         if now >= self._commit_at:
-            self._commit_at = now + _COMMIT_S
+            self._commit_at = now + COMMIT_S
             self.commit()
         return []
 
@@ -75,6 +77,7 @@ class MonitorNode:
         return self._commit_at
 
     def commit(self) -> None:
+        """Puts all that has been heard on disk."""
         for recorder in self._recorders.values():
             if recorder.stored < recorder.next or (recorder.record and any(recorder.record.rows.values())):
                 recorder.commit()
@@ -125,7 +128,7 @@ class MonitorNode:
                     recorder.note_injections(report)
         return self._recorders[run]
 
-    def _take(self, batch: Batch, now: float) -> list[Message]:
+    def _take(self, batch: Batch) -> list[Message]:
         try:
             recorder = self._recorder(batch.run)
         except InputError:  # For the run going on, `_hear_task_node` reports this and stops.
@@ -137,7 +140,7 @@ class MonitorNode:
                 if not _is_sound(entry, seq):
                     self.dropped["malformed"] += 1
                     break
-                if isinstance(entry, Decision) and self._awaits_truth(recorder, entry, now):
+                if isinstance(entry, Decision) and self._awaits_truth(recorder, entry):
                     break
                 ready.append(entry)
             recorder.apply(ready)
@@ -145,15 +148,17 @@ class MonitorNode:
             recorder.commit()
         return [Cursor(batch.run, recorder.next, recorder.stored)]
 
-    def _awaits_truth(self, recorder: Recorder, decision: Decision, now: float) -> bool:
+    def _awaits_truth(self, recorder: Recorder, decision: Decision) -> bool:
         """A monitor that has just come back gives the helpers a moment to report, so that it can score the gap."""
         if recorder.referee.weights(decision):
             return False
         missing = [key for key in zip(decision.nodes, decision.models, strict=True) if key[1]]
         missing = [key for key in missing if recorder.weights(*key) is None]
-        if len(self._missed_since) > 2 * MAX_NODES:
-            self._missed_since.clear()
-        return now - max([self._missed_since.setdefault(key, now) for key in missing], default=-math.inf) < SILENT_S
+        if len(self._misses) > 2 * MAX_NODES:
+            self._misses.clear()
+        self._misses.update(missing)
+        # Counted in batches, since `local` cannot report while the task node's policy keeps it from sending either.
+        return any(self._misses[key] <= SILENT_S / REPEAT_REQUEST_S for key in missing)
 
 
 def _is_sound(entry: Entry, seq: int) -> bool:

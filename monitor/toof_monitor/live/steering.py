@@ -10,9 +10,7 @@ from toof_shared.errors import suggest
 from toof_shared.model.fields import node_order
 from toof_shared.model.injection import Injection
 from toof_shared.protocol.messages import Confirm, Control, Inject, Message, Reset, Submit
-
-_REPEAT_S = 0.5
-_TRIES = 6
+from toof_shared.protocol.timings import GIVE_UP_ON_REQUEST_S, REPEAT_REQUEST_S
 
 
 class Refusal(Exception):
@@ -28,6 +26,8 @@ def new_id() -> str:
 
 
 class Steering:
+    """Its methods return the nodes that confirmed, or raise `Refusal`."""
+
     def __init__(self, monitor: MonitorNode, send: Callable[[Message], None]) -> None:
         self._monitor = monitor
         self._send = send
@@ -66,13 +66,13 @@ class Steering:
         # Two callers may submit one id at once; they share the answer.
         answer = self._waiting.setdefault((node, request.id), asyncio.get_running_loop().create_future())
         try:
-            for _ in range(_TRIES):
+            for _ in range(round(GIVE_UP_ON_REQUEST_S / REPEAT_REQUEST_S)):
                 self._send(request)
-                if (await asyncio.wait([answer], timeout=_REPEAT_S))[0]:
+                if (await asyncio.wait([answer], timeout=REPEAT_REQUEST_S))[0]:
                     return answer.result()
         finally:
             self._waiting.pop((node, request.id), None)
-        raise Refusal(504, f"{node} is silent: it did not confirm within {_TRIES * _REPEAT_S:g} s")
+        raise Refusal(504, f"{node} is silent: it did not confirm within {GIVE_UP_ON_REQUEST_S:g} s")
 
     async def _ask_all(self, requests: Sequence[Inject | Reset]) -> None:
         for answer in await asyncio.gather(*(self.ask(r.node, r) for r in requests), return_exceptions=True):

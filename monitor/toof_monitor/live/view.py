@@ -5,10 +5,10 @@ from typing import Any
 
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.sums import Sums
-from toof_shared.limits import SILENT_S
+from toof_shared.model.features import NAMES
 from toof_shared.model.fields import node_order
 from toof_shared.model.injection import describe
-from toof_shared.model.logit import NAMES
+from toof_shared.protocol.timings import SILENT_S
 
 RECENT_S = 5
 

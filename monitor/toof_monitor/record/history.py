@@ -10,6 +10,8 @@ POINTS = 120
 
 
 class History:
+    """`recent` and `whole` are series of sums; `closed` is the total of all but the current second."""
+
     def __init__(self) -> None:
         self.recent: deque[Sums] = deque(maxlen=POINTS)
         self.whole: list[Sums] = []

@@ -13,9 +13,22 @@ from toof_shared.errors import InputError
 from toof_shared.files import store
 
 COLUMNS = (
-    "task", "time_s", "node", "happy", "regret", "outcome", "latency_s",
-    "size_kb", "complexity", "queue_length", "cpu_ghz", "cqi", "offers", "policy", "reason",
-)  # fmt: skip
+    "task",
+    "time_s",
+    "node",
+    "happy",
+    "regret",
+    "outcome",
+    "latency_s",
+    "size_kb",
+    "complexity",
+    "queue_length",
+    "cpu_ghz",
+    "cqi",
+    "offers",
+    "policy",
+    "reason",
+)
 
 _TASKS = """
 SELECT a.task, a.time_s, o.node, b.happy, o.regret, coalesce(e.outcome, 'pending'), e.latency_s,

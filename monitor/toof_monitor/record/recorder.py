@@ -4,6 +4,7 @@ import json
 import sqlite3
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,18 @@ from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, N
 from toof_shared.protocol.messages import Report
 
 _HALF = np.dtype("<f4")
+# The fields of an entry that its table has as they are, in the table's order.
+_OFFER_COLUMNS = attrgetter(
+    "time_s", "task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s"
+)
+_OUTCOME_COLUMNS = attrgetter(
+    "time_s", "task", "attempt", "outcome", "reason", "latency_s", "queued_s", "started_s", "finished_s"
+)
 
 
 class Recorder:
+    """`next` is the number of the entry that it wants, and those before `stored` are on disk."""
+
     def __init__(self, run: str, record: Record | None, truth: Truth) -> None:
         """With no record it only keeps the figures."""
         self.run, self.record = run, record
@@ -36,12 +46,14 @@ class Recorder:
             self._resume(record)
 
     def weights(self, node: str, model: str) -> list[float] | None:
+        """A node's true weights, which are recorded the first time they are used."""
         if (node, model) not in self._used and (weights := self._truth(node, model)):
             self._used[node, model] = weights
             self._row("models", node, model, json.dumps(weights))
         return self._used.get((node, model))
 
     def apply(self, entries: Sequence[Entry]) -> None:
+        """Takes the journal's next entries."""
         row = self._row
         verdicts = iter(self.referee.judge([entry for entry in entries if type(entry) is Decision]))
         for entry in entries:
@@ -67,8 +79,11 @@ class Recorder:
             elif type(entry) is Start:
                 self._start(seq, entry)
             self.next = seq + 1
+        if entries:
+            self.about["span_s"] = entries[-1].time_s
 
     def note_injections(self, report: Report) -> None:
+        """Records those of one node."""
         for applied in report.injections:
             changes = json.dumps(applied.injection.changes())
             self._row("injections", report.node, applied.id, applied.start_s, applied.end_s, changes)
@@ -76,6 +91,7 @@ class Recorder:
                 self.about["reproducible"] = False
 
     def summary(self) -> dict[str, Any]:
+        """The run so far."""
         return {**self.about, **self.history.total().summary(), "pending": len(self.open)}
 
     def commit(self) -> None:
@@ -121,8 +137,8 @@ class Recorder:
         }
         self._row("notes", seq, start.time_s, "started", "")
         if self.record:
-            facts = {"run": self.run, "seed": scenario["seed"], "scenario": scenario}
-            for key, value in (facts | {"version": start.version, "started_at": start.started_at}).items():
+            meta = {"run": self.run, "seed": scenario["seed"], "scenario": scenario}
+            for key, value in (meta | {"version": start.version, "started_at": start.started_at}).items():
                 self.record.put(key, value)
 
     def _note(self, seq: int, note: Note) -> None:
@@ -134,30 +150,25 @@ class Recorder:
         elif note.what in ("ended", "restarted"):
             self.about["ended"] = note.value or None
 
-    def _decision(self, seq: int, d: Decision, verdict: Verdict | None) -> None:
-        facts = self.open.get(d.task) or TaskFacts()
-        facts.node, facts.queue_length, facts.stale_s, facts.happy = d.node, d.queue_length, d.stale_s, None
+    def _decision(self, seq: int, decision: Decision, verdict: Verdict | None) -> None:
+        facts = self.open.get(decision.task) or TaskFacts()
+        facts.node, facts.happy = decision.node, None
+        facts.queue_length, facts.stale_s = decision.queue_length, decision.stale_s
         facts.regret, facts.p_best, facts.p_random, truths = verdict or (None, 0.0, 0.0, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.
-            small, cut = np.frombuffer(d.features + d.scores, FLOAT).astype(_HALF).tobytes(), len(d.features) // 2
-            self.record.rows["offers"].append(
-                (
-                    seq, d.time_s, d.task, d.attempt, d.node, d.boot, d.policy, d.queue_length, d.cpu_ghz, d.cqi,
-                    d.stale_s, facts.regret, " ".join(d.nodes), small[:cut], small[cut:], truths,
-                )
-            )  # fmt: skip
+            small = np.frombuffer(decision.features + decision.scores, FLOAT).astype(_HALF).tobytes()
+            cut = len(decision.features) // 2
+            why = " ".join(decision.nodes), small[:cut], small[cut:], truths
+            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why)
 
-    def _outcome(self, seq: int, o: Outcome) -> None:
-        facts = self.open.pop(o.task, None) or TaskFacts()
-        self.history.at(o.time_s).add(facts, o.outcome, o.latency_s)
-        self._row(
-            "outcomes", seq, o.time_s, o.task, o.attempt, o.outcome, o.reason, o.latency_s,
-            o.queued_s, o.started_s, o.finished_s,
-        )  # fmt: skip
+    def _outcome(self, seq: int, outcome: Outcome) -> None:
+        facts = self.open.pop(outcome.task, None) or TaskFacts()
+        self.history.at(outcome.time_s).add(facts, outcome.outcome, outcome.latency_s)
+        self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome))
         if facts.ticket:
-            answer = {"task": o.task, "outcome": o.outcome, "reason": o.reason, "latency_s": o.latency_s}
+            answer = {key: getattr(outcome, key) for key in ("task", "outcome", "reason", "latency_s")}
             answer |= {"node": facts.node or None, "happy": facts.happy}
-            self._row("tickets", facts.ticket, json.dumps(answer), o.payload)
+            self._row("tickets", facts.ticket, json.dumps(answer), outcome.payload)
         if self.on_end:
-            self.on_end(o, facts)
+            self.on_end(outcome, facts)

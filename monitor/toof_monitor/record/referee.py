@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT, Array
-from toof_shared.model.logit import NAMES
+from toof_shared.model.features import NAMES, sigmoid
 from toof_shared.protocol.entries import Decision
 
 # The true weights of (node, model), or None if they are not known.
@@ -18,6 +18,8 @@ _LINEUPS = 512
 
 
 class Referee:
+    """Scores decisions against the best that could have been chosen."""
+
     def __init__(self, truth: Truth) -> None:
         self._truth = truth
         self._tables: dict[tuple[str, ...], bytes] = {}
@@ -34,10 +36,10 @@ class Referee:
         starts = [0, *accumulate(counts[:-1])]
         best = np.maximum.reduceat(scores, starts)
         regret = best - scores[[start + d.nodes.index(d.node) for start, d in zip(starts, known, strict=True)]]
-        by_chance = np.add.reduceat(_sigmoid(scores), starts) / counts
+        by_chance = np.add.reduceat(sigmoid(scores, np.tanh), starts) / counts
         packed = scores.astype("<f4").tobytes()
         truths = [packed[4 * start : 4 * (start + count)] for start, count in zip(starts, counts, strict=True)]
-        verdicts = zip(regret.tolist(), _sigmoid(best).tolist(), by_chance.tolist(), truths, strict=True)
+        verdicts = zip(regret.tolist(), sigmoid(best, np.tanh).tolist(), by_chance.tolist(), truths, strict=True)
         return [next(verdicts) if table else None for table in tables]
 
     def weights(self, decision: Decision) -> bytes:
@@ -59,7 +61,3 @@ class Referee:
 
 def _rows(tables: list[bytes]) -> Array:
     return np.frombuffer(b"".join(tables), FLOAT).reshape(-1, len(NAMES))
-
-
-def _sigmoid(z: Array) -> Array:
-    return 0.5 + 0.5 * np.tanh(z / 2)

@@ -26,6 +26,8 @@ class TaskFacts:
 
 @dataclass(slots=True)
 class Sums:
+    """Over the tasks that ended in one span of time."""
+
     start_s: float = 0.0
     span_s: float = 0.0
     bits: int = 0
@@ -42,6 +44,7 @@ class Sums:
     latencies: Counter[int] = field(default_factory=Counter)
 
     def add(self, facts: TaskFacts, outcome: str, latency_s: float | None) -> None:
+        """Counts one task."""
         self.outcomes[outcome] += 1
         if facts.node:
             self.nodes[facts.node] += 1
@@ -60,6 +63,7 @@ class Sums:
             self.latencies[round(math.log(latency_s + 1e-9) / _BIN)] += 1
 
     def absorb(self, *others: "Sums") -> "Sums":
+        """Adds the others to this one."""
         for other in others:
             for name in _SUMS:
                 setattr(self, name, getattr(self, name) + getattr(other, name))

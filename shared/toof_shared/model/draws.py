@@ -1,6 +1,7 @@
 """Random streams keyed by (seed, node, purpose), so that no stream depends on how another is used."""
 
 import hashlib
+import math
 from itertools import repeat, starmap
 from random import Random
 
@@ -14,13 +15,13 @@ def derive_seed(seed: int, *key: object) -> int:
 class Draws:
     """Uniform numbers in [0, 1). Any index can be read, so a restarted node finds its place at once."""
 
-    __slots__ = ("_block", "_key", "_next", "_values")
+    __slots__ = ("_block", "_key", "_values", "taken")
 
     def __init__(self, seed: int, node: str, purpose: str) -> None:
         self._key = derive_seed(seed, node, purpose)
         self._block = -1
         self._values: list[float] = []
-        self._next = 0
+        self.taken = 0  # By `next`.
 
     def at(self, index: int) -> float:
         block = index // BLOCK
@@ -33,5 +34,9 @@ class Draws:
         return list(starmap(Random(self._key << 64 | number).random, repeat((), BLOCK)))
 
     def next(self) -> float:
-        self._next += 1
-        return self.at(self._next - 1)
+        self.taken += 1
+        return self.at(self.taken - 1)
+
+    def exponential(self) -> float:
+        """The next draw as a wait in a Poisson stream of rate 1."""
+        return -math.log(1 - self.next())

@@ -10,6 +10,7 @@ from toof_shared.errors import InputError
 
 NAME_PATTERN = r"^[a-z0-9_-]{1,64}$"
 LOCAL = "local"
+BITS_PER_KB = 8000
 SERVICE_NAMES = ("task-node", "monitor", "operator", "broker")
 
 _DURATION_PART = r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)\s*"

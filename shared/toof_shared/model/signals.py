@@ -35,6 +35,17 @@ class Series:
             self._extend(index)
         return self._values[index % len(self._values)]
 
+    def stretch(self, index: int) -> tuple[float, int]:
+        """The value at this step, and a later step before which it does not change."""
+        while index >= self._end:
+            self._extend(index)
+        values = self._values
+        first = at = index % len(values)
+        value, last = values[at], len(values) - 1
+        while at < last and values[at + 1] == value:
+            at += 1
+        return value, index + at - first + 1
+
     def _extend(self, index: int) -> None:
         spec = self._spec
         assert isinstance(spec, Uniform | Walk)
@@ -95,15 +106,14 @@ class Signal:
             self._period_s = spec.period_s or slot_s
         elif isinstance(spec, Trace):
             self._period_s = spec.step_s or slot_s
-        self._series = Series(spec, seed, node, quantity, int(start_s / self._period_s)).at
+        self._series = Series(spec, seed, node, quantity, int(start_s / self._period_s))
         self.value = self.until = -math.inf
         self.at(start_s)
 
     def at(self, time_s: float) -> float:
         if time_s >= self.until:
-            index = int(time_s / self._period_s + 2 * _NUDGE)
-            self.value = self._series(index)
-            self.until = (index + 1 - _NUDGE) * self._period_s
+            self.value, end = self._series.stretch(int(time_s / self._period_s + 2 * _NUDGE))
+            self.until = (end - _NUDGE) * self._period_s
         return self.value
 
 

@@ -1,17 +1,15 @@
 """The journal's entries: all that happens to a task, in the order in which the task node saw it."""
 
 import struct
-from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from toof_shared.model.logit import NAMES
+from toof_shared.model.features import NAMES
 from toof_shared.protocol.wire_types import Amount, Count, Id, Name, Payload, Text, Time, on_the_wire
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Start:
     """Always the first entry."""
 
@@ -27,8 +25,9 @@ class Start:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Arrival:
+    """A new task."""
+
     time_s: Time
     task: Count
     size_kb: Amount
@@ -39,7 +38,6 @@ class Arrival:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Decision:
     """An offer and why it was made. The arrays are little-endian float64."""
 
@@ -71,7 +69,6 @@ class Decision:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class LearnedBit:
     """A bit, and the one update that the policy made from it."""
 
@@ -84,7 +81,6 @@ class LearnedBit:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Withdrawal:
     """An offer given up on."""
 
@@ -96,7 +92,6 @@ class Withdrawal:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Outcome:
     """A task's end. The fields from `attempt` on are set if a helper sent a result."""
 
@@ -114,7 +109,6 @@ class Outcome:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Note:
     """A change to the run itself."""
 

@@ -4,7 +4,7 @@ These are plain dataclasses so that the simulator pays nothing for validation; `
 the network against the same annotations.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Annotated, Literal, Protocol
 
 from pydantic import Field
@@ -15,9 +15,10 @@ from toof_shared.model.injection import Injection
 from toof_shared.protocol.entries import Entry
 from toof_shared.protocol.wire_types import Amount, Count, Counts, Id, Name, Payload, Score, Text, Time, on_the_wire
 
+NodeState = Literal["online", "offline", "left", "lost"]  # Offline: by an injection.
+
 
 @on_the_wire
-@dataclass(slots=True)
 class Status:
     """A helper's state: on change, and at least every second. Its will is a status with the state `lost`."""
 
@@ -29,13 +30,13 @@ class Status:
     cpu_ghz: Amount
     cqi: Annotated[int, Field(ge=1, le=15)]
     load: Amount = 0.0
-    state: Literal["online", "offline", "left", "lost"] = "online"  # Offline: by an injection.
+    state: NodeState = "online"
     model: Id = ""  # Stands for the weights in force; only the referee learns what they are.
     run: Id = ""
+    held_s: Time = 0.0  # Lockstep only: how long before its round it reached the task node.
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Offer:
     """A task for one helper. It is repeated until its result is in, and must be run only once."""
 
@@ -50,7 +51,6 @@ class Offer:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Bit:
     """The answer to an offer, sent on receipt. `happy: null` is a refusal by a full node."""
 
@@ -61,10 +61,11 @@ class Bit:
     happy: bool | None
     room: Count
     queue_length: Count | None = None  # Fresher than the last status, and at the cost of no message.
+    seq: Count | None = None  # That of the last status before it, which shows if a later one has overtaken it.
+    held_s: Time = 0.0  # As in a status.
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Result:
     """A finished task. The three times are on the helper's own clock."""
 
@@ -77,14 +78,17 @@ class Result:
     finished_s: Time
     happy: bool | None = None  # The bit again, in case it was lost or overtaken.
     transfer_s: Time = 0.0
-    held_s: Time = 0.0  # Lockstep only: how long the result waited for its slot.
     error: Text = ""
     payload: Payload = b""
     queue_length: Count | None = None  # As in a bit.
+    seq: Count | None = None  # As in a bit.
+    held_s: Time = 0.0  # As in a status.
+
+
+Said = Status | Bit | Result  # What a helper says to the task node, over the link that injections shape.
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Applied:
     """An injection as its node keeps it. The times are the run's."""
 
@@ -96,7 +100,6 @@ class Applied:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Report:
     """What a helper tells only the monitor: its true weights and its injections."""
 
@@ -111,7 +114,6 @@ class Report:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Inject:
     """Asks a node to apply an injection. A repeated id is confirmed again, not applied again."""
 
@@ -121,7 +123,6 @@ class Inject:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Reset:
     """Ends one injection of a node, or all of them."""
 
@@ -131,7 +132,6 @@ class Reset:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Confirm:
     """A node's answer to a request with the same id."""
 
@@ -141,7 +141,6 @@ class Confirm:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Evict:
     """Tells a helper that another one already has its name."""
 
@@ -149,21 +148,22 @@ class Evict:
     boot: Id
 
 
+BeaconState = Literal["starting", "running", "paused", "draining", "ended"]
+
+
 @on_the_wire
-@dataclass(slots=True)
 class Beacon:
     """The task node's heartbeat, by which helpers join the run and set their clocks."""
 
     run: Name
     boot: Id
     clock: Clock
-    state: Literal["starting", "running", "paused", "draining", "ended"]
+    state: BeaconState
     time_s: Time
     uptime_s: Time
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Slot:
     """Lockstep: every node advances to this time and answers with a step."""
 
@@ -174,9 +174,8 @@ class Slot:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Turn:
-    """Lockstep: one node takes these offers and answers with a step."""
+    """Lockstep: one node advances to the slot's time, takes these offers, and answers with a step."""
 
     node: Name
     slot: Slot
@@ -184,18 +183,19 @@ class Turn:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Step:
-    """Lockstep: all that a node has to say in one round."""
+    """Lockstep: all that a node has to say in one round, and when it next needs one. Without that, every slot."""
 
     node: Name
     boot: Id
     slot: Slot
-    said: list[Status | Bit | Result]
+    said: list[Said]
+    news_s: Time | None = None  # Before this it has nothing to say, so rounds may pass it by.
+    place_s: Time | None = None  # Before this it tells of no free place; a waiting task gets a round then.
+    urgent_s: Time | None = None  # There must be a round then: it may refuse a task, or drop one.
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Control:
     """Asks the task node for a change. `policy` is a name that it knows already, never a file."""
 
@@ -206,7 +206,6 @@ class Control:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Submit:
     """A user's own task. It is confirmed once it is in the journal; a repeated id is not a second task."""
 
@@ -221,7 +220,6 @@ NOT_RUNNING = "the run has not started yet, or has ended"
 
 
 @on_the_wire
-@dataclass(slots=True)
 class TaskNodeState:
     """The task node's working state, for the dashboard."""
 
@@ -237,7 +235,6 @@ class TaskNodeState:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Batch:
     """Journal entries numbered from `first`, on their way to the monitor."""
 
@@ -247,7 +244,6 @@ class Batch:
 
 
 @on_the_wire
-@dataclass(slots=True)
 class Cursor:
     """The monitor wants entries from `next` on, and has those before `stored` on disk."""
 
@@ -256,10 +252,10 @@ class Cursor:
     stored: Count
 
 
-Message = (
-    Status | Offer | Bit | Result | Report | Inject | Reset | Confirm | Evict
-    | Beacon | Slot | Turn | Step | Control | Submit | TaskNodeState | Batch | Cursor
-)  # fmt: skip
+_ToHelpers = Offer | Inject | Reset | Evict | Beacon | Slot | Turn
+_ToTaskNode = Said | Step | Control | Submit | Cursor
+_ToMonitor = Report | Confirm | TaskNodeState | Batch
+Message = _ToHelpers | _ToTaskNode | _ToMonitor
 
 
 class Node(Protocol):

@@ -1,33 +1,41 @@
-"""Who is there: nodes as known from their status."""
+"""Who is there: nodes as known from their statuses, on the wall clock."""
 
 from dataclasses import dataclass
 
-from toof_shared.limits import MAX_NODES, SILENT_S
+from toof_shared.limits import MAX_NODES
 from toof_shared.protocol.messages import Status
+from toof_shared.protocol.timings import SILENT_S
 
 NAME_TAKEN = "name taken"
-_GONE = ("left", "lost")
+GONE = ("left", "lost")
 
 
 @dataclass(slots=True)
 class Member:
+    """One node, by its latest status."""
+
     status: Status
     heard_s: float
+    is_lost: bool = False  # Its will has come since.
     rival: tuple[str, float] | None = None  # Another boot that claims the name, and since when.
 
     def state(self, now: float) -> str:
         """One of online, full, silent, offline, left and lost."""
-        if self.status.state in _GONE:
+        if self.is_lost:
+            return "lost"
+        if self.status.state in GONE:
             return self.status.state
         if now - self.heard_s > SILENT_S:
             return "silent"
         return "full" if self.status.state == "online" and not self.status.room else self.status.state
 
     def is_alive(self, now: float) -> bool:
-        return self.status.state not in _GONE and now - self.heard_s <= SILENT_S
+        return not self.is_lost and self.status.state not in GONE and now - self.heard_s <= SILENT_S
 
 
 class Roster:
+    """Tells a node's own latest status from a repeat, a late one, and one from another node of the same name."""
+
     def __init__(self) -> None:
         self.members: dict[str, Member] = {}
 
@@ -41,22 +49,29 @@ class Roster:
             return None
         known = member.status
         if status.boot != known.boot:
-            if status.state in _GONE:
+            if status.state in GONE:
                 return "stale"  # An old will can arrive after a new start.
             if member.is_alive(now):
                 return self._contest(member, status.boot, now)
             member.rival = None
         elif status.state == "lost":
-            # A will is written at connection time, so only its state is news.
-            known.state = "lost"
+            member.is_lost = True  # A will is written at connection time, so only its state is news.
             return None
         elif status.seq <= known.seq:
             return "duplicate" if status.seq == known.seq else "stale"
-        member.status, member.heard_s = status, now
+        member.status, member.heard_s, member.is_lost = status, now, False
         return None
 
     def alive(self, now: float) -> dict[str, Status]:
+        """The latest status of each node that is neither gone nor silent."""
         return {name: member.status for name, member in self.members.items() if member.is_alive(now)}
+
+    def excuse(self, seconds: float, now: float) -> None:
+        """Leaves out of every node's silence a time in which no one was listening."""
+        for member in self.members.values():
+            member.heard_s = min(member.heard_s + seconds, now)
+            if member.rival:
+                member.rival = member.rival[0], member.rival[1] + seconds
 
     @staticmethod
     def _contest(member: Member, boot: str, now: float) -> str:

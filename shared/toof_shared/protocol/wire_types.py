@@ -1,6 +1,7 @@
 """Bounded field types for what crosses the network."""
 
-from typing import Annotated, TypeVar
+from dataclasses import dataclass
+from typing import Annotated, TypeVar, dataclass_transform
 
 from pydantic import ConfigDict, Field
 
@@ -23,6 +24,11 @@ Counts = Annotated[dict[Annotated[str, Field(max_length=64)], Count], Field(max_
 WIRE = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", extra="ignore")
 
 
+@dataclass_transform(frozen_default=True)
 def on_the_wire(cls: type[T]) -> type[T]:
+    """Makes a message or an entry. It never changes, and mypy holds us to that.
+
+    `frozen=True` would do so at run time, but it triples the cost of making one, which the simulator does all day.
+    """
     cls.__pydantic_config__ = WIRE  # type: ignore[attr-defined]
-    return cls
+    return dataclass(slots=True)(cls)

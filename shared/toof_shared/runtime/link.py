@@ -21,11 +21,10 @@ from toof_shared.errors import ToofError
 from toof_shared.limits import MAX_MESSAGE_BYTES
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Message
+from toof_shared.protocol.timings import FIRST_RECONNECT_S, KEEPALIVE_S, LONGEST_RECONNECT_S
 from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.quiet_log import QuietLog
 
-_KEEPALIVE_S = 3
-_BACKOFF_S = (0.05, 1.0)
 _REFUSALS = 8  # A broker may refuse for a moment while it loads a new account.
 _READING_S = 0.2  # At a stretch, so that heartbeats go out even under a flood.
 _OUTBOX_BYTES = 64 << 20
@@ -125,6 +124,8 @@ class _Connection:
 
 
 class Link:
+    """One account's connection, subscribed to `topics`. What it cannot pass on is counted in `dropped`."""
+
     def __init__(
         self, address: BrokerAddress, topics: Sequence[str], dropped: Counter[str], will: Message | None = None
     ) -> None:
@@ -153,7 +154,7 @@ class Link:
 
     async def run(self, deliver: Callable[[Message], None], changed: Callable[[bool], None]) -> None:
         """Stays connected until cancelled."""
-        pause_s, refusals = _BACKOFF_S[0], 0
+        pause_s, refusals = FIRST_RECONNECT_S, 0
         while True:
             try:
                 await self._connect(deliver, changed)
@@ -162,26 +163,26 @@ class Link:
                 raise ToofError(f"{self._address}: {cause}") from None
             except OSError as error:
                 if self._connection:
-                    self._connection, pause_s, refusals = None, _BACKOFF_S[0], 0
+                    self._connection, pause_s, refusals = None, FIRST_RECONNECT_S, 0
                     changed(False)
                 refusals += isinstance(error, _Refused)
                 if refusals > _REFUSALS:
                     raise ToofError(f"{self._address} refuses {self._address.describe_login()}") from None
                 _outage.warn("link", f"waiting for {self._address}: {error}", after_s=3)
             await asyncio.sleep(pause_s)
-            pause_s = min(2 * pause_s, _BACKOFF_S[1])
+            pause_s = min(2 * pause_s, LONGEST_RECONNECT_S)
 
     async def _connect(self, deliver: Callable[[Message], None], changed: Callable[[bool], None]) -> None:
         address = self._address
         # An id that is never the same twice, so that clients cannot kick each other.
         client = mqtt.Client(CallbackAPIVersion.VERSION2, f"toof-{secrets.token_hex(8)}", reconnect_on_failure=False)
         client.username_pw_set(*address.login())
-        client.connect_timeout = _KEEPALIVE_S
+        client.connect_timeout = KEEPALIVE_S
         if self._will:
             client.will_set(*self._will)
         if address.tls:
             client.tls_set_context(ssl.create_default_context(cafile=address.ca_file))
-        await asyncio.to_thread(client.connect, address.host, address.port, _KEEPALIVE_S)
+        await asyncio.to_thread(client.connect, address.host, address.port, KEEPALIVE_S)
         if client.socket() is None:
             raise ConnectionError("the connection was closed at once")
         connection = _Connection(client, self._topics, lambda packet: self._hear(packet, deliver))

@@ -15,6 +15,8 @@ _LOGGED = ("duplicate", "stale", "name taken", "too many nodes", "unrecordable")
 
 
 class Service:
+    """Hands a node its messages, wakes it when it asks, and sends what it returns."""
+
     def __init__(self, node: Node, link: Link, dropped: Counter[str]) -> None:
         self._node = node
         self._link = link

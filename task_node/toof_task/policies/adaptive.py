@@ -7,7 +7,7 @@ how well it has predicted the bits. A jump is tracked as in Bayesian online chan
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,17 @@ _SPREAD = 0.8  # The prior's expected ‖w‖², as a share of radius².
 _OPTIMISM = 3.4  # The bonus goes with the variance, as what a bit teaches does.
 
 
+class _Known(NamedTuple):
+    """Views of what is known of one node, or of many."""
+
+    own: Own
+    odds: Array  # Under each model, of no jump and of each jump.
+    heard_at: Array  # How many bits there had been at its last.
+
+
 class Adaptive(Policy):
+    """Chooses the best mean plus a bonus, under all the models mixed by their credit."""
+
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)
         self._nodes = PerNode(self._blank)
@@ -48,16 +58,14 @@ class Adaptive(Policy):
 
     def learn(self, node: str, features: Array, happy: bool) -> None:
         x = as_row(features)
-        row = self._nodes.row(node, len(x))
-        *arrays, odds, last = (array[row] for array in self._nodes.arrays)
-        own = Own(*arrays)
+        own, odds, heard_at = self._known(self._nodes.row(node, len(x)))
         self._bits += 1
-        age, last[0] = self._bits - last[0], self._bits
+        age, heard_at[0] = self._bits - heard_at[0], self._bits
         self._beliefs.fade(own, age)
 
         # The less likely jump makes way for "it has jumped since its last bit".
         weaker = int((self._credit @ odds[:, 1:]).argmin())
-        own.a[_MODELS + weaker], own.c[_MODELS + weaker] = 0, self._beliefs.variance * np.eye(len(x))
+        own.offset[_MODELS + weaker], own.cov[_MODELS + weaker] = 0, self._beliefs.variance * np.eye(len(x))
         stayed = np.exp(-age * _HAZARD)
         odds *= stayed[:, None]
         odds[:, 1 + weaker] += 1 - stayed
@@ -76,36 +84,39 @@ class Adaptive(Policy):
         if not (width := self._nodes.width):
             return np.zeros(0)
         if node not in self._nodes.index:
-            shared: Array = self._credit @ self._beliefs.m[:_MODELS]
+            shared: Array = self._credit @ self._beliefs.shared_mean[:_MODELS]
             return shared
         mean: Array = self._blend([node], width).mean[0]
         return mean
 
     def state(self) -> Any:
-        shared = [self._beliefs.m.tolist(), self._beliefs.s.tolist()] if self._nodes.width else None
+        shared = [self._beliefs.shared_mean.tolist(), self._beliefs.shared_cov.tolist()] if self._nodes.width else None
         return {"nodes": self._nodes.state(), "credit": self._credit.tolist(), "bits": self._bits, "shared": shared}
 
     def restore(self, state: Any) -> None:
         if state["shared"]:
             self._begin(state["nodes"]["width"])
-            self._beliefs.m[:], self._beliefs.s[:] = state["shared"]
+            self._beliefs.shared_mean[:], self._beliefs.shared_cov[:] = state["shared"]
         self._nodes.restore(state["nodes"])
         self._credit, self._bits = np.array(state["credit"]), state["bits"]
 
+    def _known(self, rows: Any) -> _Known:
+        offset, coupling, cov, odds, heard_at = (array[rows] for array in self._nodes.arrays)
+        return _Known(Own(offset, coupling, cov), odds, heard_at)
+
     def _blend(self, nodes: Sequence[str], width: int) -> Moments:
-        rows = self._nodes.rows(nodes, width)
-        *own, odds, last = (array[rows] for array in self._nodes.arrays)
-        age = self._bits - last[:, 0]
+        own, odds, heard_at = self._known(self._nodes.rows(nodes, width))
+        age = self._bits - heard_at[:, 0]
         stayed = np.exp(-age[:, None] * _HAZARD) * self._credit  # The rest is a jump that no bit has shown yet.
         share = np.concatenate([stayed * odds[..., 0], (stayed[:, None] @ odds[..., 1:])[:, 0]], axis=1)
-        return self._beliefs.blend(Own(*own), age, share)
+        return self._beliefs.blend(own, age, share)
 
     def _begin(self, width: int) -> None:
         variance = _SPREAD * self.radius**2 / width
         self._beliefs = Beliefs(np.pad(_ALIKE, (0, _JUMPS)), np.pad(_DRIFT, (0, _JUMPS)), variance, width)
 
     def _blank(self, width: int) -> list[Array]:
-        """A node's own parts; under each model, the odds of no jump and of each jump; and when it was last heard."""
+        """A new node's arrays, in the order that `_known` reads them."""
         if not self._nodes.arrays:
             self._begin(width)
         odds = np.zeros((_MODELS, 1 + _JUMPS))

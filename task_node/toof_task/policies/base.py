@@ -33,8 +33,8 @@ class Policy:
         """Takes the bit that `node` gave for a task with these features."""
 
 
-class Stateless(Policy):
-    """A policy that has nothing to carry over a restart."""
+class Memoryless(Policy):
+    """A policy whose choice depends on nothing that came before, so it has nothing to carry over a restart."""
 
     def state(self) -> Any:
         return None

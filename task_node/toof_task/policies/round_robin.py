@@ -1,23 +1,32 @@
 """The paper's round-robin baseline."""
 
 from collections.abc import Sequence
+from itertools import repeat
+from typing import Any
 
 from toof_shared.model.arrays import Array
-from toof_task.policies.base import Stateless, as_table
+from toof_task.policies.base import Policy, as_table
 
 
-class RoundRobin(Stateless):
+class RoundRobin(Policy):
     """The node that has waited longest, which stays a fair cycle while nodes come and go."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)
         self._turn = 0
-        self._last: dict[str, int] = {}
+        self._last_turn: dict[str, int] = {}
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         as_table(nodes, features)
-        turns = [self._last.get(node, 0) for node in nodes]
+        turns = list(map(self._last_turn.get, nodes, repeat(0)))
         row = turns.index(min(turns))
         self._turn += 1
-        self._last[nodes[row]] = self._turn
+        self._last_turn[nodes[row]] = self._turn
         return row
+
+    def state(self) -> Any:
+        return dict(self._last_turn)
+
+    def restore(self, state: Any) -> None:
+        self._last_turn = dict(state or {})  # The first release saved None.
+        self._turn = max(self._last_turn.values(), default=0)

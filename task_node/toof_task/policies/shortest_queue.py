@@ -6,13 +6,13 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
-from toof_shared.model.logit import NAMES
-from toof_task.policies.base import Stateless, as_table
+from toof_shared.model.features import NAMES
+from toof_task.policies.base import Memoryless, as_table
 
 _QUEUE, _CPU = NAMES.index("queue_length"), NAMES.index("cpu_ghz")
 
 
-class ShortestQueue(Stateless):
+class ShortestQueue(Memoryless):
     """The node with the shortest queue. Most queues are empty, so ties matter: they go to the fastest CPU."""
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:

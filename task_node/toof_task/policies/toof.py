@@ -8,7 +8,7 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
-from toof_shared.model.logit import sigmoid
+from toof_shared.model.features import sigmoid
 from toof_task.policies.base import Policy, as_table
 from toof_task.policies.per_node import PerNode, as_row
 
@@ -22,6 +22,8 @@ def _blank(d: int) -> list[Array]:
 
 
 class Toof(Policy):
+    """`c` scales the bonus. `gamma="theory"` takes Proposition 1's instead, which holds with chance 1 − `delta`."""
+
     grows_z = True
 
     def __init__(

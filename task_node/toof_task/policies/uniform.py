@@ -1,16 +1,25 @@
 """The `random` baseline."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from toof_shared.model.arrays import Array
 from toof_shared.model.draws import Draws
-from toof_task.policies.base import Stateless, as_table
+from toof_task.policies.base import Policy, as_table
 
 
-class Uniform(Stateless):
+class Uniform(Policy):
+    """Any node, each as likely as the next."""
+
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)
         self._draws = Draws(seed, "task-node", "random policy")
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         return int(self._draws.next() * len(as_table(nodes, features)))
+
+    def state(self) -> Any:
+        return self._draws.taken
+
+    def restore(self, state: Any) -> None:
+        self._draws.taken = int(state or 0)  # The first release saved None.

@@ -38,10 +38,15 @@ def compare(
     errors = Console(stderr=True)
     # No refresh thread, since the workers are forked.
     bar = Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(),
-        console=errors, auto_refresh=False, transient=True, redirect_stderr=False, redirect_stdout=False,
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=errors,
+        auto_refresh=False,
+        transient=True,
+        redirect_stderr=False,
+        redirect_stdout=False,
         disable=not errors.is_terminal,
-    )  # fmt: skip
+    )
     with redirect_stdout(sys.stderr):
         comparison = Comparison(scenario, policies, seeds, {"tasks": tasks, "seed": seed}, _read_sweep(sweep or []))
         out, line = out or comparison.default_folder(), bar.add_task("Simulating")

@@ -7,6 +7,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from toof.cli.progress import duration
+
 _STATE_STYLES = {"online": "green", "full": "yellow"}
 
 
@@ -35,8 +37,8 @@ def milliseconds(seconds: float | None) -> str:
     return "unknown" if seconds is None else f"{1000 * seconds:,.{0 if seconds >= 0.01 else 1}f} ms"
 
 
-def counts(tally: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} {name}" for name, count in tally.items())
+def counts(by_name: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in by_name.items())
 
 
 def plain(text: object) -> str:
@@ -83,11 +85,16 @@ def state_view(state: dict[str, Any]) -> Group:
         nodes.add_column(name, justify="left" if name in ("node", "state", "injected") else "right")
     for name, node in state["nodes"].items():
         nodes.add_row(
-            name, Text(node["state"], _STATE_STYLES.get(node["state"], "red")), str(node["queue_length"]),
-            f"{node['load']:.2f}", f"{node['cpu_ghz']:.2f}", str(node["cqi"]), f"{node['offloaded']:,}",
+            name,
+            Text(node["state"], _STATE_STYLES.get(node["state"], "red")),
+            str(node["queue_length"]),
+            f"{node['load']:.2f}",
+            f"{node['cpu_ghz']:.2f}",
+            str(node["cqi"]),
+            f"{node['offloaded']:,}",
             f"{state['recent']['share'].get(name, 0):.0%}",
             "; ".join(injection["text"] for injection in state["injections"] if injection["node"] == name),
-        )  # fmt: skip
+        )
     return Group(facts, "", nodes)
 
 
@@ -99,7 +106,9 @@ def _facts(s: dict[str, Any]) -> Table:
         table.add_row(
             "run", plain(f"{s['scenario']}, seed {s['seed']}, policy {s['policy']}, {s['clock']} clock{flaw}")
         )
-    table.add_row("tasks", f"{s['tasks']:,}" + (f" ({counts(s['outcomes'])})" if s["outcomes"] else ""))
+    outcomes = f" ({counts(s['outcomes'])})" if s["outcomes"] else ""
+    span = f" in {duration(s['span_s'])} of the run's time" if s.get("span_s") else ""
+    table.add_row("tasks", f"{s['tasks']:,}{outcomes}{span}")
     bounds = ""
     if s["scored"]:
         bounds = f" (a random choice would expect {s['random_happy_rate']:.1%}, the best {s['optimal_happy_rate']:.1%})"

@@ -14,7 +14,7 @@ PolicyName = Annotated[
     str | None,
     Option(envvar="TOOF_POLICY", help="toof, adaptive, greedy, round-robin, random, shortest-queue, or file.py:Class."),
 ]
-ClockName = Annotated[str | None, Option(metavar="real|lockstep", help="Wall-clock time, or the paper's slots.")]
+ClockName = Annotated[str | None, Option(metavar="real|lockstep", help="The wall clock's time, or the simulator's.")]
 Rate = Annotated[float | None, Option(help="Tasks a second; 0 turns the generator off.")]
 Out = Annotated[Path | None, Option(help="The run's own folder; by default a new one under runs/.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]

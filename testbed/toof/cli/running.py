@@ -1,7 +1,7 @@
 """Commands that run a scenario."""
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -57,11 +57,13 @@ def simulate(
     """Run the same nodes in memory, as fast as they go."""
     from toof import scenarios
     from toof.cli.display import print_summary
+    from toof.cli.progress import Progress
     from toof.simulator import Simulation
 
     with redirect_stdout(sys.stderr):  # Whatever a user's policy prints.
         simulation = Simulation(scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy}))
         out = out or Path("runs", simulation.run_id)
-        summary = simulation.run_into(out)
+        with closing(Progress(simulation.tasks)) as progress:
+            summary = simulation.run_into(out, lambda outcome, _: progress.task_ended(outcome.time_s))
     print_summary(summary, as_json)
     print(f"Recorded in {out}", file=sys.stderr)

@@ -37,7 +37,10 @@ def _view(monitor: Monitor, height: int) -> Group:
     table = Table("task", "time", "sent to", "bit", "regret", box=None, header_style="bold", pad_edge=False)
     for decision in reversed(monitor.call("GET", f"/api/decisions?count={max(3, height - len(busiest) - 13)}")):
         table.add_row(
-            str(decision["task"]), f"{decision['time_s']:.2f} s", decision["node"], _BITS[decision["happy"]],
+            str(decision["task"]),
+            f"{decision['time_s']:.2f} s",
+            decision["node"],
+            _BITS[decision["happy"]],
             display.figure(decision["regret"], ".3f"),
-        )  # fmt: skip
+        )
     return Group(display.state_view(state), "", table)

@@ -9,9 +9,15 @@ from typing import Any
 from toof_shared.model.fields import node_order
 
 MEASURES = (
-    "happy_rate", "mean_regret", "optimal_happy_rate", "random_happy_rate",
-    "mean_latency_s", "latency_p50_s", "latency_p95_s", "mean_queue_length",
-)  # fmt: skip
+    "happy_rate",
+    "mean_regret",
+    "optimal_happy_rate",
+    "random_happy_rate",
+    "mean_latency_s",
+    "latency_p50_s",
+    "latency_p95_s",
+    "mean_queue_length",
+)
 
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 

@@ -70,9 +70,13 @@ def _read(request: Request, *_version: int) -> Reading:
         if time_at is not None:
             name = table.names[time_at]
             times_s, kind = read_times(
-                time_cells, name, unit=request.time_unit, dates=request.dates, decimal=request.decimal,
+                time_cells,
+                name,
+                unit=request.time_unit,
+                dates=request.dates,
+                decimal=request.decimal,
                 separator=table.separator,
-            )  # fmt: skip
+            )
             how["time column"] = f"{name}, read as {kind}"
             if not times_s[-1]:
                 raise InputError(f"{path}: column {name!r} has the same time in every row")

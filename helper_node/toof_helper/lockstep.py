@@ -1,0 +1,51 @@
+"""A helper's part in a round. The simulator and a live lockstep run both play it this way."""
+
+from collections.abc import Iterable
+
+from toof_helper.core import HelperCore
+from toof_shared.protocol.messages import Offer, Said, Slot, Step
+from toof_shared.protocol.timings import NEVER_S
+
+
+class Stepper:
+    """Moves a core from round to round. Its three times say when it needs the next, as those of a `Step` do."""
+
+    def __init__(self, core: HelperCore) -> None:
+        self.core = core
+        self.news_s = self.urgent_s = core.now
+
+    @property
+    def place_s(self) -> float:
+        core = self.core
+        if not core.radio.is_clear:
+            return self.news_s
+        return min(core.queue.next_finish_s, core.change_s, core.radio.outbound.next_s, NEVER_S)
+
+    def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[Said]:
+        """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""
+        core, radio = self.core, self.core.radio
+        # On a clear link only the newest status matters. On another, any of them may be the last one to get through.
+        while not radio.is_clear and (at := core.next_event_s()) < time_s:
+            core.advance(at)
+            core.tell_status()
+        for offer in offers:
+            core.receive(offer, time_s)
+        said = core.tick(time_s)
+        self.news_s, self.urgent_s = core.next_event_s(), core.injections.next_change_s
+        if radio.is_busy:
+            self.news_s = min(self.news_s, radio.outbound.next_s)
+            self.urgent_s = min(self.urgent_s, radio.next_urgent_s())
+        return said
+
+    def step(self, slot: Slot, offers: Iterable[Offer]) -> Step:
+        """The same, as a message."""
+        said = self.play(slot.time_s, offers)
+        return Step(
+            node=self.core.name,
+            boot=self.core.boot,
+            slot=slot,
+            said=said,
+            news_s=self.news_s,
+            place_s=self.place_s,
+            urgent_s=min(self.urgent_s, NEVER_S),
+        )

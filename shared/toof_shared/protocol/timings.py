@@ -1,0 +1,38 @@
+"""Every interval of the protocol, in seconds. docs/protocol.md states those that a helper can see."""
+
+# Being there.
+HEARTBEAT_S = 1.0  # The longest gap between a helper's statuses, and between its reports.
+SILENT_S = 2.5  # Two missed heartbeats and a margin.
+WAITING_STATUS_S = 0.25  # Between statuses while the run's time does not follow the wall clock.
+BEACON_S = 0.5
+STARTING_BEACON_S = 0.1
+PROMPT_BEACON_S = 0.05  # For a helper that has not heard of this run yet.
+REJOIN_S = 1.5 * HEARTBEAT_S  # How long a restarted task node waits for its helpers.
+LATE_S = 0.05  # A task node that wakes later than this was not listening.
+
+# Offers.
+REPEAT_FOR_BIT_S = 0.5
+REPEAT_FOR_RESULT_S = 2.0
+GIVE_UP_ON_BIT_S = 10.0
+CATCH_UP_S = 1.0  # Further behind than this, the generator drops its debt instead of flooding the helpers.
+
+# Requests: a lockstep round, a batch of the journal, an injection, a control or a submission.
+REPEAT_REQUEST_S = 0.5
+GIVE_UP_ON_REQUEST_S = 3.0  # For those that a user is waiting on.
+GIVE_UP_ON_STEP_S = 10.0
+NEVER_S = 1e12  # The latest time that a message can hold.
+
+# The journal and the record.
+GATHER_BATCH_S = 0.1
+MISFIT_CURSOR_S = 10.0  # A stray or overtaken cursor would not go on that long.
+SNAPSHOT_S = 5.0
+COMMIT_S = 1.0
+
+# Stopping.
+DRAIN_S = 3.0  # For the tasks under way.
+HAND_OVER_S = 3.0  # After that, for the monitor to store the end.
+
+# The connection.
+KEEPALIVE_S = 3
+FIRST_RECONNECT_S = 0.05
+LONGEST_RECONNECT_S = 1.0

@@ -1,0 +1,180 @@
+"""The two ways to drive the core from a network. Their `now` is the wall clock's."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from toof_shared.model.fields import LOCAL, node_order
+from toof_shared.protocol.entries import Note
+from toof_shared.protocol.messages import Message, Said, Slot, Status, Step, Turn
+from toof_shared.protocol.roster import Roster
+from toof_shared.protocol.timings import GIVE_UP_ON_STEP_S, REPEAT_REQUEST_S
+from toof_task.core import TaskCore
+from toof_task.deciding import Question
+from toof_task.lockstep import Round, Rounds
+from toof_task.run_state import RunState
+
+_STEPS_A_TICK = 64  # Arrivals and decisions, so that a task node that is behind still reads its messages.
+
+
+class _Needs(NamedTuple):
+    """What a node's last step said. With no times it needs every slot."""
+
+    news_s: float = math.inf
+    place_s: float = math.inf
+    urgent_s: float = math.inf
+
+    @classmethod
+    def of(cls, step: Step) -> "_Needs":
+        if step.news_s is None or step.place_s is None or step.urgent_s is None:
+            return _UNSAID
+        # A round that is not ahead, or that passed by the node it was for, would hold the run still.
+        if (first_s := min(step.place_s, step.urgent_s)) <= step.slot.time_s:
+            return _UNSAID
+        return cls(min(step.news_s, first_s), step.place_s, step.urgent_s)
+
+
+_UNSAID = _Needs()
+
+
+class RealClock:
+    """The run's time goes with the wall clock."""
+
+    def __init__(self, core: TaskCore, roster: Roster, now: float) -> None:
+        self._core = core
+        self._origin = now - core.now
+        for status in roster.alive(now).values():
+            core.hear(status, core.now)
+
+    def run_time(self, now: float) -> float:
+        # The nanosecond makes up for rounding: a node woken at `wake_at` must find its work due.
+        return now - self._origin + 1e-9
+
+    def hear(self, message: Said | Step, now: float) -> None:
+        if isinstance(message, Step):
+            self._core.dropped["stale"] += 1
+        else:
+            self._core.hear(message, self.run_time(now))
+
+    def tick(self, now: float) -> list[Message]:
+        core = self._core
+        offers: list[Message] = [*core.advance(self.run_time(now))]
+        for _ in range(_STEPS_A_TICK):
+            if question := core.question():
+                offers.append(core.decide(question))
+            elif not core.admit():
+                break
+        return offers
+
+    def wake_at(self) -> float:
+        return self._origin + self._core.wake_at()
+
+    def excuse(self, seconds: float, now: float) -> None:
+        """The task node was not listening for so long."""
+        self._core.candidates.excuse(seconds, self.run_time(now))
+
+
+class LockstepClock:
+    """Plays the rounds over a network that may lose messages and nodes."""
+
+    def __init__(self, core: TaskCore, roster: Roster, boot: str, warn: Callable[[str], None]) -> None:
+        self._core, self._roster, self._warn = core, roster, warn
+        self._reproducible = True
+        self._expected = set(core.scenario.node_names())
+        self._boots: dict[str, str] = {}  # The nodes present.
+        self._needs: dict[str, _Needs] = {}
+        self._rounds = Rounds(core, self._needs)
+        self._slot = Slot(core.run, boot, round=0, time_s=0.0)
+        self._steps: dict[str, Step | None] | None = None  # Of the round being played, if one is.
+        self._awaited: set[str] = set()
+        self._requests: list[Slot | Turn] = []
+        self._give_up_at = self._wake_at = 0.0
+
+    def run_time(self, now: float) -> float:
+        return self._core.now
+
+    def hear(self, message: Said | Step, now: float) -> None:
+        if isinstance(message, Step):
+            if self._steps is not None and message.slot == self._slot and message.node in self._awaited:
+                self._steps[message.node] = message
+                self._awaited.remove(message.node)
+                if not self._awaited:
+                    self._wake_at = 0.0
+        elif not isinstance(message, Status):  # Outside a step, a status is only a sign of life.
+            self._core.dropped["stale"] += 1
+
+    def tick(self, now: float) -> list[Message]:
+        if now < self.wake_at():
+            return []
+        self._wake_at = now + REPEAT_REQUEST_S
+        alive = self._roster.alive(now)
+        self._give_up_on_the_silent(alive, now)
+        if self._awaited:
+            return [each for each in self._requests if isinstance(each, Slot) or each.node in self._awaited]
+        if self._steps is not None:
+            self._end_round([step for step in self._steps.values() if step])
+        return self._begin_round({name: s.boot for name, s in alive.items() if s.run == self._core.run}, now)
+
+    def wake_at(self) -> float:
+        return math.inf if self._core.state is RunState.ENDED else self._wake_at
+
+    def excuse(self, seconds: float, now: float) -> None:
+        """The task node was not listening for so long."""
+        self._give_up_at += seconds
+
+    def mark_unreproducible(self, why: str) -> None:
+        """Notes the first reason why the simulator would not decide as this run does."""
+        if self._reproducible and self._core.state is not RunState.ENDED:
+            self._reproducible = False
+            self._core.log(Note(self._core.now, "unreproducible", why))
+
+    def _give_up_on_the_silent(self, alive: dict[str, Status], now: float) -> None:
+        for node in sorted(self._awaited):
+            if node not in alive or now > self._give_up_at:
+                self._awaited.remove(node)
+                self.mark_unreproducible(f"{node} did not answer in time")
+                self._core.lose(node, "silent")
+
+    def _end_round(self, steps: list[Step]) -> None:
+        self._steps = None
+        self._needs.update({step.node: _Needs.of(step) for step in steps})
+        self._rounds.hear([message for step in steps for message in step.said])
+        unsaid = next((node for node, needs in self._needs.items() if needs is _UNSAID), None)
+        self._rounds.every_slot = unsaid is not None
+        if unsaid and self._core.ledger.backlog:
+            self._warn(
+                f"{unsaid} does not say when it needs a round, so a task that waits for it moves only once a slot, "
+                "and latency comes out too high; see docs/protocol.md"
+            )
+
+    def _begin_round(self, boots: dict[str, str], now: float) -> list[Message]:
+        core = self._core
+        # With every helper gone, `local` alone would race through the run.
+        deserted = boots.keys() <= {LOCAL} and len(self._expected) > 1
+        if core.state is RunState.PAUSED or (deserted and core.state is not RunState.STOPPING):
+            return []
+        if boots != self._boots:
+            if self._boots or boots.keys() != self._expected:
+                self.mark_unreproducible("the nodes present are not the scenario's from start to end")
+            for node in sorted(self._boots.keys() - boots.keys()):
+                core.lose(node, "silent")
+            self._boots = boots
+            self._needs.clear()
+            self._needs.update(dict.fromkeys(sorted(boots, key=node_order), _UNSAID))
+            self._rounds.every_slot = True
+        coming = self._rounds.next()
+        if isinstance(coming, Question):
+            coming = self._rounds.answer(coming)
+        return self._request(coming, now) if coming else []
+
+    def _request(self, coming: Round, now: float) -> list[Message]:
+        self._slot = slot = Slot(self._slot.run, self._slot.boot, round=self._slot.round + 1, time_s=coming.time_s)
+        self._steps, self._awaited = dict.fromkeys(coming.nodes), set(coming.nodes)
+        self._give_up_at = now + GIVE_UP_ON_STEP_S
+        if not coming.nodes:
+            self._requests, self._wake_at = [], 0.0
+        elif not coming.offers and len(coming.nodes) == len(self._boots):
+            self._requests = [slot]
+        else:
+            self._requests = [Turn(node, slot, [o for o in coming.offers if o.node == node]) for node in coming.nodes]
+        return [*self._requests]

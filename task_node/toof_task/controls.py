@@ -1,0 +1,55 @@
+"""A user's changes to a run that is going on: pause, rate and policy."""
+
+from collections import deque
+
+from toof_shared.errors import suggest
+from toof_shared.protocol.entries import Note
+from toof_shared.protocol.messages import Control
+from toof_task.core import TaskCore
+from toof_task.policies import BUILT_IN
+from toof_task.run_state import Change, RunState
+
+_REMEMBERED = 256
+
+
+class Controls:
+    """Carries out each request once: a late repeat must not undo the request after it."""
+
+    def __init__(self, core: TaskCore) -> None:
+        self.policy_names = list(dict.fromkeys([core.scenario.policy.name, *BUILT_IN]))
+        self._core = core
+        self._done: deque[str] = deque(maxlen=_REMEMBERED)
+
+    def apply(self, request: Control, now: float) -> str:
+        """Carries out a request, or says why not."""
+        if request.id and request.id in self._done:
+            return ""
+        if error := self._objection(request):
+            return error
+        self._done.append(request.id)
+        core, ledger = self._core, self._core.ledger
+        if request.policy is not None and request.policy != ledger.policy_name:
+            core.log(Note(now, "policy", request.policy))
+        if request.rate is not None and request.rate != ledger.rate:
+            core.log(Note(now, "rate", f"{request.rate:.10g}"))
+            core.source.set_rate(ledger.rate, now)
+        if request.paused and not ledger.paused:
+            core.log(Note(now, "paused"))
+            core.change(Change.PAUSE, now)
+        elif request.paused is False and ledger.paused:
+            core.log(Note(now, "resumed"))
+            core.change(Change.RESUME, now)
+            core.source.drop_debt(now)
+        return ""
+
+    def _objection(self, request: Control) -> str:
+        core = self._core
+        if core.state in (RunState.STARTING, RunState.CALLED_OFF):
+            return "the run has not started yet"
+        if request.policy is not None and request.policy not in self.policy_names:
+            return f"unknown policy {request.policy!r:.80}; {suggest(request.policy, self.policy_names)}"
+        if request.rate is not None and core.lockstep:
+            return "a lockstep run goes as fast as messages flow, so it has no rate to change"
+        if request.rate is not None and not core.source.has_rate:
+            return "this run's tasks come from a trace or from its users, so it has no rate to change"
+        return "the run has ended" if core.state is RunState.ENDED else ""

@@ -1,0 +1,37 @@
+"""How far a long simulation has got, on standard error."""
+
+import sys
+import time
+
+_REDRAW_S = 0.5
+_NEW_LINE_S = 10.0
+
+
+def duration(seconds: float) -> str:
+    """In the largest unit of which there are at least two."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+class Progress:
+    """One line that is redrawn on a terminal, and a line now and then in a log. A short run shows none."""
+
+    def __init__(self, tasks: int) -> None:
+        self._tasks, self._ended = tasks, 0
+        self._redraws = sys.stderr.isatty()
+        self._gap_s = _REDRAW_S if self._redraws else _NEW_LINE_S
+        self._began = self._shown_at = time.monotonic()
+
+    def task_ended(self, time_s: float) -> None:
+        self._ended += 1
+        if (now := time.monotonic()) - self._shown_at >= self._gap_s:
+            self._shown_at = now
+            left_s = (now - self._began) * (self._tasks / self._ended - 1)
+            line = f"{self._ended:,} of {self._tasks:,} tasks, {duration(time_s)} simulated, {duration(left_s)} to go"
+            print(f"\r{line}\033[K" if self._redraws else f"{line}\n", end="", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._redraws and self._shown_at > self._began:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)

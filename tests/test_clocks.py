@@ -1,0 +1,79 @@
+"""Whole nodes on a fake clock and a network with no faults, for what real processes cannot show without a free core."""
+
+from dataclasses import replace
+
+import pytest
+
+import fault_sim
+import toof
+from toof_shared.protocol.messages import Slot, Step
+from toof_task.policies.round_robin import RoundRobin
+
+
+class CalmWorld(fault_sim.World):
+    def __init__(self, **settings):
+        super().__init__(0, **{"policy": "round-robin", "backlog": 1000, "max_offers": 8} | settings)
+        self.loss = self.repeats = self.delay_s = 0
+
+    def plan_faults(self, *_):
+        pass
+
+    def plan_request(self, *_):
+        pass
+
+    def summary(self):
+        self.run_until(lambda: self.journal.last and self.nodes[fault_sim.TASK].task.is_finished(self.now), "end")
+        return self.nodes[fault_sim.MONITOR].recorder.summary()
+
+
+def test_on_the_real_clock_a_waiting_task_goes_when_the_place_is_known_free():
+    workload = {"size_kb": 10, "complexity": 1000}  # 80 ms, and 20 ms each way on this network.
+    nodes = {"helper-2": {"capacity": 0}, "local": {"capacity": 0}}
+    defaults = {"cpu_ghz": 1, "cqi": 15, "load": 0, "capacity": 1}
+    world = CalmWorld(clock="real", rate=1000, tasks=30, status_hz=1, defaults=defaults, nodes=nodes, workload=workload)
+    assert world.summary()["span_s"] == pytest.approx(30 * 0.12, abs=0.01)
+
+
+@pytest.mark.parametrize("clock", ["real", "lockstep"])
+def test_a_pause_in_the_policy_takes_no_task_back(monkeypatch, clock):
+    world, bits = CalmWorld(clock=clock, rate=10, tasks=40), []
+
+    def learn(*_):
+        bits.append(None)
+        if len(bits) % 15 == 0:
+            world.at(world.now, world.pause, fault_sim.TASK)
+            world.at(world.now + 12, wake)
+
+    def wake():
+        world.paused[fault_sim.TASK].clear()  # The broker has hung up by then.
+        world.wake(fault_sim.TASK)
+
+    monkeypatch.setattr(RoundRobin, "learn", learn)
+    summary = world.summary()
+    assert (summary["withdrawn"], summary["outcomes"]) == ({}, {"done": 40})
+    assert summary["reproducible"] == (clock == "lockstep")
+
+
+def test_a_helper_that_does_not_say_when_it_needs_a_round_is_asked_every_slot():
+    slots = []
+
+    class Released(CalmWorld):
+        def send(self, sender, messages):
+            slots.extend(message.time_s for message in messages if isinstance(message, Slot))
+            if sender == "helper-1":
+                messages = [Step(m.node, m.boot, m.slot, m.said) if isinstance(m, Step) else m for m in messages]
+            super().send(sender, messages)
+
+    world = Released(clock="lockstep", rate=4, tasks=20, defaults={"cqi": 9, "load": 0})
+    summary, simulated = world.summary(), toof.simulate(world.scenario.resolved())
+    assert slots[:20] == [n / 4 for n in range(20)]
+    for key in ("share", "happy_rate", "mean_latency_s"):
+        assert summary[key] == pytest.approx(simulated[key])
+
+
+def test_a_helper_that_asks_for_a_round_in_the_past_cannot_hold_the_run_still():
+    class Stuck(CalmWorld):
+        def send(self, sender, messages):
+            super().send(sender, [replace(m, urgent_s=0) if isinstance(m, Step) else m for m in messages])
+
+    assert Stuck(clock="lockstep", tasks=10).summary()["outcomes"] == {"done": 10}
