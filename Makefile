@@ -15,8 +15,8 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-long: .venv/installed
-	.venv/bin/pytest -m long $(ARGS)
+long: .venv-long/installed
+	.venv-long/bin/pytest -m long $(ARGS)
 
 faults: .venv/installed
 	.venv/bin/python tests/fault_sim.py $(ARGS)
@@ -27,6 +27,7 @@ bench: .venv-bench/installed
 
 .venv-demo/installed: PACKAGE = .
 .venv/installed: PACKAGE = .[test]
+.venv-long/installed: PACKAGE = .[test,long]
 .venv-bench/installed: PACKAGE = .[bench]
 
 %/installed: pyproject.toml constraints.txt

@@ -1,8 +1,8 @@
-"""Mean regret of `adaptive` and TOOF beside other libraries' bandits, each peer tuned for each scenario."""
+"""Mean regret of `adaptive` and TOOF beside LinUCB and Vowpal Wabbit, each peer tuned for each scenario."""
 
 import statistics
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
+from functools import cache, partial
 from pathlib import Path
 
 import toof
@@ -17,61 +17,73 @@ SCENARIOS = {
     "50 nodes": {"helpers": 49},
 }
 PEERS = Path(__file__).with_name("peers.py")
-EXPLORE = [
-    ("--epsilon 0.02", False),
-    ("--epsilon 0.1", False),
-    ("--bag 5", False),
-    ("--bag 5", True),
-    ("--squarecb --gamma_scale 30", False),
-    ("--squarecb --gamma_scale 30", True),
-    ("--squarecb --gamma_scale 3", False),
-]
-GRIDS = {
-    "Vowpal Wabbit": [
-        {"name": f"{PEERS}:VowpalWabbit", "weights": weights, "explore": explore, "weighted": weighted, "rate": rate}
-        for weights, (explore, weighted), rate in product(("shared", "per-node", "both"), EXPLORE, (0.1, 0.5, 2, 8))
-    ],
-    "LinUCB": [
-        {"name": f"{PEERS}:QuickLinUcb", "alpha": alpha, "l2": l2}
-        for alpha, l2 in product((0.25, 0.5, 1, 2), (1, 3, 10, 30, 100))
-    ],
+INF = 1e9
+
+# Each peer's settings as ladders, with the rung that tuning starts from. LinUCB with an endless `shared_l2` is the
+# per-node kind that libraries such as MABWiser have.
+LADDERS = {
+    "linucb": {
+        "alpha": ([0, 0.125, 0.25, 0.5, 1, 2, 4, 8, 16], 1),
+        "own_l2": ([0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 1e6], 10),
+        "shared_l2": ([0.001, 0.1, 1, 10, 100, INF], 1),
+        "forget": ([0, 0.0003, 0.001, 0.003, 0.01, 0.03], 0),
+    },
+    f"{PEERS}:VowpalWabbit": {
+        "rate": ([0.008, 0.03, 0.12, 0.5, 2, 8, 32, 128], 0.5),
+        "weights": (["shared", "both", "per-node"], "both"),
+        "explore": (
+            [
+                *(f"--squarecb --gamma_scale {scale}" for scale in (1, 3, 10, 30, 100, 1000)),
+                *(f"--epsilon {epsilon}" for epsilon in (0, 0.02, 0.1, 0.3)),
+                *(f"--bag {size}" for size in (2, 5, 10)),
+            ],
+            "--squarecb --gamma_scale 30",
+        ),
+        "weighted": ([False, True], False),
+    },
 }
-# Successive halving: these seeds, then so many settings go on.
-ROUNDS = [(range(1000, 1002), 10), (range(1002, 1006), 3), (range(1006, 1014), 1)]
-REPORTED = range(30)
+UNORDERED = ("weights", "explore", "weighted")
+TUNING, REPORTED = range(1000, 1006), range(30)
 
 
 def regret(scenario, policy, seed):
-    return toof.simulate({**scenario, "policy": policy}, seed=seed)["mean_regret"]
+    return toof.simulate(scenario, policy=policy, seed=seed)["mean_regret"]
 
 
-def regrets(pool, scenario, policies, seeds):
-    jobs = [[pool.submit(regret, scenario, policy, seed) for seed in seeds] for policy in policies]
-    return [[job.result() for job in row] for row in jobs]
+def regrets(pool, scenario, policy, seeds):
+    return list(pool.map(partial(regret, scenario, policy), seeds))
 
 
-def tune(pool, scenario, grid):
-    field = [(0, policy) for policy in grid]
-    for seeds, keep in ROUNDS:
-        new = regrets(pool, scenario, [policy for _, policy in field], seeds)
-        field = [(total + sum(more), policy) for (total, policy), more in zip(field, new, strict=True)]
-        field = sorted(field, key=lambda entry: entry[0])[:keep]
-    return field[0][1]
+def tune(pool, scenario, name):
+    """Moves one setting at a time while that lowers the regret. So a winner has beaten the rungs beside it."""
+
+    @cache
+    def cost(**settings):
+        return sum(regrets(pool, scenario, {"name": name, **settings}, TUNING))
+
+    best, before = {key: start for key, (_, start) in LADDERS[name].items()}, None
+    while best != before:
+        is_first, before = before is None, best
+        for key, (rungs, _) in LADDERS[name].items():
+            at = rungs.index(best[key])
+            # An unordered setting is tried in full once, and after that only against its neighbours.
+            tried = rungs if key in UNORDERED and is_first else rungs[max(0, at - 1) : at + 2]
+            best = min([best, *(best | {key: rung} for rung in tried)], key=lambda settings: cost(**settings))
+    return {"name": name, **best}
 
 
 def main():
     to_peer, to_toof = [], []
-    print(
-        "| scenario | adaptive | toof | " + " | ".join(GRIDS) + " | adaptive ÷ best peer | adaptive ÷ toof | settings |"
-    )
+    print("| scenario | adaptive | toof | linucb | Vowpal Wabbit | ÷ best peer | ÷ toof | settings |")
     with ProcessPoolExecutor() as pool:
         for name, scenario in SCENARIOS.items():
-            tuned = [tune(pool, scenario, grid) for grid in GRIDS.values()]
-            figures = [interval(row) for row in regrets(pool, scenario, ["adaptive", "toof", *tuned], REPORTED)]
+            tuned = [tune(pool, scenario, peer) for peer in LADDERS]
+            figures = [interval(regrets(pool, scenario, each, REPORTED)) for each in ("adaptive", "toof", *tuned)]
             ours, papers, *peers = (mean for mean, _ in figures)
             to_peer.append(ours / min(peers))
             to_toof.append(ours / papers)
-            cells = [f"{mean:.3f} ± {half:.3f}" for mean, half in figures] + [
+            cells = [
+                *(f"{mean:.3f} ± {half:.3f}" for mean, half in figures),
                 f"{to_peer[-1]:.2f}",
                 f"{to_toof[-1]:.2f}",
             ]

@@ -1,4 +1,4 @@
-"""The live testbed beside bare aiomqtt on the same Mosquitto at QoS 0, and beside the simulator."""
+"""The live testbed beside bare paho and aiomqtt on the same Mosquitto at QoS 0, and beside the simulator."""
 
 import asyncio
 import socket
@@ -8,9 +8,11 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 import aiomqtt
+import paho.mqtt.client as paho
 import psutil
 
 import toof
@@ -78,24 +80,59 @@ def round_trip():
     print(f"offer to bit {1000 * ours:.2f} ms, bare {1000 * bare:.2f} ms: {ours / bare:.2f}x")
 
 
-def highest_rate():
+def paho_client(port, topic, on_message):
+    link = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    link.on_message = on_message
+    link.connect("127.0.0.1", port)
+    link.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    link.subscribe(topic)
+    return link
+
+
+def paho_echo(port):
+    link = paho_client(port, "ask", lambda link, _, message: link.publish("answer", message.payload))
+    link.on_subscribe = lambda *_: print(flush=True)
+    link.loop_forever()
+
+
+def pipelined_rate(port, in_flight, seconds=6):
+    """Round trips a second with bare paho at both ends."""
+    answers = count()
+
+    def ask_again(link, _, message):
+        next(answers)
+        link.publish("ask", message.payload)
+
+    with started(sys.executable, __file__, "--paho-echo", port, stdout=subprocess.PIPE) as replier:
+        replier.stdout.readline()
+        link, until = paho_client(port, "answer", ask_again), time.perf_counter() + seconds
+        for _ in range(in_flight):
+            link.publish("ask", b"x" * 150)
+        while time.perf_counter() < until:
+            link.loop()
+        link.disconnect()
+    return next(answers) / seconds
+
+
+def highest_rate(helpers=9):
     """Held: 98% of the tasks asked for in 6 s reach the record, and none is rejected."""
+    scenario = TINY | {"nodes": {"local": {"capacity": 0}}, "helpers": helpers}
     with broker_with_echo() as port:
-        bare, held = 1 / statistics.fmean(asyncio.run(round_trips(port, 10_000, 0))), 0
-        with testbed(TINY | {"nodes": {"local": {"capacity": 0}}, "helpers": 9}, "--broker", f"127.0.0.1:{port}") as up:
-            for step in range(2, 40):
-                up.monitor.call("POST", "/api/control", {"rate": (rate := bare * step / 20)})
+        bare, held = pipelined_rate(port, in_flight=helpers), 0
+        with testbed(scenario, "--broker", f"127.0.0.1:{port}") as up:
+            for rate in (200 * 1.15**step for step in range(30)):
+                up.monitor.call("POST", "/api/control", {"rate": rate})
                 time.sleep(1)
                 first, cores, last = up.state(), up.cores_over(6), up.state()
                 if last["tasks"] - first["tasks"] < 0.98 * 6 * rate or last["outcomes"].keys() != {"done"}:
                     break
                 held = rate
-    print(f"held {held:.0f} tasks a second, bare {bare:.0f} round trips: {held / bare:.2f}x")
+    print(f"held {held:.0f} tasks a second, bare paho {bare:.0f} round trips: {held / bare:.2f}x")
     print(f"cores in use at the step that failed: {cores}")
 
 
 def footprint():
-    imports = "import aiomqtt, pydantic, numpy; print(flush=True); input()"
+    imports = "import asyncio, paho.mqtt.client; from pydantic import BaseModel; print(flush=True); input()"
     with started(sys.executable, "-c", imports, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as bare:
         bare.stdout.readline()
         bare_mib = psutil.Process(bare.pid).memory_info().rss / 2**20
@@ -118,6 +155,8 @@ def fidelity():
 
 
 if __name__ == "__main__":
+    if "--paho-echo" in sys.argv:
+        paho_echo(int(sys.argv[-1]))
     if "--echo" in sys.argv:
         asyncio.run(echo(int(sys.argv[-1])))
     for part in (footprint, round_trip, highest_rate, fidelity):

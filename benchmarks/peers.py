@@ -55,14 +55,3 @@ class LinUcb:
 
     def learn(self, node, features, happy):
         self.bandit.partial_fit(np.array([node]), np.array([1 if happy else -1]), features[np.newaxis])
-
-
-class QuickLinUcb(LinUcb):
-    """The same decisions from the library's own per-arm models, without the cost of its public calls."""
-
-    def score(self, nodes, features):
-        arms = self.bandit._imp.arm_to_model
-        return [arms[node].predict(features[row : row + 1])[0] for row, node in enumerate(nodes)]
-
-    def learn(self, node, features, happy):
-        self.bandit._imp.arm_to_model[node].fit(features[np.newaxis], np.array([1 if happy else -1]))

@@ -13,7 +13,7 @@ import sys
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import cache
 from itertools import count
 
 import numpy as np
@@ -231,11 +231,11 @@ class World:
 
     def check_learning(self, survivors):
         """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
-        fresh, offers = cache(partial(policy_for, self.scenario)), {}
+        fresh, offers = cache(lambda name: policy_for(self.scenario, name).inner), {}
         for index, entry in enumerate(self.journal.everything):
             if isinstance(entry, Decision):
                 offers[entry.task, entry.attempt] = entry
-                if index not in self.replayed:
+                if index not in self.replayed and entry.policy != "shortest-queue":  # That one reads the context.
                     assert entry.nodes[fresh(entry.policy).choose(entry.nodes, features_of(entry))] == entry.node
             elif isinstance(entry, LearnedBit):
                 offer = offers[entry.task, entry.attempt]

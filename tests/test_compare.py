@@ -9,6 +9,8 @@ import sys
 from contextlib import closing, suppress
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from scipy import stats
@@ -16,8 +18,11 @@ from scipy import stats
 import toof
 from rig import ROOT, TOOF, exported, is_gone, running, wait_for, write_scenario
 from rig import toof as cli
+from toof.experiments import pools
+from toof.experiments.figures import line_figure
 from toof.experiments.intervals import student
-from toof_shared.runtime.ports import free_port
+from toof.experiments.results import read_results
+from toof_shared.runtime.ports import answers, free_port
 
 EXAMPLE = f"{ROOT}/examples/policy.py:EpsilonGreedy"
 POLICY = "class Mine:\n    def learn(self, *_): pass\n    def choose(self, nodes, features):\n        {}\n"
@@ -89,7 +94,7 @@ def test_any_key_can_be_swept(tmp_path):
 
 def test_the_terminal_gets_a_table_for_each_point_of_a_sweep():
     lines = cli("compare", "--policies", "toof,random", "--seeds", 2, "--tasks", 20, "--set", "rate=10,20").stdout
-    firsts = [line.split()[0] for line in lines.splitlines() if line][:-1]
+    firsts = [line.split()[0] for line in lines.splitlines() if line][:8]
     assert firsts == ["rate=10", "policy", "toof", "random", "rate=20", "policy", "toof", "random"]
 
 
@@ -132,10 +137,12 @@ def test_an_interrupted_comparison_resumes():
         workers = psutil.Process(process.pid).children()
         process.send_signal(signal.SIGINT)
         assert "the same command resumes" in process.communicate()[1]
-    assert all(map(is_gone, workers))
+    assert wait_for(lambda: all(map(is_gone, workers)))
     Path("go").touch()
     Path("marks").write_text("")
-    resumed = json.loads(cli(*command).stdout)
+    again = cli(*command)
+    resumed = json.loads(again.stdout)
+    assert "Reused 4 of 8 runs" in again.stderr
     assert Path("marks").read_text() == "...."
     assert resumed == toof.compare(policies=["slow.py:Slow"], seeds=8, tasks=50)
 
@@ -155,6 +162,43 @@ def test_a_dask_cluster_gives_identical_results():
     ):
         work = {"policies": ["toof", EXAMPLE], "seeds": 3, "tasks": 100}
         assert toof.compare(scheduler=address, **work) == toof.compare(**work)
+
+
+def test_an_empty_dask_cluster_and_a_lost_scheduler_get_plain_messages(monkeypatch):
+    monkeypatch.setattr(pools, "_WORKERS_WITHIN_S", 1)
+    address, dask = f"tcp://127.0.0.1:{free_port()}", [sys.executable, "-m", "dask"]
+    flags = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with running(*dask, "scheduler", "--port", address.rpartition(":")[2], *flags) as scheduler:
+        wait_for(lambda: answers("127.0.0.1", int(address.rpartition(":")[2])))
+        with pytest.raises(toof.ToofError, match="has no workers"):
+            toof.compare(scheduler=address, seeds=1)
+        policy = own_policy("open('begun', 'w'); __import__('time').sleep(1); return 0")
+        command = ["compare", "--policies", policy, "--scheduler", address]
+        with (
+            running(*dask, "worker", address, "--no-nanny", *flags) as worker,
+            running(*TOOF, *command, stderr=subprocess.PIPE, text=True) as process,
+        ):
+            wait_for(lambda: Path("begun").exists())
+            scheduler.kill()
+            errors = process.communicate(timeout=120)[1]
+            worker.kill()
+    assert (process.returncode, "Traceback" in errors) == (1, False)
+    assert "was lost; the runs that had finished are kept" in errors
+
+
+def test_a_sweep_shows_what_is_lost_in_columns_and_figures():
+    sweep = {"rate": np.array([30, 400])}
+    toof.compare({"helpers": 3, "backlog": 0}, policies=["toof", "random"], seeds=2, tasks=200, sweep=sweep, out="c")
+    summary, runs, curves = (pd.read_csv(f"c/{name}.csv") for name in ("summary", "runs", "curves"))
+    lost = runs.groupby(["name", "rate"]).lost.mean()
+    assert lost["toof", 30] == 0 < 50 < lost["toof", 400]
+    assert (runs.lost + runs.scored == 200).all()
+    for table in (summary, curves[curves.task == 200]):
+        assert table.set_index(["name", "rate"]).lost.to_dict() == lost.to_dict()
+    assert summary.lost_rate.tolist() == pytest.approx((summary.lost / 200).tolist())
+    assert Path("c/sweep-rate.pdf").exists()
+    low, high = line_figure("reward", read_results(Path("c"))[1]).axes[0].get_ylim()
+    assert -0.05 < low < high < 1.05
 
 
 def test_a_users_policy_runs_live_as_it_does_simulated_and_gets_a_report(tmp_path):

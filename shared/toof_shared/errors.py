@@ -1,5 +1,7 @@
 """Errors that are meant for the user, and so are shown without a traceback."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -24,3 +26,16 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not choices:
         return "there are none"
     return "expected one of " + ", ".join(choices[:24]) + (", …" if len(choices) > 24 else "")
+
+
+class ToofWarning(UserWarning):
+    """The work was done, but it may not be what its author meant."""
+
+
+def warn(*texts: str) -> None:
+    """Each warning points at the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0].split("_")[0] == "toof":
+        level, frame = level + 1, frame.f_back
+    for text in texts:
+        warnings.warn(text, ToofWarning, stacklevel=level)

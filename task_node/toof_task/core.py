@@ -107,7 +107,7 @@ class TaskCore:
         """Sends the task of the latest question to the candidate in this row, or where the policy in charge says."""
         scores = b""
         if row is None:
-            row, scores = self.ledger.policy.choose(question.candidates.names, question.features())
+            row, scores = self.ledger.policy.choose(question.candidates.names, question.features(), question.context)
         decision = question.decision(row, scores=scores, policy=self.ledger.policy_name, lockstep=self.lockstep)
         self.log(decision)
         self._retries.offered(decision.task, self.now)

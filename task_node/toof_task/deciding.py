@@ -13,6 +13,7 @@ from toof_shared.model.scenario import Features
 from toof_shared.protocol.entries import Decision
 from toof_task.candidates import Candidate, Lineup
 from toof_task.ledger import OpenTask
+from toof_task.policies.context import Context
 
 
 @dataclass(slots=True)
@@ -27,6 +28,22 @@ class Question:
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
         return np.ndarray((len(self.candidates.names), len(NAMES)), FLOAT, bytearray(self.table))
+
+    def context(self) -> Context:
+        """The same, and more, in plain units."""
+        arrival = self.task.arrival
+        rows = [(node.queue_length, node.status.cpu_ghz, node.status.cqi) for node in self.candidates.members]
+        queue_length, cpu_ghz, cqi = np.array(rows, FLOAT).T
+        return Context(
+            now_s=self.time_s,
+            task=arrival.task,
+            size_kb=arrival.size_kb,
+            complexity=arrival.complexity,
+            feature_names=NAMES,
+            queue_length=queue_length,
+            cpu_ghz=cpu_ghz,
+            cqi=cqi,
+        )
 
     def decision(self, row: int, *, scores: bytes, policy: str, lockstep: bool) -> Decision:
         """The journal's entry for this answer."""

@@ -1,40 +1,64 @@
 """A policy as the task node uses it: whatever it does wrong becomes a message that names it."""
 
+import inspect
 import json
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from toof_shared.errors import ToofError
+from toof_shared.errors import InputError, ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.draws import derive_seed
 from toof_shared.model.features import NAMES
 from toof_shared.model.scenario import Scenario
-from toof_task.policies import Policy, make_policy
+from toof_task.policies import BUILT_IN, Policy, build, find_source, global_generators, saving, take_option
+from toof_task.policies.context import Context
 
 
-def policy_for(scenario: Scenario, name: str) -> Policy:
-    """A new policy of that name, as a run of this scenario gets it."""
-    options = (scenario.policy.model_extra or {}) if name == scenario.policy.name else {}
+def policy_for(scenario: Scenario, name: str, source: Any = None) -> "GuardedPolicy":
+    """The policy of that name, as a run of this scenario gets it. `source` is a class or an instance for it."""
+    options = dict(scenario.policy.model_extra or {}) if name == scenario.policy.name else {}
     # The scenario's own seed would let a policy work out the true weights.
     seed = derive_seed(scenario.seed, "policy") % 2**32
-    return make_policy(name, **{"seed": seed, "radius": scenario.weight_norm, **options})
+    if name not in BUILT_IN or source is not None:
+        # Before its file is run, which may draw; and again after, since a library's first import may too.
+        global_generators.seed_all(seed)
+        source = find_source(name, fresh=True) if source is None else source
+        global_generators.seed_all(seed)
+    source = BUILT_IN[name] if source is None else source
+    start_from, frozen = (take_option(key, options, source) for key in ("start_from", "frozen"))
+    if frozen not in (None, True, False):
+        raise InputError(f"policy.frozen: expected true or false, got {frozen!r:.60}")
+    policy = build(source, name, {"seed": seed, "radius": scenario.weight_norm}, options)
+    if start_from is not None:
+        saving.load(policy, Path(str(start_from)), scenario.features.model_dump(mode="json"))
+    return GuardedPolicy(name, policy, frozen=bool(frozen))
+
+
+def save_policy(policy: Policy, scenario: Scenario, path: Path) -> None:
+    """Writes the state that `start_from` reads."""
+    saving.save(policy, path, scenario.features.model_dump(mode="json"))
 
 
 class GuardedPolicy:
-    """Wraps `inner`, which may be anyone's code."""
+    """Wraps `inner`, which may be anyone's code. A frozen one is taught nothing."""
 
-    def __init__(self, name: str, policy: Policy) -> None:
+    def __init__(self, name: str, policy: Policy, *, frozen: bool = False) -> None:
         self.name = name
         self.inner = policy
-        self.can_save = hasattr(policy, "state") and hasattr(policy, "restore")
+        self.can_save = saving.can_save(policy)
+        self.learns = not frozen and hasattr(policy, "learn")
+        self._wants_context = "context" in inspect.signature(policy.choose).parameters
 
-    def choose(self, nodes: list[str], features: Array) -> tuple[int, bytes]:
+    def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> tuple[int, bytes]:
         """The row, and the scores for the record."""
+        more = {"context": context()} if self._wants_context else {}
         try:
-            answer = self.inner.choose(nodes.copy(), features)
+            answer = self.inner.choose(nodes.copy(), features, **more)
         except Exception as error:
             raise self._failure("choose", describe_error(error)) from error
         try:

@@ -4,20 +4,19 @@ from collections.abc import Callable
 
 from toof_shared.model.scenario import Scenario
 from toof_task.guarded_policy import GuardedPolicy, policy_for
-from toof_task.policies import Policy
 
 
 class Learners:
     """Each is made when it is first needed. One that is switched back to still knows what it learned."""
 
-    def __init__(self, scenario: Scenario, make_policy: Callable[[Scenario, str], Policy] = policy_for) -> None:
+    def __init__(self, scenario: Scenario, make_policy: Callable[[Scenario, str], GuardedPolicy] = policy_for) -> None:
         self._scenario = scenario
         self._make_policy = make_policy
         self._policies: dict[str, GuardedPolicy] = {}
 
     def __getitem__(self, name: str) -> GuardedPolicy:
         if name not in self._policies:
-            self._policies[name] = GuardedPolicy(name, self._make_policy(self._scenario, name))
+            self._policies[name] = self._make_policy(self._scenario, name)
         return self._policies[name]
 
     def save(self) -> dict[str, str] | None:

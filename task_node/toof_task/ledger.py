@@ -141,11 +141,11 @@ class Ledger:
     def _learn(self, task: OpenTask, happy: bool) -> None:
         decision = task.decision
         assert decision
-        if self.learners:
+        if self.learners and (policy := self.learners[decision.policy]).learns:
             # However late the bit is, it teaches the policy that decided, with the features it decided on.
             at = _ROW_BYTES * decision.nodes.index(decision.node)
             features = np.ndarray(len(NAMES), FLOAT, bytearray(decision.features[at : at + _ROW_BYTES]))
-            self.learners[decision.policy].learn(decision.node, features, happy)
+            policy.learn(decision.node, features, happy)
         self._settle(task)
 
     def _settle(self, task: OpenTask) -> str:

@@ -66,9 +66,9 @@ class TaskNode:
         warn: Callable[[str, str], None] = lambda _kind, _text: None,
     ) -> None:
         """`epoch_s` is the calendar time at `now`; `earlier` are past runs that the monitor may not have in full."""
-        learners = Learners(scenario)
-        learners[scenario.policy.name]  # So that a bad one is reported before anything starts.
-        ledger = Ledger(scenario, learners)
+        self.learners = Learners(scenario)
+        self.learners[scenario.policy.name]  # So that a bad one is reported before anything starts.
+        ledger = Ledger(scenario, self.learners)
         recover(ledger, journal)
         self.dropped: Counter[str] = Counter()
         self.core = TaskCore(scenario, journal.run, ledger, dropped=self.dropped)

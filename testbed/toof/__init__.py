@@ -7,16 +7,19 @@ if TYPE_CHECKING:
     from toof.client import Client
     from toof.experiments.comparison import compare
     from toof.simulator import simulate
-    from toof_shared.errors import InputError, ToofError
+    from toof_monitor.record.reading import read_tasks
+    from toof_shared.errors import InputError, ToofError, ToofWarning
     from toof_task.policies import make_policy
 
-__all__ = ["Client", "InputError", "ToofError", "compare", "make_policy", "simulate"]
+__all__ = ["Client", "InputError", "ToofError", "ToofWarning", "compare", "make_policy", "read_tasks", "simulate"]
 
 # Loaded on first use, so that a helper's process imports only what a helper needs.
 _HOMES = {
     "Client": "toof.client",
     "InputError": "toof_shared.errors",
     "ToofError": "toof_shared.errors",
+    "ToofWarning": "toof_shared.errors",
+    "read_tasks": "toof_monitor.record.reading",
     "compare": "toof.experiments.comparison",
     "make_policy": "toof_task.policies",
     "simulate": "toof.simulator",

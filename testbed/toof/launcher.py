@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from toof_shared.model.scenario import Scenario
 from toof_shared.runtime.address import BrokerAddress, credentials_folder
 from toof_shared.runtime.ports import answers, free_port, listen
 from toof_task.guarded_policy import policy_for
+from toof_task.policies import saving
 
 log = logging.getLogger("toof")
 
@@ -29,7 +31,12 @@ _POLL_S = 0.05
 
 
 class Launcher:
-    def __init__(self, scenario: Scenario, out: Path | None, port: int, broker: BrokerAddress | None) -> None:
+    """Starts the services, restarts those that are killed, and stops them in order."""
+
+    def __init__(
+        self, scenario: Scenario, out: Path | None, port: int, broker: BrokerAddress | None, save_to: Path | None
+    ) -> None:
+        self._save_to = save_to
         self._scenario, self._broker, self._run_id = scenario, broker, new_run_id()
         self._out = out or Path("runs", self._run_id)
         self._port = port or free_port()
@@ -59,7 +66,10 @@ class Launcher:
 
     def _check(self, broker_port: int) -> None:
         """Finds what would fail before anything is started or written."""
-        policy_for(self._scenario, self._scenario.policy.name)
+        with warnings.catch_warnings(action="ignore"):  # The task node will give them.
+            policy_for(self._scenario, self._scenario.policy.name)
+        if self._save_to:
+            saving.check_target(self._save_to)
         listen("127.0.0.1", self._port, "the monitor").close()
         if self._broker is None:
             listen("127.0.0.1", broker_port, "the broker").close()
@@ -101,6 +111,7 @@ class Launcher:
             "60",
             "--run-id",
             self._run_id,
+            *([f"--save-policy={self._save_to}"] if self._save_to else []),
         )
 
     def _is_running(self) -> bool:

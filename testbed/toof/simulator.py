@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,24 +10,26 @@ from typing import Any
 import numpy as np
 
 from toof import run_folder, scenarios
+from toof.given_policy import take_policy
 from toof_helper.core import HelperCore
 from toof_helper.lockstep import Stepper
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.sums import TaskFacts
 from toof_monitor.record.tables import Record
-from toof_shared.errors import InputError
+from toof_shared.errors import InputError, warn
+from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Entry, Outcome, Start
 from toof_shared.protocol.messages import Report, Said
 from toof_task.core import TaskCore
 from toof_task.deciding import Question
-from toof_task.guarded_policy import policy_for
+from toof_task.guarded_policy import policy_for, save_policy
 from toof_task.learners import Learners
 from toof_task.ledger import Ledger
 from toof_task.lockstep import Round, Rounds
-from toof_task.policies import OPTIMAL, Policy
+from toof_task.policies import OPTIMAL, Policy, PolicyLike, global_generators, saving
 from toof_task.run_state import Change
 
 DEFAULT_TASKS = 2000
@@ -49,7 +51,8 @@ class Optimal(Policy):
 class Simulation:
     """One simulated run. `run` lets the scenario's policy decide; `question` and `answer` let the caller."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, source: Any = None) -> None:
+        """`source` is a class or an instance for the scenario's policy."""
         if scenario.workload.arrivals == "none":
             raise InputError("the generator is off, so there is nothing to simulate; give a rate")
         if scenario.policy.name == OPTIMAL and not scenario.has_true_weights():
@@ -61,10 +64,10 @@ class Simulation:
             name: HelperCore(self.scenario, name, run=self.run_id, boot="sim", lockstep=True)
             for name in scenario.node_names()
         }
-        learners = Learners(
-            self.scenario, lambda s, name: Optimal(self.helpers) if name == OPTIMAL else policy_for(s, name)
-        )
-        self.policy = learners[scenario.policy.name].inner
+        name = scenario.policy.name
+        policy = policy_for(self.scenario, name, Optimal(self.helpers) if name == OPTIMAL else source)
+        self.policy = policy.inner
+        learners = Learners(self.scenario, lambda *_: policy)
         self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, learners))
         self.core.log(Start(0.0, self.scenario.resolved(), version=version("toof"), started_at=time.time()))
         self.core.change(Change.BEGIN, 0.0)
@@ -109,11 +112,25 @@ class Simulation:
         recorder.commit()
         return recorder
 
-    def run_into(self, folder: Path, on_end: Callable[[Outcome, TaskFacts], None] | None = None) -> dict[str, Any]:
-        """Records the run in a new folder, and returns its summary."""
-        run_folder.claim(folder, self.scenario)
-        with closing(Record(folder)) as record:
-            return self.run(record, on_end).summary()
+    def conduct(
+        self,
+        folder: Path | None,
+        *,
+        save_to: Path | None = None,
+        on_end: Callable[[Outcome, TaskFacts], None] | None = None,
+    ) -> dict[str, Any]:
+        """Runs it for a user: warns of what looks wrong, records it in a new folder, and saves the policy if asked."""
+        if save_to:
+            saving.check_target(save_to)
+        warn(*cautions.before_run(self.scenario).values())
+        if folder:
+            run_folder.claim(folder, self.scenario)
+        with closing(Record(folder)) if folder else nullcontext() as record:
+            summary = self.run(record, on_end).summary()
+        if save_to:
+            save_policy(self.policy, self.scenario, save_to)
+        warn(*summary["warnings"].values())
+        return summary
 
     def _play(self, coming: Round) -> None:
         time_s, nodes, offers = coming
@@ -136,12 +153,23 @@ def simulate(
     *,
     tasks: int | None = None,
     seed: int | None = None,
-    policy: str | None = None,
+    policy: PolicyLike = None,
     out: str | Path | None = None,
+    start_from: str | Path | None = None,
+    frozen: bool = False,
+    save_policy: str | Path | None = None,
 ) -> dict[str, Any]:
     """Simulates a scenario (a built-in name, a file or a dict) and returns its summary.
 
-    The run is recorded only if `out` names a folder for it.
+    `policy` is a name, a dict of `name` and options, a class, or an instance, which is itself trained. It may
+    `start_from` a file that `save_policy` wrote, and learns nothing if `frozen`. The run is recorded only if `out`
+    names a folder for it.
     """
-    simulation = Simulation(scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy}))
-    return simulation.run().summary() if out is None else simulation.run_into(Path(out))
+    scenario, given = take_policy(scenario, policy)
+    overrides = {"tasks": tasks, "seed": seed, "policy": given and given.spec}
+    chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
+    with global_generators.borrowed():
+        simulation = Simulation(chosen, given and given.source)
+        return simulation.conduct(
+            None if out is None else Path(out), save_to=Path(save_policy) if save_policy else None
+        )

@@ -12,7 +12,8 @@ from toof_helper.fifo import Job
 from toof_helper.node import HelperNode
 from toof_helper.runner import Runner
 from toof_monitor.record.runs import make_folder, new_run_id
-from toof_shared.errors import InputError
+from toof_shared.errors import InputError, warn
+from toof_shared.model import cautions
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import wire
@@ -21,8 +22,11 @@ from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.link import Link
 from toof_shared.runtime.quiet_log import QuietLog
 from toof_shared.runtime.service import Service, on_stop_signal
+from toof_task.guarded_policy import save_policy
 from toof_task.node import HEARS, TaskNode
+from toof_task.policies import saving
 from toof_task.resume import open_journals
+from toof_task.run_state import RunState
 
 log = logging.getLogger("toof")
 
@@ -73,8 +77,19 @@ class TaskHost:
 
 
 async def serve(
-    scenario: Scenario, address: BrokerAddress, folder: Path, testbed: str, wait_s: float, run_id: str | None
+    scenario: Scenario,
+    address: BrokerAddress,
+    folder: Path,
+    *,
+    testbed: str,
+    wait_s: float,
+    run_id: str | None,
+    save_to: Path | None,
 ) -> None:
+    """Runs the task node with its journal in `folder`, until the run has ended."""
+    if save_to:
+        saving.check_target(save_to)
+    warn(*cautions.before_run(scenario).values())
     make_folder(folder)
     with (folder / "lock").open("w") as lock:
         try:
@@ -95,6 +110,8 @@ async def serve(
             warn=QuietLog().warn,
         )
         await _run(scenario, TaskHost(task, HelperNode(scenario, LOCAL, boot, now)), address)
+        if save_to and task.core.state is RunState.ENDED:
+            save_policy(task.learners[scenario.policy.name].inner, scenario, save_to)
         for shipper in task.shippers.values():
             shipper.journal.close(delete=shipper.is_done and shipper.journal is not journal)
         if not task.shippers[journal.run].is_done:

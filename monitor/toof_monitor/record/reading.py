@@ -85,3 +85,10 @@ def csv_cell(value: Any) -> Any:
         return value
     text = " ".join(value.split())
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+
+
+def read_tasks(folder: str | Path) -> dict[str, list[Any]]:
+    """A recorded run as columns with a row for each task, ready for `pandas.DataFrame`. What is unknown is None."""
+    with opened(Path(folder)) as db:
+        rows = list(task_rows(db))
+    return {name: [row[at] for row in rows] for at, name in enumerate(COLUMNS)}

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from toof_monitor.record.clipping import count_clipped
 from toof_monitor.record.history import History
 from toof_monitor.record.referee import Referee, Truth, Verdict
 from toof_monitor.record.sums import TaskFacts
 from toof_monitor.record.tables import Record, read_meta
 from toof_shared.files import store
 from toof_shared.model.arrays import FLOAT
+from toof_shared.model.cautions import after_run
 from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Start, Withdrawal
 from toof_shared.protocol.messages import Report
 
@@ -39,6 +41,7 @@ class Recorder:
         self.open: dict[int, TaskFacts] = {}
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
         self.on_end: Callable[[Outcome, TaskFacts], None] | None = None
+        self.scenario: dict[str, Any] = {}
         self._truth = truth
         self._used: dict[tuple[str, str], list[float]] = {}
         self.referee = Referee(self.weights)
@@ -81,6 +84,8 @@ class Recorder:
             self.next = seq + 1
         if entries:
             self.about["span_s"] = entries[-1].time_s
+        if self.scenario:
+            count_clipped(entries, self.scenario["features"], self.about.setdefault("clipped", {}))
 
     def note_injections(self, report: Report) -> None:
         """Records those of one node."""
@@ -92,7 +97,10 @@ class Recorder:
 
     def summary(self) -> dict[str, Any]:
         """The run so far."""
-        return {**self.about, **self.history.total().summary(), "pending": len(self.open)}
+        summary = {**self.about, **self.history.total().summary(), "pending": len(self.open)}
+        summary["warnings"] = after_run(self.scenario, summary) if self.scenario else {}
+        summary.pop("clipped", None)
+        return summary
 
     def commit(self) -> None:
         """Rows and figures go in one transaction, so a crash leaves the two in step."""
@@ -109,7 +117,7 @@ class Recorder:
             try:
                 if progress := read_meta(record.db, "progress"):
                     self.next = self.stored = progress["next"]
-                    self.about = progress["about"]
+                    self.about, self.scenario = progress["about"], read_meta(record.db, "scenario")
                     self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
                     self.history = History.load(read_meta(record.db, "history"))
                 self._used = {(n, m): json.loads(w) for n, m, w in record.db.execute("SELECT * FROM models")}
@@ -125,7 +133,7 @@ class Recorder:
         counts[reason] = counts.get(reason, 0) + 1
 
     def _start(self, seq: int, start: Start) -> None:
-        scenario = start.scenario
+        scenario = self.scenario = start.scenario
         self.about = {
             "scenario": scenario["name"],
             "seed": scenario["seed"],

@@ -84,6 +84,8 @@ class Sums:
         offered = self.nodes.total()
         return {
             "tasks": self.outcomes.total(),
+            "lost_rate": _mean(self.outcomes.total() - self.outcomes["done"], self.outcomes.total()),
+            "bits": self.bits,
             "happy_rate": _mean(self.happy, self.bits),
             "mean_regret": _mean(self.regret, self.scored),
             "scored": self.scored,

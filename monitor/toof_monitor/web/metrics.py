@@ -10,6 +10,8 @@ from prometheus_client.registry import Collector
 _RUN = {
     "happy_rate": "The share of bits that were happy, over the run.",
     "mean_regret": "Mean regret a task, over the run.",
+    "scored": "The tasks that the mean regret is over.",
+    "lost_rate": "The share of tasks that were rejected or failed, which latency leaves out.",
     "latency_p50_s": "Median latency over the run.",
     "latency_p95_s": "The 95th percentile of latency over the run.",
     "rate_asked": "Tasks a second asked for.",

@@ -1,30 +1,49 @@
 """Loads a user's code, named as `file.py:name` or `module:name`. Never called with text from the network."""
 
 import importlib
+import os
 import sys
 import traceback
-from functools import cache
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from toof_shared.errors import InputError, suggest
 
+# What a reference stands for where it cannot be imported, as a notebook's `__main__:judge` in a worker.
+provided: dict[str, Any] = {}
+# Each file that has been run: its module, and the files that it was made from with what they held.
+_files: dict[Path, tuple[ModuleType, dict[Path, bytes]]] = {}
 
-def load(reference: str) -> Any:
+
+def load(reference: str, *, fresh: bool = False) -> Any:
+    """A file is run again if it or a file beside it that it imports has changed, and always with `fresh`."""
+    if reference in provided:
+        return provided[reference]
     where, _, name = reference.rpartition(":")
     if not where or not name.isidentifier():
         raise InputError(f"{reference}: expected file.py:Name or module:Name")
     if where.endswith(".py") and not Path(where).is_file():
         raise InputError(f"{reference}: there is no file {where}")
     try:
-        module = _load_file(Path(where).resolve()) if where.endswith(".py") else _load_module(where)
+        module = _load_file(Path(where).resolve(), fresh) if where.endswith(".py") else _load_module(where)
     except (Exception, SystemExit) as error:
         raise InputError(f"{reference}: cannot load it: {describe_error(error)}") from None
     if not callable(getattr(module, name, None)):
         own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
         raise InputError(f"{reference}: {where} defines no {name}; {suggest(name, own)}")
     return getattr(module, name)
+
+
+def pack(value: Any) -> bytes:
+    """A pickle that another process can read, though it holds a notebook's classes or those of a user's file."""
+    import cloudpickle
+
+    for module, _ in _files.values():
+        if sys.modules.get(module.__name__) is module:
+            cloudpickle.register_pickle_by_value(module)
+    return bytes(cloudpickle.dumps(value))
 
 
 def relative_to(reference: str, folder: Path) -> str:
@@ -47,17 +66,34 @@ def _load_module(name: str) -> ModuleType:
     return importlib.import_module(name)
 
 
-def _load_file(path: Path) -> ModuleType:
-    return _load_version(path, path.read_bytes())
-
-
-@cache
-def _load_version(path: Path, source: bytes) -> ModuleType:
-    """Keyed on the text, so that a notebook sees an edited file."""
-    module = ModuleType(f"toof_user_{path.stem}")
+def _load_file(path: Path, fresh: bool) -> ModuleType:
+    if path in _files:
+        module, texts = _files[path]
+        if not fresh and all(each.is_file() and each.read_bytes() == text for each, text in texts.items()):
+            return module
+        for name, file in _modules_beside(path, sys.modules).items() if len(texts) > 1 else ():
+            if file in texts:
+                del sys.modules[name]
+    module, texts = ModuleType(f"toof_user_{path.stem}"), {path: path.read_bytes()}
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # For the files beside it.
-    exec(compile(source, path, "exec"), vars(module))
+    before = set(sys.modules)
+    exec(compile(texts[path], path, "exec"), vars(module))
+    for file in _modules_beside(path, sys.modules.keys() - before).values():
+        texts[file] = file.read_bytes()
+    _files[path] = module, texts
     return module
+
+
+def _modules_beside(path: Path, names: Iterable[str]) -> dict[str, Path]:
+    """Of these modules, the source of each that was imported from this file's folder."""
+    files = {name: getattr(sys.modules[name], "__dict__", {}).get("__file__") for name in list(names)}
+    folder = str(path.parent)
+    return {
+        name: Path(file)
+        for name, file in files.items()
+        if isinstance(file, str)
+        and file.removesuffix(".py").removesuffix(f"{os.sep}__init__") == os.path.join(folder, *name.split("."))
+    }

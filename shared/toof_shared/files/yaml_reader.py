@@ -10,6 +10,10 @@ from toof_shared.errors import InputError
 from toof_shared.files.text import decode, read_bytes
 from toof_shared.limits import MAX_SCENARIO_BYTES, MAX_SCENARIO_DEPTH, MAX_SCENARIO_VALUES
 
+# No-break spaces come with text copied from a page. They are taken as spaces where YAML's syntax wants one.
+_ODD = "[ \u00a0\u2007\u2009\u202f\u3000]"
+_ODD_SPACES = re.compile(rf"(?:^|(?<=[-:,\[{{])){_ODD}+|(?<!{_ODD}){_ODD}+(?=$|[#\]}}])", re.MULTILINE)
+
 
 class _Loader(yaml.SafeLoader):
     def __init__(self, text: str) -> None:
@@ -78,7 +82,7 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.
 
 def parse_yaml(text: str, source: object) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        return yaml.load(_ODD_SPACES.sub(lambda found: " " * len(found[0]), text), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         hint = " (indent with spaces, not tabs)" if "'\\t'" in str(error.problem) else ""

@@ -1,6 +1,8 @@
 """The scenario: everything that decides a run. The defaults are the values of the built-in `demo`."""
 
+import os
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
@@ -192,6 +194,11 @@ class Scenario(Strict):
         names = {self.policy.name, *(self.node(name).feedback for name in self.node_names())}
         return sorted(name for name in names if ":" in name)
 
+    def policy_files(self) -> list[Path]:
+        """The files and folders that the policy's options name."""
+        texts = _texts_in(self.policy.model_extra)
+        return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
+
     def traces(self) -> list[TraceFile]:
         parts = [self.workload, *map(self.node, self.node_names())]
         return list(dict.fromkeys(spec for part in parts for _, spec in part if isinstance(spec, TraceFile)))
@@ -204,3 +211,9 @@ class Scenario(Strict):
         }
         data["events"] = [event.model_dump(mode="json", by_alias=True, exclude_none=True) for event in self.events]
         return data
+
+
+def _texts_in(value: Any) -> list[str]:
+    if isinstance(value, dict | list):
+        return [text for part in (value.values() if isinstance(value, dict) else value) for text in _texts_in(part)]
+    return [value] if isinstance(value, str) else []

@@ -3,10 +3,24 @@
 import struct
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BaseModel, Field, ValidationError
 
 from toof_shared.model.features import NAMES
+from toof_shared.model.scenario import Features, PolicySpec
 from toof_shared.protocol.wire_types import Amount, Count, Id, Name, Payload, Text, Time, on_the_wire
+
+
+class _Timed(BaseModel):
+    at: float = Field(strict=True)
+
+
+class _Outline(BaseModel, defer_build=True):
+    name: str
+    seed: int
+    clock: str
+    policy: PolicySpec
+    features: Features
+    events: list[_Timed]
 
 
 @on_the_wire
@@ -20,8 +34,12 @@ class Start:
     kind: Literal["start"] = "start"
 
     def is_whole(self) -> bool:
-        policy = self.scenario.get("policy")
-        return self.scenario.keys() >= {"name", "seed", "clock"} and isinstance(policy, dict) and "name" in policy
+        """Whether it has what the monitor reads of a scenario."""
+        try:
+            _Outline.model_validate(self.scenario)
+        except ValidationError:
+            return False
+        return "name" in self.scenario["policy"] and self.scenario["features"].keys() >= set(NAMES)
 
 
 @on_the_wire

@@ -1,14 +1,21 @@
-"""Policies by name."""
+"""Makes policies: the built-in ones by name, and a user's own however it is given."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, cast
+
+from pydantic import TypeAdapter
 
 from toof_shared.errors import InputError, suggest
 from toof_shared.files import plugins
+from toof_task.policies import saving
 from toof_task.policies.adaptive import Adaptive
 from toof_task.policies.base import Policy as Policy
 from toof_task.policies.greedy import Greedy
+from toof_task.policies.linucb import LinUcb
 from toof_task.policies.round_robin import RoundRobin
 from toof_task.policies.shortest_queue import ShortestQueue
 from toof_task.policies.toof import Toof
@@ -17,6 +24,7 @@ from toof_task.policies.uniform import Uniform
 BUILT_IN: dict[str, Callable[..., Policy]] = {
     "toof": Toof,
     "adaptive": Adaptive,
+    "linucb": LinUcb,
     "greedy": Greedy,
     "round-robin": RoundRobin,
     "random": Uniform,
@@ -24,31 +32,95 @@ BUILT_IN: dict[str, Callable[..., Policy]] = {
 }
 OPTIMAL = "optimal"
 
+# A name, a class, an instance, or a dict that has one of those under `name`, beside its options.
+PolicyLike = Any
 
-def make_policy(name: str, *, seed: int = 0, radius: float = 1.0, **options: Any) -> Policy:
-    """A new policy: a built-in one, or a user's own as `file.py:Class` or `module:Class`.
 
-    `radius` bounds the norm of the nodes' true weights. Other options go to the policy's constructor.
+def make_policy(name: PolicyLike, *, seed: int = 0, radius: float = 1.0, **options: Any) -> Policy:
+    """A policy from a built-in name, `file.py:Class`, `module:Class`, a class, or a dict of `name` and options.
+
+    `radius` bounds the norm of the nodes' true weights. `start_from` names a saved state. Other options go to the
+    policy's constructor. An instance is returned itself.
     """
+    if isinstance(name, Mapping):
+        return make_policy(**{"name": "toof", "seed": seed, "radius": radius, **name, **options})
+    source = find_source(name)
+    start_from = take_option("start_from", options, source)
+    policy = build(source, name_of(name), {"seed": seed, "radius": radius}, options)
+    if start_from is not None:
+        saving.load(policy, Path(start_from))
+    return policy
+
+
+def name_of(policy: PolicyLike) -> str:
+    """What messages and results call it."""
+    if isinstance(policy, str):
+        return policy
+    policy = policy.func if isinstance(policy, partial) else policy
+    return str(getattr(policy, "__name__", type(policy).__name__))
+
+
+def find_source(name: PolicyLike, *, fresh: bool = False) -> Any:
+    """The class, function or instance behind a name. With `fresh`, a file of the user's is run anew."""
+    if not isinstance(name, str):
+        return name
     if name == OPTIMAL:
         raise InputError("the policy 'optimal' reads the true weights, so only `simulate` and `compare` can run it")
     if name not in BUILT_IN and ":" not in name:
         hint = f"name its class too, as {name}:Class" if name.endswith(".py") else suggest(name, [*BUILT_IN, OPTIMAL])
         raise InputError(f"unknown policy {name!r}; {hint}")
-    factory = BUILT_IN.get(name) or plugins.load(name)
-    parameters = inspect.signature(factory).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return BUILT_IN.get(name) or plugins.load(name, fresh=fresh)
+
+
+def parameters_of(source: Any) -> Mapping[str, inspect.Parameter]:
+    """Those of its constructor. An instance has none."""
+    with suppress(ValueError):  # Some built-in callables have no signature.
+        if not _is_instance(source):
+            return inspect.signature(source).parameters
+    return {}
+
+
+def takes(source: Any, option: str) -> bool:
+    """Whether its constructor accepts this option."""
+    parameters = parameters_of(source)
+    return option in parameters or any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+
+
+def take_option(key: str, options: dict[str, Any], source: Any) -> Any:
+    """Takes out an option that is the testbed's, unless the constructor has a parameter of that very name."""
+    return None if key in parameters_of(source) else options.pop(key, None)
+
+
+def build(source: Any, name: str, offered: dict[str, Any], options: dict[str, Any]) -> Policy:
+    """The constructor gets all of `options`, and those of `offered` that it takes."""
+    parameters = parameters_of(source)
     for key in options:
-        if key not in parameters and not takes_any:
+        if _is_instance(source):
+            raise InputError(f"policy {name!r} is an instance, so it cannot be given {key!r}; give its class")
+        if not takes(source, key):
             raise InputError(f"policy {name!r} has no option {key!r}; {suggest(key, parameters)}")
-    common = {key: value for key, value in (("seed", seed), ("radius", radius)) if takes_any or key in parameters}
+    given = {key: value for key, value in offered.items() if takes(source, key)} | options
     try:
-        policy = factory(**common, **options)
+        typed = {key: _unquoted(value, parameters.get(key)) for key, value in given.items()}
+        policy = source if _is_instance(source) else source(**typed)
     except InputError as error:
         raise InputError(f"policy {name!r}: {error}") from None
     except Exception as error:
         raise InputError(f"policy {name!r} cannot be created: {plugins.describe_error(error)}") from None
-    for method in ("choose", "learn"):
-        if not callable(getattr(policy, method, None)):
-            raise InputError(f"policy {name!r} has no method `{method}`")
+    if not callable(getattr(policy, "choose", None)):
+        raise InputError(f"policy {name!r} has no method `choose`")
     return cast(Policy, policy)
+
+
+def _is_instance(source: Any) -> bool:
+    return not isinstance(source, type) and (hasattr(source, "choose") or not callable(source))
+
+
+def _unquoted(value: Any, parameter: inspect.Parameter | None) -> Any:
+    """Text where the constructor expects a number or a truth value is read as one, as for a scenario's own keys."""
+    if isinstance(value, str) and parameter:
+        for kind in (bool, int, float):
+            if type(parameter.default) is kind or parameter.annotation in (kind, kind.__name__):
+                with suppress(ValueError):
+                    return TypeAdapter(int | float if kind is int else kind).validate_python(value)
+    return value

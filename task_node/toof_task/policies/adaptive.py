@@ -13,9 +13,9 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies import norm
-from toof_task.policies.base import Policy, as_table
+from toof_task.policies.base import Policy, as_row, as_sign, as_table
 from toof_task.policies.beliefs import Beliefs, Moments, Own
-from toof_task.policies.per_node import PerNode, as_row
+from toof_task.policies.per_node import PerNode
 
 # Alike, drift a bit, a node's chance of a jump a bit, and the model's prior weight.
 _ALIKE, _DRIFT, _HAZARD, _PRIOR = np.array(
@@ -57,7 +57,7 @@ class Adaptive(Policy):
         return int((estimate + bonus).argmax())
 
     def learn(self, node: str, features: Array, happy: bool) -> None:
-        x = as_row(features)
+        x, y = as_row(features), as_sign(happy)
         own, odds, heard_at = self._known(self._nodes.row(node, len(x)))
         self._bits += 1
         age, heard_at[0] = self._bits - heard_at[0], self._bits
@@ -70,7 +70,7 @@ class Adaptive(Policy):
         odds *= stayed[:, None]
         odds[:, 1 + weaker] += 1 - stayed
 
-        evidence = self._beliefs.observe(own, x, 1.0 if happy else -1.0)
+        evidence = self._beliefs.observe(own, x, y)
         odds[:, 0] = np.maximum(odds[:, 0], _RETURN) * evidence.chance[:_MODELS]
         odds[:, 1:] *= evidence.chance[_MODELS:]
         chance = odds.sum(axis=1)

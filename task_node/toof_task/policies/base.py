@@ -1,16 +1,18 @@
 """What a policy is."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
 
+LARGEST_FEATURE = 1e6  # Past this, a learner's matrices lose all precision.
+
 
 class Policy:
-    """Chooses a node for each task. A user's policy needs `choose` and `learn`; deriving from this is optional.
+    """Chooses a node for each task. A user's policy needs only `choose`; deriving from this is optional.
 
     Also optional: `weights(node)` and `scores` for the dashboard, and `state()` with `restore(state)` for a quick
     restart. Without those two, a restarted task node teaches the policy every bit of the run again.
@@ -43,8 +45,44 @@ class Memoryless(Policy):
         pass
 
 
-def as_table(nodes: Sequence[str], features: Any) -> Array:
-    table = np.asarray(features, dtype=np.float64)
+def as_table(nodes: Sequence[str], features: Any, largest: float = LARGEST_FEATURE) -> Array:
+    """The features of every node on offer, checked."""
+    table = _checked(features, largest)
     if table.ndim != 2 or len(table) != len(nodes) or not table.size:
         raise InputError(f"features: expected a row for each of {len(nodes)} nodes, got the shape {table.shape}")
     return table
+
+
+def as_row(features: Any) -> Array:
+    """One task's features, checked."""
+    row = _checked(features, LARGEST_FEATURE)
+    if row.ndim != 1 or not row.size:
+        raise InputError(f"features: expected one row of numbers, got {features!r:.80}")
+    return row
+
+
+def as_sign(happy: Any) -> float:
+    """A bit as the paper's y. False, 0 and −1 are all unhappy."""
+    if happy not in (1, 0, -1):
+        raise InputError(f"happy: expected True or 1, or else False, 0 or -1; got {happy!r:.60}")
+    return 1.0 if happy == 1 else -1.0
+
+
+def number_option(name: str, value: Any, low: float, high: float) -> float:
+    """An option that must be a number in this range."""
+    if isinstance(value, bool) or not isinstance(value, SupportsFloat) or not low <= float(value) <= high:
+        raise InputError(f"{name}: expected a number from {low:g} to {high:g}, got {value!r:.60}")
+    return float(value)
+
+
+def _checked(features: Any, largest: float) -> Array:
+    try:
+        x = np.asarray(features, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"features: expected numbers, got {features!r:.80}") from None
+    if not np.vdot(x, x) < LARGEST_FEATURE**2:  # One cheap test lets all ordinary features by.
+        if not np.isfinite(x).all():
+            raise InputError(f"features: expected finite numbers, got {x[~np.isfinite(x)][0]}")
+        if (size := np.abs(x).max()) > largest:
+            raise InputError(f"features: {size:g} is too large to learn from; scale each to about -1 to 1")
+    return x

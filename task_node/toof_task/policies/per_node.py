@@ -56,11 +56,3 @@ class PerNode:
         self.width = state["width"]
         self.arrays = [np.frombuffer(b64decode(text), "<f8").reshape(shape).copy() for shape, text in state["arrays"]]
         self._asked = []
-
-
-def as_row(features: Any) -> Array:
-    """One task's features. A NaN would stay in the weights for good, so it is refused."""
-    x = np.asarray(features, dtype=np.float64)
-    if x.ndim != 1 or not x.size or not x.dot(x) < np.inf:
-        raise InputError(f"features: expected one row of finite numbers, got {features!r:.80}")
-    return x

@@ -1,5 +1,6 @@
 """The paper's round-robin baseline."""
 
+import math
 from collections.abc import Sequence
 from itertools import repeat
 from typing import Any
@@ -17,7 +18,7 @@ class RoundRobin(Policy):
         self._last_turn: dict[str, int] = {}
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
-        as_table(nodes, features)
+        as_table(nodes, features, largest=math.inf)
         turns = list(map(self._last_turn.get, nodes, repeat(0)))
         row = turns.index(min(turns))
         self._turn += 1

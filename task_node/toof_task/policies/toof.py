@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
 from toof_shared.model.features import sigmoid
-from toof_task.policies.base import Policy, as_table
-from toof_task.policies.per_node import PerNode, as_row
+from toof_task.policies.base import Policy, as_row, as_sign, as_table
+from toof_task.policies.per_node import PerNode
 
 LAMBDA = 1.0
 BETA = 1 / (2 * (1 + math.e))
@@ -30,7 +30,7 @@ class Toof(Policy):
         self, *, seed: int = 0, radius: float = 1.0, c: float = 0.01, gamma: str = "tuned", delta: float = 0.05
     ) -> None:
         super().__init__(seed=seed, radius=radius)
-        if isinstance(c, bool) or not isinstance(c, int | float) or not 0 <= c < math.inf:
+        if isinstance(c, bool) or not isinstance(c, SupportsFloat) or not 0 <= float(c) < math.inf:
             raise InputError(f"c: expected a number from 0 up, got {c!r}")
         if gamma not in ("tuned", "theory"):
             raise InputError(f"gamma: expected 'tuned' or 'theory', got {gamma!r}")
@@ -59,14 +59,13 @@ class Toof(Policy):
         return int((estimate + bonus).argmax())
 
     def learn(self, node: str, features: Array, happy: bool) -> None:
-        x = as_row(features)
+        x, y = as_row(features), as_sign(happy)
         row = self._nodes.row(node, len(x))
         weights, z_inverses, log_det = self._nodes.arrays
         w, z_inverse = weights[row], z_inverses[row]
         self._tried.add(node)
         self._bits += 1
         # The weight update, with Z from before this task. The paper prints its norm without the square.
-        y = 1.0 if happy else -1.0
         direction = z_inverse.dot(x)
         w += direction * (y * sigmoid(-y * float(w.dot(x))))
         if w.dot(w) > self.radius**2:

@@ -1,5 +1,6 @@
 """The `random` baseline."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ class Uniform(Policy):
         self._draws = Draws(seed, "task-node", "random policy")
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
-        return int(self._draws.next() * len(as_table(nodes, features)))
+        return int(self._draws.next() * len(as_table(nodes, features, largest=math.inf)))
 
     def state(self) -> Any:
         return self._draws.taken

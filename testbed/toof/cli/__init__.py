@@ -3,13 +3,16 @@
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from toof.cli import access, comparing, deploying, live, records, running, services, traces
-from toof_shared.errors import ToofError
+from toof_shared.errors import ToofError, ToofWarning
+
+_usual_format = warnings.formatwarning
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -45,8 +48,15 @@ def _toof(
     """A fog offloading testbed. Start with `toof up`."""
 
 
+def _format_warning(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> str:
+    if category is ToofWarning:
+        return f"toof: warning: {message}\n"
+    return _usual_format(message, category, *place, **more)
+
+
 def main() -> None:
     logging.basicConfig(format="toof: %(message)s", level=logging.WARNING)
+    warnings.formatwarning = _format_warning
     try:
         app(prog_name="toof")
     except ToofError as error:

@@ -23,8 +23,9 @@ def compare(
     ] = None,
     out: o.Out = None,
     as_json: o.Json = False,
-    jobs: Annotated[int | None, Option(min=1, help="Cores to use; by default all.")] = None,
+    jobs: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
     scheduler: Annotated[str | None, Option(metavar="tcp://…", help="Run on this Dask cluster.")] = None,
+    fresh: Annotated[bool, Option("--fresh", help="Reuse no finished run.")] = False,
 ) -> None:
     """Simulate several policies on the same random draws, and write a report. Repeat the command to resume it."""
     from rich.console import Console
@@ -36,14 +37,12 @@ def compare(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     errors = Console(stderr=True)
-    # No refresh thread, since the workers are forked.
     bar = Progress(
         *Progress.get_default_columns(),
         MofNCompleteColumn(),
         console=errors,
         auto_refresh=False,
         transient=True,
-        redirect_stderr=False,
         redirect_stdout=False,
         disable=not errors.is_terminal,
     )
@@ -54,9 +53,10 @@ def compare(
             with bar:
                 summary = comparison.run(
                     out,
-                    scheduler,
-                    jobs,
-                    lambda done, total: bar.update(line, completed=done, total=total, refresh=True),
+                    scheduler=scheduler,
+                    jobs=jobs,
+                    fresh=fresh,
+                    progress=lambda done, total: bar.update(line, completed=done, total=total, refresh=True),
                 )
         except KeyboardInterrupt:
             raise ToofError(f"interrupted; the finished runs are in {out}, and the same command resumes") from None

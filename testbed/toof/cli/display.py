@@ -80,6 +80,8 @@ def state_view(state: dict[str, Any]) -> Group:
     )
     if state["dropped"]:
         facts.add_row("dropped", plain(counts(state["dropped"])))
+    for text in state.get("warnings", {}).values():
+        facts.add_row("warning", plain(text))
     nodes = Table(box=None, header_style="bold", pad_edge=False)
     for name in ("node", "state", "queue", "load", "GHz", "CQI", "tasks", "share now", "injected"):
         nodes.add_column(name, justify="left" if name in ("node", "state", "injected") else "right")
@@ -112,9 +114,14 @@ def _facts(s: dict[str, Any]) -> Table:
     bounds = ""
     if s["scored"]:
         bounds = f" (a random choice would expect {s['random_happy_rate']:.1%}, the best {s['optimal_happy_rate']:.1%})"
-    table.add_row("happy", figure(s["happy_rate"], ".1%") + bounds)
-    table.add_row("regret", figure(s["mean_regret"], ".3f") + (" a task" if s["scored"] else ""))
-    table.add_row("latency", f"p50 {milliseconds(s['latency_p50_s'])}, p95 {milliseconds(s['latency_p95_s'])}")
+
+    def over(count: int) -> str:
+        return f", over {count:,} of the {s['tasks']:,} tasks" if 0 < count < s["tasks"] else ""
+
+    latency = f"mean {milliseconds(s['mean_latency_s'])}, p50 {milliseconds(s['latency_p50_s'])}"
+    table.add_row("happy", figure(s["happy_rate"], ".1%") + over(s.get("bits", 0)) + bounds)
+    table.add_row("regret", figure(s["mean_regret"], ".3f") + (" a task" if s["scored"] else "") + over(s["scored"]))
+    table.add_row("latency", f"{latency}, p95 {milliseconds(s['latency_p95_s'])}{over(s['outcomes'].get('done', 0))}")
     if s.get("clock") == "real":
         table.add_row("staleness", f"{milliseconds(s['mean_staleness_s'])}: the mean age of the status decided on")
     return table

@@ -12,8 +12,11 @@ Tasks = Annotated[int | None, Option(help="Stop after this many tasks.")]
 Seed = Annotated[int | None, Option(envvar="TOOF_SEED", help="The seed of every random draw.")]
 PolicyName = Annotated[
     str | None,
-    Option(envvar="TOOF_POLICY", help="toof, adaptive, greedy, round-robin, random, shortest-queue, or file.py:Class."),
+    Option(envvar="TOOF_POLICY", help="A built-in policy such as toof or adaptive, or file.py:Class."),
 ]
+StartFrom = Annotated[Path | None, Option(metavar="FILE", help="Start the policy from this saved state.")]
+Frozen = Annotated[bool, Option("--frozen", help="The policy learns nothing in this run.")]
+SavePolicy = Annotated[Path | None, Option(metavar="FILE", help="Save the policy's state here after the run.")]
 ClockName = Annotated[str | None, Option(metavar="real|lockstep", help="The wall clock's time, or the simulator's.")]
 Rate = Annotated[float | None, Option(help="Tasks a second; 0 turns the generator off.")]
 Out = Annotated[Path | None, Option(help="The run's own folder; by default a new one under runs/.")]

@@ -25,24 +25,29 @@ def up(
     credentials: o.Credentials = None,
     broker_port: Annotated[int, Option(min=0, max=65535, help="The embedded broker's port; 0 is any free one.")] = 0,
     processes: Annotated[int, Option(min=0, help="Host the helpers in this many processes; 0 chooses.")] = 0,
+    start_from: o.StartFrom = None,
+    frozen: o.Frozen = False,
+    save_policy: o.SavePolicy = None,
 ) -> None:
     """Run the testbed as processes on this machine, until Ctrl-C or the last task."""
     from toof import scenarios
     from toof.cli.display import print_summary
     from toof.launcher import Launcher
-    from toof_shared.errors import ToofError
+    from toof_shared.errors import ToofError, warn
     from toof_shared.runtime.address import BrokerAddress
 
-    chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
+    overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
+    chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     address = BrokerAddress.parse(broker, ca_file, credentials) if broker else None
 
     def ready(url: str, folder: Path) -> None:
         print(f"Monitor: {url}\nRecording to {folder}. Ctrl-C stops the run.", flush=True)
 
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        summary = Launcher(chosen, out, port, address).run(ready, broker_port, processes)
+        summary = Launcher(chosen, out, port, address, save_policy).run(ready, broker_port, processes)
     if summary is None:
         raise ToofError("stopped before the run began")
+    warn(*summary.get("warnings", {}).values())
     print_summary(summary, as_json)
 
 
@@ -53,6 +58,9 @@ def simulate(
     policy: o.PolicyName = None,
     out: o.Out = None,
     as_json: o.Json = False,
+    start_from: o.StartFrom = None,
+    frozen: o.Frozen = False,
+    save_policy: o.SavePolicy = None,
 ) -> None:
     """Run the same nodes in memory, as fast as they go."""
     from toof import scenarios
@@ -61,9 +69,12 @@ def simulate(
     from toof.simulator import Simulation
 
     with redirect_stdout(sys.stderr):  # Whatever a user's policy prints.
-        simulation = Simulation(scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy}))
+        overrides = {"tasks": tasks, "seed": seed, "policy": policy}
+        simulation = Simulation(scenarios.load(scenario, overrides | scenarios.training(start_from, frozen)))
         out = out or Path("runs", simulation.run_id)
         with closing(Progress(simulation.tasks)) as progress:
-            summary = simulation.run_into(out, lambda outcome, _: progress.task_ended(outcome.time_s))
+            summary = simulation.conduct(
+                out, save_to=save_policy, on_end=lambda end, _: progress.task_ended(end.time_s)
+            )
     print_summary(summary, as_json)
     print(f"Recorded in {out}", file=sys.stderr)

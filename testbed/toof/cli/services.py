@@ -67,6 +67,9 @@ def task_node(
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
     credentials: o.Credentials = None,
+    start_from: o.StartFrom = None,
+    frozen: o.Frozen = False,
+    save_policy: o.SavePolicy = None,
 ) -> None:
     """Run the task node."""
     from toof import scenarios
@@ -75,9 +78,11 @@ def task_node(
     from toof_shared.runtime.address import BrokerAddress
 
     _begin("task-node")
-    chosen = scenarios.load(scenario, {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate})
+    overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
+    chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     address = BrokerAddress.parse(broker, ca_file, credentials)
-    asyncio.run(serve(chosen, address, journal, ensure_secret(testbed) if testbed else "", wait, run_id))
+    identity = ensure_secret(testbed) if testbed else ""
+    asyncio.run(serve(chosen, address, journal, testbed=identity, wait_s=wait, run_id=run_id, save_to=save_policy))
 
 
 def monitor(

@@ -20,7 +20,7 @@ def helper_services(scenario: Scenario, containers: int) -> dict[str, list[str]]
 def files_of(scenario: Scenario) -> list[Path]:
     references = [*scenario.plugins(), *(scenario.node(name).handler or "" for name in scenario.node_names())]
     code = [where for reference in references if (where := reference.rpartition(":")[0]).endswith(".py")]
-    return sorted({Path(name) for name in (*code, *(trace.trace for trace in scenario.traces()))})
+    return sorted({*map(Path, code), *scenario.policy_files(), *(Path(trace.trace) for trace in scenario.traces())})
 
 
 def literal(text: object) -> str:

@@ -21,7 +21,7 @@ LINES = {
     "latency": ("latency_s", "Mean latency, ms", 1000, False),
     "queues": ("queue_length", "Queue length at the chosen node", 1, False),
 }
-_DASHES = ("-", "--", "-.", ":")  # So that a grey print can be read.
+DASHES = ("-", "--", "-.", ":")  # So that a grey print can be read.
 _WINDOW = 5  # Points.
 _NAMED_NODES = 20
 
@@ -40,21 +40,34 @@ def curve(runs: list[dict[str, Any]], quantity: str, running: bool) -> tuple[Arr
 def line_figure(name: str, runs: Runs, marks: Sequence[int] = ()) -> Figure:
     quantity, label, scale, running = LINES[name]
     figure, axes = _blank(3.9)
-    lines, known = [], False
+    lines, bands, known = [], [], False
     for index, each in enumerate(runs.values()):
         tasks = each[0]["curves"]["task"]
         mean, half = (scale * values for values in curve(each, quantity, running))
-        lines += axes.plot(tasks, mean, color=f"C{index}", linestyle=_DASHES[index % 4])
-        axes.fill_between(tasks, mean - half, mean + half, color=f"C{index}", alpha=0.13, linewidth=0)
+        lines += axes.plot(tasks, mean, color=f"C{index}", linestyle=DASHES[index % 4])
+        bands.append((tasks, mean - half, mean + half))
         known |= not np.isnan(mean).all()
+    fit_to_means(axes, top=1 if quantity == "happy" else None)
+    for index, band in enumerate(bands):
+        axes.fill_between(*band, color=f"C{index}", alpha=0.13, linewidth=0)
     for task in marks:
         axes.axvline(task, color="grey", linestyle=":", linewidth=1)
     if not known:
         axes.text(0.5, 0.5, "unknown", transform=axes.transAxes, ha="center")
     axes.set(xlabel="Task (time slot)", ylabel=label, xlim=(0, None))
     axes.grid(alpha=0.25)
-    figure.legend(lines, [_literal(case) for case in runs], loc="outside upper center", ncols=3, frameon=False)
+    labels = [literal(case) for case in runs]
+    columns = 3 if max(map(len, labels)) < 22 else 2
+    figure.set_figheight(3.7 + 0.2 * (len(labels) // columns + 1))
+    figure.legend(lines, labels, loc="outside upper center", ncols=columns, frameon=False)
     return figure
+
+
+def fit_to_means(axes: Axes, top: float | None) -> None:
+    """Fixes the scale by what is drawn so far, before the intervals, which with few seeds are wider than any value."""
+    low, high = axes.get_ylim()
+    margin = (high - low) / 10
+    axes.set_ylim(max(low - margin, -high / 50), min(high + margin, 1.02 * top if top else np.inf))
 
 
 def share_figure(shares: dict[str, dict[str, float]]) -> Figure:
@@ -68,7 +81,7 @@ def share_figure(shares: dict[str, dict[str, float]]) -> Figure:
     for (row, column), value in np.ndenumerate(table):
         axes.text(column, row, f"{value:.0f}", ha="center", va="center", fontsize=8)
     axes.set_xticks(range(len(nodes)), nodes, rotation=45, ha="right")
-    axes.set_yticks(range(len(shares)), [_literal(case) for case in shares])
+    axes.set_yticks(range(len(shares)), [literal(case) for case in shares])
     axes.set_title("Share of tasks, %" + " (the busiest nodes)" * (len(totals) > len(nodes)), fontsize=10)
     return figure
 
@@ -80,6 +93,6 @@ def _blank(height: float) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Matplotlib reads $…$ as mathematics."""
     return (text if len(text) <= 40 else f"…{text[-39:]}").replace("$", r"\$")

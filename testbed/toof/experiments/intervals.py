@@ -17,6 +17,7 @@ MEASURES = (
     "latency_p50_s",
     "latency_p95_s",
     "mean_queue_length",
+    "lost_rate",
 )
 
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
@@ -39,9 +40,17 @@ def interval(values: Sequence[float | None]) -> tuple[float | None, float | None
     return statistics.fmean(known), student(len(known)) * statistics.stdev(known) / math.sqrt(len(known))
 
 
+def summary_of(run: dict[str, Any]) -> dict[str, Any]:
+    """A stored run's summary, with the measures that the release that stored it did not have."""
+    summary: dict[str, Any] = run["summary"]
+    lost = summary["tasks"] - summary["outcomes"].get("done", 0)
+    return dict.fromkeys(MEASURES) | summary | {"lost": lost, "lost_rate": lost / max(1, summary["tasks"])}
+
+
 def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """One summary for many runs. Differences are paired: each run with the baseline's on the same seed."""
     summary: dict[str, Any] = {"tasks": runs[0]["tasks"], "seeds": len(runs)}
+    summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
     widths, differences = {}, {}
     for key in MEASURES:
         summary[key], widths[key] = interval([run[key] for run in runs])
@@ -57,10 +66,14 @@ def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]
 
 def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> dict[str, Any]:
     """Each case is set against the first policy at the same point of the sweep."""
-    summaries = {label: [run["summary"] for run in each] for label, each in runs.items()}
+    summaries = {label: [summary_of(run) for run in each] for label, each in runs.items()}
+    warnings = dict(plan.get("warnings", {}))
+    for each in summaries.values():
+        for summary in each:
+            warnings = summary.get("warnings", {}) | warnings  # The first for each key.
     policies = {}
     for label, case in plan["cases"].items():
         baseline = next(other for other, each in plan["cases"].items() if each["set"] == case["set"])
         policies[label] = {"policy": case["policy"], "set": case["set"], "baseline": baseline}
         policies[label] |= over_seeds(summaries[label], summaries[baseline])
-    return {"scenario": plan["scenario"]["name"], "seeds": plan["seeds"], "policies": policies}
+    return {"scenario": plan["scenario"]["name"], "seeds": plan["seeds"], "policies": policies, "warnings": warnings}

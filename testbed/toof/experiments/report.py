@@ -1,10 +1,9 @@
 """Writes the figures, the CSV files and one self-contained HTML page, for a comparison or a recorded run."""
 
 import base64
-import csv
 import io
-import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,12 @@ import yaml
 from matplotlib.figure import Figure
 
 from toof.experiments import figures, results, table
+from toof.experiments.csv_files import write_csv_files
 from toof.experiments.curves import Curves
-from toof.experiments.intervals import MEASURES, summarise
+from toof.experiments.intervals import summarise
+from toof.experiments.sweep_figures import sweep_figures
 from toof_monitor.live import timeline
-from toof_monitor.record.reading import COLUMNS, csv_cell, opened, read_summary, task_rows
+from toof_monitor.record.reading import COLUMNS, opened, read_summary, task_rows
 from toof_monitor.record.tables import find_record, read_meta
 from toof_shared.errors import InputError
 
@@ -29,6 +30,8 @@ th, td { padding: .25em .9em; border-bottom: 1px solid #dde2e9; text-align: righ
 th:first-child, td:first-child { text-align: left }
 main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 480px), 1fr)); gap: 1.5em }
 img { width: 100% }
+img[alt^=sweep] { grid-column: 1 / -1 }
+.warnings { color: #9a4b00 }
 """
 
 
@@ -39,35 +42,7 @@ def report(where: Path) -> Path:
 
 
 def report_comparison(folder: Path, plan: dict[str, Any], runs: figures.Runs) -> Path:
-    policies = summarise(plan, runs)["policies"]
-    _write_csv(
-        folder / "summary.csv",
-        ["policy", "seeds", *(name for key in MEASURES for name in (key, f"{key}_ci95"))],
-        (
-            [label, s["seeds"], *(v for key in MEASURES for v in (s[key], s["ci95"][key]))]
-            for label, s in policies.items()
-        ),
-    )
-    fields = ("seed", "tasks", *MEASURES)
-    _write_csv(
-        folder / "runs.csv",
-        ["policy", *fields],
-        ([label, *(run["summary"][key] for key in fields)] for label, each in runs.items() for run in each),
-    )
-    _write_csv(
-        folder / "curves.csv",
-        ["policy", "task", "average_regret", "average_regret_ci95", "average_reward", "average_reward_ci95"],
-        (
-            [label, task, *(None if math.isnan(value) else value for value in values)]
-            for label, each in runs.items()
-            for task, *values in zip(
-                each[0]["curves"]["task"],
-                *figures.curve(each, "regret", True),
-                *figures.curve(each, "happy", True),
-                strict=True,
-            )
-        ),
-    )
+    write_csv_files(folder, summarise(plan, runs)["policies"], runs)
     first = plan["scenario"]["seed"]
     return _write_page(folder, plan, runs, f"Seeds {first} to {first + plan['seeds'] - 1}. {table.LEGEND}", {})
 
@@ -96,11 +71,14 @@ def _report_run(path: Path) -> Path:
 
 
 def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: str, marks: dict[str, int]) -> Path:
-    policies = summarise(plan, runs)["policies"]
-    drawn = {name: figures.line_figure(name, runs, list(marks.values())) for name in figures.LINES}
+    summary = summarise(plan, runs)
+    policies = summary["policies"]
+    drawn = {f"sweep-{re.sub(r'[^A-Za-z0-9._-]', '_', key)}": each for key, each in sweep_figures(policies).items()}
+    saved = [*drawn, *_PAPERS]
+    drawn |= {name: figures.line_figure(name, runs, list(marks.values())) for name in figures.LINES}
     drawn["share by node"] = figures.share_figure({label: summary["share"] for label, summary in policies.items()})
     images = {name: _png(figure) for name, figure in drawn.items()}
-    for name in _PAPERS:
+    for name in saved:
         (folder / f"{name}.png").write_bytes(images[name])
         drawn[name].savefig(folder / f"{name}.pdf")
     title = escape(f"TOOF report: {plan['scenario']['name']}")
@@ -110,7 +88,8 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
     )
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p><table>",
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p>",
+        f'<ul class="warnings">{_tagged("li", summary["warnings"].values())}</ul><table>',
         *(f"<tr>{_tagged('td' if at else 'th', row)}</tr>" for at, row in enumerate(cells)),
         "</table><main>",
         *(
@@ -135,8 +114,3 @@ def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=150)
     return buffer.getvalue()
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows([header, *(map(csv_cell, row) for row in rows)])

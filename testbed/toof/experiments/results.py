@@ -2,10 +2,12 @@
 
 import json
 import sqlite3
+from collections.abc import Container, Iterable
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from toof.experiments.depends import Depends
 from toof.run_folder import RESOLVED
 from toof_monitor.record import tables
 from toof_monitor.record.runs import make_folder, taken
@@ -41,9 +43,16 @@ class Results:
         self.close()
         raise InputError(f"{folder} holds a comparison on another scenario; give --out another folder")
 
-    def finished(self) -> set[tuple[str, int]]:
+    def stored(self, wanted: Container[tuple[str, int]]) -> dict[tuple[str, int], Depends]:
+        """What each of these runs depended on, of those that are here. A run is a fingerprint and a seed."""
         with store.guarded(self._path):
-            return set(self._db.execute("SELECT fingerprint, seed FROM runs"))
+            rows = self._db.execute("SELECT fingerprint, seed, json_extract(result, '$.depends') FROM runs")
+            return {(key, seed): json.loads(text or "null") for key, seed, text in rows if (key, seed) in wanted}
+
+    def discard(self, runs: Iterable[tuple[str, int]]) -> None:
+        """Before any is done again, so that an interrupted comparison cannot mix old runs with new ones."""
+        with store.guarded(self._path), self._db:
+            self._db.executemany("DELETE FROM runs WHERE fingerprint = ? AND seed = ?", runs)
 
     def add(self, fingerprint: str, seed: int, result: Json) -> None:
         with store.guarded(self._path), self._db:

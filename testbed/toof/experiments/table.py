@@ -2,8 +2,11 @@
 
 from typing import Any
 
-HEADER = ("policy", "regret", "Δ regret", "happy %", "Δ happy", "p95 ms", "lost %")
-LEGEND = "Means over seeds ± 95% intervals. Δ is paired by seed, against the first policy. Lost: rejected or failed."
+HEADER = ("policy", "regret", "Δ regret", "happy %", "Δ happy", "p95 ms", "lost %", "scored")
+LEGEND = (
+    "Means over seeds ± 95% intervals. Δ is paired by seed, against the first policy. Latency leaves out lost tasks, "
+    "which were rejected or failed. Scored: the tasks of a run that regret is over."
+)
 
 
 def rows(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
@@ -19,8 +22,7 @@ def rows(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
                 else _spread(difference["mean"], difference["ci95"], scale, digits, "+")
             )
         cells.append(_spread(summary["latency_p95_s"], summary["ci95"]["latency_p95_s"], 1000, 0))
-        outcomes = summary["outcomes"]
-        table.append([*cells, f"{100 - 100 * outcomes.get('done', 0) / max(1, sum(outcomes.values())):.1f}"])
+        table.append([*cells, f"{100 * summary['lost_rate']:.1f}", f"{summary['scored']:.0f}"])
     return table
 
 

@@ -21,7 +21,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
     """`overrides` maps dotted keys, such as `policy.c`, to values. A value of None is no override."""
     data, label = _read(source)
     scenario = validate(Scenario, data, label)
-    changes = {key: value for key, value in (overrides or {}).items() if value is not None}
+    changes = {key: value for key, value in plain(overrides or {}).items() if value is not None}
     if not changes:
         return scenario
     data = scenario.resolved()  # With the defaults written out, any of their parts can be changed.
@@ -33,6 +33,22 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
         else:
             _set(data, key, value)
     return validate(Scenario, _anchor(data, Path.cwd()))
+
+
+def training(start_from: str | Path | None, frozen: bool) -> dict[str, Any]:
+    """The overrides for a policy that starts from a saved state, or learns nothing."""
+    return {"policy.start_from": start_from and Path(start_from), "policy.frozen": frozen or None}
+
+
+def plain(value: Any) -> Any:
+    """Python's values as a YAML file would give them: NumPy's numbers and arrays, tuples and paths are converted."""
+    if isinstance(value, Mapping):
+        return {key: plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(part) for part in value]
+    if isinstance(value, os.PathLike):
+        return os.path.abspath(value)
+    return value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value
 
 
 def _set(data: Any, key: str, value: Any) -> None:
@@ -50,7 +66,7 @@ def _set(data: Any, key: str, value: Any) -> None:
 
 def _read(source: Source) -> tuple[dict[str, Any], str]:
     if isinstance(source, Mapping):
-        data, label, name, folder = dict(source), "scenario", "scenario", Path.cwd()
+        data, label, name, folder = plain(source), "scenario", "scenario", Path.cwd()
     else:
         path = BUILT_IN.get(source, Path(source)) if isinstance(source, str) else source
         if not path.exists():
@@ -91,8 +107,11 @@ def _anchor(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     data = dict(data)
     if isinstance(data.get("policy"), str):
         data["policy"] = {"name": data["policy"]}
-    if isinstance(policy := data.get("policy"), dict) and isinstance(policy.get("name"), str):
-        data["policy"] = {**policy, "name": plugins.relative_to(policy["name"], folder)}
+    if isinstance(policy := data.get("policy"), dict) and isinstance(policy.get("name", ""), str):
+        data["policy"] = {
+            **_anchor_option(policy, folder),
+            "name": plugins.relative_to(policy.get("name", "toof"), folder),
+        }
     return {key: value if key == "policy" else _anchor_part(key, value, folder) for key, value in data.items()}
 
 
@@ -102,3 +121,16 @@ def _anchor_part(key: str, value: Any, folder: Path) -> Any:
     if key == "trace" and isinstance(value, str | Path):
         return os.path.abspath(folder / os.path.expanduser(value))
     return plugins.relative_to(value, folder) if key in ("handler", "feedback") and isinstance(value, str) else value
+
+
+def _anchor_option(value: Any, folder: Path) -> Any:
+    """An option is a path if it names a file there, or names a folder and has a slash."""
+    if isinstance(value, dict):
+        return {key: _anchor_option(part, folder) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_anchor_option(part, folder) for part in value]
+    if isinstance(value, str) and value.strip("/"):
+        path = os.path.join(folder, os.path.expanduser(value))
+        if os.path.isfile(path) or ("/" in value and os.path.isdir(path)):
+            return os.path.abspath(path)
+    return value

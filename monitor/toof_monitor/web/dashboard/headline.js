@@ -23,13 +23,15 @@ function tiles(state) {
   const { recent } = state;
   const bounds = `random ${percent(recent.random_happy_rate)}, best ${percent(recent.optimal_happy_rate)}`;
   const backlog = state.backlog ? `, ${count(state.backlog)} waiting` : "";
+  const scored = state.scored && state.scored < state.tasks ? `the ${count(state.scored)} tasks scored` : "the run";
+  const lost = recent.lost_rate ? `, without ${percent(recent.lost_rate)} lost` : "";
   return {
     Policy: [policyName(state.policy ?? "…"), state.clock ? `${state.clock} clock` : ""],
     Tasks: [count(state.tasks), counts(state.outcomes) + backlog],
     "Tasks a second": [fixed(state.rate_held, 1), state.rate_asked ? `of ${state.rate_asked} asked` : "no rate is set"],
     "Happy, last 5 s": [percent(recent.happy_rate), recent.scored ? bounds : ""],
-    "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over the run`],
-    "Latency p50, last 5 s": [duration(recent.latency_p50_s), `p95 ${duration(recent.latency_p95_s)}`],
+    "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over ${scored}`],
+    "Latency p50, last 5 s": [duration(recent.latency_p50_s), `p95 ${duration(recent.latency_p95_s)}${lost}`],
   };
 }
 
@@ -40,8 +42,10 @@ on("state", (state) => {
   for (const tile of keep($("headline"), Object.keys(values), make)) {
     values[tile.dataset.key].forEach((text, at) => setText(tile.children[at + 1], text));
   }
-  $("warning").hidden = !state.behind;
-  setText($("warning"), "This machine cannot hold the rate asked for, so latency and staleness are partly its own.");
+  const warnings = Object.values(state.warnings ?? {}).map((text) => `${text}.`);
+  if (state.behind) warnings.push("This machine cannot hold the rate asked for, so latency and staleness are partly its own.");
+  $("warning").hidden = !warnings.length;
+  setText($("warning"), warnings.join(" "));
   const parts = [
     state.mean_staleness_s ? `The status decided on is ${duration(state.mean_staleness_s)} old on average.` : "",
     counts(state.withdrawn ?? {}) && `Offers taken back: ${counts(state.withdrawn)}.`,

@@ -1,0 +1,47 @@
+"""Signs that a run is not what its author meant. Each names the key to set."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from toof_shared.model.scenario import Scenario
+from toof_shared.model.signal_specs import span_of
+from toof_shared.model.trace_specs import Trace
+
+_MUCH = 0.1  # Of a run's tasks.
+_PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
+_SHOWN = 3
+
+
+def before_run(scenario: Scenario) -> dict[str, str]:
+    """What the scenario alone shows, by key."""
+    specs = {"defaults.load": scenario.defaults.load}
+    specs |= {
+        f"nodes.{n}.load": own.load for n, own in scenario.nodes.items() if own and "load" in own.model_fields_set
+    }
+    specs |= {f"events.{at}.load": event.load for at, event in enumerate(scenario.events) if event.load}
+    for key, spec in specs.items():
+        if (most := max(spec.values("load") if isinstance(spec, Trace) else span_of(spec))) >= _PERCENT_LIKE:
+            mend = "set `scale: 0.01`" if isinstance(spec, Trace) else f"write {most / 100:g}"
+            return {key: f"{key} reaches {most:g}, where 1 keeps a node fully busy; if that is a percentage, {mend}"}
+    return {}
+
+
+def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """What a run has shown, by key. `scenario` is as the record holds it."""
+    found = {}
+    for name, seen in summary.get("clipped", {}).items():
+        if (share := seen["tasks"] / max(1, summary["tasks"] + summary["pending"])) >= _MUCH:
+            low, high = scenario["features"][name]
+            wider = f"[{min(low, seen['low']):g}, {max(high, seen['high']):g}]"
+            found[f"features.{name}"] = (
+                f"{name} was outside its range of {low:g} to {high:g} for {share:.0%} of the tasks, so bits and "
+                f"policies saw it clipped; set features.{name}, such as to {wider}"
+            )
+    if summary.get("ended") == "complete" and "span_s" in summary:
+        late = [f"events.{at}" for at, event in enumerate(scenario["events"]) if event["at"] > summary["span_s"]]
+        if late:
+            names = ", ".join(late[:_SHOWN]) + f" and {len(late) - _SHOWN} more" * (len(late) > _SHOWN)
+            found["events"] = (
+                f"{names} never happened, as the run ended at {summary['span_s']:.4g} s; raise `tasks`, or lower `at`"
+            )
+    return found

@@ -1,0 +1,61 @@
+"""A comparison's CSV files. New columns go at the end, so that a reader that counts columns keeps working."""
+
+import csv
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from toof.experiments import figures
+from toof.experiments.intervals import MEASURES, summary_of
+from toof.given_policy import spelt
+from toof_monitor.record.reading import csv_cell
+
+Row = dict[str, Any]
+
+
+def write_csv_files(folder: Path, policies: dict[str, Row], runs: figures.Runs) -> None:
+    """Each row ends with its policy alone, under `name`, and the value of each swept key."""
+    files = {
+        "summary": {label: [_summary_row(summary)] for label, summary in policies.items()},
+        "runs": {label: [_run_row(summary_of(run)) for run in each] for label, each in runs.items()},
+        "curves": {label: list(_curve_rows(each)) for label, each in runs.items()},
+    }
+    for name, cases in files.items():
+        rows = [{"policy": label, **row, **_point(policies[label])} for label, each in cases.items() for row in each]
+        _write(folder / f"{name}.csv", [rows[0], *(row.values() for row in rows)])
+
+
+def _point(case: Row) -> Row:
+    values = {key: value if isinstance(value, int | float) else spelt(value) for key, value in case["set"].items()}
+    return {"name": case["policy"]} | {"set.name" if key == "name" else key: value for key, value in values.items()}
+
+
+def _summary_row(summary: Row) -> Row:
+    row = {"seeds": summary["seeds"]}
+    for key in MEASURES:
+        row |= {key: summary[key], f"{key}_ci95": summary["ci95"][key]}
+    return row | {key: summary[key] for key in ("tasks", "scored", "lost")}
+
+
+def _run_row(summary: Row) -> Row:
+    return {key: summary[key] for key in ("seed", "tasks", *MEASURES, "scored", "lost")}
+
+
+def _curve_rows(runs: list[Row]) -> Iterator[Row]:
+    def counted(quantity: str) -> Any:
+        return np.mean([np.cumsum(run["curves"][quantity][1]) for run in runs], axis=0)
+
+    columns = {"task": runs[0]["curves"]["task"]}
+    for name, quantity in (("average_regret", "regret"), ("average_reward", "happy")):
+        columns[name], columns[f"{name}_ci95"] = figures.curve(runs, quantity, running=True)
+    columns |= {"scored": counted("regret"), "lost": columns["task"] - counted("latency_s")}
+    for values in zip(*columns.values(), strict=True):
+        yield {name: None if math.isnan(value) else value for name, value in zip(columns, values, strict=True)}
+
+
+def _write(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(map(csv_cell, row) for row in rows)
