@@ -19,16 +19,19 @@ SCENARIOS = {
 PEERS = Path(__file__).with_name("peers.py")
 INF = 1e9
 
-# Each peer's settings as ladders, with the rung that tuning starts from. LinUCB with an endless `shared_l2` is the
-# per-node kind that libraries such as MABWiser have.
+LINUCB = {
+    "name": (["linucb"], "linucb"),
+    "alpha": ([0, 0.125, 0.25, 0.5, 1, 2, 4, 8, 16], 1),
+    "own_l2": ([0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 1e6], 10),
+    "shared_l2": ([0.001, 0.1, 1, 10, 100, INF], 1),
+    "forget": ([0, 0.0003, 0.001, 0.003, 0.01, 0.03], 0),
+}
+# Each peer's settings as ladders, with the rung that tuning starts from.
 LADDERS = {
-    "linucb": {
-        "alpha": ([0, 0.125, 0.25, 0.5, 1, 2, 4, 8, 16], 1),
-        "own_l2": ([0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 1e6], 10),
-        "shared_l2": ([0.001, 0.1, 1, 10, 100, INF], 1),
-        "forget": ([0, 0.0003, 0.001, 0.003, 0.01, 0.03], 0),
-    },
-    f"{PEERS}:VowpalWabbit": {
+    "linucb": LINUCB,
+    "linucb, per node": LINUCB | {"shared_l2": ([INF], INF)},  # The kind that libraries such as MABWiser have.
+    "Vowpal Wabbit": {
+        "name": ([f"{PEERS}:VowpalWabbit"], f"{PEERS}:VowpalWabbit"),
         "rate": ([0.008, 0.03, 0.12, 0.5, 2, 8, 32, 128], 0.5),
         "weights": (["shared", "both", "per-node"], "both"),
         "explore": (
@@ -59,7 +62,7 @@ def tune(pool, scenario, name):
 
     @cache
     def cost(**settings):
-        return sum(regrets(pool, scenario, {"name": name, **settings}, TUNING))
+        return sum(regrets(pool, scenario, settings, TUNING))
 
     best, before = {key: start for key, (_, start) in LADDERS[name].items()}, None
     while best != before:
@@ -69,12 +72,12 @@ def tune(pool, scenario, name):
             # An unordered setting is tried in full once, and after that only against its neighbours.
             tried = rungs if key in UNORDERED and is_first else rungs[max(0, at - 1) : at + 2]
             best = min([best, *(best | {key: rung} for rung in tried)], key=lambda settings: cost(**settings))
-    return {"name": name, **best}
+    return best
 
 
 def main():
     to_peer, to_toof = [], []
-    print("| scenario | adaptive | toof | linucb | Vowpal Wabbit | ÷ best peer | ÷ toof | settings |")
+    print(f"| scenario | adaptive | toof | {' | '.join(LADDERS)} | ÷ best peer | ÷ toof | settings |")
     with ProcessPoolExecutor() as pool:
         for name, scenario in SCENARIOS.items():
             tuned = [tune(pool, scenario, peer) for peer in LADDERS]

@@ -42,6 +42,7 @@ INJECTIONS = [
     {"load": 3},
     {"cpu_ghz": 0.1},
     {"cqi": 2},
+    {"slowdown": 5, "link_mbps": 1},
     {"burst": 9},
     {"preferences": "new"},
     {"offline": True},
@@ -76,7 +77,14 @@ class World:
                 "backlog": rng.choice([0, 3, 100]),
                 "max_offers": rng.choice([2, 8]),
                 "policy": rng.choice(list(BUILT_IN)),
-                "defaults": {"cqi": 9, "cpu_ghz": rng.choice([0.3, 1]), "capacity": rng.choice([2, 8])},
+                "defaults": {
+                    "cqi": 9,
+                    "cpu_ghz": rng.choice([0.3, 1]),
+                    "capacity": rng.choice([2, 8]),
+                    "cores": rng.choice([1, 2]),
+                },
+                "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
+                "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
             }
             | settings
         )

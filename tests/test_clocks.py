@@ -12,7 +12,8 @@ from toof_task.policies.round_robin import RoundRobin
 
 class CalmWorld(fault_sim.World):
     def __init__(self, **settings):
-        super().__init__(0, **{"policy": "round-robin", "backlog": 1000, "max_offers": 8} | settings)
+        plain = {"policy": "round-robin", "backlog": 1000, "max_offers": 8, "nodes": {}, "workload": {}}
+        super().__init__(0, **plain | settings)
         self.loss = self.repeats = self.delay_s = 0
 
     def plan_faults(self, *_):

@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from rig import ROOT, Up, wait_for, write_scenario
+from toof import Client
 
 MARKUP = "<img src=x onerror=alert(1)>"
 expect.set_options(timeout=60_000)
@@ -154,3 +155,26 @@ def test_two_hundred_nodes_fit_a_narrow_dark_window(page, tmp_path):
         expect(page.locator("html")).to_have_attribute("data-theme", "dark")
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
         page.goto("about:blank")
+
+
+def test_only_a_scenario_that_has_them_shows_the_map_deadlines_and_energy(up, page, tmp_path):
+    page.goto(up.url)
+    expect(page.locator("#headline > div")).to_have_count(6)
+    expect(page.locator("#places")).to_be_hidden()
+    scenario = write_scenario(tmp_path, extends="vehicles", helpers=3, send_w=0.2, rate=10)
+    with Up(tmp_path, scenario, "--processes", 1) as moving:
+        page.goto(moving.url)
+        expect(page.locator("#headline")).to_contain_text(re.compile(r"On time.*%.*Energy a task.*mJ"))
+        for chart in ("deadline", "energy"):
+            expect(page.locator(f"#chart-{chart} .main-svg").first).to_be_visible()
+        expect(page.locator("#pins g")).to_have_count(4)
+        pin = page.locator("#pins g").first
+        expect(pin).not_to_have_attribute("transform", pin.get_attribute("transform"))
+        page.fill("#target", "local")
+        page.select_option("#change", "slowdown")
+        page.get_by_role("button", name="Inject", exact=True).click()
+        expect(page.locator("#injections")).to_contain_text("slowdown 4")
+        assert Client(moving.url).submit("late", deadline_s=0).on_time is False
+        assert "toof_mean_device_energy_joules" in moving.http.get("/metrics").text
+        page.goto("about:blank")
+    forgive_failed_requests(page)

@@ -25,6 +25,7 @@ def test_seeded_schedules_heal_drain_and_pass_the_audit():
         "restarted",
         "refused",
         "offline",
+        "out of range",
         "submitted",
     } <= seen.keys()
 

@@ -46,7 +46,7 @@ class Fuzzed(CalmWorld):
     """Changes one field of one kind, to each odd value in turn. The true message follows the changed one."""
 
     def __init__(self, kind, field):
-        still = {"cqi": 9, "load": 0}
+        still = {"cqi": 9, "load": 0, "position": [1, 1]}
         super().__init__(clock="lockstep" if kind in LOCKSTEP else "real", rate=4, policy="toof", defaults=still)
         self.kind, self.field, self.values, self.fields, self.delivered = kind, field, list(ODD), {}, 0
         for number in range(20):

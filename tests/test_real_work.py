@@ -119,3 +119,25 @@ def test_cpu_work_sends_the_bytes_and_computes_in_proportion(tmp_path):
     assert burnt_s > sum(8000 * float(row["size_kb"]) * float(row["complexity"]) / 2e9 for row in rows)
     assert 0 < state["nodes"]["helper-1"]["cpu_ghz"] < 2
     toof("check", up.out)
+
+
+MEETS = """
+import os, pathlib, time
+def meet(payload):
+    pathlib.Path(payload.decode() + ".here").touch()
+    while len(list(pathlib.Path().glob("*.here"))) < 3:
+        time.sleep(0.05)
+    return str(os.getpid())
+"""
+
+
+def test_each_core_runs_a_handler_of_its_own(tmp_path):
+    (tmp_path / "meets.py").write_text(MEETS)
+    nodes = {
+        "helper-1": {"cores": 3, "load": 0, "handler": "meets.py:meet", "handler_timeout_s": 120},
+        "local": {"capacity": 0},
+    }
+    with Up(tmp_path, write_scenario(tmp_path, helpers=1, rate=0, nodes=nodes)) as up, ThreadPoolExecutor(3) as pool:
+        assert len({done.result for done in pool.map(Client(up.url).submit, "abc")}) == 3
+        up.stop()
+    toof("check", up.out)

@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+import yaml
 
 from rig import ROOT, exported, toof
 from toof import scenarios
@@ -18,17 +19,19 @@ from toof_task.resume import recover
 DATA = ROOT / "tests/data/format-1"
 
 
-def restore(name):
+def restore(name, folder=DATA):
     with closing(sqlite3.connect(name)) as db:
-        db.executescript((DATA / f"{name}.sql").read_text())
+        db.executescript((folder / f"{name}.sql").read_text())
     return Path(name)
 
 
-def test_a_record():
-    restore("run.sqlite")
-    assert toof("export", ".").stdout == (DATA / "run.csv").read_text()
+@pytest.mark.parametrize("folder", [DATA, DATA.with_name("format-2")], ids=lambda folder: folder.name)
+def test_a_record(folder):
+    before = restore("run.sqlite", folder).read_bytes()
+    assert toof("export", ".").stdout == (folder / "run.csv").read_text()
     toof("check", ".")
     toof("report", ".")
+    assert Path("run.sqlite").read_bytes() == before
     with closing(open_record("sample", Path(), Path())) as record:
         assert Recorder("sample", record, lambda *_: None).summary()["tasks"] == len(exported(".")) == 6
 
@@ -42,6 +45,29 @@ def test_a_journal_and_its_scenario():
     assert ledger.policy.inner.weights("helper-1") == pytest.approx(
         [-0.106807, 0.077986, 0.173849, 0.154393, 0.231192], abs=1e-6
     )
+
+
+def test_an_unfinished_run_goes_on_in_the_new_format():
+    scenario, path = scenarios.load(DATA / "resolved.yaml"), restore("sample.journal")
+    assert scenario.resolved() == yaml.safe_load((DATA / "resolved.yaml").read_text())  # Or it would be another run.
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("DELETE FROM entries WHERE seq > 17")
+    with closing(Journal(path, "sample")) as journal, closing(open_record("sample", Path("run"), Path())) as record:
+        recover(ledger := Ledger(scenario, Learners(scenario)), journal)
+        assert list(ledger.open) == [2, 3, 4, 5]
+        journal.append(ledger.closing_entries(1, "stopped"))
+        recorder = Recorder("sample", record, lambda *_: None)
+        recorder.apply([entry for _, entry in journal.read(1)])
+        recorder.commit()
+    toof("check", "run")
+
+
+def test_a_journal_in_format_2():
+    folder = DATA.with_name("format-2")
+    with closing(Journal(restore("sample.journal", folder), "sample")) as journal:
+        recover(ledger := Ledger(scenarios.load(folder / "resolved.yaml"), None), journal)
+        assert all(entry.deadline_s for _, entry in journal.read(1) if entry.kind == "arrival")
+    assert (ledger.tasks, ledger.ended) == (6, "complete")
 
 
 def test_a_comparison():

@@ -39,7 +39,10 @@ WORLDS = {
 
 @pytest.mark.parametrize(
     ("kind", "scenario", "tasks"),
-    [*((kind, "paper", 2000) for kind in BROKERS), *(("embedded", name, 300) for name in WORLDS)],
+    [
+        *((kind, "paper", 2000) for kind in BROKERS),
+        *(("embedded", name, 300) for name in (*WORLDS, "cloud", "vehicles")),
+    ],
 )
 def test_lockstep_decides_as_the_simulator_does(tmp_path, kind, scenario, tasks):
     if scenario in WORLDS:

@@ -1,8 +1,13 @@
 """A node's speed, channel and load: its signals, with its injections laid over them."""
 
+import math
+
+from toof_shared.model.channel import nearest_cqi, rate_mbps
+from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import SignalSpec
 from toof_shared.model.signals import Replay, Signal, make_signal
+from toof_shared.model.tracks import Reach
 
 
 class Conditions:
@@ -13,33 +18,55 @@ class Conditions:
             return make_signal(spec, scenario.seed, name, quantity, scenario.slot_s, start_s)
 
         spec = scenario.node(name)
+        self._cores, self._bandwidth_mhz, self._is_local = spec.cores, scenario.bandwidth_mhz, name == LOCAL
         self._cpu = signal(spec.cpu_ghz, "cpu_ghz")
-        self._cqi = signal(spec.cqi, "cqi")
+        self._slowdown = signal(spec.slowdown, "slowdown")
         self._load = signal(spec.load, "load")
         self._shown_queue = None if spec.queue_length is None else signal(spec.queue_length, "queue_length")
+        self._reach = Reach(scenario, name, start_s) if scenario.is_ranged(name) else None
+        self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
+        self._channel = self._link or self._reach or signal(spec.cqi, "cqi")
         self.shown_length: int | None = None  # Reported in place of the real queue's.
         self.override({}, start_s)
 
     def override(self, overrides: dict[str, float], now: float) -> None:
-        """These injected values rule from now on."""
-        self._overrides = overrides
-        self.is_offline = "offline" in overrides
+        """These injected values rule from now on. Call it also at `range_until_s`, when it may leave or come back."""
+        self._overrides = dict(overrides)
+        if "link_mbps" in overrides:
+            self._overrides["cqi"] = nearest_cqi(overrides["link_mbps"], self._bandwidth_mhz)
+        self.is_out_of_range = self._reach is not None and not self._reach.at(now)
+        self.is_offline = "offline" in overrides or self.is_out_of_range
+        self.range_until_s = self._reach.until if self._reach else math.inf
         self.follow(now)
 
     def follow(self, now: float) -> None:
         """Brings everything up to date. Speed and load then hold until `rates_until_s`."""
-        nominal_ghz = self._cpu.at(now)
-        self.cpu_ghz = self._overrides.get("cpu_ghz", nominal_ghz)
-        self.load = self._overrides.get("load", self._load.at(now))
-        self.own_ghz = 0.0 if self.is_offline else self.load * nominal_ghz  # What its own tasks ask for.
+        overrides, nominal_ghz = self._overrides, self._cpu.at(now)
+        self.cpu_ghz = overrides.get("cpu_ghz", nominal_ghz)
+        self.slowdown = overrides.get("slowdown", self._slowdown.at(now))
+        self.true_ghz = self.cpu_ghz / self.slowdown
+        self.load = overrides.get("load", self._load.at(now))
+        self.own_ghz = 0.0 if self.is_offline else self.load * nominal_ghz * self._cores  # What its own tasks ask for.
         self.load_until_s = self._load.until
-        self.rates_until_s = min(self._cpu.until, self._load.until)
+        self.rates_until_s = min(self._cpu.until, self._slowdown.until, self._load.until)
         self.look(now)
 
     def look(self, now: float) -> None:
         """Brings the rest up to date. All that a status shows then holds until `until_s`."""
-        self.cqi = int(self._overrides.get("cqi", self._cqi.at(now)))
-        self.until_s = self._cqi.until if self._cqi.until < self.rates_until_s else self.rates_until_s
+        channel = self._channel
+        cqi = nearest_cqi(channel.at(now), self._bandwidth_mhz) if self._link else channel.at(now)
+        self.cqi = int(self._overrides.get("cqi", cqi)) or 1
+        self.until_s = channel.until if channel.until < self.rates_until_s else self.rates_until_s
         if self._shown_queue:
             self.shown_length = int(self._shown_queue.at(now))
             self.until_s = min(self.until_s, self._shown_queue.until)
+
+    def link_mbps(self) -> float:
+        """The rate at which a task reaches it just now."""
+        if self._is_local:
+            return math.inf
+        if "link_mbps" in self._overrides:
+            return self._overrides["link_mbps"]
+        if self._link and "cqi" not in self._overrides:
+            return self._link.value
+        return rate_mbps(self.cqi, self._bandwidth_mhz)

@@ -14,8 +14,9 @@ from toof_helper.preferences import Preferences
 from toof_helper.radio import Radio, Shape
 from toof_shared.limits import MAX_INJECTIONS
 from toof_shared.model.channel import transfer_s
-from toof_shared.model.fields import BITS_PER_KB, LOCAL
+from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.model.scenario import Scenario
+from toof_shared.model.tracks import make_track
 from toof_shared.protocol.messages import Bit, Inject, NodeState, Offer, Report, Reset, Result, Said, Status
 
 
@@ -44,15 +45,16 @@ class HelperCore:
         self.efficiency = 1.0  # Its measured speed, as a share of the speed it is set to.
         self.conditions = Conditions(scenario, name, start_s)
         self.injections = Injections(scenario, name, start_s)
-        self.queue = Fifo(spec.capacity, OwnTasks(scenario, name), own_are_real=computes)
+        self.queue = Fifo(spec, OwnTasks(scenario, name), own_are_real=computes)
         self.radio = Radio(scenario.seed, name, self.dropped, lockstep=lockstep)
         self.preferences = Preferences(scenario, name, start_s)
         self.pacer = Pacer(math.inf if lockstep else scenario.status_hz)
         self._answers = Answers(scenario.timeout_s)
         self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
         self._works_for_real = computes or bool(spec.handler and not lockstep)
-        self._bandwidth_mhz = math.inf if name == LOCAL else scenario.bandwidth_mhz
-        self._follow_injections()
+        self._standing_shape = Shape(delay_s=spec.delay_s)
+        self._track = make_track(scenario, name, start_s) if spec.position else None
+        self._shift()
 
     def take(self, offer: Offer, now: float) -> list[Said]:
         """An offer is sent to it now. Returns what has reached the task node."""
@@ -78,22 +80,22 @@ class HelperCore:
         queue = self.queue
         status_s = self.pacer.wake_at(
             self._readings(),
-            finish_s=min(queue.next_finish_s, self.change_s) if queue.jobs else math.inf,
+            finish_s=min(queue.next_finish_s, self.change_s) if queue.length else math.inf,
             queue_s=queue.next_event_s,
             signals_s=self.conditions.until_s,
         )
         # With no offloaded task here, the queue's events matter only to the next status.
         result_s = min(queue.next_event_s, self.change_s) if self._accepted or self._works_for_real else math.inf
         radio_s = min(self.radio.inbound.next_s, self.radio.outbound.next_s)
-        return max(self.now, min(status_s, result_s, radio_s, self.injections.next_change_s))
+        return max(self.now, min(status_s, result_s, radio_s, self.shift_s))
 
     def advance(self, now: float) -> None:
         """Works out all that happens up to `now`, stopping at each change to the conditions that the queue runs in."""
         while self.change_s <= now:
             self.now = max(self.now, self.change_s)
             self._run_queue()
-            if self.injections.next_change_s <= self.now:
-                self._follow_injections()
+            if self.shift_s <= self.now:
+                self._shift()
             self._follow_conditions()
             if self.radio.inbound.next_s <= self.now:
                 self._answer(self.radio.inbound.pop())
@@ -138,14 +140,14 @@ class HelperCore:
             return f"{self.name} has {MAX_INJECTIONS} active injections, which is the limit; reset it first"
         else:
             self.injections.add(request.id, request.injection, self.now)
-        self._follow_injections()
+        self._shift()
         return ""
 
     def finish(self, job: Job, now: float) -> None:
         """A worker has done this job, unless the queue was dropped meanwhile."""
         self.advance(now)
-        if self.queue.jobs and self.queue.jobs[0] is job:
-            self.queue.finish(self.now)
+        if job in self.queue.running:
+            self.queue.finish(job, self.now)
 
     def status(self) -> Status:
         """A status that goes by neither the pacer nor the radio."""
@@ -164,10 +166,11 @@ class HelperCore:
             models=dict(self.preferences.models),
             injections=self.injections.recent(),
             dropped={reason: count for reason, count in dropped.items() if count},
+            position=self._track(self.now) if self._track else None,
         )
 
     def _readings(self) -> Readings:
-        conditions, length = self.conditions, len(self.queue.jobs)
+        conditions, length = self.conditions, self.queue.length
         shown = length if conditions.shown_length is None else conditions.shown_length
         return (
             shown,
@@ -180,26 +183,29 @@ class HelperCore:
     def _status(self, readings: Readings) -> Status:
         self.seq += 1
         state: NodeState = "offline" if self.conditions.is_offline else "online"
-        return Status(self.name, self.boot, self.seq, *readings, state, self.preferences.model, self.run)
+        model, cores, out_of_range = self.preferences.model, self.queue.cores, self.conditions.is_out_of_range
+        return Status(self.name, self.boot, self.seq, *readings, state, model, self.run, cores, out_of_range)
 
     def _plan(self) -> None:
         """Sets `change_s`, the next stop of `advance`. With nothing to run, a change of speed is none."""
         conditions = self.conditions
-        signals_s = conditions.rates_until_s if self.queue.jobs or conditions.own_ghz else conditions.load_until_s
-        self.change_s: float = min(signals_s, self.injections.next_change_s, self.radio.inbound.next_s)
+        signals_s = conditions.rates_until_s if self.queue.length or conditions.own_ghz else conditions.load_until_s
+        self.change_s: float = min(signals_s, self.shift_s, self.radio.inbound.next_s)
 
     def _follow_conditions(self) -> None:
         self.conditions.follow(self.now)
-        self.queue.set_rates(self.now, cpu_ghz=self.conditions.cpu_ghz, own_ghz=self.conditions.own_ghz)
+        self.queue.set_rates(self.now, cpu_ghz=self.conditions.true_ghz, own_ghz=self.conditions.own_ghz)
 
-    def _follow_injections(self) -> None:
+    def _shift(self) -> None:
+        """Follows what can change the node at a stroke: injections, and its range. `shift_s` is the next such time."""
         started = self.injections.advance(self.now)
         overrides = self.injections.overrides()
-        shape = Shape(*(overrides.get(name, 0.0) for name in Shape._fields))
+        shape = self._standing_shape._replace(**{key: overrides[key] for key in Shape._fields if key in overrides})
         if self.seq and self.radio.is_clear and any(shape):
             self.tell_status()  # Lockstep skips idle heartbeats, and that time must not count as silence.
         self.radio.reshape(shape)
         self.conditions.override(overrides, self.now)
+        self.shift_s: float = min(self.injections.next_change_s, self.conditions.range_until_s)
         self._follow_conditions()
         self.preferences.follow(self.injections.ruling("preferences"))
         for applied in started:
@@ -219,7 +225,7 @@ class HelperCore:
         if earlier := self._answers.find(key):
             self.radio.send(earlier, self.now, urgent=isinstance(earlier, Bit))
             return
-        if key not in self._accepted and len(self.queue.jobs) < self.queue.capacity:
+        if key not in self._accepted and self.queue.length < self.queue.capacity:
             job = self._job_for(offer)
             self.queue.add(job)
             self._accepted[key] = job.happy
@@ -229,7 +235,7 @@ class HelperCore:
             task=offer.task,
             attempt=offer.attempt,
             happy=self._accepted.get(key),
-            room=self.queue.capacity - len(self.queue.jobs),
+            room=self.queue.capacity - self.queue.length,
             queue_length=self._readings()[0],
             seq=self.seq,
         )
@@ -241,8 +247,8 @@ class HelperCore:
     def _job_for(self, offer: Offer) -> Job:
         queue_length, _, cpu_ghz, cqi, _ = self._readings()
         features = offer.size_kb, offer.complexity, queue_length, cpu_ghz, cqi
-        cycles, hz = BITS_PER_KB * offer.size_kb * offer.complexity, cpu_ghz * 1e9
-        sending_s = transfer_s(offer.size_kb, cqi, self._bandwidth_mhz)
+        cycles, hz = BITS_PER_KB * offer.size_kb * offer.complexity, cpu_ghz * 1e9 / self.conditions.slowdown
+        sending_s = transfer_s(offer.size_kb, self.conditions.link_mbps())
         if self.preferences.model:
             happy = self.preferences.is_happy(offer.task, features)
         else:
@@ -276,6 +282,7 @@ class HelperCore:
             payload=job.output,
             queue_length=queue_length,
             seq=self.seq,
+            energy_j=min(max(0.0, job.energy_j), 1e12),
         )
         del self._accepted[result.task, result.attempt]
         self._answers.add(result, self.now)

@@ -1,14 +1,18 @@
-"""A node's queue: offloaded tasks and its own, run one at a time in the order they came."""
+"""A node's queue: offloaded tasks and its own, started in the order they came, one on each core."""
 
+import heapq
 import math
+from bisect import insort
 from collections import deque
 from dataclasses import dataclass
+from operator import attrgetter
 
 from toof_helper.own_tasks import OwnTasks
+from toof_shared.model.scenario import KAPPA, NodeSpec
 from toof_shared.protocol.messages import Offer
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Job:
     """A task in a queue."""
 
@@ -19,30 +23,40 @@ class Job:
     happy: bool = False
     transfer_s: float = 0.0
     started_s: float = 0.0
-    finished_s: float = 0.0
+    finished_s: float = math.inf  # While it runs, as things stand.
+    energy_j: float = 0.0  # Likewise.
     error: str = ""
     output: bytes = b""
+
+
+_FINISHED_S = attrgetter("finished_s")
 
 
 class Fifo:
     """Exact in continuous time: it is told of a time, and works out all that has happened since."""
 
-    def __init__(self, capacity: int, own: OwnTasks, *, own_are_real: bool = False) -> None:
-        self.capacity = capacity
-        self.jobs: deque[Job] = deque()  # The first is in service.
+    def __init__(self, spec: NodeSpec, own: OwnTasks, *, own_are_real: bool = False) -> None:
+        self.capacity, self.cores = spec.capacity, spec.cores
+        self.length = 0  # Those running and those waiting.
+        self.running: list[Job] = []  # The next to end comes first.
         self.finished: list[Job] = []  # Offloaded ones, for the core to take.
         self.own_refused = 0
         self.next_finish_s = math.inf
         self.next_event_s = math.inf  # That, or the next own task.
+        self._waiting: deque[Job] = deque()
+        self._kappa = KAPPA if spec.kappa is None else spec.kappa
         self._own = own
         self._own_are_real = own_are_real
         self._hz = 1e9
 
     def set_rates(self, now: float, *, cpu_ghz: float, own_ghz: float) -> None:
-        """From now on the node runs at `cpu_ghz`, and its own tasks ask for `own_ghz`."""
+        """From now on each core runs at `cpu_ghz`, and the node's own tasks ask for `own_ghz`."""
         hz = cpu_ghz * 1e9
-        if self.jobs and hz != self._hz:
-            self.next_finish_s = now + (self.next_finish_s - now) * self._hz / hz
+        for job in self.running if hz != self._hz else ():
+            if not job.real:
+                cycles_left = (job.finished_s - now) * self._hz
+                job.finished_s = now + cycles_left / hz
+                job.energy_j += self._kappa * (hz * hz - self._hz * self._hz) * cycles_left
         self._hz = hz
         self._own.ask_for(own_ghz, now)
         self._plan()
@@ -51,55 +65,64 @@ class Fifo:
         """Ends jobs and takes in own tasks, in the order of their times."""
         while self.next_event_s <= now:
             if self.next_finish_s <= self._own.next_s:
-                self.finish(self.next_finish_s)
+                self.finish(self.running[0], self.next_finish_s)
             else:
                 self.add_own(self._own.pop_time_s())
 
     def add(self, job: Job) -> None:
         """Queues a job that there is room for."""
-        self.jobs.append(job)
-        if len(self.jobs) == 1:
+        self.length += 1
+        if self.length <= self.cores:
             self._start(job, job.queued_s)
+        else:
+            self._waiting.append(job)
         self._plan()
 
     def add_own(self, now: float) -> None:
         """One of the node's own tasks arrives. A full node loses it."""
         cycles = self._own.pop_cycles()
-        if len(self.jobs) < self.capacity:
+        if self.length < self.capacity:
             self.add(Job(cycles, now, self._own_are_real))
         else:
             self.own_refused += 1
             self._plan()
 
-    def finish(self, now: float) -> None:
-        """Ends the job in service, and starts the next."""
-        job = self.jobs.popleft()
+    def finish(self, job: Job, now: float) -> None:
+        """Ends a running job, and starts the one that has waited longest."""
+        self.running.remove(job)
+        self.length -= 1
         if job.offer:
             job.finished_s = now
             self.finished.append(job)
-        self.next_finish_s = math.inf
-        if self.jobs:
-            self._start(self.jobs[0], now)
+        if self._waiting:
+            self._start(self._waiting.popleft(), now)
         self._plan()
 
     def wait_s(self, now: float, hz: float) -> float:
         """How long a job that came now would wait."""
-        if not self.jobs:
+        if self.length < self.cores:
             return 0.0
-        first = self.jobs[0]
-        left_s = max(0.0, first.started_s + first.cycles / hz - now) if first.real else self.next_finish_s - now
-        return left_s + (sum(job.cycles for job in self.jobs) - first.cycles) / hz
+        ends_s = sorted(
+            max(now, job.started_s + job.cycles / hz) if job.real else job.finished_s for job in self.running
+        )
+        for job in self._waiting:
+            heapq.heapreplace(ends_s, ends_s[0] + job.cycles / hz)
+        return ends_s[0] - now
 
     def clear(self) -> None:
         """Drops every job, with no result."""
-        self.jobs.clear()
-        self.next_finish_s = math.inf
+        self.running.clear()
+        self._waiting.clear()
+        self.length = 0
         self._plan()
 
     def _start(self, job: Job, now: float) -> None:
-        job.started_s = now
-        self.next_finish_s = math.inf if job.real else now + job.cycles / self._hz
+        job.started_s, job.energy_j = now, self._kappa * self._hz * self._hz * job.cycles
+        if not job.real:
+            job.finished_s = now + job.cycles / self._hz
+        insort(self.running, job, key=_FINISHED_S)
 
     def _plan(self) -> None:
         own_s = self._own.next_s
-        self.next_event_s = own_s if own_s < self.next_finish_s else self.next_finish_s
+        self.next_finish_s = finish_s = self.running[0].finished_s if self.running else math.inf
+        self.next_event_s = own_s if own_s < finish_s else finish_s

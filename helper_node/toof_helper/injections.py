@@ -19,7 +19,7 @@ class Injections:
         self._ended: deque[Applied] = deque(maxlen=MAX_INJECTIONS)
         events = [
             _applied(f"event-{index}", event.injection(), event.at)
-            for index, event in enumerate(scenario.events)
+            for index, event in scenario.node_events()
             # A node that joins late takes up what still lasts, but not a burst that is over.
             if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
         ]

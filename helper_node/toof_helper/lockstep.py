@@ -31,7 +31,7 @@ class Stepper:
         for offer in offers:
             core.receive(offer, time_s)
         said = core.tick(time_s)
-        self.news_s, self.urgent_s = core.next_event_s(), core.injections.next_change_s
+        self.news_s, self.urgent_s = core.next_event_s(), core.shift_s
         if radio.is_busy:
             self.news_s = min(self.news_s, radio.outbound.next_s)
             self.urgent_s = min(self.urgent_s, radio.next_urgent_s())

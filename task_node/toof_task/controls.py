@@ -30,9 +30,8 @@ class Controls:
         core, ledger = self._core, self._core.ledger
         if request.policy is not None and request.policy != ledger.policy_name:
             core.log(Note(now, "policy", request.policy))
-        if request.rate is not None and request.rate != ledger.rate:
-            core.log(Note(now, "rate", f"{request.rate:.10g}"))
-            core.source.set_rate(ledger.rate, now)
+        if request.rate is not None:
+            core.set_rate(request.rate, now)
         if request.paused and not ledger.paused:
             core.log(Note(now, "paused"))
             core.change(Change.PAUSE, now)

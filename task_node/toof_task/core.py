@@ -5,20 +5,21 @@ answers with `decide`, and while there is none it lets the next task in with `ad
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
+from toof_shared.protocol.entries import Arrival, Entry, LearnedBit, Note, Outcome, Withdrawal
 from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Offer, Result, Said, Status, Submit
 from toof_shared.protocol.roster import GONE
-from toof_shared.protocol.timings import CATCH_UP_S, NEVER_S
+from toof_shared.protocol.timings import CATCH_UP_S
 from toof_task.candidates import Candidates, Lineup
 from toof_task.deciding import Question, Questions
 from toof_task.ledger import COMPLETE, STOPPED, Ledger, OpenTask
+from toof_task.offers import offer_for, outcome_of
 from toof_task.retrying import Retries
 from toof_task.run_state import Change, RunState
-from toof_task.workload import TaskSource, filler
+from toof_task.workload import TaskSource, rate_changes
 
 
 class TaskCore:
@@ -37,6 +38,7 @@ class TaskCore:
         self.candidates = Candidates()
         self._questions = Questions(scenario.features)
         self._retries = Retries()
+        self._rate_changes = deque(change for change in rate_changes(scenario) if change[0] >= ledger.time_s)
 
     def log(self, entry: Entry) -> None:
         self.ledger.apply(entry)
@@ -73,6 +75,12 @@ class TaskCore:
         self._retries = Retries()
         self.change(Change.END, now)
 
+    def set_rate(self, rate: float, now: float) -> None:
+        """Tasks come at this rate from now on."""
+        if rate != self.ledger.rate:
+            self.log(Note(now, "rate", f"{rate:.10g}"))
+            self.source.set_rate(self.ledger.rate, now)
+
     def hear(self, message: Said, now: float) -> None:
         """Takes in what a helper has said."""
         if now > self.now:
@@ -85,6 +93,8 @@ class TaskCore:
     def advance(self, now: float) -> list[Offer]:
         """Lets every timer that is due do its work. Returns the offers to repeat."""
         self.now = now = max(now, self.now)
+        while self._rate_changes and self._rate_changes[0][0] <= now and self.state is not RunState.ENDED:
+            self.set_rate(self._rate_changes.popleft()[1], now)
         while self._timeout_s() <= now:
             reason = f"no result in {self.scenario.timeout_s:g} s"
             self._end_task(Outcome(now, next(iter(self.ledger.open)), "failed", reason))
@@ -111,7 +121,7 @@ class TaskCore:
         decision = question.decision(row, scores=scores, policy=self.ledger.policy_name, lockstep=self.lockstep)
         self.log(decision)
         self._retries.offered(decision.task, self.now)
-        return self._offer(question.task.arrival, decision)
+        return offer_for(self.scenario, self.run, question.task.arrival, decision)
 
     def admit(self) -> bool:
         """Lets the next generated task in, if it is due."""
@@ -120,9 +130,9 @@ class TaskCore:
             return False
         if self.now - source.next_s > CATCH_UP_S:
             source.drop_debt(self.now)
-        size_kb, complexity = source.pop()
+        size_kb, complexity, deadline_s = source.pop()
         has_place = self._has_place()
-        self.log(Arrival(self.now, ledger.tasks + 1, size_kb=size_kb, complexity=complexity))
+        self.log(Arrival(self.now, ledger.tasks + 1, size_kb=size_kb, complexity=complexity, deadline_s=deadline_s))
         if not has_place:
             self._end_task(Outcome(self.now, ledger.tasks, "rejected", "no node had room, and the backlog was full"))
         if source.is_spent:
@@ -150,6 +160,7 @@ class TaskCore:
                 complexity=request.complexity,
                 ticket=request.id,
                 payload=request.payload,
+                deadline_s=request.deadline_s,
             )
         )
         return ""
@@ -158,6 +169,8 @@ class TaskCore:
         """When it could next act without hearing anything."""
         ledger = self.ledger
         arrival_s = self.source.next_s if self.state is RunState.RUNNING else math.inf
+        if self._rate_changes and self.state is not RunState.ENDED:
+            arrival_s = min(arrival_s, self._rate_changes[0][0])
         if not ledger.open:
             return arrival_s
         if ledger.backlog and self._free().names:
@@ -190,7 +203,9 @@ class TaskCore:
         """A node has come, gone or restarted, or gone offline or online."""
         known = self.candidates.known.get(status.node)
         if status.state != "online":
-            self.lose(status.node, status.state)
+            self.lose(
+                status.node, "out of range" if status.out_of_range and status.state == "offline" else status.state
+            )
         elif known and status.boot != known.status.boot:
             self.lose(status.node, "restarted")
         if status.state not in GONE:
@@ -209,7 +224,7 @@ class TaskCore:
             if answer.happy is not None and not task.answered:
                 self._learn(task, answer.happy)
             if isinstance(answer, Result):
-                self._finish(task, answer)
+                self._end_task(outcome_of(self.scenario, task.arrival, answer, self.now))
             elif answer.happy is None:
                 self._withdraw(task, "refused")
 
@@ -218,23 +233,6 @@ class TaskCore:
         assert decision
         self.log(LearnedBit(self.now, decision.task, decision.attempt, happy, wait_s=self.now - decision.time_s))
         self._retries.answered(decision.task)
-
-    def _finish(self, task: OpenTask, result: Result) -> None:
-        latency_s = min(self.now - task.arrival.time_s + result.transfer_s, NEVER_S)
-        self._end_task(
-            Outcome(
-                time_s=self.now,
-                task=result.task,
-                outcome="failed" if result.error else "done",
-                reason=result.error,
-                attempt=result.attempt,
-                latency_s=None if result.error else latency_s,
-                queued_s=result.queued_s,
-                started_s=result.started_s,
-                finished_s=result.finished_s,
-                payload=result.payload if task.arrival.ticket else b"",
-            )
-        )
 
     def _retry(self, task: OpenTask) -> Offer | None:
         decision = task.decision
@@ -246,21 +244,8 @@ class TaskCore:
             self._withdraw(task, "unanswered")
         else:
             self._retries.repeated(decision.task, self.now, answered=task.answered)
-            return self._offer(task.arrival, decision)
+            return offer_for(self.scenario, self.run, task.arrival, decision)
         return None
-
-    def _offer(self, arrival: Arrival, decision: Decision) -> Offer:
-        needs_filler = self.scenario.work == "cpu" and not (self.lockstep or arrival.ticket)
-        return Offer(
-            node=decision.node,
-            boot=decision.boot,
-            run=self.run,
-            task=arrival.task,
-            attempt=decision.attempt,
-            size_kb=arrival.size_kb,
-            complexity=arrival.complexity,
-            payload=filler(arrival.task, arrival.size_kb) if needs_filler else arrival.payload,
-        )
 
     def _withdraw(self, task: OpenTask, why: str) -> None:
         number = task.arrival.task

@@ -63,6 +63,7 @@ class Question:
             models=self.candidates.models,
             features=self.table,
             scores=scores,
+            cores=chosen.status.cores,
         )
 
 

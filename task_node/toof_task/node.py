@@ -146,9 +146,10 @@ class TaskNode:
         """The beacon for the helpers, and the working state for the monitor."""
         core, ledger = self.core, self.core.ledger
         self._beacon_at = now + (timings.BEACON_S if self._clock else timings.STARTING_BEACON_S)
-        self._meter.count(ledger.tasks, now)
+        self._meter.count(ledger.tasks, now, asked=ledger.rate)
         rate_asked = ledger.rate if core.source.has_rate and not core.lockstep else None
-        behind = rate_asked is not None and core.state is RunState.RUNNING and self._meter.is_below(rate_asked)
+        is_below = self._meter.is_below(rate_asked or 0, is_random=core.scenario.workload.arrivals == "poisson")
+        behind = is_below and core.state is RunState.RUNNING
         if behind:
             self._warn(
                 "rate",

@@ -2,10 +2,21 @@
 
 import hashlib
 import math
+from collections import deque
+from typing import NamedTuple
 
+from toof_shared.limits import MAX_PAYLOAD_BYTES
+from toof_shared.model.draws import Draws
+from toof_shared.model.injection import RateEvent
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import Series
 from toof_shared.model.trace_specs import TraceFile
+
+
+class Task(NamedTuple):
+    size_kb: float
+    complexity: float
+    deadline_s: float | None
 
 
 class TaskSource:
@@ -16,7 +27,10 @@ class TaskSource:
         self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
         self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
         arrivals = scenario.workload.arrivals
-        self.has_rate = arrivals == "even"
+        self.has_rate = scenario.has_rate
+        deadline = scenario.workload.deadline_s
+        self._deadline = None if deadline is None else Series(deadline, scenario.seed, "task-node", "deadline_s").at
+        self._gaps = Draws(scenario.seed, "task-node", "arrivals") if arrivals == "poisson" else None
         self._times_s = (
             [at / arrivals.speedup for at in arrivals.read().times_s] if isinstance(arrivals, TraceFile) else []
         )
@@ -28,9 +42,10 @@ class TaskSource:
     def is_spent(self) -> bool:
         return self._index >= self._limit
 
-    def pop(self) -> tuple[float, float]:
-        """The size and complexity of the task due at `next_s`."""
-        task = self._size(self._index), self._complexity(self._index)
+    def pop(self) -> Task:
+        """The task due at `next_s`."""
+        index = self._index
+        task = Task(self._size(index), self._complexity(index), self._deadline(index) if self._deadline else None)
         self._index += 1
         self._schedule()
         return task
@@ -61,6 +76,9 @@ class TaskSource:
         # From an anchor, since adding gap to gap would drift off the signals' periods.
         if self.is_spent or not (self.has_rate or self._times_s):
             self.next_s = math.inf
+        elif self._gaps and self._index > self._anchor:
+            self.next_s = self._anchor_s - math.log(1 - self._gaps.at(self._index)) / self._rate
+            self._anchor, self._anchor_s = self._index, self.next_s
         elif self.has_rate:
             self.next_s = self._anchor_s + (self._index - self._anchor) / self._rate
         else:
@@ -72,6 +90,14 @@ class TaskSource:
         return index // rows * self._times_s[-1] * rows / (rows - 1) + self._times_s[index % rows]
 
 
+def rate_changes(scenario: Scenario) -> deque[tuple[float, float]]:
+    """When the scenario's events change the rate, and to what. As with injections, the newest active one rules."""
+    events = sorted((event for event in scenario.events if isinstance(event, RateEvent)), key=lambda event: event.at)
+    spans = [(event.at, event.at + (event.duration_s or math.inf), event.rate) for event in reversed(events)]
+    times_s = sorted({time_s for start_s, end_s, _ in spans for time_s in (start_s, end_s)} - {math.inf})
+    return deque((at, next((rate for start, end, rate in spans if start <= at < end), scenario.rate)) for at in times_s)
+
+
 def filler(task: int, size_kb: float) -> bytes:
     """A generated task's bytes. They follow from its number, so the journal need not hold them."""
-    return hashlib.shake_128(str(task).encode()).digest(round(1000 * size_kb))
+    return hashlib.shake_128(str(task).encode()).digest(min(round(1000 * size_kb), MAX_PAYLOAD_BYTES))

@@ -19,6 +19,8 @@ class Completed:
     node: str
     latency_s: float
     task: int
+    on_time: bool | None = None  # None if it had no deadline.
+    energy_j: float | None = None
 
 
 class Client:
@@ -29,16 +31,24 @@ class Client:
         self._reached = False
 
     def submit(
-        self, payload: bytes | str, *, complexity: float = 1000, size_kb: float | None = None, timeout_s: float = 180
+        self,
+        payload: bytes | str,
+        *,
+        complexity: float = 1000,
+        size_kb: float | None = None,
+        timeout_s: float = 180,
+        deadline_s: float | None = None,
     ) -> Completed:
-        """Waits for the result, through a full backlog or a service's restart. A failed task raises ToofError."""
+        """Waits for the result, through a full backlog or a service's restart. A failed task raises ToofError.
+
+        A task that misses its `deadline_s` still finishes, and counts as late.
+        """
         data = payload.encode() if isinstance(payload, str) else bytes(memoryview(payload))
         if len(data) > MAX_PAYLOAD_BYTES:
             raise InputError(f"the payload is larger than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB; split it")
         # One id for every try, so that the task is taken once.
-        query = {"id": secrets.token_hex(12), "complexity": complexity} | (
-            {} if size_kb is None else {"size_kb": size_kb}
-        )
+        given = {"id": secrets.token_hex(12), "complexity": complexity, "size_kb": size_kb, "deadline_s": deadline_s}
+        query = {key: value for key, value in given.items() if value is not None}
         deadline, pause_s, why = time.monotonic() + timeout_s, 0.05, "it was never sent"
         while (wait_s := min(_WAIT_S, deadline - time.monotonic())) > 0:
             try:
@@ -52,9 +62,8 @@ class Client:
                 time.sleep(pause_s)
                 continue
             if answer["outcome"] == "done":
-                return Completed(
-                    base64.b64decode(answer["result"]), answer["node"], answer["latency_s"], answer["task"]
-                )
+                facts = {key: answer.get(key) for key in ("node", "latency_s", "task", "on_time", "energy_j")}
+                return Completed(base64.b64decode(answer["result"]), **facts)
             if answer["outcome"] != "pending":
                 raise ToofError(f"task {answer['task']} failed on {answer['node'] or 'no node'}: {answer['reason']}")
             why = f"it is still under way, with the id {query['id']}"

@@ -8,10 +8,13 @@ from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.sums import Sums
 from toof_shared.model.fields import node_order
 from toof_shared.model.injection import describe_changes
+from toof_shared.model.scenario import sets_energy
 
 _NAMED_NODES = 10
 _MARKS = 60
 _SUMS = ("start_s", "span_s", "bits", "happy", "scored", "regret", "p_best", "p_random")
+_DEADLINE_SUMS = ("deadlines", "on_time")
+_ENERGY_SUMS = ("metered", "energy_j", "device_metered", "device_energy_j")
 
 
 def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
@@ -23,7 +26,9 @@ def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
         return {"points": None, "marks": []}
     shown, total = Sums().absorb(*spans), recorder.history.closed
     named = sorted((node for node, _ in shown.nodes.most_common(_NAMED_NODES)), key=node_order)
+    more = [*(_DEADLINE_SUMS if total.deadlines else ()), *(_ENERGY_SUMS if sets_energy(recorder.scenario) else ())]
     points: dict[str, Any] = {key: [round(getattr(sums, key), 2) for sums in spans] for key in _SUMS}
+    points |= {key: [float(f"{getattr(sums, key):.4g}") for sums in spans] for key in more}
     points["offered"] = [sums.nodes.total() for sums in spans]
     points["nodes"] = {node: [sums.nodes[node] for sums in spans] for node in named}
     for key, q in (("latency_p50_s", 0.5), ("latency_p95_s", 0.95)):

@@ -5,9 +5,11 @@ from typing import Any
 
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.sums import Sums
+from toof_shared.model.channel import reach_m
 from toof_shared.model.features import NAMES
 from toof_shared.model.fields import node_order
 from toof_shared.model.injection import describe
+from toof_shared.model.scenario import sets_energy
 from toof_shared.protocol.timings import SILENT_S
 
 RECENT_S = 5
@@ -35,6 +37,9 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         name: _node(monitor, name, now) | {"offloaded": total.nodes[name]}
         for name in sorted(monitor.roster.members, key=node_order)
     }
+    scenario = recorder.scenario if recorder else {}
+    data["shows_energy"] = sets_energy(scenario)
+    data["range_m"] = reach_m(scenario["bandwidth_mhz"])[0] if scenario else None
     data["injections"] = injections(monitor, now)
     return data
 
@@ -70,5 +75,7 @@ def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
 def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:
     member = monitor.roster.members[name]
     node_state = member.state(now)
-    fields = {key: getattr(member.status, key) for key in ("queue_length", "room", "load", "cpu_ghz", "cqi")}
+    fields = {key: getattr(member.status, key) for key in ("queue_length", "room", "load", "cpu_ghz", "cqi", "cores")}
+    if (report := monitor.reports.get(name)) and report.position:
+        fields["position"] = [round(metres, 1) for metres in report.position]
     return {"online": node_state in ("online", "full"), "state": node_state, **fields}

@@ -46,10 +46,17 @@ _CHECKS = {
     ],
     "FIFO order at each helper": [
         """SELECT node || ' ran task ' || task || ' out of turn' FROM (
-                SELECT node, task, queued_s, started_s, finished_s, lag(finished_s, 1, 0)
-                    OVER (PARTITION BY node, boot ORDER BY queued_s, started_s, finished_s) AS free_s
+                SELECT node, task, queued_s, started_s, finished_s, lag(started_s, 1, 0)
+                    OVER (PARTITION BY node, boot ORDER BY queued_s, started_s) AS earlier_s
                 FROM outcomes JOIN offers USING (task, attempt)
-            ) WHERE started_s < max(free_s, queued_s) - 1e-6 OR finished_s < started_s""",
+            ) WHERE started_s < max(earlier_s, queued_s) - 1e-6 OR finished_s < started_s""",
+        """SELECT node || ' ran task ' || task || ' out of turn, with every core busy' FROM (
+                SELECT node, task, cores, change, sum(change)
+                    OVER (PARTITION BY node, boot ORDER BY at_s, change ROWS UNBOUNDED PRECEDING) AS busy
+                FROM (SELECT task, attempt, started_s + 1e-6 AS at_s, 1 AS change FROM outcomes
+                      UNION ALL SELECT task, attempt, finished_s, -1 FROM outcomes) JOIN offers USING (task, attempt)
+                WHERE at_s IS NOT NULL
+            ) WHERE change = 1 AND busy > cores""",
     ],
 }
 

@@ -12,27 +12,33 @@ from toof_monitor.record.tables import FORMAT, find_record, read_meta
 from toof_shared.errors import InputError
 from toof_shared.files import store
 
-COLUMNS = (
-    "task",
-    "time_s",
-    "node",
-    "happy",
-    "regret",
-    "outcome",
-    "latency_s",
-    "size_kb",
-    "complexity",
-    "queue_length",
-    "cpu_ghz",
-    "cqi",
-    "offers",
-    "policy",
-    "reason",
-)
+# Each column of a task's row, and where it comes from: its arrival, last offer, that offer's bit, and its end.
+_FORMAT_1 = {
+    "task": "a.task",
+    "time_s": "a.time_s",
+    "node": "o.node",
+    "happy": "b.happy",
+    "regret": "o.regret",
+    "outcome": "coalesce(e.outcome, 'pending')",
+    "latency_s": "e.latency_s",
+    "size_kb": "a.size_kb",
+    "complexity": "a.complexity",
+    "queue_length": "o.queue_length",
+    "cpu_ghz": "o.cpu_ghz",
+    "cqi": "o.cqi",
+    "offers": "coalesce(o.attempt, 0)",
+    "policy": "o.policy",
+    "reason": "e.reason",
+}
+_FORMAT_2 = _FORMAT_1 | {
+    "deadline_s": "a.deadline_s",
+    "on_time": "iif(e.task IS NULL OR a.deadline_s IS NULL, NULL, coalesce(e.latency_s <= a.deadline_s, 0))",
+    "energy_j": "e.energy_j",
+    "device_energy_j": "e.device_energy_j",
+}
 
 _TASKS = """
-SELECT a.task, a.time_s, o.node, b.happy, o.regret, coalesce(e.outcome, 'pending'), e.latency_s,
-       a.size_kb, a.complexity, o.queue_length, o.cpu_ghz, o.cqi, coalesce(o.attempt, 0), o.policy, e.reason
+SELECT {columns}
 FROM arrivals a
 LEFT JOIN (SELECT task, max(seq) AS seq FROM offers GROUP BY task) last ON last.task = a.task
 LEFT JOIN offers o ON o.seq = last.seq
@@ -59,17 +65,18 @@ def read_summary(where: Path) -> dict[str, Any]:
     return summary
 
 
-def task_rows(db: sqlite3.Connection) -> Iterator[tuple[Any, ...]]:
-    """A row a task, in order, with the fields of its last offer."""
-    return db.execute(_TASKS)
+def task_rows(db: sqlite3.Connection) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
+    """The columns' names, and a row a task in order. A record in format 1 has only the columns that it always had."""
+    columns = _FORMAT_1 if store.version_of(db) == 1 else _FORMAT_2
+    return list(columns), db.execute(_TASKS.format(columns=", ".join(columns.values())))
 
 
 def export_csv(where: Path) -> Iterator[str]:
     with opened(where) as db:
-        rows = task_rows(db)
+        names, rows = task_rows(db)
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerow(COLUMNS)
+        writer.writerow(names)
         for row in rows:
             writer.writerow(map(csv_cell, row))
             if buffer.tell() > 1 << 16:
@@ -90,5 +97,6 @@ def csv_cell(value: Any) -> Any:
 def read_tasks(folder: str | Path) -> dict[str, list[Any]]:
     """A recorded run as columns with a row for each task, ready for `pandas.DataFrame`. What is unknown is None."""
     with opened(Path(folder)) as db:
-        rows = list(task_rows(db))
-    return {name: [row[at] for row in rows] for at, name in enumerate(COLUMNS)}
+        names, rows = task_rows(db)
+        table = list(rows)
+    return {name: [row[at] for row in table] for at, name in enumerate(names)}

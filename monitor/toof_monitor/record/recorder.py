@@ -62,8 +62,8 @@ class Recorder:
         for entry in entries:
             seq = self.next
             if type(entry) is Arrival:
-                self.open[entry.task] = TaskFacts(entry.ticket)
-                row("arrivals", seq, entry.time_s, entry.task, entry.size_kb, entry.complexity)
+                self.open[entry.task] = TaskFacts(entry.ticket, deadline_s=entry.deadline_s)
+                row("arrivals", seq, entry.time_s, entry.task, entry.size_kb, entry.complexity, entry.deadline_s)
                 if entry.ticket:
                     row("tickets", entry.ticket, json.dumps({"task": entry.task, "outcome": "pending"}), b"")
             elif type(entry) is Decision:
@@ -168,15 +168,15 @@ class Recorder:
             small = np.frombuffer(decision.features + decision.scores, FLOAT).astype(_HALF).tobytes()
             cut = len(decision.features) // 2
             why = " ".join(decision.nodes), small[:cut], small[cut:], truths
-            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why)
+            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why, decision.cores)
 
     def _outcome(self, seq: int, outcome: Outcome) -> None:
         facts = self.open.pop(outcome.task, None) or TaskFacts()
-        self.history.at(outcome.time_s).add(facts, outcome.outcome, outcome.latency_s)
-        self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome))
+        self.history.at(outcome.time_s).add(facts, outcome)
+        self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome), outcome.energy_j, outcome.device_energy_j)
         if facts.ticket:
-            answer = {key: getattr(outcome, key) for key in ("task", "outcome", "reason", "latency_s")}
-            answer |= {"node": facts.node or None, "happy": facts.happy}
+            answer = {key: getattr(outcome, key) for key in ("task", "outcome", "reason", "latency_s", "energy_j")}
+            answer |= {"node": facts.node or None, "happy": facts.happy, "on_time": facts.is_on_time(outcome.latency_s)}
             self._row("tickets", facts.ticket, json.dumps(answer), outcome.payload)
         if self.on_end:
             self.on_end(outcome, facts)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from toof_shared.model.fields import node_order
+from toof_shared.protocol.entries import Outcome
 
 _BIN = math.log(1.04)  # Latency is counted in bins 4% wide, so a quantile is within 2%.
 
@@ -22,6 +23,11 @@ class TaskFacts:
     p_best: float = 0.0
     p_random: float = 0.0
     happy: bool | None = None
+    deadline_s: float | None = None
+
+    def is_on_time(self, latency_s: float | None) -> bool | None:
+        """A lost task is late. None if it has no deadline."""
+        return None if self.deadline_s is None else latency_s is not None and latency_s <= self.deadline_s
 
 
 @dataclass(slots=True)
@@ -39,13 +45,29 @@ class Sums:
     queue_length: int = 0
     stale_s: float = 0.0
     latency_s: float = 0.0
+    deadlines: int = 0
+    on_time: int = 0
+    metered: int = 0  # Tasks whose energy is known.
+    energy_j: float = 0.0
+    device_metered: int = 0
+    device_energy_j: float = 0.0
     outcomes: Counter[str] = field(default_factory=Counter)
     nodes: Counter[str] = field(default_factory=Counter)
     latencies: Counter[int] = field(default_factory=Counter)
 
-    def add(self, facts: TaskFacts, outcome: str, latency_s: float | None) -> None:
+    def add(self, facts: TaskFacts, outcome: Outcome) -> None:
         """Counts one task."""
-        self.outcomes[outcome] += 1
+        latency_s = outcome.latency_s
+        self.outcomes[outcome.outcome] += 1
+        if facts.deadline_s is not None:
+            self.deadlines += 1
+            self.on_time += bool(facts.is_on_time(latency_s))
+        if outcome.energy_j is not None:
+            self.metered += 1
+            self.energy_j += outcome.energy_j
+        if outcome.device_energy_j is not None:
+            self.device_metered += 1
+            self.device_energy_j += outcome.device_energy_j
         if facts.node:
             self.nodes[facts.node] += 1
             self.queue_length += facts.queue_length
@@ -94,6 +116,10 @@ class Sums:
             "mean_latency_s": _mean(self.latency_s, self.latencies.total()),
             "latency_p50_s": self.quantile_s(0.5),
             "latency_p95_s": self.quantile_s(0.95),
+            "on_time_rate": _mean(self.on_time, self.deadlines),
+            "mean_energy_j": _mean(self.energy_j, self.metered),
+            "mean_device_energy_j": _mean(self.device_energy_j, self.device_metered),
+            "metered": self.metered,
             "mean_queue_length": _mean(self.queue_length, offered),
             "mean_staleness_s": _mean(self.stale_s, offered),
             "share": {node: self.nodes[node] / offered for node in sorted(self.nodes, key=node_order)},

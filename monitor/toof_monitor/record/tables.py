@@ -17,20 +17,27 @@ _ATTEMPT = f"{_ENTRY}, task INTEGER, attempt INTEGER"
 FORMAT = store.Format(
     "run record",
     application_id=0x544F4F52,
-    version=1,
+    version=2,
     schema=f"""
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE models (node TEXT, model TEXT, weights TEXT, PRIMARY KEY (node, model));
 CREATE TABLE injections (node TEXT, id TEXT, start_s REAL, end_s REAL, changes TEXT, PRIMARY KEY (node, id));
 CREATE TABLE tickets (ticket TEXT PRIMARY KEY, answer TEXT, payload BLOB);
 CREATE TABLE notes ({_ENTRY}, what TEXT, value TEXT);
-CREATE TABLE arrivals ({_ENTRY}, task INTEGER, size_kb REAL, complexity REAL);
+CREATE TABLE arrivals ({_ENTRY}, task INTEGER, size_kb REAL, complexity REAL, deadline_s REAL);
 CREATE TABLE offers ({_ATTEMPT}, node TEXT, boot TEXT, policy TEXT, queue_length INTEGER, cpu_ghz REAL, cqi INTEGER,
-    stale_s REAL, regret REAL, nodes TEXT, features BLOB, scores BLOB, truths BLOB);
+    stale_s REAL, regret REAL, nodes TEXT, features BLOB, scores BLOB, truths BLOB, cores INTEGER);
 CREATE TABLE bits ({_ATTEMPT}, happy INTEGER, wait_s REAL);
 CREATE TABLE withdrawals ({_ATTEMPT}, reason TEXT);
 CREATE TABLE outcomes ({_ATTEMPT}, outcome TEXT, reason TEXT, latency_s REAL,
-    queued_s REAL, started_s REAL, finished_s REAL)""",
+    queued_s REAL, started_s REAL, finished_s REAL, energy_j REAL, device_energy_j REAL)""",
+    added={
+        2: {
+            "arrivals": {"deadline_s": "NULL"},
+            "offers": {"cores": "1"},
+            "outcomes": {"energy_j": "NULL", "device_energy_j": "NULL"},
+        }
+    },
 )
 
 

@@ -1,5 +1,6 @@
 """/metrics: the live state in Prometheus's text format."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,9 @@ _RUN = {
     "lost_rate": "The share of tasks that were rejected or failed, which latency leaves out.",
     "latency_p50_s": "Median latency over the run.",
     "latency_p95_s": "The 95th percentile of latency over the run.",
+    "on_time_rate": "The share of tasks with a deadline that met it.",
+    "mean_energy_j": "Mean modelled energy a task, over the run.",
+    "mean_device_energy_j": "The task node's part of that.",
     "rate_asked": "Tasks a second asked for.",
     "rate_held": "Tasks a second made.",
     "backlog": "Tasks waiting for a node with room.",
@@ -35,7 +39,7 @@ class _State(Collector):
         state, nodes = self._state, self._state["nodes"]
         for key, text in _RUN.items():
             if state[key] is not None:  # What is unknown is left out, not given as zero.
-                name = key.removesuffix("_s") + "_seconds" * key.endswith("_s")
+                name = re.sub("_j$", "_joules", re.sub("_s$", "_seconds", key))
                 yield GaugeMetricFamily(f"toof_{name}", text, state[key])
         yield GaugeMetricFamily("toof_injections", "Active injections.", len(state["injections"]))
         for key, text in _NODE.items():

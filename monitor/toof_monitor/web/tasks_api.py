@@ -47,6 +47,7 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
         request: Request,
         size_kb: Annotated[float | None, _within("size_kb")] = None,
         complexity: Annotated[float, _within("complexity")] = 1000,
+        deadline_s: Annotated[float | None, _within("deadline_s")] = None,
         id: Annotated[str | None, Query(pattern=r"^[A-Za-z0-9_-]{1,64}$")] = None,
         wait_s: Wait = 30,
     ) -> JSONResponse:
@@ -55,7 +56,7 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
         if len(payload) > MAX_PAYLOAD_BYTES:
             raise Refusal(413, f"the payload is larger than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB")
         if not look_up(ticket):
-            task = Submit(ticket, size_kb or max(1, len(payload)) / 1000, complexity, payload)
+            task = Submit(ticket, size_kb or max(1, len(payload)) / 1000, complexity, payload, deadline_s)
             if error := await steering.ask("task-node", task):
                 raise Refusal({BACKLOG_FULL: 429, NOT_RUNNING: 503}.get(error, 409), error)
         return await answer(ticket, wait_s)

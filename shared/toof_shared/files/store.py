@@ -2,9 +2,9 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from toof_shared.errors import InputError, ToofError
@@ -16,6 +16,13 @@ class Format:
     application_id: int
     version: int
     schema: str
+    # For each later version, the columns that it added to each table, with their values in older rows.
+    added: Mapping[int, Mapping[str, Mapping[str, str]]] = field(default_factory=dict)
+
+    def added_since(self, version: int) -> list[tuple[str, str, str]]:
+        """The table, name and old value of each column that a file of this version lacks."""
+        later = [tables for since, tables in self.added.items() if since > version]
+        return [(table, *column) for tables in later for table, new in tables.items() for column in new.items()]
 
 
 @contextmanager
@@ -40,6 +47,7 @@ def open_to_read(path: Path, form: Format) -> sqlite3.Connection:
         db = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, check_same_thread=False)
         try:
             _check_format(db, path, form)
+            _show_as_current(db, form)
         except BaseException:
             db.close()
             raise
@@ -47,7 +55,7 @@ def open_to_read(path: Path, form: Format) -> sqlite3.Connection:
 
 
 def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
-    """Opens or creates the file. With no path the data is kept in memory."""
+    """Opens the file and brings it up to this version, or creates it. With no path the data is kept in memory."""
     with guarded(path):
         if path and path.exists() and not is_blank(path):
             open_to_read(path, form).close()
@@ -59,7 +67,22 @@ def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
                 f"BEGIN; {form.schema}; PRAGMA application_id = {form.application_id};"
                 f"PRAGMA user_version = {form.version}; COMMIT"
             )
+        elif (version := version_of(db)) < form.version:
+            added = "".join(f"ALTER TABLE {t} ADD {name} DEFAULT {old};" for t, name, old in form.added_since(version))
+            db.executescript(f"BEGIN; {added} PRAGMA user_version = {form.version}; COMMIT")
     return db
+
+
+def version_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _show_as_current(db: sqlite3.Connection, form: Format) -> None:
+    """Lays views with the newer columns over an older file's tables. They last only as long as the connection."""
+    added = form.added_since(version_of(db))
+    for table in {table for table, _, _ in added}:
+        columns = ", ".join(f"{old} AS {name}" for each, name, old in added if each == table)
+        db.execute(f"CREATE TEMP VIEW {table} AS SELECT *, {columns} FROM main.{table}")
 
 
 def close_written(db: sqlite3.Connection) -> None:
@@ -87,9 +110,8 @@ def is_blank(path: Path) -> bool:
 def _check_format(db: sqlite3.Connection, path: Path, form: Format) -> None:
     if db.execute("PRAGMA application_id").fetchone()[0] != form.application_id:
         raise InputError(f"{path}: not a TOOF {form.what}; it was left as it is")
-    version = db.execute("PRAGMA user_version").fetchone()[0]
-    if version != form.version:
+    if not 1 <= (version := version_of(db)) <= form.version:
         raise InputError(
-            f"{path}: a {form.what} in format {version}, but this release reads format {form.version}; "
+            f"{path}: a {form.what} in format {version}, but this release reads format {form.version} and older; "
             "upgrade toof. The file was left as it is"
         )

@@ -14,13 +14,25 @@ _SHOWN = 3
 
 def before_run(scenario: Scenario) -> dict[str, str]:
     """What the scenario alone shows, by key."""
+    return _percent_load(scenario) | _idle_cores(scenario)
+
+
+def _idle_cores(scenario: Scenario) -> dict[str, str]:
+    for name in scenario.node_names():
+        if 0 < (node := scenario.node(name)).capacity < node.cores:
+            key = f"nodes.{name}.capacity"
+            return {key: f"{name} has {node.cores} cores, but holds only {node.capacity} tasks at once; raise {key}"}
+    return {}
+
+
+def _percent_load(scenario: Scenario) -> dict[str, str]:
     specs = {"defaults.load": scenario.defaults.load}
     specs |= {
         f"nodes.{n}.load": own.load for n, own in scenario.nodes.items() if own and "load" in own.model_fields_set
     }
-    specs |= {f"events.{at}.load": event.load for at, event in enumerate(scenario.events) if event.load}
+    specs |= {f"events.{at}.load": event.load for at, event in scenario.node_events() if event.load}
     for key, spec in specs.items():
-        if (most := max(spec.values("load") if isinstance(spec, Trace) else span_of(spec))) >= _PERCENT_LIKE:
+        if (most := span_of(spec, "load")[1]) >= _PERCENT_LIKE:
             mend = "set `scale: 0.01`" if isinstance(spec, Trace) else f"write {most / 100:g}"
             return {key: f"{key} reaches {most:g}, where 1 keeps a node fully busy; if that is a percentage, {mend}"}
     return {}

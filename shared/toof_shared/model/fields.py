@@ -98,7 +98,12 @@ Weights = Annotated[list[Annotated[float, number(-1000, 1000), NotBool]], Field(
 BOUNDS = {
     "load": (0.0, 100.0),
     "cpu_ghz": (0.01, 1000.0),
+    "slowdown": (1.0, 1000.0),
     "cqi": (1.0, 15.0),
+    "link_mbps": (1e-3, 1e6),
+    "metres": (-1e8, 1e8),
+    "latitude": (-90.0, 90.0),
+    "longitude": (-180.0, 180.0),
     "queue_length": (0.0, 1e6),
     "deadline_s": (0.0, 1e9),
     "size_kb": (1e-6, 1e6),

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from toof_shared.errors import suggest
 from toof_shared.limits import MAX_NODES, MAX_PAYLOAD_BYTES
@@ -20,11 +20,22 @@ from toof_shared.model.fields import (
     Weights,
     node_order,
     number,
-    parse_duration,
 )
-from toof_shared.model.injection import Event
-from toof_shared.model.signal_specs import SignalSpec, Span, Uniform, Walk, span_of, within
-from toof_shared.model.trace_specs import Trace, TraceFile
+from toof_shared.model.injection import AnyEvent, Event, LinkSeconds, RateEvent
+from toof_shared.model.position_specs import PositionSpec, Route
+from toof_shared.model.signal_specs import SecondsSignal, SignalSpec, Span, Uniform, Walk, span_of, within
+from toof_shared.model.trace_specs import TraceFile
+
+KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
+SEND_W = 0.5
+
+# Keys that came after the first release. They are written out only if set, so that a scenario that uses none of them
+# resolves as it always has, and its journals and comparisons are still known to be its own.
+_NEWER = {
+    "": ("send_w",),
+    "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "position"),
+    "workload": ("deadline_s",),
+}
 
 Positive = Annotated[float, number(1e-6, 1e6), NotBool]
 
@@ -60,11 +71,15 @@ class NodeSpec(Strict):
     weights: Weights | None = None
     signs: Literal["paper", "any"] = "paper"
     feedback: Annotated[str, AfterValidator(_feedback)] = "logit"
-    deadline_s: Annotated[SignalSpec, BeforeValidator(parse_duration), within("deadline_s")] = Uniform(
-        uniform=(0.04, 0.16), once=True
-    )
+    deadline_s: SecondsSignal = Uniform(uniform=(0.04, 0.16), once=True)
     handler: str | None = None
     handler_timeout_s: Period = 30
+    cores: Annotated[int, Field(ge=1, le=10_000), NotBool] = 1
+    slowdown: Annotated[SignalSpec, within("slowdown")] = 1
+    delay_s: LinkSeconds = 0
+    link_mbps: Annotated[SignalSpec, within("link_mbps")] | None = None  # None: the CQI's.
+    kappa: Annotated[float, number(0, 1e-20), NotBool] | None = None  # None: `KAPPA`.
+    position: PositionSpec | None = None
 
 
 def _by_task(spec: SignalSpec) -> SignalSpec:
@@ -79,7 +94,8 @@ def _readable(spec: TraceFile) -> TraceFile:
 
 
 Arrivals = Annotated[
-    Annotated[Literal["even", "none"], Tag("<word>")] | Annotated[TraceFile, AfterValidator(_readable), Tag("<trace>")],
+    Annotated[Literal["even", "poisson", "none"], Tag("<word>")]
+    | Annotated[TraceFile, AfterValidator(_readable), Tag("<trace>")],
     Discriminator(lambda value: "<trace>" if isinstance(value, dict | TraceFile) else "<word>"),
 ]
 
@@ -88,6 +104,7 @@ class Workload(Strict):
     arrivals: Arrivals = "even"
     size_kb: Annotated[SignalSpec, within("size_kb"), AfterValidator(_by_task)] = Uniform(uniform=(1, 15))
     complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] = Uniform(uniform=(200, 2000))
+    deadline_s: Annotated[SecondsSignal, AfterValidator(_by_task)] | None = None  # The task's own, not a helper's.
 
 
 class Features(Strict):
@@ -115,11 +132,12 @@ class Scenario(Strict):
     features: Features = Features()
     weight_norm: Annotated[float, number(1e-6, 1000), NotBool] = 4
     bandwidth_mhz: Positive = 10
+    send_w: Annotated[float, number(0, 1e6), NotBool] | None = None  # None: `SEND_W`.
     status_hz: Annotated[float, number(1, 10_000), NotBool] = 25
     backlog: Annotated[int, Field(ge=0, le=100_000), NotBool] = 1000
     max_offers: Annotated[int, Field(ge=1, le=100), NotBool] = 8
     timeout_s: Period = 120
-    events: list[Event] = Field(default_factory=list, max_length=10_000)
+    events: list[AnyEvent] = Field(default_factory=list, max_length=10_000)
 
     @model_validator(mode="before")
     @classmethod
@@ -146,7 +164,7 @@ class Scenario(Strict):
         if len(names) > MAX_NODES:
             raise ValueError(f"nodes: expected at most {MAX_NODES}, got {len(names)}")
         known = set(names)
-        for index, event in enumerate(self.events):
+        for index, event in self.node_events():
             if event.node not in known and not any(fnmatchcase(name, event.node) for name in names):
                 raise ValueError(f"events.{index}.node: no node matches {event.node!r}; {suggest(event.node, names)}")
             if event.preferences and any(self.node(n).feedback != "logit" for n in names if fnmatchcase(n, event.node)):
@@ -165,10 +183,21 @@ class Scenario(Strict):
     def _tasks_fit_a_message(self) -> Self:
         size = self.workload.size_kb
         if self.work == "cpu":
-            largest = max(size.values("size_kb") if isinstance(size, Trace) else span_of(size))
+            largest = span_of(size, "size_kb")[1]
             if 1000 * largest > MAX_PAYLOAD_BYTES:
                 raise ValueError(f"workload.size_kb: with `work: cpu` a task is at most {MAX_PAYLOAD_BYTES // 1000} KB")
         return self
+
+    @model_validator(mode="after")
+    def _rate_can_change(self) -> Self:
+        for index, event in enumerate(self.events):
+            if isinstance(event, RateEvent) and not self.has_rate:
+                raise ValueError(f"events.{index}.rate: only `even` and `poisson` arrivals have a rate to change")
+        return self
+
+    @property
+    def has_rate(self) -> bool:
+        return self.workload.arrivals in ("even", "poisson")
 
     @property
     def slot_s(self) -> float:
@@ -183,8 +212,20 @@ class Scenario(Strict):
 
     def node(self, name: str) -> NodeSpec:
         """A node's settings. A helper that the scenario does not name gets the defaults."""
-        own = self.nodes.get(name)
-        return self.defaults.model_copy(update={key: getattr(own, key) for key in own.model_fields_set} if own else {})
+        own = self.nodes.get(name) or NodeSpec()
+        given = {key: getattr(own, key) for key in own.model_fields_set}
+        # The task node is no distance from itself, whatever is said of all nodes.
+        return self.defaults.model_copy(update={"delay_s": 0, "position": None} | given if name == LOCAL else given)
+
+    def node_events(self) -> list[tuple[int, Event]]:
+        """Those that change nodes, each with its number among all the events."""
+        return [(index, event) for index, event in enumerate(self.events) if isinstance(event, Event)]
+
+    def is_ranged(self, name: str) -> bool:
+        """Whether the node's channel follows from its distance: it has a position, and no channel of its own."""
+        node, own = self.node(name), (self.nodes.get(name) or NodeSpec()).model_fields_set
+        has_cqi = "cqi" in own or ("position" not in own and node.cqi != NodeSpec().cqi)
+        return node.position is not None and node.link_mbps is None and not has_cqi
 
     def has_true_weights(self) -> bool:
         return all(self.node(name).feedback == "logit" for name in self.node_names())
@@ -200,12 +241,20 @@ class Scenario(Strict):
         return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
 
     def traces(self) -> list[TraceFile]:
+        """Every column of a file that it reads."""
         parts = [self.workload, *map(self.node, self.node_names())]
-        return list(dict.fromkeys(spec for part in parts for _, spec in part if isinstance(spec, TraceFile)))
+        specs = [spec for part in parts for _, spec in part if isinstance(spec, TraceFile)]
+        columns = [trace for spec in specs if isinstance(spec, Route) for trace, _ in spec.columns()]
+        return list(dict.fromkeys([*(spec for spec in specs if not isinstance(spec, Route)), *columns]))
 
     def resolved(self) -> dict[str, Any]:
         """Plain data with every default written out, which reads back as the same scenario."""
         data = self.model_dump(mode="json", exclude={"nodes", "events"})
+        for where, keys in _NEWER.items():
+            part, written = (getattr(self, where), data[where]) if where else (self, data)
+            for key in keys:
+                if getattr(part, key) == type(part).model_fields[key].default:
+                    del written[key]
         data["nodes"] = {
             name: node.model_dump(mode="json", exclude_unset=True) if node else {} for name, node in self.nodes.items()
         }
@@ -217,3 +266,9 @@ def _texts_in(value: Any) -> list[str]:
     if isinstance(value, dict | list):
         return [text for part in (value.values() if isinstance(value, dict) else value) for text in _texts_in(part)]
     return [value] if isinstance(value, str) else []
+
+
+def sets_energy(resolved: dict[str, Any]) -> bool:
+    """Whether a resolved scenario says anything of energy, and so wants it shown."""
+    nodes = [resolved.get("defaults", {}), *resolved.get("nodes", {}).values()]
+    return "send_w" in resolved or any("kappa" in node for node in nodes)

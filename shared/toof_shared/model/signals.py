@@ -4,8 +4,8 @@ import math
 from bisect import bisect_right
 
 from toof_shared.model.draws import BLOCK, Draws
-from toof_shared.model.fields import WHOLE
-from toof_shared.model.signal_specs import SignalSpec, Uniform, Walk, span_of
+from toof_shared.model.fields import BOUNDS, WHOLE
+from toof_shared.model.signal_specs import Draw, SignalSpec, Uniform, Walk, span_of
 from toof_shared.model.trace_specs import Trace
 
 # A slot's time may come out a hair under the boundary of a period that it is meant to equal.
@@ -15,18 +15,18 @@ _NUDGE = 1e-6
 class Series:
     """The value at each step from `first` on, worked out a block at a time. Steps are asked for in rising order."""
 
-    __slots__ = ("_draws", "_end", "_first", "_spec", "_values", "_whole")
+    __slots__ = ("_draws", "_end", "_first", "_quantity", "_spec", "_values")
 
     def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, first: int = 0) -> None:
-        self._spec, self._draws, self._whole, self._first = spec, Draws(seed, node, quantity), quantity in WHOLE, first
+        self._spec, self._draws, self._quantity, self._first = spec, Draws(seed, node, quantity), quantity, first
         self._values: list[float] = []
         self._end: float = math.inf  # A list that never ends is read round and round.
         if isinstance(spec, Trace):
             self._values = spec.values(quantity)
-        elif not isinstance(spec, Uniform | Walk):
+        elif not isinstance(spec, Draw | Walk):
             self._values = [spec]
-        elif isinstance(spec, Uniform) and spec.once:
-            self._values = self._uniform(spec, 0)[:1]
+        elif isinstance(spec, Draw) and spec.once:
+            self._values = self._drawn(spec, 0)[:1]
         else:
             self._end = 0
 
@@ -48,14 +48,14 @@ class Series:
 
     def _extend(self, index: int) -> None:
         spec = self._spec
-        assert isinstance(spec, Uniform | Walk)
-        if isinstance(spec, Uniform):
+        assert isinstance(spec, Draw | Walk)
+        if isinstance(spec, Draw):
             block = index // BLOCK
-            self._values = self._uniform(spec, block)
+            self._values = self._drawn(spec, block)
         else:
             block, start = (int(self._end) // BLOCK, 0) if self._values else divmod(self._first, BLOCK)
             if not self._values:
-                self._values, start = [self._uniform(spec, block)[start]], start + 1
+                self._values, start = [self._drawn(Uniform(uniform=spec.walk), block)[start]], start + 1
             (low, high), step, value = spec.walk, spec.step, self._values[-1]
             self._values = values = [value] * start
             for draw in self._draws.block(block)[start:]:
@@ -66,11 +66,13 @@ class Series:
                 values.append(value)
         self._end = (block + 1) * BLOCK
 
-    def _uniform(self, spec: Uniform | Walk, block: int) -> list[float]:
-        (low, high), draws = span_of(spec), self._draws.block(block)
-        if self._whole:
-            return [low + int(draw * (high - low + 1)) for draw in draws]
-        return [low + draw * (high - low) for draw in draws]
+    def _drawn(self, spec: Draw, block: int) -> list[float]:
+        whole = self._quantity in WHOLE
+        values = spec.values(self._draws.block(block), whole=whole)
+        if isinstance(spec, Uniform):
+            return values
+        low, high = BOUNDS[self._quantity]  # A long tail is cut where the quantity ends.
+        return [min(high, max(low, round(value) if whole else value)) for value in values]
 
 
 def mean_product(size_kb: SignalSpec, complexity: SignalSpec) -> float:
@@ -83,7 +85,9 @@ def mean_product(size_kb: SignalSpec, complexity: SignalSpec) -> float:
 
 
 def _mean(spec: SignalSpec, quantity: str) -> float:
-    values = spec.values(quantity) if isinstance(spec, Trace) else span_of(spec)
+    if isinstance(spec, Draw):
+        return spec.mean()
+    values = spec.values(quantity) if isinstance(spec, Trace) else span_of(spec, quantity)
     return sum(values) / len(values)
 
 
@@ -102,7 +106,7 @@ class Signal:
 
     def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, slot_s: float, start_s: float) -> None:
         self._period_s = math.inf
-        if isinstance(spec, Walk) or (isinstance(spec, Uniform) and not spec.once):
+        if isinstance(spec, Walk) or (isinstance(spec, Draw) and not spec.once):
             self._period_s = spec.period_s or slot_s
         elif isinstance(spec, Trace):
             self._period_s = spec.step_s or slot_s

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from toof_shared.model.features import NAMES
 from toof_shared.model.scenario import Features, PolicySpec
-from toof_shared.protocol.wire_types import Amount, Count, Id, Name, Payload, Text, Time, on_the_wire
+from toof_shared.protocol.wire_types import Amount, Cores, Count, Id, Name, Payload, Text, Time, on_the_wire
 
 
 class _Timed(BaseModel):
@@ -21,6 +21,9 @@ class _Outline(BaseModel, defer_build=True):
     policy: PolicySpec
     features: Features
     events: list[_Timed]
+    bandwidth_mhz: float = Field(strict=True, gt=0)
+    defaults: dict[str, Any]
+    nodes: dict[str, dict[str, Any]]
 
 
 @on_the_wire
@@ -52,6 +55,7 @@ class Arrival:
     complexity: Amount
     ticket: Id = ""  # Set on a user's own task.
     payload: Payload = b""
+    deadline_s: Time | None = None  # The most latency that is on time.
     kind: Literal["arrival"] = "arrival"
 
 
@@ -73,6 +77,7 @@ class Decision:
     models: list[Id]
     features: bytes  # A row a node.
     scores: bytes  # Every estimate, then every bonus; empty if the policy has none.
+    cores: Cores = 1
     kind: Literal["decision"] = "decision"
 
     def is_whole(self) -> bool:
@@ -123,6 +128,8 @@ class Outcome:
     started_s: Time | None = None
     finished_s: Time | None = None
     payload: Payload = b""
+    energy_j: Amount | None = None
+    device_energy_j: Amount | None = None  # The task node's part of that.
     kind: Literal["outcome"] = "outcome"
 
 

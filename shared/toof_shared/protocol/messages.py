@@ -13,9 +13,21 @@ from toof_shared.limits import MAX_INJECTIONS, MAX_NODES
 from toof_shared.model.fields import Clock, Rate, Weights
 from toof_shared.model.injection import Injection
 from toof_shared.protocol.entries import Entry
-from toof_shared.protocol.wire_types import Amount, Count, Counts, Id, Name, Payload, Score, Text, Time, on_the_wire
+from toof_shared.protocol.wire_types import (
+    Amount,
+    Cores,
+    Count,
+    Counts,
+    Id,
+    Name,
+    Payload,
+    Score,
+    Text,
+    Time,
+    on_the_wire,
+)
 
-NodeState = Literal["online", "offline", "left", "lost"]  # Offline: by an injection.
+NodeState = Literal["online", "offline", "left", "lost"]
 
 
 @on_the_wire
@@ -33,6 +45,8 @@ class Status:
     state: NodeState = "online"
     model: Id = ""  # Stands for the weights in force; only the referee learns what they are.
     run: Id = ""
+    cores: Cores = 1
+    out_of_range: bool = False  # Why it is offline, if no injection made it so.
     held_s: Time = 0.0  # Lockstep only: how long before its round it reached the task node.
 
 
@@ -82,6 +96,7 @@ class Result:
     payload: Payload = b""
     queue_length: Count | None = None  # As in a bit.
     seq: Count | None = None  # As in a bit.
+    energy_j: Amount | None = None  # Of running it; the task node adds that of sending it.
     held_s: Time = 0.0  # As in a status.
 
 
@@ -101,7 +116,7 @@ class Applied:
 
 @on_the_wire
 class Report:
-    """What a helper tells only the monitor: its true weights and its injections."""
+    """What a helper tells only the monitor: its true weights, its injections and where it is."""
 
     node: Name
     boot: Id
@@ -111,6 +126,7 @@ class Report:
     models: Annotated[dict[Id, Weights], Field(max_length=256)]
     injections: Annotated[list[Applied], Field(max_length=2 * MAX_INJECTIONS)]
     dropped: Counts
+    position: tuple[Score, Score] | None = None  # Metres east and north.
 
 
 @on_the_wire
@@ -213,6 +229,7 @@ class Submit:
     size_kb: Amount
     complexity: Amount
     payload: Payload
+    deadline_s: Time | None = None
 
 
 BACKLOG_FULL = "the backlog is full; try again shortly"

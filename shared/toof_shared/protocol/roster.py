@@ -20,13 +20,15 @@ class Member:
     rival: tuple[str, float] | None = None  # Another boot that claims the name, and since when.
 
     def state(self, now: float) -> str:
-        """One of online, full, silent, offline, left and lost."""
+        """One of online, full, silent, offline, out of range, left and lost."""
         if self.is_lost:
             return "lost"
         if self.status.state in GONE:
             return self.status.state
         if now - self.heard_s > SILENT_S:
             return "silent"
+        if self.status.state == "offline" and self.status.out_of_range:
+            return "out of range"
         return "full" if self.status.state == "online" and not self.status.room else self.status.state
 
     def is_alive(self, now: float) -> bool:

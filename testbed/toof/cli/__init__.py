@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from toof.cli import access, comparing, deploying, live, records, running, services, traces
+from toof.cli import access, comparing, deploying, live, records, running, scenarios, services, traces
 from toof_shared.errors import ToofError, ToofWarning
 
 _usual_format = warnings.formatwarning
@@ -17,7 +17,7 @@ _usual_format = warnings.formatwarning
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Run": (running.up, running.simulate, comparing.compare, deploying.compose, traces.trace),
+    "Run": (running.up, running.simulate, comparing.compare, scenarios.scenarios, deploying.compose, traces.trace),
     "A running testbed": (live.status, live.watch, live.inject, live.reset, live.chaos, access.credentials),
     "Records": (records.report, records.export, records.check),
     "One service, as the containers run it": (

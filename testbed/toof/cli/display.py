@@ -9,7 +9,7 @@ from rich.text import Text
 
 from toof.cli.progress import duration
 
-_STATE_STYLES = {"online": "green", "full": "yellow"}
+_STATE_STYLES = {"online": "green", "full": "yellow", "out of range": "dim"}
 
 
 def console() -> Console:
@@ -17,9 +17,10 @@ def console() -> Console:
     return Console(markup=False, highlight=False, emoji=False)
 
 
-def show(view: RenderableType) -> None:
+def show(view: RenderableType, width: int | None = None) -> None:
     """Prints without the padding that Rich leaves at the end of a table's lines."""
     screen = console()
+    screen.width = width or screen.width
     with screen.capture() as captured:
         screen.print(view)
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
@@ -35,6 +36,10 @@ def figure(value: float | None, form: str) -> str:
 
 def milliseconds(seconds: float | None) -> str:
     return "unknown" if seconds is None else f"{1000 * seconds:,.{0 if seconds >= 0.01 else 1}f} ms"
+
+
+def millijoules(joules: float | None) -> str:
+    return "unknown" if joules is None else f"{1000 * joules:,.{0 if joules >= 0.1 else 2}f} mJ"
 
 
 def counts(by_name: dict[str, int]) -> str:
@@ -61,15 +66,17 @@ def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(summary)
         return
+    header, *rows = table.cells(summary["policies"], with_energy=summary["shows_energy"])
     grids: dict[str, Table] = {}  # One for each point of a sweep, whose labels would not fit a column.
-    for case, (label, *cells) in zip(summary["policies"].values(), table.rows(summary["policies"]), strict=True):
+    for case, (label, *cells) in zip(summary["policies"].values(), rows, strict=True):
         point = plain(label.removeprefix(case["policy"]).strip())
         if point not in grids:
             grids[point] = Table(box=None, header_style="bold", pad_edge=False, title=point, title_justify="left")
-            for at, name in enumerate(table.HEADER):
-                grids[point].add_column(name, justify="right" if at else "left", no_wrap=at > 0, overflow="fold")
-        grids[point].add_row(plain(case["policy"].rpartition("/")[2]), *cells)
-    show(Group(*(part for grid in grids.values() for part in (grid, "")), Text(table.LEGEND, "dim")))
+            for at, name in enumerate(header):
+                grids[point].add_column(name, justify="right" if at else "left")
+        grids[point].add_row(plain(table.short(case["policy"])), *cells)
+    show(Group(*(part for grid in grids.values() for part in (grid, ""))), width=1000)  # A figure is never cut.
+    show(Text(table.LEGEND, "dim"))
 
 
 def state_view(state: dict[str, Any]) -> Group:
@@ -122,6 +129,11 @@ def _facts(s: dict[str, Any]) -> Table:
     table.add_row("happy", figure(s["happy_rate"], ".1%") + over(s.get("bits", 0)) + bounds)
     table.add_row("regret", figure(s["mean_regret"], ".3f") + (" a task" if s["scored"] else "") + over(s["scored"]))
     table.add_row("latency", f"{latency}, p95 {milliseconds(s['latency_p95_s'])}{over(s['outcomes'].get('done', 0))}")
+    if s.get("on_time_rate") is not None:
+        table.add_row("on time", f"{s['on_time_rate']:.1%}, counting lost tasks as late")
+    if s.get("mean_energy_j") is not None or s.get("mean_device_energy_j") is not None:
+        energy = f"{millijoules(s['mean_energy_j'])} a task{over(s['metered'])}"
+        table.add_row("energy", f"{energy}; the device's {millijoules(s['mean_device_energy_j'])} (modelled)")
     if s.get("clock") == "real":
         table.add_row("staleness", f"{milliseconds(s['mean_staleness_s'])}: the mean age of the status decided on")
     return table

@@ -34,6 +34,8 @@ def inject(
     node: Annotated[str, Argument(help=_NODE_HELP)],
     load: Annotated[float | None, Option(help="The share of its speed that its own tasks ask for.")] = None,
     cpu_ghz: Annotated[float | None, Option(help="Its speed.")] = None,
+    slowdown: Annotated[float | None, Option(help="It runs so many times slower, and does not say so.")] = None,
+    link_mbps: Annotated[float | None, Option(help="Its link's rate.")] = None,
     cqi: Annotated[int | None, Option(help="Its channel quality, 1 to 15.")] = None,
     burst: Annotated[int | None, Option(help="This many of its own tasks arrive at once.")] = None,
     preferences: Annotated[str | None, Option(help="new, reversed, or five weights such as -1,-1,-3,1,2.")] = None,
@@ -52,6 +54,7 @@ def inject(
     from toof_shared.model.validation import validate
 
     values: dict[str, Any] = {"load": load, "cpu_ghz": cpu_ghz, "cqi": cqi, "burst": burst, "offline": offline or None}
+    values |= {"slowdown": slowdown, "link_mbps": link_mbps}
     values["preferences"] = preferences.strip("[]").split(",") if preferences and "," in preferences else preferences
     injection = validate(
         Injection, values | {"delay_s": delay, "jitter_s": jitter, "loss": loss, "duration_s": duration}

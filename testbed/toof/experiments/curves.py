@@ -3,7 +3,7 @@
 from typing import Any
 
 POINTS = 200
-QUANTITIES = ("regret", "happy", "latency_s", "queue_length")
+QUANTITIES = ("regret", "happy", "latency_s", "queue_length", "on_time", "device_energy_j")
 
 
 class Curves:
@@ -14,7 +14,7 @@ class Curves:
         self._sums = [[0.0] * self._points for _ in QUANTITIES]
         self._counts = [[0] * self._points for _ in QUANTITIES]
 
-    def add(self, task: int, *values: float | None) -> None:
+    def add(self, task: Any, *values: float | None) -> None:
         """The values of `QUANTITIES`, each None if unknown."""
         at = (task - 1) * self._points // self._tasks
         for sums, counts, value in zip(self._sums, self._counts, values, strict=True):

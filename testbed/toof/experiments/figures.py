@@ -1,4 +1,4 @@
-"""Figures of runs: a line for each case, with a 95% band where there are several seeds."""
+"""Figures of runs: a line for each case, with a 95% band where there are enough seeds."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from toof.experiments.intervals import student
+from toof.experiments.table import short
 from toof_shared.model.arrays import Array
 from toof_shared.model.fields import node_order
 
@@ -20,7 +21,10 @@ LINES = {
     "reward": ("happy", "Average reward (share happy)", 1, True),
     "latency": ("latency_s", "Mean latency, ms", 1000, False),
     "queues": ("queue_length", "Queue length at the chosen node", 1, False),
+    "on time": ("on_time", "Share on time", 1, False),
+    "device energy": ("device_energy_j", "Device energy a task, mJ", 1000, False),
 }
+FEWEST_SEEDS = 3  # For an interval to be drawn. That of two is 13 standard errors wide, and hides all else.
 DASHES = ("-", "--", "-.", ":")  # So that a grey print can be read.
 _WINDOW = 5  # Points.
 _NAMED_NODES = 20
@@ -45,16 +49,17 @@ def line_figure(name: str, runs: Runs, marks: Sequence[int] = ()) -> Figure:
         tasks = each[0]["curves"]["task"]
         mean, half = (scale * values for values in curve(each, quantity, running))
         lines += axes.plot(tasks, mean, color=f"C{index}", linestyle=DASHES[index % 4])
-        bands.append((tasks, mean - half, mean + half))
+        if len(each) >= FEWEST_SEEDS:
+            bands.append((tasks, mean - half, mean + half))
         known |= not np.isnan(mean).all()
-    fit_to_means(axes, top=1 if quantity == "happy" else None)
+    fit_to_means(axes, top=1 if quantity in ("happy", "on_time") else None)
     for index, band in enumerate(bands):
         axes.fill_between(*band, color=f"C{index}", alpha=0.13, linewidth=0)
     for task in marks:
         axes.axvline(task, color="grey", linestyle=":", linewidth=1)
     if not known:
         axes.text(0.5, 0.5, "unknown", transform=axes.transAxes, ha="center")
-    axes.set(xlabel="Task (time slot)", ylabel=label, xlim=(0, None))
+    axes.set(xlabel="Task", ylabel=label, xlim=(0, None))
     axes.grid(alpha=0.25)
     labels = [literal(case) for case in runs]
     columns = 3 if max(map(len, labels)) < 22 else 2
@@ -95,4 +100,5 @@ def _blank(height: float) -> tuple[Figure, Axes]:
 
 def literal(text: str) -> str:
     """Matplotlib reads $…$ as mathematics."""
+    text = short(text)
     return (text if len(text) <= 40 else f"…{text[-39:]}").replace("$", r"\$")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from toof_shared.model.fields import node_order
+from toof_shared.model.scenario import sets_energy
 
 MEASURES = (
     "happy_rate",
@@ -18,6 +19,9 @@ MEASURES = (
     "latency_p95_s",
     "mean_queue_length",
     "lost_rate",
+    "on_time_rate",
+    "mean_energy_j",
+    "mean_device_energy_j",
 )
 
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
@@ -76,4 +80,11 @@ def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> di
         baseline = next(other for other, each in plan["cases"].items() if each["set"] == case["set"])
         policies[label] = {"policy": case["policy"], "set": case["set"], "baseline": baseline}
         policies[label] |= over_seeds(summaries[label], summaries[baseline])
-    return {"scenario": plan["scenario"]["name"], "seeds": plan["seeds"], "policies": policies, "warnings": warnings}
+    swept = {key.rpartition(".")[2] for case in plan["cases"].values() for key in case["set"]}
+    return {
+        "scenario": plan["scenario"]["name"],
+        "seeds": plan["seeds"],
+        "policies": policies,
+        "warnings": warnings,
+        "shows_energy": sets_energy(plan["scenario"]) or bool(swept & {"send_w", "kappa", "joule_s"}),
+    }

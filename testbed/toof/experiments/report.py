@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from toof.experiments import figures, results, table
 from toof.experiments.csv_files import write_csv_files
-from toof.experiments.curves import Curves
+from toof.experiments.curves import QUANTITIES, Curves
 from toof.experiments.intervals import summarise
 from toof.experiments.sweep_figures import sweep_figures
 from toof_monitor.live import timeline
-from toof_monitor.record.reading import COLUMNS, opened, read_summary, task_rows
+from toof_monitor.record.reading import opened, read_summary, task_rows
 from toof_monitor.record.tables import find_record, read_meta
 from toof_shared.errors import InputError
 
@@ -49,14 +49,14 @@ def report_comparison(folder: Path, plan: dict[str, Any], runs: figures.Runs) ->
 
 def _report_run(path: Path) -> Path:
     summary = read_summary(path)
-    wanted = [COLUMNS.index(name) for name in ("task", "regret", "happy", "latency_s", "queue_length")]
     with opened(path) as db:
         scenario, tasks = read_meta(db, "scenario"), db.execute("SELECT max(task) FROM arrivals").fetchone()[0]
         if not tasks:
             raise InputError(f"{path}: the run has no tasks yet")
         curves = Curves(tasks)
-        for row in task_rows(db):
-            curves.add(*(row[at] for at in wanted))
+        names, rows = task_rows(db)
+        for row in rows:
+            curves.add(*map(dict(zip(names, row, strict=True)).get, ("task", *QUANTITIES)))
         first_after = "SELECT task FROM arrivals WHERE time_s >= ? LIMIT 1"
         marks = {
             f"{mark['start_s']:.1f} s: {mark['text']}": (
@@ -73,19 +73,25 @@ def _report_run(path: Path) -> Path:
 def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: str, marks: dict[str, int]) -> Path:
     summary = summarise(plan, runs)
     policies = summary["policies"]
-    drawn = {f"sweep-{re.sub(r'[^A-Za-z0-9._-]', '_', key)}": each for key, each in sweep_figures(policies).items()}
+    drawn = {
+        f"sweep-{re.sub(r'[^A-Za-z0-9._-]', '_', key)}": each
+        for key, each in sweep_figures(policies, with_energy=summary["shows_energy"]).items()
+    }
     saved = [*drawn, *_PAPERS]
-    drawn |= {name: figures.line_figure(name, runs, list(marks.values())) for name in figures.LINES}
-    drawn["share by node"] = figures.share_figure({label: summary["share"] for label, summary in policies.items()})
+    lines = [*_PAPERS, "latency", "queues"]
+    lines += ["on time"] * any(case["on_time_rate"] is not None for case in policies.values())
+    lines += ["device energy"] * (
+        summary["shows_energy"] and "device_energy_j" in next(iter(runs.values()))[0]["curves"]
+    )
+    drawn |= {name: figures.line_figure(name, runs, list(marks.values())) for name in lines}
+    drawn["share by node"] = figures.share_figure({label: case["share"] for label, case in policies.items()})
     images = {name: _png(figure) for name, figure in drawn.items()}
     for name in saved:
         (folder / f"{name}.png").write_bytes(images[name])
         drawn[name].savefig(folder / f"{name}.pdf")
     title = escape(f"TOOF report: {plan['scenario']['name']}")
-    # Columns with nothing in them, such as differences where there is one policy, are left out.
-    cells = zip(
-        *(column for column in zip(table.HEADER, *table.rows(policies), strict=True) if any(column[1:])), strict=True
-    )
+    cells = table.cells(policies, with_energy=summary["shows_energy"])
+    about += " Figures show intervals from three seeds on." * (plan["seeds"] == 2)
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p>",

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from toof.experiments.figures import DASHES, fit_to_means, literal
+from toof.experiments.figures import DASHES, FEWEST_SEEDS, fit_to_means, literal
 from toof.given_policy import spelt
 
 Case = dict[str, Any]
@@ -19,23 +19,28 @@ PANELS = {
     "mean_latency_s": ("Mean latency, ms", 1000),
     "latency_p95_s": ("p95 latency, ms", 1000),
     "mean_queue_length": ("Queue length at the chosen node", 1),
+    "on_time_rate": ("On time, %", 100),
+    "mean_energy_j": ("Energy a task, mJ", 1000),
+    "mean_device_energy_j": ("Device energy a task, mJ", 1000),
 }
 _COLUMNS = 3
 _MARKERS = "osD^vP"
 
 
-def sweep_figures(policies: dict[str, Case]) -> dict[str, Figure]:
+def sweep_figures(policies: dict[str, Case], *, with_energy: bool) -> dict[str, Figure]:
     """One for each key that has more than one value."""
     cases = list(policies.values())
-    return {key: _figure(cases, key) for key in cases[0]["set"] if len({spelt(case["set"][key]) for case in cases}) > 1}
+    known = [measure for measure in PANELS if any(case[measure] is not None for case in cases)]
+    measures = [measure for measure in known if with_energy or "energy" not in measure]
+    keys = [key for key in cases[0]["set"] if len({spelt(case["set"][key]) for case in cases}) > 1]
+    return {key: _figure(cases, key, measures) for key in keys}
 
 
-def _figure(cases: list[Case], key: str) -> Figure:
+def _figure(cases: list[Case], key: str, measures: list[str]) -> Figure:
     lines: dict[str, list[Case]] = {}
     for case in cases:
         others = (f"{other}={spelt(value)}" for other, value in case["set"].items() if other != key)
         lines.setdefault(" ".join([case["policy"], *others]), []).append(case)
-    measures = [measure for measure in PANELS if any(case[measure] is not None for case in cases)]
     rows = -(-len(measures) // _COLUMNS)
     figure = Figure(figsize=(11, 2.9 * rows + 0.25 * (len(lines) // 4 + 1)), layout="constrained")
     for number, measure in enumerate(measures, 1):
@@ -57,7 +62,8 @@ def _draw(axes: Axes, lines: dict[str, list[Case]], key: str, measure: str) -> N
             places = [literal(spelt(case["set"][key])) for case in cases]
         means, halves = scale * np.array([(case[measure], case["ci95"][measure]) for case in cases], float).T
         axes.plot(places, means, color=f"C{index}", linestyle=DASHES[index % 4], marker=_MARKERS[index % 6], ms=4)
-        bars.append((places, means - halves, means + halves))
+        if cases[0]["seeds"] >= FEWEST_SEEDS:
+            bars.append((places, means - halves, means + halves))
     fit_to_means(axes, top=100 if scale == 100 else None)
     for index, bar in enumerate(bars):
         axes.vlines(*bar, color=f"C{index}", alpha=0.4)

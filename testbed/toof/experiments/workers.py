@@ -32,7 +32,16 @@ def run_one(resolved: dict[str, Any], objects: bytes, seed: int, expected: str) 
 
         def add(outcome: Outcome, facts: TaskFacts) -> None:
             queue_length = facts.queue_length if facts.node else None
-            curves.add(outcome.task, facts.regret, facts.happy, outcome.latency_s, queue_length)
+            on_time = facts.is_on_time(outcome.latency_s)
+            curves.add(
+                outcome.task,
+                facts.regret,
+                facts.happy,
+                outcome.latency_s,
+                queue_length,
+                on_time,
+                outcome.device_energy_j,
+            )
 
         with _watch.on() if has_user_code else nullcontext():
             source, plugins.provided = pickle.loads(objects) if objects else (None, {})

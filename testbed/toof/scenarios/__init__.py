@@ -9,6 +9,7 @@ from toof_shared.errors import InputError, suggest
 from toof_shared.files import plugins
 from toof_shared.files.yaml_reader import read_yaml
 from toof_shared.model.scenario import NodeSpec, Scenario, Workload
+from toof_shared.model.signal_specs import KINDS
 from toof_shared.model.validation import validate
 
 Source = str | Path | Mapping[str, Any]
@@ -99,7 +100,7 @@ def _replaces(key: str, old: dict[str, Any], new: dict[str, Any], path: tuple[st
     """Another policy does not inherit this one's options, nor a signal those of another."""
     if not path:
         return key == "policy" and new.get("name", old.get("name", "toof")) != old.get("name", "toof")
-    return key in _SIGNALS and path != ("nodes",) and bool(new.keys() & {"uniform", "walk", "trace"})
+    return key in _SIGNALS and path != ("nodes",) and bool(new.keys() & {*KINDS, "waypoint", "lat"})
 
 
 def _anchor(data: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -34,7 +34,7 @@ function series({ points, before }) {
   const average = points.regret.map((sum, at) => (regret += sum) / (scored += points.scored[at]));
   const named = Object.entries(points.nodes);
   const others = points.offered.map((all, at) => named.reduce((left, [, counts]) => left - counts[at], all));
-  const ms = (values) => values.map((seconds) => seconds && 1000 * seconds);
+  const thousandths = (values) => values.map((value) => value && 1000 * value);
   return {
     happy: [
       line("best choice expects", ratio(points, points.p_best, points.scored), "good", { dash: "dash", width: 1.5 }),
@@ -49,7 +49,12 @@ function series({ points, before }) {
       line("recent", ratio(points, points.regret, points.scored), "accent"),
       line("average since the start", average, "soft", { dash: "dash" }),
     ],
-    latency: [line("p50", ms(points.latency_p50_s), "accent"), line("p95", ms(points.latency_p95_s), "warn", { dash: "dash" })],
+    latency: [line("p50", thousandths(points.latency_p50_s), "accent"), line("p95", thousandths(points.latency_p95_s), "warn", { dash: "dash" })],
+    deadline: points.deadlines && [line("on time", ratio(points, points.on_time, points.deadlines), "good")],
+    energy: points.metered && [
+      line("in all", thousandths(ratio(points, points.energy_j, points.metered)), "accent"),
+      line("the device's", thousandths(ratio(points, points.device_energy_j, points.device_metered)), "warn", { dash: "dash" }),
+    ],
   };
 }
 
@@ -58,7 +63,8 @@ function layout(name, x, marks) {
   const within = (seconds) => Math.max(first, Math.min(last, seconds ?? last));
   const axis = { gridcolor: css("line"), zerolinecolor: css("line"), fixedrange: true };
   const across = { yref: "paper", y0: 0, y1: 1 };
-  const yaxis = { happy: { tickformat: ".0%" }, share: { tickformat: ".0%", range: [0, 1] } }[name];
+  const shares = { tickformat: ".0%" };
+  const yaxis = { happy: shares, deadline: shares, share: { ...shares, range: [0, 1] } }[name];
   // Marks that crowd each other get a short label; hovering shows each in full.
   const leftward = (at) => within(marks[at].start_s) > first + 0.7 * (last - first);
   const roomy = (at) =>
@@ -94,6 +100,8 @@ function draw() {
   }
   const x = history.points.start_s.map((start, at) => start + history.points.span_s[at]);
   for (const [name, traces] of Object.entries(series(history))) {
+    $(`chart-${name}`).parentElement.hidden = !traces;
+    if (!traces) continue;
     const data = traces.map((trace) => ({ ...trace, x, mode: "lines" }));
     Plotly.react($(`chart-${name}`), data, layout(name, x, history.marks), { displayModeBar: false, responsive: true });
   }

@@ -5,6 +5,7 @@ export const percent = known((value) => `${Math.round(100 * value)}%`);
 export const count = (value) => value.toLocaleString("en");
 export const counts = (tally) => Object.entries(tally).map(([name, n]) => `${count(n)} ${name}`).join(", ");
 export const duration = known((s) => (s >= 1 ? `${s.toFixed(1)} s` : `${(1000 * s).toFixed(s < 0.01 ? 1 : 0)} ms`));
+export const energy = known((j) => (j >= 1 ? `${j.toFixed(1)} J` : `${(1000 * j).toFixed(j < 0.1 ? 1 : 0)} mJ`));
 export const policyName = (name) => name.split("/").at(-1);
 
 const COLOURS = [

@@ -1,5 +1,5 @@
 import { $, html, keep, setText } from "./dom.js";
-import { count, counts, duration, fixed, percent, policyName } from "./format.js";
+import { count, counts, duration, energy, fixed, percent, policyName } from "./format.js";
 import { on } from "./shared.js";
 
 const STATES = {
@@ -32,12 +32,19 @@ function tiles(state) {
     "Happy, last 5 s": [percent(recent.happy_rate), recent.scored ? bounds : ""],
     "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over ${scored}`],
     "Latency p50, last 5 s": [duration(recent.latency_p50_s), `p95 ${duration(recent.latency_p95_s)}${lost}`],
+    ...(state.on_time_rate != null && {
+      "On time, last 5 s": [percent(recent.on_time_rate), `${percent(state.on_time_rate)} over the run`],
+    }),
+    ...(state.shows_energy && {
+      "Energy a task, last 5 s": [energy(recent.mean_energy_j), `the device's ${energy(recent.mean_device_energy_j)}`],
+    }),
   };
 }
 
 on("state", (state) => {
   setText($("run-name"), state.scenario ? `scenario ${state.scenario}, seed ${state.seed}` : "");
   const values = tiles(state);
+  $("headline").dataset.tiles = Object.keys(values).length;
   const make = (name) => html("div", {}, html("dt", {}, name), html("dd", { class: "figure" }), html("dd", { class: "note" }));
   for (const tile of keep($("headline"), Object.keys(values), make)) {
     values[tile.dataset.key].forEach((text, at) => setText(tile.children[at + 1], text));

@@ -6,6 +6,8 @@ import { favourite, on, set } from "./shared.js";
 const CHANGES = {
   load: ["Own load", "To (1 is full)", "1.5"],
   cpu_ghz: ["CPU speed", "GHz", "0.5"],
+  slowdown: ["Hidden slowdown", "Times slower", "4"],
+  link_mbps: ["Link rate", "Mbit/s", "1"],
   cqi: ["Channel quality", "CQI, 1 to 15", "2"],
   burst: ["Burst of own tasks", "Tasks", "8"],
   preferences: ["Preferences", "new, reversed or 5 weights", "reversed"],

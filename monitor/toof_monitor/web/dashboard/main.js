@@ -3,6 +3,7 @@ import { showConnection } from "./headline.js";
 import { set } from "./shared.js";
 import "./theme.js";
 import "./network.js";
+import "./places.js";
 import "./inject.js";
 import "./control.js";
 import "./stream.js";

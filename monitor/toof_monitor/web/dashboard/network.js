@@ -6,7 +6,7 @@ const PAGE = 12;
 const ROW = 31; // As --row in style.css.
 let page = 0;
 
-const tone = (node) => (node.state === "full" ? "full-queue" : node.state);
+const tone = (node) => ({ full: "full-queue", "out of range": "left" })[node.state] ?? node.state;
 
 function choose(nodes) {
   let names = Object.keys(nodes);
@@ -96,7 +96,7 @@ function draw() {
     setMeter(work, share, percent(share));
     setMeter(queue, node.queue_length / Math.min(10, node.queue_length + node.room), `${node.queue_length}`);
     setText(load, fixed(node.load));
-    setText(cpu, fixed(node.cpu_ghz));
+    setText(cpu, (node.cores > 1 ? `${node.cores} × ` : "") + fixed(node.cpu_ghz));
     setText(cqi, `${node.cqi}`);
   }
   drawFan(shared.shown, state);
