@@ -13,7 +13,7 @@ import sys
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
@@ -27,13 +27,15 @@ from toof_monitor.record.audit import audit
 from toof_monitor.record.tables import Record
 from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Decision, LearnedBit
+from toof_shared.protocol.entries import Arrival, Decision, LearnedBit, Outcome, Withdrawal
 from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
+from toof_task.core import TaskCore
 from toof_task.guarded_policy import policy_for
 from toof_task.journal import Journal
 from toof_task.node import TaskNode
-from toof_task.policies import BUILT_IN
+from toof_task.observing import observed
+from toof_task.policies import BUILT_IN, Policy
 
 STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0
 TASK, MONITOR, BROKER = "task-node", "monitor", "broker"
@@ -49,6 +51,28 @@ INJECTIONS = [
     {"delay_s": 0.4, "jitter_s": 0.3},
     {"loss": 0.5},
 ]
+
+
+WITNESS = f"{__name__}:Witness"
+
+
+class Witness(Policy):
+    """Notes every outcome that it is told of."""
+
+    def __init__(self):
+        self.seen = []
+
+    def choose(self, nodes, features, context):
+        return context.task % len(nodes)
+
+    def observe(self, outcome):
+        self.seen.append([outcome.task, outcome.node])
+
+    def state(self):
+        return self.seen
+
+    def restore(self, state):
+        self.seen = state
 
 
 class KeptJournal(Journal):
@@ -76,7 +100,7 @@ class World:
                 "clock": "lockstep" if lockstep else "real",
                 "backlog": rng.choice([0, 3, 100]),
                 "max_offers": rng.choice([2, 8]),
-                "policy": rng.choice(list(BUILT_IN)),
+                "policy": rng.choice([*BUILT_IN, WITNESS, WITNESS]),
                 "defaults": {
                     "cqi": 9,
                     "cpu_ghz": rng.choice([0.3, 1]),
@@ -94,7 +118,7 @@ class World:
         self.journal, self.record = KeptJournal(), Record(None)
         self.nodes, self.wakes, self.cut, self.paused = {}, {}, set(), {}
         self.now, self.events, self.order = 0.0, [], count()
-        self.bits_sent = {}
+        self.bits_sent, self.contexts = {}, {}
         self.replayed = set()  # Entries that a restarted task node read, and so did not decide anew.
         for name in self.names:
             begin_s = rng.uniform(0, 1)
@@ -139,10 +163,15 @@ class World:
         elif name == TASK:
             self.replayed.update(range((self.journal.get("snapshot") or {"seq": 0})["seq"], self.journal.last))
             node = TaskNode(self.scenario, self.journal, boot=boot, now=now, epoch_s=now, version="0", wait_s=2)
+            node.core.decide = partial(self.decide, node.core)
             self.nodes[name] = TaskHost(node, HelperNode(self.scenario, "local", boot, now))
         else:
             self.nodes[name] = HelperNode(self.scenario, name, boot, now)
         self.wakes[name] = now
+
+    def decide(self, core, question, row=None):
+        self.contexts[core.ledger.seq] = question.context()
+        return TaskCore.decide(core, question, row)
 
     def crash(self, name):
         node = self.nodes.pop(name)
@@ -239,18 +268,33 @@ class World:
 
     def check_learning(self, survivors):
         """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
-        fresh, offers = cache(lambda name: policy_for(self.scenario, name).inner), {}
+        fresh, offers = cache(lambda name: policy_for(self.scenario, name)), {}
+        arrivals, out = {}, {}
         for index, entry in enumerate(self.journal.everything):
             if isinstance(entry, Decision):
                 offers[entry.task, entry.attempt] = entry
-                if index not in self.replayed and entry.policy != "shortest-queue":  # That one reads the context.
-                    assert entry.nodes[fresh(entry.policy).choose(entry.nodes, features_of(entry))] == entry.node
+                if index not in self.replayed:
+                    asked = entry.nodes, features_of(entry), lambda index=index: self.contexts[index]
+                    assert entry.nodes[fresh(entry.policy).choose(*asked)[0]] == entry.node
+                out[entry.task] = entry, None
+            elif isinstance(entry, Arrival):
+                arrivals[entry.task] = entry
+            elif isinstance(entry, Outcome | Withdrawal) and entry.task in out:
+                offer, happy = out.pop(entry.task)
+                if fresh(offer.policy).observes:
+                    fresh(offer.policy).observe(observed(arrivals[entry.task], offer, happy, entry))
             elif isinstance(entry, LearnedBit):
                 offer = offers[entry.task, entry.attempt]
                 assert offer.node == "local" or self.bits_sent[entry.task, entry.attempt] == entry.happy
+                out[entry.task] = offer, entry.happy
                 fresh(offer.policy).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
         for name in {offer.policy for offer in offers.values()}:
-            assert survivors[name].inner.state() == fresh(name).state(), f"{name} has not learned what it was taught"
+            assert survivors[name].inner.state() == fresh(name).inner.state(), (
+                f"{name} has not learned what it was taught"
+            )
+            if name == WITNESS:
+                own = sorted([offer.task, offer.node] for offer in offers.values() if offer.policy == name)
+                assert sorted(survivors[name].inner.seen) == own, "an offer was not observed just once"
 
 
 def features_of(decision):

@@ -161,13 +161,14 @@ def test_only_a_scenario_that_has_them_shows_the_map_deadlines_and_energy(up, pa
     page.goto(up.url)
     expect(page.locator("#headline > div")).to_have_count(6)
     expect(page.locator("#places")).to_be_hidden()
-    scenario = write_scenario(tmp_path, extends="vehicles", helpers=3, send_w=0.2, rate=10)
+    scenario = write_scenario(tmp_path, extends="vehicles", helpers=3, send_w=0.2, rate=10, policy="fastest")
     with Up(tmp_path, scenario, "--processes", 1) as moving:
         page.goto(moving.url)
         expect(page.locator("#headline")).to_contain_text(re.compile(r"On time.*%.*Energy a task.*mJ"))
         for chart in ("deadline", "energy"):
             expect(page.locator(f"#chart-{chart} .main-svg").first).to_be_visible()
         expect(page.locator("#pins g")).to_have_count(4)
+        expect(page.locator("#why-text")).to_contain_text(re.compile(r"fastest chose .*, expecting \d+ ms"))
         pin = page.locator("#pins g").first
         expect(pin).not_to_have_attribute("transform", pin.get_attribute("transform"))
         page.fill("#target", "local")

@@ -3,6 +3,7 @@ from collections import OrderedDict
 import pytest
 
 import fault_sim
+from toof_task.guarded_policy import GuardedPolicy
 from toof_task.ledger import Ledger
 from toof_task.policies import BUILT_IN, base
 
@@ -47,3 +48,9 @@ def test_a_learner_that_restores_nothing_is_found(monkeypatch, name):
 def test_a_submission_that_is_taken_twice_is_found(monkeypatch):
     monkeypatch.setattr(Ledger, "tickets", property(lambda _: OrderedDict(), lambda *_: None), raising=False)
     assert "a submission was taken twice" in first_failure()[1]
+
+
+def test_a_withdrawal_that_is_not_observed_is_found(monkeypatch):
+    observe = GuardedPolicy.observe
+    monkeypatch.setattr(GuardedPolicy, "observe", lambda self, end: end.outcome == "withdrawn" or observe(self, end))
+    assert "not observed just once" in first_failure(policy=fault_sim.WITNESS)[1]

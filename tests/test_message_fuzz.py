@@ -46,15 +46,15 @@ class Fuzzed(CalmWorld):
     """Changes one field of one kind, to each odd value in turn. The true message follows the changed one."""
 
     def __init__(self, kind, field):
-        still = {"cqi": 9, "load": 0, "position": [1, 1]}
-        super().__init__(clock="lockstep" if kind in LOCKSTEP else "real", rate=4, policy="toof", defaults=still)
+        still = {"cqi": 9, "load": 0, "position": [1, 1], "extras": {"x": 1}}
+        super().__init__(clock="lockstep" if kind in LOCKSTEP else "real", rate=4, policy="fastest", defaults=still)
         self.kind, self.field, self.values, self.fields, self.delivered = kind, field, list(ODD), {}, 0
         for number in range(20):
             injection = Injection(cqi=3, preferences=[1, 1, 1, 1, 1], duration_s=9)
             requests = [
                 Inject("helper-1", f"i{number}", injection),
                 Reset("helper-1", f"r{number}", f"i{number}"),
-                Control(f"c{number}", paused=False, rate=4, policy="toof"),
+                Control(f"c{number}", paused=False, rate=4, policy="fastest"),
                 Submit(f"s{number}", size_kb=1, complexity=100, payload=b"text"),
                 Evict("helper-1", "another"),
             ]

@@ -137,7 +137,7 @@ def test_a_released_helper_is_sent_no_key_that_it_would_refuse():
 
 # Path loss 128.1 + 37.6·log₁₀(km), less 118 dB, gives the SNR; 100 m is 27.5 dB and 6.68 bits a hertz.
 @pytest.mark.parametrize(
-    ("metres", "cqi"), [(0, 15), (100, 15), (200, 10), (300, 7), (400, 4), (500, 2), (610, 1), (616, 0)]
+    ("metres", "cqi"), [(0, 15), (100, 15), (200, 10), (300, 6), (400, 4), (500, 2), (610, 1), (616, 0)]
 )
 def test_distance_sets_the_cqi(metres, cqi):
     nodes = {"h": {"position": [30 + 0.6 * metres, 0.8 * metres]}, "local": {"position": [30, 0]}}

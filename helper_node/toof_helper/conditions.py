@@ -15,7 +15,7 @@ class Conditions:
 
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         def signal(spec: SignalSpec, quantity: str) -> Signal | Replay:
-            return make_signal(spec, scenario.seed, name, quantity, scenario.slot_s, start_s)
+            return make_signal(spec, scenario.seed_of(spec), name, quantity, scenario.slot_s, start_s)
 
         spec = scenario.node(name)
         self._cores, self._bandwidth_mhz, self._is_local = spec.cores, scenario.bandwidth_mhz, name == LOCAL
@@ -26,6 +26,8 @@ class Conditions:
         self._reach = Reach(scenario, name, start_s) if scenario.is_ranged(name) else None
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
         self._channel = self._link or self._reach or signal(spec.cqi, "cqi")
+        self._extras = {key: signal(each, f"extra {key}") for key, each in (spec.extras or {}).items()}
+        self.extras: dict[str, float] | None = None
         self.shown_length: int | None = None  # Reported in place of the real queue's.
         self.override({}, start_s)
 
@@ -60,6 +62,9 @@ class Conditions:
         if self._shown_queue:
             self.shown_length = int(self._shown_queue.at(now))
             self.until_s = min(self.until_s, self._shown_queue.until)
+        if self._extras:
+            self.extras = {key: signal.at(now) for key, signal in self._extras.items()}
+            self.until_s = min(self.until_s, *(signal.until for signal in self._extras.values()))
 
     def link_mbps(self) -> float:
         """The rate at which a task reaches it just now."""

@@ -14,6 +14,7 @@ from toof_helper.preferences import Preferences
 from toof_helper.radio import Radio, Shape
 from toof_shared.limits import MAX_INJECTIONS
 from toof_shared.model.channel import transfer_s
+from toof_shared.model.features import NAMES
 from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.tracks import make_track
@@ -134,8 +135,8 @@ class HelperCore:
             self.injections.cancel(request.injection, self.now)
         elif request.id in known:
             self.dropped["duplicate"] += 1
-        elif request.injection.preferences and not self.preferences.model:
-            return f"{self.name} does not follow the logit model, so it has no weights to change"
+        elif request.injection.preferences and (error := self.preferences.objection(request.injection.preferences)):
+            return error
         elif len(self.injections.active) >= MAX_INJECTIONS:
             return f"{self.name} has {MAX_INJECTIONS} active injections, which is the limit; reset it first"
         else:
@@ -178,6 +179,7 @@ class HelperCore:
             conditions.cpu_ghz * self.efficiency,
             conditions.cqi,
             conditions.load,
+            conditions.extras,
         )
 
     def _status(self, readings: Readings) -> Status:
@@ -245,15 +247,17 @@ class HelperCore:
         self.radio.send(bit, self.now, urgent=bit.happy is None)
 
     def _job_for(self, offer: Offer) -> Job:
-        queue_length, _, cpu_ghz, cqi, _ = self._readings()
-        features = offer.size_kb, offer.complexity, queue_length, cpu_ghz, cqi
+        queue_length, _, cpu_ghz, cqi, _, extras = self._readings()
+        facts = dict(
+            zip(NAMES, (offer.size_kb, offer.complexity, queue_length, cpu_ghz, cqi), strict=True), **extras or {}
+        )
         cycles, hz = BITS_PER_KB * offer.size_kb * offer.complexity, cpu_ghz * 1e9 / self.conditions.slowdown
         sending_s = transfer_s(offer.size_kb, self.conditions.link_mbps())
         if self.preferences.model:
-            happy = self.preferences.is_happy(offer.task, features)
+            happy = self.preferences.is_happy(offer.task, facts)
         else:
             expected_s = sending_s + self.queue.wait_s(self.now, hz) + cycles / hz
-            happy = self.preferences.judge(offer.task, features, expected_s, self.now)
+            happy = self.preferences.judge(offer.task, facts, expected_s, self.now)
         # Proof that the bytes arrived; a handler puts its own output in this place.
         output = hashlib.sha256(offer.payload).hexdigest().encode() if offer.payload else b""
         return Job(

@@ -8,7 +8,8 @@ _BORROWED = 3  # Statuses that a change of the queue may run ahead of the budget
 _MOST_DEBT_S = 3 * HEARTBEAT_S
 
 
-Readings = tuple[int, int, float, int, float]  # Queue length, room, speed, CQI and load, as in a status.
+# Queue length, room, speed, CQI, load and extras, as in a status.
+Readings = tuple[int, int, float, int, float, dict[str, float] | None]
 
 
 class Pacer:

@@ -3,18 +3,17 @@
 import hashlib
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import SupportsFloat
 
-from toof_shared.errors import ToofError
+from toof_shared.errors import InputError, ToofError
 from toof_shared.files import plugins
 from toof_shared.model.draws import Draws
-from toof_shared.model.features import NAMES, Scaler, sigmoid
+from toof_shared.model.features import NAMES, SIGNS, Scaler, sigmoid
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import make_signal
 from toof_shared.protocol.messages import Applied
 
-_SIGNS = (-1, -1, -1, 1, 1)
 _REMEMBERED = 64
 
 
@@ -24,6 +23,9 @@ class Preferences:
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         spec = scenario.node(name)
         self._scenario, self._name = scenario, name
+        self._use = scenario.features.use
+        if spec.capacity and (lacking := set(scenario.features.extras) - set(spec.extras or ())):
+            raise InputError(f"{name} has no {min(lacking)!r}, which `features.use` names; give it under `extras`")
         self._scaler = Scaler(scenario.features)
         self._coins = Draws(scenario.seed, name, "bits")
         self._own = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
@@ -31,7 +33,9 @@ class Preferences:
         self.model = ""  # Stays empty where there are no true weights.
         self._feedback = spec.feedback
         self._function = plugins.load(spec.feedback) if ":" in spec.feedback else None
-        self._deadline = make_signal(spec.deadline_s, scenario.seed, name, "deadline_s", scenario.slot_s, start_s)
+        self._deadline = make_signal(
+            spec.deadline_s, scenario.seed_of(spec.deadline_s), name, "deadline_s", scenario.slot_s, start_s
+        )
         self.follow(None)
 
     def follow(self, applied: Applied | None) -> None:
@@ -52,18 +56,25 @@ class Preferences:
         if len(self.models) > _REMEMBERED:
             del self.models[next(iter(self.models))]
 
-    def is_happy(self, task: int, raw_features: Sequence[float]) -> bool:
+    def objection(self, wanted: str | list[float]) -> str:
+        """Why it cannot take these injected preferences, if it cannot."""
+        if not self.model:
+            return f"{self._name} does not follow the logit model, so it has no weights to change"
+        if isinstance(wanted, list) and len(wanted) != len(self._use):
+            return f"preferences: expected {len(self._use)} weights, for {', '.join(self._use)}"
+        return ""
+
+    def is_happy(self, task: int, facts: Mapping[str, float]) -> bool:
         """With probability σ(w·x), the paper's equation (2)."""
         # A coin for each task, not each offer received, so that every policy meets the same luck.
-        score = sum(map(operator.mul, self.weights, self._scaler.scale(raw_features)))
+        score = sum(map(operator.mul, self.weights, self._scaler.scale([facts[name] for name in self._use])))
         return self._coins.at(task) < sigmoid(score)
 
-    def judge(self, task: int, raw_features: Sequence[float], expected_s: float, now: float) -> bool:
+    def judge(self, task: int, facts: Mapping[str, float], expected_s: float, now: float) -> bool:
         """The bit of a node that has no weights."""
         deadline_s = self._deadline.at(now)
         if self._function is None:
             return expected_s <= deadline_s
-        facts = dict(zip(NAMES, raw_features, strict=True))
         try:
             chance = self._function({**facts, "node": self._name, "expected_s": expected_s, "deadline_s": deadline_s})
         except Exception as error:
@@ -73,6 +84,11 @@ class Preferences:
         return self._coins.at(task) < float(chance)
 
     def _draw(self, purpose: str, any_signs: bool) -> list[float]:
-        draws = Draws(self._scenario.seed, self._name, purpose)
-        weights = [2 * draws.next() - 1 if any_signs else sign * draws.next() for sign in _SIGNS]
+        seed, weights = self._scenario.seed_of(), []
+        built_in = Draws(seed, self._name, purpose)
+        for name in self._use:  # Each feature has its own draw, whichever others are in use.
+            draw = (
+                built_in.at(NAMES.index(name)) if name in SIGNS else Draws(seed, self._name, f"{purpose} {name}").at(0)
+            )
+            weights.append(2 * draw - 1 if any_signs or name not in SIGNS else SIGNS[name] * draw)
         return [w * self._scenario.weight_norm / math.hypot(*weights) for w in weights]

@@ -5,6 +5,7 @@ MAX_PAYLOAD_BYTES = 4 << 20  # A third larger as base64, so one fits in a messag
 MAX_REQUEST_BYTES = 6 << 20
 MAX_NODES = 2000
 MAX_INJECTIONS = 64  # Active on one node.
+MAX_EXTRAS = 32  # Of one node.
 MAX_LINK_DELAY_S = 10
 MAX_TRACE_BYTES = 256 << 20
 MAX_OPEN_PAYLOAD_BYTES = 256 << 20  # Of all the tasks under way.

@@ -36,7 +36,9 @@ class TaskCore:
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.source = TaskSource(scenario)
         self.candidates = Candidates()
-        self._questions = Questions(scenario.features)
+        self._questions = Questions(scenario, ledger.in_flight)
+        self.lacking: dict[str, str] = {}  # Nodes that cannot be candidates, each with a feature that it does not send.
+        self._extras = scenario.features.extras
         self._retries = Retries()
         self._rate_changes = deque(change for change in rate_changes(scenario) if change[0] >= ledger.time_s)
 
@@ -87,6 +89,11 @@ class TaskCore:
             self.now = now
         if not isinstance(message, Status):
             self._hear_answer(message)
+        elif self._extras and (missing := [name for name in self._extras if name not in (message.extras or ())]):
+            self.lose(message.node, message.state if message.state != "online" else "lacks a feature")
+            if message.room and message.state == "online":
+                self.lacking[message.node] = missing[0]
+                self.dropped["statuses that lack a feature"] += 1
         elif not self.candidates.update(message, self.now):
             self._hear_change(message)
 
@@ -118,7 +125,7 @@ class TaskCore:
         scores = b""
         if row is None:
             row, scores = self.ledger.policy.choose(question.candidates.names, question.features(), question.context)
-        decision = question.decision(row, scores=scores, policy=self.ledger.policy_name, lockstep=self.lockstep)
+        decision = question.decision(row, scores=scores, policy=self.ledger.policy_name)
         self.log(decision)
         self._retries.offered(decision.task, self.now)
         return offer_for(self.scenario, self.run, question.task.arrival, decision)

@@ -1,15 +1,19 @@
 """A decision as a step of its own: the core asks a question, and is told a row."""
 
+import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT, Array
-from toof_shared.model.features import NAMES, NODE_NAMES, TASK_NAMES, Scaler
-from toof_shared.model.scenario import Features
+from toof_shared.model.channel import rate_mbps, transfer_s
+from toof_shared.model.features import NODE_NAMES, TASK_NAMES, Features, Scaler
+from toof_shared.model.fields import LOCAL
+from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Decision
 from toof_task.candidates import Candidate, Lineup
 from toof_task.ledger import OpenTask
@@ -24,28 +28,40 @@ class Question:
     task: OpenTask
     candidates: Lineup
     table: bytes  # Their features, as a decision holds them.
+    in_flight: Mapping[str, int]
+    scenario: Scenario
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
-        return np.ndarray((len(self.candidates.names), len(NAMES)), FLOAT, bytearray(self.table))
+        return np.ndarray((len(self.candidates.names), len(self.scenario.features.use)), FLOAT, bytearray(self.table))
 
     def context(self) -> Context:
         """The same, and more, in plain units."""
-        arrival = self.task.arrival
-        rows = [(node.queue_length, node.status.cpu_ghz, node.status.cqi) for node in self.candidates.members]
-        queue_length, cpu_ghz, cqi = np.array(rows, FLOAT).T
+        arrival, nodes, band = self.task.arrival, self.candidates.members, self.scenario.bandwidth_mhz
+
+        def column(values: list[float]) -> Array:
+            return np.array(values, FLOAT)
+
+        extras = [node.status.extras or {} for node in nodes]
+        rates = [math.inf if node.name == LOCAL else rate_mbps(node.status.cqi, band) for node in nodes]
         return Context(
             now_s=self.time_s,
             task=arrival.task,
             size_kb=arrival.size_kb,
             complexity=arrival.complexity,
-            feature_names=NAMES,
-            queue_length=queue_length,
-            cpu_ghz=cpu_ghz,
-            cqi=cqi,
+            deadline_s=arrival.deadline_s,
+            feature_names=self.scenario.features.use,
+            queue_length=column([node.queue_length for node in nodes]),
+            cpu_ghz=column([node.status.cpu_ghz for node in nodes]),
+            cqi=column([node.status.cqi for node in nodes]),
+            cores=column([node.status.cores for node in nodes]),
+            in_flight=column([self.in_flight.get(node.name, 0) for node in nodes]),
+            age_s=column([self.time_s - node.heard_s for node in nodes]),
+            transfer_s=column([transfer_s(arrival.size_kb, mbps) for mbps in rates]),
+            extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
         )
 
-    def decision(self, row: int, *, scores: bytes, policy: str, lockstep: bool) -> Decision:
+    def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
         """The journal's entry for this answer."""
         chosen = self.candidates.members[row]
         return Decision(
@@ -58,21 +74,26 @@ class Question:
             queue_length=chosen.queue_length,
             cpu_ghz=chosen.status.cpu_ghz,
             cqi=chosen.status.cqi,
-            stale_s=0.0 if lockstep else self.time_s - chosen.heard_s,
+            stale_s=0.0 if self.scenario.clock == "lockstep" else self.time_s - chosen.heard_s,
             nodes=self.candidates.names,
             models=self.candidates.models,
             features=self.table,
             scores=scores,
             cores=chosen.status.cores,
+            extras=chosen.status.extras,
         )
 
 
 class Questions:
     """Puts the questions. A node's features are scaled once for each change, not once for each task."""
 
-    def __init__(self, spec: Features) -> None:
+    def __init__(self, scenario: Scenario, in_flight: Mapping[str, int]) -> None:
+        spec = scenario.features
+        self._scenario, self._in_flight, self._extras = scenario, in_flight, spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
-        self._of_node = lru_cache(maxsize=4096)(_packer(spec, NODE_NAMES))  # Nodes keep coming back to the same values.
+        self._of_node = lru_cache(maxsize=4096)(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
+        packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
+        self._order = None if tuple(packed) == spec.use else [packed.index(name) for name in spec.use]
 
     def ask(self, task: OpenTask, free: Lineup, now: float) -> Question:
         """The node that let the task down last is left out, unless it is the only one."""
@@ -81,14 +102,22 @@ class Questions:
         of_task = self._of_task(task.arrival.size_kb, task.arrival.complexity)
         # Each row is the task's part and then a node's.
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
-        return Question(now, task, free, table)
+        if self._order:
+            table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
+        return Question(now, task, free, table, self._in_flight, self._scenario)
 
     def _refresh(self, node: Candidate) -> bytes:
-        node.features = self._of_node(node.queue_length, node.status.cpu_ghz, node.status.cqi)
+        status = node.status
+        if self._extras and status.extras:
+            extras = [status.extras[name] for name in self._extras]
+            node.features = self._of_node(node.queue_length, status.cpu_ghz, status.cqi, *extras)
+        else:
+            node.features = self._of_node(node.queue_length, status.cpu_ghz, status.cqi)
         return node.features
 
 
 def _packer(spec: Features, names: Sequence[str]) -> Callable[..., bytes]:
-    """From these features in their own units to their part of a row."""
-    scale, pack = Scaler(spec, names).scale, struct.Struct(f"<{len(names)}d").pack
-    return lambda *raw: pack(*scale(raw))
+    """From these features in their own units to their part of a row, which leaves out those not in use."""
+    used = [name in spec.use for name in names]
+    scale, pack = Scaler(spec, [*compress(names, used)]).scale, struct.Struct(f"<{sum(used)}d").pack
+    return lambda *raw: pack(*scale([*compress(raw, used)]))

@@ -13,10 +13,9 @@ from toof_shared.errors import InputError, ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.draws import derive_seed
-from toof_shared.model.features import NAMES
 from toof_shared.model.scenario import Scenario
 from toof_task.policies import BUILT_IN, Policy, build, find_source, global_generators, saving, take_option
-from toof_task.policies.context import Context
+from toof_task.policies.context import Context, Outcome
 
 
 def policy_for(scenario: Scenario, name: str, source: Any = None) -> "GuardedPolicy":
@@ -35,13 +34,13 @@ def policy_for(scenario: Scenario, name: str, source: Any = None) -> "GuardedPol
         raise InputError(f"policy.frozen: expected true or false, got {frozen!r:.60}")
     policy = build(source, name, {"seed": seed, "radius": scenario.weight_norm}, options)
     if start_from is not None:
-        saving.load(policy, Path(str(start_from)), scenario.features.model_dump(mode="json"))
+        saving.load(policy, Path(str(start_from)), scenario.resolved()["features"])
     return GuardedPolicy(name, policy, frozen=bool(frozen))
 
 
 def save_policy(policy: Policy, scenario: Scenario, path: Path) -> None:
     """Writes the state that `start_from` reads."""
-    saving.save(policy, path, scenario.features.model_dump(mode="json"))
+    saving.save(policy, path, scenario.resolved()["features"])
 
 
 class GuardedPolicy:
@@ -52,6 +51,8 @@ class GuardedPolicy:
         self.inner = policy
         self.can_save = saving.can_save(policy)
         self.learns = not frozen and hasattr(policy, "learn")
+        self.observes = not frozen and _takes_one_value(getattr(policy, "observe", None))
+        self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
         self._wants_context = "context" in inspect.signature(policy.choose).parameters
 
     def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> tuple[int, bytes]:
@@ -75,7 +76,13 @@ class GuardedPolicy:
         except Exception as error:
             raise self._failure("learn", describe_error(error)) from error
 
-    def weights(self, nodes: Sequence[str]) -> dict[str, list[float]]:
+    def observe(self, outcome: Outcome) -> None:
+        try:
+            self.inner.observe(outcome)  # type: ignore[attr-defined]
+        except Exception as error:
+            raise self._failure("observe", describe_error(error)) from error
+
+    def weights(self, nodes: Sequence[str], width: int) -> dict[str, list[float]]:
         """For display only, so a policy that has none, or other ones, just shows none."""
         found = {}
         for node in nodes:
@@ -83,7 +90,7 @@ class GuardedPolicy:
                 weights = np.asarray(self.inner.weights(node), dtype=np.float64)  # type: ignore[attr-defined]
             except Exception:
                 continue
-            if weights.shape == (len(NAMES),) and np.isfinite(weights).all():
+            if weights.shape == (width,) and np.isfinite(weights).all():
                 found[node] = weights.tolist()
         return found
 
@@ -112,3 +119,12 @@ class GuardedPolicy:
 
     def _failure(self, method: str, cause: str) -> ToofError:
         return ToofError(f"policy {self.name!r} failed in {method}(): {cause}")
+
+
+def _takes_one_value(method: Any) -> bool:
+    """A policy of the first release may have an `observe` of its own, as in `observe(state, action, reward)`."""
+    try:
+        inspect.signature(method).bind(None)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -19,6 +19,10 @@ class Learners:
             self._policies[name] = self._make_policy(self._scenario, name)
         return self._policies[name]
 
+    def in_ms(self) -> list[str]:
+        """Those made so far whose scores are milliseconds."""
+        return [name for name, policy in self._policies.items() if policy.scores_in_ms]
+
     def save(self) -> dict[str, str] | None:
         """None if any of them cannot be saved."""
         if not all(policy.can_save for policy in self._policies.values()):

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT
-from toof_shared.model.features import NAMES
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
 from toof_task.guarded_policy import GuardedPolicy
 from toof_task.learners import Learners
+from toof_task.observing import observed
 
 COMPLETE, STOPPED = "complete", "stopped"
 
-_ROW_BYTES = 8 * len(NAMES)
 _SAVED = ("seq", "time_s", "tasks", "generated", "policy_name", "rate", "paused", "ended")
 _TICKETS = 10_000
 
@@ -29,8 +28,12 @@ class OpenTask:
     seq: int
     attempts: int = 0
     decision: Decision | None = None  # The offer that is out.
-    answered: bool = False
+    happy: bool | None = None  # Its bit, once that is in.
     avoid: str = ""  # The node that let it down last.
+
+    @property
+    def answered(self) -> bool:
+        return self.happy is not None
 
     def is_at(self, node: str) -> bool:
         """Whether its offer is out to that node."""
@@ -57,6 +60,7 @@ class Ledger:
         self.open: OrderedDict[int, OpenTask] = OrderedDict()  # The oldest first.
         self.backlog: OrderedDict[int, OpenTask] = OrderedDict()
         self.unanswered: dict[str, int] = {}  # Offers that a node's stated room does not reflect yet.
+        self.in_flight: dict[str, int] = {}  # All the offers that are out to each node.
 
     @property
     def policy(self) -> GuardedPolicy:
@@ -75,18 +79,18 @@ class Ledger:
                 self.generated, self.generated_s = self.generated + 1, entry.time_s
         elif type(entry) is Decision:
             task = self.backlog.pop(entry.task)
-            task.attempts, task.decision, task.answered = entry.attempt, entry, False
+            task.attempts, task.decision = entry.attempt, entry
+            self.in_flight[entry.node] = self.in_flight.get(entry.node, 0) + 1
             self.unanswered[entry.node] = self.unanswered.get(entry.node, 0) + 1
         elif type(entry) is LearnedBit:
             self._learn(self.open[entry.task], entry.happy)
         elif type(entry) is Withdrawal:
             task = self.backlog[entry.task] = self.open[entry.task]
             self.backlog.move_to_end(entry.task, last=False)
-            task.avoid = self._settle(task)
-            task.decision = None
+            self._end_offer(task, entry)
         elif type(entry) is Outcome:
             task = self.open.pop(entry.task)
-            self._settle(task)
+            self._end_offer(task, entry)
             self.payload_bytes -= len(task.arrival.payload)
             self.backlog.pop(entry.task, None)
         elif type(entry) is Note:
@@ -143,22 +147,23 @@ class Ledger:
         assert decision
         if self.learners and (policy := self.learners[decision.policy]).learns:
             # However late the bit is, it teaches the policy that decided, with the features it decided on.
-            at = _ROW_BYTES * decision.nodes.index(decision.node)
-            features = np.ndarray(len(NAMES), FLOAT, bytearray(decision.features[at : at + _ROW_BYTES]))
+            size = len(decision.features) // len(decision.nodes)
+            at = size * decision.nodes.index(decision.node)
+            features = np.ndarray(size // FLOAT.itemsize, FLOAT, bytearray(decision.features[at : at + size]))
             policy.learn(decision.node, features, happy)
-        self._settle(task)
+        task.happy = happy
+        _count_down(self.unanswered, decision.node)
 
-    def _settle(self, task: OpenTask) -> str:
-        """Stops counting the task's offer as unanswered. Returns its node."""
-        if task.decision is None:
-            return ""
-        node = task.decision.node
+    def _end_offer(self, task: OpenTask, end: Outcome | Withdrawal) -> None:
+        """The one way in which an offer ends, so that its policy observes each just once."""
+        if (decision := task.decision) is None:
+            return
+        if self.learners and (policy := self.learners[decision.policy]).observes:
+            policy.observe(observed(task.arrival, decision, task.happy, end))
         if not task.answered:
-            task.answered = True
-            self.unanswered[node] -= 1
-            if not self.unanswered[node]:
-                del self.unanswered[node]
-        return node
+            _count_down(self.unanswered, decision.node)
+        _count_down(self.in_flight, decision.node)
+        task.decision, task.happy, task.avoid = None, None, decision.node
 
     def _note(self, note: Note) -> None:
         if note.what == "policy":
@@ -169,3 +174,9 @@ class Ledger:
             self.paused = note.what == "paused"
         elif note.what in ("ended", "restarted"):
             self.ended = note.value
+
+
+def _count_down(counts: dict[str, int], node: str) -> None:
+    counts[node] -= 1
+    if not counts[node]:
+        del counts[node]

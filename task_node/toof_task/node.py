@@ -156,6 +156,9 @@ class TaskNode:
                 f"this machine holds {self._meter.held:.0f} tasks a second of the {rate_asked:g} asked for, "
                 "so latency and staleness are its own; lower --rate, or use --clock lockstep",
             )
+        while core.lacking:
+            node, feature = core.lacking.popitem()
+            self._warn(f"lacks {node}", f"{node} gets no work: its status has no {feature!r} under `extras`")
         beacon = Beacon(
             run=core.run,
             boot=self._boot,
@@ -172,7 +175,8 @@ class TaskNode:
             rate_held=self._meter.held,
             behind=behind,
             backlog=len(ledger.backlog),
-            weights=ledger.policy.weights(list(self._roster.members)),
+            weights=ledger.policy.weights(list(self._roster.members), len(core.scenario.features.use)),
+            in_ms=self.learners.in_ms(),
             dropped=dict(self.dropped),
         )
         return [beacon, state]

@@ -36,6 +36,7 @@ def outcome_of(scenario: Scenario, arrival: Arrival, result: Result, now: float)
         started_s=result.started_s,
         finished_s=result.finished_s,
         payload=result.payload if arrival.ticket else b"",
+        transfer_s=result.transfer_s,
         energy_j=energy_j,
         device_energy_j=device_energy_j,
     )

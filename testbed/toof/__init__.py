@@ -1,4 +1,4 @@
-"""TOOF: a fog offloading testbed. What this module exports is the whole public API."""
+"""TOOF: a fog offloading testbed. What this module exports is the whole public API, with `toof.gym`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -9,13 +9,29 @@ if TYPE_CHECKING:
     from toof.simulator import simulate
     from toof_monitor.record.reading import read_tasks
     from toof_shared.errors import InputError, ToofError, ToofWarning
-    from toof_task.policies import make_policy
+    from toof_task.policies import Policy, make_policy
+    from toof_task.policies.context import Context, Outcome
 
-__all__ = ["Client", "InputError", "ToofError", "ToofWarning", "compare", "make_policy", "read_tasks", "simulate"]
+__all__ = [
+    "Client",
+    "Context",
+    "InputError",
+    "Outcome",
+    "Policy",
+    "ToofError",
+    "ToofWarning",
+    "compare",
+    "make_policy",
+    "read_tasks",
+    "simulate",
+]
 
 # Loaded on first use, so that a helper's process imports only what a helper needs.
 _HOMES = {
     "Client": "toof.client",
+    "Context": "toof_task.policies.context",
+    "Outcome": "toof_task.policies.context",
+    "Policy": "toof_task.policies",
     "InputError": "toof_shared.errors",
     "ToofError": "toof_shared.errors",
     "ToofWarning": "toof_shared.errors",

@@ -74,6 +74,7 @@ class Simulation:
         self._steppers = {name: Stepper(helper) for name, helper in self.helpers.items()}
         self._rounds = Rounds(self.core, self._steppers)
         self._reports: list[Report] = []
+        self._truths: dict[tuple[str, str], list[float]] = {}
 
     def question(self) -> Question | None:
         """Plays on until a task needs a choice. None once the run has ended."""
@@ -91,26 +92,36 @@ class Simulation:
         while question := self.question():
             self.answer(question)
             if self._reports or len(core.entries) >= _APPLY_EVERY:
-                yield from self._take_news()
-        yield from self._take_news()
+                yield from self.take_news()
+        yield from self.take_news()
 
     def run(self, record: Record | None = None, on_end: Callable[[Outcome, TaskFacts], None] | None = None) -> Recorder:
         """Runs to the end, and returns the recorder that has the figures. `on_end` is told of each task as it ends."""
-        truths: dict[tuple[str, str], list[float]] = {}
-        recorder = Recorder(self.run_id, record, lambda node, model: truths.get((node, model)))
-        recorder.on_end = on_end
+        recorder = self.make_recorder(record, on_end)
         for heard in self.play():
-            if isinstance(heard, Report):
-                truths.update({(heard.node, model): weights for model, weights in heard.models.items()})
-                recorder.note_injections(heard)
-            else:
-                recorder.apply(heard)
-                if record:
-                    record.flush()
+            self.record(heard, recorder)
+            if record:
+                record.flush()
             if recorder.next - recorder.stored >= _COMMIT_EVERY:
                 recorder.commit()
         recorder.commit()
         return recorder
+
+    def make_recorder(
+        self, record: Record | None, on_end: Callable[[Outcome, TaskFacts], None] | None = None
+    ) -> Recorder:
+        """One that `record` can feed."""
+        recorder = Recorder(self.run_id, record, lambda node, model: self._truths.get((node, model)))
+        recorder.on_end = on_end
+        return recorder
+
+    def record(self, heard: list[Entry] | Report, recorder: Recorder) -> None:
+        """Does a monitor's part."""
+        if isinstance(heard, Report):
+            self._truths.update({(heard.node, model): weights for model, weights in heard.models.items()})
+            recorder.note_injections(heard)
+        else:
+            recorder.apply(heard)
 
     def conduct(
         self,
@@ -142,7 +153,8 @@ class Simulation:
                 self._reports.append(stepper.core.report())
         self._rounds.hear(said)
 
-    def _take_news(self) -> list[list[Entry] | Report]:
+    def take_news(self) -> list[list[Entry] | Report]:
+        """What a monitor would have heard since the last time."""
         news: list[list[Entry] | Report] = [*self._reports, self.core.entries]
         self._reports, self.core.entries = [], []
         return news

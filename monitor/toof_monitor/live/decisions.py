@@ -1,13 +1,13 @@
 """Decisions as the dashboard and `toof watch` show them, read from the record."""
 
+import json
 import sqlite3
 from typing import Any
 
 import numpy as np
 
 from toof_monitor.record.tables import read_meta
-from toof_shared.model.features import NAMES, Scaler
-from toof_shared.model.scenario import Features
+from toof_shared.model.features import Features, Scaler
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
 
@@ -33,17 +33,18 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
         return None
     offer = dict(zip((column[0] for column in cursor.description), row, strict=True))
     nodes = offer.pop("nodes").split()
-    scaler = Scaler(Features.model_validate(read_meta(db, "scenario").get("features", {})))
+    spec = Features.model_validate(read_meta(db, "scenario").get("features", {}))
+    scaler, offer["extras"] = Scaler(spec), json.loads(offer["extras"] or "{}")
     values = [scaler.unscale(row) for row in np.frombuffer(offer["features"], "<f4").reshape(len(nodes), -1).tolist()]
     features, scores, truths = (_numbers(offer.pop(key)) for key in ("features", "scores", "truths"))
-    width, count = len(NAMES), len(nodes)
+    width, count = len(spec.use), len(nodes)
     unknown: list[float | None] = [None] * count
     scores, truths = scores or unknown * 2, truths or unknown
     offer["candidates"] = [
         {
             "node": node,
             "features": features[width * at : width * (at + 1)],
-            "values": {name: round(value, 3) + 0.0 for name, value in zip(NAMES, values[at], strict=True)},
+            "values": {name: round(value, 3) + 0.0 for name, value in zip(spec.use, values[at], strict=True)},
             "estimate": scores[at],
             "bonus": scores[count + at],
             "truth": truths[at],

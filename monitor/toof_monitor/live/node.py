@@ -3,11 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.tables import Record
 from toof_shared.errors import InputError
 from toof_shared.limits import MAX_NODES
+from toof_shared.model.features import features_in_use
 from toof_shared.protocol.entries import Decision, Entry, Start
 from toof_shared.protocol.messages import Batch, Confirm, Cursor, Message, Report, Status, TaskNodeState
 from toof_shared.protocol.roster import Roster
@@ -136,11 +138,14 @@ class MonitorNode:
             return []
         if batch.first <= recorder.next:
             ready: list[Entry] = []
+            scenario = recorder.scenario
             for seq, entry in enumerate(batch.entries[recorder.next - batch.first :], recorder.next):
-                if not _is_sound(entry, seq):
+                if not _is_sound(entry, seq, scenario):
                     self.dropped["malformed"] += 1
                     break
-                if isinstance(entry, Decision) and self._awaits_truth(recorder, entry):
+                if isinstance(entry, Start):
+                    scenario = entry.scenario
+                elif isinstance(entry, Decision) and self._awaits_truth(recorder, entry):
                     break
                 ready.append(entry)
             recorder.apply(ready)
@@ -161,7 +166,7 @@ class MonitorNode:
         return any(self._misses[key] <= SILENT_S / REPEAT_REQUEST_S for key in missing)
 
 
-def _is_sound(entry: Entry, seq: int) -> bool:
+def _is_sound(entry: Entry, seq: int, scenario: dict[str, Any]) -> bool:
     if isinstance(entry, Start):
         return seq == 1 and entry.is_whole()
-    return seq > 1 and (not isinstance(entry, Decision) or entry.is_whole())
+    return seq > 1 and (not isinstance(entry, Decision) or entry.is_whole(len(features_in_use(scenario))))

@@ -6,7 +6,7 @@ from typing import Any
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.sums import Sums
 from toof_shared.model.channel import reach_m
-from toof_shared.model.features import NAMES
+from toof_shared.model.features import features_in_use
 from toof_shared.model.fields import node_order
 from toof_shared.model.injection import describe
 from toof_shared.model.scenario import sets_energy
@@ -20,12 +20,22 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     total = recorder.history.total() if recorder else Sums()
     recent = recorder.history.last(RECENT_S) if recorder else Sums()
     data = recorder.summary() if recorder else total.summary()
-    data |= {"run": None, "state": "waiting", "time_s": 0.0, "policies": [], "backlog": 0, "broker": connected}
+    data |= {
+        "run": None,
+        "state": "waiting",
+        "time_s": 0.0,
+        "policies": [],
+        "in_ms": [],
+        "backlog": 0,
+        "broker": connected,
+    }
     data |= {"rate_asked": None, "rate_held": 0.0, "behind": False}
     if task_node:
         beacon = task_node.beacon
         silent = beacon.state != "ended" and now - monitor.task_node_at > SILENT_S
-        data |= {key: getattr(task_node, key) for key in ("policy", "policies", "backlog", "rate_asked", "behind")}
+        data |= {
+            key: getattr(task_node, key) for key in ("policy", "policies", "in_ms", "backlog", "rate_asked", "behind")
+        }
         data |= {"run": beacon.run, "state": "silent" if silent else beacon.state, "time_s": beacon.time_s}
         data["rate_held"] = 0.0 if silent else task_node.rate_held
     dropped = Counter(monitor.dropped) + Counter(task_node.dropped if task_node else {})
@@ -66,7 +76,7 @@ def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
 def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
     report = monitor.reports.get(name)
     return {
-        "features": NAMES,
+        "features": features_in_use(monitor.recorder.scenario if monitor.recorder else {}),
         "learned": monitor.task_node.weights.get(name) if monitor.task_node else None,
         "true": report.models.get(report.model) if report else None,
     }
@@ -75,7 +85,10 @@ def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
 def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:
     member = monitor.roster.members[name]
     node_state = member.state(now)
-    fields = {key: getattr(member.status, key) for key in ("queue_length", "room", "load", "cpu_ghz", "cqi", "cores")}
+    fields = {
+        key: getattr(member.status, key)
+        for key in ("queue_length", "room", "load", "cpu_ghz", "cqi", "cores", "extras")
+    }
     if (report := monitor.reports.get(name)) and report.position:
         fields["position"] = [round(metres, 1) for metres in report.position]
     return {"online": node_state in ("online", "full"), "state": node_state, **fields}

@@ -66,9 +66,12 @@ def read_summary(where: Path) -> dict[str, Any]:
 
 
 def task_rows(db: sqlite3.Connection) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
-    """The columns' names, and a row a task in order. A record in format 1 has only the columns that it always had."""
+    """The columns' names, and a row a task in order. Extras come last; format 1 has only what it always had."""
     columns = _FORMAT_1 if store.version_of(db) == 1 else _FORMAT_2
-    return list(columns), db.execute(_TASKS.format(columns=", ".join(columns.values())))
+    extras = [name for (name,) in db.execute("SELECT DISTINCT key FROM offers, json_each(extras) ORDER BY key")]
+    names = [*columns, *(f"extras.{name}" if name in columns else name for name in extras)]
+    query = _TASKS.format(columns=", ".join([*columns.values(), *["json_extract(o.extras, '$.' || ?)"] * len(extras)]))
+    return names, db.execute(query, extras)
 
 
 def export_csv(where: Path) -> Iterator[str]:

@@ -85,7 +85,7 @@ class Recorder:
         if entries:
             self.about["span_s"] = entries[-1].time_s
         if self.scenario:
-            count_clipped(entries, self.scenario["features"], self.about.setdefault("clipped", {}))
+            count_clipped(entries, self.scenario, self.about.setdefault("clipped", {}))
 
     def note_injections(self, report: Report) -> None:
         """Records those of one node."""
@@ -167,8 +167,9 @@ class Recorder:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.
             small = np.frombuffer(decision.features + decision.scores, FLOAT).astype(_HALF).tobytes()
             cut = len(decision.features) // 2
+            extras = json.dumps(decision.extras) if decision.extras else None
             why = " ".join(decision.nodes), small[:cut], small[cut:], truths
-            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why, decision.cores)
+            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why, decision.cores, extras)
 
     def _outcome(self, seq: int, outcome: Outcome) -> None:
         facts = self.open.pop(outcome.task, None) or TaskFacts()

@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT, Array
-from toof_shared.model.features import NAMES, sigmoid
+from toof_shared.model.features import sigmoid
 from toof_shared.protocol.entries import Decision
 
 # The true weights of (node, model), or None if they are not known.
@@ -31,7 +31,8 @@ class Referee:
         known = [decision for decision, table in zip(decisions, tables, strict=True) if table]
         if not known:
             return [None] * len(decisions)
-        scores = np.vecdot(_rows(tables), _rows([decision.features for decision in known]))
+        width = _width(known[0])
+        scores = np.vecdot(_rows(tables, width), _rows([decision.features for decision in known], width))
         counts = [len(decision.nodes) for decision in known]
         starts = [0, *accumulate(counts[:-1])]
         best = np.maximum.reduceat(scores, starts)
@@ -50,7 +51,7 @@ class Referee:
         key = (*decision.nodes, *decision.models)
         if key not in self._tables:
             rows = [self._truth(node, model) for node, model in zip(decision.nodes, decision.models, strict=True)]
-            if None in rows:
+            if any(row is None or len(row) != _width(decision) for row in rows):
                 return b""
             if len(self._tables) >= _LINEUPS:
                 self._tables.clear()
@@ -59,5 +60,9 @@ class Referee:
         return self._tables[key]
 
 
-def _rows(tables: list[bytes]) -> Array:
-    return np.frombuffer(b"".join(tables), FLOAT).reshape(-1, len(NAMES))
+def _width(decision: Decision) -> int:
+    return len(decision.features) // (FLOAT.itemsize * len(decision.nodes))
+
+
+def _rows(tables: list[bytes], width: int) -> Array:
+    return np.frombuffer(b"".join(tables), FLOAT).reshape(-1, width)

@@ -26,7 +26,8 @@ CREATE TABLE tickets (ticket TEXT PRIMARY KEY, answer TEXT, payload BLOB);
 CREATE TABLE notes ({_ENTRY}, what TEXT, value TEXT);
 CREATE TABLE arrivals ({_ENTRY}, task INTEGER, size_kb REAL, complexity REAL, deadline_s REAL);
 CREATE TABLE offers ({_ATTEMPT}, node TEXT, boot TEXT, policy TEXT, queue_length INTEGER, cpu_ghz REAL, cqi INTEGER,
-    stale_s REAL, regret REAL, nodes TEXT, features BLOB, scores BLOB, truths BLOB, cores INTEGER);
+    stale_s REAL, regret REAL, nodes TEXT, features BLOB, scores BLOB, truths BLOB, cores INTEGER,
+    extras TEXT);
 CREATE TABLE bits ({_ATTEMPT}, happy INTEGER, wait_s REAL);
 CREATE TABLE withdrawals ({_ATTEMPT}, reason TEXT);
 CREATE TABLE outcomes ({_ATTEMPT}, outcome TEXT, reason TEXT, latency_s REAL,
@@ -34,7 +35,7 @@ CREATE TABLE outcomes ({_ATTEMPT}, outcome TEXT, reason TEXT, latency_s REAL,
     added={
         2: {
             "arrivals": {"deadline_s": "NULL"},
-            "offers": {"cores": "1"},
+            "offers": {"cores": "1", "extras": "NULL"},
             "outcomes": {"energy_j": "NULL", "device_energy_j": "NULL"},
         }
     },

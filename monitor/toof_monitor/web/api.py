@@ -19,6 +19,7 @@ from toof_monitor.web import metrics
 from toof_monitor.web.page import add_page
 from toof_monitor.web.tasks_api import add_task_routes
 from toof_shared.errors import suggest
+from toof_shared.model.features import features_in_use
 from toof_shared.model.fields import Rate, Strict
 from toof_shared.model.injection import Injection
 from toof_shared.model.validation import explain
@@ -107,6 +108,9 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
     @app.post("/api/nodes/{name}/inject")
     async def inject(name: str, body: Injection) -> Json:
         """Changes the nodes that match a name or a glob. Answers once each has confirmed."""
+        use = features_in_use(monitor.recorder.scenario if monitor.recorder else {})
+        if isinstance(body.preferences, list) and len(body.preferences) != len(use):
+            raise Refusal(422, f"preferences: expected {len(use)} weights, for {', '.join(use)}")
         id_, nodes = await steering.inject(name, body)
         return {"id": id_, "nodes": nodes}
 

@@ -43,7 +43,7 @@ def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[s
     found = {}
     for name, seen in summary.get("clipped", {}).items():
         if (share := seen["tasks"] / max(1, summary["tasks"] + summary["pending"])) >= _MUCH:
-            low, high = scenario["features"][name]
+            low, high = map(float, scenario["features"][name])
             wider = f"[{min(low, seen['low']):g}, {max(high, seen['high']):g}]"
             found[f"features.{name}"] = (
                 f"{name} was outside its range of {low:g} to {high:g} for {share:.0%} of the tasks, so bits and "

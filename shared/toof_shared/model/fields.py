@@ -92,7 +92,7 @@ Real = Annotated[float, number(-1e12, 1e12), NotBool]
 Seconds = Annotated[float, number(0, 1e9), AsDuration]
 Period = Annotated[float, number(1e-6, 1e9), AsDuration]
 Rate = Annotated[float, number(0.001, 100_000), NotBool]
-Weights = Annotated[list[Annotated[float, number(-1000, 1000), NotBool]], Field(min_length=5, max_length=5)]
+Weights = Annotated[list[Annotated[float, number(-1000, 1000), NotBool]], Field(min_length=1, max_length=64)]
 
 # The values that a signal or an injection may take.
 BOUNDS = {
@@ -101,6 +101,7 @@ BOUNDS = {
     "slowdown": (1.0, 1000.0),
     "cqi": (1.0, 15.0),
     "link_mbps": (1e-3, 1e6),
+    "extra": (-1e12, 1e12),
     "metres": (-1e8, 1e8),
     "latitude": (-90.0, 90.0),
     "longitude": (-180.0, 180.0),

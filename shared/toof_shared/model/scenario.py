@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from toof_shared.errors import suggest
-from toof_shared.limits import MAX_NODES, MAX_PAYLOAD_BYTES
+from toof_shared.limits import MAX_EXTRAS, MAX_NODES, MAX_PAYLOAD_BYTES
+from toof_shared.model.features import ExtraName, Features
 from toof_shared.model.fields import (
     LOCAL,
     Clock,
@@ -23,7 +24,7 @@ from toof_shared.model.fields import (
 )
 from toof_shared.model.injection import AnyEvent, Event, LinkSeconds, RateEvent
 from toof_shared.model.position_specs import PositionSpec, Route
-from toof_shared.model.signal_specs import SecondsSignal, SignalSpec, Span, Uniform, Walk, span_of, within
+from toof_shared.model.signal_specs import Draw, SecondsSignal, SignalSpec, Uniform, Walk, span_of, within
 from toof_shared.model.trace_specs import TraceFile
 
 KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
@@ -32,21 +33,13 @@ SEND_W = 0.5
 # Keys that came after the first release. They are written out only if set, so that a scenario that uses none of them
 # resolves as it always has, and its journals and comparisons are still known to be its own.
 _NEWER = {
-    "": ("send_w",),
-    "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "position"),
+    "": ("send_w", "node_seed"),
+    "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "position", "extras"),
+    "features": ("use",),
     "workload": ("deadline_s",),
 }
 
 Positive = Annotated[float, number(1e-6, 1e6), NotBool]
-
-
-def _wide(span: tuple[float, float]) -> tuple[float, float]:
-    if span[1] - span[0] < 1e-9:
-        raise ValueError("expected two different ends")
-    return span
-
-
-Range = Annotated[Span, AfterValidator(_wide)]
 
 
 class PolicySpec(Strict):
@@ -80,6 +73,9 @@ class NodeSpec(Strict):
     link_mbps: Annotated[SignalSpec, within("link_mbps")] | None = None  # None: the CQI's.
     kappa: Annotated[float, number(0, 1e-20), NotBool] | None = None  # None: `KAPPA`.
     position: PositionSpec | None = None
+    extras: Annotated[dict[ExtraName, Annotated[SignalSpec, within("extra")]], Field(max_length=MAX_EXTRAS)] | None = (
+        None
+    )
 
 
 def _by_task(spec: SignalSpec) -> SignalSpec:
@@ -107,19 +103,11 @@ class Workload(Strict):
     deadline_s: Annotated[SecondsSignal, AfterValidator(_by_task)] | None = None  # The task's own, not a helper's.
 
 
-class Features(Strict):
-    centred: bool = True
-    size_kb: Range = (1, 15)
-    complexity: Range = (200, 2000)
-    queue_length: Range = (0, 8)
-    cpu_ghz: Range = (1, 3)
-    cqi: Range = (1, 15)
-
-
 class Scenario(Strict):
     name: Annotated[str, Field(max_length=200)] = "scenario"
     extends: str | None = Field(None, exclude=True)  # Resolved by the reader; here for "did you mean".
     seed: Annotated[int, Field(ge=0, lt=2**63), NotBool] = 0
+    node_seed: Annotated[int, Field(ge=0, lt=2**63), NotBool] | None = None  # None: `seed`.
     tasks: Annotated[int, Field(ge=1, le=10**12), NotBool] | None = None
     rate: Rate = 50
     clock: Clock = "real"
@@ -195,6 +183,28 @@ class Scenario(Strict):
                 raise ValueError(f"events.{index}.rate: only `even` and `poisson` arrivals have a rate to change")
         return self
 
+    @model_validator(mode="after")
+    def _features_fit(self) -> Self:
+        use, known = self.features.use, {*Features.model_fields, *self.features.use}
+        for name in self.node_names():
+            node = self.node(name)
+            known.update(node.extras or ())
+            if node.capacity and (
+                lacking := [each for each in self.features.extras if each not in (node.extras or ())]
+            ):
+                raise ValueError(
+                    f"features.use: {name} has no {lacking[0]!r}; give it under that node's or `defaults`' `extras`"
+                )
+        for key in (self.features.model_extra or {}).keys() - known:
+            raise ValueError(f"features.{key}: unknown key; {suggest(key, sorted(known))}")
+        lists: dict[str, Any] = {f"nodes.{name}.weights": node.weights for name, node in self.nodes.items() if node}
+        lists |= {f"events.{index}.preferences": event.preferences for index, event in self.node_events()}
+        for key, weights in (lists | {"defaults.weights": self.defaults.weights}).items():
+            if isinstance(weights, list) and len(weights) != len(use):
+                bound = "at least" if len(weights) < len(use) else "at most"
+                raise ValueError(f"{key}: List should have {bound} {len(use)} items, one for each of {', '.join(use)}")
+        return self
+
     @property
     def has_rate(self) -> bool:
         return self.workload.arrivals in ("even", "poisson")
@@ -214,8 +224,15 @@ class Scenario(Strict):
         """A node's settings. A helper that the scenario does not name gets the defaults."""
         own = self.nodes.get(name) or NodeSpec()
         given = {key: getattr(own, key) for key in own.model_fields_set}
+        if own.extras and self.defaults.extras:
+            given["extras"] = self.defaults.extras | own.extras
         # The task node is no distance from itself, whatever is said of all nodes.
         return self.defaults.model_copy(update={"delay_s": 0, "position": None} | given if name == LOCAL else given)
+
+    def seed_of(self, spec: SignalSpec | None = None) -> int:
+        """For a node's signal, or its weights. What is drawn only once makes the node, and so follows `node_seed`."""
+        is_lasting = spec is None or (isinstance(spec, Draw) and spec.once)
+        return self.node_seed if is_lasting and self.node_seed is not None else self.seed
 
     def node_events(self) -> list[tuple[int, Event]]:
         """Those that change nodes, each with its number among all the events."""
@@ -243,7 +260,10 @@ class Scenario(Strict):
     def traces(self) -> list[TraceFile]:
         """Every column of a file that it reads."""
         parts = [self.workload, *map(self.node, self.node_names())]
-        specs = [spec for part in parts for _, spec in part if isinstance(spec, TraceFile)]
+        extras = [spec for name in self.node_names() for spec in (self.node(name).extras or {}).values()]
+        specs = [
+            spec for spec in (*(spec for part in parts for _, spec in part), *extras) if isinstance(spec, TraceFile)
+        ]
         columns = [trace for spec in specs if isinstance(spec, Route) for trace, _ in spec.columns()]
         return list(dict.fromkeys([*(spec for spec in specs if not isinstance(spec, Route)), *columns]))
 

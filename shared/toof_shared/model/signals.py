@@ -18,11 +18,12 @@ class Series:
     __slots__ = ("_draws", "_end", "_first", "_quantity", "_spec", "_values")
 
     def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, first: int = 0) -> None:
-        self._spec, self._draws, self._quantity, self._first = spec, Draws(seed, node, quantity), quantity, first
+        kind = quantity.partition(" ")[0]  # An extra's quantity is "extra NAME".
+        self._spec, self._draws, self._quantity, self._first = spec, Draws(seed, node, quantity), kind, first
         self._values: list[float] = []
         self._end: float = math.inf  # A list that never ends is read round and round.
         if isinstance(spec, Trace):
-            self._values = spec.values(quantity)
+            self._values = spec.values(kind)
         elif not isinstance(spec, Draw | Walk):
             self._values = [spec]
         elif isinstance(spec, Draw) and spec.once:
@@ -95,7 +96,7 @@ def make_signal(
     spec: SignalSpec, seed: int, node: str, quantity: str, slot_s: float, start_s: float
 ) -> "Signal | Replay":
     if isinstance(spec, Trace) and spec.time_column is not None:
-        return Replay(spec, quantity, start_s)
+        return Replay(spec, quantity.partition(" ")[0], start_s)
     return Signal(spec, seed, node, quantity, slot_s, start_s)
 
 

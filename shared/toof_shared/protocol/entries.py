@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
-from toof_shared.model.features import NAMES
-from toof_shared.model.scenario import Features, PolicySpec
-from toof_shared.protocol.wire_types import Amount, Cores, Count, Id, Name, Payload, Text, Time, on_the_wire
+from toof_shared.model.features import NAMES, Features
+from toof_shared.model.scenario import PolicySpec
+from toof_shared.protocol.wire_types import Amount, Cores, Count, Extras, Id, Name, Payload, Text, Time, on_the_wire
 
 
 class _Timed(BaseModel):
@@ -78,16 +78,18 @@ class Decision:
     features: bytes  # A row a node.
     scores: bytes  # Every estimate, then every bonus; empty if the policy has none.
     cores: Cores = 1
+    extras: Extras | None = None  # The chosen node's.
     kind: Literal["decision"] = "decision"
 
-    def is_whole(self) -> bool:
+    def is_whole(self, width: int) -> bool:
+        """Whether its parts fit together, and each row has so many features."""
         rows = len(self.nodes)
         return (
             self.node in self.nodes
             and len(self.models) == rows
-            and len(self.features) == 8 * len(NAMES) * rows
+            and len(self.features) == 8 * width * rows
             and len(self.scores) in (0, 16 * rows)
-            and all(-1 <= x <= 1 for x in struct.unpack(f"<{len(NAMES) * rows}d", self.features))
+            and all(-1 <= x <= 1 for x in struct.unpack(f"<{width * rows}d", self.features))
         )
 
 
@@ -128,6 +130,7 @@ class Outcome:
     started_s: Time | None = None
     finished_s: Time | None = None
     payload: Payload = b""
+    transfer_s: Time | None = None
     energy_j: Amount | None = None
     device_energy_j: Amount | None = None  # The task node's part of that.
     kind: Literal["outcome"] = "outcome"

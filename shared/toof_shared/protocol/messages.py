@@ -18,6 +18,7 @@ from toof_shared.protocol.wire_types import (
     Cores,
     Count,
     Counts,
+    Extras,
     Id,
     Name,
     Payload,
@@ -42,6 +43,7 @@ class Status:
     cpu_ghz: Amount
     cqi: Annotated[int, Field(ge=1, le=15)]
     load: Amount = 0.0
+    extras: Extras | None = None  # Named values of the node's own, which may be features.
     state: NodeState = "online"
     model: Id = ""  # Stands for the weights in force; only the referee learns what they are.
     run: Id = ""
@@ -249,6 +251,7 @@ class TaskNodeState:
     backlog: Count
     weights: Annotated[dict[Name, list[Score]], Field(max_length=MAX_NODES)]
     dropped: Counts
+    in_ms: list[Text] = field(default_factory=list)  # The policies whose scores are milliseconds, the fewer the better.
 
 
 @on_the_wire

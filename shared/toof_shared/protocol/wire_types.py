@@ -5,7 +5,8 @@ from typing import Annotated, TypeVar, dataclass_transform
 
 from pydantic import ConfigDict, Field
 
-from toof_shared.limits import MAX_PAYLOAD_BYTES
+from toof_shared.limits import MAX_EXTRAS, MAX_PAYLOAD_BYTES
+from toof_shared.model.features import EXTRA_PATTERN
 from toof_shared.model.fields import NAME_PATTERN, number
 
 T = TypeVar("T")
@@ -19,6 +20,7 @@ Amount = Annotated[float, number(0, 1e12)]
 Time = Annotated[float, number(0, 1e12)]
 Score = Annotated[float, number()]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD_BYTES)]
+Extras = Annotated[dict[Annotated[str, Field(pattern=EXTRA_PATTERN)], Score], Field(max_length=MAX_EXTRAS)]
 Counts = Annotated[dict[Annotated[str, Field(max_length=64)], Count], Field(max_length=64)]
 
 # Unknown fields are ignored, so that a later release can add some.

@@ -14,11 +14,17 @@ from toof_shared.files import plugins
 from toof_task.policies import saving
 from toof_task.policies.adaptive import Adaptive
 from toof_task.policies.base import Policy as Policy
+from toof_task.policies.c3 import C3
+from toof_task.policies.discounted_ucb import DiscountedUcb
+from toof_task.policies.expected_delay import ExpectedDelay
+from toof_task.policies.fastest import Fastest
 from toof_task.policies.greedy import Greedy
 from toof_task.policies.linucb import LinUcb
+from toof_task.policies.peak_ewma import PeakEwma
 from toof_task.policies.round_robin import RoundRobin
 from toof_task.policies.shortest_queue import ShortestQueue
 from toof_task.policies.toof import Toof
+from toof_task.policies.two_choices import TwoChoices
 from toof_task.policies.uniform import Uniform
 
 BUILT_IN: dict[str, Callable[..., Policy]] = {
@@ -29,6 +35,12 @@ BUILT_IN: dict[str, Callable[..., Policy]] = {
     "round-robin": RoundRobin,
     "random": Uniform,
     "shortest-queue": ShortestQueue,
+    "fastest": Fastest,
+    "expected-delay": ExpectedDelay,
+    "two-choices": TwoChoices,
+    "peak-ewma": PeakEwma,
+    "c3": C3,
+    "discounted-ucb": DiscountedUcb,
 }
 OPTIMAL = "optimal"
 

@@ -14,12 +14,17 @@ LARGEST_FEATURE = 1e6  # Past this, a learner's matrices lose all precision.
 class Policy:
     """Chooses a node for each task. A user's policy needs only `choose`; deriving from this is optional.
 
+    Optional too are a `context` parameter of `choose`, and `observe(outcome)`.
+
     Also optional: `weights(node)` and `scores` for the dashboard, and `state()` with `restore(state)` for a quick
     restart. Without those two, a restarted task node teaches the policy every bit of the run again.
     """
 
     scores: tuple[Array, Array] | None = None
     """Each row's estimate and exploration bonus in the last choice."""
+
+    scores_in_ms = False
+    """Whether those are milliseconds, so that the lowest estimate less its bonus wins."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         if not 0 < radius < np.inf:

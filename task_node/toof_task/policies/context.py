@@ -1,19 +1,61 @@
-"""What a policy may know beyond the features: all that a real task node could."""
+"""What a policy may know beyond the features: all that a real task node could. Nothing here is scaled or clipped."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
+from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
+from toof_shared.model.fields import BITS_PER_KB
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Context:
-    """One decision, in plain units and never clipped. Each array has a row for each candidate."""
+    """One decision. Each array has a row for each candidate."""
 
     now_s: float
     task: int
     size_kb: float
     complexity: float
+    deadline_s: float | None
     feature_names: tuple[str, ...]
     queue_length: Array
     cpu_ghz: Array
     cqi: Array
+    cores: Array
+    in_flight: Array  # Our own unfinished tasks there.
+    age_s: Array  # How long ago its status came.
+    transfer_s: Array  # How long this task takes to send, going by the CQI. It is 0 for `local`.
+    extras: Mapping[str, Array]  # NaN for a node that does not send that one.
+
+    @property
+    def cycles(self) -> float:
+        return BITS_PER_KB * self.size_kb * self.complexity
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """How one offer ended. What is unknown is None."""
+
+    now_s: float
+    task: int
+    node: str
+    outcome: Literal["done", "failed", "withdrawn"]
+    response_s: float  # From this offer to its end, with the sending. Always known; a lower bound unless it is done.
+    cycles: float
+    cpu_ghz: float  # What the node said when it was chosen.
+    happy: bool | None = None
+    latency_s: float | None = None  # From the task's arrival, so with any time in the backlog or at other nodes.
+    wait_s: float | None = None  # In the node's queue.
+    service_s: float | None = None
+    transfer_s: float | None = None
+    energy_j: float | None = None
+    device_energy_j: float | None = None
+    on_time: bool | None = None
+
+
+def needed(context: Context | None) -> Context:
+    """For a policy that cannot choose without one."""
+    if context is None:
+        raise InputError("this policy chooses by the context, which a run gives it; try it with toof.simulate")
+    return context

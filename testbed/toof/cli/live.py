@@ -38,7 +38,9 @@ def inject(
     link_mbps: Annotated[float | None, Option(help="Its link's rate.")] = None,
     cqi: Annotated[int | None, Option(help="Its channel quality, 1 to 15.")] = None,
     burst: Annotated[int | None, Option(help="This many of its own tasks arrive at once.")] = None,
-    preferences: Annotated[str | None, Option(help="new, reversed, or five weights such as -1,-1,-3,1,2.")] = None,
+    preferences: Annotated[
+        str | None, Option(help="new, reversed, or a weight for each feature, such as -1,-1,-3,1,2.")
+    ] = None,
     offline: Annotated[bool, Option("--offline", help="It drops its queue and takes no work.")] = False,
     delay: Annotated[str | None, Option(help="Its link's delay each way, such as 200ms.")] = None,
     jitter: Annotated[str | None, Option(help="The delay varies by up to this much.")] = None,

@@ -100,7 +100,8 @@ def _replaces(key: str, old: dict[str, Any], new: dict[str, Any], path: tuple[st
     """Another policy does not inherit this one's options, nor a signal those of another."""
     if not path:
         return key == "policy" and new.get("name", old.get("name", "toof")) != old.get("name", "toof")
-    return key in _SIGNALS and path != ("nodes",) and bool(new.keys() & {*KINDS, "waypoint", "lat"})
+    is_signal = (key in _SIGNALS or path[-1] == "extras") and path != ("nodes",)
+    return is_signal and bool(new.keys() & {*KINDS, "waypoint", "lat"})
 
 
 def _anchor(data: dict[str, Any], folder: Path) -> dict[str, Any]:

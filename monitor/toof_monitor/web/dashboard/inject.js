@@ -10,7 +10,7 @@ const CHANGES = {
   link_mbps: ["Link rate", "Mbit/s", "1"],
   cqi: ["Channel quality", "CQI, 1 to 15", "2"],
   burst: ["Burst of own tasks", "Tasks", "8"],
-  preferences: ["Preferences", "new, reversed or 5 weights", "reversed"],
+  preferences: ["Preferences", "new, reversed or weights", "reversed"],
   offline: ["Offline", "No value", ""],
   delay_s: ["Link delay", "Each way", "200ms"],
   jitter_s: ["Link jitter", "Up to", "100ms"],

@@ -3,7 +3,9 @@ import { $, html, setText } from "./dom.js";
 import { fixed } from "./format.js";
 import { favourite, on, shared } from "./shared.js";
 
-const LABELS = ["Task size", "Task complexity", "Queue length", "CPU speed", "Channel quality"];
+const LABELS = new Map(Object.entries({
+  size_kb: "Task size", complexity: "Task complexity", queue_length: "Queue length", cpu_ghz: "CPU speed", cqi: "Channel quality",
+}));
 
 function bar(kind, value, top) {
   const fill = html("i");
@@ -17,11 +19,12 @@ function bar(kind, value, top) {
 async function draw() {
   const node = shared.node ?? favourite();
   if (!shared.state?.nodes[node]) return;
-  const { learned, true: truth } = await call(`nodes/${node}/weights`);
+  const { features, learned, true: truth } = await call(`nodes/${node}/weights`);
   const top = Math.max(1e-9, ...[...(learned ?? []), ...(truth ?? [])].map(Math.abs));
   setText($("weights-title"), `What makes ${node} happy`);
   $("weight-bars").replaceChildren(
-    ...LABELS.map((label, at) => html("div", {}, label, bar("learned", learned?.[at], top), bar("truth", truth?.[at], top))),
+    ...features.map((name, at) =>
+      html("div", {}, LABELS.get(name) ?? name, bar("learned", learned?.[at], top), bar("truth", truth?.[at], top))),
   );
 }
 

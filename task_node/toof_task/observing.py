@@ -1,0 +1,42 @@
+"""The end of an offer, as a policy is told of it."""
+
+from dataclasses import replace
+
+from toof_shared.model.fields import BITS_PER_KB
+from toof_shared.protocol import entries
+from toof_task.policies.context import Outcome
+
+
+def observed(
+    arrival: entries.Arrival, decision: entries.Decision, happy: bool | None, end: entries.Outcome | entries.Withdrawal
+) -> Outcome:
+    """It is made from the journal's entries alone, so a restarted task node tells it just the same."""
+    known = Outcome(
+        now_s=end.time_s,
+        task=end.task,
+        node=decision.node,
+        outcome="withdrawn",
+        response_s=end.time_s - decision.time_s,
+        cycles=BITS_PER_KB * arrival.size_kb * arrival.complexity,
+        cpu_ghz=decision.cpu_ghz,
+        happy=happy,
+    )
+    if isinstance(end, entries.Withdrawal):
+        return known
+    is_in_time = end.latency_s is not None and end.latency_s <= (arrival.deadline_s or 0)
+    return replace(
+        known,
+        outcome="done" if end.outcome == "done" else "failed",
+        response_s=known.response_s + (end.transfer_s or 0),
+        latency_s=end.latency_s,
+        wait_s=_between(end.queued_s, end.started_s),
+        service_s=_between(end.started_s, end.finished_s),
+        transfer_s=end.transfer_s,
+        energy_j=end.energy_j,
+        device_energy_j=end.device_energy_j,
+        on_time=None if arrival.deadline_s is None else is_in_time,
+    )
+
+
+def _between(start_s: float | None, end_s: float | None) -> float | None:
+    return None if start_s is None or end_s is None else max(0.0, end_s - start_s)

@@ -1,0 +1,45 @@
+"""The replica ranking of C3: Suresh, Canini, Schmid and Feldmann, NSDI 2015. Its rate control is left out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from toof_shared.model.arrays import Array
+from toof_task.policies.base import Policy, number_option
+from toof_task.policies.context import Context, Outcome, needed
+
+
+class C3(Policy):
+    """The least R − S + q̂³·S, from moving averages of response time, service time and queue.
+
+    q̂ = 1 + in flight + the mean queue. In an average of times, each new one has the share `weight`.
+    """
+
+    def __init__(self, *, seed: int = 0, radius: float = 1.0, weight: float = 0.1) -> None:
+        super().__init__(seed=seed, radius=radius)
+        self._weight = number_option("weight", weight, 1e-6, 1)
+        self._times_s: dict[str, list[float]] = {}  # R and S.
+        self._queues: dict[str, float] = {}
+
+    def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
+        known, ranks = needed(context), []
+        for node, queue_length, in_flight in zip(nodes, known.queue_length, known.in_flight, strict=True):
+            queue = self._queues[node] = 0.9 * float(queue_length) + 0.1 * self._queues.get(node, 0.0)
+            if node in self._times_s:
+                response_s, service_s = self._times_s[node]
+                ranks.append((1, response_s - service_s + (1 + in_flight + queue) ** 3 * service_s))
+            else:  # It is tried first, with one task.
+                ranks.append((2 if in_flight else 0, in_flight))
+        return ranks.index(min(ranks))
+
+    def observe(self, outcome: Outcome) -> None:
+        old = self._times_s.get(outcome.node)
+        # An offer that came to nothing tells of the response time alone.
+        service_s = outcome.service_s if outcome.service_s is not None else old[1] if old else outcome.response_s
+        new = [outcome.response_s, service_s]
+        self._times_s[outcome.node] = [a + self._weight * (b - a) for a, b in zip(old or new, new, strict=True)]
+
+    def state(self) -> Any:
+        return {"times_s": self._times_s, "queues": self._queues}
+
+    def restore(self, state: Any) -> None:
+        self._times_s, self._queues = dict(state["times_s"]), dict(state["queues"])

@@ -1,0 +1,48 @@
+"""Discounted UCB on the time that a cycle takes, of the family in arXiv:1804.08416."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from toof_shared.model.arrays import Array
+from toof_task.policies.base import Policy, number_option
+from toof_task.policies.context import Context, Outcome, needed
+
+
+class DiscountedUcb(Policy):
+    """The lowest mean response time a cycle, less a bonus of `c` × the best mean × √(log of all counts ÷ its count).
+
+    Each outcome leaves the share `gamma` of all earlier ones. It reads no status.
+    """
+
+    def __init__(self, *, seed: int = 0, radius: float = 1.0, gamma: float = 0.99, c: float = 1.0) -> None:
+        super().__init__(seed=seed, radius=radius)
+        self._gamma, self._c = number_option("gamma", gamma, 0.5, 1), number_option("c", c, 0, 1e6)
+        self._sums: dict[str, list[float]] = {}  # Count, seconds and cycles.
+
+    def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
+        in_flight = needed(context).in_flight
+        counts, seconds, cycles = np.array([self._sums.get(node, (0.0, 0.0, 0.0)) for node in nodes]).T
+        if not (heard := counts > 1e-9).any():
+            return int(in_flight.argmin())
+        if (untried := ~heard & (in_flight == 0)).any():
+            return int(untried.argmax())
+        means = np.where(heard, seconds / np.maximum(cycles, 1e-300), np.inf)
+        # Tasks on their way count as tries, or all would follow the first one until its outcome came.
+        bonus = self._c * means.min() * np.sqrt(math.log(1 + counts.sum()) / (counts + in_flight))
+        return int((means - bonus).argmin())
+
+    def observe(self, outcome: Outcome) -> None:
+        self._sums = {node: [self._gamma * each for each in sums] for node, sums in self._sums.items()}
+        count, seconds, cycles = self._sums.get(outcome.node, (0.0, 0.0, 0.0))
+        # An offer that came to nothing took its time and did no work.
+        done = outcome.cycles if outcome.outcome == "done" else outcome.cycles / 100
+        self._sums[outcome.node] = [count + 1, seconds + outcome.response_s, cycles + done]
+
+    def state(self) -> Any:
+        return self._sums
+
+    def restore(self, state: Any) -> None:
+        self._sums = dict(state)

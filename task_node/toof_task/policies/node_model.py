@@ -1,0 +1,105 @@
+"""What `fastest` has learned of one node, and what it expects that node's queue to do."""
+
+import heapq
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from toof_task.policies.context import Outcome
+from toof_task.policies.estimate import Estimate
+
+_USUAL_RATE = 0.01
+
+
+class Seen(NamedTuple):
+    """A node at one decision."""
+
+    now_s: float
+    queue_length: int
+    hz: float  # As it says.
+    cores: int
+    in_flight: int
+
+
+class Sizes(NamedTuple):
+    """Of other people's tasks, in cycles. We take them to be like ours."""
+
+    mean: float
+    left: float  # Of one that is found running, which is more often a long one: E[c²] / 2E[c].
+
+
+@dataclass(slots=True)
+class Sent:
+    """A task of ours that is at the node, or on its way."""
+
+    task: int
+    sent_s: float
+    cycles: float
+    transfer_s: float  # As the CQI promised.
+    ahead: int  # At most so many of other people's tasks.
+    started_s: float | None = None  # When a status could first have shown it running.
+
+
+@dataclass(slots=True)
+class NodeModel:
+    slowness: Estimate = field(default_factory=lambda: Estimate(1.0))  # True running time ÷ what it says.
+    delay_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # There and back, beyond sending.
+    sending: Estimate = field(default_factory=lambda: Estimate(1.0))  # True sending time ÷ the CQI's.
+    wasted_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # On offers that come to nothing.
+    device_w: float = 0.0  # While sending; for `local`, while running.
+    usual_cycles: float = 0.0  # Of other people's work in its queue.
+    sent: list[Sent] = field(default_factory=list)
+
+    def others(self, seen: Seen) -> int:
+        """How many tasks in the status are not ours. One sent less than a round trip ago is not in it yet."""
+        return max(0, seen.queue_length - sum(job.sent_s <= seen.now_s - self.delay_s.value for job in self.sent))
+
+    def wait_s(self, seen: Seen, sizes: Sizes) -> float:
+        """How long a task sent now would wait for a core.
+
+        Times are as they reach us: the status shows `now_s`, and what is sent now lands a round trip later.
+        """
+        del self.sent[: max(0, len(self.sent) - seen.in_flight)]  # Those whose outcomes we were not told of.
+        now_s, delay_s, others = seen.now_s, self.delay_s.value, self.others(seen)
+        cycle_s = self.slowness.value / seen.hz
+        running = min(others, seen.cores)
+        cycles = running * sizes.left + (others - running) * sizes.mean
+        self.usual_cycles += _USUAL_RATE * (cycles - self.usual_cycles)
+        if others + len(self.sent) < seen.cores and (seen.cores > 1 or not delay_s):
+            return 0.0
+        # The older the status, the more other people's work has gone back to its usual level.
+        fresh = math.exp(-delay_s / (sizes.left * cycle_s + 1e-12))
+        others_s = (fresh * cycles + (1 - fresh) * self.usual_cycles) * cycle_s
+        busy = max(running, 1)
+        free_s = [now_s] * (seen.cores - busy) + [now_s + others_s / busy + delay_s * (others_s > 0)] * busy
+        for place, job in enumerate(self.sent):
+            lands_s, job.ahead = job.sent_s + delay_s, min(job.ahead, others)
+            if job.started_s is None and lands_s <= now_s and place + job.ahead < seen.cores:
+                job.started_s = now_s
+            # One that is overdue is taken to need as long again as it is late.
+            left_s = job.cycles * cycle_s
+            left_s = left_s if job.started_s is None else abs(job.started_s + left_s - now_s)
+            heapq.heapreplace(free_s, max(free_s[0], lands_s) + left_s)
+        return max(0.0, free_s[0] - now_s - delay_s)
+
+    def send(self, job: Sent, seen: Seen) -> None:
+        if job.ahead + len(self.sent) < seen.cores and not job.ahead:
+            job.started_s = job.sent_s + self.delay_s.value
+        self.sent.append(job)
+
+    def learn(self, outcome: Outcome, now: int, *, failure_s: float) -> None:
+        """`failure_s` is the least that an offer which came to nothing has cost."""
+        job = next((job for job in self.sent if job.task == outcome.task), None)
+        if job:
+            self.sent.remove(job)
+        self.wasted_s.add(0.0 if outcome.outcome == "done" else max(outcome.response_s, failure_s), now)
+        if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:
+            return
+        transfer_s = outcome.transfer_s or 0.0
+        self.slowness.add(outcome.service_s * outcome.cpu_ghz * 1e9 / (outcome.cycles + 1), now)
+        delay_s = outcome.response_s - outcome.wait_s - outcome.service_s - transfer_s
+        self.delay_s.add(delay_s if delay_s > 1e-7 else 0.0, now)
+        if job and job.transfer_s:
+            self.sending.add(transfer_s / job.transfer_s, now)
+        if outcome.device_energy_j is not None and (seconds := transfer_s or outcome.service_s):
+            self.device_w = outcome.device_energy_j / seconds
