@@ -49,7 +49,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_clean_files_result(form):
     reading = trace(FORMS[form], column="value", time_column="time").read()
-    assert (reading.values, reading.times_s, reading.missing) == (VALUES, TIMES, 1)
+    assert (list(reading.values), list(reading.times_s), reading.missing) == (VALUES, TIMES, 1)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_each_form_gives_the_clean_files_result(form):
     ],
 )
 def test_columns_without_a_name(content, keys):
-    assert trace(content, **keys).read().values == [1.5, 2, 2]
+    assert list(trace(content, **keys).read().values) == [1.5, 2, 2]
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_columns_without_a_name(content, keys):
 )
 def test_spellings_of_time(name, first, second):
     reading = trace(f"{name};v\n{first};1\n{second};2\n", column="v", time_column=name).read()
-    assert reading.times_s == pytest.approx([0, 90], abs=1e-5)
+    assert list(reading.times_s) == pytest.approx([0, 90], abs=1e-5)
 
 
 @pytest.mark.parametrize(

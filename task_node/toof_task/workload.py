@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from array import array
 from collections import deque
 from typing import NamedTuple
 
@@ -31,12 +32,16 @@ class TaskSource:
         deadline = scenario.workload.deadline_s
         self._deadline = None if deadline is None else Series(deadline, scenario.seed, "task-node", "deadline_s").at
         self._gaps = Draws(scenario.seed, "task-node", "arrivals") if arrivals == "poisson" else None
-        self._times_s = (
-            [at / arrivals.speedup for at in arrivals.read().times_s] if isinstance(arrivals, TraceFile) else []
-        )
+        self._times_s, self._loop_s = array("d"), 0.0
+        if isinstance(arrivals, TraceFile):
+            reading = arrivals.read()
+            self._times_s.extend(at / arrivals.speedup for at in reading.times_s)
+            # Counts fill whole intervals. Other traces loop after one mean gap, which keeps their rate.
+            rows = len(reading.times_s)
+            self._loop_s = (reading.counted_s or reading.times_s[-1] * rows / (rows - 1)) / arrivals.speedup
         self._limit = scenario.tasks or math.inf
         self._index, self._rate = 0, scenario.rate
-        self._anchor_at(0.0)
+        self._anchor_at(self._times_s[0] if self._times_s else 0.0)
 
     @property
     def is_spent(self) -> bool:
@@ -53,7 +58,7 @@ class TaskSource:
     def resume(self, *, generated: int, last_s: float, rate: float) -> None:
         """Carries on after so many tasks, the last of which came at `last_s`."""
         self._index, self._rate = max(0, generated - 1), rate
-        self._anchor_at(last_s)
+        self._anchor_at(last_s if generated else self.next_s)
         self._index = generated
         self._schedule()
 
@@ -85,9 +90,8 @@ class TaskSource:
             self.next_s = self._anchor_s + (self._traced_s(self._index) - self._traced_s(self._anchor))
 
     def _traced_s(self, index: int) -> float:
-        """The trace loops after one mean gap, which keeps its rate."""
-        rows = len(self._times_s)
-        return index // rows * self._times_s[-1] * rows / (rows - 1) + self._times_s[index % rows]
+        loops, row = divmod(index, len(self._times_s))
+        return loops * self._loop_s + self._times_s[row]
 
 
 def rate_changes(scenario: Scenario) -> deque[tuple[float, float]]:

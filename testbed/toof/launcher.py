@@ -17,7 +17,8 @@ from toof_broker.accounts import ensure_secret
 from toof_monitor.record.reading import read_summary
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import FILE
-from toof_shared.errors import InputError, ToofError
+from toof_shared.errors import InputError, ToofError, warn
+from toof_shared.model import cautions
 from toof_shared.model.scenario import Scenario
 from toof_shared.runtime.address import BrokerAddress, credentials_folder
 from toof_shared.runtime.ports import answers, free_port, listen
@@ -68,6 +69,7 @@ class Launcher:
         """Finds what would fail before anything is started or written."""
         with warnings.catch_warnings(action="ignore"):  # The task node will give them.
             policy_for(self._scenario, self._scenario.policy.name)
+        warn(*cautions.before_run(self._scenario).values())
         if self._save_to:
             saving.check_target(self._save_to)
         listen("127.0.0.1", self._port, "the monitor").close()

@@ -10,6 +10,8 @@ from contextlib import suppress
 
 from toof_shared.errors import ToofError
 
+ALREADY_WARNED = "TOOF_WARNED"  # Of what the scenario shows, so that a dozen children need not.
+
 _LIFELINE = "TOOF_LIFELINE"
 _QUICK_S = 3.0
 _QUICK_DEATHS = 5
@@ -21,7 +23,7 @@ class Child:
     def __init__(self, name: str, arguments: list[str], environment: dict[str, str]) -> None:
         self.name = name
         self._command = [sys.executable, "-P", "-m", "toof", *arguments]
-        self._environment = {**environment, _LIFELINE: "1"}
+        self._environment = {**environment, _LIFELINE: "1", ALREADY_WARNED: "1"}
         self._quick_deaths = 0
         self._start()
 

@@ -12,8 +12,7 @@ from toof_helper.fifo import Job
 from toof_helper.node import HelperNode
 from toof_helper.runner import Runner
 from toof_monitor.record.runs import make_folder, new_run_id
-from toof_shared.errors import InputError, warn
-from toof_shared.model import cautions
+from toof_shared.errors import InputError
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import wire
@@ -89,7 +88,6 @@ async def serve(
     """Runs the task node with its journal in `folder`, until the run has ended."""
     if save_to:
         saving.check_target(save_to)
-    warn(*cautions.before_run(scenario).values())
     make_folder(folder)
     with (folder / "lock").open("w") as lock:
         try:

@@ -1,41 +1,57 @@
 """Signs that a run is not what its author meant. Each names the key to set."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import span_of
-from toof_shared.model.trace_specs import Trace
+from toof_shared.model.trace_specs import Trace, TraceFile
 
 _MUCH = 0.1  # Of a run's tasks.
 _PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
 _SHOWN = 3
 
 
-def before_run(scenario: Scenario) -> dict[str, str]:
-    """What the scenario alone shows, by key."""
-    return _percent_load(scenario) | _idle_cores(scenario)
+def before_run(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[str, str]:
+    """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
+    nodes = scenario.node_names() if nodes is None else nodes
+    return _percent_load(scenario, nodes) | _idle_cores(scenario, nodes) | _trace_doubts(scenario, nodes)
 
 
-def _idle_cores(scenario: Scenario) -> dict[str, str]:
-    for name in scenario.node_names():
+def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    def key_of(name: str) -> str:
+        own = scenario.nodes.get(name)
+        return f"nodes.{name}.load" if own and "load" in own.model_fields_set else "defaults.load"
+
+    specs = [(key_of(name), scenario.node(name).load) for name in nodes]
+    specs += [
+        (f"events.{at}.load", event.load) for at, event in scenario.node_events() if event.load and LOCAL in nodes
+    ]
+    for key, spec in dict.fromkeys(specs):
+        if (most := span_of(spec, "load")[1]) >= _PERCENT_LIKE:
+            mend = "set `scale: 0.01`" if isinstance(spec, Trace) else f"write {most / 100:g}"
+            return {key: f"{key} reaches {most:g}, where 1 keeps a node fully busy; if that is a percentage, {mend}"}
+    return {}
+
+
+def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    for name in nodes:
         if 0 < (node := scenario.node(name)).capacity < node.cores:
             key = f"nodes.{name}.capacity"
             return {key: f"{name} has {node.cores} cores, but holds only {node.capacity} tasks at once; raise {key}"}
     return {}
 
 
-def _percent_load(scenario: Scenario) -> dict[str, str]:
-    specs = {"defaults.load": scenario.defaults.load}
-    specs |= {
-        f"nodes.{n}.load": own.load for n, own in scenario.nodes.items() if own and "load" in own.model_fields_set
+def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    of_nodes = [trace for name in nodes for trace, _ in scenario.traces_of(name)]
+    of_tasks = [spec for _, spec in scenario.workload if isinstance(spec, TraceFile) and LOCAL in nodes]
+    return {
+        f"{trace.trace}: {key}": f"{trace.trace}: {text}"
+        for trace in dict.fromkeys([*of_nodes, *of_tasks])
+        for key, text in trace.read().doubts.items()
+        if key != "where" or trace not in of_tasks  # Tasks may well be of several kinds.
     }
-    specs |= {f"events.{at}.load": event.load for at, event in scenario.node_events() if event.load}
-    for key, spec in specs.items():
-        if (most := span_of(spec, "load")[1]) >= _PERCENT_LIKE:
-            mend = "set `scale: 0.01`" if isinstance(spec, Trace) else f"write {most / 100:g}"
-            return {key: f"{key} reaches {most:g}, where 1 keeps a node fully busy; if that is a percentage, {mend}"}
-    return {}
 
 
 def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:

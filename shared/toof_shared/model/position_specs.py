@@ -5,10 +5,9 @@ from typing import Annotated, Any, Self
 from pydantic import Discriminator, Tag, model_validator
 
 from toof_shared.model.fields import BOUNDS, NotBool, Period, Seconds, Strict, number
-from toof_shared.model.trace_specs import Trace, TraceFile
+from toof_shared.model.trace_specs import Column, Trace, TraceFile
 
 Metres = Annotated[float, number(*BOUNDS["metres"]), NotBool]
-Column = str | int | None
 
 
 class Place(Strict):
@@ -46,7 +45,7 @@ class Route(TraceFile):
             {"lat", "lon"},
         ):
             raise ValueError("expected the columns `x` and `y`, or `lat` and `lon`")
-        for trace, quantity in self.columns():
+        for trace, quantity in self.columns() if self.can_be_checked else ():
             trace.values(quantity)
         return self
 

@@ -25,7 +25,7 @@ from toof_shared.model.fields import (
 from toof_shared.model.injection import AnyEvent, Event, LinkSeconds, RateEvent
 from toof_shared.model.position_specs import PositionSpec, Route
 from toof_shared.model.signal_specs import Draw, SecondsSignal, SignalSpec, Uniform, Walk, span_of, within
-from toof_shared.model.trace_specs import TraceFile
+from toof_shared.model.trace_specs import ArrivalTrace, Trace, TraceFile
 
 KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
 SEND_W = 0.5
@@ -84,14 +84,15 @@ def _by_task(spec: SignalSpec) -> SignalSpec:
     return spec
 
 
-def _readable(spec: TraceFile) -> TraceFile:
-    spec.read()
+def _readable(spec: ArrivalTrace) -> ArrivalTrace:
+    if spec.can_be_checked:
+        spec.read()
     return spec
 
 
 Arrivals = Annotated[
     Annotated[Literal["even", "poisson", "none"], Tag("<word>")]
-    | Annotated[TraceFile, AfterValidator(_readable), Tag("<trace>")],
+    | Annotated[ArrivalTrace, AfterValidator(_readable), Tag("<trace>")],
     Discriminator(lambda value: "<trace>" if isinstance(value, dict | TraceFile) else "<word>"),
 ]
 
@@ -170,7 +171,7 @@ class Scenario(Strict):
     @model_validator(mode="after")
     def _tasks_fit_a_message(self) -> Self:
         size = self.workload.size_kb
-        if self.work == "cpu":
+        if self.work == "cpu" and (not isinstance(size, Trace) or size.can_be_checked):
             largest = span_of(size, "size_kb")[1]
             if 1000 * largest > MAX_PAYLOAD_BYTES:
                 raise ValueError(f"workload.size_kb: with `work: cpu` a task is at most {MAX_PAYLOAD_BYTES // 1000} KB")
@@ -205,6 +206,17 @@ class Scenario(Strict):
                 raise ValueError(f"{key}: List should have {bound} {len(use)} items, one for each of {', '.join(use)}")
         return self
 
+    @model_validator(mode="after")
+    def _each_node_has_its_rows(self) -> Self:
+        for name in self.node_names():
+            for trace, quantity in self.traces_of(name):
+                try:
+                    if trace.where and trace.can_be_checked:
+                        trace.values(quantity)
+                except ValueError as error:
+                    raise ValueError(f"nodes.{name}: {error}") from None
+        return self
+
     @property
     def has_rate(self) -> bool:
         return self.workload.arrivals in ("even", "poisson")
@@ -227,7 +239,10 @@ class Scenario(Strict):
         if own.extras and self.defaults.extras:
             given["extras"] = self.defaults.extras | own.extras
         # The task node is no distance from itself, whatever is said of all nodes.
-        return self.defaults.model_copy(update={"delay_s": 0, "position": None} | given if name == LOCAL else given)
+        node = self.defaults.model_copy(update={"delay_s": 0, "position": None} | given if name == LOCAL else given)
+        return node.model_copy(
+            update={key: _for_node(spec, name) for key, spec in node if isinstance(spec, TraceFile | dict)}
+        )
 
     def seed_of(self, spec: SignalSpec | None = None) -> int:
         """For a node's signal, or its weights. What is drawn only once makes the node, and so follows `node_seed`."""
@@ -257,15 +272,17 @@ class Scenario(Strict):
         texts = _texts_in(self.policy.model_extra)
         return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
 
+    def traces_of(self, name: str) -> list[tuple[Trace, str]]:
+        """The columns that drive a node, each with its quantity."""
+        node = self.node(name)
+        specs = [*((spec, key) for key, spec in node), *((spec, "extra") for spec in (node.extras or {}).values())]
+        route = node.position.columns() if isinstance(node.position, Route) else []
+        return [*((spec, quantity) for spec, quantity in specs if isinstance(spec, Trace)), *route]
+
     def traces(self) -> list[TraceFile]:
         """Every column of a file that it reads."""
-        parts = [self.workload, *map(self.node, self.node_names())]
-        extras = [spec for name in self.node_names() for spec in (self.node(name).extras or {}).values()]
-        specs = [
-            spec for spec in (*(spec for part in parts for _, spec in part), *extras) if isinstance(spec, TraceFile)
-        ]
-        columns = [trace for spec in specs if isinstance(spec, Route) for trace, _ in spec.columns()]
-        return list(dict.fromkeys([*(spec for spec in specs if not isinstance(spec, Route)), *columns]))
+        of_nodes = [trace for name in self.node_names() for trace, _ in self.traces_of(name)]
+        return list(dict.fromkeys([*(spec for _, spec in self.workload if isinstance(spec, TraceFile)), *of_nodes]))
 
     def resolved(self) -> dict[str, Any]:
         """Plain data with every default written out, which reads back as the same scenario."""
@@ -280,6 +297,12 @@ class Scenario(Strict):
         }
         data["events"] = [event.model_dump(mode="json", by_alias=True, exclude_none=True) for event in self.events]
         return data
+
+
+def _for_node(spec: Any, name: str) -> Any:
+    if isinstance(spec, dict):
+        return {key: _for_node(part, name) for key, part in spec.items()}
+    return spec.for_node(name) if isinstance(spec, TraceFile) and spec.names_node else spec
 
 
 def _texts_in(value: Any) -> list[str]:

@@ -136,6 +136,8 @@ def within(quantity: str) -> AfterValidator:
     low, high = BOUNDS[quantity]
 
     def check(spec: SignalSpec) -> SignalSpec:
+        if isinstance(spec, Trace) and not spec.can_be_checked:
+            return spec
         ends = span_of(spec, quantity)
         if ends[0] < low or ends[1] > high:
             raise ValueError(f"expected values from {low:g} to {high:g}")

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Sequence
 
 from toof_shared.model.draws import BLOCK, Draws
 from toof_shared.model.fields import BOUNDS, WHOLE
@@ -20,7 +21,7 @@ class Series:
     def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, first: int = 0) -> None:
         kind = quantity.partition(" ")[0]  # An extra's quantity is "extra NAME".
         self._spec, self._draws, self._quantity, self._first = spec, Draws(seed, node, quantity), kind, first
-        self._values: list[float] = []
+        self._values: Sequence[float] = []
         self._end: float = math.inf  # A list that never ends is read round and round.
         if isinstance(spec, Trace):
             self._values = spec.values(kind)

@@ -1,39 +1,147 @@
 """How a scenario names a trace. The reader is loaded on first use, as most nodes never need it."""
 
+from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from toof_shared.errors import InputError
-from toof_shared.model.fields import BOUNDS, WHOLE, NotBool, Period, Real, Strict, number
+from toof_shared.files.traces.request import Request, Where
+from toof_shared.model.fields import BOUNDS, WHOLE, NotBool, Period, Real, Strict, number, parse_duration
 
 if TYPE_CHECKING:
     from toof_shared.files.traces.reader import Reading
 
+OWN_NAME = "{node}"  # In `where`, it stands for the name of the node that reads the trace.
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": "\0"}
+# Written out only if set, so that a scenario of the first release resolves as it always has.
+_NEWER = ("where", "separator", "header", "time_format", "missing", "sort", "start", "end", "counts")
+_checks_files = ContextVar("checks_files", default=True)
+
+
+@contextmanager
+def unchecked_files() -> Iterator[None]:
+    """A scenario loaded meanwhile does not open its traces, so a service reads only those that it comes to use."""
+    token = _checks_files.set(False)
+    try:
+        yield
+    finally:
+        _checks_files.reset(token)
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    values = value if isinstance(value, list | tuple) else [value]
+    # YAML reads a bare {node} as a mapping.
+    values = [OWN_NAME if each in ({"node": None}, "$node") else each for each in values]
+    if any(each is None or isinstance(each, dict | list | bool) for each in values):
+        raise ValueError("expected text or numbers; put quotation marks around words such as true")
+    return tuple(map(str, values))
+
+
+def _where(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return value
+    if not isinstance(value, dict) or [] in value.values():
+        raise ValueError("expected a column and its value, such as {Container: camera}")
+    return tuple((str(column), _texts(values)) for column, values in value.items())
+
+
+def _separator(value: Any) -> Any:
+    if isinstance(value, str) and (len(_SEPARATOR_NAMES.get(value, value)) != 1 or value in '"\r\n'):
+        raise ValueError("expected one character, or tab, space or none")
+    return value
+
+
+def _header(value: Any) -> Any:
+    return {"false": 0, "true": 1}.get(str(value).lower(), value)
+
+
+def _moment(value: Any) -> Any:
+    with suppress(ValueError):
+        return parse_duration(value)
+    return value
+
+
+Column = str | int | None
+Moment = Annotated[float | str | None, BeforeValidator(_moment)]
+
 
 class TraceFile(Strict):
-    """By itself, a trace of arrival times."""
+    """The keys that say how any trace is read."""
 
     trace: str
-    time_column: str | int | None = None
+    time_column: Column = None
     speedup: Annotated[float, number(1e-9, 1e9), NotBool] = 1
     decimal: Literal[".", ","] | None = None
-    dates: Literal["dmy", "mdy"] | None = None
+    dates: Literal["dmy", "mdy", "ymd"] | None = None
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
+    where: Annotated[Where, BeforeValidator(_where)] = ()
+    separator: Annotated[str | None, BeforeValidator(_separator)] = None
+    header: Annotated[Annotated[int, Field(ge=0)] | None, BeforeValidator(_header)] = None
+    time_format: str | None = None
+    missing: Annotated[tuple[str, ...], BeforeValidator(_texts)] = ()
+    sort: bool = False
+    start: Moment = Field(None, alias="from")
+    end: Moment = Field(None, alias="to")
+
+    @model_validator(mode="after")
+    def _has_times_to_go_by(self) -> Self:
+        if self.time_column is None and not isinstance(self, ArrivalTrace):
+            for key, value in (("sort", self.sort or None), ("from", self.start), ("to", self.end)):
+                if value is not None:
+                    raise ValueError(f"`{key}` needs a `time_column`")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = type(self).model_fields
+        data = {key: dict(value) if key == "where" else value for key, value in serialize(self).items()}
+        kept = [key for key in data if key not in _NEWER or getattr(self, key) != fields[key].default]
+        return {fields[key].alias or key: data[key] for key in kept}
+
+    @property
+    def can_be_checked(self) -> bool:
+        """Whether to open it as the scenario is validated."""
+        return _checks_files.get() and not self.names_node
+
+    @property
+    def names_node(self) -> bool:
+        return any(OWN_NAME in value for _, values in self.where for value in values)
+
+    def for_node(self, name: str) -> Self:
+        """With this name in the place of `{node}`."""
+        where = tuple(
+            (column, tuple(value.replace(OWN_NAME, name) for value in values)) for column, values in self.where
+        )
+        return self.model_copy(update={"where": where})
+
+    def request(self) -> Request:
+        same = {key: value for key, value in self if key in Request.__dataclass_fields__}
+        same["separator"] = self.separator and _SEPARATOR_NAMES.get(self.separator, self.separator)
+        return Request(Path(self.trace), times_only=not isinstance(self, Trace), **same)
 
     def read(self) -> "Reading":
-        from toof_shared.files.traces.reader import Request, read
+        from toof_shared.files.traces.reader import read
 
-        column, times_only = getattr(self, "column", None), not isinstance(self, Trace)
-        return read(
-            Request(Path(self.trace), column, self.time_column, self.decimal, self.dates, self.time_unit, times_only)
-        )
+        return read(self.request())
+
+
+class ArrivalTrace(TraceFile):
+    """A task for each row, or with `counts` so many for each row."""
+
+    counts: Column = None
 
 
 class Trace(TraceFile):
-    column: str | int | None = None
+    """A column of values."""
+
+    column: Column = None
     step_s: Period | None = None
     scale: Real = 1
     offset: Real = 0
@@ -47,15 +155,15 @@ class Trace(TraceFile):
             raise ValueError("`speedup` needs a `time_column`; without one, `step_s` sets the pace")
         return self
 
-    def values(self, quantity: str) -> list[float]:
+    def values(self, quantity: str) -> Sequence[float]:
         """Scaled, and within what the quantity may be."""
         return _scaled(self, self.read(), quantity)
 
 
-@lru_cache(maxsize=256)
-def _scaled(spec: Trace, reading: "Reading", quantity: str) -> list[float]:
+@lru_cache(maxsize=4096)
+def _scaled(spec: Trace, reading: "Reading", quantity: str) -> Sequence[float]:
     low, high = BOUNDS[quantity]
-    values = []
+    values = array("d")
     for line, raw in zip(reading.lines, reading.values, strict=True):
         value = raw * spec.scale + spec.offset
         value = (value + 0.5) // 1 if quantity in WHOLE else value

@@ -6,14 +6,17 @@ import os
 import signal
 import threading
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from toof.cli import options as o
-from toof.supervisor import hold_lifeline
-from toof_shared.errors import InputError
+from toof.supervisor import ALREADY_WARNED, hold_lifeline
+from toof_shared.errors import InputError, warn
 from toof_shared.runtime.health import set_healthy
+
+if TYPE_CHECKING:
+    from toof_shared.model.scenario import Scenario
 
 
 def helper(
@@ -30,7 +33,6 @@ def helper(
     credentials: o.Credentials = None,
 ) -> None:
     """Run a helper. One that the scenario does not name gets the scenario's defaults."""
-    from toof import scenarios
     from toof_broker.accounts import claim_spare
     from toof_helper.service import serve
     from toof_shared.model.fields import check_helper_names
@@ -43,10 +45,11 @@ def helper(
     check_helper_names(name)
     _begin(name[0] if len(name) == 1 else "helpers")
     if if_listed:
-        listed = scenarios.load(scenario).helper_names()
+        listed = _load(scenario).helper_names()
         if not (name := [each for each in name if each in listed]):
             return _idle()
-    chosen = scenarios.load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
+    chosen = _load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
+    _check(chosen, name)
     asyncio.run(serve(chosen, name, BrokerAddress.parse(broker, ca_file, credentials)))
 
 
@@ -79,8 +82,9 @@ def task_node(
 
     _begin("task-node")
     overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
-    chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
+    chosen = _load(scenario, overrides | scenarios.training(start_from, frozen))
     address = BrokerAddress.parse(broker, ca_file, credentials)
+    _check(chosen, ["local"])
     identity = ensure_secret(testbed) if testbed else ""
     asyncio.run(serve(chosen, address, journal, testbed=identity, wait_s=wait, run_id=run_id, save_to=save_policy))
 
@@ -126,12 +130,11 @@ def broker(
     credentials: o.Credentials = None,
 ) -> None:
     """Run a broker, with an account for each service and each of the scenario's helpers."""
-    from toof import scenarios
     from toof_broker.service import serve
     from toof_shared.runtime.address import credentials_folder
 
     _begin("broker")
-    names = scenarios.load(scenario).helper_names()
+    names = _load(scenario).helper_names()
     serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(port), names, host, port, spare)
 
 
@@ -147,6 +150,23 @@ def _begin(who: str) -> None:
     hold_lifeline()
     set_healthy(False)
     logging.basicConfig(format=f"{who}: %(message)s", level=logging.WARNING, force=True)
+
+
+def _load(source: str, overrides: dict[str, Any] | None = None) -> "Scenario":
+    from toof import scenarios
+    from toof_shared.model.trace_specs import unchecked_files
+
+    with unchecked_files():
+        return scenarios.load(source, overrides)
+
+
+def _check(scenario: "Scenario", nodes: list[str]) -> None:
+    """Reads these nodes' traces, and warns of what looks wrong unless `toof up` has."""
+    from toof_shared.model import cautions
+
+    found = cautions.before_run(scenario, nodes)
+    if not os.environ.get(ALREADY_WARNED):
+        warn(*found.values())
 
 
 def _idle() -> None:

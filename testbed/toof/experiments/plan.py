@@ -4,6 +4,7 @@ import hashlib
 import json
 import pickle
 import sys
+from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -110,7 +111,9 @@ def _is_in_memory(reference: str) -> bool:
 
 @lru_cache(maxsize=256)
 def _digest(reading: Reading) -> str:
-    return hashlib.sha256(repr((reading.values, reading.times_s)).encode()).hexdigest()
+    return hashlib.sha256(
+        repr(reading.counted_s).encode() + array("d", [*reading.values, *reading.times_s]).tobytes()
+    ).hexdigest()
 
 
 def _takes(policy: GivenPolicy, key: str) -> bool:

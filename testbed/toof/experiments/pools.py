@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import suppress
@@ -43,6 +44,8 @@ def on_this_machine(runs: Runs[Key], jobs: int) -> Results[Key]:
         return
     from joblib.externals.loky import ProcessPoolExecutor
 
+    # loky replaces a worker that has grown, as on importing PyTorch, and says so. No run is lost by that.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     # New workers each time, so that none has an old import. One thread each, so that `jobs` cannot change a sum.
     threads = {name: os.environ.get(name, "1") for name in THREAD_LIMITS}
     pool = ProcessPoolExecutor(min(jobs, len(runs)), initializer=_prepare, initargs=(os.getpid(),), env=threads)

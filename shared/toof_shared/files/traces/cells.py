@@ -2,11 +2,35 @@
 
 import math
 import re
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
-MISSING = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil", "\\n"}
+from toof_shared.files.traces.table import Cells
+
+MISSING = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    ".",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "undefined",
+    "nat",
+    "\\n",
+}
 
 _FORMATTING = re.compile(r"""^'|^="|"$|\s*%$|(?<=\d)[ \u00a0\u202f\u2009'’_](?=\d{3}(\D|$))""")
+_PLAIN = re.compile(r"[-+.\deE ]*", re.ASCII)
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -31,17 +55,43 @@ def is_numeric(cell: str) -> bool:
     return _NUMERIC.fullmatch(strip_formatting(cell)) is not None
 
 
-def read_numbers(cells: Sequence[str], decimal: str | None, separator: str) -> tuple[list[float | None], str]:
-    """Each cell's number, or None where it is missing; and the decimal mark."""
-    texts = [None if is_missing(cell) else strip_formatting(cell) for cell in cells]
-    for row, text in enumerate(texts):
-        if text is not None and not _NUMERIC.fullmatch(text):
-            raise BadCell(row, f"expected a number, got {cells[row]!r:.60}")
-    mark = decimal or _decimal_mark(texts, separator)
-    return [None if text is None else _number(row, text, mark) for row, text in enumerate(texts)], mark
+def read_numbers(
+    cells: Cells, decimal: str | None, separator: str, missing: Sequence[str] = ()
+) -> tuple["array[float]", str]:
+    """Each cell's number, or NaN where it is missing; and the decimal mark."""
+
+    def texts(chunk: Iterable[str], first_row: int = 0) -> Iterable[str | None]:
+        for row, cell in enumerate(chunk, first_row):
+            text = None if is_missing(cell) or cell in missing else strip_formatting(cell)
+            if text is not None and not _NUMERIC.fullmatch(text):
+                raise BadCell(
+                    row, f"expected a number, got {cell!r:.60}; if it stands for no value, add it to `missing`"
+                )
+            yield text
+
+    has_marks = any("," in (text := "".join(chunk)) or "." in text for chunk in cells.chunks())
+    mark, numbers = decimal or (_decimal_mark(texts(cells), separator) if has_marks else "."), array("d")
+    for chunk in cells.chunks():
+        first = len(numbers)
+        each = enumerate(texts(chunk, first), first)
+        numbers.extend(
+            _plain(chunk, mark) or [math.nan if text is None else _number(row, text, mark) for row, text in each]
+        )
+    if marks := {float(text) for text in missing if _NUMERIC.fullmatch(text) and "," not in text}:
+        numbers = array("d", (math.nan if number in marks else number for number in numbers))
+    return numbers, mark
 
 
-def _decimal_mark(texts: list[str | None], separator: str) -> str:
+def _plain(chunk: list[str], mark: str) -> list[float] | None:
+    """The quick way, for cells that Python reads as we would."""
+    if mark == "." and _PLAIN.fullmatch("".join(chunk)):
+        with suppress(ValueError):
+            numbers = list(map(float, chunk))
+            return numbers if math.isfinite(sum(numbers)) else None
+    return None
+
+
+def _decimal_mark(texts: Iterable[str | None], separator: str) -> str:
     doubt = None
     for row, text in enumerate(texts):
         if text and (last := max(".,", key=text.rfind)) in text:
