@@ -49,10 +49,10 @@ def test_withdrawn_and_failed_offers_are_observed_too():
     assert seen == [("withdrawn", 1, 1, None), ("failed", 5, 3, None)]
 
 
-def test_a_released_policy_with_an_observe_of_its_own_runs_unchanged():
+def test_a_released_policy_that_uses_our_names_in_its_own_way_runs_unchanged():
     class Older:
-        def choose(self, nodes, features):
-            return 0
+        def choose(self, nodes, context):
+            return context[:, 2].argmin()
 
         def observe(self, state, action, reward):
             raise AssertionError

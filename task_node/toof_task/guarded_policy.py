@@ -51,9 +51,9 @@ class GuardedPolicy:
         self.inner = policy
         self.can_save = saving.can_save(policy)
         self.learns = not frozen and hasattr(policy, "learn")
-        self.observes = not frozen and _takes_one_value(getattr(policy, "observe", None))
+        self.observes = not frozen and _can_call(getattr(policy, "observe", None), "outcome")
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
-        self._wants_context = "context" in inspect.signature(policy.choose).parameters
+        self._wants_context = _takes_context(policy.choose)
 
     def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> tuple[int, bytes]:
         """The row, and the scores for the record."""
@@ -121,10 +121,15 @@ class GuardedPolicy:
         return ToofError(f"policy {self.name!r} failed in {method}(): {cause}")
 
 
-def _takes_one_value(method: Any) -> bool:
-    """A policy of the first release may have an `observe` of its own, as in `observe(state, action, reward)`."""
+def _takes_context(choose: Any) -> bool:
+    """Not where `context` is only its name for the features, as is usual with bandits."""
+    return _can_call(choose, "nodes", "features", context=None) and "context" in inspect.signature(choose).parameters
+
+
+def _can_call(method: Any, *arguments: Any, **keywords: Any) -> bool:
+    """A policy of the first release may use our names in its own way, as in `observe(state, action, reward)`."""
     try:
-        inspect.signature(method).bind(None)
+        inspect.signature(method).bind(*arguments, **keywords)
     except (TypeError, ValueError):
         return False
     return True

@@ -85,7 +85,8 @@ def _checked(features: Any, largest: float) -> Array:
         x = np.asarray(features, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"features: expected numbers, got {features!r:.80}") from None
-    if not np.vdot(x, x) < LARGEST_FEATURE**2:  # One cheap test lets all ordinary features by.
+    flat = x.ravel()
+    if not flat.dot(flat) < LARGEST_FEATURE**2:  # One cheap test lets all ordinary features by.
         if not np.isfinite(x).all():
             raise InputError(f"features: expected finite numbers, got {x[~np.isfinite(x)][0]}")
         if (size := np.abs(x).max()) > largest:
