@@ -8,7 +8,7 @@ x-environment: &environment
   TOOF_POLICY: ${TOOF_POLICY:-}
 
 x-node: &node
-  image: ${COMPOSE_PROJECT_NAME}-node
+  image: ${COMPOSE_PROJECT_NAME:-toof}-node
   pull_policy: never
   environment: *environment
   restart: on-failure:10
@@ -31,10 +31,11 @@ x-memory: &memory
 services:
   broker:
     <<: *node
-    image: ${COMPOSE_PROJECT_NAME}-broker
+    image: ${COMPOSE_PROJECT_NAME:-toof}-broker
     build: {<<: *build, target: broker}
     command: toof broker --mosquitto --host 0.0.0.0 --spare 64
     depends_on: {}
+    ulimits: {nofile: 8192}  # A connection for each node; Docker's default may be 1,024.
     ports: ["127.0.0.1:${TOOF_BROKER_PORT:-}:1883"]
     volumes:
       - *work

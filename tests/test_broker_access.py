@@ -112,3 +112,10 @@ def test_tls_with_a_ca_file(tmp_path):
         wait_for(lambda: answers("127.0.0.1", port))
         assert "its certificate is not trusted" in toof(*command, code=1).stderr
         assert json.loads(toof(*command, "--ca-file", "ca.pem", "--json").stdout)["outcomes"] == {"done": 20}
+
+
+def test_a_helper_with_anothers_login_says_so(tmp_path):
+    with broker("embedded", tmp_path / "keys") as port:
+        login = {"TOOF_USERNAME": "helper-1", "TOOF_PASSWORD": (tmp_path / "keys/helper-1/password").read_text()}
+        done = toof("helper", "--name", "laptop", "--broker", f"127.0.0.1:{port}", env=os.environ | login, code=1)
+    assert "does not let 'helper-1' read toof/v1/nodes/laptop/offer" in done.stderr

@@ -5,6 +5,8 @@ import pytest
 import toof
 from rig import exported
 from test_helper import helper, offer, only
+from toof import scenarios
+from toof_helper.core import HelperCore
 from toof_shared.model.injection import Injection
 from toof_shared.protocol.messages import Bit, Inject, Reset, Result
 
@@ -87,3 +89,9 @@ def test_a_scenarios_events_move_the_work():
     assert share(rows, favourite, 25, 40) < share(rows, favourite, 5, 20) / 3
     assert share(rows, "local", 50, 50.1) == 1
     assert summary["outcomes"] == {"done": 3000}
+
+
+def test_a_helper_that_joins_late_takes_up_an_events_load_but_not_its_burst():
+    scenario = scenarios.load({"events": [{"at": 1, "node": "*", "load": 0, "burst": 5}]})
+    cores = [HelperCore(scenario, "local", run="r", boot="b", lockstep=False, start_s=start_s) for start_s in (1, 9)]
+    assert [(core.status().queue_length, core.status().load) for core in cores] == [(5, 0), (0, 0)]

@@ -40,3 +40,9 @@ def waiting_in(connection):
         return connection.recv(1 << 16, socket.MSG_PEEK)
     except BlockingIOError:
         return b""
+
+
+def test_a_message_is_counted_when_the_link_is_down():
+    dropped = Counter()
+    link.Link(BrokerAddress("127.0.0.1", 1), [], dropped).send(Reset("helper-1", "r"))
+    assert dropped == {"link down": 1}

@@ -123,3 +123,10 @@ def test_a_restart_moves_no_arrival_that_is_still_to_come():
     again.restart(130)
     run_until(RealClock(again, Roster(), 130), 300)
     assert times(again, "arrival") == [200]
+
+
+def test_of_three_helpers_with_one_name_the_two_later_are_told():
+    roster = Roster()
+    for second in range(5):
+        answers = [roster.observe(Status("h", boot, second, 0, 1, 1, 9), second) for boot in "abc"]
+    assert answers == [None, "name taken", "name taken"]

@@ -211,7 +211,8 @@ class HelperCore:
         self._follow_conditions()
         self.preferences.follow(self.injections.ruling("preferences"))
         for applied in started:
-            for _ in range(applied.injection.burst or 0):
+            # A node that joins late takes up what still lasts of an event, but not its burst.
+            for _ in range(applied.injection.burst or 0) if applied.start_s >= self.now else ():
                 self.queue.add_own(self.now)
         if self.conditions.is_offline:
             self.queue.clear()

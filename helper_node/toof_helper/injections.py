@@ -20,7 +20,6 @@ class Injections:
         events = [
             _applied(f"event-{index}", event.injection(), event.at)
             for index, event in scenario.node_events()
-            # A node that joins late takes up what still lasts, but not a burst that is over.
             if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
         ]
         self._coming = deque(sorted(events, key=lambda event: event.start_s))

@@ -1,6 +1,6 @@
 """Who is there: nodes as known from their statuses, on the wall clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from toof_shared.limits import MAX_NODES
 from toof_shared.protocol.messages import Status
@@ -8,6 +8,7 @@ from toof_shared.protocol.timings import SILENT_S
 
 NAME_TAKEN = "name taken"
 GONE = ("left", "lost")
+_RIVALS = 64
 
 
 @dataclass(slots=True)
@@ -17,7 +18,7 @@ class Member:
     status: Status
     heard_s: float
     is_lost: bool = False  # Its will has come since.
-    rival: tuple[str, float] | None = None  # Another boot that claims the name, and since when.
+    rivals: dict[str, float] = field(default_factory=dict)  # Other boots that claim the name, and since when.
 
     def state(self, now: float) -> str:
         """One of online, full, silent, offline, out of range, left and lost."""
@@ -55,7 +56,7 @@ class Roster:
                 return "stale"  # An old will can arrive after a new start.
             if member.is_alive(now):
                 return self._contest(member, status.boot, now)
-            member.rival = None
+            member.rivals.clear()
         elif status.state == "lost":
             member.is_lost = True  # A will is written at connection time, so only its state is news.
             return None
@@ -72,15 +73,14 @@ class Roster:
         """Leaves out of every node's silence a time in which no one was listening."""
         for member in self.members.values():
             member.heard_s = min(member.heard_s + seconds, now)
-            if member.rival:
-                member.rival = member.rival[0], member.rival[1] + seconds
+            member.rivals = {boot: since_s + seconds for boot, since_s in member.rivals.items()}
 
     @staticmethod
     def _contest(member: Member, boot: str, now: float) -> str:
         # A restart looks the same at first. Only a holder that outlives the silence proves a second node.
-        if member.rival is None or member.rival[0] != boot:
-            member.rival = boot, now
-        return NAME_TAKEN if member.heard_s > member.rival[1] + SILENT_S else "stale"
+        if boot not in member.rivals and len(member.rivals) >= _RIVALS:
+            del member.rivals[next(iter(member.rivals))]
+        return NAME_TAKEN if member.heard_s > member.rivals.setdefault(boot, now) + SILENT_S else "stale"
 
     def _forget_one(self, now: float) -> bool:
         gone = next((name for name, member in self.members.items() if not member.is_alive(now)), None)

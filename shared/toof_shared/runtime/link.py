@@ -36,6 +36,10 @@ class _Refused(ConnectionError):
     """The broker does not accept the login."""
 
 
+class _Forbidden(_Refused):
+    """The login may not read this topic."""
+
+
 class _Connection:
     """One attempt. Nothing waits here to be read: a node that is behind leaves its messages in the socket."""
 
@@ -50,7 +54,7 @@ class _Connection:
         self._is_ready = self._said_ready = False
         self._closed = asyncio.Event()
         client.on_connect = lambda _client, _data, _flags, code, _properties: self._answered(code)
-        client.on_subscribe = lambda *_: setattr(self, "_is_ready", True)
+        client.on_subscribe = lambda _client, _data, _id, codes, _properties: self._subscribed(codes)
         client.on_message = lambda _client, _data, packet: self._heard.append(packet)
         client.on_socket_close = lambda *_: self._forget_socket()
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -83,6 +87,13 @@ class _Connection:
             self._error = _Refused(str(code)) if code.value in _NOT_AUTHORISED else ConnectionError(str(code))
         else:
             self._client.subscribe([(topic, 0) for topic in self._topics])
+
+    def _subscribed(self, codes: list[ReasonCode]) -> None:
+        if refused := [topic for topic, code in zip(self._topics, codes, strict=False) if code.is_failure]:
+            self._error = _Forbidden(refused[0])
+            self._client.disconnect()
+        else:
+            self._is_ready = True
 
     def _read(self) -> None:
         """All that is waiting, before timers make more work: a node that is behind must slow down, not speed up."""
@@ -143,6 +154,7 @@ class Link:
     def send(self, message: Message) -> None:
         """Never waits. While the link is down the message is lost, as it would be on the way."""
         if self._connection is None:
+            self._dropped["link down"] += 1
             return
         topic, payload = wire.topic_of(message), wire.encode(message)
         if len(payload) > MAX_MESSAGE_BYTES:
@@ -159,13 +171,23 @@ class Link:
             try:
                 await self._connect(deliver, changed)
             except ssl.SSLCertVerificationError as error:
-                cause = f"its certificate is not trusted ({error.verify_message}); give --ca-file"
+                mend = (
+                    f"it does not check out against {self._address.ca_file}"
+                    if self._address.ca_file
+                    else "give --ca-file"
+                )
+                cause = f"its certificate is not trusted ({error.verify_message}); {mend}"
                 raise ToofError(f"{self._address}: {cause}") from None
             except OSError as error:
                 if self._connection:
                     self._connection, pause_s, refusals = None, FIRST_RECONNECT_S, 0
                     changed(False)
                 refusals += isinstance(error, _Refused)
+                if refusals > _REFUSALS and isinstance(error, _Forbidden):
+                    user = self._address.login()[0]
+                    raise ToofError(
+                        f"{self._address} does not let {user!r} read {error}; is it the right login?"
+                    ) from None
                 if refusals > _REFUSALS:
                     raise ToofError(f"{self._address} refuses {self._address.describe_login()}") from None
                 _outage.warn("link", f"waiting for {self._address}: {error}", after_s=3)
@@ -181,7 +203,10 @@ class Link:
         if self._will:
             client.will_set(*self._will)
         if address.tls:
-            client.tls_set_context(ssl.create_default_context(cafile=address.ca_file))
+            context = ssl.create_default_context(cafile=address.ca_file)
+            if address.ca_file:  # Python 3.13 would refuse a private authority made by Mosquitto's own recipe.
+                context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+            client.tls_set_context(context)
         await asyncio.to_thread(client.connect, address.host, address.port, KEEPALIVE_S)
         if client.socket() is None:
             raise ConnectionError("the connection was closed at once")

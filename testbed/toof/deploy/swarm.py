@@ -59,6 +59,7 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
         "monitor": monitor,
         "task-node": service("task-node --journal /data --wait 60", ["task-node"], data="journal"),
     }
+    services["broker"]["ulimits"] = {"nofile": 8192}  # A connection for each node; the default may be 1,024.
     for name, hosted in helper_services(scenario, containers).items():
         services[name] = service("helper " + " ".join(f"--name={each}" for each in hosted), hosted)
     stack = {
