@@ -14,8 +14,9 @@ def first_failure(**settings):
     return next((seed, text) for seed in range(100) if (text := fault_sim.try_seed(seed, **settings)[1]))
 
 
-def test_seeded_schedules_heal_drain_and_pass_the_audit():
-    seen, failures = fault_sim.try_seeds(range(300))
+@pytest.mark.parametrize("count", [120, pytest.param(1000, marks=pytest.mark.long)])
+def test_seeded_schedules_heal_drain_and_pass_the_audit(count):
+    seen, failures = fault_sim.try_seeds(range(count))
     assert not failures, failures[0]
     assert {
         "done",

@@ -78,10 +78,10 @@ def foreign(path):
 SPOILT = [(newer, "format 99, but this release reads format 2 and older"), (cut_short, "damaged"), (foreign, "damaged")]
 
 
-@pytest.mark.parametrize(("mark_unreproducible", "message"), SPOILT)
-def test_a_spoilt_record_is_refused_and_left_untouched(sound, mark_unreproducible, message):
+@pytest.mark.parametrize(("damage", "message"), SPOILT)
+def test_a_spoilt_record_is_refused_and_left_untouched(sound, damage, message):
     path = Path(shutil.copytree(sound, "run"), "run.sqlite")
-    mark_unreproducible(path)
+    damage(path)
     before = path.read_bytes()
     assert message in cli("check", "run", code=2).stderr
     with pytest.raises(toof.InputError, match=message):
@@ -99,10 +99,10 @@ def begin_run(folder, scenario, testbed, name):
     return found
 
 
-@pytest.mark.parametrize(("mark_unreproducible", "message"), SPOILT)
-def test_a_spoilt_journal_is_refused_and_left_untouched(tmp_path, mark_unreproducible, message):
+@pytest.mark.parametrize(("damage", "message"), SPOILT)
+def test_a_spoilt_journal_is_refused_and_left_untouched(tmp_path, damage, message):
     begin_run(tmp_path, "demo", "a", "first")
-    mark_unreproducible(path := tmp_path / "first.journal")
+    damage(path := tmp_path / "first.journal")
     before = path.read_bytes()
     with pytest.raises(toof.InputError, match=message):
         begin_run(tmp_path, "demo", "a", "second")
