@@ -47,7 +47,9 @@ class Fuzzed(CalmWorld):
 
     def __init__(self, kind, field):
         still = {"cqi": 9, "load": 0, "position": [1, 1], "extras": {"x": 1}}
-        super().__init__(clock="lockstep" if kind in LOCKSTEP else "real", rate=4, policy="fastest", defaults=still)
+        clock = "lockstep" if kind in LOCKSTEP else "real"
+        # With an end, since a lockstep run that needs no helper takes no time on this clock.
+        super().__init__(clock=clock, rate=4, tasks=300, policy="fastest", defaults=still)
         self.kind, self.field, self.values, self.fields, self.delivered = kind, field, list(ODD), {}, 0
         for number in range(20):
             injection = Injection(cqi=3, preferences=[1, 1, 1, 1, 1], duration_s=9)
