@@ -6,7 +6,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -154,35 +154,46 @@ def test_an_edited_policy_is_run_again():
 
 
 def test_a_dask_cluster_gives_identical_results():
-    address, dask = f"tcp://127.0.0.1:{free_port()}", [sys.executable, "-m", "dask"]
-    flags = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with (
-        running(*dask, "scheduler", "--port", address.rpartition(":")[2], *flags),
-        running(*dask, "worker", address, "--nthreads", 2, "--no-nanny", *flags),
+        dask_scheduler() as (_, address),
+        running(*DASK, "worker", address, "--nthreads", 2, "--no-nanny", *DASK_FLAGS),
     ):
         work = {"policies": ["toof", EXAMPLE], "seeds": 3, "tasks": 100}
         assert toof.compare(scheduler=address, **work) == toof.compare(**work)
 
 
-def test_an_empty_dask_cluster_and_a_lost_scheduler_get_plain_messages(monkeypatch):
+DASK = [sys.executable, "-m", "dask"]
+DASK_FLAGS = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextmanager
+def dask_scheduler():
+    port = free_port()
+    with running(*DASK, "scheduler", "--port", port, *DASK_FLAGS) as scheduler:
+        wait_for(lambda: answers("127.0.0.1", port))
+        yield scheduler, f"tcp://127.0.0.1:{port}"
+
+
+def test_an_empty_dask_cluster_gets_a_plain_message(monkeypatch):
     monkeypatch.setattr(pools, "_WORKERS_WITHIN_S", 1)
-    address, dask = f"tcp://127.0.0.1:{free_port()}", [sys.executable, "-m", "dask"]
-    flags = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with running(*dask, "scheduler", "--port", address.rpartition(":")[2], *flags) as scheduler:
-        wait_for(lambda: answers("127.0.0.1", int(address.rpartition(":")[2])))
-        with pytest.raises(toof.ToofError, match="has no workers"):
-            toof.compare(scheduler=address, seeds=1)
+    with dask_scheduler() as (_, address), pytest.raises(toof.ToofError, match="has no workers"):
+        toof.compare(scheduler=address, seeds=1)
+
+
+@pytest.mark.long
+def test_a_lost_dask_scheduler_gets_a_plain_message():
+    with dask_scheduler() as (scheduler, address):
         policy = own_policy("open('begun', 'w'); __import__('time').sleep(1); return 0")
         command = ["compare", "--policies", policy, "--scheduler", address]
         with (
-            running(*dask, "worker", address, "--no-nanny", *flags) as worker,
+            running(*DASK, "worker", address, "--no-nanny", *DASK_FLAGS) as worker,
             running(*TOOF, *command, stderr=subprocess.PIPE, text=True) as process,
         ):
             wait_for(lambda: Path("begun").exists())
             scheduler.kill()
             errors = process.communicate(timeout=120)[1]
             worker.kill()
-    assert (process.returncode, "Traceback" in errors) == (1, False)
+    assert (process.returncode, "Traceback" in errors) == (1, False), errors
     assert "was lost; the runs that had finished are kept" in errors
 
 

@@ -1,5 +1,6 @@
 """Where a comparison's runs are done: in new processes on this machine, or on a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -8,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
@@ -78,18 +79,24 @@ def on_dask(runs: Runs[Key], scheduler: str) -> Results[Key]:
             empty = ToofError(f"the Dask cluster at {scheduler} has no workers; start one: dask worker {scheduler}")
             raise (empty if client.status == "running" else lost) from None
 
+    was_disabled = logging.root.manager.disable
+    logging.disable()  # Dask would log a traceback for each run that a lost scheduler takes with it.
     try:
         check()
         yield from _gather(client.get_executor(pure=False), runs, check)
     except KilledWorker:
         raise ToofError(f"a run keeps killing its Dask worker; {_KEPT}") from None
     except Exception as error:
-        if isinstance(error, ToofError) or client.status == "running":
+        # The client may cancel its work a moment before it admits that it has lost the scheduler.
+        if isinstance(error, ToofError) or (
+            client.status == "running" and not isinstance(error, CancelledError | OSError)
+        ):
             raise
         raise lost from None
     finally:
         with suppress(Exception):
             client.close(timeout=2)
+        logging.disable(was_disabled)
 
 
 def _gather(pool: Executor, runs: Runs[Key], check: Callable[[], None]) -> Results[Key]:
