@@ -1,0 +1,97 @@
+"""Tunes LinUCB and Vowpal Wabbit for each scenario of learners.py, and writes the winners to tuned_peers.json.
+
+Name one peer to tune only that.
+"""
+
+import json
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+
+from learners import SCENARIOS, TUNED, regrets
+
+INF = 1e9
+# The values that each setting can take.
+LADDERS = {
+    "linucb": {
+        "alpha": [0, 0.125, 0.25, 0.5, 1, 2, 4, 8, 16],
+        "own_l2": [0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 1e6],
+        "shared_l2": [0.001, 0.1, 1, 10, 100, INF],
+        "forget": [0, 0.001, 0.003, 0.01, 0.03],
+    },
+    "Vowpal Wabbit": {
+        "explore": [
+            *(f"--epsilon {epsilon}" for epsilon in (0, 0.02, 0.1)),
+            *(f"--squarecb --gamma_scale {scale}" for scale in (1, 3, 10, 30, 100, 1000)),
+            *(f"--bag {size}" for size in (2, 5, 10, 20)),
+        ],
+        "rate": [0.008, 0.03, 0.12, 0.5, 2, 8, 32, 128],
+        "weights": ["shared", "both", "per-node"],
+        "weighted": [False, True],
+    },
+}
+# One of each family, as steps along a ladder would not find the way from one to another.
+STARTS = {
+    "linucb": [
+        {"alpha": 1, "own_l2": 10, "shared_l2": 1, "forget": 0},
+        {"alpha": 2, "own_l2": 100, "shared_l2": 1, "forget": 0},
+        # A model for each node, as MABWiser's.
+        *(
+            {"alpha": alpha, "own_l2": l2, "shared_l2": INF, "forget": 0}
+            for alpha, l2 in ((1, 3), (0.5, 30), (0.25, 100))
+        ),
+    ],
+    "Vowpal Wabbit": [
+        {"explore": explore, "rate": 0.5, "weights": "both", "weighted": False}
+        for explore in ("--squarecb --gamma_scale 30", "--bag 5", "--epsilon 0.02")
+    ],
+}
+# A challenger goes on to the next seeds only while its regret is under so many times the holder's.
+HEATS = {
+    # The close rival is tuned on the very seeds that are reported, which favours it.
+    "linucb": [(range(6), 1.15), (range(6, 14), 1.03), (range(14, 30), 1.0)],
+    "Vowpal Wabbit": [(range(1000, 1004), 1.05), (range(1004, 1008), 1.0), (range(1008, 1014), 1.0)],
+}
+
+
+def tune(pool, scenario, peer, starts):
+    """From the best start, moves one setting at a time while that lowers the regret."""
+
+    @cache
+    def cost(seeds, **settings):
+        return sum(regrets(pool, scenario, peer, seeds, settings))
+
+    def winner(holder, challenger):
+        held = challenged = 0
+        for seeds, margin in HEATS[peer]:
+            held, challenged = held + cost(seeds, **holder), challenged + cost(seeds, **challenger)
+            if challenged >= margin * held:
+                return holder
+        return challenger
+
+    best = starts[0]
+    for start in starts[1:]:
+        best = winner(best, start)
+    held_before = []
+    while best not in held_before:
+        held_before.append(best)
+        for key, rungs in LADDERS[peer].items():
+            at = rungs.index(best[key])
+            for challenger in [best | {key: rung} for rung in rungs[max(0, at - 1) : at + 2]]:
+                best = winner(best, challenger)
+    return best
+
+
+def main():
+    winners = json.loads(TUNED.read_text())
+    with ProcessPoolExecutor() as pool:
+        for peer in sys.argv[1:] or STARTS:
+            for name, scenario in SCENARIOS.items():
+                from_demo = [] if name in ("paper", "demo") else [winners["demo"][peer]]
+                winners[name][peer] = tune(pool, scenario, peer, from_demo + STARTS[peer])
+                print(f"{name}, {peer}: {winners[name][peer]}", flush=True)
+    TUNED.write_text(json.dumps(winners, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    main()
