@@ -47,6 +47,20 @@ def test_compress(tmp_path):
     assert lzma.decompress(Path("data.bin.xz").read_bytes()) == data
 
 
+def test_following_the_decisions_with_aiomqtt(tmp_path):
+    with Up(tmp_path, write_scenario(tmp_path, helpers=1, rate=10)) as up:
+        up.until(lambda s: s["tasks"])
+        with running(
+            sys.executable, EXAMPLES / "follow.py", env=up.login("operator"), stdout=subprocess.PIPE
+        ) as follow:
+            lines = [follow.stdout.readline().decode().strip() for _ in range(40)]
+        up.stop()
+    rows = exported(up.out)
+    decisions = {f"task {row['task']} goes to {row['node']}" for row in rows if row["offers"] == "1"}
+    bits = {f"task {row['task']}: {'happy' if row['happy'] == '1' else 'unhappy'}" for row in rows}
+    assert min(len(decisions.intersection(lines)), len(bits.intersection(lines))) >= 10
+
+
 def test_a_helper_with_none_of_our_code_gets_work(tmp_path):
     source = (EXAMPLES / "paho_helper.py").read_text()
     assert len(source.splitlines()) < 100
