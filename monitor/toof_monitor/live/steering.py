@@ -1,9 +1,10 @@
-"""Requests to nodes: each is repeated until it is confirmed, and one that fails changes nothing."""
+"""Requests to nodes. Each is repeated until it is confirmed, and one that fails says just which nodes it changed."""
 
 import asyncio
 import secrets
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 from toof_monitor.live.node import MonitorNode
 from toof_shared.errors import suggest
@@ -16,9 +17,31 @@ from toof_shared.protocol.timings import GIVE_UP_ON_REQUEST_S, REPEAT_REQUEST_S
 class Refusal(Exception):
     """A request that was not carried out, with the HTTP status that says why."""
 
-    def __init__(self, status: int, text: str) -> None:
+    def __init__(self, status: int, text: str, **nodes: list[str]) -> None:
         super().__init__(text)
-        self.status = status
+        self.status, self.nodes = status, nodes
+
+
+class _Answers(NamedTuple):
+    """What each of several nodes made of a request."""
+
+    confirmed: list[str]
+    refused: dict[str, str]  # With the reason.
+    silent: list[str]
+
+    def refusal(self, aftermath: str, *, changed: list[str], unknown: list[str]) -> Refusal:
+        """`changed` are the nodes that it has surely changed, and `unknown` those that it may have."""
+        cause = next(iter(self.refused.values()), "") or _silence(self.silent)
+        return Refusal(409 if self.refused else 504, f"{cause}; {aftermath}", changed=changed, unknown=unknown)
+
+
+def _silence(nodes: list[str]) -> str:
+    verb = "is silent: it" if len(nodes) == 1 else "are silent: they"
+    return f"{_names(nodes)} {verb} did not confirm within {GIVE_UP_ON_REQUEST_S:g} s"
+
+
+def _names(nodes: list[str]) -> str:
+    return ", ".join(nodes[:10]) + f" and {len(nodes) - 10} more" * (len(nodes) > 10)
 
 
 def new_id() -> str:
@@ -35,26 +58,32 @@ class Steering:
         monitor.on_confirm = self._confirmed
 
     async def inject(self, pattern: str, injection: Injection) -> tuple[str, list[str]]:
+        """If one node fails, it is taken back from the others."""
         id_, nodes = new_id(), self._targets(pattern)
-        try:
-            await self._ask_all([Inject(node, id_, injection) for node in nodes])
-        except Refusal:
-            # Also undoes it on a node that was paused, and reads both messages when it wakes.
-            for node in nodes:
-                self._send(Reset(node, new_id(), id_))
-            raise
-        return id_, nodes
+        asked = await self._ask_all([Inject(node, id_, injection) for node in nodes])
+        if asked.confirmed == nodes:
+            return id_, nodes
+        for node in asked.silent:  # One that was paused reads both messages when it wakes.
+            self._send(Reset(node, new_id(), id_))
+        undone = await self._ask_all([Reset(node, new_id(), id_) for node in asked.confirmed])
+        changed, unknown = asked.confirmed if injection.burst else [], [*asked.silent, *undone.silent]
+        aftermath = [f"it was taken back from {_names(undone.confirmed)}"] if undone.confirmed else []
+        if changed:
+            aftermath.append(f"the burst has arrived at {_names(changed)}")
+        if unknown:
+            aftermath.append(f"it may be in force on {_names(unknown)}, which `toof status` will show")
+        raise asked.refusal("; ".join(aftermath) or "no node was changed", changed=changed, unknown=unknown)
 
     async def reset(self, pattern: str | None) -> list[str]:
         """With no pattern, every node that has an injection and can be reached."""
         nodes = self._holders(None) if pattern is None else self._targets(pattern)
-        await self._ask_all([Reset(node, new_id()) for node in nodes])
+        await self._reset(nodes, None)
         return nodes
 
     async def cancel(self, id_: str) -> list[str]:
         if not (nodes := self._holders(id_)):
             raise Refusal(404, f"no injection {id_!r:.80} is active")
-        await self._ask_all([Reset(node, new_id(), id_) for node in nodes])
+        await self._reset(nodes, id_)
         return nodes
 
     async def control(self, request: Control) -> None:
@@ -72,12 +101,27 @@ class Steering:
                     return answer.result()
         finally:
             self._waiting.pop((node, request.id), None)
-        raise Refusal(504, f"{node} is silent: it did not confirm within {GIVE_UP_ON_REQUEST_S:g} s")
+        raise Refusal(504, _silence([node]))
 
-    async def _ask_all(self, requests: Sequence[Inject | Reset]) -> None:
-        for answer in await asyncio.gather(*(self.ask(r.node, r) for r in requests), return_exceptions=True):
-            if answer:
-                raise Refusal(409, answer) if isinstance(answer, str) else answer
+    async def _reset(self, nodes: list[str], injection: str | None) -> None:
+        asked = await self._ask_all([Reset(node, new_id(), injection) for node in nodes])
+        if asked.confirmed != nodes:
+            aftermath = f"only {_names(asked.confirmed)} confirmed" if asked.confirmed else "no node confirmed"
+            raise asked.refusal(aftermath, changed=asked.confirmed, unknown=asked.silent)
+
+    async def _ask_all(self, requests: Sequence[Inject | Reset]) -> _Answers:
+        answers = _Answers(confirmed=[], refused={}, silent=[])
+        errors = await asyncio.gather(*(self.ask(each.node, each) for each in requests), return_exceptions=True)
+        for request, error in zip(requests, errors, strict=True):
+            if isinstance(error, Refusal):
+                answers.silent.append(request.node)
+            elif isinstance(error, BaseException):
+                raise error
+            elif error:
+                answers.refused[request.node] = error
+            else:
+                answers.confirmed.append(request.node)
+        return answers
 
     def _confirmed(self, confirm: Confirm) -> None:
         answer = self._waiting.get((confirm.node, confirm.id))

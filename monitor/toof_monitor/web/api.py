@@ -46,7 +46,7 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
 
     @app.exception_handler(Refusal)
     async def refused(_: Request, refusal: Refusal) -> JSONResponse:
-        return JSONResponse({"detail": str(refusal)}, refusal.status)
+        return JSONResponse({"detail": str(refusal), **refusal.nodes}, refusal.status)
 
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
