@@ -3,6 +3,7 @@
 
 x-environment: &environment
   TOOF_BROKER: mqtt://broker:1883
+  TOOF_MAX_PACKET_BYTES: "6292480"
   TOOF_SCENARIO: ${TOOF_SCENARIO:-demo}
   TOOF_SEED: ${TOOF_SEED:-}
   TOOF_POLICY: ${TOOF_POLICY:-}
@@ -14,8 +15,10 @@ x-node: &node
   restart: on-failure:10
   cap_drop: [ALL]
   stop_grace_period: 8s
-  healthcheck: {test: [CMD, test, -f, /tmp/healthy], interval: 5s, start_period: 60s}
-  depends_on: {broker: &healthy {condition: service_healthy}}
+  # Seldom, as each check costs Docker more than a second of a helper's work. Engine 25 and later are quicker at the start.
+  healthcheck: {test: [CMD, test, -f, /tmp/healthy], interval: 30s, start_period: 60s}
+  # Services may start in any order. This is for stopping: the task node drains first, and the broker goes last.
+  depends_on: [broker]
 
 x-build: &build
   context: "."
@@ -34,7 +37,7 @@ services:
     image: ${COMPOSE_PROJECT_NAME:-toof}-broker
     build: {<<: *build, target: broker}
     command: toof broker --mosquitto --host 0.0.0.0 --spare 64
-    depends_on: {}
+    depends_on: []
     ulimits: {nofile: 8192}  # A connection for each node; Docker's default may be 1,024.
     ports: ["127.0.0.1:${TOOF_BROKER_PORT:-}:1883"]
     volumes:
@@ -68,16 +71,16 @@ services:
     <<: *node
     command: toof task-node --journal /data --testbed /testbed/id --wait 20
     depends_on:
-      monitor: *healthy
-      helper-1: *healthy
-      helper-2: *healthy
-      helper-3: *healthy
-      helper-4: *healthy
-      helper-5: *healthy
-      helper-6: *healthy
-      helper-7: *healthy
-      helper-8: *healthy
-      helper-9: *healthy
+      - monitor
+      - helper-1
+      - helper-2
+      - helper-3
+      - helper-4
+      - helper-5
+      - helper-6
+      - helper-7
+      - helper-8
+      - helper-9
     volumes: [*work, testbed:/testbed, journal:/data, key-task-node:/credentials/task-node:ro]
 
   helper-1:
@@ -129,6 +132,7 @@ services:
   helper:
     <<: *node
     command: toof helper --spare
+    depends_on: {broker: {condition: service_healthy}}  # By then it has made the spare accounts.
     deploy: {replicas: 0}
     volumes: [*work, spare-keys:/credentials:ro]
 

@@ -118,7 +118,8 @@ class World:
         self.journal, self.record = KeptJournal(), Record(None)
         self.nodes, self.wakes, self.cut, self.paused = {}, {}, set(), {}
         self.now, self.events, self.order = 0.0, [], count()
-        self.bits_sent, self.contexts = {}, {}
+        self.bits_sent = set()  # A node that has dropped its queue judges a repeated offer anew, so one may have both.
+        self.contexts = {}
         self.replayed = set()  # Entries that a restarted task node read, and so did not decide anew.
         for name in self.names:
             begin_s = rng.uniform(0, 1)
@@ -206,7 +207,7 @@ class World:
         for message in messages:
             for said in message.said if isinstance(message, Step) else [message]:
                 if isinstance(said, Bit | Result) and said.happy is not None:
-                    self.bits_sent[said.task, said.attempt] = said.happy
+                    self.bits_sent.add((said.task, said.attempt, said.happy))
             for name in self.hearers(message):
                 if self.cut & {sender, name, BROKER} or (stormy and rng.random() < self.loss):
                     continue
@@ -285,7 +286,7 @@ class World:
                     fresh(offer.policy).observe(observed(arrivals[entry.task], offer, happy, entry))
             elif isinstance(entry, LearnedBit):
                 offer = offers[entry.task, entry.attempt]
-                assert offer.node == "local" or self.bits_sent[entry.task, entry.attempt] == entry.happy
+                assert offer.node == "local" or (entry.task, entry.attempt, entry.happy) in self.bits_sent
                 out[entry.task] = offer, entry.happy
                 fresh(offer.policy).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
         for name in {offer.policy for offer in offers.values()}:

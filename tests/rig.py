@@ -182,6 +182,19 @@ def broker(kind, folder, scenario="demo"):
 
 
 @contextmanager
+def plain_mosquitto(*settings):
+    """Someone else's broker, open to all on loopback. Yields its port."""
+    if not mosquitto.find():
+        pytest.skip("Mosquitto is not installed")
+    port = free_port()
+    lines = [f"listener {port} 127.0.0.1", "allow_anonymous true", "set_tcp_nodelay true", "user root", *settings]
+    Path("mosquitto.conf").write_text("\n".join(lines) + "\n")
+    with running(mosquitto.find(), "-c", "mosquitto.conf"):
+        wait_for(lambda: answers("127.0.0.1", port))
+        yield port
+
+
+@contextmanager
 def mqtt_client(port, keys, account, *topics):
     """A plain client, subscribed. What it receives gathers in `heard`."""
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)

@@ -2,15 +2,16 @@
 
 import json
 import os
+import socket
+import ssl
 import subprocess
 from pathlib import Path
 
 import paho.mqtt.client as mqtt
 import pytest
 
-from rig import BROKERS, broker, mqtt_client, running, toof, wait_for, write_scenario
-from toof_broker import mosquitto
-from toof_shared.runtime.ports import answers, free_port
+from rig import BROKERS, broker, mqtt_client, plain_mosquitto, toof, wait_for, write_scenario
+from toof_shared.runtime.address import BrokerAddress
 
 
 @pytest.fixture(scope="module", params=BROKERS)
@@ -91,27 +92,41 @@ def test_a_wrong_password_is_reported_and_not_shown(served):
     assert "hunter2" not in errors
 
 
-def test_tls_with_a_ca_file(tmp_path):
-    if not mosquitto.find():
-        pytest.skip("Mosquitto is not installed")
-    request = "req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out ca.pem -subj /CN=test"
-    subprocess.run(["openssl", *request.split(), "-addext", "subjectAltName=IP:127.0.0.1"], check=True)
-    port = free_port()
-    Path("tls.conf").write_text(
-        f"listener {port} 127.0.0.1\ncertfile ca.pem\nkeyfile key.pem\nallow_anonymous true\nuser root\n"
-    )
-    command = [
-        "up",
-        write_scenario(tmp_path, helpers=1, tasks=20),
-        "--port",
-        0,
-        "--broker",
-        f"mqtts://127.0.0.1:{port}",
-    ]
-    with running(mosquitto.find(), "-c", "tls.conf"):
-        wait_for(lambda: answers("127.0.0.1", port))
-        assert "its certificate is not trusted" in toof(*command, code=1).stderr
-        assert json.loads(toof(*command, "--ca-file", "ca.pem", "--json").stdout)["outcomes"] == {"done": 20}
+@pytest.fixture
+def tls_port():
+    """As in mosquitto-tls(7): the authority states no key usage, which a strict check demands."""
+    Path("server.ext").write_text("subjectAltName=IP:127.0.0.1")
+    for command in (
+        "req -x509 -newkey rsa:2048 -nodes -extensions v3_ca -keyout ca.key -out ca.pem -subj /CN=authority",
+        "req -newkey rsa:2048 -nodes -keyout server.key -out server.csr -subj /CN=broker",
+        "x509 -req -in server.csr -CA ca.pem -CAkey ca.key -CAcreateserial -extfile server.ext -out server.pem",
+    ):
+        subprocess.run(["openssl", *command.split()], check=True, capture_output=True)
+    with plain_mosquitto("certfile server.pem", "keyfile server.key") as port:
+        yield port
+
+
+def test_tls_with_a_ca_file(tmp_path, tls_port):
+    command = ["up", write_scenario(tmp_path, helpers=1, tasks=20), "--port", 0]
+    command += ["--broker", f"mqtts://127.0.0.1:{tls_port}"]
+    assert "its certificate is not trusted" in toof(*command, code=1).stderr
+    assert json.loads(toof(*command, "--ca-file", "ca.pem", "--json").stdout)["outcomes"] == {"done": 20}
+
+
+def test_a_given_authority_is_trusted_under_the_defaults_of_python_3_13(tls_port, monkeypatch):
+    def strict_context(usual=ssl.create_default_context, **options):
+        context = usual(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    def shake_hands(context):
+        with socket.create_connection(("127.0.0.1", tls_port)) as plain:
+            context.wrap_socket(plain, server_hostname="127.0.0.1").close()
+
+    monkeypatch.setattr(ssl, "create_default_context", strict_context)
+    with pytest.raises(ssl.SSLCertVerificationError):
+        shake_hands(strict_context(cafile="ca.pem"))
+    shake_hands(BrokerAddress.parse("mqtts://127.0.0.1", Path("ca.pem")).tls_context())
 
 
 def test_a_helper_with_anothers_login_says_so(tmp_path):

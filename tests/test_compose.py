@@ -11,6 +11,7 @@ import pytest
 from compose_rig import Compose, docker
 from kills import kill_each_in_turn
 from rig import ROOT, TOOF, Monitored, running, toof, wait_for
+from windows import like_windows
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -37,6 +38,7 @@ def test_containers_are_unprivileged_and_publish_on_loopback_only(testbed):
     assert {container["State"]["Health"]["Status"] for container in containers} == {"healthy"}
     ports = [port for c in containers for ports in c["NetworkSettings"]["Ports"].values() for port in ports or ()]
     assert [port["HostIp"] for port in ports] == ["127.0.0.1"] * 2
+    assert testbed("exec", "-T", "broker", "sh", "-c", "ulimit -n") == "8192\n"
     assert not [mount for c in containers for mount in c["Mounts"] if "docker.sock" in mount["Source"]]
 
 
@@ -51,8 +53,9 @@ def test_overloading_the_favourite_moves_work_away(testbed):
 
 
 @pytest.mark.parametrize("fault", ["pause", "kill", "disconnect"])
-def test_chaos_takes_a_helper_away_until_ctrl_c(testbed, fault):
-    with running(*TOOF, "chaos", fault, "helper-3", env=testbed.env, stdout=subprocess.PIPE, text=True) as chaos:
+def test_chaos_takes_a_helper_away_until_ctrl_c(testbed, fault, tmp_path):
+    environment = testbed.env | like_windows(tmp_path)  # The command is for the host, which may be one.
+    with running(*TOOF, "chaos", fault, "helper-3", env=environment, stdout=subprocess.PIPE, text=True) as chaos:
         assert chaos.stdout.readline() == f"helper-3: {fault} until Ctrl-C\n"
         state = testbed.until(lambda s: not s["nodes"]["helper-3"]["online"])
         assert sum(node["online"] for node in state["nodes"].values()) == 9

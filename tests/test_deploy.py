@@ -7,6 +7,11 @@ def test_the_checked_in_file_is_the_generated_one():
     assert toof("compose", "demo", cwd=ROOT).stdout == (ROOT / "docker-compose.yml").read_text(), "run `toof compose`"
 
 
+def test_images_have_a_name_where_the_project_has_none():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    assert {service["image"].rpartition("-")[0] for service in services.values()} == {"${COMPOSE_PROJECT_NAME:-toof}"}
+
+
 def test_any_names_and_any_number_of_helpers(tmp_path):
     scenario = write_scenario(tmp_path, helpers=0, nodes={"on": {}, "12": {}, "helper": {}})
     services = yaml.safe_load(toof("compose", scenario).stdout)["services"]

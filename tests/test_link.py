@@ -7,12 +7,12 @@ from collections import Counter
 from rig import broker, mqtt_client, wait_for
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Reset
-from toof_shared.runtime import link
+from toof_shared.runtime import connection, link
 from toof_shared.runtime.address import BrokerAddress
 
 
 def test_a_node_that_is_behind_reads_all_that_waits_before_it_makes_more_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(link, "_READING_S", 600)  # The test's outcome must not rest on the machine's speed.
+    monkeypatch.setattr(connection, "_READING_S", 600)  # The test's outcome must not rest on the machine's speed.
     keys, topic = tmp_path / "keys", wire.topic(Reset, "helper-1")
     sent = [Reset("helper-1", f"r{number}") for number in range(50)]
 
@@ -35,9 +35,9 @@ def test_a_node_that_is_behind_reads_all_that_waits_before_it_makes_more_work(tm
         assert asyncio.run(fall_behind(port, operator)) == (sent, {0})
 
 
-def waiting_in(connection):
+def waiting_in(open_socket):
     try:
-        return connection.recv(1 << 16, socket.MSG_PEEK)
+        return open_socket.recv(1 << 16, socket.MSG_PEEK)
     except BlockingIOError:
         return b""
 

@@ -153,6 +153,14 @@ def test_the_record_is_whole_though_the_monitor_was_behind_at_the_end(tmp_path):
     toof("check", up.out)
 
 
+def test_a_users_module_is_not_carried_into_the_services(tmp_path):
+    """The launcher runs it to check it. Forks would all share its state, such as a generator's."""
+    source = "import os\nRUN_BY = os.getpid()\ndef judge(facts):\n    return RUN_BY == os.getpid()\n"
+    (tmp_path / "own.py").write_text(source)
+    scenario = write_scenario(tmp_path, helpers=1, tasks=10, policy="round-robin", feedback="own.py:judge")
+    assert json.loads(toof("up", scenario, "--port", 0, "--json").stdout)["happy_rate"] == 1
+
+
 def test_a_run_is_named_as_its_folder_is(tmp_path):
     toof("up", write_scenario(tmp_path, helpers=0), "--tasks", 3, "--port", 0)
     (folder,) = (tmp_path / "runs").iterdir()

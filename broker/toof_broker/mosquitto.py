@@ -10,7 +10,7 @@ from pathlib import Path
 from toof_broker.access import rights
 from toof_broker.accounts import write_private
 from toof_shared.errors import InputError
-from toof_shared.limits import MAX_MESSAGE_BYTES
+from toof_shared.limits import MAX_PACKET_BYTES
 
 _ITERATIONS = 101  # Mosquitto's own default; these passwords are random, so stretching adds nothing.
 
@@ -37,7 +37,7 @@ def configure(work: Path, accounts: dict[str, str], host: str, port: int) -> lis
         f"password_file {work / 'passwords'}",
         f"acl_file {work / 'acl'}",
         "set_tcp_nodelay true",
-        f"max_packet_size {MAX_MESSAGE_BYTES + 1024}",
+        f"max_packet_size {MAX_PACKET_BYTES}",
         "persistence false",
         "log_type error",
         "log_type warning",

@@ -1,5 +1,6 @@
 """Runs a broker, and reloads it when an account is added or removed."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -33,7 +34,9 @@ def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int,
     shutil.rmtree(work, ignore_errors=True)
     work.mkdir(mode=0o700)
     accounts = read_accounts(folder)
-    broker = subprocess.Popen(KINDS[kind](work, accounts, host, port), stdin=subprocess.DEVNULL)
+    # On one thread nats-server spends far less on waking others, and still outruns the task node.
+    environment = {"GOMAXPROCS": "1", **os.environ}
+    broker = subprocess.Popen(KINDS[kind](work, accounts, host, port), stdin=subprocess.DEVNULL, env=environment)
     try:
         while broker.poll() is None and not answers(host, port) and not stop.wait(0.02):
             pass
@@ -49,7 +52,7 @@ def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int,
         (folder / LOADED).unlink(missing_ok=True)
         broker.kill()
         broker.wait()
-        log = (work / "log").read_text()[-500:] if (work / "log").exists() else ""
+        log = (work / "log").read_text(encoding="utf-8", errors="replace")[-500:] if (work / "log").exists() else ""
         shutil.rmtree(work, ignore_errors=True)
     if stop.is_set():
         return

@@ -20,6 +20,7 @@ class Injections:
         events = [
             _applied(f"event-{index}", event.injection(), event.at)
             for index, event in scenario.node_events()
+            # A bare burst from before the node joined must not even show in its reports.
             if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
         ]
         self._coming = deque(sorted(events, key=lambda event: event.start_s))

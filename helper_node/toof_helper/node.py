@@ -17,6 +17,7 @@ from toof_shared.protocol.messages import (
     Message,
     Offer,
     Reset,
+    Result,
     Slot,
     Status,
     Step,
@@ -74,6 +75,11 @@ class HelperNode:
             self._report_at = now + HEARTBEAT_S
             out.insert(0, self.core.report())  # First, so that the referee knows a model before it is used.
         return out
+
+    def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
+        if isinstance(message, Result) and message.payload:
+            return [replace(message, payload=b"", error=f"its result cannot pass: {cause}")]
+        return []
 
     def wake_at(self) -> float:
         if self.core.needs_report:

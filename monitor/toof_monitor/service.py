@@ -14,6 +14,7 @@ from toof_monitor.record.runs import open_record
 from toof_monitor.web.api import make_app
 from toof_monitor.web.guard import Access, guard
 from toof_shared.protocol import wire
+from toof_shared.protocol.timings import MONITOR_REST_S
 from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.link import Link
 from toof_shared.runtime.ports import listen
@@ -28,8 +29,9 @@ class _Server(uvicorn.Server):
 
 async def serve(address: BrokerAddress, host: str, port: int, access: Access, out: Path | None, runs: Path) -> None:
     socket = listen(host, port, "the monitor")
-    monitor = MonitorNode(partial(open_record, out=out, runs=runs))
-    link = Link(address.as_account("monitor"), [wire.topic(kind) for kind in HEARS], monitor.dropped)
+    monitor = MonitorNode(partial(open_record, out=out, runs=runs), records_earlier_runs=out is None)
+    topics = [wire.topic(kind) for kind in HEARS]
+    link = Link(address.as_account("monitor"), topics, monitor.dropped, rest_s=MONITOR_REST_S)
     service = Service(monitor, link, monitor.dropped)
     app = make_app(monitor, Steering(monitor, link.send), lambda: link.connected)
     server = _Server(

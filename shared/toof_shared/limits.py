@@ -1,6 +1,8 @@
 """Every bound on size and number. docs/protocol.md and docs/deployment.md state them."""
 
 MAX_MESSAGE_BYTES = 6 << 20
+MAX_PACKET_BYTES = MAX_MESSAGE_BYTES + 1024  # With its topic and header: what our own brokers take.
+SMALLEST_PACKET_LIMIT = 4096  # Any broker is taken to carry this much.
 MAX_PAYLOAD_BYTES = 4 << 20  # A third larger as base64, so one fits in a message with room to spare.
 MAX_REQUEST_BYTES = 6 << 20
 MAX_NODES = 2000

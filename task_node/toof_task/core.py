@@ -77,6 +77,12 @@ class TaskCore:
         self._retries = Retries()
         self.change(Change.END, now)
 
+    def fail(self, task: int, why: str, now: float) -> None:
+        """Ends a task that no other offer could save."""
+        self.now = max(now, self.now)
+        if task in self.ledger.open:
+            self._end_task(Outcome(self.now, task, "failed", why))
+
     def set_rate(self, rate: float, now: float) -> None:
         """Tasks come at this rate from now on."""
         if rate != self.ledger.rate:

@@ -1,7 +1,9 @@
 """The task node's journal: numbered entries on disk, written before anything that follows from them is sent."""
 
 import json
+import sqlite3
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,19 +24,25 @@ FORMAT = store.Format(
 
 
 class Journal:
-    """Entries numbered from 1, and beside them a few named values. With no path it is kept in memory."""
+    """Entries numbered from 1, and beside them a few named values. With no path it is kept in memory.
+
+    A file is opened for writing only at the first change, so one that is refused on reading stays as it was.
+    """
 
     def __init__(self, path: Path | None, run: str) -> None:
         self.path, self.run = path, run
-        self._db = store.open_to_write(path, FORMAT)
+        self._is_writing = path is None or not path.exists() or store.is_blank(path)
+        self._db = (
+            store.open_to_read(path, FORMAT) if path and not self._is_writing else store.open_to_write(path, FORMAT)
+        )
         self._codec = wire.adapter(Entry)
         with store.guarded(path):
             self.last: int = self._db.execute("SELECT coalesce(max(seq), 0) FROM entries").fetchone()[0]
 
     def append(self, entries: Sequence[Entry]) -> None:
         rows = [(seq, self._codec.dump_json(entry)) for seq, entry in enumerate(entries, self.last + 1)]
-        with store.guarded(self.path), self._db:
-            self._db.executemany("INSERT INTO entries VALUES (?, ?)", rows)
+        with self._changing() as db:
+            db.executemany("INSERT INTO entries VALUES (?, ?)", rows)
         self.last += len(rows)
 
     def read(self, first: int, max_bytes: float = float("inf")) -> Iterator[tuple[int, Entry]]:
@@ -66,18 +74,30 @@ class Journal:
             raise self.damaged(f"its {key} cannot be read") from None
 
     def put(self, key: str, value: Any) -> None:
-        with store.guarded(self.path), self._db:
-            self._db.execute("REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
+        with self._changing() as db:
+            db.execute("REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
 
     def trim(self, before: int) -> None:
         """The last entry always stays, to carry the numbering."""
-        with store.guarded(self.path), self._db:
-            self._db.execute("DELETE FROM entries WHERE seq < ?", (min(before, self.last),))
+        with self._changing() as db:
+            db.execute("DELETE FROM entries WHERE seq < ?", (min(before, self.last),))
 
     def close(self, *, delete: bool = False) -> None:
-        store.close_written(self._db)
+        if self._is_writing:
+            store.close_written(self._db)
+        else:
+            self._db.close()
         if delete and self.path:
-            self.path.unlink()
+            store.delete(self.path)
 
     def damaged(self, how: str) -> InputError:
         return InputError(f"{self.path}: the journal is damaged ({how}); it was left as it is")
+
+    @contextmanager
+    def _changing(self) -> Iterator[sqlite3.Connection]:
+        """One transaction."""
+        if not self._is_writing:
+            self._db.close()
+            self._db, self._is_writing = store.open_to_write(self.path, FORMAT), True
+        with store.guarded(self.path), self._db:
+            yield self._db

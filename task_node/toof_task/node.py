@@ -2,12 +2,16 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import timings
 from toof_shared.protocol.entries import Start
 from toof_shared.protocol.messages import (
+    TOO_LARGE,
+    Batch,
     Beacon,
     BeaconState,
     Bit,
@@ -16,6 +20,7 @@ from toof_shared.protocol.messages import (
     Cursor,
     Evict,
     Message,
+    Offer,
     Result,
     Status,
     Step,
@@ -33,11 +38,12 @@ from toof_task.rate_meter import RateMeter
 from toof_task.resume import recover
 from toof_task.rival import RivalWatch
 from toof_task.run_state import Change, RunState
-from toof_task.shipper import Shipper
+from toof_task.shipper import Misfit, Shipper
 
 HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor)
 NAME = "task-node"
 
+_UNRECORDED_REPEATS = round(timings.UNRECORDED_S / timings.REPEAT_REQUEST_S)
 _ON_THE_BEACON: dict[RunState, BeaconState] = {
     RunState.STARTING: "starting",
     RunState.CALLED_OFF: "starting",
@@ -63,6 +69,7 @@ class TaskNode:
         version: str,
         wait_s: float,
         earlier: Sequence[Journal] = (),
+        max_packet_bytes: int | None = None,
         warn: Callable[[str, str], None] = lambda _kind, _text: None,
     ) -> None:
         """`epoch_s` is the calendar time at `now`; `earlier` are past runs that the monitor may not have in full."""
@@ -72,7 +79,7 @@ class TaskNode:
         recover(ledger, journal)
         self.dropped: Counter[str] = Counter()
         self.core = TaskCore(scenario, journal.run, ledger, dropped=self.dropped)
-        self.shippers = {each.run: Shipper(each) for each in (journal, *earlier)}
+        self.shippers = {each.run: Shipper(each, max_packet_bytes) for each in (journal, *earlier)}
         self._journal, self._boot, self._version, self._warn = journal, boot, version, warn
         self._born_at, self._epoch_s = now, epoch_s - now
         self._roster = Roster()
@@ -82,7 +89,7 @@ class TaskNode:
         self._clock: RealClock | LockstepClock | None = None  # From the run's start on.
         self._wait_s = min(wait_s, timings.REJOIN_S) if journal.last else wait_s
         self._start_by = self._drain_by = self._expected_by = math.inf
-        self._beacon_at = self._snapshot_at = now
+        self._wake_at = self._beacon_at = self._snapshot_at = now
 
     def handle(self, message: Message, now: float) -> list[Message]:
         self._excuse_absence(now)
@@ -90,9 +97,12 @@ class TaskNode:
         if isinstance(message, Status):
             out = self._observe(message, now)
         elif isinstance(message, Bit | Result | Step) and self._clock:
+            if isinstance(message, Result) and self.core.ledger.tickets:
+                self.shippers[self.core.run].hurry(now)
             self._clock.hear(message, now)
         elif isinstance(message, Cursor) and message.run in self.shippers:
-            self.shippers[message.run].take(message, now)
+            with self._shipping(message.run) as shipper:
+                shipper.take(message, now)
         elif isinstance(message, Control):
             out = self._control(message, now)
         elif isinstance(message, Submit):
@@ -101,8 +111,9 @@ class TaskNode:
             self._rival.hear(message, now)
         else:
             self.dropped["stale"] += 1
-        self._write()
-        self._expected_by = max(now, self.wake_at())
+        if out:  # Otherwise nothing follows from the entries yet, so they can go with the next ones.
+            self._write()
+        self._plan(now)
         return out
 
     def tick(self, now: float) -> list[Message]:
@@ -114,21 +125,37 @@ class TaskNode:
             if now >= self._drain_by:
                 self.core.abandon("the run was stopped first", self._run_time(now))
             out += self._clock.tick(now)
-            self._write()
         if now >= self._beacon_at:
             out = self.announce(now) + out  # First, so that helpers know of the run before its first offer.
+        if out or now >= min(self.shippers[self.core.run].wake_at, self._snapshot_at):
+            self._write()
         for shipper in self.shippers.values():
             out += shipper.tick(now)
+        if (shipper := self.shippers[self.core.run]).repeats == _UNRECORDED_REPEATS:
+            shipper.repeats += 1  # So that it is said once.
+            self._warn(
+                "unrecorded",
+                f"nothing has been recorded for {timings.UNRECORDED_S:g} s, and the journal keeps it for later: the "
+                "monitor is away, or the broker drops large messages (see --max-packet-bytes)",
+            )
         if now >= self._snapshot_at:
             self._snapshot(now)
-        self._expected_by = max(now, self.wake_at())
+        self._plan(now)
         return out
 
+    def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
+        if isinstance(message, Offer):
+            self.core.fail(message.task, f"{TOO_LARGE}: {cause}", self._run_time(now))
+        elif isinstance(message, Batch) and message.run in self.shippers:
+            with self._shipping(message.run) as shipper:
+                shipper.too_large(message, cause, now)
+        elif isinstance(message, TaskNodeState) and message.weights:
+            return [replace(message, weights={})]
+        self._plan(now)
+        return []
+
     def wake_at(self) -> float:
-        wake_at = min(self._beacon_at, self._clock.wake_at() if self._clock else math.inf)
-        for shipper in self.shippers.values():
-            wake_at = min(wake_at, shipper.wake_at)
-        return wake_at
+        return self._wake_at
 
     def stop(self, now: float) -> list[Message]:
         """Makes no more tasks, and gives those under way a few seconds."""
@@ -139,7 +166,9 @@ class TaskNode:
     def is_finished(self, now: float) -> bool:
         """True once the monitor has all of an ended run, or a stop has waited long enough for that."""
         if self.core.state is RunState.ENDED:
-            return self.shippers[self.core.run].is_done or now >= self._drain_by + timings.HAND_OVER_S
+            awaited = [each for run, each in self.shippers.items() if run == self.core.run or each.is_answered]
+            is_recorded = all(each.is_done for each in awaited) and not self.core.entries
+            return is_recorded or now >= self._drain_by + timings.HAND_OVER_S
         return self.core.state is RunState.CALLED_OFF
 
     def announce(self, now: float) -> list[Message]:
@@ -181,6 +210,25 @@ class TaskNode:
         )
         return [beacon, state]
 
+    @contextmanager
+    def _shipping(self, run: str) -> Iterator[Shipper]:
+        """An earlier run that cannot be recorded is set aside, so that it never stops this one."""
+        shipper = self.shippers[run]
+        try:
+            yield shipper
+        except Misfit as error:
+            if run == self.core.run:
+                raise
+            del self.shippers[run]
+            self._warn(f"misfit {run}", f"going on without an earlier run: {error}")
+
+    def _plan(self, now: float) -> None:
+        """Works out when it next has work."""
+        wake_at = min(self._beacon_at, self._clock.wake_at() if self._clock else math.inf)
+        for shipper in self.shippers.values():
+            wake_at = min(wake_at, shipper.wake_at)
+        self._wake_at, self._expected_by = wake_at, max(now, wake_at)
+
     def _excuse_absence(self, now: float) -> None:
         """While its policy was retraining or its process was paused it heard no one, which is no helper's fault."""
         if (late_s := now - self._expected_by) > timings.LATE_S:
@@ -219,9 +267,14 @@ class TaskNode:
 
     def _may_start(self, now: float) -> bool:
         self._start_by = min(self._start_by, now + self._wait_s)
-        if self._rival.is_near(now):
+        shipper = self.shippers[self.core.run]
+        if self._rival.is_near(now) or shipper.misfit_since < math.inf:
             return False
-        return now >= self._start_by or self._roster.alive(now).keys() >= set(self.core.scenario.node_names())
+        if now >= self._start_by:
+            return True
+        if self._journal.last and not shipper.is_answered:
+            return False  # The journal stays as it is until the monitor has had its chance to refuse it.
+        return self._roster.alive(now).keys() >= set(self.core.scenario.node_names())
 
     def _start(self, now: float) -> None:
         core, restarted = self.core, self._journal.last > 0

@@ -2,37 +2,54 @@
 
 import hashlib
 import json
+import logging
 from pathlib import Path
 
+from toof_shared.errors import InputError
 from toof_shared.model.scenario import Scenario
 from toof_task.journal import Journal
 from toof_task.ledger import Ledger
 
+_RECORDED = "recorded"  # The last entry of an ended run that the monitor has stored.
+
 
 def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) -> tuple[Journal, list[Journal]]:
-    """The journal to write to, and those of earlier runs, each closed off with an outcome for every task.
+    """The journal to write to, and those of earlier runs that are still to be recorded, each with its tasks ended.
 
     `testbed` identifies this start of the whole testbed. Where it is empty, a run goes on until it is stopped.
     """
     identity = [testbed, hashlib.sha256(json.dumps(scenario.resolved(), sort_keys=True).encode()).hexdigest()]
     current, earlier = None, []
-    for path in sorted(folder.glob("*.journal")):
-        journal = Journal(path, path.stem)
-        if not journal.last:
+    for journal in [Journal(path, path.stem) for path in sorted(folder.glob("*.journal"))]:
+        is_ours = journal.get("identity") == identity
+        if not journal.last or (journal.get(_RECORDED) == journal.last and not (is_ours and testbed)):
             journal.close(delete=True)
             continue
-        ledger = Ledger(scenario, None)
-        recover(ledger, journal)
-        if journal.get("identity") == identity and (testbed or not ledger.ended):
+        try:
+            ledger = _read_whole(journal, scenario)
+        except InputError as error:
+            journal.close()
+            if is_ours:
+                raise
+            logging.getLogger("toof").warning("going on without an earlier run: %s", error)
+            continue
+        if is_ours and (testbed or not ledger.ended):
             current = journal
-        else:
+            continue
+        if not ledger.ended:
             journal.append(ledger.closing_entries(ledger.time_s, "a new run began first"))
-            journal.put("identity", None)
-            earlier.append(journal)
+        if journal.get("identity") and testbed:
+            journal.put("identity", None)  # Or going back to its scenario would take it up again.
+        earlier.append(journal)
     if current is None:
         current = Journal(folder / f"{new_run}.journal", new_run)
         current.put("identity", identity)
     return current, earlier
+
+
+def note_recorded(journal: Journal) -> None:
+    """The monitor has all of it, so no later task node ships it again."""
+    journal.put(_RECORDED, journal.last)
 
 
 def recover(ledger: Ledger, journal: Journal) -> None:
@@ -41,3 +58,11 @@ def recover(ledger: Ledger, journal: Journal) -> None:
         ledger.recover(journal.get("snapshot"), journal.read)
     except (LookupError, TypeError, AssertionError) as error:
         raise journal.damaged(f"its entries do not fit together: {error!r}") from None
+
+
+def _read_whole(journal: Journal, scenario: Scenario) -> Ledger:
+    """Raises if any of it is damaged, also a part that only the monitor would ask for."""
+    for _ in journal.read(journal.first()):
+        pass
+    recover(ledger := Ledger(scenario, None), journal)
+    return ledger

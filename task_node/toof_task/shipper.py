@@ -1,25 +1,35 @@
 """Sends a journal to the monitor, a batch at a time, from wherever the monitor says it stands."""
 
 import math
+from dataclasses import replace
 
 from toof_shared.errors import ToofError
+from toof_shared.protocol.entries import Arrival, Entry, Outcome
 from toof_shared.protocol.messages import Batch, Cursor, Message
-from toof_shared.protocol.timings import GATHER_BATCH_S, MISFIT_CURSOR_S, REPEAT_REQUEST_S
+from toof_shared.protocol.timings import GATHER_BATCH_S, HURRIED_BATCH_S, MISFIT_CURSOR_S, REPEAT_REQUEST_S
 from toof_task.journal import Journal
 
 _BATCH_BYTES = 256 << 10
 
 
+class Misfit(ToofError):
+    """The monitor's record and the journal cannot be joined."""
+
+
 class Shipper:
     """Keeps one batch on its way, and repeats it until a cursor answers."""
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, max_packet_bytes: int | None = None) -> None:
         self.journal = journal
         self.stored = 1
         self.wake_at = 0.0
+        self.is_answered = False  # Whether a monitor has said where it stands, and that fits.
+        self.misfit_since = math.inf
+        self.repeats = 0  # Of the batch on its way.
         self._next = journal.last + 1  # An empty batch asks the monitor where it stands.
-        self._misfit_since = math.inf
-        self._more = True  # Whether the last batch left entries behind.
+        self._more = True  # Whether the next batch is to follow the last at once.
+        self._batch_bytes = min(_BATCH_BYTES, (max_packet_bytes or math.inf) * 0.9)
+        self._stand_ins: dict[int, Entry] = {}  # For an entry that the broker cannot carry.
 
     @property
     def is_done(self) -> bool:
@@ -27,27 +37,51 @@ class Shipper:
 
     def take(self, cursor: Cursor, now: float) -> None:
         """Notes where the monitor stands."""
+        self.repeats = 0
         if cursor.next > self.journal.last + 1 or cursor.next < self.journal.first():
-            self._misfit_since = min(self._misfit_since, now)
-            if now - self._misfit_since < MISFIT_CURSOR_S:
+            self.misfit_since = min(self.misfit_since, now)
+            if now - self.misfit_since < MISFIT_CURSOR_S:
                 return
-            raise ToofError(
+            raise Misfit(
                 f"the monitor's record of run {cursor.run} does not fit the journal: it wants entry {cursor.next}, "
                 f"and {self.journal.path} holds {self.journal.first()} to {self.journal.last}. "
-                "Give the monitor its record back, or move the journal away to begin a new run"
+                "Give the monitor its record back, or move the journal away"
             )
-        self._misfit_since = math.inf
+        self.is_answered, self.misfit_since = True, math.inf
         self.stored = max(self.stored, min(cursor.stored, cursor.next))
         if cursor.next != self._next:
             self._next = cursor.next
             self.wake_at = now if self._more else now + GATHER_BATCH_S
+
+    def hurry(self, now: float) -> None:
+        """The journal has news that someone is waiting for."""
+        self._more = True
+        if not self.repeats:
+            self.wake_at = min(self.wake_at, now + HURRIED_BATCH_S)
 
     def tick(self, now: float) -> list[Message]:
         """The next batch, if one is due."""
         if now < self.wake_at:
             return []
         self._next = max(self._next, self.journal.first())
-        entries = [entry for _, entry in self.journal.read(self._next, _BATCH_BYTES)]
+        entries = [self._to_ship(seq, entry) for seq, entry in self.journal.read(self._next, self._batch_bytes)]
         self._more = not entries or self._next + len(entries) <= self.journal.last
         self.wake_at = now + (REPEAT_REQUEST_S if entries else GATHER_BATCH_S)
+        self.repeats += bool(entries)
         return [] if self.is_done else [Batch(self.journal.run, self._next, entries)]
+
+    def too_large(self, batch: Batch, cause: str, now: float) -> None:
+        """The broker cannot carry this batch. A result that cannot pass even alone fails its task."""
+        entry, self.wake_at = batch.entries[0], now
+        if len(batch.entries) > 1:
+            self._batch_bytes = self._batch_bytes // 2
+        elif isinstance(entry, Outcome) and entry.payload:
+            reason = f"its result cannot pass: {cause}"
+            self._stand_ins[batch.first] = replace(entry, outcome="failed", reason=reason, latency_s=None, payload=b"")
+        else:
+            raise Misfit(f"run {batch.run} cannot be recorded, as its {entry.kind} entry cannot pass: {cause}")
+
+    def _to_ship(self, seq: int, entry: Entry) -> Entry:
+        if isinstance(entry, Arrival) and entry.payload:
+            return replace(entry, payload=b"")  # The record keeps only results.
+        return self._stand_ins.get(seq, entry)

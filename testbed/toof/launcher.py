@@ -8,16 +8,19 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from toof import run_folder
 from toof.supervisor import Child
+from toof_broker import embedded
 from toof_broker.accounts import ensure_secret
 from toof_monitor.record.reading import read_summary
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import FILE
 from toof_shared.errors import InputError, ToofError, warn
+from toof_shared.limits import MAX_PACKET_BYTES
 from toof_shared.model import cautions
 from toof_shared.model.scenario import Scenario
 from toof_shared.runtime.address import BrokerAddress, credentials_folder
@@ -28,7 +31,8 @@ from toof_task.policies import saving
 log = logging.getLogger("toof")
 
 _OWN_PROCESS_UP_TO = 16  # Helpers; past this they share processes.
-_POLL_S = 0.05
+_POLL_S = 0.05  # While it starts and stops.
+_WATCH_S = 0.2
 
 
 class Launcher:
@@ -59,7 +63,7 @@ class Launcher:
                 time.sleep(_POLL_S)
             on_ready(f"http://127.0.0.1:{self._port}", self._out)
             while self._is_running():
-                time.sleep(_POLL_S)
+                time.sleep(_WATCH_S)
         finally:
             self._stop()
             summary = self._tidy(resolved)
@@ -74,6 +78,7 @@ class Launcher:
             saving.check_target(self._save_to)
         listen("127.0.0.1", self._port, "the monitor").close()
         if self._broker is None:
+            embedded.program()
             listen("127.0.0.1", broker_port, "the broker").close()
         elif not answers(self._broker.host, self._broker.port):
             raise ToofError(f"{self._broker} does not answer; is it running?")
@@ -83,24 +88,28 @@ class Launcher:
         if address is None:
             port = broker_port or free_port()
             self._credentials = credentials_folder(port)
-            address = BrokerAddress("127.0.0.1", port, credentials=self._credentials)
-        # Small matrices gain nothing from BLAS threads, and a dozen processes would each start a pool.
-        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, **address.environment()}
+            address = BrokerAddress("127.0.0.1", port, credentials=self._credentials, max_packet_bytes=MAX_PACKET_BYTES)
+        environment = {**os.environ, **address.environment()}
         environment |= {"TOOF_SEED": "", "TOOF_POLICY": ""}  # The resolved scenario has the last word.
 
-        def start(name: str, *arguments: str) -> None:
-            self._children[name] = Child(name, list(arguments), environment)
+        # A user's code has been run here, to check it. Where it runs for real, it gets a new interpreter.
+        own_code = self._scenario.plugins()
+        has_own_feedback = any(name != self._scenario.policy.name for name in own_code)
+
+        def start(name: str, *arguments: str, may_fork: bool = True) -> None:
+            self._children[name] = Child(name, list(arguments), environment, may_fork=may_fork)
 
         if self._broker is None:
             start("broker", "broker", scenario, "--port", str(address.port))
         journal = self._out / run_folder.JOURNAL
         ensure_secret(journal / "testbed")
         start("monitor", "monitor", "--out", str(self._out), "--host", "127.0.0.1", "--port", str(self._port))
+        import_module("toof_helper.service")  # Once for all the helpers, while the monitor does its own imports.
         names = self._scenario.helper_names()
         processes = processes or (len(names) if len(names) <= _OWN_PROCESS_UP_TO else min(os.cpu_count() or 2, 8))
         for group in filter(None, (names[first::processes] for first in range(processes))):
             label = group[0] if len(group) == 1 else f"the process of {group[0]} and {len(group) - 1} more"
-            start(label, "helper", scenario, *(f"--name={name}" for name in group))
+            start(label, "helper", scenario, *(f"--name={name}" for name in group), may_fork=not has_own_feedback)
         start(
             "task-node",
             "task-node",
@@ -114,6 +123,7 @@ class Launcher:
             "--run-id",
             self._run_id,
             *([f"--save-policy={self._save_to}"] if self._save_to else []),
+            may_fork=not own_code,
         )
 
     def _is_running(self) -> bool:

@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import suppress
 
+from toof.forking import Fork, can_fork
 from toof_shared.errors import ToofError
 
 ALREADY_WARNED = "TOOF_WARNED"  # Of what the scenario shows, so that a dozen children need not.
@@ -18,14 +19,22 @@ _QUICK_DEATHS = 5
 
 
 class Child:
-    """One `toof` service, in a process group of its own so that Ctrl-C reaches only the launcher."""
+    """One `toof` service, in a process group of its own so that Ctrl-C reaches only the launcher.
 
-    def __init__(self, name: str, arguments: list[str], environment: dict[str, str]) -> None:
+    With `may_fork` its first start shares this process's imports. A restart is always a new interpreter.
+    """
+
+    def __init__(self, name: str, arguments: list[str], environment: dict[str, str], *, may_fork: bool = False) -> None:
         self.name = name
         self._command = [sys.executable, "-P", "-m", "toof", *arguments]
         self._environment = {**environment, _LIFELINE: "1", ALREADY_WARNED: "1"}
         self._quick_deaths = 0
-        self._start()
+        self._started = time.monotonic()
+        self._process = (
+            Fork(arguments, self._environment, title=" ".join(self._command))
+            if may_fork and can_fork()
+            else self._spawn()
+        )
 
     def poll(self) -> int | None:
         return self._process.poll()
@@ -36,7 +45,7 @@ class Child:
         if self._quick_deaths >= _QUICK_DEATHS:
             raise ToofError(f"{self.name} cannot start: it died {_QUICK_DEATHS} times in a row")
         self.kill()
-        self._start()
+        self._started, self._process = time.monotonic(), self._spawn()
 
     def ask_to_stop(self) -> None:
         for number in (signal.SIGTERM, signal.SIGCONT):
@@ -50,12 +59,9 @@ class Child:
             self._process.wait()
             self._process.stdin.close()
 
-    def _start(self) -> None:
-        self._started = time.monotonic()
+    def _spawn(self) -> "subprocess.Popen[bytes]":
         # A child's output goes to standard error, which keeps standard output for the summary.
-        self._process = subprocess.Popen(
-            self._command, stdin=subprocess.PIPE, stdout=2, env=self._environment, process_group=0
-        )
+        return subprocess.Popen(self._command, stdin=subprocess.PIPE, stdout=2, env=self._environment, process_group=0)
 
 
 def hold_lifeline() -> None:

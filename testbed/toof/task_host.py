@@ -22,12 +22,15 @@ from toof_shared.runtime.link import Link
 from toof_shared.runtime.quiet_log import QuietLog
 from toof_shared.runtime.service import Service, on_stop_signal
 from toof_task.guarded_policy import save_policy
+from toof_task.journal import Journal
 from toof_task.node import HEARS, TaskNode
 from toof_task.policies import saving
-from toof_task.resume import open_journals
+from toof_task.resume import note_recorded, open_journals
 from toof_task.run_state import RunState
 
 log = logging.getLogger("toof")
+
+_WATCH_S = 0.25
 
 
 class TaskHost:
@@ -35,6 +38,7 @@ class TaskHost:
 
     def __init__(self, task: TaskNode, local: HelperNode) -> None:
         self.task, self.local = task, local
+        self._local_wake_at = local.wake_at()  # Kept, as most messages are not for it.
 
     def handle(self, message: Message, now: float) -> list[Message]:
         if isinstance(message, Inject | Reset):
@@ -44,11 +48,14 @@ class TaskHost:
         return self.from_task(self.task.handle(message, now), now)
 
     def tick(self, now: float) -> list[Message]:
-        out = self._from_local(self.local.tick(now), now) if self.local.wake_at() <= now else []
+        out = self._from_local(self.local.tick(now), now) if self._local_wake_at <= now else []
         return out + self.from_task(self.task.tick(now), now)
 
+    def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
+        return self.task.too_large(message, cause, now)
+
     def wake_at(self) -> float:
-        return min(self.task.wake_at(), self.local.wake_at())
+        return min(self.task.wake_at(), self._local_wake_at)
 
     def finish(self, job: Job, now: float) -> list[Message]:
         """A worker has done one of `local`'s jobs."""
@@ -66,6 +73,8 @@ class TaskHost:
         return out
 
     def _from_local(self, messages: list[Message], now: float) -> list[Message]:
+        """All that `local` does passes here."""
+        self._local_wake_at = self.local.wake_at()
         out: list[Message] = []
         for message in messages:
             if not isinstance(message, Bit | Result | Step):
@@ -105,17 +114,31 @@ async def serve(
             version=version("toof"),
             wait_s=wait_s,
             earlier=earlier,
+            max_packet_bytes=address.max_packet_bytes,
             warn=QuietLog().warn,
         )
         await _run(scenario, TaskHost(task, HelperNode(scenario, LOCAL, boot, now)), address)
         if save_to and task.core.state is RunState.ENDED:
             save_policy(task.learners[scenario.policy.name].inner, scenario, save_to)
-        for shipper in task.shippers.values():
-            shipper.journal.close(delete=shipper.is_done and shipper.journal is not journal)
-        if not task.shippers[journal.run].is_done:
+        _close_journals(task, [journal, *earlier])
+
+
+def _close_journals(task: TaskNode, journals: list[Journal]) -> None:
+    """This run's stays even when recorded: by it a restarted container knows that the run is over."""
+    for journal in journals:
+        is_recorded = journal.run in task.shippers and task.shippers[journal.run].is_done
+        if journal.run != task.core.run:
+            if not is_recorded:
+                log.warning("%s holds an earlier run, which a monitor without --out may yet record", journal.path)
+            journal.close(delete=is_recorded)
+            continue
+        if not is_recorded:
             log.warning(
                 "the monitor does not have the end of run %s; it will be recorded from the journal", journal.run
             )
+        elif task.core.state is RunState.ENDED:
+            note_recorded(journal)
+        journal.close()
 
 
 async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> None:
@@ -126,7 +149,7 @@ async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> No
 
     async def watch() -> None:
         while not task.is_finished(loop.time()):
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(_WATCH_S)
         service.call(lambda now: [*task.announce(now), host.local.farewell(lost=False)])
         service.stop()
 

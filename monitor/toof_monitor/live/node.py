@@ -11,7 +11,17 @@ from toof_shared.errors import InputError
 from toof_shared.limits import MAX_NODES
 from toof_shared.model.features import features_in_use
 from toof_shared.protocol.entries import Decision, Entry, Start
-from toof_shared.protocol.messages import Batch, Confirm, Cursor, Message, Report, Status, TaskNodeState
+from toof_shared.protocol.messages import (
+    TOO_LARGE,
+    Batch,
+    Confirm,
+    Cursor,
+    Message,
+    Report,
+    Status,
+    Submit,
+    TaskNodeState,
+)
 from toof_shared.protocol.roster import Roster
 from toof_shared.protocol.timings import COMMIT_S, REPEAT_REQUEST_S, SILENT_S
 
@@ -24,7 +34,8 @@ _OPEN_RUNS = 8
 class MonitorNode:
     """A `Node`, with a recorder for each run that it is hearing of."""
 
-    def __init__(self, open_record: Callable[[str], Record]) -> None:
+    def __init__(self, open_record: Callable[[str], Record], *, records_earlier_runs: bool = True) -> None:
+        """With one folder to record in, it must keep that for the run going on."""
         self.dropped: Counter[str] = Counter()
         self.roster = Roster()
         self.reports: dict[str, Report] = {}
@@ -33,6 +44,7 @@ class MonitorNode:
         self.on_confirm: Callable[[Confirm], None] = lambda _: None
         self.on_ticket: Callable[[str], None] = lambda _: None  # A user's task has ended.
         self._open_record = open_record
+        self._records_earlier_runs = records_earlier_runs
         self._recorders: dict[str, Recorder] = {}
         self._models: dict[str, dict[str, list[float]]] = {}
         self._misses: Counter[tuple[str, str]] = Counter()  # Batches held up for want of these weights.
@@ -73,6 +85,11 @@ class MonitorNode:
         if now >= self._commit_at:
             self._commit_at = now + COMMIT_S
             self.commit()
+        return []
+
+    def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
+        if isinstance(message, Submit):
+            self.on_confirm(Confirm("task-node", message.id, f"{TOO_LARGE}: {cause}"))
         return []
 
     def wake_at(self) -> float:
@@ -131,6 +148,9 @@ class MonitorNode:
         return self._recorders[run]
 
     def _take(self, batch: Batch) -> list[Message]:
+        is_current = self.task_node is not None and self.task_node.beacon.run == batch.run
+        if not (is_current or self._records_earlier_runs or batch.run in self._recorders):
+            return []
         try:
             recorder = self._recorder(batch.run)
         except InputError:  # For the run going on, `_hear_task_node` reports this and stops.

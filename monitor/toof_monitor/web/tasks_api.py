@@ -14,7 +14,7 @@ from toof_monitor.live.node import MonitorNode
 from toof_monitor.live.steering import Refusal, Steering, new_id
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.fields import BOUNDS
-from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Submit
+from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, TOO_LARGE, Submit
 
 Wait = Annotated[float, Query(ge=0, le=300, description="How long to wait for the outcome before answering 202.")]
 _BYTES = {"requestBody": {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}}
@@ -58,7 +58,8 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
         if not look_up(ticket):
             task = Submit(ticket, size_kb or max(1, len(payload)) / 1000, complexity, payload, deadline_s)
             if error := await steering.ask("task-node", task):
-                raise Refusal({BACKLOG_FULL: 429, NOT_RUNNING: 503}.get(error, 409), error)
+                statuses = {BACKLOG_FULL: 429, NOT_RUNNING: 503, TOO_LARGE: 413}
+                raise Refusal(statuses.get(error.partition(":")[0], 409), error)
         return await answer(ticket, wait_s)
 
     @app.get("/api/tasks/{id}")

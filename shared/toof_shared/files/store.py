@@ -3,11 +3,13 @@
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from toof_shared.errors import InputError, ToofError
+
+_READER_S = 60  # How long a writer with no write-ahead log waits for a reader.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,9 @@ def guarded(path: Path | None) -> Iterator[None]:
         yield
     except sqlite3.DatabaseError as error:
         name = getattr(error, "sqlite_errorname", "")
+        if name.startswith(("SQLITE_IOERR_SHM", "SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK", "SQLITE_PROTOCOL")):
+            cause = "SQLite cannot share memory or locks in that folder, as on some network drives, or it is full"
+            raise ToofError(f"{path}: {cause}; use a copy of the folder on a local disk ({error})") from None
         if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
             raise ToofError(f"{path}: cannot write: the disk is full or failing ({error})") from None
         if name.startswith(("SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")):
@@ -41,12 +46,14 @@ def guarded(path: Path | None) -> Iterator[None]:
 
 def open_to_read(path: Path, form: Format) -> sqlite3.Connection:
     # With no write-ahead log beside it, no one is writing; `immutable` then also works in a read-only folder.
-    mode = "mode=ro" if path.with_name(path.name + "-wal").exists() or _writable(path) else "immutable=1"
+    mode = "mode=ro" if _beside(path, "-wal").exists() or _writable(path) else "immutable=1"
     with guarded(path):
         # A CSV download moves between the server's threads, one at a time.
         db = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, check_same_thread=False)
         try:
             _check_format(db, path, form)
+            if _beside(path, "-journal").exists():
+                db = _private_copy(db)
             _show_as_current(db, form)
         except BaseException:
             db.close()
@@ -59,8 +66,7 @@ def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
     with guarded(path):
         if path and path.exists() and not is_blank(path):
             open_to_read(path, form).close()
-        db = sqlite3.connect(path or ":memory:")
-        db.execute("PRAGMA journal_mode = WAL")
+        db = _connect_to_write(path or ":memory:")
         db.execute("PRAGMA synchronous = NORMAL")
         if not db.execute("PRAGMA application_id").fetchone()[0]:
             db.executescript(
@@ -71,6 +77,40 @@ def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
             added = "".join(f"ALTER TABLE {t} ADD {name} DEFAULT {old};" for t, name, old in form.added_since(version))
             db.executescript(f"BEGIN; {added} PRAGMA user_version = {form.version}; COMMIT")
     return db
+
+
+def _connect_to_write(where: Path | str) -> sqlite3.Connection:
+    """With a write-ahead log, or with a rollback journal in a folder that cannot share memory, as the log needs."""
+    db = sqlite3.connect(where)
+    with suppress(sqlite3.OperationalError):  # If the cause is another, it comes up again below.
+        is_logged = db.execute("PRAGMA journal_mode = WAL").fetchone()[0] in ("wal", "memory")
+        db.execute("PRAGMA user_version")  # The first read is what maps the memory.
+        if is_logged:
+            return db
+    db.close()
+    with closing(sqlite3.connect(where)) as db:
+        db.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE")  # Alone, it needs none.
+    db = sqlite3.connect(where, timeout=_READER_S)
+    db.execute("PRAGMA journal_mode = TRUNCATE")  # Its file stays, by which readers know to be quick.
+    db.execute("PRAGMA cache_spill = OFF")  # Or a large transaction would lock readers out until its end.
+    return db
+
+
+def _private_copy(db: sqlite3.Connection) -> sqlite3.Connection:
+    """Without a write-ahead log a reader holds the writer up, so it reads a temporary copy."""
+    with closing(db):
+        db.backup(copy := sqlite3.connect("", check_same_thread=False))
+    return copy
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(path.name + ending)
+
+
+def delete(path: Path) -> None:
+    """Removes a closed file, with what SQLite keeps beside it."""
+    for ending in ("", "-wal", "-shm", "-journal"):
+        _beside(path, ending).unlink(missing_ok=True)
 
 
 def version_of(db: sqlite3.Connection) -> int:

@@ -235,6 +235,7 @@ class Submit:
 
 
 BACKLOG_FULL = "the backlog is full; try again shortly"
+TOO_LARGE = "the task cannot pass"  # The cause follows.
 NOT_RUNNING = "the run has not started yet, or has ended"
 
 
@@ -284,6 +285,9 @@ class Node(Protocol):
     def handle(self, message: Message, now: float) -> list[Message]: ...
 
     def tick(self, now: float) -> list[Message]: ...
+
+    def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
+        """The broker cannot carry a message that this node returned."""
 
     def wake_at(self) -> float:
         """When `tick` is next needed."""

@@ -23,8 +23,11 @@ GIVE_UP_ON_STEP_S = 10.0
 NEVER_S = 1e12  # The latest time that a message can hold.
 
 # The journal and the record.
-GATHER_BATCH_S = 0.1
+GATHER_BATCH_S = 0.2
+HURRIED_BATCH_S = 0.02  # When a user is waiting for a result.
 MISFIT_CURSOR_S = 10.0  # A stray or overtaken cursor would not go on that long.
+UNRECORDED_S = 10.0  # A batch that has gone unanswered for so long is worth a warning.
+MONITOR_REST_S = 0.05  # Between its readings. It stamps nothing with its own time, so no figure moves.
 SNAPSHOT_S = 5.0
 COMMIT_S = 1.0
 

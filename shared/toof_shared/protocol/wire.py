@@ -1,12 +1,12 @@
 """Topics, and messages as JSON."""
 
 import json
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from toof_shared.limits import MAX_MESSAGE_BYTES
+from toof_shared.limits import MAX_MESSAGE_BYTES, MAX_NODES
 from toof_shared.protocol import entries
 from toof_shared.protocol import messages as m
 
@@ -32,6 +32,7 @@ TOPICS: dict[type, str] = {
     m.Control: "run/control",
     m.Submit: "run/submit",
 }
+_LONGEST_NAME = 64
 _KINDS = {template: kind for kind, template in TOPICS.items()}
 # Other programs refer to the schemas by these names.
 _PUBLISHED_NAMES = {m.TaskNodeState.__name__: "Insight", entries.LearnedBit.__name__: "Lesson"}
@@ -74,9 +75,9 @@ def encode(message: m.Message) -> bytes:
     return adapter(kind).dump_json(message)
 
 
-def decode(where: str, payload: bytes) -> m.Message:
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise Unreadable("oversized", f"{len(payload)} bytes")
+@lru_cache(maxsize=4 * MAX_NODES)
+def _read_topic(where: str) -> tuple[type, str | None]:
+    """The kind of message that goes there, and the node that it names."""
     if not where.startswith(ROOT + "/"):
         raise Unreadable("wrong version", f"the topic is not under {ROOT}")
     parts = where.split("/")[2:]
@@ -84,15 +85,23 @@ def decode(where: str, payload: bytes) -> m.Message:
     if len(parts) == 3:
         node, parts[1] = parts[1], "{node}"
     kind = _KINDS.get("/".join(parts))
-    if kind is None:
+    if kind is None or len(node or "") > _LONGEST_NAME:
         raise Unreadable("malformed", "no such topic")
+    return kind, node
+
+
+def decode(where: str, payload: bytes) -> m.Message:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise Unreadable("oversized", f"{len(payload)} bytes")
+    kind, node = _read_topic(where)
     try:
         message: m.Message = adapter(kind).validate_json(payload, strict=True)
     except ValidationError as error:
         first = error.errors()[0]
         raise Unreadable("malformed", f"{'.'.join(map(str, first['loc'])):.80}: {first['msg']:.200}") from None
     # The broker checks who writes a topic, so the topic is what proves who is speaking.
-    speakers = [message, *message.said] if isinstance(message, m.Step) else [message]
-    if any(getattr(speaker, "node", None) != node for speaker in speakers):
+    if getattr(message, "node", None) != node or (
+        isinstance(message, m.Step) and any(said.node != node for said in message.said)
+    ):
         raise Unreadable("malformed", "`node` is not the node of the topic")
     return message

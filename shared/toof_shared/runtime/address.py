@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from toof_shared.errors import InputError
+from toof_shared.limits import MAX_PACKET_BYTES
 
 
 def is_loopback(host: str) -> bool:
@@ -32,9 +33,12 @@ class BrokerAddress:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     account: str = ""  # Whose password file to use.
+    max_packet_bytes: int | None = None  # The broker's limit, if it is known.
 
     @classmethod
-    def parse(cls, url: str, ca_file: Path | None = None, credentials: Path | None = None) -> "BrokerAddress":
+    def parse(
+        cls, url: str, ca_file: Path | None = None, credentials: Path | None = None, max_packet_bytes: int | None = None
+    ) -> "BrokerAddress":
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")
             tls = parts.scheme == "mqtts"
@@ -53,7 +57,16 @@ class BrokerAddress:
                 raise InputError(f"{ca_file}: not a readable CA file: {error.strerror}") from None
         username = unquote(parts.username) if parts.username else os.environ.get("TOOF_USERNAME")
         password = unquote(parts.password) if parts.password else os.environ.get("TOOF_PASSWORD")
-        return cls(parts.hostname, port, tls, ca_file, credentials, username or None, password or None)
+        return cls(
+            parts.hostname,
+            port,
+            tls=tls,
+            ca_file=ca_file,
+            credentials=credentials,
+            username=username or None,
+            password=password or None,
+            max_packet_bytes=max_packet_bytes and min(max_packet_bytes, MAX_PACKET_BYTES),
+        )
 
     def as_account(self, account: str) -> "BrokerAddress":
         return replace(self, account=account)
@@ -65,13 +78,19 @@ class BrokerAddress:
             local = credentials_folder(self.port)
             folder = local if (local / self.account).is_dir() else None
         if folder:
-            return self.account, (folder / self.account / "password").read_text().strip()
+            return self.account, (folder / self.account / "password").read_text(encoding="utf-8").strip()
         return self.username, self.password
+
+    def tls_context(self) -> ssl.SSLContext:
+        context = ssl.create_default_context(cafile=self.ca_file)
+        if self.ca_file:  # Python 3.13 would refuse a private authority made by Mosquitto's own recipe.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        return context
 
     def environment(self) -> dict[str, str]:
         """This address for a child process, whose command line anyone can read."""
-        values = {"BROKER": self.url, "CA_FILE": self.ca_file, "CREDENTIALS": self.credentials}
-        values |= {"USERNAME": self.username, "PASSWORD": self.password}
+        values: dict[str, object] = {"BROKER": self.url, "CA_FILE": self.ca_file, "CREDENTIALS": self.credentials}
+        values |= {"USERNAME": self.username, "PASSWORD": self.password, "MAX_PACKET_BYTES": self.max_packet_bytes}
         return {f"TOOF_{name}": str(value or "") for name, value in values.items()}
 
     def describe_login(self) -> str:

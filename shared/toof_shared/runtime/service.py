@@ -28,6 +28,7 @@ class Service:
         self._timer_at = math.inf
         self._ended: asyncio.Future[None] = self._loop.create_future()
         self.after_call: Callable[[], None] = lambda: None
+        link.on_too_large = lambda message, cause: self.call(lambda now: node.too_large(message, cause, now))
 
     async def run(self) -> None:
         """Returns after `stop`, or raises what the node raised."""

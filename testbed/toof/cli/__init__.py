@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from toof.cli import access, comparing, deploying, live, records, running, scenarios, services, traces
+from toof.cli.platforms import widen_output
 from toof_shared.errors import ToofError, ToofWarning
 
 _usual_format = warnings.formatwarning
@@ -54,11 +55,12 @@ def _format_warning(message: Warning | str, category: type[Warning], *place: Any
     return _usual_format(message, category, *place, **more)
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
+    widen_output()
     logging.basicConfig(format="toof: %(message)s", level=logging.WARNING)
     warnings.formatwarning = _format_warning
     try:
-        app(prog_name="toof")
+        app(arguments, prog_name="toof")
     except ToofError as error:
         print(f"toof: {error}", file=sys.stderr)
         sys.exit(error.exit_code)

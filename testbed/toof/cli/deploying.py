@@ -28,6 +28,6 @@ def compose(
     else:
         text = compose_file(scenario, out.resolve().parent if out else Path.cwd(), containers, context)
     if out:
-        out.write_text(text)
+        out.write_text(text, encoding="utf-8")
     else:
         print(text, end="")

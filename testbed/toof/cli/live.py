@@ -88,23 +88,27 @@ def chaos(
     ] = None,
 ) -> None:
     """Break a Compose testbed's container for a while. Run it on the host."""
+    import math
     import signal
-    import threading
+    import time
 
     from toof import chaos as faults
     from toof_shared.errors import InputError
     from toof_shared.model.fields import parse_duration
 
     try:
-        seconds = None if duration is None else min(parse_duration(duration), threading.TIMEOUT_MAX)
+        seconds = math.inf if duration is None else parse_duration(duration)
     except ValueError as error:
         raise InputError(f"--for: {error}, got {duration!r}") from None
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: stop.set())  # Not an exception, which could come before the undo is noted.
+    signals: list[int] = []
+    for name in {"SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"} & set(dir(signal)):
+        # Not an exception, which could come before the undo is noted.
+        signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
     with faults.fault(fault, service, project, cpus) as names:
-        print(f"{_names(names)}: {fault}", "until Ctrl-C" if seconds is None else f"for {seconds:g} s", flush=True)
-        stop.wait(seconds)
+        print(f"{_names(names)}: {fault}", "until Ctrl-C" if duration is None else f"for {seconds:g} s", flush=True)
+        until = time.monotonic() + seconds
+        while not signals and (left_s := until - time.monotonic()) > 0:
+            time.sleep(min(left_s, 0.1))  # On Windows, Ctrl-C cannot end a wait for an event.
     print(f"{_names(names)}: restored")
 
 

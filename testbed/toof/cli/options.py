@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from toof_shared.limits import SMALLEST_PACKET_LIMIT
+
 ScenarioArg = Annotated[
     str, Argument(metavar="[SCENARIO]", envvar="TOOF_SCENARIO", help="A built-in scenario's name, or a YAML file.")
 ]
@@ -29,5 +31,13 @@ RunDir = Annotated[Path, Argument(metavar="DIR", help="A run's folder.")]
 Broker = Annotated[str, Option(envvar="TOOF_BROKER", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")]
 CaFile = Annotated[Path | None, Option(envvar="TOOF_CA_FILE", help="The authority that signed an mqtts:// broker.")]
 Credentials = Annotated[Path | None, Option(envvar="TOOF_CREDENTIALS", help="A folder of ACCOUNT/password files.")]
+MaxPacket = Annotated[
+    int | None,
+    Option(
+        envvar="TOOF_MAX_PACKET_BYTES",
+        min=SMALLEST_PACKET_LIMIT,
+        help="Your broker's limit; by default it is tried out.",
+    ),
+]
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"

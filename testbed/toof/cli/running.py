@@ -1,5 +1,6 @@
 """Commands that run a scenario."""
 
+import os
 import sys
 from contextlib import closing, redirect_stdout
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Annotated
 from typer import Option
 
 from toof.cli import options as o
+from toof.cli.platforms import need_posix
 
 
 def up(
@@ -22,6 +24,7 @@ def up(
     port: o.Port = 8080,
     broker: Annotated[str | None, Option(metavar="URL", help="Use your own broker, not the embedded one.")] = None,
     ca_file: o.CaFile = None,
+    max_packet_bytes: o.MaxPacket = None,
     credentials: o.Credentials = None,
     broker_port: Annotated[int, Option(min=0, max=65535, help="The embedded broker's port; 0 is any free one.")] = 0,
     processes: Annotated[int, Option(min=0, help="Host the helpers in this many processes; 0 chooses.")] = 0,
@@ -30,6 +33,9 @@ def up(
     save_policy: o.SavePolicy = None,
 ) -> None:
     """Run the testbed as processes on this machine, until Ctrl-C or the last task."""
+    need_posix("up")
+    # Small matrices gain nothing from BLAS threads, and a dozen processes would each start a pool.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from toof import scenarios
     from toof.cli.display import print_summary
     from toof.launcher import Launcher
@@ -38,7 +44,7 @@ def up(
 
     overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
-    address = BrokerAddress.parse(broker, ca_file, credentials) if broker else None
+    address = BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes) if broker else None
 
     def ready(url: str, folder: Path) -> None:
         print(f"Monitor: {url}\nRecording to {folder}. Ctrl-C stops the run.", flush=True)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from toof.cli import options as o
+from toof.cli.platforms import need_posix
 from toof.supervisor import ALREADY_WARNED, hold_lifeline
 from toof_shared.errors import InputError, warn
 from toof_shared.runtime.health import set_healthy
@@ -30,9 +31,11 @@ def helper(
     ] = None,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
+    max_packet_bytes: o.MaxPacket = None,
     credentials: o.Credentials = None,
 ) -> None:
     """Run a helper. One that the scenario does not name gets the scenario's defaults."""
+    need_posix("helper")
     from toof_broker.accounts import claim_spare
     from toof_helper.service import serve
     from toof_shared.model.fields import check_helper_names
@@ -50,7 +53,7 @@ def helper(
             return _idle()
     chosen = _load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
     _check(chosen, name)
-    asyncio.run(serve(chosen, name, BrokerAddress.parse(broker, ca_file, credentials)))
+    asyncio.run(serve(chosen, name, BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes)))
 
 
 def task_node(
@@ -69,12 +72,14 @@ def task_node(
     wait: Annotated[float, Option(min=0, help="Seconds to wait for the scenario's helpers before starting.")] = 5,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
+    max_packet_bytes: o.MaxPacket = None,
     credentials: o.Credentials = None,
     start_from: o.StartFrom = None,
     frozen: o.Frozen = False,
     save_policy: o.SavePolicy = None,
 ) -> None:
     """Run the task node."""
+    need_posix("task-node")
     from toof import scenarios
     from toof.task_host import serve
     from toof_broker.accounts import ensure_secret
@@ -83,7 +88,7 @@ def task_node(
     _begin("task-node")
     overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
     chosen = _load(scenario, overrides | scenarios.training(start_from, frozen))
-    address = BrokerAddress.parse(broker, ca_file, credentials)
+    address = BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes)
     _check(chosen, ["local"])
     identity = ensure_secret(testbed) if testbed else ""
     asyncio.run(serve(chosen, address, journal, testbed=identity, wait_s=wait, run_id=run_id, save_to=save_policy))
@@ -106,9 +111,11 @@ def monitor(
     ] = None,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
+    max_packet_bytes: o.MaxPacket = None,
     credentials: o.Credentials = None,
 ) -> None:
     """Run the monitor. With TOOF_TOKEN set, every route but /healthz needs that token."""
+    need_posix("monitor")
     from toof.http import read_token
     from toof_monitor.service import serve
     from toof_monitor.web.guard import Access
@@ -118,7 +125,9 @@ def monitor(
     access = Access(host, read_token(), behind_loopback, allow_host or ())
     if announce:
         print(f"Monitor: {announce}", flush=True)
-    asyncio.run(serve(BrokerAddress.parse(broker, ca_file, credentials), host, port, access, out, runs))
+    asyncio.run(
+        serve(BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes), host, port, access, out, runs)
+    )
 
 
 def broker(
@@ -130,6 +139,7 @@ def broker(
     credentials: o.Credentials = None,
 ) -> None:
     """Run a broker, with an account for each service and each of the scenario's helpers."""
+    need_posix("broker")
     from toof_broker.service import serve
     from toof_shared.runtime.address import credentials_folder
 
@@ -170,7 +180,7 @@ def _check(scenario: "Scenario", nodes: list[str]) -> None:
 
 
 def _idle() -> None:
-    """Compose would not start the task node if a container that it waits for had exited."""
+    """`docker compose up --wait` would fail if a container had exited."""
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())

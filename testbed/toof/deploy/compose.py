@@ -9,6 +9,7 @@ from pathlib import Path
 from toof import scenarios
 from toof.deploy.layout import files_of, helper_services, literal
 from toof_shared.errors import InputError
+from toof_shared.limits import MAX_PACKET_BYTES
 
 _HELPER = """  {key}:
     <<: *node
@@ -28,15 +29,16 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
         path = Path(source).resolve()
         root = Path(os.path.commonpath([each.resolve().parent for each in (path, *files_of(scenario))]))
         root = folder if root.is_relative_to(folder) else root
-        chosen = json.dumps(literal(f"./{path.relative_to(root)}"))
+        chosen = json.dumps(literal(f"./{path.relative_to(root).as_posix()}"))
         work = json.dumps({"type": "bind", "source": _seen_from(folder, root), "target": "/work", "read_only": True})
     parts = {
         "scenario": chosen,
         "work": work,
+        "packet": str(MAX_PACKET_BYTES),
         "context": json.dumps(_seen_from(folder, _checkout(context) or folder)),
         "extra": next(name for name in ("helper", "extra", "extra.helper") if name not in services),
         "broker_keys": "".join(f"      - key-{name}:/credentials/{name}\n" for name in names),
-        "waits": "".join(f"      {_key(service)}: *healthy\n" for service in services),
+        "waits": "".join(f"      - {_key(service)}\n" for service in services),
         "keys": "".join(f"  key-{name}: *memory\n" for name in names),
         "helpers": "".join(
             _HELPER.format(
@@ -47,7 +49,8 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
             for service, hosted in services.items()
         ),
     }
-    return re.sub(r"@(\w+)", lambda found: parts[found[1]], Path(__file__).with_name("compose.template").read_text())
+    template = Path(__file__).with_name("compose.template").read_text(encoding="utf-8")
+    return re.sub(r"@(\w+)", lambda found: parts[found[1]], template)
 
 
 def _checkout(given: Path | None) -> Path | None:

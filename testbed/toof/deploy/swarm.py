@@ -14,6 +14,7 @@ from toof_broker.accounts import ensure_secret
 from toof_monitor.record.runs import make_folder
 from toof_shared.errors import InputError
 from toof_shared.files.text import read_bytes
+from toof_shared.limits import MAX_PACKET_BYTES
 from toof_shared.model.scenario import Scenario
 
 TOKEN = "monitor.token"  # No node can have this name.
@@ -25,7 +26,7 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
     """Writes the secrets and the resolved scenario under `private`; passwords that are there already are kept."""
     scenario, private = scenarios.load(source), private.resolve()
     make_folder(private)
-    (private / ".gitignore").write_text("*\n")
+    (private / ".gitignore").write_text("*\n", encoding="utf-8")
     configs = _configs(scenario, private)
     accounts = [*SERVICE_ACCOUNTS, *scenario.helper_names()]
     for name in (*accounts, TOKEN):
@@ -39,7 +40,11 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
         found = {
             "image": literal(f"{image}-{stage}"),
             "command": f"toof {command}",
-            "environment": {"TOOF_BROKER": "mqtt://broker:1883", "TOOF_SCENARIO": "/work/scenario.yaml"},
+            "environment": {
+                "TOOF_BROKER": "mqtt://broker:1883",
+                "TOOF_MAX_PACKET_BYTES": str(MAX_PACKET_BYTES),
+                "TOOF_SCENARIO": "/work/scenario.yaml",
+            },
             "cap_drop": ["ALL"],
             "configs": [{"source": name, "target": target} for name, (_, target) in configs.items()],
             "secrets": [_secret(name, f"/credentials/{name}/password") for name in logins],
@@ -85,7 +90,7 @@ def _configs(scenario: Scenario, private: Path) -> dict[str, tuple[Path, str]]:
         places[path] = f"/work/file{number}" + ".py" * (path.suffix == ".py")
         for end in ('"', ":"):
             text = text.replace(json.dumps(str(path))[:-1] + end, f'"{places[path]}{end}')
-    (private / "scenario.yaml").write_text(text)
+    (private / "scenario.yaml").write_text(text, encoding="utf-8")
     configs = {}
     for path, target in {private / "scenario.yaml": "/work/scenario.yaml", **places}.items():
         if len(content := read_bytes(path, 1 << 30)) > _CONFIG_BYTES:

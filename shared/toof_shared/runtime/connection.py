@@ -1,0 +1,169 @@
+"""One MQTT connection, from login to hang-up. The only module that knows the client library.
+
+Everything goes at QoS 0 and nothing is retained: delivery rests on the nodes' own ids and repeats, which they need
+anyway to survive a broker's restart. paho is driven straight from the event loop, since aiomqtt's futures and queues
+around it were what limited the task node's rate.
+"""
+
+import asyncio
+import secrets
+import socket
+import ssl
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from typing import Any, cast
+
+import paho.mqtt.client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+
+from toof_shared.protocol.timings import KEEPALIVE_S
+from toof_shared.runtime.address import BrokerAddress
+
+Packet = mqtt.MQTTMessage
+
+_READING_S = 0.2  # At a stretch, so that heartbeats go out even under a flood.
+_NOT_AUTHORISED = (134, 135)
+
+
+class Refused(ConnectionError):
+    """The broker does not accept the login."""
+
+
+class Forbidden(Refused):
+    """The login may not read this topic."""
+
+
+@asynccontextmanager
+async def connect(address: BrokerAddress, will: tuple[str, bytes] | None = None) -> AsyncIterator["Connection"]:
+    """A connection that is logged in. `will` is a topic and a payload."""
+    # An id that is never the same twice, so that clients cannot kick each other.
+    client = mqtt.Client(CallbackAPIVersion.VERSION2, f"toof-{secrets.token_hex(8)}", reconnect_on_failure=False)
+    client.username_pw_set(*address.login())
+    client.connect_timeout = KEEPALIVE_S
+    if will:
+        client.will_set(*will)
+    if address.tls:
+        client.tls_set_context(address.tls_context())
+    await asyncio.to_thread(client.connect, address.host, address.port, KEEPALIVE_S)
+    if client.socket() is None:
+        raise ConnectionError("the connection was closed at once")
+    connection = Connection(client)
+    try:
+        if (code := await connection.answer()).is_failure:
+            raise Refused(str(code)) if code.value in _NOT_AUTHORISED else ConnectionError(str(code))
+        yield connection
+    finally:
+        connection.close()
+
+
+class Connection:
+    """Nothing waits here to be read: a node that is behind leaves its messages in the socket."""
+
+    def __init__(self, client: mqtt.Client) -> None:
+        self.unsent_bytes = 0
+        self._client = client
+        self._loop = asyncio.get_running_loop()
+        self._socket = cast(socket.socket, client.socket())
+        self._heard: deque[Packet] = deque()
+        self._hear: Callable[[Packet], None] | None = None
+        self._rest_s = 0.0
+        self._is_open = True
+        self._answers: asyncio.Queue[Any] = asyncio.Queue()  # To our own requests; None once it has closed.
+        client.on_connect = lambda _client, _data, _flags, code, _properties: self._answers.put_nowait(code)
+        client.on_subscribe = lambda _client, _data, _id, codes, _properties: self._answers.put_nowait(codes)
+        client.on_unsubscribe = lambda _client, _data, _id, codes, _properties: self._answers.put_nowait(codes)
+        client.on_message = lambda _client, _data, packet: self._heard.append(packet)
+        client.on_socket_close = lambda *_: self._forget_socket()
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._resume_reading()
+        self._keep_alive()
+
+    async def answer(self) -> Any:
+        """The broker's answer to the last request. Raises if the connection ends first."""
+        self._write()
+        if (answer := await self._answers.get()) is None:
+            raise ConnectionError("the connection was lost")
+        return answer
+
+    async def subscribe(self, topics: Sequence[str]) -> None:
+        self._client.subscribe([(topic, 0) for topic in topics])
+        for topic, code in zip(topics, await self.answer(), strict=False):
+            if code.is_failure:
+                raise Forbidden(topic)
+
+    async def listen(self, hear: Callable[[Packet], None], *, rest_s: float) -> None:
+        """Hands on each message, and raises when the connection ends. After reading, it rests for `rest_s`."""
+        self._hear, self._rest_s = hear, rest_s
+        self._hand_on()
+        while True:
+            await self.answer()
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        self._client.publish(topic, payload)
+        if self._is_open and self._client.want_write():
+            self.unsent_bytes += len(payload)
+            self._loop.add_writer(self._socket, self._write)
+
+    async def flush(self) -> None:
+        """Returns once the broker has read all that was published: it answers even an idle request in turn."""
+        self._client.unsubscribe("toof/nothing")
+        await self.answer()
+
+    def close(self) -> None:
+        if self._is_open:
+            self._client.disconnect()
+            self._forget_socket()
+            self._socket.close()
+
+    def _keep_alive(self) -> None:
+        if self._is_open:
+            self._loop.call_later(1, self._keep_alive)
+            self._client.loop_misc()
+            self._write()
+
+    def _resume_reading(self) -> None:
+        if self._is_open:
+            self._loop.add_reader(self._socket, self._read)
+
+    def _read(self) -> None:
+        """All that is waiting, before timers make more work: a node that is behind must slow down, not speed up."""
+        until, heard = self._loop.time() + _READING_S, 0
+        while self._is_open and self._read_one():
+            heard += 1
+            if self._loop.time() >= until:
+                return
+        if self._rest_s and heard and self._is_open:
+            self._loop.remove_reader(self._socket)
+            self._loop.call_later(self._rest_s, self._resume_reading)
+
+    def _read_one(self) -> bool:
+        self._client.loop_read()
+        while self._is_open and isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
+            self._client.loop_read()  # Already decrypted, so the event loop cannot see it.
+        heard = bool(self._heard)
+        self._hand_on()
+        return heard
+
+    def _hand_on(self) -> None:
+        """Outside paho's callbacks, where an answer is written at once."""
+        while self._heard and self._hear:
+            self._hear(self._heard.popleft())
+
+    def _write(self) -> None:
+        if self._is_open and self._client.want_write():
+            self._client.loop_write()
+        if not self._is_open:
+            return
+        if self._client.want_write():
+            self._loop.add_writer(self._socket, self._write)
+        else:
+            self.unsent_bytes = 0
+            self._loop.remove_writer(self._socket)
+
+    def _forget_socket(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            self._answers.put_nowait(None)
+            self._loop.remove_reader(self._socket)
+            self._loop.remove_writer(self._socket)
