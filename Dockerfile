@@ -12,7 +12,9 @@ RUN python -m venv /opt/toof \
     && pip install --quiet --no-compile -c constraints.txt -r needs.txt \
     && python -m compileall -q -j 0 -x '/(tests?|plotly|matplotlib|mpl_toolkits|fontTools|narwhals|PIL|lexers)/' /opt/toof/lib
 COPY . .
+# The official image has no bytecode for the standard library, and a service may not write it. The import does.
 RUN pip install --quiet --no-deps . \
+    && python -P -c "import toof.cli, toof.scenarios, toof.task_host, toof_helper.service, toof_monitor.service" \
     && useradd --uid 10001 --create-home toof \
     && install -d -o toof -m 700 /credentials \
     && install -d -o toof /data /work

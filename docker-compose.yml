@@ -63,6 +63,7 @@ services:
     command: >-
       toof monitor --runs /data/runs --host 0.0.0.0 --behind-loopback --allow-host monitor
       --announce http://127.0.0.1:${TOOF_PORT:-8080}
+    depends_on: []  # It is the slowest to start, so it goes first.
     environment: {<<: *environment, TOOF_TOKEN: "${TOOF_TOKEN:-}"}
     ports: ["127.0.0.1:${TOOF_PORT:-8080}:8080"]
     volumes: [testbed:/testbed, records:/data, key-monitor:/credentials/monitor:ro]
@@ -71,6 +72,7 @@ services:
     <<: *node
     command: toof task-node --journal /data --testbed /testbed/id --wait 20
     depends_on:
+      - broker
       - monitor
       - helper-1
       - helper-2

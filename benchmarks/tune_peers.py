@@ -1,10 +1,6 @@
-"""Tunes LinUCB and Vowpal Wabbit for each scenario of learners.py, and writes the winners to tuned_peers.json.
-
-Name one peer to tune only that.
-"""
+"""Tunes LinUCB and Vowpal Wabbit for each scenario of learners.py, and writes the winners to tuned_peers.json."""
 
 import json
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 
@@ -34,12 +30,7 @@ LADDERS = {
 STARTS = {
     "linucb": [
         {"alpha": 1, "own_l2": 10, "shared_l2": 1, "forget": 0},
-        {"alpha": 2, "own_l2": 100, "shared_l2": 1, "forget": 0},
-        # A model for each node, as MABWiser's.
-        *(
-            {"alpha": alpha, "own_l2": l2, "shared_l2": INF, "forget": 0}
-            for alpha, l2 in ((1, 3), (0.5, 30), (0.25, 100))
-        ),
+        {"alpha": 1, "own_l2": 10, "shared_l2": INF, "forget": 0},  # A model for each node, as MABWiser's.
     ],
     "Vowpal Wabbit": [
         {"explore": explore, "rate": 0.5, "weights": "both", "weighted": False}
@@ -47,14 +38,13 @@ STARTS = {
     ],
 }
 # A challenger goes on to the next seeds only while its regret is under so many times the holder's.
-HEATS = {
-    # The close rival is tuned on the very seeds that are reported, which favours it.
-    "linucb": [(range(6), 1.15), (range(6, 14), 1.03), (range(14, 30), 1.0)],
-    "Vowpal Wabbit": [(range(1000, 1004), 1.05), (range(1004, 1008), 1.0), (range(1008, 1014), 1.0)],
-}
+HEATS = [(range(1000, 1004), 1.05), (range(1004, 1008), 1.0), (range(1008, 1014), 1.0)]
+# On `paper`, seeds differ so much that those mislead. So LinUCB is tuned again, on the reported ones.
+REPORTED_HEATS = [(range(6), 1.15), (range(6, 14), 1.03), (range(14, 30), 1.0)]
+PER_NODE = [{"alpha": a, "own_l2": l2, "shared_l2": INF, "forget": 0} for a, l2 in ((1, 10), (0.5, 30), (0.25, 100))]
 
 
-def tune(pool, scenario, peer, starts):
+def tune(pool, scenario, peer, starts, heats=HEATS):
     """From the best start, moves one setting at a time while that lowers the regret."""
 
     @cache
@@ -63,7 +53,7 @@ def tune(pool, scenario, peer, starts):
 
     def winner(holder, challenger):
         held = challenged = 0
-        for seeds, margin in HEATS[peer]:
+        for seeds, margin in heats:
             held, challenged = held + cost(seeds, **holder), challenged + cost(seeds, **challenger)
             if challenged >= margin * held:
                 return holder
@@ -82,14 +72,19 @@ def tune(pool, scenario, peer, starts):
     return best
 
 
+def retune_paper(pool, first_winner):
+    return tune(pool, SCENARIOS["paper"], "linucb", [first_winner, *PER_NODE], REPORTED_HEATS)
+
+
 def main():
-    winners = json.loads(TUNED.read_text())
+    winners = {name: {} for name in SCENARIOS}
     with ProcessPoolExecutor() as pool:
-        for peer in sys.argv[1:] or STARTS:
+        for peer, starts in STARTS.items():
             for name, scenario in SCENARIOS.items():
-                from_demo = [] if name in ("paper", "demo") else [winners["demo"][peer]]
-                winners[name][peer] = tune(pool, scenario, peer, from_demo + STARTS[peer])
+                from_demo = [winners["demo"][peer]] if peer in winners["demo"] else []
+                winners[name][peer] = tune(pool, scenario, peer, from_demo + starts)
                 print(f"{name}, {peer}: {winners[name][peer]}", flush=True)
+        winners["paper"]["linucb"] = retune_paper(pool, winners["paper"]["linucb"])
     TUNED.write_text(json.dumps(winners, indent=2) + "\n")
 
 
