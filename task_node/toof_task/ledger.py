@@ -68,6 +68,10 @@ class Ledger:
         assert self.learners
         return self.learners[self.policy_name]
 
+    def is_submitted(self, task: int) -> bool:
+        """Whether it is a user's own task, and still open."""
+        return task in self.open and bool(self.open[task].arrival.ticket)
+
     def apply(self, entry: Entry) -> None:
         """The one way in which the books change."""
         if type(entry) is Arrival:

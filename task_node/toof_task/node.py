@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from toof_shared.model.scenario import Scenario
@@ -38,12 +37,11 @@ from toof_task.rate_meter import RateMeter
 from toof_task.resume import recover
 from toof_task.rival import RivalWatch
 from toof_task.run_state import Change, RunState
-from toof_task.shipper import Misfit, Shipper
+from toof_task.shipping import Shipping
 
 HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor)
 NAME = "task-node"
 
-_UNRECORDED_REPEATS = round(timings.UNRECORDED_S / timings.REPEAT_REQUEST_S)
 _ON_THE_BEACON: dict[RunState, BeaconState] = {
     RunState.STARTING: "starting",
     RunState.CALLED_OFF: "starting",
@@ -79,7 +77,7 @@ class TaskNode:
         recover(ledger, journal)
         self.dropped: Counter[str] = Counter()
         self.core = TaskCore(scenario, journal.run, ledger, dropped=self.dropped)
-        self.shippers = {each.run: Shipper(each, max_packet_bytes) for each in (journal, *earlier)}
+        self.shipping = Shipping(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._journal, self._boot, self._version, self._warn = journal, boot, version, warn
         self._born_at, self._epoch_s = now, epoch_s - now
         self._roster = Roster()
@@ -97,12 +95,11 @@ class TaskNode:
         if isinstance(message, Status):
             out = self._observe(message, now)
         elif isinstance(message, Bit | Result | Step) and self._clock:
-            if isinstance(message, Result) and self.core.ledger.tickets:
-                self.shippers[self.core.run].hurry(now)
+            if isinstance(message, Result) and self.core.ledger.is_submitted(message.task):
+                self.shipping.current.hurry(now)
             self._clock.hear(message, now)
-        elif isinstance(message, Cursor) and message.run in self.shippers:
-            with self._shipping(message.run) as shipper:
-                shipper.take(message, now)
+        elif isinstance(message, Cursor) and self.shipping.is_shipping(message.run):
+            self.shipping.take(message, now)
         elif isinstance(message, Control):
             out = self._control(message, now)
         elif isinstance(message, Submit):
@@ -127,17 +124,9 @@ class TaskNode:
             out += self._clock.tick(now)
         if now >= self._beacon_at:
             out = self.announce(now) + out  # First, so that helpers know of the run before its first offer.
-        if out or now >= min(self.shippers[self.core.run].wake_at, self._snapshot_at):
+        if out or now >= min(self.shipping.wake_at(), self._snapshot_at):
             self._write()
-        for shipper in self.shippers.values():
-            out += shipper.tick(now)
-        if (shipper := self.shippers[self.core.run]).repeats == _UNRECORDED_REPEATS:
-            shipper.repeats += 1  # So that it is said once.
-            self._warn(
-                "unrecorded",
-                f"nothing has been recorded for {timings.UNRECORDED_S:g} s, and the journal keeps it for later: the "
-                "monitor is away, or the broker drops large messages (see --max-packet-bytes)",
-            )
+        out += self.shipping.tick(now)
         if now >= self._snapshot_at:
             self._snapshot(now)
         self._plan(now)
@@ -146,9 +135,8 @@ class TaskNode:
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
         if isinstance(message, Offer):
             self.core.fail(message.task, f"{TOO_LARGE}: {cause}", self._run_time(now))
-        elif isinstance(message, Batch) and message.run in self.shippers:
-            with self._shipping(message.run) as shipper:
-                shipper.too_large(message, cause, now)
+        elif isinstance(message, Batch) and self.shipping.is_shipping(message.run):
+            self.shipping.too_large(message, cause, now)
         elif isinstance(message, TaskNodeState) and message.weights:
             return [replace(message, weights={})]
         self._plan(now)
@@ -166,8 +154,7 @@ class TaskNode:
     def is_finished(self, now: float) -> bool:
         """True once the monitor has all of an ended run, or a stop has waited long enough for that."""
         if self.core.state is RunState.ENDED:
-            awaited = [each for run, each in self.shippers.items() if run == self.core.run or each.is_answered]
-            is_recorded = all(each.is_done for each in awaited) and not self.core.entries
+            is_recorded = self.shipping.is_done and not self.core.entries
             return is_recorded or now >= self._drain_by + timings.HAND_OVER_S
         return self.core.state is RunState.CALLED_OFF
 
@@ -210,24 +197,11 @@ class TaskNode:
         )
         return [beacon, state]
 
-    @contextmanager
-    def _shipping(self, run: str) -> Iterator[Shipper]:
-        """An earlier run that cannot be recorded is set aside, so that it never stops this one."""
-        shipper = self.shippers[run]
-        try:
-            yield shipper
-        except Misfit as error:
-            if run == self.core.run:
-                raise
-            del self.shippers[run]
-            self._warn(f"misfit {run}", f"going on without an earlier run: {error}")
-
     def _plan(self, now: float) -> None:
         """Works out when it next has work."""
-        wake_at = min(self._beacon_at, self._clock.wake_at() if self._clock else math.inf)
-        for shipper in self.shippers.values():
-            wake_at = min(wake_at, shipper.wake_at)
-        self._wake_at, self._expected_by = wake_at, max(now, wake_at)
+        clock_at = self._clock.wake_at() if self._clock else math.inf
+        self._wake_at = min(self._beacon_at, clock_at, self.shipping.wake_at())
+        self._expected_by = max(now, self._wake_at)
 
     def _excuse_absence(self, now: float) -> None:
         """While its policy was retraining or its process was paused it heard no one, which is no helper's fault."""
@@ -267,7 +241,7 @@ class TaskNode:
 
     def _may_start(self, now: float) -> bool:
         self._start_by = min(self._start_by, now + self._wait_s)
-        shipper = self.shippers[self.core.run]
+        shipper = self.shipping.current
         if self._rival.is_near(now) or shipper.misfit_since < math.inf:
             return False
         if now >= self._start_by:
@@ -312,4 +286,4 @@ class TaskNode:
         self._snapshot_at = now + timings.SNAPSHOT_S
         if self._clock and (snapshot := self.core.ledger.snapshot()):
             self._journal.put("snapshot", snapshot)
-            self._journal.trim(min(snapshot["needs_from"], self.shippers[self.core.run].stored))
+            self._journal.trim(min(snapshot["needs_from"], self.shipping.current.stored))

@@ -126,7 +126,7 @@ async def serve(
 def _close_journals(task: TaskNode, journals: list[Journal]) -> None:
     """This run's stays even when recorded: by it a restarted container knows that the run is over."""
     for journal in journals:
-        is_recorded = journal.run in task.shippers and task.shippers[journal.run].is_done
+        is_recorded = task.shipping.is_recorded(journal.run)
         if journal.run != task.core.run:
             if not is_recorded:
                 log.warning("%s holds an earlier run, which a monitor without --out may yet record", journal.path)
