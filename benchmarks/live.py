@@ -16,7 +16,7 @@ import paho.mqtt.client as paho
 import psutil
 
 import toof
-from live_rig import started, testbed
+from live_rig import TOOF, started, testbed
 from toof_broker import mosquitto
 from toof_shared.runtime.ports import answers, free_port
 
@@ -136,12 +136,17 @@ def footprint():
     with started(sys.executable, "-c", imports, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as bare:
         bare.stdout.readline()
         bare_mib = psutil.Process(bare.pid).memory_info().rss / 2**20
-    began = time.perf_counter()
-    with testbed({}) as up:
-        print(f"first decision after {time.perf_counter() - began:.1f} s")
-        cores = up.cores_over(20)
-        print(f"the demo uses {sum(cores.values()):.2f} cores: {cores}")
-        mib = max(each[0].memory_info().rss for name, each in up.services() if name == "helper") / 2**20
+    port = free_port()
+    with testbed({}, "--broker-port", port) as up:
+        total_mib = sum(up.total(lambda process: process.memory_full_info().pss).values()) / 2**20
+        # Alone, as in a container: the launcher's own helpers share their memory with it.
+        address = ["--broker", f"127.0.0.1:{port}"]
+        subprocess.run([*TOOF, "credentials", "guest", *address], check=True, stdout=subprocess.DEVNULL)
+        with started(*TOOF, "helper", "--name", "guest", *address) as helper:
+            while "guest" not in up.state()["share"]:
+                time.sleep(0.5)
+            mib = psutil.Process(helper.pid).memory_info().rss / 2**20
+    print(f"the demo's services hold {total_mib:.0f} MiB")
     print(f"a helper holds {mib:.1f} MiB, the bare imports {bare_mib:.1f}: {mib / bare_mib:.2f}x")
 
 
