@@ -110,7 +110,7 @@ def test_a_run_is_recorded_where_sqlite_cannot_share_memory():
     toof.simulate(tasks=50, out="local")
     toof.simulate(tasks=50, out=without_shared_memory("network"))
     assert exported("network") == exported("local")
-    assert {path.name for path in Path("network").glob("*") if path.is_file()} == {"resolved.yaml", "run.sqlite"}
+    assert {path.name for path in Path("network").iterdir()} == {"resolved.yaml", "run.sqlite"}
 
 
 def test_there_a_slow_reader_does_not_hold_up_the_monitor():
@@ -132,3 +132,16 @@ def test_a_record_that_needs_shared_memory_to_be_read_does_not_blame_the_disk():
         db.execute("PRAGMA journal_mode = WAL")
     with pytest.raises(toof.ToofError, match="cannot share memory or locks in that folder"):
         toof.read_tasks(without_shared_memory("run"))
+
+
+def test_there_a_crash_in_the_middle_of_a_commit_loses_only_that_commit():
+    toof.simulate(tasks=50, out="run")
+    before = exported("run")
+    half_written = "PRAGMA cache_size = 1; BEGIN; UPDATE offers SET node = zeroblob(9999)"
+    crash = (
+        f"import os, sqlite3; db = sqlite3.connect('run/run.sqlite'); db.executescript({half_written!r}); os._exit(0)"
+    )
+    subprocess.run([TOOF[0], "-c", crash], check=True)
+    assert Path("run/run.sqlite-journal").stat().st_size
+    Record(without_shared_memory("run")).close()
+    assert exported("run") == before

@@ -44,12 +44,20 @@ def guarded(path: Path | None) -> Iterator[None]:
         raise InputError(f"{path}: the file is damaged ({error}); it was left as it is") from None
 
 
+def _connect_to_read(path: Path) -> sqlite3.Connection:
+    if _beside(path, "-journal").exists() and _writable(path):
+        mode = "mode=rw"  # SQLite may have to take back a commit that a crash cut short.
+    else:
+        # With no write-ahead log beside it, no one is writing; `immutable` then also works in a read-only folder.
+        is_in_use = any(_beside(path, ending).exists() for ending in ("-wal", "-journal"))
+        mode = "mode=ro" if is_in_use or _writable(path) else "immutable=1"
+    # A CSV download moves between the server's threads, one at a time.
+    return sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, check_same_thread=False)
+
+
 def open_to_read(path: Path, form: Format) -> sqlite3.Connection:
-    # With no write-ahead log beside it, no one is writing; `immutable` then also works in a read-only folder.
-    mode = "mode=ro" if _beside(path, "-wal").exists() or _writable(path) else "immutable=1"
     with guarded(path):
-        # A CSV download moves between the server's threads, one at a time.
-        db = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, check_same_thread=False)
+        db = _connect_to_read(path)
         try:
             _check_format(db, path, form)
             if _beside(path, "-journal").exists():
@@ -65,7 +73,8 @@ def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
     """Opens the file and brings it up to this version, or creates it. With no path the data is kept in memory."""
     with guarded(path):
         if path and path.exists() and not is_blank(path):
-            open_to_read(path, form).close()
+            with closing(_connect_to_read(path)) as db:
+                _check_format(db, path, form)
         db = _connect_to_write(path or ":memory:")
         db.execute("PRAGMA synchronous = NORMAL")
         if not db.execute("PRAGMA application_id").fetchone()[0]:
@@ -90,6 +99,7 @@ def _connect_to_write(where: Path | str) -> sqlite3.Connection:
     db.close()
     with closing(sqlite3.connect(where)) as db:
         db.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE")  # Alone, it needs none.
+    Path(f"{where}-shm").unlink(missing_ok=True)
     db = sqlite3.connect(where, timeout=_READER_S)
     db.execute("PRAGMA journal_mode = TRUNCATE")  # Its file stays, by which readers know to be quick.
     db.execute("PRAGMA cache_spill = OFF")  # Or a large transaction would lock readers out until its end.
@@ -143,7 +153,7 @@ def _writable(path: Path) -> bool:
 
 def is_blank(path: Path) -> bool:
     """True if a crash came between creating the file and giving it tables."""
-    with guarded(path), closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+    with guarded(path), closing(_connect_to_read(path)) as db:
         return not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
 
 
