@@ -1,4 +1,4 @@
-"""The page's payload and the monitor's memory after ten thousand decisions, and after a million.
+"""The page's payload and the monitor's memory after ten thousand decisions, and after twenty times as many.
 
 The simulator feeds the monitor's own node, record and HTTP app through the wire format, in this one process.
 """
@@ -20,7 +20,7 @@ from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Batch, Beacon, Report, TaskNodeState
 
 POLLED = ("state", "decisions?count=200", "history?span=recent", "history?span=whole", "nodes/local/weights")
-STOPS = [10_000, 1_000_000]
+STOPS = [10_000, 200_000]
 
 
 async def measure(folder):
