@@ -9,12 +9,14 @@ import pytest
 from rig import TOOF, Monitored, broker, exported, running, toof, write_scenario
 from toof import InputError, ToofError, scenarios
 from toof_monitor.record.reading import read_summary
-from toof_shared.protocol.entries import Arrival, Start
+from toof_shared.protocol.entries import Arrival, Outcome, Start
 from toof_shared.protocol.messages import Batch, Cursor
 from toof_shared.runtime.ports import free_port
 from toof_task.journal import Journal
+from toof_task.learners import Learners
+from toof_task.ledger import Ledger
 from toof_task.node import TaskNode
-from toof_task.resume import open_journals
+from toof_task.resume import open_journals, recover
 
 SCENARIO = scenarios.load({"helpers": 0})
 
@@ -43,6 +45,23 @@ def test_each_run_gets_its_own_monitors_folder_and_none_is_shipped_twice(tmp_pat
     assert [read_summary(Path(folder))["tasks"] for folder in ("first", "second")] == [30, 31]
     assert sorted(len(exported(folder)) for folder in Path("all").iterdir()) == [1, 32]
     assert len(list(Path().glob("*.journal"))) == 1
+
+
+def test_a_killed_run_that_the_new_monitor_cannot_record_gives_way(tmp_path):
+    path = write_scenario(tmp_path, helpers=0, tasks=20)
+    scenario = scenarios.load(path)
+    with closing(open_journals(Path(), scenario, "", "killed")[0]) as journal:
+        journal.append([Start(0, scenario.resolved(), "0", 0), Arrival(0, 1, 1, 1), Outcome(0, 1, "rejected")])
+        recover(ledger := Ledger(scenario, Learners(scenario)), journal)
+        journal.put("started_at", 0)
+        journal.put("snapshot", ledger.snapshot())
+        journal.trim(3)
+    with broker("embedded", tmp_path / "keys", path) as port:
+        address = ["--broker", f"127.0.0.1:{port}", "--credentials", "keys"]
+        with running(*TOOF, "monitor", "--out=new", "--port", free_port(), *address):
+            assert "so a new run begins" in toof("task-node", path, "--journal", ".", *address).stderr
+    assert read_summary(Path("new"))["outcomes"] == {"done": 20}
+    assert Path("killed.journal").exists()
 
 
 def task_node(journal, earlier, warnings):

@@ -39,12 +39,17 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
         if not ledger.ended:
             journal.append(ledger.closing_entries(ledger.time_s, "a new run began first"))
         if journal.get("identity") and testbed:
-            journal.put("identity", None)  # Or going back to its scenario would take it up again.
+            disown(journal)  # Or going back to its scenario would take it up again.
         earlier.append(journal)
     if current is None:
         current = Journal(folder / f"{new_run}.journal", new_run)
         current.put("identity", identity)
     return current, earlier
+
+
+def disown(journal: Journal) -> None:
+    """From now on it is an earlier run's, which no task node continues."""
+    journal.put("identity", None)
 
 
 def note_recorded(journal: Journal) -> None:

@@ -16,6 +16,10 @@ class Misfit(ToofError):
     """The monitor's record and the journal cannot be joined."""
 
 
+class UnknownRun(Misfit):
+    """The monitor has nothing of this run, and the journal no longer has its beginning."""
+
+
 class Shipper:
     """Keeps one batch on its way, and repeats it until a cursor answers."""
 
@@ -42,7 +46,7 @@ class Shipper:
             self.misfit_since = min(self.misfit_since, now)
             if now - self.misfit_since < MISFIT_CURSOR_S:
                 return
-            raise Misfit(
+            raise (UnknownRun if cursor.next == 1 else Misfit)(
                 f"the monitor's record of run {cursor.run} does not fit the journal: it wants entry {cursor.next}, "
                 f"and {self.journal.path} holds {self.journal.first()} to {self.journal.last}. "
                 "Give the monitor its record back, or move the journal away"

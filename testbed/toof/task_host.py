@@ -25,8 +25,9 @@ from toof_task.guarded_policy import save_policy
 from toof_task.journal import Journal
 from toof_task.node import HEARS, TaskNode
 from toof_task.policies import saving
-from toof_task.resume import note_recorded, open_journals
+from toof_task.resume import disown, note_recorded, open_journals
 from toof_task.run_state import RunState
+from toof_task.shipper import UnknownRun
 
 log = logging.getLogger("toof")
 
@@ -103,24 +104,41 @@ async def serve(
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"another task node is already using the journal in {folder}") from None
-        journal, earlier = open_journals(folder, scenario, testbed, run_id or new_run_id())
-        now, boot = asyncio.get_running_loop().time(), secrets.token_hex(4)
-        task = TaskNode(
-            scenario,
-            journal,
-            boot=boot,
-            now=now,
-            epoch_s=time.time(),
-            version=version("toof"),
-            wait_s=wait_s,
-            earlier=earlier,
-            max_packet_bytes=address.max_packet_bytes,
-            warn=QuietLog().warn,
-        )
-        await _run(scenario, TaskHost(task, HelperNode(scenario, LOCAL, boot, now)), address)
-        if save_to and task.core.state is RunState.ENDED:
-            save_policy(task.learners[scenario.policy.name].inner, scenario, save_to)
-        _close_journals(task, [journal, *earlier])
+        while True:
+            journal, earlier = open_journals(folder, scenario, testbed, run_id or new_run_id())
+            is_continued, host = journal.last > 0, _make_host(scenario, address, journal, earlier, wait_s)
+            try:
+                await _run(scenario, host, address)
+                break
+            except UnknownRun:
+                if testbed or not is_continued:
+                    raise
+                log.warning("the monitor has no record of the unfinished run %s, so a new run begins", journal.run)
+                disown(journal)
+                for each in (journal, *earlier):
+                    each.close()
+        if save_to and host.task.core.state is RunState.ENDED:
+            save_policy(host.task.learners[scenario.policy.name].inner, scenario, save_to)
+        _close_journals(host.task, [journal, *earlier])
+
+
+def _make_host(
+    scenario: Scenario, address: BrokerAddress, journal: Journal, earlier: list[Journal], wait_s: float
+) -> TaskHost:
+    now, boot = asyncio.get_running_loop().time(), secrets.token_hex(4)
+    task = TaskNode(
+        scenario,
+        journal,
+        boot=boot,
+        now=now,
+        epoch_s=time.time(),
+        version=version("toof"),
+        wait_s=wait_s,
+        earlier=earlier,
+        max_packet_bytes=address.max_packet_bytes,
+        warn=QuietLog().warn,
+    )
+    return TaskHost(task, HelperNode(scenario, LOCAL, boot, now))
 
 
 def _close_journals(task: TaskNode, journals: list[Journal]) -> None:
