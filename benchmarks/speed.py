@@ -67,7 +67,7 @@ def policies():
         print(f"{name} with 1,000 nodes takes {many / few:.1f}x the time of 100")
 
 
-def simulator(tasks=20_000):
+def simulator(tasks=5000):
     ours, plain = seconds(
         lambda: toof.simulate("demo", tasks=tasks, out=next(fresh)), lambda: plain_simpy.simulate(tasks, next(fresh))
     )
@@ -81,14 +81,16 @@ def growth():
         usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid, 0)[2]
         return time.perf_counter() - began, usage.ru_maxrss
 
-    short, long = cost(20_000), cost(200_000)
+    short, long = cost(5000), cost(50_000)
     print(f"ten times the tasks: {long[0] / short[0]:.1f}x the time, {long[1] / short[1]:.2f}x the memory")
 
 
 def cores():
     def command(jobs):
         return lambda: subprocess.run(
-            [*TOOF, "compare", "--jobs", str(jobs), "--out", next(fresh)], capture_output=True, check=True
+            [*TOOF, "compare", "--seeds", "4", "--jobs", str(jobs), "--out", next(fresh)],
+            capture_output=True,
+            check=True,
         )
 
     one, two = seconds(command(1), command(2), repeats=3)
