@@ -244,6 +244,8 @@ class World:
         # After the last request that the storm can still deliver.
         undoing = [Control("heal", paused=False), *(Reset(node, "heal") for node in self.scenario.node_names())]
         self.at(STORM_S + 2.5, self.send, USER, undoing)
+        # A restarted task node that hears a late beacon of its own waits it out, and refuses controls meanwhile.
+        self.at(STORM_S + HEAL_S - 0.2, self.send, USER, undoing[:1])
         self.run_until(lambda: self.now > STORM_S + HEAL_S, "healing")
         host, healed = self.nodes[TASK], self.journal.last
 
