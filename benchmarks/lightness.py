@@ -22,7 +22,7 @@ from toof_shared.runtime.ports import free_port
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import release
 
-PAIRS, SETTLE_S, WATCH_S = 3, 4, 15
+SETTLE_S, WATCH_S = 4, 15
 QUIET = {"stdout": DEVNULL, "stderr": DEVNULL}
 
 
@@ -75,10 +75,10 @@ def compose(source, _environment):
 
 def main():
     released = release.unpack("release")
-    for way in (processes, compose):
+    for way, count in ((processes, 7), (compose, 3)):
         if way.__name__ in sys.argv or len(sys.argv) == 1:
             with way(release.ROOT, {}) as ours, way(Path("release").resolve(), released) as theirs:
-                pairs = [(measure(ours), measure(theirs)) for _ in range(PAIRS)]
+                pairs = [(measure(ours), measure(theirs)) for _ in range(count)]
             for at, what in enumerate(("seconds to the first decision", "cores", "staleness, ms")):
                 new, old = (median(pair[side][at] for pair in pairs) for side in (0, 1))
                 ratios = ", ".join(f"{a[at] / b[at]:.2f}" for a, b in pairs)
