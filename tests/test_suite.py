@@ -9,7 +9,7 @@ def test_every_worker_collects_the_same_tests():
 
     def collected(hash_seed):
         command = [sys.executable, "-m", "pytest", "--collect-only", "--quiet", "-p", "no:cacheprovider"]
-        environment = {**os.environ, "PYTHONHASHSEED": hash_seed}
+        environment = {**os.environ, "PYTHONHASHSEED": hash_seed, "PYTEST_ADDOPTS": ""}
         printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=environment, text=True)
         return [line for line in printed.splitlines() if "::" in line]
 
