@@ -15,9 +15,9 @@ x-node: &node
   restart: on-failure:10
   cap_drop: [ALL]
   stop_grace_period: 8s
-  # Seldom, as each check costs Docker more than a second of a helper's work. Engine 25 and later are quicker at the start.
+  # Seldom, as Docker starts a process for each check. Engine 25 and later check more often at the start.
   healthcheck: {test: [CMD, test, -f, /tmp/healthy], interval: 30s, start_period: 60s}
-  # Services may start in any order. This is for stopping: the task node drains first, and the broker goes last.
+  # Services may start in any order. This is for stopping: the task node drains while the others are there.
   depends_on: [broker]
 
 x-build: &build
