@@ -1,5 +1,6 @@
 """Files as earlier releases stored them. These samples are never regenerated; a new format adds its own."""
 
+import json
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 import yaml
 
 from rig import ROOT, exported, toof
-from toof import scenarios
+from toof import make_policy, read_tasks, scenarios, simulate
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
 from toof_task.journal import Journal
@@ -17,6 +18,9 @@ from toof_task.ledger import Ledger
 from toof_task.resume import recover
 
 DATA = ROOT / "tests/data/format-1"
+POLICIES = DATA / "policies"
+DECIDED = json.loads((POLICIES / "decisions.json").read_text())  # By e2052f9, from each saved state.
+SECOND = DATA.with_name("release-0.2.0")
 
 
 def restore(name, folder=DATA):
@@ -74,3 +78,29 @@ def test_a_comparison():
     restore("comparison.sqlite")
     toof("report", ".")
     assert Path("summary.csv").read_text().splitlines()[1].startswith("toof,1,")
+
+
+@pytest.mark.parametrize("name", DECIDED)
+def test_a_saved_policy_decides_as_it_did(name):
+    simulate({"helpers": 1, "tasks": 40}, policy=name, start_from=POLICIES / f"{name}.json", out="run")
+    assert "".join(node[0] for node in read_tasks("run")["node"]) == DECIDED[name]
+
+
+def test_a_pickled_policy_that_kept_contexts_and_outcomes_can_be_saved_again():
+    policy = f"{POLICIES}/keeps.py:Keeps"
+    simulate(tasks=1, policy=policy, start_from=POLICIES / "keeps.json", save_policy="again.json")
+    assert [each.task for each in make_policy(policy, start_from="again.json").seen] == [1, 2, 1, 2, 1, 1]
+
+
+@pytest.mark.parametrize("policy", ["toof", "fastest", "expected-delay", "c3"])
+@pytest.mark.parametrize("name", ["demo", "cloud", "vehicles"])
+def test_a_resolved_scenario_repeats_its_run(name, policy):
+    released = json.loads((SECOND / "decisions.json").read_text())[name][policy]
+    scenario = scenarios.load(SECOND / f"{name}.yaml")
+    assert scenario.resolved() == yaml.safe_load((SECOND / f"{name}.yaml").read_text())
+    summary, rows = simulate(SECOND / f"{name}.yaml", policy=policy, out="run"), read_tasks("run")
+    letters = dict(zip(scenario.node_names(), "abcdefghij", strict=False))
+    chosen = zip(map(letters.get, rows["node"]), rows["happy"], strict=True)
+    assert "".join(letter.upper() if happy else letter for letter, happy in chosen) == released.pop("tasks")
+    for key, value in released.items():
+        assert summary[key] == (value and pytest.approx(value, rel=1e-9))
