@@ -30,12 +30,12 @@ from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Decision, LearnedBit, Outcome, Withdrawal
 from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
-from toof_task.core import TaskCore
-from toof_task.guarded_policy import policy_for
-from toof_task.journal import Journal
+from toof_task.journal.file import Journal
+from toof_task.journal.observing import observed
 from toof_task.node import TaskNode
-from toof_task.observing import observed
 from toof_task.policies import BUILT_IN, Policy
+from toof_task.policies.guarded import policy_for
+from toof_task.run.core import TaskCore
 
 STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0
 TASK, MONITOR, BROKER = "task-node", "monitor", "broker"

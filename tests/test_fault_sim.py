@@ -3,9 +3,9 @@ from collections import OrderedDict
 import pytest
 
 import fault_sim
-from toof_task.guarded_policy import GuardedPolicy
-from toof_task.ledger import Ledger
+from toof_task.journal.ledger import Ledger
 from toof_task.policies import BUILT_IN, base
+from toof_task.policies.guarded import GuardedPolicy
 
 LEARNERS = [name for name, kind in BUILT_IN.items() if not issubclass(kind, base.Memoryless)]
 

@@ -12,11 +12,11 @@ from toof_monitor.record.reading import read_summary
 from toof_shared.protocol.entries import Arrival, Outcome, Start
 from toof_shared.protocol.messages import Batch, Cursor
 from toof_shared.runtime.ports import free_port
-from toof_task.journal import Journal
-from toof_task.learners import Learners
-from toof_task.ledger import Ledger
+from toof_task.journal.file import Journal
+from toof_task.journal.learners import Learners
+from toof_task.journal.ledger import Ledger
+from toof_task.journal.resume import open_journals, recover
 from toof_task.node import TaskNode
-from toof_task.resume import open_journals, recover
 
 SCENARIO = scenarios.load({"helpers": 0})
 

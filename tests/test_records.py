@@ -16,7 +16,7 @@ from toof_monitor.record.audit import audit
 from toof_monitor.record.reading import opened
 from toof_monitor.record.runs import open_record
 from toof_shared.protocol.entries import Arrival, Start
-from toof_task.resume import open_journals
+from toof_task.journal.resume import open_journals
 
 
 @pytest.fixture(scope="module")

@@ -12,10 +12,10 @@ from rig import ROOT, exported, toof
 from toof import make_policy, read_tasks, scenarios, simulate
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
-from toof_task.journal import Journal
-from toof_task.learners import Learners
-from toof_task.ledger import Ledger
-from toof_task.resume import recover
+from toof_task.journal.file import Journal
+from toof_task.journal.learners import Learners
+from toof_task.journal.ledger import Ledger
+from toof_task.journal.resume import recover
 
 DATA = ROOT / "tests/data/format-1"
 POLICIES = DATA / "policies"

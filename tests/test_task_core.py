@@ -9,12 +9,12 @@ from test_helper import helper, only
 from toof import scenarios
 from toof_shared.protocol.messages import Bit, Control, Result, Status
 from toof_shared.protocol.roster import Roster
-from toof_task.clocks import RealClock
-from toof_task.controls import Controls
-from toof_task.core import TaskCore
-from toof_task.learners import Learners
-from toof_task.ledger import Ledger
-from toof_task.run_state import Change, RunState
+from toof_task.journal.learners import Learners
+from toof_task.journal.ledger import Ledger
+from toof_task.run.clocks import RealClock
+from toof_task.run.controls import Controls
+from toof_task.run.core import TaskCore
+from toof_task.run.state import Change, RunState
 
 
 def begun(**keys):

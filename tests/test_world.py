@@ -24,7 +24,7 @@ from toof_shared.model.tracks import make_track
 from toof_shared.protocol import wire
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Inject, Result
-from toof_task.offers import outcome_of
+from toof_task.device.offers import outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")
 

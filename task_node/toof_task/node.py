@@ -27,17 +27,17 @@ from toof_shared.protocol.messages import (
     TaskNodeState,
 )
 from toof_shared.protocol.roster import NAME_TAKEN, Roster
-from toof_task.clocks import LockstepClock, RealClock
-from toof_task.controls import Controls
-from toof_task.core import TaskCore
-from toof_task.journal import Journal
-from toof_task.learners import Learners
-from toof_task.ledger import Ledger
-from toof_task.rate_meter import RateMeter
-from toof_task.resume import recover
-from toof_task.rival import RivalWatch
-from toof_task.run_state import Change, RunState
-from toof_task.shipping import Shipping
+from toof_task.journal.file import Journal
+from toof_task.journal.learners import Learners
+from toof_task.journal.ledger import Ledger
+from toof_task.journal.resume import recover
+from toof_task.journal.shipping import Shipping
+from toof_task.run.clocks import LockstepClock, RealClock
+from toof_task.run.controls import Controls
+from toof_task.run.core import TaskCore
+from toof_task.run.rate_meter import RateMeter
+from toof_task.run.rival import RivalWatch
+from toof_task.run.state import Change, RunState
 
 HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor)
 NAME = "task-node"

@@ -25,8 +25,8 @@ from toof_shared.model import cautions
 from toof_shared.model.scenario import Scenario
 from toof_shared.runtime.address import BrokerAddress, credentials_folder
 from toof_shared.runtime.ports import answers, free_port, listen
-from toof_task.guarded_policy import policy_for
 from toof_task.policies import saving
+from toof_task.policies.guarded import policy_for
 
 log = logging.getLogger("toof")
 

@@ -11,7 +11,7 @@ from toof_monitor.record.runs import make_folder, taken
 from toof_monitor.record.tables import FILE, Record
 from toof_shared.errors import ToofError
 from toof_shared.model.scenario import Scenario
-from toof_task.journal import Journal
+from toof_task.journal.file import Journal
 
 RESOLVED = "resolved.yaml"
 JOURNAL = "journal"

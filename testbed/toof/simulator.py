@@ -23,14 +23,14 @@ from toof_shared.model.arrays import Array
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Entry, Outcome, Start
 from toof_shared.protocol.messages import Report, Said
-from toof_task.core import TaskCore
-from toof_task.deciding import Question
-from toof_task.guarded_policy import policy_for, save_policy
-from toof_task.learners import Learners
-from toof_task.ledger import Ledger
-from toof_task.lockstep import Round, Rounds
+from toof_task.device.deciding import Question
+from toof_task.journal.learners import Learners
+from toof_task.journal.ledger import Ledger
 from toof_task.policies import OPTIMAL, Policy, PolicyLike, global_generators, saving
-from toof_task.run_state import Change
+from toof_task.policies.guarded import policy_for, save_policy
+from toof_task.run.core import TaskCore
+from toof_task.run.rounds import Round, Rounds
+from toof_task.run.state import Change
 
 DEFAULT_TASKS = 2000
 _APPLY_EVERY = 256  # Entries.

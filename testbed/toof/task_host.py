@@ -21,13 +21,13 @@ from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.link import Link
 from toof_shared.runtime.quiet_log import QuietLog
 from toof_shared.runtime.service import Service, on_stop_signal
-from toof_task.guarded_policy import save_policy
-from toof_task.journal import Journal
+from toof_task.journal.file import Journal
+from toof_task.journal.resume import disown, note_recorded, open_journals
+from toof_task.journal.shipper import UnknownRun
 from toof_task.node import HEARS, TaskNode
 from toof_task.policies import saving
-from toof_task.resume import disown, note_recorded, open_journals
-from toof_task.run_state import RunState
-from toof_task.shipper import UnknownRun
+from toof_task.policies.guarded import save_policy
+from toof_task.run.state import RunState
 
 log = logging.getLogger("toof")
 

@@ -16,7 +16,7 @@ from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
 from toof_shared.model.scenario import PolicySpec
 from toof_shared.protocol import entries
-from toof_task.deciding import Question
+from toof_task.device.deciding import Question
 from toof_task.policies import Policy, global_generators
 from toof_task.policies.context import Context, Outcome
 

@@ -10,9 +10,9 @@ import numpy as np
 from toof_shared.model.arrays import FLOAT
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
-from toof_task.guarded_policy import GuardedPolicy
-from toof_task.learners import Learners
-from toof_task.observing import observed
+from toof_task.journal.learners import Learners
+from toof_task.journal.observing import observed
+from toof_task.policies.guarded import GuardedPolicy
 
 COMPLETE, STOPPED = "complete", "stopped"
 

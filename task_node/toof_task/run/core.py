@@ -13,13 +13,13 @@ from toof_shared.protocol.entries import Arrival, Entry, LearnedBit, Note, Outco
 from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Offer, Result, Said, Status, Submit
 from toof_shared.protocol.roster import GONE
 from toof_shared.protocol.timings import CATCH_UP_S
-from toof_task.candidates import Candidates, Lineup
-from toof_task.deciding import Question, Questions
-from toof_task.ledger import COMPLETE, STOPPED, Ledger, OpenTask
-from toof_task.offers import offer_for, outcome_of
-from toof_task.retrying import Retries
-from toof_task.run_state import Change, RunState
-from toof_task.workload import TaskSource, rate_changes
+from toof_task.device.candidates import Candidates, Lineup
+from toof_task.device.deciding import Question, Questions
+from toof_task.device.offers import offer_for, outcome_of
+from toof_task.device.retries import Retries
+from toof_task.device.source import TaskSource, rate_changes
+from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger, OpenTask
+from toof_task.run.state import Change, RunState
 
 
 class TaskCore:

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 
 from toof_shared.model.fields import node_order
 from toof_shared.protocol.messages import Offer, Said
-from toof_task.core import TaskCore
-from toof_task.deciding import Question
-from toof_task.run_state import RunState
+from toof_task.device.deciding import Question
+from toof_task.run.core import TaskCore
+from toof_task.run.state import RunState
 
 _HELD_S, _PLACE_S, _URGENT_S = map(attrgetter, ("held_s", "place_s", "urgent_s"))
 

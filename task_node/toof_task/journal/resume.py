@@ -7,8 +7,8 @@ from pathlib import Path
 
 from toof_shared.errors import InputError
 from toof_shared.model.scenario import Scenario
-from toof_task.journal import Journal
-from toof_task.ledger import Ledger
+from toof_task.journal.file import Journal
+from toof_task.journal.ledger import Ledger
 
 _RECORDED = "recorded"  # The last entry of an ended run that the monitor has stored.
 

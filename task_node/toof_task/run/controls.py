@@ -5,9 +5,9 @@ from collections import deque
 from toof_shared.errors import suggest
 from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Control
-from toof_task.core import TaskCore
 from toof_task.policies import BUILT_IN
-from toof_task.run_state import Change, RunState
+from toof_task.run.core import TaskCore
+from toof_task.run.state import Change, RunState
 
 _REMEMBERED = 256
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from toof_shared.model.scenario import Scenario
-from toof_task.guarded_policy import GuardedPolicy, policy_for
+from toof_task.policies.guarded import GuardedPolicy, policy_for
 
 
 class Learners:

@@ -4,7 +4,7 @@ from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import SEND_W, Scenario
 from toof_shared.protocol.entries import Arrival, Decision, Outcome
 from toof_shared.protocol.messages import Offer, Result
-from toof_task.workload import filler
+from toof_task.device.source import filler
 
 _MOST = 1e12  # That an entry can hold.
 

@@ -7,7 +7,7 @@ from toof_shared.errors import ToofError
 from toof_shared.protocol.entries import Arrival, Entry, Outcome
 from toof_shared.protocol.messages import Batch, Cursor, Message
 from toof_shared.protocol.timings import GATHER_BATCH_S, HURRIED_BATCH_S, MISFIT_CURSOR_S, REPEAT_REQUEST_S
-from toof_task.journal import Journal
+from toof_task.journal.file import Journal
 
 _BATCH_BYTES = 256 << 10
 

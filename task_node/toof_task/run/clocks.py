@@ -9,10 +9,10 @@ from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Message, Said, Slot, Status, Step, Turn
 from toof_shared.protocol.roster import Roster
 from toof_shared.protocol.timings import GIVE_UP_ON_STEP_S, REPEAT_REQUEST_S
-from toof_task.core import TaskCore
-from toof_task.deciding import Question
-from toof_task.lockstep import Round, Rounds
-from toof_task.run_state import RunState
+from toof_task.device.deciding import Question
+from toof_task.run.core import TaskCore
+from toof_task.run.rounds import Round, Rounds
+from toof_task.run.state import RunState
 
 _STEPS_A_TICK = 64  # Arrivals and decisions, so that a task node that is behind still reads its messages.
 

@@ -15,8 +15,8 @@ from toof_shared.model.features import NODE_NAMES, TASK_NAMES, Features, Scaler
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Decision
-from toof_task.candidates import Candidate, Lineup
-from toof_task.ledger import OpenTask
+from toof_task.device.candidates import Candidate, Lineup
+from toof_task.journal.ledger import OpenTask
 from toof_task.policies.context import Context
 
 

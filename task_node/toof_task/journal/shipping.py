@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from toof_shared.protocol.messages import Batch, Cursor, Message
 from toof_shared.protocol.timings import REPEAT_REQUEST_S, UNRECORDED_S
-from toof_task.journal import Journal
-from toof_task.shipper import Misfit, Shipper
+from toof_task.journal.file import Journal
+from toof_task.journal.shipper import Misfit, Shipper
 
 
 class Shipping:

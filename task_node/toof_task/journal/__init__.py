@@ -1,0 +1,1 @@
+"""The journal: its entries applied, stored, resumed and shipped."""
