@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from toof_helper.own_tasks import OwnTasks
-from toof_shared.model.scenario import KAPPA, NodeSpec
+from toof_shared.model.node_spec import KAPPA, NodeSpec
 from toof_shared.protocol.messages import Offer
 
 

@@ -1,15 +1,13 @@
 """The scenario: everything that decides a run. The defaults are the values of the built-in `demo`."""
 
 import os
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
-from toof_shared.errors import suggest
-from toof_shared.limits import MAX_EXTRAS, MAX_NODES, MAX_PAYLOAD_BYTES
-from toof_shared.model.features import ExtraName, Features
+from toof_shared.limits import MAX_NODES
+from toof_shared.model.features import Features
 from toof_shared.model.fields import (
     LOCAL,
     Clock,
@@ -18,16 +16,17 @@ from toof_shared.model.fields import (
     Period,
     Rate,
     Strict,
-    Weights,
     node_order,
     number,
 )
-from toof_shared.model.injection import AnyEvent, Event, LinkSeconds, RateEvent
-from toof_shared.model.position_specs import PositionSpec, Route
-from toof_shared.model.signal_specs import Draw, SecondsSignal, SignalSpec, Uniform, Walk, span_of, within
-from toof_shared.model.trace_specs import ArrivalTrace, Trace, TraceFile
+from toof_shared.model.injection import AnyEvent, Event
+from toof_shared.model.node_spec import NodeSpec
+from toof_shared.model.position_specs import Route
+from toof_shared.model.scenario_checks import check
+from toof_shared.model.signal_specs import Draw, SignalSpec
+from toof_shared.model.trace_specs import Trace, TraceFile
+from toof_shared.model.workload_spec import Workload
 
-KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
 SEND_W = 0.5
 
 # Keys that came after the first release. They are written out only if set, so that a scenario that uses none of them
@@ -47,61 +46,6 @@ class PolicySpec(Strict):
 
     model_config = ConfigDict(extra="allow")
     name: str = "toof"
-
-
-def _feedback(name: str) -> str:
-    if name not in ("logit", "deadline") and ":" not in name:
-        raise ValueError("expected logit, deadline, or a function as file.py:name")
-    return name
-
-
-class NodeSpec(Strict):
-    cpu_ghz: Annotated[SignalSpec, within("cpu_ghz")] = Uniform(uniform=(1, 3), once=True)
-    cqi: Annotated[SignalSpec, within("cqi")] = Walk(walk=(1, 15))
-    load: Annotated[SignalSpec, within("load")] = 0.3
-    queue_length: Annotated[SignalSpec, within("queue_length")] | None = None  # None: the real queue's.
-    capacity: Annotated[int, Field(ge=0, le=100_000), NotBool] = 8
-    weights: Weights | None = None
-    signs: Literal["paper", "any"] = "paper"
-    feedback: Annotated[str, AfterValidator(_feedback)] = "logit"
-    deadline_s: SecondsSignal = Uniform(uniform=(0.04, 0.16), once=True)
-    handler: str | None = None
-    handler_timeout_s: Period = 30
-    cores: Annotated[int, Field(ge=1, le=10_000), NotBool] = 1
-    slowdown: Annotated[SignalSpec, within("slowdown")] = 1
-    delay_s: LinkSeconds = 0
-    link_mbps: Annotated[SignalSpec, within("link_mbps")] | None = None  # None: the CQI's.
-    kappa: Annotated[float, number(0, 1e-20), NotBool] | None = None  # None: `KAPPA`.
-    position: PositionSpec | None = None
-    extras: Annotated[dict[ExtraName, Annotated[SignalSpec, within("extra")]], Field(max_length=MAX_EXTRAS)] | None = (
-        None
-    )
-
-
-def _by_task(spec: SignalSpec) -> SignalSpec:
-    if any(getattr(spec, key, None) for key in ("period_s", "step_s", "time_column")):
-        raise ValueError("each task takes the next value, so there is no period to set; `arrivals` times the tasks")
-    return spec
-
-
-def _readable(spec: ArrivalTrace) -> ArrivalTrace:
-    if spec.can_be_checked:
-        spec.read()
-    return spec
-
-
-Arrivals = Annotated[
-    Annotated[Literal["even", "poisson", "none"], Tag("<word>")]
-    | Annotated[ArrivalTrace, AfterValidator(_readable), Tag("<trace>")],
-    Discriminator(lambda value: "<trace>" if isinstance(value, dict | TraceFile) else "<word>"),
-]
-
-
-class Workload(Strict):
-    arrivals: Arrivals = "even"
-    size_kb: Annotated[SignalSpec, within("size_kb"), AfterValidator(_by_task)] = Uniform(uniform=(1, 15))
-    complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] = Uniform(uniform=(200, 2000))
-    deadline_s: Annotated[SecondsSignal, AfterValidator(_by_task)] | None = None  # The task's own, not a helper's.
 
 
 class Scenario(Strict):
@@ -148,73 +92,8 @@ class Scenario(Strict):
         return data
 
     @model_validator(mode="after")
-    def _nodes_exist(self) -> Self:
-        names = self.node_names()
-        if len(names) > MAX_NODES:
-            raise ValueError(f"nodes: expected at most {MAX_NODES}, got {len(names)}")
-        known = set(names)
-        for index, event in self.node_events():
-            if event.node not in known and not any(fnmatchcase(name, event.node) for name in names):
-                raise ValueError(f"events.{index}.node: no node matches {event.node!r}; {suggest(event.node, names)}")
-            if event.preferences and any(self.node(n).feedback != "logit" for n in names if fnmatchcase(n, event.node)):
-                raise ValueError(
-                    f"events.{index}.preferences: only a node with `feedback: logit` has weights to change"
-                )
-        return self
-
-    @model_validator(mode="after")
-    def _lockstep_has_tasks(self) -> Self:
-        if self.clock == "lockstep" and self.workload.arrivals == "none":
-            raise ValueError("the lockstep clock moves with generated tasks, so the generator cannot be off")
-        return self
-
-    @model_validator(mode="after")
-    def _tasks_fit_a_message(self) -> Self:
-        size = self.workload.size_kb
-        if self.work == "cpu" and (not isinstance(size, Trace) or size.can_be_checked):
-            largest = span_of(size, "size_kb")[1]
-            if 1000 * largest > MAX_PAYLOAD_BYTES:
-                raise ValueError(f"workload.size_kb: with `work: cpu` a task is at most {MAX_PAYLOAD_BYTES // 1000} KB")
-        return self
-
-    @model_validator(mode="after")
-    def _rate_can_change(self) -> Self:
-        for index, event in enumerate(self.events):
-            if isinstance(event, RateEvent) and not self.has_rate:
-                raise ValueError(f"events.{index}.rate: only `even` and `poisson` arrivals have a rate to change")
-        return self
-
-    @model_validator(mode="after")
-    def _features_fit(self) -> Self:
-        use, known = self.features.use, {*Features.model_fields, *self.features.use}
-        for name in self.node_names():
-            node = self.node(name)
-            known.update(node.extras or ())
-            if node.capacity and (
-                lacking := [each for each in self.features.extras if each not in (node.extras or ())]
-            ):
-                raise ValueError(
-                    f"features.use: {name} has no {lacking[0]!r}; give it under that node's or `defaults`' `extras`"
-                )
-        for key in (self.features.model_extra or {}).keys() - known:
-            raise ValueError(f"features.{key}: unknown key; {suggest(key, sorted(known))}")
-        lists: dict[str, Any] = {f"nodes.{name}.weights": node.weights for name, node in self.nodes.items() if node}
-        lists |= {f"events.{index}.preferences": event.preferences for index, event in self.node_events()}
-        for key, weights in (lists | {"defaults.weights": self.defaults.weights}).items():
-            if isinstance(weights, list) and len(weights) != len(use):
-                bound = "at least" if len(weights) < len(use) else "at most"
-                raise ValueError(f"{key}: List should have {bound} {len(use)} items, one for each of {', '.join(use)}")
-        return self
-
-    @model_validator(mode="after")
-    def _each_node_has_its_rows(self) -> Self:
-        for name in self.node_names():
-            for trace, quantity in self.traces_of(name):
-                try:
-                    if trace.where and trace.can_be_checked:
-                        trace.values(quantity)
-                except ValueError as error:
-                    raise ValueError(f"nodes.{name}: {error}") from None
+    def _keys_fit_together(self) -> Self:
+        check(self)
         return self
 
     @property

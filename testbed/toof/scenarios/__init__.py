@@ -8,9 +8,11 @@ from typing import Any
 from toof_shared.errors import InputError, suggest
 from toof_shared.files import plugins
 from toof_shared.files.yaml_reader import read_yaml
-from toof_shared.model.scenario import NodeSpec, Scenario, Workload
+from toof_shared.model.node_spec import NodeSpec
+from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import KINDS
 from toof_shared.model.validation import validate
+from toof_shared.model.workload_spec import Workload
 
 Source = str | Path | Mapping[str, Any]
 

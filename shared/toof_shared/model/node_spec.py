@@ -1,0 +1,49 @@
+"""What a scenario says of one node."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from toof_shared.limits import MAX_EXTRAS
+from toof_shared.model.features import ExtraName
+from toof_shared.model.fields import (
+    NotBool,
+    Period,
+    Strict,
+    Weights,
+    number,
+)
+from toof_shared.model.injection import LinkSeconds
+from toof_shared.model.position_specs import PositionSpec
+from toof_shared.model.signal_specs import SecondsSignal, SignalSpec, Uniform, Walk, within
+
+KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
+
+
+def _feedback(name: str) -> str:
+    if name not in ("logit", "deadline") and ":" not in name:
+        raise ValueError("expected logit, deadline, or a function as file.py:name")
+    return name
+
+
+class NodeSpec(Strict):
+    cpu_ghz: Annotated[SignalSpec, within("cpu_ghz")] = Uniform(uniform=(1, 3), once=True)
+    cqi: Annotated[SignalSpec, within("cqi")] = Walk(walk=(1, 15))
+    load: Annotated[SignalSpec, within("load")] = 0.3
+    queue_length: Annotated[SignalSpec, within("queue_length")] | None = None  # None: the real queue's.
+    capacity: Annotated[int, Field(ge=0, le=100_000), NotBool] = 8
+    weights: Weights | None = None
+    signs: Literal["paper", "any"] = "paper"
+    feedback: Annotated[str, AfterValidator(_feedback)] = "logit"
+    deadline_s: SecondsSignal = Uniform(uniform=(0.04, 0.16), once=True)
+    handler: str | None = None
+    handler_timeout_s: Period = 30
+    cores: Annotated[int, Field(ge=1, le=10_000), NotBool] = 1
+    slowdown: Annotated[SignalSpec, within("slowdown")] = 1
+    delay_s: LinkSeconds = 0
+    link_mbps: Annotated[SignalSpec, within("link_mbps")] | None = None  # None: the CQI's.
+    kappa: Annotated[float, number(0, 1e-20), NotBool] | None = None  # None: `KAPPA`.
+    position: PositionSpec | None = None
+    extras: Annotated[dict[ExtraName, Annotated[SignalSpec, within("extra")]], Field(max_length=MAX_EXTRAS)] | None = (
+        None
+    )
