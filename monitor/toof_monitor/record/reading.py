@@ -11,6 +11,7 @@ from typing import Any
 from toof_monitor.record.tables import FORMAT, find_record, read_meta
 from toof_shared.errors import InputError
 from toof_shared.files import store
+from toof_shared.model.deadlines import is_on_time
 
 # Each column of a task's row, and where it comes from: its arrival, last offer, that offer's bit, and its end.
 _FORMAT_1 = {
@@ -32,7 +33,7 @@ _FORMAT_1 = {
 }
 _FORMAT_2 = _FORMAT_1 | {
     "deadline_s": "a.deadline_s",
-    "on_time": "iif(e.task IS NULL OR a.deadline_s IS NULL, NULL, coalesce(e.latency_s <= a.deadline_s, 0))",
+    "on_time": "iif(e.task IS NULL, NULL, is_on_time(a.time_s, a.deadline_s, e.latency_s))",
     "energy_j": "e.energy_j",
     "device_energy_j": "e.device_energy_j",
 }
@@ -71,6 +72,7 @@ def task_rows(db: sqlite3.Connection) -> tuple[list[str], Iterator[tuple[Any, ..
     extras = [name for (name,) in db.execute("SELECT DISTINCT key FROM offers, json_each(extras) ORDER BY key")]
     names = [*columns, *(f"extras.{name}" if name in columns else name for name in extras)]
     query = _TASKS.format(columns=", ".join([*columns.values(), *["json_extract(o.extras, '$.' || ?)"] * len(extras)]))
+    db.create_function("is_on_time", 3, is_on_time, deterministic=True)
     return names, db.execute(query, extras)
 
 

@@ -62,7 +62,7 @@ class Recorder:
         for entry in entries:
             seq = self.next
             if type(entry) is Arrival:
-                self.open[entry.task] = TaskFacts(entry.ticket, deadline_s=entry.deadline_s)
+                self.open[entry.task] = TaskFacts(entry.ticket, deadline_s=entry.deadline_s, arrival_s=entry.time_s)
                 row("arrivals", seq, entry.time_s, entry.task, entry.size_kb, entry.complexity, entry.deadline_s)
                 if entry.ticket:
                     row("tickets", entry.ticket, json.dumps({"task": entry.task, "outcome": "pending"}), b"")

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from toof_shared.model.deadlines import is_on_time
 from toof_shared.model.fields import node_order
 from toof_shared.protocol.entries import Outcome
 
@@ -24,10 +25,10 @@ class TaskFacts:
     p_random: float = 0.0
     happy: bool | None = None
     deadline_s: float | None = None
+    arrival_s: float = 0.0
 
     def is_on_time(self, latency_s: float | None) -> bool | None:
-        """A lost task is late. None if it has no deadline."""
-        return None if self.deadline_s is None else latency_s is not None and latency_s <= self.deadline_s
+        return is_on_time(self.arrival_s, self.deadline_s, latency_s)
 
 
 @dataclass(slots=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from toof_shared.model.deadlines import is_on_time
 from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.protocol import entries
 from toof_task.policies.context import Outcome
@@ -23,7 +24,6 @@ def observed(
     )
     if isinstance(end, entries.Withdrawal):
         return known
-    is_in_time = end.latency_s is not None and end.latency_s <= (arrival.deadline_s or 0)
     return replace(
         known,
         outcome="done" if end.outcome == "done" else "failed",
@@ -34,7 +34,7 @@ def observed(
         transfer_s=end.transfer_s,
         energy_j=end.energy_j,
         device_energy_j=end.device_energy_j,
-        on_time=None if arrival.deadline_s is None else is_in_time,
+        on_time=is_on_time(arrival.time_s, arrival.deadline_s, end.latency_s),
     )
 
 
