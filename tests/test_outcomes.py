@@ -123,3 +123,14 @@ def test_fastest_trades_time_for_energy_at_its_price(joule_s, winner):
     nodes = {"local": STILL | {"cpu_ghz": 2}, "edge": STILL | {"cpu_ghz": 0.8, "link_mbps": 20}}
     world = {"nodes": nodes, "rate": 1, "workload": {"size_kb": 10, "complexity": 1000}, "tasks": 100}
     assert toof.simulate(world, policy={"name": "fastest", "joule_s": joule_s})["share"][winner] > 0.95
+
+
+@pytest.mark.parametrize("policy", ["fastest", "expected-delay"])
+def test_a_link_faster_than_any_cqi_is_seen_and_used(policy):
+    # 16 ms to send and 16 to run, or 160 at home. At CQI 15 the sending alone would take 288.
+    nodes = {"edge": STILL | {"cpu_ghz": 10, "link_mbps": 1000}, "local": STILL}
+    world = {"nodes": nodes, "rate": 1, "workload": {"size_kb": 2000, "complexity": 10}, "tasks": 50}
+    assert toof.simulate(world, policy=policy)["mean_latency_s"] == pytest.approx(0.032)
+    toof.simulate(world, policy=(notes := Notes()), tasks=1)
+    assert notes.contexts[0].link_mbps.tolist() == [1000, np.inf]
+    assert notes.contexts[0].transfer_s.tolist() == [0.016, 0]

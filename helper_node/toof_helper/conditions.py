@@ -58,6 +58,7 @@ class Conditions:
         channel = self._channel
         cqi = nearest_cqi(channel.at(now), self._bandwidth_mhz) if self._link else channel.at(now)
         self.cqi = int(self._overrides.get("cqi", cqi)) or 1
+        self.link_mbps = self._rate_mbps()
         self.until_s = channel.until if channel.until < self.rates_until_s else self.rates_until_s
         if self._shown_queue:
             self.shown_length = int(self._shown_queue.at(now))
@@ -66,10 +67,10 @@ class Conditions:
             self.extras = {key: signal.at(now) for key, signal in self._extras.items()}
             self.until_s = min(self.until_s, *(signal.until for signal in self._extras.values()))
 
-    def link_mbps(self) -> float:
-        """The rate at which a task reaches it just now."""
+    def _rate_mbps(self) -> float | None:
+        """The rate at which a task reaches it just now. `local` has no link."""
         if self._is_local:
-            return math.inf
+            return None
         if "link_mbps" in self._overrides:
             return self._overrides["link_mbps"]
         if self._link and "cqi" not in self._overrides:

@@ -180,6 +180,7 @@ class HelperCore:
             conditions.cqi,
             conditions.load,
             conditions.extras,
+            conditions.link_mbps,
         )
 
     def _status(self, readings: Readings) -> Status:
@@ -248,12 +249,12 @@ class HelperCore:
         self.radio.send(bit, self.now, urgent=bit.happy is None)
 
     def _job_for(self, offer: Offer) -> Job:
-        queue_length, _, cpu_ghz, cqi, _, extras = self._readings()
+        queue_length, _, cpu_ghz, cqi, _, extras, link_mbps = self._readings()
         facts = dict(
             zip(NAMES, (offer.size_kb, offer.complexity, queue_length, cpu_ghz, cqi), strict=True), **extras or {}
         )
         cycles, hz = BITS_PER_KB * offer.size_kb * offer.complexity, cpu_ghz * 1e9 / self.conditions.slowdown
-        sending_s = transfer_s(offer.size_kb, self.conditions.link_mbps())
+        sending_s = 0.0 if link_mbps is None else transfer_s(offer.size_kb, link_mbps)
         if self.preferences.model:
             happy = self.preferences.is_happy(offer.task, facts)
         else:

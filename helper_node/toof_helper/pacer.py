@@ -8,8 +8,8 @@ _BORROWED = 3  # Statuses that a change of the queue may run ahead of the budget
 _MOST_DEBT_S = 3 * HEARTBEAT_S
 
 
-# Queue length, room, speed, CQI, load and extras, as in a status.
-Readings = tuple[int, int, float, int, float, dict[str, float] | None]
+# Queue length, room, speed, CQI, load, extras and the link's rate, as in a status.
+Readings = tuple[int, int, float, int, float, dict[str, float] | None, float | None]
 
 
 class Pacer:

@@ -10,6 +10,7 @@ EFFICIENCY = (
     *(1.4766, 1.9141, 2.4063),  # 16QAM
     *(2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547),  # 64QAM
 )
+SLOWEST_MBPS = 1e-3
 _LOSS_AT_1_KM_DB, _LOSS_A_DECADE_DB = 128.1, 37.6
 _SENT_DBM = 23
 _NOISE_DBM_A_HZ = -174 + 9  # With the receiver's noise figure.
@@ -21,8 +22,8 @@ def rate_mbps(cqi: int, bandwidth_mhz: float) -> float:
 
 
 def transfer_s(size_kb: float, mbps: float) -> float:
-    """How long a task takes to send."""
-    return size_kb * BITS_PER_KB / (mbps * 1e6)
+    """How long a task takes to send if this rate holds. A dead link counts as the slowest, to keep that finite."""
+    return size_kb * BITS_PER_KB / (max(mbps, SLOWEST_MBPS) * 1e6)
 
 
 def nearest_cqi(mbps: float, bandwidth_mhz: float) -> int:

@@ -44,6 +44,7 @@ class Status:
     cqi: Annotated[int, Field(ge=1, le=15)]
     load: Amount = 0.0
     extras: Extras | None = None  # Named values of the node's own, which may be features.
+    link_mbps: Amount | None = None  # Its link's true rate. None: what the CQI carries.
     state: NodeState = "online"
     model: Id = ""  # Stands for the weights in force; only the referee learns what they are.
     run: Id = ""

@@ -7,7 +7,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from toof_shared.model.fields import node_order
+from toof_shared.model.channel import rate_mbps
+from toof_shared.model.fields import LOCAL, node_order
 from toof_shared.protocol.messages import Bit, Result, Status
 from toof_shared.protocol.roster import GONE
 from toof_shared.protocol.timings import SILENT_S
@@ -25,6 +26,14 @@ class Candidate:
     room: int = 0
     answered_after: int = -1  # The latest status that a bit or a result is known to be fresher than.
     features: bytes = b""  # Its part of a row of features, kept until anything above changes.
+
+    def link_mbps(self, bandwidth_mhz: float) -> float:
+        """The rate at which a task reaches it: as it says, or else as its CQI implies."""
+        if self.name == LOCAL:
+            return math.inf
+        if self.status.link_mbps is None:
+            return rate_mbps(self.status.cqi, bandwidth_mhz)
+        return self.status.link_mbps
 
 
 class Lineup(NamedTuple):

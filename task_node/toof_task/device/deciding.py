@@ -10,9 +10,8 @@ from itertools import compress
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT, Array
-from toof_shared.model.channel import rate_mbps, transfer_s
+from toof_shared.model.channel import transfer_s
 from toof_shared.model.features import NODE_NAMES, TASK_NAMES, Features, Scaler
-from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Decision
 from toof_task.device.candidates import Candidate, Lineup
@@ -43,7 +42,7 @@ class Question:
             return np.array(values, FLOAT)
 
         extras = [node.status.extras or {} for node in nodes]
-        rates = [math.inf if node.name == LOCAL else rate_mbps(node.status.cqi, band) for node in nodes]
+        rates = [node.link_mbps(band) for node in nodes]
         return Context(
             now_s=self.time_s,
             task=arrival.task,
@@ -59,6 +58,7 @@ class Question:
             age_s=column([self.time_s - node.heard_s for node in nodes]),
             transfer_s=column([transfer_s(arrival.size_kb, mbps) for mbps in rates]),
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
+            link_mbps=column(rates),
         )
 
     def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:

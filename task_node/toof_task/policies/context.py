@@ -1,8 +1,11 @@
 """What a policy may know beyond the features: all that a real task node could. Nothing here is scaled or clipped."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import MISSING, Field, dataclass, field, fields
+from itertools import zip_longest
+from typing import Any, Literal
+
+import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
@@ -25,8 +28,9 @@ class Context:
     cores: Array
     in_flight: Array  # Our own unfinished tasks there.
     age_s: Array  # How long ago its status came.
-    transfer_s: Array  # How long this task takes to send, going by the CQI. It is 0 for `local`.
+    transfer_s: Array  # How long this task takes to send, at the link's rate just now. It is 0 for `local`.
     extras: Mapping[str, Array]  # NaN for a node that does not send that one.
+    link_mbps: Array = field(default_factory=lambda: np.empty(0))  # Infinite for `local`.
 
     @property
     def cycles(self) -> float:
@@ -52,6 +56,19 @@ class Outcome:
     energy_j: float | None = None
     device_energy_j: float | None = None
     on_time: bool | None = None
+
+
+def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
+    """A saved policy may hold these as an earlier release pickled them, with fewer fields. So new fields go last."""
+    for each, value in zip_longest(fields(self), values, fillvalue=MISSING):
+        assert isinstance(each, Field)
+        if value is MISSING:
+            value = each.default if each.default_factory is MISSING else each.default_factory()
+        object.__setattr__(self, each.name, value)
+
+
+# Set afterwards, since early releases of Python 3.11 overwrite a frozen dataclass's own.
+Context.__setstate__ = Outcome.__setstate__ = _unpickle  # type: ignore[attr-defined]
 
 
 def needed(context: Context | None) -> Context:

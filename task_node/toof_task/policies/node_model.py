@@ -35,7 +35,7 @@ class Sent:
     task: int
     sent_s: float
     cycles: float
-    transfer_s: float  # As the CQI promised.
+    transfer_s: float  # As the link's rate promised.
     ahead: int  # At most so many of other people's tasks.
     started_s: float | None = None  # When a status could first have shown it running.
 
@@ -44,7 +44,7 @@ class Sent:
 class NodeModel:
     slowness: Estimate = field(default_factory=lambda: Estimate(1.0))  # True running time ÷ what it says.
     delay_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # There and back, beyond sending.
-    sending: Estimate = field(default_factory=lambda: Estimate(1.0))  # True sending time ÷ the CQI's.
+    sending: Estimate = field(default_factory=lambda: Estimate(1.0))  # True sending time ÷ the promised one.
     wasted_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # On offers that come to nothing.
     device_w: float = 0.0  # While sending; for `local`, while running.
     usual_cycles: float = 0.0  # Of other people's work in its queue.
