@@ -27,7 +27,7 @@ from toof_monitor.record.audit import audit
 from toof_monitor.record.tables import Record
 from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Decision, LearnedBit, Outcome, Withdrawal
+from toof_shared.protocol.entries import Arrival, Decision, LearnedBit, Outcome, Upload, Withdrawal
 from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
 from toof_task.journal.file import Journal
@@ -272,7 +272,7 @@ class World:
     def check_learning(self, survivors):
         """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
         fresh, offers = cache(lambda name: policy_for(self.scenario, name)), {}
-        arrivals, out = {}, {}
+        arrivals, out, uploads = {}, {}, {}
         for index, entry in enumerate(self.journal.everything):
             if isinstance(entry, Decision):
                 offers[entry.task, entry.attempt] = entry
@@ -283,9 +283,11 @@ class World:
             elif isinstance(entry, Arrival):
                 arrivals[entry.task] = entry
             elif isinstance(entry, Outcome | Withdrawal) and entry.task in out:
-                offer, happy = out.pop(entry.task)
+                (offer, happy), upload = out.pop(entry.task), uploads.pop(entry.task, None)
                 if fresh(offer.policy).observes:
-                    fresh(offer.policy).observe(observed(arrivals[entry.task], offer, happy, entry))
+                    fresh(offer.policy).observe(observed(arrivals[entry.task], offer, upload, happy, entry))
+            elif isinstance(entry, Upload):
+                uploads[entry.task] = entry
             elif isinstance(entry, LearnedBit):
                 offer = offers[entry.task, entry.attempt]
                 assert offer.node == "local" or (entry.task, entry.attempt, entry.happy) in self.bits_sent

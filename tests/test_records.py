@@ -75,7 +75,7 @@ def foreign(path):
     path.write_text("task,node\n" * 200)
 
 
-SPOILT = [(newer, "format 99, but this release reads format 2 and older"), (cut_short, "damaged"), (foreign, "damaged")]
+SPOILT = [(newer, "format 99, but this release reads format 3 and older"), (cut_short, "damaged"), (foreign, "damaged")]
 
 
 @pytest.mark.parametrize(("damage", "message"), SPOILT)

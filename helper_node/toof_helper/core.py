@@ -13,12 +13,14 @@ from toof_helper.pacer import Pacer, Readings
 from toof_helper.preferences import Preferences
 from toof_helper.radio import Radio, Shape
 from toof_shared.limits import MAX_INJECTIONS
-from toof_shared.model.channel import transfer_s
+from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS, transfer_s
 from toof_shared.model.features import NAMES
 from toof_shared.model.fields import BITS_PER_KB
+from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.tracks import make_track
 from toof_shared.protocol.messages import Bit, Inject, NodeState, Offer, Report, Reset, Result, Said, Status
+from toof_shared.protocol.wire_types import MOST
 
 
 class HelperCore:
@@ -53,6 +55,7 @@ class HelperCore:
         self._answers = Answers(scenario.timeout_s)
         self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
         self._works_for_real = computes or bool(spec.handler and not lockstep)
+        self._has_radio = scenario.has_radio
         self._standing_shape = Shape(delay_s=spec.delay_s)
         self._track = make_track(scenario, name, start_s) if spec.position else None
         self._shift()
@@ -81,7 +84,7 @@ class HelperCore:
         queue = self.queue
         status_s = self.pacer.wake_at(
             self._readings(),
-            finish_s=min(queue.next_finish_s, self.change_s) if queue.length else math.inf,
+            finish_s=min(queue.next_end_s, self.change_s) if queue.length else math.inf,
             queue_s=queue.next_event_s,
             signals_s=self.conditions.until_s,
         )
@@ -99,7 +102,7 @@ class HelperCore:
                 self._shift()
             self._follow_conditions()
             if self.radio.inbound.next_s <= self.now:
-                self._answer(self.radio.inbound.pop())
+                self._answer(*self.radio.inbound.pop())
             self._plan()
         if now > self.now:
             self.now = now
@@ -114,7 +117,7 @@ class HelperCore:
         """An offer is sent to it now."""
         self.advance(now)
         if self.radio.is_clear:
-            self._answer(offer)
+            self._answer(offer, self.now)
         else:
             self.radio.send_in(offer, self.now)
         self._plan()
@@ -135,10 +138,8 @@ class HelperCore:
             self.injections.cancel(request.injection, self.now)
         elif request.id in known:
             self.dropped["duplicate"] += 1
-        elif request.injection.preferences and (error := self.preferences.objection(request.injection.preferences)):
+        elif error := self._objection(request.injection):
             return error
-        elif len(self.injections.active) >= MAX_INJECTIONS:
-            return f"{self.name} has {MAX_INJECTIONS} active injections, which is the limit; reset it first"
         else:
             self.injections.add(request.id, request.injection, self.now)
         self._shift()
@@ -169,6 +170,15 @@ class HelperCore:
             dropped={reason: count for reason, count in dropped.items() if count},
             position=self._track(self.now) if self._track else None,
         )
+
+    def _objection(self, injection: Injection) -> str:
+        if injection.preferences and (error := self.preferences.objection(injection.preferences)):
+            return error
+        if injection.link_mbps is not None and injection.link_mbps < SLOWEST_MBPS and not self._has_radio:
+            return f"link_mbps: {DEAD_LINK}"
+        if len(self.injections.active) >= MAX_INJECTIONS:
+            return f"{self.name} has {MAX_INJECTIONS} active injections, which is the limit; reset it first"
+        return ""
 
     def _readings(self) -> Readings:
         conditions, length = self.conditions, self.queue.length
@@ -222,7 +232,7 @@ class HelperCore:
         self.pacer.hurry()
         self._plan()
 
-    def _answer(self, offer: Offer) -> None:
+    def _answer(self, offer: Offer, sent_s: float) -> None:
         if self.conditions.is_offline:
             return
         key = offer.task, offer.attempt
@@ -231,6 +241,8 @@ class HelperCore:
             return
         if key not in self._accepted and self.queue.length < self.queue.capacity:
             job = self._job_for(offer)
+            if offer.left_s is not None:
+                job.drop_s = max(self.now, sent_s + offer.left_s)
             self.queue.add(job)
             self._accepted[key] = job.happy
         bit = Bit(
@@ -288,7 +300,7 @@ class HelperCore:
             payload=job.output,
             queue_length=queue_length,
             seq=self.seq,
-            energy_j=min(max(0.0, job.energy_j), 1e12),
+            energy_j=min(max(0.0, job.energy_j), MOST),
         )
         del self._accepted[result.task, result.attempt]
         self._answers.add(result, self.now)

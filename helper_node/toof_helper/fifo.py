@@ -5,9 +5,11 @@ import math
 from bisect import insort
 from collections import deque
 from dataclasses import dataclass
+from itertools import count
 from operator import attrgetter
 
 from toof_helper.own_tasks import OwnTasks
+from toof_shared.model.deadlines import PAST_DEADLINE, rounding_s
 from toof_shared.model.node_spec import KAPPA, NodeSpec
 from toof_shared.protocol.messages import Offer
 
@@ -22,6 +24,7 @@ class Job:
     offer: Offer | None = None  # None for the node's own tasks.
     happy: bool = False
     transfer_s: float = 0.0
+    drop_s: float = math.inf  # When it is dropped. Infinite again once it has left the queue.
     started_s: float = 0.0
     finished_s: float = math.inf  # While it runs, as things stand.
     energy_j: float = 0.0  # Likewise.
@@ -41,9 +44,11 @@ class Fifo:
         self.running: list[Job] = []  # The next to end comes first.
         self.finished: list[Job] = []  # Offloaded ones, for the core to take.
         self.own_refused = 0
-        self.next_finish_s = math.inf
+        self.next_end_s = math.inf  # When a job next finishes or is dropped.
         self.next_event_s = math.inf  # That, or the next own task.
         self._waiting: deque[Job] = deque()
+        self._drops: list[tuple[float, int, Job]] = []  # A heap.
+        self._order = count()
         self._kappa = KAPPA if spec.kappa is None else spec.kappa
         self._own = own
         self._own_are_real = own_are_real
@@ -64,14 +69,18 @@ class Fifo:
     def run_until(self, now: float) -> None:
         """Ends jobs and takes in own tasks, in the order of their times."""
         while self.next_event_s <= now:
-            if self.next_finish_s <= self._own.next_s:
-                self.finish(self.running[0], self.next_finish_s)
-            else:
+            if self._own.next_s < self.next_end_s:
                 self.add_own(self._own.pop_time_s())
+            elif self.running[0].finished_s <= self.next_end_s:
+                self.finish(self.running[0], self.next_end_s)
+            else:
+                self._drop(self._drops[0][2])
 
     def add(self, job: Job) -> None:
         """Queues a job that there is room for."""
         self.length += 1
+        if job.drop_s < math.inf:
+            heapq.heappush(self._drops, (job.drop_s, next(self._order), job))
         if self.length <= self.cores:
             self._start(job, job.queued_s)
         else:
@@ -90,10 +99,7 @@ class Fifo:
     def finish(self, job: Job, now: float) -> None:
         """Ends a running job, and starts the one that has waited longest."""
         self.running.remove(job)
-        self.length -= 1
-        if job.offer:
-            job.finished_s = now
-            self.finished.append(job)
+        self._leave(job, now)
         if self._waiting:
             self._start(self._waiting.popleft(), now)
         self._plan()
@@ -113,8 +119,30 @@ class Fifo:
         """Drops every job, with no result."""
         self.running.clear()
         self._waiting.clear()
+        self._drops.clear()
         self.length = 0
         self._plan()
+
+    def _drop(self, job: Job) -> None:
+        """Ends a job at its deadline. It keeps the energy of the cycles that it has had."""
+        now = job.drop_s
+        if job.finished_s <= now + rounding_s(now):
+            return self.finish(job, now)
+        job.error, job.output = PAST_DEADLINE, b""
+        if job in self.running:
+            end_s = job.started_s + job.cycles / self._hz if job.real else job.finished_s
+            job.energy_j -= self._kappa * self._hz**3 * max(0.0, end_s - now)
+            return self.finish(job, now)
+        self._waiting.remove(job)
+        job.started_s = now
+        self._leave(job, now)
+        self._plan()
+
+    def _leave(self, job: Job, now: float) -> None:
+        self.length -= 1
+        if job.offer:
+            job.finished_s, job.drop_s = now, math.inf
+            self.finished.append(job)
 
     def _start(self, job: Job, now: float) -> None:
         job.started_s, job.energy_j = now, self._kappa * self._hz * self._hz * job.cycles
@@ -123,6 +151,11 @@ class Fifo:
         insort(self.running, job, key=_FINISHED_S)
 
     def _plan(self) -> None:
-        own_s = self._own.next_s
-        self.next_finish_s = finish_s = self.running[0].finished_s if self.running else math.inf
-        self.next_event_s = own_s if own_s < finish_s else finish_s
+        own_s, drops = self._own.next_s, self._drops
+        end_s = self.running[0].finished_s if self.running else math.inf
+        while drops and drops[0][2].drop_s == math.inf:
+            heapq.heappop(drops)
+        if drops and drops[0][0] < end_s:
+            end_s = drops[0][0]
+        self.next_end_s = end_s
+        self.next_event_s = own_s if own_s < end_s else end_s

@@ -19,7 +19,7 @@ class Stepper:
         core = self.core
         if not core.radio.is_clear:
             return self.news_s
-        return min(core.queue.next_finish_s, core.change_s, core.radio.outbound.next_s, NEVER_S)
+        return min(core.queue.next_end_s, core.change_s, core.radio.outbound.next_s, NEVER_S)
 
     def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[Said]:
         """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""

@@ -60,7 +60,7 @@ class Radio:
     """Both directions. In lockstep a message is collected after it has arrived, and then says how long after."""
 
     def __init__(self, seed: int, name: str, dropped: Counter[str], *, lockstep: bool) -> None:
-        self.inbound: Lane[Offer] = Lane(Draws(seed, name, "link in"), dropped)
+        self.inbound: Lane[tuple[Offer, float]] = Lane(Draws(seed, name, "link in"), dropped)
         self.outbound: Lane[Said] = Lane(Draws(seed, name, "link out"), dropped)
         self.is_busy = False  # Whether anything is on its way, or waiting to be collected.
         self._lockstep = lockstep
@@ -74,9 +74,9 @@ class Radio:
         self.is_clear = not any(shape)
 
     def send_in(self, offer: Offer, now: float) -> None:
-        """From the task node. It comes off `inbound`."""
+        """From the task node. It comes off `inbound`, with the time at which it was sent."""
         self.is_busy = True
-        self.inbound.put(offer, now, self._shape)
+        self.inbound.put((offer, now), now, self._shape)
 
     def send(self, message: Said, now: float, *, urgent: bool = False) -> None:
         """To the task node. An urgent message is one that it must act on the moment it arrives."""

@@ -134,7 +134,7 @@ class TaskNode:
 
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
         if isinstance(message, Offer):
-            self.core.fail(message.task, f"{TOO_LARGE}: {cause}", self._run_time(now))
+            self.core.fail_too_large(message.task, f"{TOO_LARGE}: {cause}", self._run_time(now))
         elif isinstance(message, Batch) and self.shipping.is_shipping(message.run):
             self.shipping.too_large(message, cause, now)
         elif isinstance(message, TaskNodeState) and message.weights:
@@ -172,9 +172,8 @@ class TaskNode:
                 f"this machine holds {self._meter.held:.0f} tasks a second of the {rate_asked:g} asked for, "
                 "so latency and staleness are its own; lower --rate, or use --clock lockstep",
             )
-        while core.lacking:
-            node, feature = core.lacking.popitem()
-            self._warn(f"lacks {node}", f"{node} gets no work: its status has no {feature!r} under `extras`")
+        while core.doubts:
+            self._warn(*core.doubts.popitem())
         beacon = Beacon(
             run=core.run,
             boot=self._boot,

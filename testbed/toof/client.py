@@ -41,7 +41,7 @@ class Client:
     ) -> Completed:
         """Waits for the result, through a full backlog or a service's restart. A failed task raises ToofError.
 
-        A task that misses its `deadline_s` still finishes, and counts as late.
+        A task that misses its `deadline_s` still finishes and counts as late, unless the scenario has `late: drop`.
         """
         data = payload.encode() if isinstance(payload, str) else bytes(memoryview(payload))
         if len(data) > MAX_PAYLOAD_BYTES:

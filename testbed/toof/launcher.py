@@ -73,7 +73,7 @@ class Launcher:
         """Finds what would fail before anything is started or written."""
         with warnings.catch_warnings(action="ignore"):  # The task node will give them.
             policy_for(self._scenario, self._scenario.policy.name)
-        warn(*cautions.before_run(self._scenario).values())
+        warn(*cautions.before_live_run(self._scenario).values())
         if self._save_to:
             saving.check_target(self._save_to)
         listen("127.0.0.1", self._port, "the monitor").close()

@@ -15,8 +15,8 @@ from toof_helper.core import HelperCore
 from toof_helper.lockstep import Stepper
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import new_run_id
-from toof_monitor.record.sums import TaskFacts
 from toof_monitor.record.tables import Record
+from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, warn
 from toof_shared.model import cautions
 from toof_shared.model.arrays import Array

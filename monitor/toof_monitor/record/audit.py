@@ -58,6 +58,23 @@ _CHECKS = {
                 WHERE at_s IS NOT NULL
             ) WHERE change = 1 AND busy > cores""",
     ],
+    "one upload at a time, within the run": [
+        """SELECT device || ' sent task ' || task || ' while its radio was busy' FROM (
+                SELECT device, task, started_s, lag(ended_s, 1, 0)
+                    OVER (PARTITION BY device ORDER BY started_s, ended_s) AS free_s
+                FROM uploads JOIN arrivals USING (task) WHERE ended_s > started_s
+            ) WHERE started_s < free_s - 1e-6""",
+        """SELECT 'the upload of task ' || task || ' lies outside the time from its decision to its entry'
+            FROM uploads u LEFT JOIN offers o USING (task, attempt)
+            WHERE NOT coalesce(o.time_s - 1e-6 <= started_s AND started_s <= ended_s AND ended_s <= u.time_s + 1e-6, 0)
+            """,
+    ],
+    "no answer before its task was sent": [
+        """SELECT 'task ' || task || ' was answered before it had been sent'
+            FROM (SELECT seq, task, attempt FROM bits UNION ALL SELECT seq, task, attempt FROM outcomes) answer
+            JOIN offers o USING (task, attempt) LEFT JOIN uploads u USING (task, attempt)
+            WHERE o.by_radio AND NOT coalesce(u.sent AND u.seq < answer.seq, 0)""",
+    ],
 }
 
 

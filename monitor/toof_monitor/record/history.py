@@ -47,7 +47,7 @@ class History:
 
     def _close(self) -> None:
         second = self._current
-        if not second.outcomes:
+        if not (second.outcomes or second.metered or second.device_metered):  # Energy may come after its task.
             return
         self.closed.absorb(second)
         self.recent.append(second)

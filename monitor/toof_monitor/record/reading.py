@@ -12,6 +12,7 @@ from toof_monitor.record.tables import FORMAT, find_record, read_meta
 from toof_shared.errors import InputError
 from toof_shared.files import store
 from toof_shared.model.deadlines import is_on_time
+from toof_shared.model.latency_parts import PARTS
 
 # Each column of a task's row, and where it comes from: its arrival, last offer, that offer's bit, and its end.
 _FORMAT_1 = {
@@ -34,9 +35,12 @@ _FORMAT_1 = {
 _FORMAT_2 = _FORMAT_1 | {
     "deadline_s": "a.deadline_s",
     "on_time": "iif(e.task IS NULL, NULL, is_on_time(a.time_s, a.deadline_s, e.latency_s))",
-    "energy_j": "e.energy_j",
-    "device_energy_j": "e.device_energy_j",
+    "energy_j": "coalesce(e.energy_j, l.energy_j)",
+    "device_energy_j": "coalesce(e.device_energy_j, l.device_energy_j)",
 }
+_FORMAT_3 = _FORMAT_2 | {"device": "a.device", "cause": "e.cause", "link_mbps": "o.link_mbps"}
+_FORMAT_3 |= {part: f"e.{part}" for part in PARTS}
+_COLUMNS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
 
 _TASKS = """
 SELECT {columns}
@@ -45,6 +49,7 @@ LEFT JOIN (SELECT task, max(seq) AS seq FROM offers GROUP BY task) last ON last.
 LEFT JOIN offers o ON o.seq = last.seq
 LEFT JOIN bits b ON b.task = a.task AND b.attempt = o.attempt
 LEFT JOIN outcomes e ON e.task = a.task
+LEFT JOIN late_energies l ON l.task = a.task
 ORDER BY a.seq
 """
 
@@ -67,8 +72,8 @@ def read_summary(where: Path) -> dict[str, Any]:
 
 
 def task_rows(db: sqlite3.Connection) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
-    """The columns' names, and a row a task in order. Extras come last; format 1 has only what it always had."""
-    columns = _FORMAT_1 if store.version_of(db) == 1 else _FORMAT_2
+    """The columns' names, and a row a task in order. Extras come last; an older format has what it always had."""
+    columns = _COLUMNS[store.version_of(db)]
     extras = [name for (name,) in db.execute("SELECT DISTINCT key FROM offers, json_each(extras) ORDER BY key")]
     names = [*columns, *(f"extras.{name}" if name in columns else name for name in extras)]
     query = _TASKS.format(columns=", ".join([*columns.values(), *["json_extract(o.extras, '$.' || ?)"] * len(extras)]))

@@ -11,13 +11,27 @@ import numpy as np
 
 from toof_monitor.record.clipping import count_clipped
 from toof_monitor.record.history import History
+from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.referee import Referee, Truth, Verdict
-from toof_monitor.record.sums import TaskFacts
+from toof_monitor.record.sums import Sums
 from toof_monitor.record.tables import Record, read_meta
+from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.files import store
 from toof_shared.model.arrays import FLOAT
 from toof_shared.model.cautions import after_run
-from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Start, Withdrawal
+from toof_shared.model.deadlines import rounding_s
+from toof_shared.protocol.entries import (
+    Arrival,
+    Decision,
+    Entry,
+    LateEnergy,
+    LearnedBit,
+    Note,
+    Outcome,
+    Start,
+    Upload,
+    Withdrawal,
+)
 from toof_shared.protocol.messages import Report
 
 _HALF = np.dtype("<f4")
@@ -25,6 +39,7 @@ _HALF = np.dtype("<f4")
 _OFFER_COLUMNS = attrgetter(
     "time_s", "task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s"
 )
+_UPLOAD_COLUMNS = attrgetter("time_s", "task", "attempt", "started_s", "ended_s", "energy_j", "sent")
 _OUTCOME_COLUMNS = attrgetter(
     "time_s", "task", "attempt", "outcome", "reason", "latency_s", "queued_s", "started_s", "finished_s"
 )
@@ -42,6 +57,8 @@ class Recorder:
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
         self.on_end: Callable[[Outcome, TaskFacts], None] | None = None
         self.scenario: dict[str, Any] = {}
+        self._radio = RadioUse()
+        self._after_warmup: Sums | None = None  # Where there is a warm-up. The history has every task.
         self._truth = truth
         self._used: dict[tuple[str, str], list[float]] = {}
         self.referee = Referee(self.weights)
@@ -62,10 +79,7 @@ class Recorder:
         for entry in entries:
             seq = self.next
             if type(entry) is Arrival:
-                self.open[entry.task] = TaskFacts(entry.ticket, deadline_s=entry.deadline_s, arrival_s=entry.time_s)
-                row("arrivals", seq, entry.time_s, entry.task, entry.size_kb, entry.complexity, entry.deadline_s)
-                if entry.ticket:
-                    row("tickets", entry.ticket, json.dumps({"task": entry.task, "outcome": "pending"}), b"")
+                self._arrival(seq, entry)
             elif type(entry) is Decision:
                 self._decision(seq, entry, next(verdicts))
             elif type(entry) is LearnedBit:
@@ -75,8 +89,11 @@ class Recorder:
             elif type(entry) is Outcome:
                 self._outcome(seq, entry)
             elif type(entry) is Withdrawal:
-                self._count("withdrawn", entry.reason)
-                row("withdrawals", seq, entry.time_s, entry.task, entry.attempt, entry.reason)
+                self._withdrawal(seq, entry)
+            elif type(entry) is Upload:
+                self._upload(seq, entry)
+            elif type(entry) is LateEnergy:
+                self._late_energy(seq, entry)
             elif type(entry) is Note:
                 self._note(seq, entry)
             elif type(entry) is Start:
@@ -96,9 +113,14 @@ class Recorder:
                 self.about["reproducible"] = False
 
     def summary(self) -> dict[str, Any]:
-        """The run so far."""
-        summary = {**self.about, **self.history.total().summary(), "pending": len(self.open)}
-        summary["warnings"] = after_run(self.scenario, summary) if self.scenario else {}
+        """The run so far, without the tasks of its warm-up."""
+        total = self.history.total()
+        sums = self._after_warmup or total
+        summary = {**self.about, **sums.summary(), "pending": len(self.open)}
+        has_radio = self.scenario.get("uplink") == "queued"
+        summary["radio_busy"] = self._radio.busy(self.about["span_s"]) if has_radio else None
+        arrived = total.outcomes.total() + len(self.open)
+        summary["warnings"] = after_run(self.scenario, summary | {"arrived": arrived}) if self.scenario else {}
         summary.pop("clipped", None)
         return summary
 
@@ -106,7 +128,10 @@ class Recorder:
         """Rows and figures go in one transaction, so a crash leaves the two in step."""
         if self.record:
             pending = {task: asdict(facts) for task, facts in self.open.items()}
-            self.record.put("progress", {"next": self.next, "about": self.about, "open": pending})
+            progress = {"next": self.next, "about": self.about, "open": pending, "radio": asdict(self._radio)}
+            if self._after_warmup:
+                progress["after_warmup"] = self._after_warmup.dump()
+            self.record.put("progress", progress)
             self.record.put("history", self.history.dump())
             self.record.put("summary", self.summary())
             self.record.commit()
@@ -120,6 +145,9 @@ class Recorder:
                     self.about, self.scenario = progress["about"], read_meta(record.db, "scenario")
                     self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
                     self.history = History.load(read_meta(record.db, "history"))
+                    self._radio = RadioUse(**progress.get("radio", {}))
+                    if "after_warmup" in progress:
+                        self._after_warmup = Sums.load(progress["after_warmup"])
                 self._used = {(n, m): json.loads(w) for n, m, w in record.db.execute("SELECT * FROM models")}
             except (LookupError, TypeError, ValueError) as error:
                 raise sqlite3.DatabaseError(f"its saved figures cannot be read: {error!r}") from None
@@ -128,9 +156,14 @@ class Recorder:
         if self.record:
             self.record.rows[table].append(values)
 
-    def _count(self, what: str, reason: str) -> None:
-        counts = self.about.setdefault(what, {})
-        counts[reason] = counts.get(reason, 0) + 1
+    def _is_counted(self, task: int) -> bool:
+        """Tasks are numbered as they arrive, so those of the warm-up are the first."""
+        return bool(task > self.about.get("warmup_tasks", 0))
+
+    def _sums_for(self, task: int, now: float) -> list[Sums]:
+        if self._after_warmup and self._is_counted(task):
+            return [self.history.at(now), self._after_warmup]
+        return [self.history.at(now)]
 
     def _start(self, seq: int, start: Start) -> None:
         scenario = self.scenario = start.scenario
@@ -143,14 +176,17 @@ class Recorder:
             "ended": None,
             "withdrawn": {},
         }
-        self._row("notes", seq, start.time_s, "started", "")
+        if warmup_s := scenario.get("warmup_s"):
+            self.about["warmup_tasks"] = 0
+            self._radio, self._after_warmup = RadioUse(since_s=warmup_s), Sums()
+        self._row("notes", seq, start.time_s, "started", "", None)
         if self.record:
             meta = {"run": self.run, "seed": scenario["seed"], "scenario": scenario}
             for key, value in (meta | {"version": start.version, "started_at": start.started_at}).items():
                 self.record.put(key, value)
 
     def _note(self, seq: int, note: Note) -> None:
-        self._row("notes", seq, note.time_s, note.what, note.value)
+        self._row("notes", seq, note.time_s, note.what, note.value, note.device)
         if note.what == "policy":
             self.about["policy"] = note.value
         elif note.what == "unreproducible":
@@ -158,10 +194,21 @@ class Recorder:
         elif note.what in ("ended", "restarted"):
             self.about["ended"] = note.value or None
 
+    def _arrival(self, seq: int, arrival: Arrival) -> None:
+        now, task, size_kb, deadline_s = arrival.time_s, arrival.task, arrival.size_kb, arrival.deadline_s
+        self.open[task] = TaskFacts(
+            arrival.ticket, deadline_s=deadline_s, arrival_s=now, size_kb=size_kb, waiting_since_s=now
+        )
+        if self._after_warmup and now + rounding_s(now) < self.scenario["warmup_s"]:
+            self.about["warmup_tasks"] = task
+        self._row("arrivals", seq, now, task, size_kb, arrival.complexity, deadline_s, arrival.device)
+        if arrival.ticket:
+            self._row("tickets", arrival.ticket, json.dumps({"task": task, "outcome": "pending"}), b"")
+
     def _decision(self, seq: int, decision: Decision, verdict: Verdict | None) -> None:
         facts = self.open.get(decision.task) or TaskFacts()
-        facts.node, facts.happy = decision.node, None
-        facts.queue_length, facts.stale_s = decision.queue_length, decision.stale_s
+        facts.note_decision(decision)
+        facts.spared_s += self._radio.spared_s(decision, facts.size_kb)
         facts.regret, facts.p_best, facts.p_random, truths = verdict or (None, 0.0, 0.0, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.
@@ -169,12 +216,35 @@ class Recorder:
             cut = len(decision.features) // 2
             extras = json.dumps(decision.extras) if decision.extras else None
             why = " ".join(decision.nodes), small[:cut], small[cut:], truths
-            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why, decision.cores, extras)
+            chosen = decision.cores, extras, decision.link_mbps, decision.by_radio
+            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why, *chosen)
+
+    def _upload(self, seq: int, upload: Upload) -> None:
+        if facts := self.open.get(upload.task):
+            facts.note_upload(upload)
+        self._radio.add(upload)
+        self._row("uploads", seq, *_UPLOAD_COLUMNS(upload))
+
+    def _withdrawal(self, seq: int, withdrawal: Withdrawal) -> None:
+        if facts := self.open.get(withdrawal.task):
+            facts.waiting_since_s = withdrawal.time_s
+        if self._is_counted(withdrawal.task):
+            counts = self.about["withdrawn"]
+            counts[withdrawal.reason] = counts.get(withdrawal.reason, 0) + 1
+        self._row("withdrawals", seq, withdrawal.time_s, withdrawal.task, withdrawal.attempt, withdrawal.reason)
+
+    def _late_energy(self, seq: int, spent: LateEnergy) -> None:
+        for sums in self._sums_for(spent.task, spent.time_s):
+            sums.add_energy(spent)
+        self._row("late_energies", seq, spent.time_s, spent.task, spent.energy_j, spent.device_energy_j)
 
     def _outcome(self, seq: int, outcome: Outcome) -> None:
         facts = self.open.pop(outcome.task, None) or TaskFacts()
-        self.history.at(outcome.time_s).add(facts, outcome)
-        self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome), outcome.energy_j, outcome.device_energy_j)
+        parts = facts.note_outcome(outcome)
+        for sums in self._sums_for(outcome.task, outcome.time_s):
+            sums.add(facts, outcome, parts)
+        energies_j = outcome.energy_j, outcome.device_energy_j
+        self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome), *energies_j, outcome.cause or None, *parts)
         if facts.ticket:
             answer = {key: getattr(outcome, key) for key in ("task", "outcome", "reason", "latency_s", "energy_j")}
             answer |= {"node": facts.node or None, "happy": facts.happy, "on_time": facts.is_on_time(outcome.latency_s)}

@@ -5,30 +5,13 @@ from collections import Counter
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from toof_shared.model.deadlines import is_on_time
+from toof_monitor.record.task_facts import Parts, TaskFacts
 from toof_shared.model.fields import node_order
-from toof_shared.protocol.entries import Outcome
+from toof_shared.model.latency_parts import PARTS
+from toof_shared.protocol.entries import LateEnergy, Outcome
 
 _BIN = math.log(1.04)  # Latency is counted in bins 4% wide, so a quantile is within 2%.
-
-
-@dataclass(slots=True)
-class TaskFacts:
-    """What is known of one task: its last offer, and that offer's bit."""
-
-    ticket: str = ""
-    node: str = ""
-    queue_length: int = 0
-    stale_s: float = 0.0
-    regret: float | None = None
-    p_best: float = 0.0
-    p_random: float = 0.0
-    happy: bool | None = None
-    deadline_s: float | None = None
-    arrival_s: float = 0.0
-
-    def is_on_time(self, latency_s: float | None) -> bool | None:
-        return is_on_time(self.arrival_s, self.deadline_s, latency_s)
+_NO_CAUSE = "not recorded"  # Before format 3.
 
 
 @dataclass(slots=True)
@@ -52,23 +35,29 @@ class Sums:
     energy_j: float = 0.0
     device_metered: int = 0
     device_energy_j: float = 0.0
+    split: int = 0  # Tasks whose latency is known part by part.
+    backlog_s: float = 0.0
+    radio_wait_s: float = 0.0
+    transfer_s: float = 0.0
+    wait_s: float = 0.0
+    service_s: float = 0.0
+    other_s: float = 0.0
+    spared_s: float = 0.0  # The waits for the radio that a free uplink left out of those latencies.
     outcomes: Counter[str] = field(default_factory=Counter)
+    causes: Counter[str] = field(default_factory=Counter)
     nodes: Counter[str] = field(default_factory=Counter)
     latencies: Counter[int] = field(default_factory=Counter)
 
-    def add(self, facts: TaskFacts, outcome: Outcome) -> None:
+    def add(self, facts: TaskFacts, outcome: Outcome, parts: Parts) -> None:
         """Counts one task."""
         latency_s = outcome.latency_s
         self.outcomes[outcome.outcome] += 1
+        if outcome.outcome != "done":
+            self.causes[outcome.cause or _NO_CAUSE] += 1
         if facts.deadline_s is not None:
             self.deadlines += 1
             self.on_time += bool(facts.is_on_time(latency_s))
-        if outcome.energy_j is not None:
-            self.metered += 1
-            self.energy_j += outcome.energy_j
-        if outcome.device_energy_j is not None:
-            self.device_metered += 1
-            self.device_energy_j += outcome.device_energy_j
+        self.add_energy(outcome)
         if facts.node:
             self.nodes[facts.node] += 1
             self.queue_length += facts.queue_length
@@ -84,6 +73,27 @@ class Sums:
         if latency_s is not None:
             self.latency_s += latency_s
             self.latencies[round(math.log(latency_s + 1e-9) / _BIN)] += 1
+            self._add_parts(parts, facts.spared_s)
+
+    def add_energy(self, spent: Outcome | LateEnergy) -> None:
+        """Counts the figures that it has. Of one task, each comes at most once."""
+        if spent.energy_j is not None:
+            self.metered += 1
+            self.energy_j += spent.energy_j
+        if spent.device_energy_j is not None:
+            self.device_metered += 1
+            self.device_energy_j += spent.device_energy_j
+
+    def _add_parts(self, parts: Parts, spared_s: float) -> None:
+        if parts.other_s is not None:
+            self.split += 1
+            self.backlog_s += parts.backlog_s or 0.0
+            self.radio_wait_s += parts.radio_wait_s or 0.0
+            self.transfer_s += parts.transfer_s or 0.0
+            self.wait_s += parts.wait_s or 0.0
+            self.service_s += parts.service_s or 0.0
+            self.other_s += parts.other_s
+            self.spared_s += spared_s
 
     def absorb(self, *others: "Sums") -> "Sums":
         """Adds the others to this one."""
@@ -117,6 +127,8 @@ class Sums:
             "mean_latency_s": _mean(self.latency_s, self.latencies.total()),
             "latency_p50_s": self.quantile_s(0.5),
             "latency_p95_s": self.quantile_s(0.95),
+            **{f"mean_{part}": _mean(getattr(self, part), self.split) for part in PARTS},
+            "mean_spared_s": _mean(self.spared_s, self.split),
             "on_time_rate": _mean(self.on_time, self.deadlines),
             "mean_energy_j": _mean(self.energy_j, self.metered),
             "mean_device_energy_j": _mean(self.device_energy_j, self.device_metered),
@@ -125,6 +137,7 @@ class Sums:
             "mean_staleness_s": _mean(self.stale_s, offered),
             "share": {node: self.nodes[node] / offered for node in sorted(self.nodes, key=node_order)},
             "outcomes": dict(sorted(self.outcomes.items())),
+            "lost_by_cause": dict(sorted(self.causes.items())),
         }
 
     def dump(self) -> dict[str, Any]:
@@ -132,12 +145,14 @@ class Sums:
 
     @classmethod
     def load(cls, data: dict[str, Any]) -> "Sums":
-        counts = {name: Counter(data[name]) for name in _COUNTS}
+        counts = {name: Counter(data.get(name, ())) for name in _COUNTS}
         counts["latencies"] = Counter({int(index): count for index, count in data["latencies"].items()})
+        if unexplained := counts["outcomes"].total() - counts["outcomes"]["done"] - counts["causes"].total():
+            counts["causes"][_NO_CAUSE] += unexplained
         return cls(**{**data, **counts})
 
 
-_COUNTS = ("outcomes", "nodes", "latencies")
+_COUNTS = ("outcomes", "causes", "nodes", "latencies")
 _SUMS = tuple(each.name for each in fields(Sums) if each.name not in ("start_s", *_COUNTS))
 
 

@@ -8,37 +8,51 @@ from typing import Any
 
 from toof_shared.errors import InputError
 from toof_shared.files import store
+from toof_shared.model.fields import ONLY_DEVICE
+from toof_shared.model.latency_parts import PARTS
 
 FILE = "run.sqlite"
-ENTRY_TABLES = ("notes", "arrivals", "offers", "bits", "withdrawals", "outcomes")
+ENTRY_TABLES = ("notes", "arrivals", "offers", "uploads", "bits", "withdrawals", "outcomes", "late_energies")
 
 _ENTRY = "seq INTEGER PRIMARY KEY, time_s REAL"
 _ATTEMPT = f"{_ENTRY}, task INTEGER, attempt INTEGER"
+_UPLOADS = f"{_ATTEMPT}, started_s REAL, ended_s REAL, energy_j REAL, sent INTEGER"
+_LATE_ENERGIES = f"{_ENTRY}, task INTEGER, energy_j REAL, device_energy_j REAL"
 FORMAT = store.Format(
     "run record",
     application_id=0x544F4F52,
-    version=2,
+    version=3,
     schema=f"""
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE models (node TEXT, model TEXT, weights TEXT, PRIMARY KEY (node, model));
 CREATE TABLE injections (node TEXT, id TEXT, start_s REAL, end_s REAL, changes TEXT, PRIMARY KEY (node, id));
 CREATE TABLE tickets (ticket TEXT PRIMARY KEY, answer TEXT, payload BLOB);
-CREATE TABLE notes ({_ENTRY}, what TEXT, value TEXT);
-CREATE TABLE arrivals ({_ENTRY}, task INTEGER, size_kb REAL, complexity REAL, deadline_s REAL);
+CREATE TABLE notes ({_ENTRY}, what TEXT, value TEXT, device TEXT);
+CREATE TABLE arrivals ({_ENTRY}, task INTEGER, size_kb REAL, complexity REAL, deadline_s REAL, device TEXT);
 CREATE TABLE offers ({_ATTEMPT}, node TEXT, boot TEXT, policy TEXT, queue_length INTEGER, cpu_ghz REAL, cqi INTEGER,
     stale_s REAL, regret REAL, nodes TEXT, features BLOB, scores BLOB, truths BLOB, cores INTEGER,
-    extras TEXT);
+    extras TEXT, link_mbps REAL, by_radio INTEGER);
+CREATE TABLE uploads ({_UPLOADS});
 CREATE TABLE bits ({_ATTEMPT}, happy INTEGER, wait_s REAL);
 CREATE TABLE withdrawals ({_ATTEMPT}, reason TEXT);
 CREATE TABLE outcomes ({_ATTEMPT}, outcome TEXT, reason TEXT, latency_s REAL,
-    queued_s REAL, started_s REAL, finished_s REAL, energy_j REAL, device_energy_j REAL)""",
+    queued_s REAL, started_s REAL, finished_s REAL, energy_j REAL, device_energy_j REAL, cause TEXT,
+    backlog_s REAL, radio_wait_s REAL, transfer_s REAL, wait_s REAL, service_s REAL, other_s REAL);
+CREATE TABLE late_energies ({_LATE_ENERGIES})""",
     added={
         2: {
             "arrivals": {"deadline_s": "NULL"},
             "offers": {"cores": "1", "extras": "NULL"},
             "outcomes": {"energy_j": "NULL", "device_energy_j": "NULL"},
-        }
+        },
+        3: {
+            "notes": {"device": "NULL"},
+            "arrivals": {"device": f"'{ONLY_DEVICE}'"},
+            "offers": {"link_mbps": "NULL", "by_radio": "0"},
+            "outcomes": dict.fromkeys(["cause", *PARTS], "NULL"),
+        },
     },
+    new_tables={3: {"uploads": _UPLOADS, "late_energies": _LATE_ENERGIES}},
 )
 
 

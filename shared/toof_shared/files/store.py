@@ -20,6 +20,13 @@ class Format:
     schema: str
     # For each later version, the columns that it added to each table, with their values in older rows.
     added: Mapping[int, Mapping[str, Mapping[str, str]]] = field(default_factory=dict)
+    # For each later version, the tables that it added, with their columns.
+    new_tables: Mapping[int, Mapping[str, str]] = field(default_factory=dict)
+
+    def tables_since(self, version: int) -> list[str]:
+        """The name and columns, as SQL, of each table that a file of this version lacks."""
+        later = [tables for since, tables in self.new_tables.items() if since > version]
+        return [f"{table} ({columns})" for tables in later for table, columns in tables.items()]
 
     def added_since(self, version: int) -> list[tuple[str, str, str]]:
         """The table, name and old value of each column that a file of this version lacks."""
@@ -84,6 +91,7 @@ def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
             )
         elif (version := version_of(db)) < form.version:
             added = "".join(f"ALTER TABLE {t} ADD {name} DEFAULT {old};" for t, name, old in form.added_since(version))
+            added += "".join(f"CREATE TABLE {table};" for table in form.tables_since(version))
             db.executescript(f"BEGIN; {added} PRAGMA user_version = {form.version}; COMMIT")
     return db
 
@@ -128,7 +136,9 @@ def version_of(db: sqlite3.Connection) -> int:
 
 
 def _show_as_current(db: sqlite3.Connection, form: Format) -> None:
-    """Lays views with the newer columns over an older file's tables. They last only as long as the connection."""
+    """Lays the newer columns and tables over an older file. They last only as long as the connection."""
+    for table in form.tables_since(version_of(db)):
+        db.execute(f"CREATE TEMP TABLE {table}")
     added = form.added_since(version_of(db))
     for table in {table for table, _, _ in added}:
         columns = ", ".join(f"{old} AS {name}" for each, name, old in added if each == table)

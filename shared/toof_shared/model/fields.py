@@ -10,6 +10,7 @@ from toof_shared.errors import InputError
 
 NAME_PATTERN = r"^[a-z0-9_-]{1,64}$"
 LOCAL = "local"
+ONLY_DEVICE = "device-1"
 BITS_PER_KB = 8000
 SERVICE_NAMES = ("task-node", "monitor", "operator", "broker")
 
@@ -87,6 +88,7 @@ NotBool = BeforeValidator(_no_bool)
 AsDuration = BeforeValidator(parse_duration)
 
 Clock = Literal["real", "lockstep"]
+Uplink = Literal["free", "queued"]
 NodeName = Annotated[str, AfterValidator(check_node_name)]
 Real = Annotated[float, number(-1e12, 1e12), NotBool]
 Seconds = Annotated[float, number(0, 1e9), AsDuration]
@@ -100,7 +102,7 @@ BOUNDS = {
     "cpu_ghz": (0.01, 1000.0),
     "slowdown": (1.0, 1000.0),
     "cqi": (1.0, 15.0),
-    "link_mbps": (1e-3, 1e6),
+    "link_mbps": (0.0, 1e6),
     "extra": (-1e12, 1e12),
     "metres": (-1e8, 1e8),
     "latitude": (-90.0, 90.0),

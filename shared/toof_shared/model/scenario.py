@@ -15,7 +15,9 @@ from toof_shared.model.fields import (
     NotBool,
     Period,
     Rate,
+    Seconds,
     Strict,
+    Uplink,
     node_order,
     number,
 )
@@ -32,10 +34,10 @@ SEND_W = 0.5
 # Keys that came after the first release. They are written out only if set, so that a scenario that uses none of them
 # resolves as it always has, and its journals and comparisons are still known to be its own.
 _NEWER = {
-    "": ("send_w", "node_seed"),
+    "": ("send_w", "node_seed", "uplink", "warmup_s"),
     "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "position", "extras"),
     "features": ("use",),
-    "workload": ("deadline_s",),
+    "workload": ("deadline_s", "late"),
 }
 
 Positive = Annotated[float, number(1e-6, 1e6), NotBool]
@@ -65,11 +67,13 @@ class Scenario(Strict):
     features: Features = Features()
     weight_norm: Annotated[float, number(1e-6, 1000), NotBool] = 4
     bandwidth_mhz: Positive = 10
+    uplink: Uplink | None = None  # None: `free`, with a warning where that misleads.
     send_w: Annotated[float, number(0, 1e6), NotBool] | None = None  # None: `SEND_W`.
     status_hz: Annotated[float, number(1, 10_000), NotBool] = 25
     backlog: Annotated[int, Field(ge=0, le=100_000), NotBool] = 1000
     max_offers: Annotated[int, Field(ge=1, le=100), NotBool] = 8
     timeout_s: Period = 120
+    warmup_s: Seconds = 0
     events: list[AnyEvent] = Field(default_factory=list, max_length=10_000)
 
     @model_validator(mode="before")
@@ -99,6 +103,15 @@ class Scenario(Strict):
     @property
     def has_rate(self) -> bool:
         return self.workload.arrivals in ("even", "poisson")
+
+    @property
+    def has_radio(self) -> bool:
+        """Whether a task must be sent before its helper can have it."""
+        return self.uplink == "queued"
+
+    @property
+    def sending_w(self) -> float:
+        return SEND_W if self.send_w is None else self.send_w
 
     @property
     def slot_s(self) -> float:

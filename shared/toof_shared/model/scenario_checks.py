@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from toof_shared.errors import suggest
 from toof_shared.limits import MAX_NODES, MAX_PAYLOAD_BYTES
+from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS
 from toof_shared.model.features import Features
 from toof_shared.model.injection import RateEvent
 from toof_shared.model.signal_specs import span_of
@@ -22,6 +23,7 @@ def check(scenario: "Scenario") -> None:
     _rate_can_change(scenario)
     _features_fit(scenario)
     _each_node_has_its_rows(scenario)
+    _only_a_radio_meets_a_dead_link(scenario)
 
 
 def _nodes_exist(scenario: "Scenario") -> None:
@@ -84,3 +86,15 @@ def _each_node_has_its_rows(scenario: "Scenario") -> None:
                     trace.values(quantity)
             except ValueError as error:
                 raise ValueError(f"nodes.{name}: {error}") from None
+
+
+def _only_a_radio_meets_a_dead_link(scenario: "Scenario") -> None:
+    if scenario.has_radio:
+        return
+    links = {f"nodes.{name}": scenario.node(name).link_mbps for name in scenario.helper_names()}
+    links |= {f"events.{index}": event.link_mbps for index, event in scenario.node_events()}
+    for key, spec in links.items():
+        if spec is None or (isinstance(spec, Trace) and (spec.clip or not spec.can_be_checked)):
+            continue
+        if span_of(spec, "link_mbps")[0] < SLOWEST_MBPS:
+            raise ValueError(f"{key}.link_mbps: {DEAD_LINK}")

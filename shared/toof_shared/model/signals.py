@@ -93,6 +93,18 @@ def _mean(spec: SignalSpec, quantity: str) -> float:
     return sum(values) / len(values)
 
 
+def period_of(spec: SignalSpec, slot_s: float) -> float:
+    """The time from one of its values to the next. For a trace with times of its own, the mean."""
+    if isinstance(spec, Trace) and spec.time_column is not None:
+        reading = spec.read()
+        return reading.loop_s / len(reading.times_s) / spec.speedup
+    if isinstance(spec, Trace):
+        return spec.step_s or slot_s
+    if isinstance(spec, Walk) or (isinstance(spec, Draw) and not spec.once):
+        return spec.period_s or slot_s
+    return math.inf
+
+
 def make_signal(
     spec: SignalSpec, seed: int, node: str, quantity: str, slot_s: float, start_s: float
 ) -> "Signal | Replay":
@@ -107,11 +119,7 @@ class Signal:
     __slots__ = ("_period_s", "_series", "until", "value")
 
     def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, slot_s: float, start_s: float) -> None:
-        self._period_s = math.inf
-        if isinstance(spec, Walk) or (isinstance(spec, Draw) and not spec.once):
-            self._period_s = spec.period_s or slot_s
-        elif isinstance(spec, Trace):
-            self._period_s = spec.step_s or slot_s
+        self._period_s = period_of(spec, slot_s)
         self._series = Series(spec, seed, node, quantity, int(start_s / self._period_s))
         self.value = self.until = -math.inf
         self.at(start_s)

@@ -1,13 +1,28 @@
 """The journal's entries: all that happens to a task, in the order in which the task node saw it."""
 
 import struct
+from enum import StrEnum
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
+from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.features import NAMES, Features
+from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.model.scenario import PolicySpec
 from toof_shared.protocol.wire_types import Amount, Cores, Count, Extras, Id, Name, Payload, Text, Time, on_the_wire
+
+
+class Cause(StrEnum):
+    """Why a task was lost."""
+
+    DEADLINE = PAST_DEADLINE
+    BACKLOG = "backlog full"
+    TIMEOUT = "timed out"
+    OFFERS = "too many offers"
+    ERROR = "error on its node"
+    SIZE = "too large"
+    STOPPED = "run stopped"
 
 
 class _Timed(BaseModel):
@@ -24,6 +39,7 @@ class _Outline(BaseModel, defer_build=True):
     bandwidth_mhz: float = Field(strict=True, gt=0)
     defaults: dict[str, Any]
     nodes: dict[str, dict[str, Any]]
+    warmup_s: float = Field(0, strict=True)
 
 
 @on_the_wire
@@ -56,6 +72,7 @@ class Arrival:
     ticket: Id = ""  # Set on a user's own task.
     payload: Payload = b""
     deadline_s: Time | None = None  # The most latency that is on time.
+    device: Name = ONLY_DEVICE
     kind: Literal["arrival"] = "arrival"
 
 
@@ -79,6 +96,8 @@ class Decision:
     scores: bytes  # Every estimate, then every bonus; empty if the policy has none.
     cores: Cores = 1
     extras: Extras | None = None  # The chosen node's.
+    link_mbps: Amount | None = None  # Likewise. None for `local`.
+    by_radio: bool = False  # Whether the offer leaves only after an upload.
     kind: Literal["decision"] = "decision"
 
     def is_whole(self, width: int) -> bool:
@@ -94,6 +113,20 @@ class Decision:
 
 
 @on_the_wire
+class Upload:
+    """The end of an offer's turn at the radio. If it was `sent`, the offer leaves now; otherwise it never does."""
+
+    time_s: Time
+    task: Count
+    attempt: Count
+    started_s: Time  # The same as `ended_s` if its turn never came.
+    ended_s: Time
+    energy_j: Amount
+    sent: bool
+    kind: Literal["upload"] = "upload"
+
+
+@on_the_wire
 class LearnedBit:
     """A bit, and the one update that the policy made from it."""
 
@@ -101,7 +134,7 @@ class LearnedBit:
     task: Count
     attempt: Count
     happy: bool
-    wait_s: Time  # From offer to bit.
+    wait_s: Time  # From the offer's leaving to its bit.
     kind: Literal["lesson"] = "lesson"
 
 
@@ -118,7 +151,7 @@ class Withdrawal:
 
 @on_the_wire
 class Outcome:
-    """A task's end. The fields from `attempt` on are set if a helper sent a result."""
+    """A task's end. The fields from `attempt` to `transfer_s` are set if a helper sent a result."""
 
     time_s: Time
     task: Count
@@ -130,10 +163,22 @@ class Outcome:
     started_s: Time | None = None
     finished_s: Time | None = None
     payload: Payload = b""
-    transfer_s: Time | None = None
+    transfer_s: Time | None = None  # Under a free uplink: what was added to the latency for sending.
     energy_j: Amount | None = None
     device_energy_j: Amount | None = None  # The task node's part of that.
+    cause: Text = ""  # Of a loss: a `Cause`, where `reason` has the details.
     kind: Literal["outcome"] = "outcome"
+
+
+@on_the_wire
+class LateEnergy:
+    """What a dropped task's outcome left unknown, from a word of its node that came afterwards."""
+
+    time_s: Time
+    task: Count
+    energy_j: Amount | None
+    device_energy_j: Amount | None
+    kind: Literal["late_energy"] = "late_energy"
 
 
 @on_the_wire
@@ -143,7 +188,11 @@ class Note:
     time_s: Time
     what: Literal["policy", "rate", "paused", "resumed", "restarted", "unreproducible", "ended"]
     value: Text = ""
+    device: Name | None = None  # The device or group that it is for. None: all.
     kind: Literal["note"] = "note"
 
 
-Entry = Annotated[Start | Arrival | Decision | LearnedBit | Withdrawal | Outcome | Note, Field(discriminator="kind")]
+Entry = Annotated[
+    Start | Arrival | Decision | Upload | LearnedBit | Withdrawal | Outcome | LateEnergy | Note,
+    Field(discriminator="kind"),
+]

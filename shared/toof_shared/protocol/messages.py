@@ -65,6 +65,7 @@ class Offer:
     size_kb: Amount
     complexity: Amount
     payload: Payload = b""
+    left_s: Time | None = None  # If it is to be dropped at its deadline: how long after this offer left.
 
 
 @on_the_wire

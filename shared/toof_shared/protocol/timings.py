@@ -14,6 +14,7 @@ LATE_S = 0.05  # A task node that wakes later than this was not listening.
 REPEAT_FOR_BIT_S = 0.5
 REPEAT_FOR_RESULT_S = 2.0
 GIVE_UP_ON_BIT_S = 10.0
+LAST_WORD_S = 2.0  # How long after a task was dropped its node may still tell what it had spent on it.
 CATCH_UP_S = 1.0  # Further behind than this, the generator drops its debt instead of flooding the helpers.
 
 # Requests: a lockstep round, a batch of the journal, an injection, a control or a submission.

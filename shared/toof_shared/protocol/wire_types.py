@@ -11,13 +11,15 @@ from toof_shared.model.fields import NAME_PATTERN, number
 
 T = TypeVar("T")
 
+MOST = 1e12  # That an amount or a time can be.
+
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{0,64}$")]
 Text = Annotated[str, Field(max_length=1000)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Cores = Annotated[int, Field(ge=1, lt=2**31)]
-Amount = Annotated[float, number(0, 1e12)]
-Time = Annotated[float, number(0, 1e12)]
+Amount = Annotated[float, number(0, MOST)]
+Time = Annotated[float, number(0, MOST)]
 Score = Annotated[float, number()]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD_BYTES)]
 Extras = Annotated[dict[Annotated[str, Field(pattern=EXTRA_PATTERN)], Score], Field(max_length=MAX_EXTRAS)]

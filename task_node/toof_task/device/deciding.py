@@ -12,10 +12,12 @@ import numpy as np
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.features import NODE_NAMES, TASK_NAMES, Features, Scaler
+from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Decision
 from toof_task.device.candidates import Candidate, Lineup
-from toof_task.journal.ledger import OpenTask
+from toof_task.device.radio import Radio
+from toof_task.journal.open_task import OpenTask
 from toof_task.policies.context import Context
 
 
@@ -28,6 +30,7 @@ class Question:
     candidates: Lineup
     table: bytes  # Their features, as a decision holds them.
     in_flight: Mapping[str, int]
+    radio: Radio
     scenario: Scenario
 
     def features(self) -> Array:
@@ -59,11 +62,15 @@ class Question:
             transfer_s=column([transfer_s(arrival.size_kb, mbps) for mbps in rates]),
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
+            radio_wait_s=self.radio.wait_s(self.time_s),
+            uplink=self.scenario.uplink or "free",
+            device=arrival.device,
         )
 
     def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
         """The journal's entry for this answer."""
         chosen = self.candidates.members[row]
+        is_remote = chosen.name != LOCAL
         return Decision(
             time_s=self.time_s,
             task=self.task.arrival.task,
@@ -81,15 +88,18 @@ class Question:
             scores=scores,
             cores=chosen.status.cores,
             extras=chosen.status.extras,
+            link_mbps=chosen.link_mbps(self.scenario.bandwidth_mhz) if is_remote else None,
+            by_radio=is_remote and self.scenario.has_radio,
         )
 
 
 class Questions:
     """Puts the questions. A node's features are scaled once for each change, not once for each task."""
 
-    def __init__(self, scenario: Scenario, in_flight: Mapping[str, int]) -> None:
+    def __init__(self, scenario: Scenario, in_flight: Mapping[str, int], radio: Radio) -> None:
         spec = scenario.features
         self._scenario, self._in_flight, self._extras = scenario, in_flight, spec.extras
+        self._radio = radio
         self._of_task = _packer(spec, TASK_NAMES)
         self._of_node = lru_cache(maxsize=4096)(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
@@ -104,7 +114,7 @@ class Questions:
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
         if self._order:
             table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
-        return Question(now, task, free, table, self._in_flight, self._scenario)
+        return Question(now, task, free, table, self._in_flight, self._radio, self._scenario)
 
     def _refresh(self, node: Candidate) -> bytes:
         status = node.status

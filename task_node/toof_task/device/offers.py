@@ -1,16 +1,29 @@
 """An offer's two ends: the message that a decision makes, and the outcome that its result does."""
 
+from dataclasses import replace
+
+from toof_shared.model.deadlines import PAST_DEADLINE, is_on_time
 from toof_shared.model.fields import LOCAL
-from toof_shared.model.scenario import SEND_W, Scenario
-from toof_shared.protocol.entries import Arrival, Decision, Outcome
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.entries import Arrival, Cause, Outcome
 from toof_shared.protocol.messages import Offer, Result
+from toof_shared.protocol.wire_types import MOST
 from toof_task.device.source import filler
+from toof_task.journal.open_task import OpenTask
 
-_MOST = 1e12  # That an entry can hold.
+
+def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
+    """When the task is dropped, if it ever is."""
+    if arrival.deadline_s is None or scenario.workload.late != "drop":
+        return None
+    return arrival.time_s + arrival.deadline_s
 
 
-def offer_for(scenario: Scenario, run: str, arrival: Arrival, decision: Decision) -> Offer:
+def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float) -> Offer:
+    arrival, decision = task.arrival, task.decision
+    assert decision
     needs_filler = scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket
+    until_s = drop_s(scenario, arrival)
     return Offer(
         node=decision.node,
         boot=decision.boot,
@@ -20,32 +33,48 @@ def offer_for(scenario: Scenario, run: str, arrival: Arrival, decision: Decision
         size_kb=arrival.size_kb,
         complexity=arrival.complexity,
         payload=filler(arrival.task, arrival.size_kb) if needs_filler else arrival.payload,
+        left_s=None if until_s is None else max(0.0, until_s - now),
     )
 
 
-def outcome_of(scenario: Scenario, arrival: Arrival, result: Result, now: float) -> Outcome:
-    energy_j, device_energy_j = _energies_j(result, SEND_W if scenario.send_w is None else scenario.send_w)
-    return Outcome(
+def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -> Outcome:
+    arrival = task.arrival
+    # Behind a radio the sending is in the time that has passed, whatever the helper makes of it.
+    added_s = 0.0 if scenario.has_radio else result.transfer_s
+    latency_s = min(now - arrival.time_s + added_s, MOST)
+    energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
+    done = Outcome(
         time_s=now,
         task=result.task,
-        outcome="failed" if result.error else "done",
-        reason=result.error,
+        outcome="done",
         attempt=result.attempt,
-        latency_s=None if result.error else min(now - arrival.time_s + result.transfer_s, _MOST),
+        latency_s=latency_s,
         queued_s=result.queued_s,
         started_s=result.started_s,
         finished_s=result.finished_s,
         payload=result.payload if arrival.ticket else b"",
-        transfer_s=result.transfer_s,
+        transfer_s=added_s,
         energy_j=energy_j,
         device_energy_j=device_energy_j,
     )
+    if drop_s(scenario, arrival) is not None and (
+        result.error == PAST_DEADLINE or not is_on_time(arrival.time_s, arrival.deadline_s, latency_s)
+    ):
+        # It may never have started, so the helper's times tell nothing of its order or its speed.
+        untimed = replace(done, queued_s=None, started_s=None, finished_s=None, payload=b"")
+        return _failed(untimed, Cause.DEADLINE, PAST_DEADLINE)
+    return _failed(done, Cause.ERROR, result.error) if result.error else done
 
 
-def _energies_j(result: Result, send_w: float) -> tuple[float | None, float | None]:
-    """In all, and the task node's part. What a helper does not tell of is unknown, not zero."""
-    sending_j = min(send_w * result.transfer_s, _MOST)
+def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> tuple[float | None, float | None]:
+    """In all, and the device's part. `sending_j` is of its uploads. What a helper does not tell of is unknown."""
+    if not scenario.has_radio and result.transfer_s:
+        sending_j = min(scenario.sending_w * result.transfer_s, MOST)
     if result.energy_j is None:
-        return None, sending_j if result.transfer_s else None
-    in_all_j = min(result.energy_j + sending_j, _MOST)
-    return in_all_j, in_all_j if result.node == LOCAL else sending_j if result.transfer_s else None
+        return None, sending_j
+    in_all_j = min(result.energy_j + (sending_j or 0.0), MOST)
+    return in_all_j, in_all_j if result.node == LOCAL else sending_j
+
+
+def _failed(outcome: Outcome, cause: Cause, reason: str) -> Outcome:
+    return replace(outcome, outcome="failed", cause=cause.value, reason=reason, latency_s=None)

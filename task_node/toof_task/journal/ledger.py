@@ -2,42 +2,23 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, Outcome, Withdrawal
+from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
+from toof_shared.protocol.wire_types import MOST
 from toof_task.journal.learners import Learners
 from toof_task.journal.observing import observed
+from toof_task.journal.open_task import OpenTask
 from toof_task.policies.guarded import GuardedPolicy
 
 COMPLETE, STOPPED = "complete", "stopped"
 
 _SAVED = ("seq", "time_s", "tasks", "generated", "policy_name", "rate", "paused", "ended")
 _TICKETS = 10_000
-
-
-@dataclass(slots=True)
-class OpenTask:
-    """A task that has no outcome yet."""
-
-    arrival: Arrival
-    seq: int
-    attempts: int = 0
-    decision: Decision | None = None  # The offer that is out.
-    happy: bool | None = None  # Its bit, once that is in.
-    avoid: str = ""  # The node that let it down last.
-
-    @property
-    def answered(self) -> bool:
-        return self.happy is not None
-
-    def is_at(self, node: str) -> bool:
-        """Whether its offer is out to that node."""
-        return self.decision is not None and self.decision.node == node
 
 
 class Ledger:
@@ -60,7 +41,7 @@ class Ledger:
         self.open: OrderedDict[int, OpenTask] = OrderedDict()  # The oldest first.
         self.backlog: OrderedDict[int, OpenTask] = OrderedDict()
         self.unanswered: dict[str, int] = {}  # Offers that a node's stated room does not reflect yet.
-        self.in_flight: dict[str, int] = {}  # All the offers that are out to each node.
+        self.in_flight: dict[str, int] = {}  # All the offers for each node, those at the radio too.
 
     @property
     def policy(self) -> GuardedPolicy:
@@ -97,6 +78,9 @@ class Ledger:
             self._end_offer(task, entry)
             self.payload_bytes -= len(task.arrival.payload)
             self.backlog.pop(entry.task, None)
+        elif type(entry) is Upload:
+            task = self.open[entry.task]
+            task.upload, task.sending_j = entry, min((task.sending_j or 0.0) + entry.energy_j, MOST)
         elif type(entry) is Note:
             self._note(entry)
         self.seq += 1
@@ -138,7 +122,7 @@ class Ledger:
         """What ends the run at once, with an outcome for every task."""
         if self.ended:
             return []
-        return [*(Outcome(now, task, "failed", why) for task in self.open), Note(now, "ended", STOPPED)]
+        return [*(task.lost(now, Cause.STOPPED, why) for task in self.open.values()), Note(now, "ended", STOPPED)]
 
     def _admit(self, arrival: Arrival) -> None:
         self.payload_bytes += len(arrival.payload)
@@ -163,11 +147,12 @@ class Ledger:
         if (decision := task.decision) is None:
             return
         if self.learners and (policy := self.learners[decision.policy]).observes:
-            policy.observe(observed(task.arrival, decision, task.happy, end))
+            policy.observe(observed(task.arrival, decision, task.upload, task.happy, end))
         if not task.answered:
             _count_down(self.unanswered, decision.node)
         _count_down(self.in_flight, decision.node)
-        task.decision, task.happy, task.avoid = None, None, decision.node
+        task.decision = task.upload = task.happy = None
+        task.avoid = decision.node
 
     def _note(self, note: Note) -> None:
         if note.what == "policy":

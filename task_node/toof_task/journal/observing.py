@@ -9,7 +9,11 @@ from toof_task.policies.context import Outcome
 
 
 def observed(
-    arrival: entries.Arrival, decision: entries.Decision, happy: bool | None, end: entries.Outcome | entries.Withdrawal
+    arrival: entries.Arrival,
+    decision: entries.Decision,
+    upload: entries.Upload | None,
+    happy: bool | None,
+    end: entries.Outcome | entries.Withdrawal,
 ) -> Outcome:
     """It is made from the journal's entries alone, so a restarted task node tells it just the same."""
     known = Outcome(
@@ -21,6 +25,9 @@ def observed(
         cycles=BITS_PER_KB * arrival.size_kb * arrival.complexity,
         cpu_ghz=decision.cpu_ghz,
         happy=happy,
+        transfer_s=_between(upload.started_s, upload.ended_s) if upload else None,
+        device=arrival.device,
+        radio_wait_s=max(0.0, upload.started_s - decision.time_s) if upload else 0.0,
     )
     if isinstance(end, entries.Withdrawal):
         return known
@@ -31,7 +38,7 @@ def observed(
         latency_s=end.latency_s,
         wait_s=_between(end.queued_s, end.started_s),
         service_s=_between(end.started_s, end.finished_s),
-        transfer_s=end.transfer_s,
+        transfer_s=known.transfer_s if upload else end.transfer_s,
         energy_j=end.energy_j,
         device_energy_j=end.device_energy_j,
         on_time=is_on_time(arrival.time_s, arrival.deadline_s, end.latency_s),

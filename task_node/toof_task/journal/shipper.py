@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from toof_shared.errors import ToofError
-from toof_shared.protocol.entries import Arrival, Entry, Outcome
+from toof_shared.protocol.entries import Arrival, Cause, Entry, Outcome
 from toof_shared.protocol.messages import Batch, Cursor, Message
 from toof_shared.protocol.timings import GATHER_BATCH_S, HURRIED_BATCH_S, MISFIT_CURSOR_S, REPEAT_REQUEST_S
 from toof_task.journal.file import Journal
@@ -81,7 +81,8 @@ class Shipper:
             self._batch_bytes = self._batch_bytes // 2
         elif isinstance(entry, Outcome) and entry.payload:
             reason = f"its result cannot pass: {cause}"
-            self._stand_ins[batch.first] = replace(entry, outcome="failed", reason=reason, latency_s=None, payload=b"")
+            failed = replace(entry, outcome="failed", cause=Cause.SIZE.value, reason=reason)
+            self._stand_ins[batch.first] = replace(failed, latency_s=None, payload=b"")
         else:
             raise Misfit(f"run {batch.run} cannot be recorded, as its {entry.kind} entry cannot pass: {cause}")
 

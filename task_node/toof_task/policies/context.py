@@ -9,7 +9,7 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
-from toof_shared.model.fields import BITS_PER_KB
+from toof_shared.model.fields import BITS_PER_KB, ONLY_DEVICE, Uplink
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,10 +31,18 @@ class Context:
     transfer_s: Array  # How long this task takes to send, at the link's rate just now. It is 0 for `local`.
     extras: Mapping[str, Array]  # NaN for a node that does not send that one.
     link_mbps: Array = field(default_factory=lambda: np.empty(0))  # Infinite for `local`.
+    radio_wait_s: float = 0.0  # Until the radio is free, if every link keeps its rate.
+    uplink: Uplink = "free"
+    device: str = ONLY_DEVICE
 
     @property
     def cycles(self) -> float:
         return BITS_PER_KB * self.size_kb * self.complexity
+
+    @property
+    def radio_waits_s(self) -> Array:
+        """For each candidate: `radio_wait_s`, or 0 for `local`, which needs no radio."""
+        return np.where(self.transfer_s > 0, self.radio_wait_s, 0.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +53,7 @@ class Outcome:
     task: int
     node: str
     outcome: Literal["done", "failed", "withdrawn"]
-    response_s: float  # From this offer to its end, with the sending. Always known; a lower bound unless it is done.
+    response_s: float  # From this choice to its end, with the sending. Always known; a lower bound unless it is done.
     cycles: float
     cpu_ghz: float  # What the node said when it was chosen.
     happy: bool | None = None
@@ -56,6 +64,8 @@ class Outcome:
     energy_j: float | None = None
     device_energy_j: float | None = None
     on_time: bool | None = None
+    device: str = ONLY_DEVICE
+    radio_wait_s: float = 0.0  # Before its upload began.
 
 
 def _unpickle(self: Context | Outcome, values: list[Any]) -> None:

@@ -11,7 +11,7 @@ from toof_task.policies.context import Context, needed
 
 
 class ExpectedDelay(Policy):
-    """The least sending + waiting + running time, believing every status. A queued task counts as a mean one."""
+    """The least time at the radio, in the queue and running, believing every status. A queued task is a mean one."""
 
     scores_in_ms = True
 
@@ -24,7 +24,8 @@ class ExpectedDelay(Policy):
         self._tasks += 1
         self._mean_cycles += (known.cycles - self._mean_cycles) / self._tasks
         ahead = np.maximum(0, known.queue_length - known.cores + 1) / known.cores
-        delay_s = known.transfer_s + (ahead * self._mean_cycles + known.cycles) / (1e9 * known.cpu_ghz + 1)
+        there_s = (ahead * self._mean_cycles + known.cycles) / (1e9 * known.cpu_ghz + 1)
+        delay_s = known.radio_waits_s + known.transfer_s + there_s
         self.scores = 1000 * delay_s, np.zeros(len(nodes))
         return int(delay_s.argmin())
 

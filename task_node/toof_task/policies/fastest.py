@@ -35,16 +35,15 @@ class Fastest(Policy):
         self._cycles += rate * (known.cycles - self._cycles)
         self._square_cycles += rate * (known.cycles**2 - self._square_cycles)
         sizes = Sizes(mean=self._cycles, left=self._square_cycles / (2 * self._cycles + 1))
-        rows = np.column_stack([known.queue_length, known.cpu_ghz, known.cores, known.in_flight]).tolist()
-        seen = [Seen(known.now_s, int(q), 1e9 * ghz + 1, int(cores), int(ours)) for q, ghz, cores, ours in rows]
-        models, transfers_s = [self._model(node) for node in nodes], known.transfer_s.tolist()
-        each_node = zip(models, seen, transfers_s, strict=True)
+        models, seen = [self._model(node) for node in nodes], _seen(known)
+        each_node = zip(models, seen, strict=True)
         expected_s, hoped_s = np.array([self._costs_s(*each, known.cycles, sizes) for each in each_node]).T
         self.scores = 1000 * expected_s, 1000 * (expected_s - hoped_s)
         row = int(hoped_s.argmin())
         self._usual_s += rate * (float(hoped_s[row]) - self._usual_s)
-        job = Sent(known.task, known.now_s, known.cycles, transfers_s[row], ahead=models[row].others(seen[row]))
-        models[row].send(job, seen[row])
+        model, chosen = models[row], seen[row]
+        job = Sent(known.task, model.leaves_s(chosen), known.cycles, chosen.transfer_s, ahead=model.others(chosen))
+        model.send(job, chosen)
         return row
 
     def observe(self, outcome: Outcome) -> None:
@@ -61,16 +60,14 @@ class Fastest(Policy):
     def _model(self, node: str) -> NodeModel:
         return self._nodes.get(node) or self._nodes.setdefault(node, NodeModel())
 
-    def _costs_s(
-        self, model: NodeModel, seen: Seen, transfer_s: float, cycles: float, sizes: Sizes
-    ) -> tuple[float, float]:
+    def _costs_s(self, model: NodeModel, seen: Seen, cycles: float, sizes: Sizes) -> tuple[float, float]:
         """What the task is expected to cost there, and what it would if the node had recovered since we last heard."""
         wait_s, now = model.wait_s(seen, sizes), self._decisions
 
         def cost_s(slowness: float, sending: float, delay_s: float, wasted_s: float) -> float:
-            running_s, sending_s = slowness * cycles / seen.hz, sending * transfer_s
-            device_j = model.device_w * (sending_s if transfer_s else running_s)
-            return sending_s + delay_s + wait_s + running_s + wasted_s + self._joule_s * device_j
+            running_s, sending_s = slowness * cycles / seen.hz, sending * seen.transfer_s
+            device_j = model.device_w * (sending_s if seen.transfer_s else running_s)
+            return seen.radio_wait_s + sending_s + delay_s + wait_s + running_s + wasted_s + self._joule_s * device_j
 
         estimates = model.slowness, model.sending, model.delay_s, model.wasted_s
         expected_s = cost_s(*[estimate.value for estimate in estimates])
@@ -79,3 +76,12 @@ class Fastest(Policy):
         return expected_s, cost_s(
             *[each.hopeful(best, now) for each, best in zip(estimates, (1, 1, 0, 0), strict=True)]
         )
+
+
+def _seen(known: Context) -> list[Seen]:
+    columns = known.queue_length, known.cpu_ghz, known.cores, known.in_flight, known.radio_waits_s, known.transfer_s
+    by_radio = known.uplink != "free"
+    return [
+        Seen(known.now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, transfer_s, by_radio)
+        for length, ghz, cores, ours, wait_s, transfer_s in np.column_stack(columns).tolist()
+    ]

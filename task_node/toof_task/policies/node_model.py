@@ -19,6 +19,9 @@ class Seen(NamedTuple):
     hz: float  # As it says.
     cores: int
     in_flight: int
+    radio_wait_s: float
+    transfer_s: float  # As the link's rate promises.
+    by_radio: bool  # Whether the offer leaves only after those two.
 
 
 class Sizes(NamedTuple):
@@ -33,7 +36,7 @@ class Sent:
     """A task of ours that is at the node, or on its way."""
 
     task: int
-    sent_s: float
+    sent_s: float  # When its offer left, or is expected to.
     cycles: float
     transfer_s: float  # As the link's rate promised.
     ahead: int  # At most so many of other people's tasks.
@@ -54,10 +57,16 @@ class NodeModel:
         """How many tasks in the status are not ours. One sent less than a round trip ago is not in it yet."""
         return max(0, seen.queue_length - sum(job.sent_s <= seen.now_s - self.delay_s.value for job in self.sent))
 
-    def wait_s(self, seen: Seen, sizes: Sizes) -> float:
-        """How long a task sent now would wait for a core.
+    def leaves_s(self, seen: Seen) -> float:
+        """When the offer of a task that is decided now would leave."""
+        if not seen.by_radio:
+            return seen.now_s
+        return seen.now_s + seen.radio_wait_s + self.sending.value * seen.transfer_s
 
-        Times are as they reach us: the status shows `now_s`, and what is sent now lands a round trip later.
+    def wait_s(self, seen: Seen, sizes: Sizes) -> float:
+        """How long a task that is decided now would wait for a core.
+
+        Times are as they reach us: the status shows `now_s`, and an offer lands a round trip after it leaves.
         """
         del self.sent[: max(0, len(self.sent) - seen.in_flight)]  # Those whose outcomes we were not told of.
         now_s, delay_s, others = seen.now_s, self.delay_s.value, self.others(seen)
@@ -78,9 +87,10 @@ class NodeModel:
                 job.started_s = now_s
             # One that is overdue is taken to need as long again as it is late.
             left_s = job.cycles * cycle_s
-            left_s = left_s if job.started_s is None else abs(job.started_s + left_s - now_s)
+            if job.started_s is not None:
+                left_s = abs(job.started_s + left_s - max(now_s, job.sent_s))
             heapq.heapreplace(free_s, max(free_s[0], lands_s) + left_s)
-        return max(0.0, free_s[0] - now_s - delay_s)
+        return max(0.0, free_s[0] - self.leaves_s(seen) - delay_s)
 
     def send(self, job: Sent, seen: Seen) -> None:
         if job.ahead + len(self.sent) < seen.cores and not job.ahead:
@@ -97,7 +107,7 @@ class NodeModel:
             return
         transfer_s = outcome.transfer_s or 0.0
         self.slowness.add(outcome.service_s * outcome.cpu_ghz * 1e9 / (outcome.cycles + 1), now)
-        delay_s = outcome.response_s - outcome.wait_s - outcome.service_s - transfer_s
+        delay_s = outcome.response_s - outcome.wait_s - outcome.service_s - transfer_s - outcome.radio_wait_s
         self.delay_s.add(delay_s if delay_s > 1e-7 else 0.0, now)
         if job and job.transfer_s:
             self.sending.add(transfer_s / job.transfer_s, now)

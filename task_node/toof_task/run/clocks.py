@@ -61,7 +61,8 @@ class RealClock:
         offers: list[Message] = [*core.advance(self.run_time(now))]
         for _ in range(_STEPS_A_TICK):
             if question := core.question():
-                offers.append(core.decide(question))
+                if offer := core.decide(question):
+                    offers.append(offer)
             elif not core.admit():
                 break
         return offers

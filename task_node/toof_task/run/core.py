@@ -1,4 +1,4 @@
-"""The task node in one run: deciding, repeating, giving up. Every time here is the run's.
+"""The task node in one run: deciding, sending, repeating, giving up. Every time here is the run's.
 
 Whoever drives it calls `hear` for each message and `advance` to let time pass. Then, while there is a `question`, it
 answers with `decide`, and while there is none it lets the next task in with `admit`.
@@ -8,17 +8,23 @@ import math
 from collections import Counter, deque
 
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
+from toof_shared.model.deadlines import PAST_DEADLINE
+from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Entry, LearnedBit, Note, Outcome, Withdrawal
+from toof_shared.protocol.entries import Arrival, Cause, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
 from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Offer, Result, Said, Status, Submit
 from toof_shared.protocol.roster import GONE
 from toof_shared.protocol.timings import CATCH_UP_S
+from toof_shared.protocol.wire_types import MOST
 from toof_task.device.candidates import Candidates, Lineup
 from toof_task.device.deciding import Question, Questions
+from toof_task.device.dropping import Deadlines, LastWords
 from toof_task.device.offers import offer_for, outcome_of
+from toof_task.device.radio import Radio
 from toof_task.device.retries import Retries
 from toof_task.device.source import TaskSource, rate_changes
-from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger, OpenTask
+from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
+from toof_task.journal.open_task import OpenTask
 from toof_task.run.state import Change, RunState
 
 
@@ -36,10 +42,13 @@ class TaskCore:
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.source = TaskSource(scenario)
         self.candidates = Candidates()
-        self._questions = Questions(scenario, ledger.in_flight)
-        self.lacking: dict[str, str] = {}  # Nodes that cannot be candidates, each with a feature that it does not send.
+        self.radio = Radio(self._mbps_of)
+        self.doubts: dict[str, str] = {}  # What a user should know of a helper, by kind, for the driver to take.
+        self._questions = Questions(scenario, ledger.in_flight, self.radio)
         self._extras = scenario.features.extras
         self._retries = Retries()
+        self._deadlines = Deadlines(scenario, ledger.open)
+        self._last_words = LastWords()
         self._rate_changes = deque(change for change in rate_changes(scenario) if change[0] >= ledger.time_s)
 
     def log(self, entry: Entry) -> None:
@@ -62,6 +71,7 @@ class TaskCore:
         self.source.resume(generated=ledger.generated, last_s=ledger.generated_s, rate=ledger.rate)
         self.source.drop_debt(self.now)
         for number, task in ledger.open.items():
+            self._deadlines.add(task.arrival)
             if task.decision:
                 self._retries.recovered(number, self.now)
         self.change(Change.BEGIN, now)
@@ -72,16 +82,19 @@ class TaskCore:
 
     def abandon(self, why: str, now: float) -> None:
         """Ends a run that is stopping, and fails the tasks still under way."""
-        for entry in self.ledger.closing_entries(max(now, self.now), why):
+        self.now = max(now, self.now)
+        for task in reversed(self.ledger.open.values()):
+            self._release(task)
+        for entry in self.ledger.closing_entries(self.now, why):
             self.log(entry)
-        self._retries = Retries()
+        self._last_words = LastWords()
         self.change(Change.END, now)
 
-    def fail(self, task: int, why: str, now: float) -> None:
-        """Ends a task that no other offer could save."""
+    def fail_too_large(self, task: int, why: str, now: float) -> None:
+        """Ends a task that the broker cannot carry, which no other offer could save."""
         self.now = max(now, self.now)
         if task in self.ledger.open:
-            self._end_task(Outcome(self.now, task, "failed", why))
+            self._give_up(self.ledger.open[task], Cause.SIZE, why)
 
     def set_rate(self, rate: float, now: float) -> None:
         """Tasks come at this rate from now on."""
@@ -98,25 +111,31 @@ class TaskCore:
         elif self._extras and (missing := [name for name in self._extras if name not in (message.extras or ())]):
             self.lose(message.node, message.state if message.state != "online" else "lacks a feature")
             if message.room and message.state == "online":
-                self.lacking[message.node] = missing[0]
+                lack = f"{message.node} gets no work: its status has no {missing[0]!r} under `extras`"
+                self.doubts[f"lacks {message.node}"] = lack
                 self.dropped["statuses that lack a feature"] += 1
         elif not self.candidates.update(message, self.now):
             self._hear_change(message)
+        elif message.node == self.radio.node:
+            self.radio.follow(self.now)
 
     def advance(self, now: float) -> list[Offer]:
-        """Lets every timer that is due do its work. Returns the offers to repeat."""
+        """Lets every timer that is due do its work. Returns the offers that leave, or are repeated."""
         self.now = now = max(now, self.now)
         while self._rate_changes and self._rate_changes[0][0] <= now and self.state is not RunState.ENDED:
             self.set_rate(self._rate_changes.popleft()[1], now)
-        while self._timeout_s() <= now:
-            reason = f"no result in {self.scenario.timeout_s:g} s"
-            self._end_task(Outcome(now, next(iter(self.ledger.open)), "failed", reason))
+        self._end_the_overdue()
         while (quietest := self.candidates.quietest())[0] <= now:
             self.lose(quietest[1], "silent")
         offers = []
         while due := self._retries.first_due(now):
             if offer := self._retry(self.ledger.open[due[1]]):
                 offers.append(offer)
+        while self.radio.done_s <= now:
+            assert self.radio.task
+            task = self.ledger.open[self.radio.task]
+            self._end_upload(task, sent=True)
+            offers.append(self._let_go(task))
         return offers
 
     def question(self) -> Question | None:
@@ -126,15 +145,20 @@ class TaskCore:
             return self._questions.ask(next(iter(backlog.values())), free, self.now)
         return None
 
-    def decide(self, question: Question, row: int | None = None) -> Offer:
-        """Sends the task of the latest question to the candidate in this row, or where the policy in charge says."""
+    def decide(self, question: Question, row: int | None = None) -> Offer | None:
+        """Sends the task of the latest question to the candidate in this row, or where the policy in charge says.
+
+        Returns the offer, unless it needs the radio. Then `advance` does, once it has been sent.
+        """
         scores = b""
         if row is None:
             row, scores = self.ledger.policy.choose(question.candidates.names, question.features(), question.context)
         decision = question.decision(row, scores=scores, policy=self.ledger.policy_name)
         self.log(decision)
-        self._retries.offered(decision.task, self.now)
-        return offer_for(self.scenario, self.run, question.task.arrival, decision)
+        if decision.by_radio:
+            self.radio.add(decision.task, decision.node, question.task.arrival.size_kb, self.now)
+            return None
+        return self._let_go(question.task)
 
     def admit(self) -> bool:
         """Lets the next generated task in, if it is due."""
@@ -145,9 +169,9 @@ class TaskCore:
             source.drop_debt(self.now)
         size_kb, complexity, deadline_s = source.pop()
         has_place = self._has_place()
-        self.log(Arrival(self.now, ledger.tasks + 1, size_kb=size_kb, complexity=complexity, deadline_s=deadline_s))
+        self._take_in(Arrival(self.now, ledger.tasks + 1, size_kb, complexity, deadline_s=deadline_s))
         if not has_place:
-            self._end_task(Outcome(self.now, ledger.tasks, "rejected", "no node had room, and the backlog was full"))
+            self._give_up(ledger.open[ledger.tasks], Cause.BACKLOG, "no node had room, and the backlog was full")
         if source.is_spent:
             self.change(Change.LAST_TASK, self.now)
         return True
@@ -165,7 +189,7 @@ class TaskCore:
             self.dropped["submissions to a full backlog"] += 1
             return BACKLOG_FULL
         self.now = max(now, self.now)
-        self.log(
+        self._take_in(
             Arrival(
                 self.now,
                 ledger.tasks + 1,
@@ -181,14 +205,17 @@ class TaskCore:
     def wake_at(self) -> float:
         """When it could next act without hearing anything."""
         ledger = self.ledger
-        arrival_s = self.source.next_s if self.state is RunState.RUNNING else math.inf
+        wake_s = self.source.next_s if self.state is RunState.RUNNING else math.inf
         if self._rate_changes and self.state is not RunState.ENDED:
-            arrival_s = min(arrival_s, self._rate_changes[0][0])
+            wake_s = min(wake_s, self._rate_changes[0][0])
+        if self._last_words:
+            wake_s = min(wake_s, self._last_words.first()[0])
         if not ledger.open:
-            return arrival_s
+            return wake_s
         if ledger.backlog and self._free().names:
             return self.now
-        wake_s = min(arrival_s, self._timeout_s(), self.candidates.quietest()[0])
+        overdue_s = min(self._timeout_s(), self._deadlines.first()[0])
+        wake_s = min(wake_s, overdue_s, self.candidates.quietest()[0], self.radio.done_s)
         due = self._retries.first_due(wake_s)
         return due[0] if due else wake_s
 
@@ -198,6 +225,14 @@ class TaskCore:
         # Each goes to the front of the backlog, so the oldest goes last.
         for task in [task for task in reversed(self.ledger.open.values()) if task.is_at(node)]:
             self._withdraw(task, why)
+
+    def _take_in(self, arrival: Arrival) -> None:
+        self.log(arrival)
+        self._deadlines.add(arrival)
+
+    def _mbps_of(self, name: str) -> float:
+        node = self.candidates.known.get(name)
+        return node.link_mbps(self.scenario.bandwidth_mhz) if node else 0.0
 
     def _free(self) -> Lineup:
         return self.candidates.with_room(self.ledger.unanswered)
@@ -223,10 +258,20 @@ class TaskCore:
             self.lose(status.node, "restarted")
         if status.state not in GONE:
             self.candidates.add(status, self.now)
+        if status.link_mbps is None and status.node != LOCAL and self._needs_the_rate_of(status.node):
+            untold = f"{status.node} does not tell its link's rate, so tasks go at that of its CQI, not its `link_mbps`"
+            self.doubts[f"untold {status.node}"] = untold
+
+    def _needs_the_rate_of(self, node: str) -> bool:
+        return self.scenario.has_radio and self.scenario.node(node).link_mbps is not None
 
     def _hear_answer(self, answer: Bit | Result) -> None:
         task = self.ledger.open.get(answer.task)
-        if not (task and task.is_at(answer.node) and answer.attempt == task.attempts and answer.run == self.run):
+        if answer.run != self.run:
+            self.dropped["stale"] += 1
+        elif task is None:
+            self._hear_of_an_ended_task(answer)
+        elif not (task.is_at(answer.node) and task.is_out and answer.attempt == task.attempts):
             self.dropped["stale"] += 1
         elif isinstance(answer, Bit) and task.answered:
             # A long task's repeated offer brings its bit again, which is no fault.
@@ -237,14 +282,31 @@ class TaskCore:
             if answer.happy is not None and not task.answered:
                 self._learn(task, answer.happy)
             if isinstance(answer, Result):
-                self._end_task(outcome_of(self.scenario, task.arrival, answer, self.now))
+                self._end_task(outcome_of(self.scenario, task, answer, self.now))
             elif answer.happy is None:
                 self._withdraw(task, "refused")
+
+    def _hear_of_an_ended_task(self, answer: Bit | Result) -> None:
+        awaited = self._last_words.find(answer.task, answer.node, answer.attempt)
+        if awaited is None:
+            self.dropped["stale"] += 1
+            return
+        self.candidates.take_answer(answer)
+        if isinstance(answer, Result):
+            self.log(awaited.late_energy(self.scenario, answer, self.now))
+            if awaited.was_kept(answer):
+                kept = f"{answer.node} does not drop a task at its deadline, so late tasks still hold up its queue"
+                self.doubts[f"keeps {answer.node}"] = kept
+            self._stop_awaiting(answer.task)
+
+    def _stop_awaiting(self, task: int) -> None:
+        self._last_words.forget(task)
+        self._end_if_drained()
 
     def _learn(self, task: OpenTask, happy: bool) -> None:
         decision = task.decision
         assert decision
-        self.log(LearnedBit(self.now, decision.task, decision.attempt, happy, wait_s=self.now - decision.time_s))
+        self.log(LearnedBit(self.now, decision.task, decision.attempt, happy, wait_s=self.now - task.out_since_s))
         self._retries.answered(decision.task)
 
     def _retry(self, task: OpenTask) -> Offer | None:
@@ -253,19 +315,55 @@ class TaskCore:
         node = self.candidates.known.get(decision.node)
         if node is None or node.status.boot != decision.boot:  # It went while this task node was down.
             self._withdraw(task, "restarted" if node else "silent")
+        elif not task.is_out:  # A restart cut its upload short, so that begins again.
+            self._retries.cancel(decision.task)
+            self.radio.add(decision.task, decision.node, task.arrival.size_kb, self.now)
         elif not task.answered and self._retries.has_waited_enough(decision.task):
             self._withdraw(task, "unanswered")
         else:
             self._retries.repeated(decision.task, self.now, answered=task.answered)
-            return offer_for(self.scenario, self.run, task.arrival, decision)
+            return offer_for(self.scenario, self.run, task, self.now)
         return None
 
-    def _withdraw(self, task: OpenTask, why: str) -> None:
+    def _let_go(self, task: OpenTask) -> Offer:
+        """Its offer leaves, and only from now on is an answer due."""
+        self._retries.offered(task.arrival.task, self.now)
+        return offer_for(self.scenario, self.run, task, self.now)
+
+    def _end_upload(self, task: OpenTask, *, sent: bool) -> None:
         number = task.arrival.task
-        self._retries.cancel(number)
-        self.log(Withdrawal(self.now, number, task.attempts, why))
+        if airtime := self.radio.remove(number, self.now):
+            energy_j = min(self.scenario.sending_w * (airtime.ended_s - airtime.started_s), MOST)
+            self.log(Upload(self.now, number, task.attempts, *airtime, energy_j=energy_j, sent=sent))
+
+    def _release(self, task: OpenTask) -> None:
+        """Frees what its offer holds here, before an entry ends that offer."""
+        self._retries.cancel(task.arrival.task)
+        self._end_upload(task, sent=False)
+
+    def _withdraw(self, task: OpenTask, why: str) -> None:
+        self._release(task)
+        self.log(Withdrawal(self.now, task.arrival.task, task.attempts, why))
         if task.attempts >= self.scenario.max_offers:
-            self._end_task(Outcome(self.now, number, "failed", f"offered {task.attempts} times; the last was {why}"))
+            self._give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}")
+
+    def _end_the_overdue(self) -> None:
+        open_tasks = self.ledger.open
+        while (due := self._deadlines.first())[0] <= self.now:
+            self._give_up(open_tasks[due[1]], Cause.DEADLINE, PAST_DEADLINE)
+        while self._timeout_s() <= self.now:
+            oldest = next(iter(open_tasks.values()))
+            self._give_up(oldest, Cause.TIMEOUT, f"no result in {self.scenario.timeout_s:g} s")
+        while self._last_words and (due := self._last_words.first())[0] <= self.now:
+            self._stop_awaiting(due[1])
+
+    def _give_up(self, task: OpenTask, cause: Cause, reason: str) -> None:
+        """Ends a task that has no result."""
+        self._release(task)
+        outcome = task.lost(self.now, cause, reason)
+        if cause is Cause.DEADLINE and task.is_out:
+            self._last_words.expect(task, outcome)
+        self._end_task(outcome)
 
     def _end_task(self, outcome: Outcome) -> None:
         self._retries.cancel(outcome.task)
@@ -273,6 +371,6 @@ class TaskCore:
         self._end_if_drained()
 
     def _end_if_drained(self) -> None:
-        if not self.ledger.open and self.state in (RunState.DRAINING, RunState.STOPPING):
+        if not (self.ledger.open or self._last_words) and self.state in (RunState.DRAINING, RunState.STOPPING):
             self.state = self.state.after(Change.END)
             self.log(Note(self.now, "ended", COMPLETE if self.source.is_spent else STOPPED))

@@ -52,8 +52,8 @@ class Rounds:
             return self._round_at(core.now)
         if not self._timers_done:
             self._timers_done = True
-            if repeats := core.advance(now):
-                return Round(now, sorted({offer.node for offer in repeats}, key=node_order), repeats)
+            if offers := core.advance(now):
+                return Round(now, sorted({offer.node for offer in offers}, key=node_order), offers)
         while (question := core.question()) is None:
             if core.state is RunState.ENDED:
                 return None
@@ -62,8 +62,13 @@ class Rounds:
         return question
 
     def answer(self, question: Question, row: int | None = None) -> Round:
-        """The round that takes the task to its node. So on a clear link, each bit is in before the next question."""
+        """The round that takes the task to its node. So on a clear link, each bit is in before the next question.
+
+        It visits no node if the task goes to the radio first.
+        """
         offer = self._core.decide(question, row)
+        if offer is None:
+            return Round(question.time_s, [])
         return Round(question.time_s, [offer.node], [offer])
 
     def hear(self, said: list[Said]) -> None:
@@ -79,6 +84,9 @@ class Rounds:
         # After the last task, the run itself waits for the places that results free.
         if core.ledger.backlog or core.state is not RunState.RUNNING:
             moment_s = min([moment_s, *map(_PLACE_S, needs)])
+        # Any news of the node that the radio is sending to may be a new rate.
+        if (receiver := self._needs.get(core.radio.node or "")) and receiver.news_s > now:
+            moment_s = min(moment_s, receiver.news_s)
         # The half spares a second round where an arrival is a rounding error away from its slot.
         if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
             return now + core.scenario.slot_s

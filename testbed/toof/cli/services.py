@@ -174,7 +174,7 @@ def _check(scenario: "Scenario", nodes: list[str]) -> None:
     """Reads these nodes' traces, and warns of what looks wrong unless `toof up` has."""
     from toof_shared.model import cautions
 
-    found = cautions.before_run(scenario, nodes)
+    found = cautions.before_live_run(scenario, nodes)
     if not os.environ.get(ALREADY_WARNED):
         warn(*found.values())
 

@@ -9,7 +9,7 @@ from toof.experiments.curves import Curves
 from toof.experiments.depends import Watch, toof_digest
 from toof.experiments.plan import fingerprint
 from toof.simulator import Simulation
-from toof_monitor.record.sums import TaskFacts
+from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import ToofError, ToofWarning
 from toof_shared.files import plugins
 from toof_shared.model.scenario import Scenario

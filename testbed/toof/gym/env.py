@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from toof import scenarios
 from toof.gym.agent import View
 from toof.simulator import Simulation
-from toof_monitor.record.sums import TaskFacts
+from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, ToofError, suggest, warn
 from toof_shared.model import cautions
 from toof_shared.model.arrays import Array

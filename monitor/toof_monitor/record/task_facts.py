@@ -1,0 +1,70 @@
+"""What the monitor gathers of one task, from its arrival to its outcome."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from toof_shared.model.deadlines import is_on_time, rounding_s
+from toof_shared.protocol.entries import Decision, Outcome, Upload
+
+
+class Parts(NamedTuple):
+    """Those of `PARTS`. A lost task has only the first three."""
+
+    backlog_s: float | None = None
+    radio_wait_s: float | None = None
+    transfer_s: float | None = None
+    wait_s: float | None = None
+    service_s: float | None = None
+    other_s: float | None = None
+
+
+@dataclass(slots=True)
+class TaskFacts:
+    """Its last offer and that offer's bit, and the time that it has spent on the device over all its offers."""
+
+    ticket: str = ""
+    node: str = ""
+    queue_length: int = 0
+    stale_s: float = 0.0
+    regret: float | None = None
+    p_best: float = 0.0
+    p_random: float = 0.0
+    happy: bool | None = None
+    deadline_s: float | None = None
+    arrival_s: float | None = None  # None if a monitor before format 3 saw it arrive.
+    size_kb: float = 0.0
+    waiting_since_s: float | None = None  # While it is in the backlog.
+    decided_s: float = 0.0
+    backlog_s: float = 0.0
+    radio_wait_s: float = 0.0
+    airtime_s: float = 0.0
+    spared_s: float = 0.0  # The wait for the radio that a free uplink has spared it.
+
+    def is_on_time(self, latency_s: float | None) -> bool | None:
+        return is_on_time(self.arrival_s or 0.0, self.deadline_s, latency_s)
+
+    def note_decision(self, decision: Decision) -> None:
+        self._leave_backlog(decision.time_s)
+        self.node, self.happy, self.decided_s = decision.node, None, decision.time_s
+        self.queue_length, self.stale_s = decision.queue_length, decision.stale_s
+
+    def note_upload(self, upload: Upload) -> None:
+        self.radio_wait_s += max(0.0, upload.started_s - self.decided_s)
+        self.airtime_s += max(0.0, upload.ended_s - upload.started_s)
+
+    def note_outcome(self, end: Outcome) -> Parts:
+        """Returns where its time went."""
+        if self.arrival_s is None:
+            return Parts()
+        self._leave_backlog(end.time_s)
+        on_the_device = self.backlog_s, self.radio_wait_s, self.airtime_s + (end.transfer_s or 0.0)
+        if end.latency_s is None or end.queued_s is None or end.started_s is None or end.finished_s is None:
+            return Parts(*on_the_device)
+        wait_s, service_s = max(0.0, end.started_s - end.queued_s), max(0.0, end.finished_s - end.started_s)
+        other_s = end.latency_s - sum(on_the_device) - wait_s - service_s
+        return Parts(*on_the_device, wait_s, service_s, other_s if other_s > rounding_s(end.time_s) else 0.0)
+
+    def _leave_backlog(self, now: float) -> None:
+        if self.waiting_since_s is not None:
+            self.backlog_s += now - self.waiting_since_s
+            self.waiting_since_s = None
