@@ -1,12 +1,14 @@
 """Takes a helper's real jobs to worker processes, one for each core, and measures how fast they go."""
 
 import asyncio
+import math
+import time
 from collections.abc import Callable
 from functools import partial
 
 from toof_helper.fifo import Job
 from toof_helper.node import HelperNode
-from toof_helper.worker_process import WorkerProcess
+from toof_helper.worker_process import LOOK_S, WorkerProcess
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.messages import Message
 from toof_shared.runtime.service import Service
@@ -51,6 +53,10 @@ class Runner:
     def _next_job(self) -> Job | None:
         return next((job for job in self._node.core.queue.running if job.real and job not in self._taken), None)
 
+    def _is_running(self, job: Job) -> bool:
+        """False once it has been dropped, alone or with the whole queue."""
+        return job in self._node.core.queue.running
+
     async def _work(self, worker: WorkerProcess) -> None:
         probes = self._computes and worker is self._workers[0]
         while True:
@@ -68,10 +74,10 @@ class Runner:
 
     async def _compute(self, worker: WorkerProcess, job: Job) -> None:
         """In slices, so that a change of speed applies to the work that remains."""
-        cycles = job.cycles
-        while cycles > 1 and job in self._node.core.queue.running and not job.error:
+        cycles, slice_s = job.cycles, _SLICE_S if job.drop_s == math.inf else LOOK_S
+        while cycles > 1 and self._is_running(job) and not job.error:
             hz = self._node.core.conditions.true_ghz * 1e9
-            cpu_s = min(_SLICE_S, cycles / hz)
+            cpu_s = min(slice_s, cycles / hz)
             job.error, cycles = await self._burn(worker, cpu_s), cycles - cpu_s * hz
 
     async def _burn(self, worker: WorkerProcess, cpu_s: float, idle_s: float = 0.0) -> str:
@@ -83,6 +89,9 @@ class Runner:
 
     async def _handle(self, worker: WorkerProcess, job: Job) -> None:
         assert job.offer
-        job.output, error, wall_s = await worker.ask(0.0, job.offer.payload, self._timeout_s)
+        is_wanted = partial(self._is_running, job)
+        job.output, error, wall_s = await worker.ask(0.0, job.offer.payload, self._timeout_s, is_wanted)
         job.error = error[:1000].encode(errors="replace").decode()
-        await asyncio.sleep(wall_s * (self._node.core.conditions.slowdown - 1))
+        until = time.monotonic() + wall_s * (self._node.core.conditions.slowdown - 1)
+        while is_wanted() and (left_s := until - time.monotonic()) > 0:
+            await asyncio.sleep(min(left_s, LOOK_S))

@@ -30,6 +30,26 @@ def compute(cpu_s: float) -> None:
         digest.update(_BLOCK)
 
 
+class _Unwanted(BaseException):
+    """Like KeyboardInterrupt, it passes through a handler's `except Exception`."""
+
+
+def _interrupt(*_: object) -> None:
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # So that the handler may clean up in peace.
+    raise _Unwanted
+
+
+def _handle_while_wanted(handler: Callable[[bytes], Any], payload: bytes) -> tuple[bytes, str]:
+    """The helper sends SIGUSR1 once the task has left its queue. The process lives, with all that it has loaded."""
+    try:
+        signal.signal(signal.SIGUSR1, _interrupt)
+        answer = handle(handler, payload)
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    except _Unwanted:
+        return b"", "the handler was interrupted"
+    return answer
+
+
 def handle(handler: Callable[[bytes], Any], payload: bytes) -> tuple[bytes, str]:
     """The output, and the error if there was one."""
     try:
@@ -57,7 +77,7 @@ def _serve(requests: BinaryIO, answers: BinaryIO, reference: str) -> None:
             return
         cpu_s, payload = pickle.loads(requests.read(int.from_bytes(length)))
         compute(cpu_s)
-        answer = handle(handler, payload) if handler and payload is not None else (b"", "")
+        answer = _handle_while_wanted(handler, payload) if handler and payload is not None else (b"", "")
 
 
 def _follow(parent: int) -> None:
@@ -70,6 +90,7 @@ if __name__ == "__main__":
     pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # What a handler prints goes to the log.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     os.nice(10)  # The helper's heartbeat comes first.
     threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
     _serve(*pipes, sys.argv[1])
