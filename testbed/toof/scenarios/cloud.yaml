@@ -1,5 +1,6 @@
 # A weak device, three edge nodes and a distant cloud with many cores. Each task has a deadline.
 rate: 60
+uplink: queued  # The device has one radio, and a task must be sent before it can run.
 workload: {arrivals: poisson, deadline_s: {uniform: [50ms, 300ms]}}
 send_w: 0.5  # What the device's radio draws while it sends.
 features: {cpu_ghz: [0.5, 4], queue_length: [0, 16]}
