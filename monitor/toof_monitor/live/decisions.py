@@ -62,6 +62,7 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
         "SELECT size_kb, complexity FROM arrivals WHERE seq < :seq AND task = :task ORDER BY seq DESC LIMIT 1", offer
     ).fetchone()
     offer["size_kb"], offer["complexity"] = arrival or (None, None)
+    offer["by_radio"] = bool(offer["by_radio"])
     return offer | {"happy": bit and bool(bit[0]), "withdrawn": withdrawal and withdrawal[0]}
 
 

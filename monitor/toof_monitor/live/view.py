@@ -9,6 +9,7 @@ from toof_shared.model.channel import reach_m
 from toof_shared.model.features import features_in_use
 from toof_shared.model.fields import node_order
 from toof_shared.model.injection import describe
+from toof_shared.model.latency_parts import MEAN_PARTS
 from toof_shared.model.scenario import sets_energy
 from toof_shared.protocol.timings import SILENT_S
 
@@ -48,6 +49,8 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         for name in sorted(monitor.roster.members, key=node_order)
     }
     scenario = recorder.scenario if recorder else {}
+    data["warmup_s"] = scenario.get("warmup_s", 0)
+    data["latency_parts"] = MEAN_PARTS
     data["shows_energy"] = sets_energy(scenario)
     data["range_m"] = reach_m(scenario["bandwidth_mhz"])[0] if scenario else None
     data["injections"] = injections(monitor, now)

@@ -8,6 +8,8 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from toof_shared.model.latency_parts import MEAN_PARTS
+
 _RUN = {
     "happy_rate": "The share of bits that were happy, over the run.",
     "mean_regret": "Mean regret a task, over the run.",
@@ -15,6 +17,8 @@ _RUN = {
     "lost_rate": "The share of tasks that were rejected or failed, which latency leaves out.",
     "latency_p50_s": "Median latency over the run.",
     "latency_p95_s": "The 95th percentile of latency over the run.",
+    **{key: f"The part of the mean latency: {words}." for key, words in MEAN_PARTS.items()},
+    "radio_busy": "The share of the time that the radio was sending.",
     "on_time_rate": "The share of tasks with a deadline that met it.",
     "mean_energy_j": "Mean modelled energy a task, over the run.",
     "mean_device_energy_j": "The task node's part of that.",
@@ -38,7 +42,7 @@ class _State(Collector):
     def collect(self) -> Iterator[Metric]:
         state, nodes = self._state, self._state["nodes"]
         for key, text in _RUN.items():
-            if state[key] is not None:  # What is unknown is left out, not given as zero.
+            if state.get(key) is not None:  # What is unknown is left out, not given as zero.
                 name = re.sub("_j$", "_joules", re.sub("_s$", "_seconds", key))
                 yield GaugeMetricFamily(f"toof_{name}", text, state[key])
         yield GaugeMetricFamily("toof_injections", "Active injections.", len(state["injections"]))
@@ -46,6 +50,7 @@ class _State(Collector):
             yield _labelled(GaugeMetricFamily, f"node_{key}", text, "node", {n: v[key] for n, v in nodes.items()})
         for name, text, label, values in (
             ("tasks", "Tasks that have ended.", "outcome", state["outcomes"]),
+            ("lost", "Tasks that were rejected or failed.", "cause", state["lost_by_cause"]),
             ("node_offloaded", "Tasks that ended at the node.", "node", {n: v["offloaded"] for n, v in nodes.items()}),
             ("dropped", "What was dropped, by any service.", "reason", state["dropped"]),
         ):

@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from toof.cli.progress import duration
+from toof_shared.model.latency_parts import MEAN_PARTS
 
 _STATE_STYLES = {"online": "green", "full": "yellow", "out of range": "dim"}
 
@@ -117,7 +118,10 @@ def _facts(s: dict[str, Any]) -> Table:
         )
     outcomes = f" ({counts(s['outcomes'])})" if s["outcomes"] else ""
     span = f" in {duration(s['span_s'])} of the run's time" if s.get("span_s") else ""
-    table.add_row("tasks", f"{s['tasks']:,}{outcomes}{span}")
+    warmup = f", without the {s['warmup_tasks']:,} of the warm-up" if s.get("warmup_tasks") else ""
+    table.add_row("tasks", f"{s['tasks']:,}{outcomes}{span}{warmup}")
+    if s.get("lost_by_cause"):
+        table.add_row("lost", plain(counts(s["lost_by_cause"])))
     bounds = ""
     if s["scored"]:
         bounds = f" (a random choice would expect {s['random_happy_rate']:.1%}, the best {s['optimal_happy_rate']:.1%})"
@@ -129,6 +133,10 @@ def _facts(s: dict[str, Any]) -> Table:
     table.add_row("happy", figure(s["happy_rate"], ".1%") + over(s.get("bits", 0)) + bounds)
     table.add_row("regret", figure(s["mean_regret"], ".3f") + (" a task" if s["scored"] else "") + over(s["scored"]))
     table.add_row("latency", f"{latency}, p95 {milliseconds(s['latency_p95_s'])}{over(s['outcomes'].get('done', 0))}")
+    if parts := [f"{milliseconds(s[key])} {words}" for key, words in MEAN_PARTS.items() if s.get(key)]:
+        table.add_row("of that mean", ", ".join(parts))
+    if s.get("radio_busy") is not None:
+        table.add_row("radio", f"busy {s['radio_busy']:.1%} of the time")
     if s.get("on_time_rate") is not None:
         table.add_row("on time", f"{s['on_time_rate']:.1%}, counting lost tasks as late")
     if s.get("mean_energy_j") is not None or s.get("mean_device_energy_j") is not None:

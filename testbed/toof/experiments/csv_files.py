@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from toof.experiments import figures
-from toof.experiments.intervals import MEASURES, summary_of
+from toof.experiments.intervals import MEASURES, SENDING_MEASURES, summary_of
 from toof.given_policy import spelt
 from toof_monitor.record.reading import csv_cell
 
@@ -17,14 +17,16 @@ Row = dict[str, Any]
 
 
 def write_csv_files(folder: Path, policies: dict[str, Row], runs: figures.Runs) -> None:
-    """Each row ends with its policy alone, under `name`, and the value of each swept key."""
-    files = {
-        "summary": {label: [_summary_row(summary)] for label, summary in policies.items()},
-        "runs": {label: [_run_row(summary_of(run)) for run in each] for label, each in runs.items()},
-        "curves": {label: list(_curve_rows(each)) for label, each in runs.items()},
-    }
-    for name, cases in files.items():
-        rows = [{"policy": label, **row, **_point(policies[label])} for label, each in cases.items() for row in each]
+    """Each row has its policy alone under `name`, and the value of each swept key."""
+    files: dict[str, list[Row]] = {"summary": [], "runs": [], "curves": []}
+    for label, each in runs.items():
+        case = policies[label]
+        first, point = {"policy": label}, _point(case)
+        files["summary"].append(first | _summary_row(case) | point | _with_intervals(case, SENDING_MEASURES))
+        for run in map(summary_of, each):
+            files["runs"].append(first | _run_row(run) | point | {key: run[key] for key in SENDING_MEASURES})
+        files["curves"] += [first | row | point for row in _curve_rows(each)]
+    for name, rows in files.items():
         _write(folder / f"{name}.csv", [rows[0], *(row.values() for row in rows)])
 
 
@@ -34,10 +36,15 @@ def _point(case: Row) -> Row:
 
 
 def _summary_row(summary: Row) -> Row:
-    row = {"seeds": summary["seeds"]}
-    for key in MEASURES:
+    counts = {key: summary[key] for key in ("tasks", "scored", "lost")}
+    return {"seeds": summary["seeds"]} | _with_intervals(summary, MEASURES) | counts
+
+
+def _with_intervals(summary: Row, measures: Iterable[str]) -> Row:
+    row: Row = {}
+    for key in measures:
         row |= {key: summary[key], f"{key}_ci95": summary["ci95"][key]}
-    return row | {key: summary[key] for key in ("tasks", "scored", "lost")}
+    return row
 
 
 def _run_row(summary: Row) -> Row:

@@ -12,6 +12,7 @@ from toof.experiments.intervals import student
 from toof.experiments.table import short
 from toof_shared.model.arrays import Array
 from toof_shared.model.fields import node_order
+from toof_shared.model.latency_parts import MEAN_PARTS
 
 Runs = dict[str, list[dict[str, Any]]]
 
@@ -26,6 +27,7 @@ LINES = {
 }
 FEWEST_SEEDS = 3  # For an interval to be drawn. That of two is 13 standard errors wide, and hides all else.
 DASHES = ("-", "--", "-.", ":")  # So that a grey print can be read.
+_PART_COLOURS = ("#b07aa1", "#e15759", "#f28e2b", "#8fb8de", "#4e79a7", "#a0a7b0")  # As on the dashboard.
 _WINDOW = 5  # Points.
 _NAMED_NODES = 20
 
@@ -88,6 +90,21 @@ def share_figure(shares: dict[str, dict[str, float]]) -> Figure:
     axes.set_xticks(range(len(nodes)), nodes, rotation=45, ha="right")
     axes.set_yticks(range(len(shares)), [literal(case) for case in shares])
     axes.set_title("Share of tasks, %" + " (the busiest nodes)" * (len(totals) > len(nodes)), fontsize=10)
+    return figure
+
+
+def parts_figure(policies: dict[str, dict[str, Any]]) -> Figure:
+    """A bar for each case's mean latency, in its parts."""
+    figure, axes = _blank(1.6 + 0.35 * len(policies))
+    rows, left = range(len(policies)), np.zeros(len(policies))
+    for index, (key, words) in enumerate(MEAN_PARTS.items()):
+        widths = np.array([1000 * (case[key] or 0) for case in policies.values()])
+        if widths.any():
+            axes.barh(rows, widths, left=left, color=_PART_COLOURS[index], label=words)
+        left += widths
+    axes.set_yticks(rows, [literal(case) for case in policies])
+    axes.set(xlabel="Mean latency, ms", ylim=(len(policies) - 0.5, -0.5))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 

@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from toof_shared.model.cautions import missing_radio
 from toof_shared.model.fields import node_order
+from toof_shared.model.latency_parts import MEAN_PARTS
 from toof_shared.model.scenario import sets_energy
 
 MEASURES = (
@@ -23,6 +25,8 @@ MEASURES = (
     "mean_energy_j",
     "mean_device_energy_j",
 )
+
+SENDING_MEASURES = (*MEAN_PARTS, "mean_spared_s", "radio_busy")  # Apart, as they come last in CSV files.
 
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
@@ -48,15 +52,17 @@ def summary_of(run: dict[str, Any]) -> dict[str, Any]:
     """A stored run's summary, with the measures that the release that stored it did not have."""
     summary: dict[str, Any] = run["summary"]
     lost = summary["tasks"] - summary["outcomes"].get("done", 0)
-    return dict.fromkeys(MEASURES) | summary | {"lost": lost, "lost_rate": lost / max(1, summary["tasks"])}
+    lost_rate = lost / summary["tasks"] if summary["tasks"] else None
+    return dict.fromkeys(MEASURES + SENDING_MEASURES) | summary | {"lost": lost, "lost_rate": lost_rate}
 
 
 def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """One summary for many runs. Differences are paired: each run with the baseline's on the same seed."""
-    summary: dict[str, Any] = {"tasks": runs[0]["tasks"], "seeds": len(runs)}
+    # With a warm-up, the tasks that count differ from seed to seed.
+    summary: dict[str, Any] = {"tasks": statistics.mean(run["tasks"] for run in runs), "seeds": len(runs)}
     summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
     widths, differences = {}, {}
-    for key in MEASURES:
+    for key in MEASURES + SENDING_MEASURES:
         summary[key], widths[key] = interval([run[key] for run in runs])
         pairs = [(run[key], other[key]) for run, other in zip(runs, baseline, strict=True)]
         differences[key] = dict(
@@ -64,22 +70,29 @@ def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]
         )
     nodes = sorted({node for run in runs for node in run["share"]}, key=node_order)
     summary["share"] = {node: statistics.fmean(run["share"].get(node, 0) for run in runs) for node in nodes}
-    summary["outcomes"] = dict(sum((Counter(run["outcomes"]) for run in runs), Counter()))
+    for key in ("outcomes", "lost_by_cause"):
+        summary[key] = dict(sum((Counter(run.get(key, {})) for run in runs), Counter()))
     return summary | {"ci95": widths, "difference": differences}
+
+
+def _warnings_of(runs: Sequence[dict[str, Any]], means: dict[str, Any]) -> dict[str, str]:
+    """Those of its runs, but the uplink is judged by the mean over seeds, as that is the figure reported."""
+    found = {key: text for run in reversed(runs) for key, text in run.get("warnings", {}).items()}
+    if found.pop("uplink", None):
+        found |= missing_radio(means)
+    return found
 
 
 def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> dict[str, Any]:
     """Each case is set against the first policy at the same point of the sweep."""
     summaries = {label: [summary_of(run) for run in each] for label, each in runs.items()}
     warnings = dict(plan.get("warnings", {}))
-    for each in summaries.values():
-        for summary in each:
-            warnings = summary.get("warnings", {}) | warnings  # The first for each key.
     policies = {}
     for label, case in plan["cases"].items():
         baseline = next(other for other, each in plan["cases"].items() if each["set"] == case["set"])
         policies[label] = {"policy": case["policy"], "set": case["set"], "baseline": baseline}
         policies[label] |= over_seeds(summaries[label], summaries[baseline])
+        warnings = _warnings_of(summaries[label], policies[label]) | warnings  # The first for each key.
     swept = {key.rpartition(".")[2] for case in plan["cases"].values() for key in case["set"]}
     return {
         "scenario": plan["scenario"]["name"],

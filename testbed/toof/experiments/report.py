@@ -85,6 +85,8 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
     )
     drawn |= {name: figures.line_figure(name, runs, list(marks.values())) for name in lines}
     drawn["share by node"] = figures.share_figure({label: case["share"] for label, case in policies.items()})
+    if table.latency_cells(policies):
+        drawn["where latency went"] = figures.parts_figure(policies)
     images = {name: _png(figure) for name, figure in drawn.items()}
     for name in saved:
         (folder / f"{name}.png").write_bytes(images[name])
@@ -95,9 +97,9 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p>",
-        f'<ul class="warnings">{_tagged("li", summary["warnings"].values())}</ul><table>',
-        *(f"<tr>{_tagged('td' if at else 'th', row)}</tr>" for at, row in enumerate(cells)),
-        "</table><main>",
+        f'<ul class="warnings">{_tagged("li", summary["warnings"].values())}</ul>',
+        *map(_table, filter(None, [cells, table.latency_cells(policies), table.loss_cells(policies)])),
+        "<main>",
         *(
             f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
             for name, png in images.items()
@@ -110,6 +112,11 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
     ]
     (folder / PAGE).write_text("\n".join(parts), encoding="utf-8")
     return folder / PAGE
+
+
+def _table(cells: list[list[str]]) -> str:
+    rows = (f"<tr>{_tagged('td' if at else 'th', row)}</tr>" for at, row in enumerate(cells))
+    return "\n".join(["<table>", *rows, "</table>"])
 
 
 def _tagged(tag: str, texts: Iterable[str]) -> str:

@@ -20,6 +20,7 @@ PANELS = {
     "latency_p95_s": ("p95 latency, ms", 1000),
     "mean_queue_length": ("Queue length at the chosen node", 1),
     "on_time_rate": ("On time, %", 100),
+    "radio_busy": ("Radio busy, %", 100),
     "mean_energy_j": ("Energy a task, mJ", 1000),
     "mean_device_energy_j": ("Device energy a task, mJ", 1000),
 }

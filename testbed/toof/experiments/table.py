@@ -3,9 +3,11 @@
 import re
 from typing import Any
 
+from toof_shared.model.latency_parts import MEAN_PARTS
+
 LEGEND = (
-    "Means over seeds ± 95% intervals. Δ is paired by seed, against the first policy. Latency and energy leave out "
-    "lost tasks, which were rejected or failed. Scored: the tasks of a run that regret is over."
+    "Means over seeds ± 95% intervals. Δ is paired by seed, against the first policy. Latency leaves out lost "
+    "tasks, which were rejected or failed. Scored: the tasks of a run that regret is over."
 )
 
 
@@ -14,6 +16,24 @@ def cells(policies: dict[str, dict[str, Any]], *, with_energy: bool) -> list[lis
     rows = [_row(label, summary, with_energy) for label, summary in policies.items()]
     names = [name for name in rows[0] if any(row[name] for row in rows)]
     return [names, *([row[name] for name in names] for row in rows)]
+
+
+def latency_cells(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """Likewise, for where the mean latency went. It has no rows if no case knows that."""
+    cases = {label: case for label, case in policies.items() if case["mean_service_s"] is not None}
+    keys = [key for key in MEAN_PARTS if any(case[key] for case in cases.values())]
+    rows = [[label, *(_spread(case[key], None, 1000, 1) for key in keys)] for label, case in cases.items()]
+    return [["mean ms", *(MEAN_PARTS[key] for key in keys)], *rows] if rows else []
+
+
+def loss_cells(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """Likewise, for the tasks that a run lost to each cause."""
+    causes = sorted({cause for case in policies.values() for cause in case["lost_by_cause"]})
+    rows = [
+        [label, *(f"{case['lost_by_cause'].get(cause, 0) / case['seeds']:.1f}" for cause in causes)]
+        for label, case in policies.items()
+    ]
+    return [["lost a run", *causes], *rows] if causes else []
 
 
 def short(label: str) -> str:
@@ -42,7 +62,8 @@ def _row(label: str, summary: dict[str, Any], with_energy: bool) -> dict[str, st
         "on time %": "" if summary["on_time_rate"] is None else mean("on_time_rate", 100, 1),
         "mJ": mean("mean_energy_j", 1000, 1) if with_energy else "",
         "device mJ": mean("mean_device_energy_j", 1000, 2) if with_energy else "",
-        "lost %": f"{100 * summary['lost_rate']:.1f}",
+        "radio %": "" if summary["radio_busy"] is None else mean("radio_busy", 100, 0),
+        "lost %": _spread(summary["lost_rate"], None, 100, 1),
         "scored": f"{summary['scored']:.0f}",
     }
 

@@ -27,7 +27,7 @@ function tiles(state) {
   const lost = recent.lost_rate ? `, without ${percent(recent.lost_rate)} lost` : "";
   return {
     Policy: [policyName(state.policy ?? "…"), state.clock ? `${state.clock} clock` : ""],
-    Tasks: [count(state.tasks), counts(state.outcomes) + backlog],
+    Tasks: [count(state.tasks), state.time_s < state.warmup_s ? `warming up for ${state.warmup_s} s` : counts(state.outcomes) + backlog],
     "Tasks a second": [fixed(state.rate_held, 1), state.rate_asked ? `of ${state.rate_asked} asked` : "no rate is set"],
     "Happy, last 5 s": [percent(recent.happy_rate), recent.scored ? bounds : ""],
     "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over ${scored}`],
@@ -55,6 +55,8 @@ on("state", (state) => {
   setText($("warning"), warnings.join(" "));
   const parts = [
     state.mean_staleness_s ? `The status decided on is ${duration(state.mean_staleness_s)} old on average.` : "",
+    counts(state.lost_by_cause) && `Tasks lost: ${counts(state.lost_by_cause)}.`,
+    state.warmup_tasks ? `The run's figures leave out the ${count(state.warmup_tasks)} tasks of its warm-up.` : "",
     counts(state.withdrawn ?? {}) && `Offers taken back: ${counts(state.withdrawn)}.`,
     counts(state.dropped) && `Dropped: ${Object.entries(state.dropped).map(([why, n]) => `${why} (${count(n)})`).join("; ")}.`,
   ];

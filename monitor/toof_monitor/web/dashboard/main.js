@@ -2,6 +2,7 @@ import { call, poll } from "./api.js";
 import { showConnection } from "./headline.js";
 import { set } from "./shared.js";
 import "./theme.js";
+import "./latency.js";
 import "./network.js";
 import "./places.js";
 import "./inject.js";

@@ -33,7 +33,7 @@ function story(decision, candidates) {
 function columns(decision) {
   const features = Object.keys(decision.candidates[0].values).filter((name) => !OF_THE_TASK.includes(name));
   const [estimate, bonus] = inMs(decision)
-    ? [["Expected ms", "Sending, delay, waiting and running", 0], ["Hope, ms", "Taken off in case it has recovered", 0]]
+    ? [["Expected ms", "The wait for the radio, sending, delay, the queue and running", 0], ["Hope, ms", "Taken off in case it has recovered", 0]]
     : [["Estimate", "The learned weights times the features", 2], ["Bonus", "Added for what is still uncertain, so that the policy explores", 2]];
   return [
     ...features.map((name) => {

@@ -1,0 +1,22 @@
+import { $, html, keep, setText } from "./dom.js";
+import { duration, percent } from "./format.js";
+import { on } from "./shared.js";
+
+// In the order of the parts: warm for the device's side, blue for the node's.
+const COLOURS = ["#b07aa1", "#e15759", "#f28e2b", "#8fb8de", "#4e79a7", "#a0a7b0"];
+
+on("state", ({ recent, latency_parts, radio_busy }) => {
+  const keys = Object.keys(latency_parts);
+  $("latency").hidden &&= recent.mean_service_s == null; // Once shown it stays, so the page does not jump.
+  const radio = radio_busy == null ? "" : ` The radio has been busy ${percent(radio_busy)} of the time.`;
+  setText($("latency-note"), `The mean of the last 5 s: ${duration(recent.mean_latency_s)}.${radio}`);
+  const swatch = (key) => Object.assign(html("i"), { style: `background: ${COLOURS[keys.indexOf(key)]}` });
+  for (const piece of keep($("latency-bar"), keys, swatch)) {
+    piece.style.width = `${(100 * recent[piece.dataset.key]) / (recent.mean_latency_s || 1)}%`;
+  }
+  for (const item of keep($("latency-parts"), keys, (key) => html("li", {}, swatch(key), html("span")))) {
+    const seconds = recent[item.dataset.key];
+    item.classList.toggle("note", !seconds);
+    setText(item.lastChild, `${latency_parts[item.dataset.key]} ${duration(seconds)}`);
+  }
+});
