@@ -17,6 +17,7 @@ from functools import cache, partial
 from itertools import count
 
 import numpy as np
+import pytest
 
 from toof.task_host import TaskHost
 from toof_helper import node as helper
@@ -24,10 +25,11 @@ from toof_helper.node import HelperNode
 from toof_monitor.live import node as monitor
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.audit import audit
+from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.tables import Record
 from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Decision, LearnedBit, Outcome, Upload, Withdrawal
+from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, Outcome, Upload, Withdrawal
 from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
 from toof_task.journal.file import Journal
@@ -87,31 +89,40 @@ class KeptJournal(Journal):
         self.everything += entries
 
 
+def with_sending(rng, world):
+    """Half of the worlds have a radio, slow enough that faults meet its uploads, and a third drop late tasks."""
+    if rng.random() < 1 / 2:
+        world["uplink"] = "queued"
+        link = {"link_mbps": rng.choice([0.5, {"choice": [0, 0.4, 3], "period_s": 0.5}])}
+        world["nodes"] = {"helper-1": link, "helper-2": link} | world["nodes"]  # One that moves keeps its range.
+    if rng.random() < 1 / 3:
+        world["workload"] |= {"deadline_s": {"uniform": [0.02, 1.5]}, "late": "drop"}
+    return world | {"warmup_s": rng.choice([0, 0, 3])}
+
+
 class World:
     def __init__(self, seed, **settings):
         self.random = rng = random.Random(seed)
         lockstep = rng.random() < 0.15
-        self.scenario = Scenario.model_validate(
-            {
-                "seed": seed,
-                "helpers": 2,
-                "rate": rng.choice([4, 10]),
-                "status_hz": 4,
-                "clock": "lockstep" if lockstep else "real",
-                "backlog": rng.choice([0, 3, 100]),
-                "max_offers": rng.choice([2, 8]),
-                "policy": rng.choice([*BUILT_IN, WITNESS, WITNESS]),
-                "defaults": {
-                    "cqi": 9,
-                    "cpu_ghz": rng.choice([0.3, 1]),
-                    "capacity": rng.choice([2, 8]),
-                    "cores": rng.choice([1, 2]),
-                },
-                "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
-                "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
-            }
-            | settings
-        )
+        world = {
+            "seed": seed,
+            "helpers": 2,
+            "rate": rng.choice([4, 10]),
+            "status_hz": 4,
+            "clock": "lockstep" if lockstep else "real",
+            "backlog": rng.choice([0, 3, 100]),
+            "max_offers": rng.choice([2, 8]),
+            "policy": rng.choice([*BUILT_IN, WITNESS, WITNESS]),
+            "defaults": {
+                "cqi": 9,
+                "cpu_ghz": rng.choice([0.3, 1]),
+                "capacity": rng.choice([2, 8]),
+                "cores": rng.choice([1, 2]),
+            },
+            "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
+            "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
+        }
+        self.scenario = Scenario.model_validate(with_sending(random.Random(f"sending {seed}"), world) | settings)
         self.names = [*self.scenario.helper_names(), TASK, MONITOR]
         self.loss, self.repeats = rng.choice([0, 0.05, 0.3]), rng.choice([0, 0.2])
         self.delay_s = rng.choice([0.002, 0.1, 1.0])
@@ -120,6 +131,7 @@ class World:
         self.now, self.events, self.order = 0.0, [], count()
         self.bits_sent = set()  # A node that has dropped its queue judges a repeated offer anew, so one may have both.
         self.contexts = {}
+        self.seen = Counter()  # What the schedule has come to cover.
         self.replayed = set()  # Entries that a restarted task node read, and so did not decide anew.
         for name in self.names:
             begin_s = rng.uniform(0, 1)
@@ -177,6 +189,8 @@ class World:
     def crash(self, name):
         node = self.nodes.pop(name)
         del self.wakes[name]
+        if name == TASK and node.task.core.radio.task:
+            self.seen["crash in an upload"] += 1
         if name == MONITOR:
             self.record.db.rollback()
         elif self.random.random() < 0.7:
@@ -266,8 +280,24 @@ class World:
         tickets = [entry.ticket for entry in self.journal.everything if isinstance(entry, Arrival) and entry.ticket]
         assert len(tickets) == len(set(tickets)), "a submission was taken twice"
         summary = self.nodes[MONITOR].recorder.summary()
-        assert summary["tasks"] == found.tasks
-        return Counter(summary["outcomes"]) + Counter(summary["withdrawn"]) + Counter(submitted=len(tickets))
+        assert summary["tasks"] + summary.get("warmup_tasks", 0) == found.tasks
+        self.check_sending(summary)
+        for key in ("outcomes", "withdrawn", "lost_by_cause"):
+            self.seen.update(summary[key])
+        return self.seen + Counter(submitted=len(tickets))
+
+    def check_sending(self, summary):
+        """Whatever crashed, the figures are those of the whole journal, and no task outlived a deadline that drops."""
+        entries = self.journal.everything
+        (whole := Recorder("run", None, lambda *_: None)).apply(entries)
+        for key in ("radio_busy", "mean_radio_wait_s", "mean_energy_j", "mean_device_energy_j", "lost_by_cause"):
+            assert summary[key] == pytest.approx(whole.summary()[key]), key
+        assert (summary["radio_busy"] or 0) <= 1
+        if self.scenario.workload.late == "drop":
+            done_late = "SELECT task FROM outcomes JOIN arrivals USING (task) WHERE latency_s > deadline_s + 1e-6"
+            assert not self.record.db.execute(done_late).fetchall()
+        self.seen.update("upload cut short" for entry in entries if isinstance(entry, Upload) and not entry.sent)
+        self.seen.update("late energy" for entry in entries if isinstance(entry, LateEnergy))
 
     def check_learning(self, survivors):
         """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""

@@ -123,6 +123,20 @@ def test_every_container_stops_by_itself_and_a_fresh_start_keeps_the_old_run(tes
     assert set(testbed("exec", "-T", "monitor", "ls", "/data/runs").split()) == {run, state["run"]}
 
 
+def test_cloud_runs_on_a_real_uplink(testbed, tmp_path):
+    testbed("down", "--timeout", "2")
+    toof("compose", "cloud", "--containers", 1, "--out", "cloud.yml")
+    testbed.env |= {"COMPOSE_FILE": str(tmp_path / "cloud.yml"), "TOOF_POLICY": ""}
+    try:
+        testbed("up", "--detach")
+        state = testbed.until(lambda s: s["tasks"] > 200 and "cloud" in s["share"])
+        assert 0 < state["radio_busy"] <= 1 and state["mean_radio_wait_s"] > 0
+        testbed("exec", "-T", "monitor", "toof", "check", f"/data/runs/{state['run']}")
+    finally:
+        testbed("down", "--timeout", "2", "--volumes")
+        del testbed.env["COMPOSE_FILE"]
+
+
 def test_a_generated_file_runs_its_scenario(testbed, tmp_path):
     testbed("down", "--timeout", "2")
     shutil.copytree(ROOT / "examples", tmp_path / "a $b")

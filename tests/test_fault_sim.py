@@ -29,6 +29,10 @@ def test_seeded_schedules_heal_drain_and_pass_the_audit(count):
         "offline",
         "out of range",
         "submitted",
+        "past its deadline",
+        "late energy",
+        "upload cut short",
+        "crash in an upload",
     } <= seen.keys()
 
 

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -141,3 +142,45 @@ def test_each_core_runs_a_handler_of_its_own(tmp_path):
         assert len({done.result for done in pool.map(Client(up.url).submit, "abc")}) == 3
         up.stop()
     toof("check", up.out)
+
+
+DROPPED = """
+import os, pathlib, signal, time
+def run(payload):
+    if payload == b"deaf":
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])  # As in a long call to compiled code.
+    if payload:
+        pathlib.Path(payload.decode()).touch()
+        time.sleep(3600)
+    return str(os.getpid())
+"""
+
+
+@pytest.mark.alone  # An interrupted worker has half a second to answer.
+def test_submitted_tasks_cross_the_radio_and_a_drop_frees_a_real_core(tmp_path):
+    (tmp_path / "mine.py").write_text(DROPPED)
+    helper = {"load": 0, "link_mbps": 8, "handler": "mine.py:run", "handler_timeout_s": 3600}
+    keys = {"nodes": {"helper-1": helper, "local": {"capacity": 0}}, "workload": {"late": "drop"}, "uplink": "queued"}
+    with Up(tmp_path, write_scenario(tmp_path, helpers=1, rate=0, **keys)) as up:
+        client, began = Client(up.url), time.monotonic()
+        first = client.submit("", size_kb=1000)
+        assert 1 <= first.latency_s <= time.monotonic() - began
+        for payload, is_same_worker in (("sleeps", True), ("deaf", False)):
+            while not (tmp_path / payload).exists():  # On a busy machine it may be dropped before it starts.
+                with pytest.raises(ToofError, match="past its deadline"):
+                    client.submit(payload, deadline_s=1)
+            assert (client.submit("").result == first.result) == is_same_worker
+        metrics = up.http.get("/metrics").text
+        assert 'toof_lost_total{cause="past its deadline"}' in metrics and "toof_radio_busy" in metrics
+        summary = up.stop()
+    assert summary["lost_by_cause"].keys() == {"past its deadline"}
+    assert float(exported(up.out)[0]["transfer_s"]) == pytest.approx(1)
+    toof("check", up.out)
+
+
+def test_real_computation_stops_when_its_task_is_dropped(tmp_path):
+    keys = {"work": "cpu", "defaults": {"load": 0}, "workload": {"late": "drop"}}
+    with Up(tmp_path, write_scenario(tmp_path, helpers=0, rate=0, **keys)) as up:
+        with pytest.raises(ToofError, match="past its deadline"):
+            Client(up.url).submit("days of work", size_kb=1000, complexity=1e8, deadline_s=0.5)
+        assert Client(up.url).submit("next").node == "local"

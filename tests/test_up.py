@@ -11,7 +11,7 @@ import pytest
 
 import release
 from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
-from toof import simulate
+from toof import read_tasks, simulate
 from toof_monitor.record.reading import opened
 from toof_monitor.record.tables import read_meta
 from toof_shared.runtime.ports import free_port, listen
@@ -24,6 +24,19 @@ WORLDS = {
             {"at": 2, "node": "helper-2", "loss": 0.3, "delay_s": 0.05, "jitter_s": 0.04, "for": 2},
             {"at": 3, "node": "helper-3", "offline": True, "for": 1},
             {"at": 4, "node": "*", "preferences": "new", "burst": 3},
+        ],
+    },
+    "sending": {
+        "helpers": 3,
+        "uplink": "queued",
+        "policy": "fastest",
+        "warmup_s": 0.5,
+        "workload": {"arrivals": "poisson", "deadline_s": {"uniform": [0.02, 0.3]}, "late": "drop"},
+        "defaults": {"link_mbps": {"choice": [0, 2, 10, 100], "period_s": 0.03}},
+        "nodes": {"helper-1": {"delay_s": 0.02}},
+        "events": [
+            {"at": 1, "node": "helper-2", "loss": 0.2, "jitter_s": 0.02, "for": 2},
+            {"at": 3, "node": "helper-3", "offline": True, "for": 1},
         ],
     },
     "waiting": {
@@ -98,6 +111,31 @@ def test_the_releases_helpers_still_work(tmp_path, clock):
     )
     assert {(node, outcome) for node, _, outcome in live} == {(n, "done") for n in ("helper-1", "helper-2", "local")}
     assert clock == "real" or live == simulated
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("clock", ["real", "lockstep"])
+@pytest.mark.parametrize("version", release.COMMITS)
+def test_the_releases_helpers_work_behind_a_radio(tmp_path, version, clock):
+    # 1 Mbit takes 0.5 s at CQI 8 over 1.045 MHz. The helper's own scenario has none of the keys that it would refuse.
+    world = {"helpers": 1, "tasks": 12, "rate": 4, "clock": clock, "bandwidth_mhz": 2 / 1.9141, "policy": "round-robin"}
+    world |= {"workload": {"size_kb": 125, "complexity": 50}, "defaults": {"cqi": 8, "cpu_ghz": 1, "load": 0}}
+    world["nodes"] = {"local": {"capacity": 0}}
+    theirs = write_scenario(tmp_path, **world).rename("theirs.yaml")
+    world["workload"] |= {"deadline_s": 2.2, "late": "drop"}
+    scenario, port = write_scenario(tmp_path, **world, uplink="queued"), free_port()
+    address, old = ["--broker", f"127.0.0.1:{port}"], os.environ | release.unpack("release", version)
+    with (
+        running(*TOOF, "broker", scenario, "--port", port),
+        running(*TOOF, "helper", theirs, "--name", "helper-1", *address, env=old),
+        running(*TOOF, "monitor", "--port", free_port(), "--out", "live", *address),
+    ):
+        toof("task-node", scenario, "--wait", 60, *address)
+    toof("check", "live")
+    live = read_tasks("live")
+    assert live["outcome"] == ["done"] * 7 + ["failed"] * 5
+    assert live["transfer_s"][:7] == pytest.approx([0.5] * 7)
+    assert live["latency_s"][:7] == pytest.approx([0.55 + 0.25 * n for n in range(7)], abs=0.1)
 
 
 def test_a_run_from_start_to_ctrl_c(tmp_path):

@@ -13,7 +13,7 @@ from toof_helper import worker
 from toof_shared.errors import InputError
 
 LOOK_S = 0.01  # How often real work looks whether its task is still in the queue.
-_INTERRUPTS = 25
+_INTERRUPTS = 50  # A look apart, before the process is killed.
 
 
 class _Stuck(Exception):
