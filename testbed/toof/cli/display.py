@@ -134,7 +134,7 @@ def _facts(s: dict[str, Any]) -> Table:
     table.add_row("regret", figure(s["mean_regret"], ".3f") + (" a task" if s["scored"] else "") + over(s["scored"]))
     table.add_row("latency", f"{latency}, p95 {milliseconds(s['latency_p95_s'])}{over(s['outcomes'].get('done', 0))}")
     if parts := [f"{milliseconds(s[key])} {words}" for key, words in MEAN_PARTS.items() if s.get(key)]:
-        table.add_row("of that mean", ", ".join(parts))
+        table.add_row("of which", ", ".join(parts))
     if s.get("radio_busy") is not None:
         table.add_row("radio", f"busy {s['radio_busy']:.1%} of the time")
     if s.get("on_time_rate") is not None:
