@@ -8,10 +8,10 @@ from toof_helper.answers import Answers
 from toof_helper.conditions import Conditions
 from toof_helper.fifo import Fifo, Job
 from toof_helper.injections import Injections
+from toof_helper.link import Shape, ShapedLink
 from toof_helper.own_tasks import OwnTasks
 from toof_helper.pacer import Pacer, Readings
 from toof_helper.preferences import Preferences
-from toof_helper.radio import Radio, Shape
 from toof_shared.limits import MAX_INJECTIONS
 from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS, transfer_s
 from toof_shared.model.features import NAMES
@@ -24,7 +24,7 @@ from toof_shared.protocol.wire_types import MOST
 
 
 class HelperCore:
-    """Joins a queue, a radio, preferences, injections and a status pacer, and moves them through time together."""
+    """Joins a queue, a link, preferences, injections and a status pacer, and moves them through time together."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class HelperCore:
         self.conditions = Conditions(scenario, name, start_s)
         self.injections = Injections(scenario, name, start_s)
         self.queue = Fifo(spec, OwnTasks(scenario, name), own_are_real=computes)
-        self.radio = Radio(scenario.seed, name, self.dropped, lockstep=lockstep)
+        self.link = ShapedLink(scenario.seed, name, self.dropped, lockstep=lockstep)
         self.preferences = Preferences(scenario, name, start_s)
         self.pacer = Pacer(math.inf if lockstep else scenario.status_hz)
         self._answers = Answers(scenario.timeout_s)
@@ -64,14 +64,14 @@ class HelperCore:
         """An offer is sent to it now. Returns what has reached the task node."""
         self.receive(offer, now)
         self.advance(now)
-        return self.radio.collect(self.now)
+        return self.link.collect(self.now)
 
     def tick(self, now: float) -> list[Said]:
         """Lets time pass. Returns what has reached the task node."""
         self.advance(now)
-        if self.radio.is_busy or not self.radio.is_clear:
+        if self.link.is_busy or not self.link.is_clear:
             self.tell_status()
-            return self.radio.collect(self.now)
+            return self.link.collect(self.now)
         readings = self._readings()  # Most ticks have only a status to say, and no link to wait for.
         return [self._status(readings)] if self.pacer.grants(readings, self.now) else []
 
@@ -90,8 +90,8 @@ class HelperCore:
         )
         # With no offloaded task here, the queue's events matter only to the next status.
         result_s = min(queue.next_event_s, self.change_s) if self._accepted or self._works_for_real else math.inf
-        radio_s = min(self.radio.inbound.next_s, self.radio.outbound.next_s)
-        return max(self.now, min(status_s, result_s, radio_s, self.shift_s))
+        link_s = min(self.link.inbound.next_s, self.link.outbound.next_s)
+        return max(self.now, min(status_s, result_s, link_s, self.shift_s))
 
     def advance(self, now: float) -> None:
         """Works out all that happens up to `now`, stopping at each change to the conditions that the queue runs in."""
@@ -101,8 +101,8 @@ class HelperCore:
             if self.shift_s <= self.now:
                 self._shift()
             self._follow_conditions()
-            if self.radio.inbound.next_s <= self.now:
-                self._answer(*self.radio.inbound.pop())
+            if self.link.inbound.next_s <= self.now:
+                self._answer(*self.link.inbound.pop())
             self._plan()
         if now > self.now:
             self.now = now
@@ -116,17 +116,17 @@ class HelperCore:
     def receive(self, offer: Offer, now: float) -> None:
         """An offer is sent to it now."""
         self.advance(now)
-        if self.radio.is_clear:
+        if self.link.is_clear:
             self._answer(offer, self.now)
         else:
-            self.radio.send_in(offer, self.now)
+            self.link.send_in(offer, self.now)
         self._plan()
 
     def tell_status(self) -> None:
         """Sends a status, if one is due."""
         readings = self._readings()
         if self.pacer.grants(readings, self.now):
-            self.radio.send(self._status(readings), self.now, urgent=self.conditions.is_offline)
+            self.link.send(self._status(readings), self.now, urgent=self.conditions.is_offline)
 
     def apply(self, request: Inject | Reset, now: float) -> str:
         """Carries out a request, or says why not."""
@@ -152,7 +152,7 @@ class HelperCore:
             self.queue.finish(job, self.now)
 
     def status(self) -> Status:
-        """A status that goes by neither the pacer nor the radio."""
+        """A status that goes by neither the pacer nor the link."""
         return self._status(self._readings())
 
     def report(self) -> Report:
@@ -203,7 +203,7 @@ class HelperCore:
         """Sets `change_s`, the next stop of `advance`. With nothing to run, a change of speed is none."""
         conditions = self.conditions
         signals_s = conditions.rates_until_s if self.queue.length or conditions.own_ghz else conditions.load_until_s
-        self.change_s: float = min(signals_s, self.shift_s, self.radio.inbound.next_s)
+        self.change_s: float = min(signals_s, self.shift_s, self.link.inbound.next_s)
 
     def _follow_conditions(self) -> None:
         self.conditions.follow(self.now)
@@ -214,9 +214,9 @@ class HelperCore:
         started = self.injections.advance(self.now)
         overrides = self.injections.overrides()
         shape = self._standing_shape._replace(**{key: overrides[key] for key in Shape._fields if key in overrides})
-        if self.seq and self.radio.is_clear and any(shape):
+        if self.seq and self.link.is_clear and any(shape):
             self.tell_status()  # Lockstep skips idle heartbeats, and that time must not count as silence.
-        self.radio.reshape(shape)
+        self.link.reshape(shape)
         self.conditions.override(overrides, self.now)
         self.shift_s: float = min(self.injections.next_change_s, self.conditions.range_until_s)
         self._follow_conditions()
@@ -237,7 +237,7 @@ class HelperCore:
             return
         key = offer.task, offer.attempt
         if earlier := self._answers.find(key):
-            self.radio.send(earlier, self.now, urgent=isinstance(earlier, Bit))
+            self.link.send(earlier, self.now, urgent=isinstance(earlier, Bit))
             return
         if key not in self._accepted and self.queue.length < self.queue.capacity:
             job = self._job_for(offer)
@@ -258,7 +258,7 @@ class HelperCore:
         if bit.happy is None:
             self._answers.add(bit, self.now)
         self.pacer.note_answer(bit.queue_length or 0, is_full=not bit.room)
-        self.radio.send(bit, self.now, urgent=bit.happy is None)
+        self.link.send(bit, self.now, urgent=bit.happy is None)
 
     def _job_for(self, offer: Offer) -> Job:
         queue_length, _, cpu_ghz, cqi, _, extras, link_mbps = self._readings()
@@ -305,4 +305,4 @@ class HelperCore:
         del self._accepted[result.task, result.attempt]
         self._answers.add(result, self.now)
         self.pacer.note_answer(queue_length, is_full=False)
-        self.radio.send(result, job.finished_s)
+        self.link.send(result, job.finished_s)

@@ -17,24 +17,24 @@ class Stepper:
     @property
     def place_s(self) -> float:
         core = self.core
-        if not core.radio.is_clear:
+        if not core.link.is_clear:
             return self.news_s
-        return min(core.queue.next_end_s, core.change_s, core.radio.outbound.next_s, NEVER_S)
+        return min(core.queue.next_end_s, core.change_s, core.link.outbound.next_s, NEVER_S)
 
     def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[Said]:
         """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""
-        core, radio = self.core, self.core.radio
+        core, link = self.core, self.core.link
         # On a clear link only the newest status matters. On another, any of them may be the last one to get through.
-        while not radio.is_clear and (at := core.next_event_s()) < time_s:
+        while not link.is_clear and (at := core.next_event_s()) < time_s:
             core.advance(at)
             core.tell_status()
         for offer in offers:
             core.receive(offer, time_s)
         said = core.tick(time_s)
         self.news_s, self.urgent_s = core.next_event_s(), core.shift_s
-        if radio.is_busy:
-            self.news_s = min(self.news_s, radio.outbound.next_s)
-            self.urgent_s = min(self.urgent_s, radio.next_urgent_s())
+        if link.is_busy:
+            self.news_s = min(self.news_s, link.outbound.next_s)
+            self.urgent_s = min(self.urgent_s, link.next_urgent_s())
         return said
 
     def step(self, slot: Slot, offers: Iterable[Offer]) -> Step:

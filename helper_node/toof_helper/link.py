@@ -56,7 +56,7 @@ class Lane(Generic[T]):
         return item
 
 
-class Radio:
+class ShapedLink:
     """Both directions. In lockstep a message is collected after it has arrived, and then says how long after."""
 
     def __init__(self, seed: int, name: str, dropped: Counter[str], *, lockstep: bool) -> None:
