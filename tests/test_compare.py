@@ -70,7 +70,7 @@ def test_the_command_writes_tables_figures_and_a_page(tmp_path):
         assert Path(f"c/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"c/{name}.pdf").read_bytes().startswith(b"%PDF")
     page = Path("c/report.html").read_text()
-    assert page.count("src=") == page.count('src="data:') == 5
+    assert page.count("src=") == page.count('src="data:') == 6
     assert "<script" not in page
     assert "another scenario" in cli("compare", "paper", "--out", "c", code=2).stderr
     cli("report", "c")

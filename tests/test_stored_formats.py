@@ -12,6 +12,7 @@ from rig import ROOT, exported, toof
 from toof import make_policy, read_tasks, scenarios, simulate
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
+from toof_shared.protocol.entries import Arrival, Outcome
 from toof_task.journal.file import Journal
 from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
@@ -72,6 +73,35 @@ def test_a_journal_in_format_2():
         recover(ledger := Ledger(scenarios.load(folder / "resolved.yaml"), None), journal)
         assert all(entry.deadline_s for _, entry in journal.read(1) if entry.kind == "arrival")
     assert (ledger.tasks, ledger.ended) == (6, "complete")
+
+
+def test_a_record_and_a_journal_in_format_3():
+    folder = DATA.with_name("format-3")
+    restore("run.sqlite", folder)
+    assert toof("export", ".").stdout == (folder / "run.csv").read_text()
+    toof("check", ".")
+    toof("report", ".")
+    with closing(open_record("sample", Path(), Path())) as record:
+        stored = Recorder("sample", record, lambda *_: None).summary()
+    assert (stored["tasks"], stored["warmup_tasks"], stored["lost_by_cause"]) == (7, 1, {"past its deadline": 6})
+    with closing(Journal(restore("sample.journal", folder), "sample")) as journal:
+        recover(ledger := Ledger(scenarios.load(folder / "resolved.yaml"), None), journal)
+        (again := Recorder("sample", None, lambda *_: None)).apply([entry for _, entry in journal.read(1)])
+    assert (ledger.tasks, ledger.ended) == (8, "complete")
+    for key in ("radio_busy", "mean_radio_wait_s", "mean_energy_j"):
+        assert again.summary()[key] == stored[key] > 0
+
+
+def test_a_record_in_format_2_is_carried_on_in_format_3():
+    restore("run.sqlite", DATA.with_name("format-2"))
+    with closing(open_record("sample", Path(), Path())) as record:
+        recorder = Recorder("sample", record, lambda *_: None)
+        recorder.apply([Arrival(9, 7, 1, 1), Outcome(10, 7, "failed", cause="timed out")])
+        recorder.commit()
+    toof("check", ".")
+    rows = read_tasks(".")
+    assert (rows["backlog_s"], rows["device"]) == ([None] * 6 + [1], ["device-1"] * 7)
+    assert recorder.summary()["mean_service_s"] is None
 
 
 def test_a_comparison():

@@ -1,0 +1,63 @@
+name: sample
+seed: 0
+tasks: 8
+rate: 20.0
+clock: lockstep
+policy: {name: round-robin}
+helpers: 0
+defaults:
+  cpu_ghz:
+    once: true
+    period_s: null
+    uniform: [1.0, 3.0]
+  cqi:
+    walk: [1.0, 15.0]
+    step: 1.0
+    period_s: null
+  load: 0.3
+  queue_length: null
+  capacity: 8
+  weights: null
+  signs: paper
+  feedback: logit
+  deadline_s:
+    once: true
+    period_s: null
+    uniform: [0.04, 0.16]
+  handler: null
+  handler_timeout_s: 30.0
+workload:
+  arrivals: even
+  size_kb:
+    once: false
+    period_s: null
+    uniform: [1.0, 15.0]
+  complexity:
+    once: false
+    period_s: null
+    uniform: [200.0, 2000.0]
+  deadline_s:
+    once: false
+    period_s: null
+    uniform: [0.05, 0.3]
+  late: drop
+work: model
+features:
+  centred: true
+  size_kb: [1.0, 15.0]
+  complexity: [200.0, 2000.0]
+  queue_length: [0.0, 8.0]
+  cpu_ghz: [1.0, 3.0]
+  cqi: [1.0, 15.0]
+weight_norm: 4.0
+bandwidth_mhz: 10.0
+uplink: queued
+status_hz: 25.0
+backlog: 1000
+max_offers: 8
+timeout_s: 120.0
+warmup_s: 0.05
+nodes:
+  edge: {delay_s: 0.02, link_mbps: 1.1}
+  local: {load: 0.0, capacity: 0}
+events: []
