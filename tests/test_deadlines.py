@@ -101,6 +101,7 @@ def test_a_drop_frees_the_backlog_the_radio_a_place_in_the_queue_and_a_core():
         (1, "failed", 6, False),  # On the core.
         (5, "done", 16, True),
     ]
+    assert [each.cause for each in notes.outcomes] == ["past its deadline"] * 3 + [None]
     assert column("run", "energy_j") == pytest.approx([1 + 5 * 51.2, 1, 0, 0.5, 1 + 10 * 51.2])
     assert [row["reason"] for row in exported("run")] == ["past its deadline"] * 4 + [""]
     assert (summary["lost_rate"], summary["on_time_rate"], summary["metered"]) == (0.8, 0.2, 5)
@@ -136,6 +137,24 @@ def test_summaries_tell_the_causes_of_loss_apart():
     scenario = one_server(50, {"capacity": 1}, rate=1, backlog=1, timeout_s=5.5, max_offers=1, tasks=8)
     scenario["events"] = [{"at": 5.2, "node": "server", "offline": True}]
     assert toof.simulate(scenario)["lost_by_cause"] == {"backlog full": 5, "timed out": 2, "too many offers": 1}
+
+
+def on_time_under(policy, scenario, **keys):
+    return toof.simulate(scenario, policy=policy, tasks=600, **keys)["on_time_rate"]
+
+
+def test_fastest_does_not_blame_a_node_for_a_drop_that_it_foresaw():
+    # Both places are overloaded now and then, and every status tells the truth.
+    scenario = dropping(2.5, rate=1.5, workload={"arrivals": "poisson"})
+    scenario["nodes"]["local"] |= {"cpu_ghz": 0.5, "capacity": 8}
+    assert on_time_under("fastest", scenario) > on_time_under("expected-delay", scenario) - 0.02
+
+
+def test_fastest_leaves_a_node_where_every_task_is_dropped_unforeseen():
+    scenario = dropping(0.5, {"slowdown": 50}, link_mbps=800, rate=1)
+    scenario["nodes"]["honest"] = scenario["nodes"]["edge"] | {"cpu_ghz": 4, "slowdown": 1}
+    assert on_time_under("expected-delay", scenario) == 0
+    assert on_time_under("fastest", scenario) > 0.95
 
 
 def test_dropping_with_no_deadlines_is_named():

@@ -42,6 +42,7 @@ def observed(
         energy_j=end.energy_j,
         device_energy_j=end.device_energy_j,
         on_time=is_on_time(arrival.time_s, arrival.deadline_s, end.latency_s),
+        cause=end.cause or None,
     )
 
 

@@ -66,6 +66,7 @@ class Outcome:
     on_time: bool | None = None
     device: str = ONLY_DEVICE
     radio_wait_s: float = 0.0  # Before its upload began.
+    cause: str | None = None  # Why it failed, as in a summary's `lost_by_cause`.
 
 
 def _unpickle(self: Context | Outcome, values: list[Any]) -> None:

@@ -43,6 +43,7 @@ class Fastest(Policy):
         self._usual_s += rate * (float(hoped_s[row]) - self._usual_s)
         model, chosen = models[row], seen[row]
         job = Sent(known.task, model.leaves_s(chosen), known.cycles, chosen.transfer_s, ahead=model.others(chosen))
+        job.foreseen_s = float(expected_s[row]) - model.wasted_s.value
         model.send(job, chosen)
         return row
 

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_task.policies.context import Outcome
 from toof_task.policies.estimate import Estimate
 
@@ -41,6 +42,7 @@ class Sent:
     transfer_s: float  # As the link's rate promised.
     ahead: int  # At most so many of other people's tasks.
     started_s: float | None = None  # When a status could first have shown it running.
+    foreseen_s: float = 0.0  # How long it was expected to take, if its offer came to something.
 
 
 @dataclass(slots=True)
@@ -102,6 +104,11 @@ class NodeModel:
         job = next((job for job in self.sent if job.task == outcome.task), None)
         if job:
             self.sent.remove(job)
+        if outcome.cause == PAST_DEADLINE:
+            # It would have taken at least this long. That is news only as far as the queues did not foretell it.
+            if job and outcome.response_s > job.foreseen_s:
+                self.wasted_s.add(outcome.response_s - job.foreseen_s, now)
+            return
         self.wasted_s.add(0.0 if outcome.outcome == "done" else max(outcome.response_s, failure_s), now)
         if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:
             return
