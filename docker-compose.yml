@@ -15,7 +15,8 @@ x-node: &node
   restart: on-failure:10
   cap_drop: [ALL]
   stop_grace_period: 8s
-  # Seldom, as Docker starts a process for each check. Engine 25 and later check more often at the start.
+  # Seldom, as Docker starts a process for each check. An engine with moby#47799 checks every 5 s at the start.
+  # Others first check after 30 s, unless you add `start_interval`, which engines before 25 refuse.
   healthcheck: {test: [CMD, test, -f, /tmp/healthy], interval: 30s, start_period: 60s}
   # Services may start in any order. This is for stopping: the task node drains while the others are there.
   depends_on: [broker]

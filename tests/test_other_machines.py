@@ -5,7 +5,7 @@ import sqlite3
 import subprocess
 import tomllib
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import pytest
 from packaging.requirements import Requirement
@@ -16,6 +16,7 @@ from rig import toof as cli
 from toof_broker import embedded
 from toof_monitor.record.reading import opened
 from toof_monitor.record.tables import Record
+from toof_shared.files.store import sqlite_address
 from windows import like_windows
 
 
@@ -145,3 +146,17 @@ def test_there_a_crash_in_the_middle_of_a_commit_loses_only_that_commit():
     assert Path("run/run.sqlite-journal").stat().st_size
     Record(without_shared_memory("run")).close()
     assert exported("run") == before
+
+
+@pytest.mark.parametrize(
+    ("path", "address"),
+    [
+        (r"\\lab\runs\a #1\run.sqlite", "file:////lab/runs/a%20%231/run.sqlite"),
+        (r"C:\runs\run.sqlite", "file:///C:/runs/run.sqlite"),
+    ],
+)
+def test_a_windows_path_gets_an_address_that_sqlite_takes(path, address):
+    assert sqlite_address(PureWindowsPath(path)) == address
+    # There is no such file here. With a host in the address, the error would be "invalid uri authority".
+    with pytest.raises(sqlite3.OperationalError, match="unable to open"):
+        sqlite3.connect(f"{address}?mode=ro", uri=True)

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from toof_shared.errors import InputError, ToofError
 
@@ -51,6 +51,12 @@ def guarded(path: Path | None) -> Iterator[None]:
         raise InputError(f"{path}: the file is damaged ({error}); it was left as it is") from None
 
 
+def sqlite_address(path: PurePath) -> str:
+    """SQLite refuses a host in a `file:` address, so that of a Windows network path goes into the path."""
+    address = path.as_uri()
+    return address if address.startswith("file:///") else address.replace("file://", "file:////", 1)
+
+
 def _connect_to_read(path: Path) -> sqlite3.Connection:
     if _beside(path, "-journal").exists() and _writable(path):
         mode = "mode=rw"  # SQLite may have to take back a commit that a crash cut short.
@@ -59,7 +65,7 @@ def _connect_to_read(path: Path) -> sqlite3.Connection:
         is_in_use = any(_beside(path, ending).exists() for ending in ("-wal", "-journal"))
         mode = "mode=ro" if is_in_use or _writable(path) else "immutable=1"
     # A CSV download moves between the server's threads, one at a time.
-    return sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, check_same_thread=False)
+    return sqlite3.connect(f"{sqlite_address(path.resolve())}?{mode}", uri=True, check_same_thread=False)
 
 
 def open_to_read(path: Path, form: Format) -> sqlite3.Connection:
