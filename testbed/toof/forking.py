@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import NoReturn
 from weakref import WeakSet
 
+from toof.stop_signals import stop_signals
+
 _inputs: WeakSet[FileIO] = WeakSet()  # Of earlier forks. A later one must not hold them open.
 
 
@@ -61,7 +63,7 @@ def _become(arguments: list[str], environment: dict[str, str], *, title: str, in
     code = 1
     try:
         os.setpgid(0, 0)
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in stop_signals():
             signal.signal(number, signal.SIG_DFL)
         for pipe in _inputs:
             pipe.close()

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from toof import run_folder
+from toof.stop_signals import stop_signals
 from toof.supervisor import Child
 from toof_broker import embedded
 from toof_broker.accounts import ensure_secret
@@ -55,7 +56,7 @@ class Launcher:
         """Runs until the tasks are done or a signal comes. Returns the summary, or None if no run began."""
         self._check(broker_port)
         resolved = run_folder.claim(self._out, self._scenario)
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in stop_signals():
             signal.signal(number, self._signalled)
         try:
             self._start(str(resolved.resolve()), broker_port, processes)

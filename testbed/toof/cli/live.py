@@ -6,6 +6,7 @@ from urllib.parse import quote
 from typer import Argument, Option
 
 from toof.cli import options as o
+from toof.stop_signals import stop_signals
 
 _NODE_HELP = "A node's name, or a glob such as 'helper-*'."
 
@@ -101,9 +102,9 @@ def chaos(
     except ValueError as error:
         raise InputError(f"--for: {error}, got {duration!r}") from None
     signals: list[int] = []
-    for name in {"SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"} & set(dir(signal)):
+    for number in stop_signals():
         # Not an exception, which could come before the undo is noted.
-        signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
+        signal.signal(number, lambda caught, _: signals.append(caught))
     with faults.fault(fault, service, project, cpus) as names:
         print(f"{_names(names)}: {fault}", "until Ctrl-C" if duration is None else f"for {seconds:g} s", flush=True)
         until = time.monotonic() + seconds

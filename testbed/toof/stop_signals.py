@@ -1,0 +1,11 @@
+"""The signals that ask a command to stop."""
+
+import signal
+
+
+def stop_signals() -> list[signal.Signals]:
+    """Those that this system has. A hang-up is left out where it is ignored already, as under `nohup`."""
+    names = ["SIGINT", "SIGTERM", "SIGBREAK"]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
+        names.append("SIGHUP")
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
