@@ -29,7 +29,8 @@ class Runner:
         self._finish = finish
         self._handler, self._timeout_s = spec.handler or "", spec.handler_timeout_s
         self._computes = scenario.work == "cpu"
-        self._workers = [WorkerProcess(self._handler) for _ in range(spec.cores)]
+        busy_cores = max(1, min(spec.cores, spec.capacity))
+        self._workers = [WorkerProcess(self._handler) for _ in range(busy_cores)]
         self._taken: set[Job] = set()
         self._ready = asyncio.Event()
         self._cpu_s = self._wall_s = _PROBE_S
@@ -40,7 +41,7 @@ class Runner:
             return await self._service.run()
         self._service.after_call = lambda: self._ready.set() if self._next_job() else None
         try:
-            await self._workers[0].start()
+            await self._load()
             parts = [asyncio.create_task(each) for each in (self._service.run(), *map(self._work, self._workers))]
             done, _ = await asyncio.wait(parts, return_when=asyncio.FIRST_COMPLETED)
             for part in parts:
@@ -49,6 +50,15 @@ class Runner:
         finally:
             for worker in self._workers:
                 await worker.kill()
+
+    async def _load(self) -> None:
+        """Before the node takes work, so that no task waits for a handler to load."""
+        first, *others = self._workers
+        await first.start()  # Alone, as it may fill a cache, or fail as all would.
+        if self._handler:
+            for error in await asyncio.gather(*(worker.start() for worker in others), return_exceptions=True):
+                if error:
+                    raise error
 
     def _next_job(self) -> Job | None:
         return next((job for job in self._node.core.queue.running if job.real and job not in self._taken), None)
@@ -65,6 +75,7 @@ class Runner:
                 await (self._handle(worker, job) if self._handler and job.offer else self._compute(worker, job))
                 self._taken.remove(job)
                 self._service.call(partial(self._finish, job))
+                await worker.revive()  # Meanwhile the next job goes to a worker that is loaded.
                 continue
             self._ready.clear()
             try:

@@ -98,6 +98,14 @@ class WorkerProcess:
         if error:
             raise InputError(error)
 
+    async def revive(self) -> None:
+        """Starts it again if it has ended. Should the handler no longer load, the next `ask` says why."""
+        if self._process is None:
+            try:
+                await self.start()
+            except InputError:
+                await self.kill()
+
     async def kill(self) -> None:
         process, self._process = self._process, None
         if process:
