@@ -6,6 +6,7 @@ from typing import Any
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy, number_option
 from toof_task.policies.context import Context, Outcome, needed
+from toof_task.policies.setbacks import Setbacks
 
 
 class C3(Policy):
@@ -19,6 +20,7 @@ class C3(Policy):
         self._weight = number_option("weight", weight, 1e-6, 1)
         self._times_s: dict[str, list[float]] = {}  # R and S.
         self._queues: dict[str, float] = {}
+        self._setbacks = Setbacks()
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         known, ranks = needed(context), []
@@ -33,13 +35,15 @@ class C3(Policy):
 
     def observe(self, outcome: Outcome) -> None:
         old = self._times_s.get(outcome.node)
-        # An offer that came to nothing tells of the response time alone.
-        service_s = outcome.service_s if outcome.service_s is not None else old[1] if old else outcome.response_s
-        new = [outcome.response_s, service_s]
+        response_s, service_s = self._setbacks.cost_s(outcome), outcome.service_s
+        if outcome.outcome != "done" or service_s is None:  # It tells of the response time alone.
+            service_s = old[1] if old else response_s
+        new = [response_s, service_s]
         self._times_s[outcome.node] = [a + self._weight * (b - a) for a, b in zip(old or new, new, strict=True)]
 
     def state(self) -> Any:
-        return {"times_s": self._times_s, "queues": self._queues}
+        return {"times_s": self._times_s, "queues": self._queues, "usual_s": self._setbacks.usual_s}
 
     def restore(self, state: Any) -> None:
         self._times_s, self._queues = dict(state["times_s"]), dict(state["queues"])
+        self._setbacks = Setbacks(state.get("usual_s"))

@@ -7,6 +7,7 @@ from typing import Any
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import number_option
 from toof_task.policies.context import Context, Outcome, needed
+from toof_task.policies.setbacks import Setbacks
 from toof_task.policies.two_choices import TwoChoices
 
 
@@ -20,6 +21,7 @@ class PeakEwma(TwoChoices):
         super().__init__(seed=seed, radius=radius)
         self._tau_s = number_option("tau_s", tau_s, 1e-6, 1e9)
         self._costs: dict[str, list[float]] = {}  # Each with when it was last updated.
+        self._setbacks = Setbacks()
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         known = needed(context)
@@ -32,14 +34,15 @@ class PeakEwma(TwoChoices):
         return min(self._two_of(len(nodes)), key=load)
 
     def observe(self, outcome: Outcome) -> None:
-        self._update(outcome.node, outcome.response_s, outcome.now_s)
+        self._update(outcome.node, self._setbacks.cost_s(outcome), outcome.now_s)
 
     def state(self) -> Any:
-        return {"draws": super().state(), "costs": self._costs}
+        return {"draws": super().state(), "costs": self._costs, "usual_s": self._setbacks.usual_s}
 
     def restore(self, state: Any) -> None:
         super().restore(state["draws"])
         self._costs = dict(state["costs"])
+        self._setbacks = Setbacks(state.get("usual_s"))
 
     def _update(self, node: str, response_s: float, now_s: float) -> float:
         cost, updated_s = self._costs.get(node, (0.0, now_s))
