@@ -3,12 +3,17 @@
 import base64
 import hashlib
 import json
+import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import psutil
 import pytest
 
-from rig import TOOF, Up, exported, is_gone, mqtt_client, running, toof, wait_for, write_scenario
+from rig import ROOT, TOOF, Up, exported, is_gone, mqtt_client, running, toof, wait_for, write_scenario
 from toof import Client, InputError, ToofError
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.runtime.address import credentials_folder
@@ -184,3 +189,89 @@ def test_real_computation_stops_when_its_task_is_dropped(tmp_path):
         with pytest.raises(ToofError, match="past its deadline"):
             Client(up.url).submit("days of work", size_kb=1000, complexity=1e8, deadline_s=0.5)
         assert Client(up.url).submit("next").node == "local"
+
+
+LOADS = """
+import os, pathlib, time
+pathlib.Path(f"{os.getpid()}.loading").touch()
+while len(list(pathlib.Path().glob("*.loading"))) > 1 and not os.path.exists("go"):
+    time.sleep(0.02)
+pathlib.Path(f"{os.getpid()}.loaded").touch()
+def run(payload):
+    if payload == b"exit": os._exit(1)
+    return str(len(list(pathlib.Path().glob("*.loaded"))))
+"""
+
+
+def test_every_core_loads_its_handler_before_the_node_takes_work_and_again_after_a_death(tmp_path):
+    (tmp_path / "mine.py").write_text(LOADS)
+    nodes = {"box": {"cores": 3, "load": 0, "handler": "mine.py:run"}, "local": {"capacity": 0}}
+    with Up(tmp_path, write_scenario(tmp_path, helpers=0, rate=0, nodes=nodes)) as up:
+        wait_for(lambda: len(list(tmp_path.glob("*.loading"))) == 3)
+        assert "box" not in up.state()["nodes"]
+        (tmp_path / "go").touch()
+        assert Client(up.url).submit("").result == b"3"
+        with pytest.raises(ToofError, match="process died"):
+            Client(up.url).submit("exit")
+        assert wait_for(lambda: len(list(tmp_path.glob("*.loaded"))) == 4)
+
+
+@contextmanager
+def service(takes_s):
+    class Reverses(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            time.sleep(takes_s or 0)
+            self.send_response(503 if takes_s is None else 200)
+            self.end_headers()
+            self.wfile.write(body[::-1])
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Reverses) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}/"
+        server.shutdown()
+
+
+@contextmanager
+def forwarding(folder, takes_s, *flags):
+    """The example, started as its own words say."""
+    scenario = ROOT / "examples/forward.yaml"
+    with Up(folder, scenario, *flags) as up, ExitStack() as stack:
+        up.until(lambda s: s["state"] == "running")
+        for name, seconds in takes_s.items():
+            env = up.login(name) | {"SERVICE_URL": stack.enter_context(service(seconds))}
+            stack.enter_context(running(*TOOF, "helper", scenario, "--name", name, env=env))
+        up.until(lambda s: all(s["nodes"].get(name, {}).get("online") for name in takes_s))
+        yield up
+
+
+@pytest.mark.alone  # It tells services apart by their speed.
+def test_fastest_finds_the_quick_one_of_three_services(tmp_path):
+    with forwarding(tmp_path, {"box-1": 1.0, "box-2": 0.01, "box-3": 0.5}) as up:
+        began, payload = time.monotonic(), b"ab" * 400_000
+        done = [Client(up.url).submit(payload) for _ in range(30)]
+        assert sum(each.latency_s for each in done) < time.monotonic() - began
+    assert {each.result for each in done} == {payload[::-1]}
+    assert [each.node for each in done].count("box-2") >= 24
+
+
+def test_a_box_whose_service_fails_is_set_aside_and_named(tmp_path):
+    with forwarding(tmp_path, {"box-1": None, "box-2": 0}, "--policy", "round-robin") as up:
+        answers = [up.http.post("/api/tasks", content=b"x").json() for _ in range(16)]
+        assert [answer["node"] for answer in answers if answer["outcome"] == "failed"] == ["box-1"] * 5
+        state = up.until(lambda s: s["nodes"]["box-1"]["state"] == "set aside" and s["warnings"])
+        (warning,) = state["warnings"].values()
+        assert warning.startswith("box-1 failed 5 tasks in a row") and "HTTP Error 503" in warning
+        assert warning in up.log
+        assert warning in up.stop()["warnings"].values()
+    toof("check", up.out)
+
+
+def test_under_nohup_a_hang_up_stops_nothing(tmp_path):
+    with Up(tmp_path, write_scenario(tmp_path, helpers=1), program=["nohup", *TOOF]) as up:
+        tasks, services = up.until(lambda s: s["tasks"])["tasks"], psutil.Process(up.process.pid).children()
+        for process in (up.process, *services):
+            process.send_signal(signal.SIGHUP)
+        assert up.until(lambda s: s["tasks"] > tasks + 100 or s["state"] != "running")["state"] == "running"
+        assert not any(map(is_gone, services))
+        up.stop()

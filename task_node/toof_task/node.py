@@ -193,6 +193,7 @@ class TaskNode:
             weights=ledger.policy.weights(list(self._roster.members), len(core.scenario.features.use)),
             in_ms=self.learners.in_ms(),
             dropped=dict(self.dropped),
+            set_aside=core.outliers.aside(),
         )
         return [beacon, state]
 

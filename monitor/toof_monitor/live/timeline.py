@@ -56,7 +56,7 @@ def marks(db: sqlite3.Connection, since_s: float = 0.0) -> list[dict[str, Any]]:
         for start_s, end_s, node, count, changes in injections
     ]
     notes = db.execute(
-        "SELECT time_s, what, value FROM notes WHERE time_s >= ? AND what NOT IN ('started', 'ended')"
+        "SELECT time_s, what, value FROM notes WHERE time_s >= ? AND what NOT IN ('started', 'ended', 'failing')"
         " ORDER BY seq DESC LIMIT ?",
         (since_s, _MARKS),
     )

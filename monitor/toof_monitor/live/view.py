@@ -94,4 +94,6 @@ def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:
     }
     if (report := monitor.reports.get(name)) and report.position:
         fields["position"] = [round(metres, 1) for metres in report.position]
-    return {"online": node_state in ("online", "full"), "state": node_state, **fields}
+    is_online = node_state in ("online", "full")
+    is_aside = is_online and monitor.task_node is not None and name in monitor.task_node.set_aside
+    return {"online": is_online, "state": "set aside" if is_aside else node_state, **fields}

@@ -35,6 +35,7 @@ from toof_shared.protocol.entries import (
 from toof_shared.protocol.messages import Report
 
 _HALF = np.dtype("<f4")
+_ONLY_FOR_WARNINGS = ("clipped", "failing")
 # The fields of an entry that its table has as they are, in the table's order.
 _OFFER_COLUMNS = attrgetter(
     "time_s", "task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s"
@@ -121,8 +122,7 @@ class Recorder:
         summary["radio_busy"] = self._radio.busy(self.about["span_s"]) if has_radio else None
         arrived = total.outcomes.total() + len(self.open)
         summary["warnings"] = after_run(self.scenario, summary | {"arrived": arrived}) if self.scenario else {}
-        summary.pop("clipped", None)
-        return summary
+        return {key: value for key, value in summary.items() if key not in _ONLY_FOR_WARNINGS}
 
     def commit(self) -> None:
         """Rows and figures go in one transaction, so a crash leaves the two in step."""
@@ -191,6 +191,8 @@ class Recorder:
             self.about["policy"] = note.value
         elif note.what == "unreproducible":
             self.about["reproducible"] = False
+        elif note.what == "failing":
+            self.about.setdefault("failing", {})[note.value.partition(" ")[0]] = note.value
         elif note.what in ("ended", "restarted"):
             self.about["ended"] = note.value or None
 
@@ -208,7 +210,8 @@ class Recorder:
     def _decision(self, seq: int, decision: Decision, verdict: Verdict | None) -> None:
         facts = self.open.get(decision.task) or TaskFacts()
         facts.note_decision(decision)
-        facts.spared_s += self._radio.spared_s(decision, facts.size_kb)
+        if not facts.ticket:  # A user's own task has crossed a real network.
+            facts.spared_s += self._radio.spared_s(decision, facts.size_kb)
         facts.regret, facts.p_best, facts.p_random, truths = verdict or (None, 0.0, 0.0, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.

@@ -92,7 +92,7 @@ def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[s
     Beside a summary's own keys, `summary` has `clipped`, and the number of tasks that have `arrived`.
     """
     found: dict[str, str] = {}
-    for look in (_clipped, _missed_events, _unset_uplink, _all_warmup):
+    for look in (_clipped, _missed_events, _unset_uplink, _all_warmup, _failing):
         found |= look(scenario, summary)
     return found
 
@@ -142,3 +142,7 @@ def _all_warmup(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
     if summary.get("ended") and summary.get("warmup_tasks") and not summary["tasks"]:
         return {"warmup_s": "every task came in the warm-up, so none counts; raise `tasks`, or lower `warmup_s`"}
     return {}
+
+
+def _failing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    return {f"nodes.{node}.handler": text for node, text in list(summary.get("failing", {}).items())[:_SHOWN]}

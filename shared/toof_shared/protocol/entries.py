@@ -186,7 +186,7 @@ class Note:
     """A change to the run itself."""
 
     time_s: Time
-    what: Literal["policy", "rate", "paused", "resumed", "restarted", "unreproducible", "ended"]
+    what: Literal["policy", "rate", "paused", "resumed", "restarted", "unreproducible", "failing", "ended"]
     value: Text = ""
     device: Name | None = None  # The device or group that it is for. None: all.
     kind: Literal["note"] = "note"

@@ -255,6 +255,7 @@ class TaskNodeState:
     weights: Annotated[dict[Name, list[Score]], Field(max_length=MAX_NODES)]
     dropped: Counts
     in_ms: list[Text] = field(default_factory=list)  # The policies whose scores are milliseconds, the fewer the better.
+    set_aside: Annotated[list[Name], Field(max_length=MAX_NODES)] = field(default_factory=list)  # For failing.
 
 
 @on_the_wire

@@ -113,6 +113,10 @@ class Candidates:
         taken = {name for name, count in unanswered.items() if name in self.known and self.known[name].room <= count}
         return self._with_room.without(taken) if taken else self._with_room
 
+    def usable(self) -> list[str]:
+        """Those that are online and hold tasks at all, be they full or not."""
+        return [node.name for node in self._online if node.status.room or node.status.queue_length]
+
     def quietest(self) -> tuple[float, str]:
         """When a node will next count as silent, and which."""
         for node in self.known.values():

@@ -32,6 +32,7 @@ class Question:
     in_flight: Mapping[str, int]
     radio: Radio
     scenario: Scenario
+    runs_handlers: bool
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
@@ -46,6 +47,8 @@ class Question:
 
         extras = [node.status.extras or {} for node in nodes]
         rates = [node.link_mbps(band) for node in nodes]
+        # With no radio to hold it back, a user's own task goes at the real network's speed, which no status tells.
+        modelled_kb = 0.0 if arrival.ticket and not self.scenario.has_radio else arrival.size_kb
         return Context(
             now_s=self.time_s,
             task=arrival.task,
@@ -59,12 +62,13 @@ class Question:
             cores=column([node.status.cores for node in nodes]),
             in_flight=column([self.in_flight.get(node.name, 0) for node in nodes]),
             age_s=column([self.time_s - node.heard_s for node in nodes]),
-            transfer_s=column([transfer_s(arrival.size_kb, mbps) for mbps in rates]),
+            transfer_s=column([transfer_s(modelled_kb, mbps) for mbps in rates]),
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
             radio_wait_s=self.radio.wait_s(self.time_s),
             uplink=self.scenario.uplink or "free",
             device=arrival.device,
+            real_work=bool(arrival.ticket) or self.runs_handlers,
         )
 
     def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
@@ -100,6 +104,8 @@ class Questions:
         spec = scenario.features
         self._scenario, self._in_flight, self._extras = scenario, in_flight, spec.extras
         self._radio = radio
+        has_handlers = any(node and node.handler for node in (scenario.defaults, *scenario.nodes.values()))
+        self._runs_handlers = has_handlers and scenario.clock == "real"
         self._of_task = _packer(spec, TASK_NAMES)
         self._of_node = lru_cache(maxsize=4096)(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
@@ -114,7 +120,7 @@ class Questions:
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
         if self._order:
             table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
-        return Question(now, task, free, table, self._in_flight, self._radio, self._scenario)
+        return Question(now, task, free, table, self._in_flight, self._radio, self._scenario, self._runs_handlers)
 
     def _refresh(self, node: Candidate) -> bytes:
         status = node.status

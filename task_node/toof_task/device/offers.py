@@ -39,8 +39,8 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float) -> Offer
 
 def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -> Outcome:
     arrival = task.arrival
-    # Behind a radio the sending is in the time that has passed, whatever the helper makes of it.
-    added_s = 0.0 if scenario.has_radio else result.transfer_s
+    # Behind a radio, and for a user's own task, the sending is in the time that has passed.
+    added_s = 0.0 if scenario.has_radio or arrival.ticket else result.transfer_s
     latency_s = min(now - arrival.time_s + added_s, MOST)
     energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
     done = Outcome(

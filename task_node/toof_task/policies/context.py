@@ -34,6 +34,7 @@ class Context:
     radio_wait_s: float = 0.0  # Until the radio is free, if every link keeps its rate.
     uplink: Uplink = "free"
     device: str = ONLY_DEVICE
+    real_work: bool = False  # Submitted, or run by a handler. Its `cycles` are then only a guess.
 
     @property
     def cycles(self) -> float:

@@ -32,5 +32,7 @@ class Estimate:
         """Unchecked, a bad value gives way to `best`, so that it gets checked. One that has long held does so later."""
         if self.value <= best:
             return self.value
+        if not self.averages:
+            return best
         trust = min(_MOST_TRUST, max(_LEAST_TRUST, self.seen_at - self.changed_at))
         return best + (self.value - best) * math.exp(-(((now - self.seen_at) / trust) ** 2))

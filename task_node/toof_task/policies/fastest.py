@@ -10,6 +10,7 @@ from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy, number_option
 from toof_task.policies.context import Context, Outcome, needed
 from toof_task.policies.node_model import NodeModel, Seen, Sent, Sizes
+from toof_task.policies.setbacks import Setbacks
 
 _MEMORY = 1000  # Tasks, for the means of their size and time.
 _FAILURE = 3  # An offer that comes to nothing costs at least so many usual latencies.
@@ -26,6 +27,7 @@ class Fastest(Policy):
         self._nodes: dict[str, NodeModel] = {}
         self._decisions = 0
         self._cycles = self._square_cycles = self._usual_s = 0.0
+        self._setbacks = Setbacks()
         self._as_data = TypeAdapter(dict[str, NodeModel])
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
@@ -37,7 +39,7 @@ class Fastest(Policy):
         sizes = Sizes(mean=self._cycles, left=self._square_cycles / (2 * self._cycles + 1))
         models, seen = [self._model(node) for node in nodes], _seen(known)
         each_node = zip(models, seen, strict=True)
-        expected_s, hoped_s = np.array([self._costs_s(*each, known.cycles, sizes) for each in each_node]).T
+        expected_s, hoped_s = np.array([self._costs_s(*each, known, sizes) for each in each_node]).T
         self.scores = 1000 * expected_s, 1000 * (expected_s - hoped_s)
         row = int(hoped_s.argmin())
         self._usual_s += rate * (float(hoped_s[row]) - self._usual_s)
@@ -48,22 +50,26 @@ class Fastest(Policy):
         return row
 
     def observe(self, outcome: Outcome) -> None:
-        self._model(outcome.node).learn(outcome, self._decisions, failure_s=_FAILURE * self._usual_s)
+        failure_s, measured_s = _FAILURE * self._usual_s, self._setbacks.cost_s(outcome)
+        if outcome.outcome == "failed":  # Real work may take far longer than it was expected to.
+            failure_s = max(failure_s, measured_s)
+        self._model(outcome.node).learn(outcome, self._decisions, failure_s=failure_s)
 
     def state(self) -> Any:
         means = [self._decisions, self._cycles, self._square_cycles, self._usual_s]
-        return {"nodes": self._as_data.dump_python(self._nodes), "means": means}
+        return {"nodes": self._as_data.dump_python(self._nodes), "means": means, "usual_s": self._setbacks.usual_s}
 
     def restore(self, state: Any) -> None:
         self._nodes = self._as_data.validate_python(state["nodes"])
         self._decisions, self._cycles, self._square_cycles, self._usual_s = state["means"]
+        self._setbacks = Setbacks(state.get("usual_s"))
 
     def _model(self, node: str) -> NodeModel:
         return self._nodes.get(node) or self._nodes.setdefault(node, NodeModel())
 
-    def _costs_s(self, model: NodeModel, seen: Seen, cycles: float, sizes: Sizes) -> tuple[float, float]:
+    def _costs_s(self, model: NodeModel, seen: Seen, known: Context, sizes: Sizes) -> tuple[float, float]:
         """What the task is expected to cost there, and what it would if the node had recovered since we last heard."""
-        wait_s, now = model.wait_s(seen, sizes), self._decisions
+        wait_s, now, cycles = model.wait_s(seen, sizes), self._decisions, known.cycles
 
         def cost_s(slowness: float, sending: float, delay_s: float, wasted_s: float) -> float:
             running_s, sending_s = slowness * cycles / seen.hz, sending * seen.transfer_s
@@ -74,9 +80,9 @@ class Fastest(Policy):
         expected_s = cost_s(*[estimate.value for estimate in estimates])
         if seen.in_flight:  # News is on its way already.
             return expected_s, expected_s
-        return expected_s, cost_s(
-            *[each.hopeful(best, now) for each, best in zip(estimates, (1, 1, 0, 0), strict=True)]
-        )
+        # A modelled node is at best as fast as it says. Real work may be far quicker than its cycles suggest.
+        bests = 0 if known.real_work else 1, 1, 0, 0
+        return expected_s, cost_s(*[each.hopeful(best, now) for each, best in zip(estimates, bests, strict=True)])
 
 
 def _seen(known: Context) -> list[Seen]:

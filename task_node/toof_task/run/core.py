@@ -20,6 +20,7 @@ from toof_task.device.candidates import Candidates, Lineup
 from toof_task.device.deciding import Question, Questions
 from toof_task.device.dropping import Deadlines, LastWords
 from toof_task.device.offers import offer_for, outcome_of
+from toof_task.device.outliers import Outliers
 from toof_task.device.radio import Radio
 from toof_task.device.retries import Retries
 from toof_task.device.source import TaskSource, rate_changes
@@ -42,6 +43,7 @@ class TaskCore:
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.source = TaskSource(scenario)
         self.candidates = Candidates()
+        self.outliers = Outliers(self.candidates.usable)
         self.radio = Radio(self._mbps_of)
         self.doubts: dict[str, str] = {}  # What a user should know of a helper, by kind, for the driver to take.
         self._questions = Questions(scenario, ledger.in_flight, self.radio)
@@ -125,6 +127,8 @@ class TaskCore:
         while self._rate_changes and self._rate_changes[0][0] <= now and self.state is not RunState.ENDED:
             self.set_rate(self._rate_changes.popleft()[1], now)
         self._end_the_overdue()
+        if self.outliers.until_s:
+            self.outliers.let_return(now)
         while (quietest := self.candidates.quietest())[0] <= now:
             self.lose(quietest[1], "silent")
         offers = []
@@ -210,6 +214,8 @@ class TaskCore:
             wake_s = min(wake_s, self._rate_changes[0][0])
         if self._last_words:
             wake_s = min(wake_s, self._last_words.first()[0])
+        if self.outliers.until_s:
+            wake_s = min(wake_s, self.outliers.next_return_s())
         if not ledger.open:
             return wake_s
         if ledger.backlog and self._free().names:
@@ -235,7 +241,8 @@ class TaskCore:
         return node.link_mbps(self.scenario.bandwidth_mhz) if node else 0.0
 
     def _free(self) -> Lineup:
-        return self.candidates.with_room(self.ledger.unanswered)
+        free = self.candidates.with_room(self.ledger.unanswered)
+        return free.without(self.outliers.aside()) if self.outliers.until_s else free
 
     def _has_place(self) -> bool:
         """For one more task: in the backlog, or at a node that no waiting task is about to take."""
@@ -282,9 +289,18 @@ class TaskCore:
             if answer.happy is not None and not task.answered:
                 self._learn(task, answer.happy)
             if isinstance(answer, Result):
-                self._end_task(outcome_of(self.scenario, task, answer, self.now))
+                self._take_result(task, answer)
             elif answer.happy is None:
                 self._withdraw(task, "refused")
+
+    def _take_result(self, task: OpenTask, result: Result) -> None:
+        outcome = outcome_of(self.scenario, task, result, self.now)
+        if not result.error:
+            self.outliers.succeeded(result.node)
+        elif result.error != PAST_DEADLINE and (news := self.outliers.failed(result.node, result.error, self.now)):
+            self.doubts[f"failing {result.node}"] = news
+            self.log(Note(self.now, "failing", news))
+        self._end_task(outcome)
 
     def _hear_of_an_ended_task(self, answer: Bit | Result) -> None:
         awaited = self._last_words.find(answer.task, answer.node, answer.attempt)

@@ -6,7 +6,7 @@ const PAGE = 12;
 const ROW = 31; // As --row in style.css.
 let page = 0;
 
-const tone = (node) => ({ full: "full-queue", "out of range": "left" })[node.state] ?? node.state;
+const tone = (node) => ({ full: "full-queue", "out of range": "left", "set aside": "offline" })[node.state] ?? node.state;
 
 function choose(nodes) {
   let names = Object.keys(nodes);

@@ -1,0 +1,62 @@
+"""Nodes that keep failing their tasks. One that fails at once always has room, and so would swallow the work.
+
+The rule and its constants are those of Envoy's outlier detection, but for the share that may be out at once.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+_FAILURES = 5  # In a row.
+_FIRST_S, _LONGEST_S = 30.0, 300.0
+
+
+class Outliers:
+    """Sets such a node aside, for longer each time. A restart of the task node forgets them."""
+
+    def __init__(self, usable: Callable[[], Sequence[str]]) -> None:
+        """`usable()` gives the nodes that could take work just now, those that are set aside included."""
+        self.until_s: dict[str, float] = {}  # For each that is set aside, the earliest first.
+        self._usable = usable
+        self._streaks: dict[str, int] = {}
+        self._times: Counter[str] = Counter()
+
+    def aside(self) -> list[str]:
+        """Never more than half of the usable nodes, even if others have gone since."""
+        usable = self._usable()
+        return [node for node in self.until_s if node in usable][: len(usable) // 2]
+
+    def succeeded(self, node: str) -> None:
+        self._streaks.pop(node, None)
+        if node in self._times and node not in self.until_s:
+            self._times[node] = max(0, self._times[node] - 1)
+
+    def failed(self, node: str, error: str, now: float) -> str:
+        """Returns what a user should be told, if anything. That begins with the node's name."""
+        if node in self.until_s:
+            return ""  # It had this task already.
+        streak = self._streaks[node] = self._streaks.get(node, 0) + 1
+        if streak < _FAILURES:
+            return ""
+        if len(self.aside()) < len(self._usable()) // 2:
+            done = f"was set aside for {self._set_aside(node, now):g} s"
+        elif streak == _FAILURES:
+            done = "still gets work, as no more than half of the nodes are set aside"
+        else:
+            return ""
+        one_line = "".join(each if each.isprintable() else " " for each in error[:500])
+        return f"{node} failed {streak} tasks in a row by {now:.0f} s, and {done}; its last error: {one_line}"
+
+    def next_return_s(self) -> float:
+        return min(self.until_s.values(), default=math.inf)
+
+    def let_return(self, now: float) -> None:
+        """Those whose time is up."""
+        self.until_s = {node: until_s for node, until_s in self.until_s.items() if until_s > now}
+
+    def _set_aside(self, node: str, now: float) -> float:
+        del self._streaks[node]
+        self._times[node] = min(self._times[node] + 1, round(_LONGEST_S / _FIRST_S))
+        seconds = _FIRST_S * self._times[node]
+        self.until_s[node] = now + seconds
+        return seconds
