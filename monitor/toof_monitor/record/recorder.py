@@ -18,8 +18,8 @@ from toof_monitor.record.tables import Record, read_meta
 from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.files import store
 from toof_shared.model.arrays import FLOAT
-from toof_shared.model.cautions import after_run
 from toof_shared.model.deadlines import rounding_s
+from toof_shared.model.findings import after_run
 from toof_shared.protocol.entries import (
     Arrival,
     Decision,

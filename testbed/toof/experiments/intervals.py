@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from toof_shared.model.cautions import missing_radio
 from toof_shared.model.fields import node_order
+from toof_shared.model.findings import missing_radio
 from toof_shared.model.latency_parts import MEAN_PARTS
 from toof_shared.model.scenario import sets_energy
 
