@@ -196,8 +196,9 @@ class HelperCore:
     def _status(self, readings: Readings) -> Status:
         self.seq += 1
         state: NodeState = "offline" if self.conditions.is_offline else "online"
-        model, cores, out_of_range = self.preferences.model, self.queue.cores, self.conditions.is_out_of_range
-        return Status(self.name, self.boot, self.seq, *readings, state, model, self.run, cores, out_of_range)
+        queue, model, out_of_range = self.queue, self.preferences.model, self.conditions.is_out_of_range
+        own = (queue.own_tasks, queue.own_refused, queue.own_pushed_out) if queue.capacity else None
+        return Status(self.name, self.boot, self.seq, *readings, state, model, self.run, queue.cores, out_of_range, own)
 
     def _plan(self) -> None:
         """Sets `change_s`, the next stop of `advance`. With nothing to run, a change of speed is none."""

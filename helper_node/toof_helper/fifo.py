@@ -43,9 +43,11 @@ class Fifo:
         self.length = 0  # Those running and those waiting.
         self.running: list[Job] = []  # The next to end comes first.
         self.finished: list[Job] = []  # Offloaded ones, for the core to take.
-        self.own_refused = 0
+        self.own_tasks = self.own_refused = 0
+        self.own_pushed_out = 0  # Refused while offloaded tasks held most of the places.
         self.next_end_s = math.inf  # When a job next finishes or is dropped.
         self.next_event_s = math.inf  # That, or the next own task.
+        self._offloaded = 0  # Of `length`.
         self._waiting: deque[Job] = deque()
         self._drops: list[tuple[float, int, Job]] = []  # A heap.
         self._order = count()
@@ -79,6 +81,8 @@ class Fifo:
     def add(self, job: Job) -> None:
         """Queues a job that there is room for."""
         self.length += 1
+        if job.offer:
+            self._offloaded += 1
         if job.drop_s < math.inf:
             heapq.heappush(self._drops, (job.drop_s, next(self._order), job))
         if self.length <= self.cores:
@@ -90,10 +94,13 @@ class Fifo:
     def add_own(self, now: float) -> None:
         """One of the node's own tasks arrives. A full node loses it."""
         cycles = self._own.pop_cycles()
+        self.own_tasks += 1
         if self.length < self.capacity:
             self.add(Job(cycles, now, self._own_are_real))
         else:
             self.own_refused += 1
+            if 2 * self._offloaded > self.capacity:
+                self.own_pushed_out += 1
             self._plan()
 
     def finish(self, job: Job, now: float) -> None:
@@ -120,7 +127,7 @@ class Fifo:
         self.running.clear()
         self._waiting.clear()
         self._drops.clear()
-        self.length = 0
+        self.length = self._offloaded = 0
         self._plan()
 
     def _drop(self, job: Job) -> None:
@@ -141,6 +148,7 @@ class Fifo:
     def _leave(self, job: Job, now: float) -> None:
         self.length -= 1
         if job.offer:
+            self._offloaded -= 1
             job.finished_s, job.drop_s = now, math.inf
             self.finished.append(job)
 

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -26,6 +26,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not choices:
         return "there are none"
     return "expected one of " + ", ".join(choices[:24]) + (", …" if len(choices) > 24 else "")
+
+
+def some_of(names: Sequence[str], most: int = 3) -> str:
+    """As in "a, b, c and 4 more"."""
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
 class ToofWarning(UserWarning):

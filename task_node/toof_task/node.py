@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from toof_shared.errors import some_of
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import timings
 from toof_shared.protocol.entries import Start
@@ -270,7 +271,7 @@ class TaskNode:
 
     def _warn_of_the_absent(self) -> None:
         if absent := [node for node in self.core.scenario.helper_names() if node not in self._roster.members]:
-            names = ", ".join(absent[:5]) + f" and {len(absent) - 5} more" * (len(absent) > 5)
+            names = some_of(absent, 5)
             self._warn(
                 "absent",
                 f"going on without {names}, which may still join; under Compose, `toof compose SCENARIO` writes a "

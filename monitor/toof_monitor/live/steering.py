@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from toof_monitor.live.node import MonitorNode
-from toof_shared.errors import suggest
+from toof_shared.errors import some_of, suggest
 from toof_shared.model.fields import node_order
 from toof_shared.model.injection import Injection
 from toof_shared.protocol.messages import Confirm, Control, Inject, Message, Reset, Submit
@@ -41,7 +41,7 @@ def _silence(nodes: list[str]) -> str:
 
 
 def _names(nodes: list[str]) -> str:
-    return ", ".join(nodes[:10]) + f" and {len(nodes) - 10} more" * (len(nodes) > 10)
+    return some_of(nodes, 10)
 
 
 def new_id() -> str:

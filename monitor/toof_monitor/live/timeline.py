@@ -56,8 +56,8 @@ def marks(db: sqlite3.Connection, since_s: float = 0.0) -> list[dict[str, Any]]:
         for start_s, end_s, node, count, changes in injections
     ]
     notes = db.execute(
-        "SELECT time_s, what, value FROM notes WHERE time_s >= ? AND what NOT IN ('started', 'ended', 'failing')"
-        " ORDER BY seq DESC LIMIT ?",
+        "SELECT time_s, what, value FROM notes WHERE time_s >= ?"
+        " AND what NOT IN ('started', 'ended', 'failing', 'tally') ORDER BY seq DESC LIMIT ?",
         (since_s, _MARKS),
     )
     found += [{"start_s": at, "end_s": at, "text": f"{what} {value}".strip()} for at, what, value in notes]

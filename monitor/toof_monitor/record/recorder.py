@@ -13,6 +13,7 @@ from toof_monitor.record.clipping import count_clipped
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.referee import Referee, Truth, Verdict
+from toof_monitor.record.signs import Signs
 from toof_monitor.record.sums import Sums
 from toof_monitor.record.tables import Record, read_meta
 from toof_monitor.record.task_facts import TaskFacts
@@ -29,13 +30,13 @@ from toof_shared.protocol.entries import (
     Note,
     Outcome,
     Start,
+    Tally,
     Upload,
     Withdrawal,
 )
 from toof_shared.protocol.messages import Report
 
 _HALF = np.dtype("<f4")
-_ONLY_FOR_WARNINGS = ("clipped", "failing")
 # The fields of an entry that its table has as they are, in the table's order.
 _OFFER_COLUMNS = attrgetter(
     "time_s", "task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s"
@@ -59,6 +60,7 @@ class Recorder:
         self.on_end: Callable[[Outcome, TaskFacts], None] | None = None
         self.scenario: dict[str, Any] = {}
         self._radio = RadioUse()
+        self._signs = Signs()
         self._after_warmup: Sums | None = None  # Where there is a warm-up. The history has every task.
         self._truth = truth
         self._used: dict[tuple[str, str], list[float]] = {}
@@ -95,6 +97,9 @@ class Recorder:
                 self._upload(seq, entry)
             elif type(entry) is LateEnergy:
                 self._late_energy(seq, entry)
+            elif type(entry) is Tally:
+                self._signs.add(entry)
+                row("notes", seq, entry.time_s, "tally", json.dumps(entry.nodes), None)
             elif type(entry) is Note:
                 self._note(seq, entry)
             elif type(entry) is Start:
@@ -120,15 +125,18 @@ class Recorder:
         summary = {**self.about, **sums.summary(), "pending": len(self.open)}
         has_radio = self.scenario.get("uplink") == "queued"
         summary["radio_busy"] = self._radio.busy(self.about["span_s"]) if has_radio else None
-        arrived = total.outcomes.total() + len(self.open)
-        summary["warnings"] = after_run(self.scenario, summary | {"arrived": arrived}) if self.scenario else {}
-        return {key: value for key, value in summary.items() if key not in _ONLY_FOR_WARNINGS}
+        summary["own_lost_rate"] = self._signs.own_lost_rate()
+        seen = summary | vars(self._signs) | {"arrived": total.outcomes.total() + len(self.open)}
+        summary["warnings"] = after_run(self.scenario, seen) if self.scenario else {}
+        summary.pop("clipped", None)
+        return summary
 
     def commit(self) -> None:
         """Rows and figures go in one transaction, so a crash leaves the two in step."""
         if self.record:
             pending = {task: asdict(facts) for task, facts in self.open.items()}
             progress = {"next": self.next, "about": self.about, "open": pending, "radio": asdict(self._radio)}
+            progress["signs"] = vars(self._signs)
             if self._after_warmup:
                 progress["after_warmup"] = self._after_warmup.dump()
             self.record.put("progress", progress)
@@ -146,6 +154,7 @@ class Recorder:
                     self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
                     self.history = History.load(read_meta(record.db, "history"))
                     self._radio = RadioUse(**progress.get("radio", {}))
+                    self._signs = Signs(**progress.get("signs", {}))
                     if "after_warmup" in progress:
                         self._after_warmup = Sums.load(progress["after_warmup"])
                 self._used = {(n, m): json.loads(w) for n, m, w in record.db.execute("SELECT * FROM models")}
@@ -192,7 +201,7 @@ class Recorder:
         elif note.what == "unreproducible":
             self.about["reproducible"] = False
         elif note.what == "failing":
-            self.about.setdefault("failing", {})[note.value.partition(" ")[0]] = note.value
+            self._signs.failing[note.value.partition(" ")[0]] = note.value
         elif note.what in ("ended", "restarted"):
             self.about["ended"] = note.value or None
 
@@ -203,6 +212,8 @@ class Recorder:
         )
         if self._after_warmup and now + rounding_s(now) < self.scenario["warmup_s"]:
             self.about["warmup_tasks"] = task
+        elif not arrival.ticket:  # A user's own tasks often come as one batch, and then are meant to pile up.
+            self._signs.note_arrival(len(self.open))
         self._row("arrivals", seq, now, task, size_kb, arrival.complexity, deadline_s, arrival.device)
         if arrival.ticket:
             self._row("tickets", arrival.ticket, json.dumps({"task": task, "outcome": "pending"}), b"")

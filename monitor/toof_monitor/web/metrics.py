@@ -15,6 +15,7 @@ _RUN = {
     "mean_regret": "Mean regret a task, over the run.",
     "scored": "The tasks that the mean regret is over.",
     "lost_rate": "The share of tasks that were rejected or failed, which latency leaves out.",
+    "own_lost_rate": "The share of the nodes' own tasks that found their node full.",
     "latency_p50_s": "Median latency over the run.",
     "latency_p95_s": "The 95th percentile of latency over the run.",
     **{key: f"The part of the mean latency: {words}." for key, words in MEAN_PARTS.items()},

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from toof_shared.model.fields import LOCAL
+from toof_shared.model.position_specs import Route, Waypoint
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import span_of
 from toof_shared.model.signals import period_of
 from toof_shared.model.trace_specs import Trace, TraceFile
+from toof_shared.model.tracks import Reach
 
 _PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
 
@@ -15,7 +17,7 @@ def before_run(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[s
     """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
     nodes = scenario.node_names() if nodes is None else nodes
     found: dict[str, str] = {}
-    for look in (_percent_load, _idle_cores, _trace_doubts, _nothing_to_drop):
+    for look in (_percent_load, _idle_cores, _servers_cores, _range_ignored, _trace_doubts, _nothing_to_drop):
         found |= look(scenario, nodes)
     return found
 
@@ -61,6 +63,40 @@ def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
             key = f"nodes.{name}.capacity"
             return {key: f"{name} has {node.cores} cores, but holds only {node.capacity} tasks at once; raise {key}"}
     return {}
+
+
+def _servers_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    own, device = scenario.nodes.get(LOCAL), scenario.node(LOCAL)
+    has_helpers = scenario.helpers or scenario.nodes.keys() - {LOCAL}
+    if LOCAL not in nodes or not has_helpers or (own and "cores" in own.model_fields_set):
+        return {}
+    if device.cores == 1 or not device.capacity:
+        return {}
+    return {
+        "nodes.local.cores": f"the device has the helpers' {device.cores} cores too, as `defaults` holds for local; "
+        "set nodes.local.cores"
+    }
+
+
+def _range_ignored(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    """A channel of its own makes a node's position a mere picture. One that was measured on the way is meant to."""
+    device = scenario.node(LOCAL).position
+    for name in nodes:
+        node = scenario.node(name)
+        if name == LOCAL or node.position is None or scenario.is_ranged(name):
+            continue
+        key, channel = ("cqi", node.cqi) if node.link_mbps is None else ("link_mbps", node.link_mbps)
+        moves = isinstance(node.position, Waypoint | Route) or isinstance(device, Waypoint | Route)
+        if not isinstance(channel, Trace) and (moves or _is_far(scenario, name)):
+            return {
+                "range": f"{name} has a `{key}` of its own, so its `position` sets neither its channel nor its range, "
+                f"and it serves however far away it is; remove `{key}` or `position`"
+            }
+    return {}
+
+
+def _is_far(scenario: Scenario, name: str) -> bool:
+    return not Reach(scenario, name, 0.0).at(0.0)
 
 
 def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:

@@ -1,21 +1,35 @@
 """Signs in a run that it was not what its author meant. Each names the key to set."""
 
+import math
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Any
+
+from toof_shared.errors import some_of
+from toof_shared.model.fields import LOCAL
 
 _MUCH = 0.1  # Of a run's tasks.
 _MUCH_LATENCY = 0.25
 _SETTLED = 200  # Tasks, before a run that is going on is judged by its means.
 _SHOWN = 3
+_PUSHED_OUT = 0.5  # Of a node's own tasks.
+_DEEP_BACKLOG = 1000  # The default. A smaller one is a choice to reject tasks.
+_FEW = 20  # Tasks, too few to judge by.
 
 
 def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
     """What a run has shown, by key. `scenario` is as the record holds it.
 
-    Beside a summary's own keys, `summary` has `clipped`, and the number of tasks that have `arrived`.
+    Beside a summary's own keys, `summary` has `clipped`, the number of tasks that have `arrived`, and the fields of
+    the monitor's `Signs`.
     """
     found: dict[str, str] = {}
-    for look in (_clipped, _missed_events, _unset_uplink, _all_warmup, _failing):
+    looks = [_clipped, _missed_events, _all_warmup, _failing]
+    if summary.get("ended") or summary["tasks"] >= _SETTLED:
+        looks += [_unset_uplink, _pushed_out, _window]
+    if summary.get("ended"):
+        looks += [_still_growing, _never_in_range]
+    for look in looks:
         found |= look(scenario, summary)
     return found
 
@@ -39,15 +53,14 @@ def _missed_events(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> d
     late = [f"events.{at}" for at, event in enumerate(scenario["events"]) if event["at"] > summary["span_s"]]
     if not late:
         return {}
-    names = ", ".join(late[:_SHOWN]) + f" and {len(late) - _SHOWN} more" * (len(late) > _SHOWN)
+    names = some_of(late)
     return {
         "events": f"{names} never happened, as the run ended at {summary['span_s']:.4g} s; raise `tasks`, or lower `at`"
     }
 
 
 def _unset_uplink(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    is_too_early = not summary.get("ended") and summary["tasks"] < _SETTLED
-    return {} if "uplink" in scenario or is_too_early else missing_radio(summary)
+    return {} if "uplink" in scenario else missing_radio(summary)
 
 
 def missing_radio(means: Mapping[str, Any]) -> dict[str, str]:
@@ -68,4 +81,72 @@ def _all_warmup(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
 
 
 def _failing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    return {f"nodes.{node}.handler": text for node, text in list(summary.get("failing", {}).items())[:_SHOWN]}
+    return {f"nodes.{node}.handler": text for node, text in list(summary["failing"].items())[:_SHOWN]}
+
+
+def _pushed_out(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """A full node loses its own tasks, while ours wait in the backlog and take each place that comes free."""
+    shares = {
+        node: counts.get("own_pushed_out", 0) / counts["own_tasks"]
+        for node, counts in summary["tallies"].items()
+        if counts.get("own_tasks", 0) >= _FEW
+    }
+    node = max(shares, key=shares.__getitem__, default=None)
+    if node is None or shares[node] < _PUSHED_OUT:
+        return {}
+    return {
+        "load": f"{node} lost {shares[node]:.0%} of its own tasks as ours filled its queue, so it ran far less than "
+        f"its `load`; raise nodes.{node}.capacity, or lower {_pace_key(scenario)}"
+    }
+
+
+def _window(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    shut_out = {node: counts.get("shut_out", 0) for node, counts in summary["tallies"].items()}
+    node = max(shut_out, key=shut_out.__getitem__, default=None)
+    tasks = summary["tasks"] + summary["pending"]
+    if node is None or shut_out[node] < max(_FEW, _MUCH * tasks):
+        return {}
+    return {
+        "capacity": f"{shut_out[node] / tasks:.0%} of the tasks found no room at {node} though it had an idle core, as "
+        f"`capacity` also counts the tasks on their way over its long link; raise nodes.{node}.capacity"
+    }
+
+
+def _still_growing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """Under overload the open tasks grow in step with the run, where chance moves them by about its square root."""
+    samples, tasks = summary["under_way"], summary["arrivals"]
+    waits_s = sum(summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
+    if _window(scenario, summary):  # That is the cause, and more speed would not help.
+        return {}
+    if tasks < _FEW or waits_s <= _MUCH_LATENCY * (summary["mean_latency_s"] or 0):
+        return {}
+    quarter = len(samples) // 4
+    second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))
+    growth = last - second
+    is_growing = growth >= max(math.sqrt(tasks), second / 2) and last - third >= growth / 4 and samples[-1] >= last
+    mend = f"lower {_pace_key(scenario)}, or give the nodes or their links more speed"
+    if is_growing:
+        grew = f"the queues were still growing at the end, with about {samples[-1]:,} tasks under way"
+        return {"rate": f"{grew}, so latency depends on the run's length; {mend}"}
+    if samples[-1] >= scenario["backlog"] >= _DEEP_BACKLOG:
+        return {"rate": f"the queues kept growing until the backlog was full, so latency depends on `backlog`; {mend}"}
+    return {}
+
+
+def _pace_key(scenario: Mapping[str, Any]) -> str:
+    return "workload.arrivals.speedup" if isinstance(scenario["workload"].get("arrivals"), dict) else "`rate`"
+
+
+def _never_in_range(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    def wanders(node: str) -> bool:
+        usual = None if node == LOCAL else scenario["defaults"].get("position")
+        position = scenario["nodes"].get(node, {}).get("position", usual)
+        return isinstance(position, dict) and "waypoint" in position
+
+    helpers = {node: counts for node, counts in summary["tallies"].items() if node != LOCAL}
+    absent = [node for node, counts in helpers.items() if "out_of_range" in counts and "in_range" not in counts]
+    if len(absent) < len(helpers):  # Then it is only chance that a wanderer stayed away.
+        absent = [node for node in absent if not (wanders(node) or wanders(LOCAL))]
+    if not absent:
+        return {}
+    return {"position": f"{some_of(absent)} never came within range of local, and so got no task; check `position`"}

@@ -1,6 +1,7 @@
 """The scenario: everything that decides a run. The defaults are the values of the built-in `demo`."""
 
 import os
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -144,6 +145,12 @@ class Scenario(Strict):
     def node_events(self) -> list[tuple[int, Event]]:
         """Those that change nodes, each with its number among all the events."""
         return [(index, event) for index, event in enumerate(self.events) if isinstance(event, Event)]
+
+    def longest_round_trip_s(self, name: str) -> float:
+        """That this scenario ever gives the node's link."""
+        events = [event for _, event in self.node_events() if fnmatchcase(name, event.node)]
+        delay_s = max([self.node(name).delay_s, *(event.delay_s or 0 for event in events)])
+        return 2 * (delay_s + max([0, *(event.jitter_s or 0 for event in events)]))
 
     def is_ranged(self, name: str) -> bool:
         """Whether the node's channel follows from its distance: it has a position, and no channel of its own."""

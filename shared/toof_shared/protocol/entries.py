@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
+from toof_shared.limits import MAX_NODES
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.features import NAMES, Features
 from toof_shared.model.fields import ONLY_DEVICE
@@ -39,6 +40,8 @@ class _Outline(BaseModel, defer_build=True):
     bandwidth_mhz: float = Field(strict=True, gt=0)
     defaults: dict[str, Any]
     nodes: dict[str, dict[str, Any]]
+    workload: dict[str, Any]
+    backlog: int = Field(strict=True)
     warmup_s: float = Field(0, strict=True)
 
 
@@ -181,6 +184,20 @@ class LateEnergy:
     kind: Literal["late_energy"] = "late_energy"
 
 
+# What a tally counts. The first three are as in a status. A task is *shut out* if it arrives while an idle node's
+# places are all held by offers that are still on its link. The last two count the times that it was found so.
+Tallied = Literal["own_tasks", "own_lost", "own_pushed_out", "shut_out", "in_range", "out_of_range"]
+
+
+@on_the_wire
+class Tally:
+    """What has happened at each node since the last tally, that no task's entries show."""
+
+    time_s: Time
+    nodes: Annotated[dict[Name, dict[Tallied, Count]], Field(max_length=MAX_NODES)]
+    kind: Literal["tally"] = "tally"
+
+
 @on_the_wire
 class Note:
     """A change to the run itself."""
@@ -193,6 +210,6 @@ class Note:
 
 
 Entry = Annotated[
-    Start | Arrival | Decision | Upload | LearnedBit | Withdrawal | Outcome | LateEnergy | Note,
+    Start | Arrival | Decision | Upload | LearnedBit | Withdrawal | Outcome | LateEnergy | Tally | Note,
     Field(discriminator="kind"),
 ]

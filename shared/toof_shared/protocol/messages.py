@@ -50,6 +50,9 @@ class Status:
     run: Id = ""
     cores: Cores = 1
     out_of_range: bool = False  # Why it is offline, if no injection made it so.
+    # Counts of its own tasks in this run: all, those that found it full, and of those, the ones that found it mostly
+    # full of offloaded tasks.
+    own_tasks: tuple[Count, Count, Count] | None = None
     held_s: Time = 0.0  # Lockstep only: how long before its round it reached the task node.
 
 

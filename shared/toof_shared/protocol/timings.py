@@ -29,6 +29,7 @@ HURRIED_BATCH_S = 0.02  # When a user is waiting for a result.
 MISFIT_CURSOR_S = 10.0  # A stray or overtaken cursor would not go on that long.
 UNRECORDED_S = 10.0  # A batch that has gone unanswered for so long is worth a warning.
 MONITOR_REST_S = 0.05  # Between its readings. It stamps nothing with its own time, so no figure moves.
+TALLY_S = 5.0
 SNAPSHOT_S = 5.0
 COMMIT_S = 1.0
 

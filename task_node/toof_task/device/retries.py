@@ -42,9 +42,10 @@ class Retries:
     def was_repeated(self, task: int) -> bool:
         return self._timers[task].repeats > 0
 
-    def has_waited_enough(self, task: int) -> bool:
+    def has_waited_enough(self, task: int, round_trip_s: float) -> bool:
         """For its bit. Counted in repeats, so that time in which we were not listening is left out."""
-        return (self._timers[task].repeats + 1) * REPEAT_FOR_BIT_S >= GIVE_UP_ON_BIT_S
+        patience_s = max(GIVE_UP_ON_BIT_S, round_trip_s + 2 * REPEAT_FOR_BIT_S)
+        return (self._timers[task].repeats + 1) * REPEAT_FOR_BIT_S >= patience_s
 
     def first_due(self, by_s: float) -> tuple[float, int] | None:
         """The time and the task of the first timer, if it is due by then."""

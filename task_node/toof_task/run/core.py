@@ -6,6 +6,7 @@ answers with `decide`, and while there is none it lets the next task in with `ad
 
 import math
 from collections import Counter, deque
+from functools import cache
 
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.deadlines import PAST_DEADLINE
@@ -27,6 +28,7 @@ from toof_task.device.source import TaskSource, rate_changes
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
 from toof_task.journal.open_task import OpenTask
 from toof_task.run.state import Change, RunState
+from toof_task.run.tallies import Tallies
 
 
 class TaskCore:
@@ -49,8 +51,10 @@ class TaskCore:
         self._questions = Questions(scenario, ledger.in_flight, self.radio)
         self._extras = scenario.features.extras
         self._retries = Retries()
+        self._round_trip_s = cache(scenario.longest_round_trip_s)
         self._deadlines = Deadlines(scenario, ledger.open)
         self._last_words = LastWords()
+        self._tallies = Tallies(scenario, self.candidates.known, is_restarted=ledger.seq > 0)
         self._rate_changes = deque(change for change in rate_changes(scenario) if change[0] >= ledger.time_s)
 
     def log(self, entry: Entry) -> None:
@@ -235,6 +239,14 @@ class TaskCore:
     def _take_in(self, arrival: Arrival) -> None:
         self.log(arrival)
         self._deadlines.add(arrival)
+        if self._tallies.due_s <= self.now:
+            self._tally()
+        if self.ledger.unanswered and self.radio.task is None:  # A busy radio holds offers back by itself.
+            self._tallies.note_arrival(arrival, self.ledger.unanswered)
+
+    def _tally(self) -> None:
+        if tally := self._tallies.take(self.now):
+            self.log(tally)
 
     def _mbps_of(self, name: str) -> float:
         node = self.candidates.known.get(name)
@@ -257,6 +269,7 @@ class TaskCore:
     def _hear_change(self, status: Status) -> None:
         """A node has come, gone or restarted, or gone offline or online."""
         known = self.candidates.known.get(status.node)
+        self._tallies.note_range(status)
         if status.state != "online":
             self.lose(
                 status.node, "out of range" if status.out_of_range and status.state == "offline" else status.state
@@ -334,7 +347,7 @@ class TaskCore:
         elif not task.is_out:  # A restart cut its upload short, so that begins again.
             self._retries.cancel(decision.task)
             self.radio.add(decision.task, decision.node, task.arrival.size_kb, self.now)
-        elif not task.answered and self._retries.has_waited_enough(decision.task):
+        elif not task.answered and self._retries.has_waited_enough(decision.task, self._round_trip_s(decision.node)):
             self._withdraw(task, "unanswered")
         else:
             self._retries.repeated(decision.task, self.now, answered=task.answered)
@@ -389,4 +402,5 @@ class TaskCore:
     def _end_if_drained(self) -> None:
         if not (self.ledger.open or self._last_words) and self.state in (RunState.DRAINING, RunState.STOPPING):
             self.state = self.state.after(Change.END)
+            self._tally()
             self.log(Note(self.now, "ended", COMPLETE if self.source.is_spent else STOPPED))

@@ -122,6 +122,8 @@ def _facts(s: dict[str, Any]) -> Table:
     table.add_row("tasks", f"{s['tasks']:,}{outcomes}{span}{warmup}")
     if s.get("lost_by_cause"):
         table.add_row("lost", plain(counts(s["lost_by_cause"])))
+    if (s.get("own_lost_rate") or 0) >= 0.0005:
+        table.add_row("own tasks", f"{s['own_lost_rate']:.1%} of the nodes' own tasks found their node full")
     bounds = ""
     if s["scored"]:
         bounds = f" (a random choice would expect {s['random_happy_rate']:.1%}, the best {s['optimal_happy_rate']:.1%})"
