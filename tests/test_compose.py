@@ -126,7 +126,7 @@ def test_every_container_stops_by_itself_and_a_fresh_start_keeps_the_old_run(tes
 def test_cloud_runs_on_a_real_uplink(testbed, tmp_path):
     testbed("down", "--timeout", "2")
     toof("compose", "cloud", "--containers", 1, "--out", "cloud.yml")
-    testbed.env |= {"COMPOSE_FILE": str(tmp_path / "cloud.yml"), "TOOF_POLICY": ""}
+    testbed.env |= {"COMPOSE_FILE": str(tmp_path / "cloud.yml"), "TOOF_POLICY": "", "TOOF_SCENARIO": ""}
     try:
         testbed("up", "--detach")
         state = testbed.until(lambda s: s["tasks"] > 200 and "cloud" in s["share"])

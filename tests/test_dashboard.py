@@ -168,7 +168,7 @@ def test_only_a_scenario_that_has_them_shows_the_map_deadlines_and_energy(up, pa
         for chart in ("deadline", "energy"):
             expect(page.locator(f"#chart-{chart} .main-svg").first).to_be_visible()
         expect(page.locator("#latency")).to_contain_text(
-            re.compile(r"radio has been busy \d+%.*sending \d.*running \d")
+            re.compile(r"radio has been busy \d+%.*sending \d.*running \d", re.DOTALL)
         )
         expect(page.locator("#pins g")).to_have_count(4)
         expect(page.locator("#why-text")).to_contain_text(re.compile(r"fastest chose .*, expecting \d+ ms"))
