@@ -48,17 +48,22 @@ class Optimal(Policy):
         return int(np.vecdot(weights, features).argmax())
 
 
+def as_simulated(scenario: Scenario) -> Scenario:
+    """In lockstep, and with an end. Raises if it cannot be simulated."""
+    if scenario.workload.arrivals == "none":
+        raise InputError("the generator is off, so there is nothing to simulate; give a rate")
+    if scenario.policy.name == OPTIMAL and not scenario.has_true_weights():
+        raise InputError("the policy 'optimal' needs true weights, which only nodes with `feedback: logit` have")
+    return scenario.model_copy(update={"clock": "lockstep", "tasks": scenario.tasks or DEFAULT_TASKS})
+
+
 class Simulation:
     """One simulated run. `run` lets the scenario's policy decide; `question` and `answer` let the caller."""
 
     def __init__(self, scenario: Scenario, source: Any = None) -> None:
         """`source` is a class or an instance for the scenario's policy."""
-        if scenario.workload.arrivals == "none":
-            raise InputError("the generator is off, so there is nothing to simulate; give a rate")
-        if scenario.policy.name == OPTIMAL and not scenario.has_true_weights():
-            raise InputError("the policy 'optimal' needs true weights, which only nodes with `feedback: logit` have")
+        self.scenario = as_simulated(scenario)
         self.tasks = scenario.tasks or DEFAULT_TASKS
-        self.scenario = scenario.model_copy(update={"clock": "lockstep", "tasks": self.tasks})
         self.run_id = new_run_id()
         self.helpers = {
             name: HelperCore(self.scenario, name, run=self.run_id, boot="sim", lockstep=True)

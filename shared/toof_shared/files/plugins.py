@@ -46,6 +46,11 @@ def pack(value: Any) -> bytes:
     return bytes(cloudpickle.dumps(value))
 
 
+def files_run() -> set[Path]:
+    """The files that `load` has run, and those beside them that they imported. A run runs them anew."""
+    return {file for _, texts in _files.values() for file in texts}
+
+
 def relative_to(reference: str, folder: Path) -> str:
     """The same reference, with a file's path made to hold from any working directory."""
     where, _, name = reference.rpartition(":")

@@ -50,6 +50,11 @@ class Memoryless(Policy):
         pass
 
 
+def has_own(policy: object, method: str) -> bool:
+    """Whether it has this method, other than as `Policy`'s empty one."""
+    return hasattr(policy, method) and getattr(type(policy), method, True) is not getattr(Policy, method, None)
+
+
 def as_table(nodes: Sequence[str], features: Any, largest: float = LARGEST_FEATURE) -> Array:
     """The features of every node on offer, checked."""
     table = _checked(features, largest)

@@ -5,7 +5,7 @@ import json
 import operator
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.draws import derive_seed
 from toof_shared.model.scenario import Scenario
 from toof_task.policies import BUILT_IN, Policy, build, find_source, global_generators, saving, take_option
+from toof_task.policies.base import has_own
 from toof_task.policies.context import Context, Outcome
+
+Aim = Literal["bits", "latency"]
 
 
 def policy_for(scenario: Scenario, name: str, source: Any = None) -> "GuardedPolicy":
@@ -54,6 +57,15 @@ class GuardedPolicy:
         self.observes = not frozen and _can_call(getattr(policy, "observe", None), "outcome")
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
         self._wants_context = _takes_context(policy.choose)
+
+    @property
+    def aim(self) -> Aim | None:
+        """What it seems to be after, by what it listens to."""
+        if hasattr(self.inner, "observe"):
+            return "latency"
+        if has_own(self.inner, "learn"):
+            return "bits"
+        return "latency" if self._wants_context else None
 
     def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> tuple[int, bytes]:
         """The row, and the scores for the record."""

@@ -26,8 +26,9 @@ def compare(
     jobs: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
     scheduler: Annotated[str | None, Option(metavar="tcp://…", help="Run on this Dask cluster.")] = None,
     fresh: Annotated[bool, Option("--fresh", help="Reuse no finished run.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Reuse the finished runs of your own code too.")] = False,
 ) -> None:
-    """Simulate several policies on the same random draws, and write a report. Repeat the command to resume it."""
+    """Simulate several policies on the same random draws, and write a report."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -56,10 +57,12 @@ def compare(
                     scheduler=scheduler,
                     jobs=jobs,
                     fresh=fresh,
+                    resume=resume,
                     progress=lambda done, total: bar.update(line, completed=done, total=total, refresh=True),
                 )
         except KeyboardInterrupt:
-            raise ToofError(f"interrupted; the finished runs are in {out}, and the same command resumes") from None
+            how = "the same command" + " without --fresh" * fresh + " with --resume" * comparison.has_user_code
+            raise ToofError(f"interrupted; the finished runs are in {out}, and {how} resumes") from None
     display.print_comparison(summary, as_json)
     print(f"Report: {out / 'report.html'}", file=sys.stderr)
 

@@ -67,7 +67,7 @@ def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(summary)
         return
-    header, *rows = table.cells(summary["policies"], with_energy=summary["shows_energy"])
+    header, *rows = table.cells(summary)
     grids: dict[str, Table] = {}  # One for each point of a sweep, whose labels would not fit a column.
     for case, (label, *cells) in zip(summary["policies"].values(), rows, strict=True):
         point = plain(label.removeprefix(case["policy"]).strip())

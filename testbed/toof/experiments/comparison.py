@@ -5,16 +5,15 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from toof import scenarios
-from toof.experiments import DEFAULT_SEEDS, pools
-from toof.experiments.depends import digest_of, toof_digest
+from toof.experiments import DEFAULT_SEEDS, apart, pools, sweep_cautions
 from toof.experiments.intervals import summarise
-from toof.experiments.plan import fingerprint, make_cases
+from toof.experiments.plan import make_cases
 from toof.experiments.results import Results
+from toof.experiments.workers import try_out
 from toof.given_policy import GivenPolicy, take_policy
 from toof.simulator import DEFAULT_TASKS
 from toof_shared.errors import InputError, warn
@@ -48,13 +47,16 @@ class Comparison:
             given = _listed(policies)
         self._cases = make_cases(base, given, sweep)
         self._seeds = range(base.seed, base.seed + seeds)
-        source_now = toof_digest()
-        self._fingerprints = [fingerprint(case.scenario, case.objects, source_now) for case in self._cases]
+        self.has_user_code = any(case.has_user_code for case in self._cases)
+        # A user's constructor may change its class or its module, so not even this is done in the caller's process.
+        jobs = [case.job for case in self._cases]
+        aims, said = apart.call(try_out, jobs) if self.has_user_code else try_out(jobs)
         cases = {
-            case.label: {"policy": case.policy, "set": case.settings, "fingerprint": key}
-            for case, key in zip(self._cases, self._fingerprints, strict=True)
+            case.label: {"policy": case.policy, "set": case.settings, "fingerprint": case.fingerprint, "aim": aim}
+            for case, aim in zip(self._cases, aims, strict=True)
         }
         doubts = {key: text for case in self._cases for key, text in cautions.before_run(case.scenario).items()}
+        doubts |= sweep_cautions.before_runs(base, self._cases) | {text: text for text in said}
         warn(*doubts.values())
         plan = {"scenario": base.resolved(), "seeds": seeds, "cases": cases, "warnings": doubts}
         self._plan: dict[str, Any] = json.loads(json.dumps(plan))
@@ -70,24 +72,27 @@ class Comparison:
         scheduler: str | None,
         jobs: int | None,
         fresh: bool,
+        resume: bool,
         progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> dict[str, Any]:
-        """Does the runs that `out` does not hold, or no longer vouches for, and writes the report there."""
+        """Does the runs that `out` does not hold, or cannot vouch for, and writes the report there.
+
+        A fingerprint tells all about a run of built-in code. A user's code may read anything, so only `resume` vouches
+        for its runs.
+        """
+        if fresh and resume:
+            raise InputError("--fresh reuses no run, and --resume every one; give one of them")
         cores = pools.count_jobs(scenarios.plain(jobs))
-        cases = {
-            key: (c.scenario.resolved(), c.objects) for key, c in zip(self._fingerprints, self._cases, strict=True)
-        }
-        wanted = {(key, seed): (*case, seed, key) for seed in self._seeds for key, case in cases.items()}
+        wanted = {(case.fingerprint, seed): (case.job, seed) for seed in self._seeds for case in self._cases}
+        doubtful = {case.fingerprint for case in self._cases if fresh or (case.has_user_code and not resume)}
         with closing(Results(out, self._plan)) as results:
-            stored, now = results.stored(wanted), cache(digest_of)
-            current = {
-                run
-                for run, depends in stored.items()
-                if depends and not fresh and all(now(name) == digest for name, digest in depends.items())
-            }
-            results.discard(stored.keys() - current)
+            stored = results.stored(wanted)
+            current = {run for run in stored if run[0] not in doubtful}
+            results.discard(doubtful)
             if out:
                 why = "; --fresh runs them all again" if current else ""
+                if stored - current and not fresh:
+                    why = "; those of your own code are reused only with --resume"
                 print(f"Reused {len(current)} of {len(wanted)} runs{why}.", file=sys.stderr)
             progress(len(current), len(wanted))
             if runs := {run: arguments for run, arguments in wanted.items() if run not in current}:
@@ -128,13 +133,15 @@ def compare(
     scheduler: str | None = None,
     jobs: int | None = None,
     fresh: bool = False,
+    resume: bool = False,
 ) -> dict[str, Any]:
     """Simulates each policy on `seeds` seeds from `seed` on, and returns {"policies": {label: summary}}.
 
     A policy is a name, a dict of `name` and options, a class, or an instance, of which each run gets a copy. `sweep`
-    maps dotted scenario keys to their values. Files are written only if `out` names a folder, and the runs that it
-    holds are reused unless something behind them has changed or `fresh` is set. The work runs on `jobs` cores, by
-    default all, or on the Dask cluster at `scheduler`.
+    maps dotted scenario keys to their values. Files are written only if `out` names a folder, and the runs of built-in
+    code that it holds are reused unless `fresh` is set. Those of your own code are reused only with `resume`. The work
+    runs on `jobs` cores, by default all, or on the Dask cluster at `scheduler`.
     """
     comparison = Comparison(scenario, policies, seeds, {"tasks": tasks, "seed": seed}, sweep or {})
-    return comparison.run(None if out is None else Path(out), scheduler=scheduler, jobs=jobs, fresh=fresh)
+    folder = None if out is None else Path(out)
+    return comparison.run(folder, scheduler=scheduler, jobs=jobs, fresh=fresh, resume=resume)

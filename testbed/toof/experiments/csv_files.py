@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from toof.experiments import figures
-from toof.experiments.intervals import MEASURES, SENDING_MEASURES, summary_of
+from toof.experiments.intervals import LATER_MEASURES, MEASURES, summary_of
 from toof.given_policy import spelt
 from toof_monitor.record.reading import csv_cell
 
 Row = dict[str, Any]
+
+_PAIRED = ("mean_regret", "happy_rate", "mean_latency_s", "on_time_rate")
 
 
 def write_csv_files(folder: Path, policies: dict[str, Row], runs: figures.Runs) -> None:
@@ -22,9 +24,11 @@ def write_csv_files(folder: Path, policies: dict[str, Row], runs: figures.Runs) 
     for label, each in runs.items():
         case = policies[label]
         first, point = {"policy": label}, _point(case)
-        files["summary"].append(first | _summary_row(case) | point | _with_intervals(case, SENDING_MEASURES))
-        for run in map(summary_of, each):
-            files["runs"].append(first | _run_row(run) | point | {key: run[key] for key in SENDING_MEASURES})
+        later = _with_intervals(case, LATER_MEASURES) | _differences(case)
+        files["summary"].append(first | _summary_row(case) | point | later)
+        for run, baseline in zip(map(summary_of, each), map(summary_of, runs[case["baseline"]]), strict=True):
+            later = {key: run[key] for key in LATER_MEASURES} | _run_differences(run, baseline)
+            files["runs"].append(first | _run_row(run) | point | later)
         files["curves"] += [first | row | point for row in _curve_rows(each)]
     for name, rows in files.items():
         _write(folder / f"{name}.csv", [rows[0], *(row.values() for row in rows)])
@@ -45,6 +49,19 @@ def _with_intervals(summary: Row, measures: Iterable[str]) -> Row:
     for key in measures:
         row |= {key: summary[key], f"{key}_ci95": summary["ci95"][key]}
     return row
+
+
+def _differences(case: Row) -> Row:
+    row = {"baseline": case["baseline"]}
+    for key in _PAIRED:
+        difference = case["difference"][key]
+        row |= {f"{key}_difference": difference["mean"], f"{key}_difference_ci95": difference["ci95"]}
+    return row
+
+
+def _run_differences(run: Row, baseline: Row) -> Row:
+    known = [key for key in _PAIRED if None not in (run[key], baseline[key])]
+    return {f"{key}_difference": run[key] - baseline[key] if key in known else None for key in _PAIRED}
 
 
 def _run_row(summary: Row) -> Row:

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from toof.experiments.sweep_cautions import after_runs
+from toof_shared.errors import some_of
 from toof_shared.model.fields import node_order
 from toof_shared.model.findings import missing_radio
 from toof_shared.model.latency_parts import MEAN_PARTS
@@ -26,7 +28,7 @@ MEASURES = (
     "mean_device_energy_j",
 )
 
-SENDING_MEASURES = (*MEAN_PARTS, "mean_spared_s", "radio_busy")  # Apart, as they come last in CSV files.
+LATER_MEASURES = (*MEAN_PARTS, "mean_spared_s", "radio_busy", "own_lost_rate")  # They come last in CSV files.
 
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
@@ -53,7 +55,7 @@ def summary_of(run: dict[str, Any]) -> dict[str, Any]:
     summary: dict[str, Any] = run["summary"]
     lost = summary["tasks"] - summary["outcomes"].get("done", 0)
     lost_rate = lost / summary["tasks"] if summary["tasks"] else None
-    return dict.fromkeys(MEASURES + SENDING_MEASURES) | summary | {"lost": lost, "lost_rate": lost_rate}
+    return dict.fromkeys(MEASURES + LATER_MEASURES) | summary | {"lost": lost, "lost_rate": lost_rate}
 
 
 def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -62,7 +64,7 @@ def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]
     summary: dict[str, Any] = {"tasks": statistics.mean(run["tasks"] for run in runs), "seeds": len(runs)}
     summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
     widths, differences = {}, {}
-    for key in MEASURES + SENDING_MEASURES:
+    for key in MEASURES + LATER_MEASURES:
         summary[key], widths[key] = interval([run[key] for run in runs])
         pairs = [(run[key], other[key]) for run, other in zip(runs, baseline, strict=True)]
         differences[key] = dict(
@@ -75,29 +77,42 @@ def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]
     return summary | {"ci95": widths, "difference": differences}
 
 
-def _warnings_of(runs: Sequence[dict[str, Any]], means: dict[str, Any]) -> dict[str, str]:
-    """Those of its runs, but the uplink is judged by the mean over seeds, as that is the figure reported."""
-    found = {key: text for run in reversed(runs) for key, text in run.get("warnings", {}).items()}
-    if found.pop("uplink", None):
-        found |= missing_radio(means)
-    return found
+def _warnings_of(summaries: dict[str, list[dict[str, Any]]], policies: dict[str, dict[str, Any]]) -> dict[str, str]:
+    """The first for each key, and which cases it is about."""
+    texts: dict[str, str] = {}
+    about: dict[str, list[str]] = {}
+    for label, runs in summaries.items():
+        found = {key: text for run in reversed(runs) for key, text in run.get("warnings", {}).items()}
+        counts = Counter(key for run in runs for key in run.get("warnings", {}))
+        if found.pop("uplink", None):  # It is judged by the mean over seeds, as that is the figure reported.
+            found |= missing_radio(policies[label])
+            counts["uplink"] = len(runs)
+        for key, text in found.items():
+            texts.setdefault(key, text)
+            on_seeds = f" on {counts[key]} of {len(runs)} seeds" if counts[key] < len(runs) else ""
+            about.setdefault(key, []).append(label + on_seeds)
+    for key, labels in about.items():
+        if labels != list(summaries):
+            texts[key] += f" (under {some_of(labels)})"
+    return texts
 
 
 def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> dict[str, Any]:
     """Each case is set against the first policy at the same point of the sweep."""
     summaries = {label: [summary_of(run) for run in each] for label, each in runs.items()}
-    warnings = dict(plan.get("warnings", {}))
     policies = {}
     for label, case in plan["cases"].items():
         baseline = next(other for other, each in plan["cases"].items() if each["set"] == case["set"])
         policies[label] = {"policy": case["policy"], "set": case["set"], "baseline": baseline}
         policies[label] |= over_seeds(summaries[label], summaries[baseline])
-        warnings = _warnings_of(summaries[label], policies[label]) | warnings  # The first for each key.
+    warnings = _warnings_of(summaries, policies) | after_runs(plan["cases"], summaries) | plan.get("warnings", {})
+    aims = Counter(case["aim"] for case in plan["cases"].values() if case.get("aim"))
     swept = {key.rpartition(".")[2] for case in plan["cases"].values() for key in case["set"]}
     return {
         "scenario": plan["scenario"]["name"],
         "seeds": plan["seeds"],
         "policies": policies,
         "warnings": warnings,
+        "aim": aims.most_common(1)[0][0] if aims else "bits",  # Of most of the policies; in a tie, of the first.
         "shows_energy": sets_energy(plan["scenario"]) or bool(swept & {"send_w", "kappa", "joule_s"}),
     }

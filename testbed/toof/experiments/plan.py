@@ -1,25 +1,22 @@
 """What a comparison is made of: a case for each policy at each point of the sweep."""
 
-import hashlib
-import json
-import pickle
 import sys
-from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, partial
 from itertools import count, product
 from typing import Any
 
 from toof import scenarios
-from toof.experiments.depends import digest_of
+from toof.experiments.fingerprints import digest, inputs_digest, installation_digest, objects_digest, toof_digest
+from toof.experiments.user_modules import take_snapshot
+from toof.experiments.workers import Job
 from toof.given_policy import GivenPolicy, spelt
-from toof.simulator import Simulation
+from toof.simulator import as_simulated
 from toof_shared.errors import InputError
 from toof_shared.files import plugins
-from toof_shared.files.traces.reader import Reading
 from toof_shared.model.scenario import Scenario
-from toof_task.policies import OPTIMAL, find_source, global_generators, takes
+from toof_task.policies import OPTIMAL, find_source, takes
 
 _FLAGS = {"seed": "--seed and --seeds", "policy": "--policies", "policy.name": "--policies"}
 _NOT_THE_CONSTRUCTORS = ("start_from", "frozen")
@@ -33,13 +30,20 @@ class Case:
     policy: str
     settings: dict[str, Any]
     scenario: Scenario
-    objects: bytes  # What a worker could not import, pickled: the policy's source, and functions by their references.
+    job: Job
+    fingerprint: str  # What its stored runs are known by.
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.job.modules is not None
 
 
 def make_cases(base: Scenario, policies: Sequence[GivenPolicy], sweep: Mapping[str, Any]) -> list[Case]:
-    """Each is tried out here, so that a mistake shows before any work is done."""
+    """They hold the user's code as it stands now."""
     sweep = {key: _values(key, values) for key, values in sweep.items()}
     labelled, cases = _labelled(policies), {}
+    snapshot = cache(lambda: take_snapshot(_packages(policies, base, sweep)))
+    toof, installation = toof_digest(), installation_digest()
     for values, (name, policy) in product(product(*sweep.values()), labelled.items()):
         settings = dict(zip(sweep, values, strict=True))
         # An option that only some of the policies have is swept for those alone.
@@ -48,26 +52,24 @@ def make_cases(base: Scenario, policies: Sequence[GivenPolicy], sweep: Mapping[s
             for key, value in settings.items()
             if _takes(policy, key) or not any(_takes(other, key) for other in policies)
         }
-        scenario = scenarios.load(base.resolved(), {"policy": policy.spec, **own})
-        objects = _pack(policy, scenario)
-        with global_generators.borrowed():
-            scenario = Simulation(scenario, pickle.loads(objects)[0] if objects else None).scenario
+        scenario = as_simulated(scenarios.load(base.resolved(), {"policy": policy.spec, **own}))
+        objects, inputs = _pack(policy, scenario), inputs_digest(scenario, toof)
+        job = Job(scenario.resolved(), inputs, objects, snapshot() if objects or scenario.plugins() else None)
+        fingerprint = digest([inputs, installation, *([name, objects_digest(objects)] if objects else [])])
         label = " ".join([name, *(f"{key}={spelt(value)}" for key, value in settings.items())])
-        cases[label] = Case(label, name, settings, scenario, objects)
+        cases[label] = Case(label, name, settings, scenario, job, fingerprint)
     return list(cases.values())
 
 
-def fingerprint(scenario: Scenario, objects: bytes, toof_digest: str) -> str:
-    """Of all that is known before a run to decide it, but for its seed. `depends` adds what shows only in the run."""
-    files = [each for path in scenario.policy_files() for each in (path, *sorted(path.rglob("*")))]
-    code = [where for reference in scenario.plugins() if (where := reference.rpartition(":")[0]).endswith(".py")]
-    parts = [
-        toof_digest,
-        scenario.resolved() | {"seed": 0},
-        [digest_of(str(path)) for path in (*files, *code)],
-        [_digest(trace.read()) for trace in scenario.traces()],
-    ]
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode() + objects).hexdigest()
+def _packages(policies: Sequence[GivenPolicy], base: Scenario, sweep: Mapping[str, list[Any]]) -> set[str]:
+    """Those that the policies and feedback functions come from, which are the user's wherever they are installed."""
+    texts = [value for values in sweep.values() for value in values if isinstance(value, str)]
+    references = [*base.plugins(), *texts, *(policy.spec["name"] for policy in policies)]
+    modules = [reference.rpartition(":")[0] for reference in references]
+    for policy in policies:
+        source = policy.source.func if isinstance(policy.source, partial) else policy.source
+        modules.append(str(getattr(source, "__module__", "")))
+    return {module.partition(".")[0] for module in modules}
 
 
 def _values(key: str, values: Any) -> list[Any]:
@@ -107,13 +109,6 @@ def _is_in_memory(reference: str) -> bool:
     """As a notebook's or a script's own code is."""
     where = reference.rpartition(":")[0]
     return where == "__main__" or (where in sys.modules and not getattr(sys.modules[where], "__file__", None))
-
-
-@lru_cache(maxsize=256)
-def _digest(reading: Reading) -> str:
-    return hashlib.sha256(
-        repr(reading.counted_s).encode() + array("d", [*reading.values, *reading.times_s]).tobytes()
-    ).hexdigest()
 
 
 def _takes(policy: GivenPolicy, key: str) -> bool:

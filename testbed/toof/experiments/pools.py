@@ -3,10 +3,6 @@
 import logging
 import multiprocessing
 import os
-import signal
-import sys
-import threading
-import time
 import warnings
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
@@ -14,16 +10,16 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
-from toof.experiments.depends import THREAD_LIMITS
-from toof.experiments.workers import run_one
+from toof.experiments import apart, workers
 from toof_shared.errors import InputError, ToofError
 
 Key = TypeVar("Key")
-Runs = Mapping[Key, tuple[Any, ...]]  # The arguments of `run_one`.
+Runs = Mapping[Key, tuple[workers.Job, int]]  # Each with its seed.
 Results = Generator[tuple[Key, dict[str, Any]], None, None]
 
 _PATIENCE_S = 10
 _WORKERS_WITHIN_S = 20
+_DASK_LOGS = ("distributed.client", "distributed.batched", "distributed.utils", "tornado.application")
 _KEPT = "the runs that had finished are kept"
 
 
@@ -39,20 +35,21 @@ def count_jobs(jobs: Any) -> int:
 
 def on_this_machine(runs: Runs[Key], jobs: int) -> Results[Key]:
     """Yields each result as it comes."""
-    if multiprocessing.current_process().daemon:  # Another pool's worker may have no children.
+    if multiprocessing.current_process().daemon:  # Another pool's worker may have no pool of its own.
         for key, arguments in runs.items():
-            yield key, run_one(*arguments) | {"depends": None}  # Its imports may be older than their files.
+            yield key, workers.run_apart(*arguments)
         return
     from joblib.externals.loky import ProcessPoolExecutor
 
-    # loky replaces a worker that has grown, as on importing PyTorch, and says so. No run is lost by that.
+    # loky replaces a worker that has grown, and says so. No run is lost by that.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-    # New workers each time, so that none has an old import. One thread each, so that `jobs` cannot change a sum.
-    threads = {name: os.environ.get(name, "1") for name in THREAD_LIMITS}
-    pool = ProcessPoolExecutor(min(jobs, len(runs)), initializer=_prepare, initargs=(os.getpid(),), env=threads)
+    # New workers each time, so that none has an old import.
+    size, parent = min(jobs, len(runs)), os.getpid()
+    pool = ProcessPoolExecutor(size, initializer=apart.follow, initargs=(parent,), env=apart.one_thread())
     try:
-        yield from _gather(pool, runs, check=lambda: None)
-    except BrokenExecutor:
+        yield from _gather(pool, workers.run, runs, check=lambda: None)
+    except (BrokenExecutor, apart.Died):
+        pool.shutdown(kill_workers=True)
         raise ToofError(f"a worker process died; {_KEPT}") from None
     except BaseException:
         pool.shutdown(kill_workers=True)
@@ -79,13 +76,17 @@ def on_dask(runs: Runs[Key], scheduler: str) -> Results[Key]:
             empty = ToofError(f"the Dask cluster at {scheduler} has no workers; start one: dask worker {scheduler}")
             raise (empty if client.status == "running" else lost) from None
 
-    was_disabled = logging.root.manager.disable
-    logging.disable()  # Dask would log a traceback for each run that a lost scheduler takes with it.
+    def is_of_use(_: logging.LogRecord) -> bool:
+        return bool(client.status == "running")  # Dask logs a traceback for each run that a lost scheduler takes.
+
+    for name in _DASK_LOGS:
+        logging.getLogger(name).addFilter(is_of_use)
     try:
         check()
-        yield from _gather(client.get_executor(pure=False), runs, check)
-    except KilledWorker:
-        raise ToofError(f"a run keeps killing its Dask worker; {_KEPT}") from None
+        # Each in a process of its own, so that a worker's threads really run at once.
+        yield from _gather(client.get_executor(pure=False), workers.run_apart, runs, check)
+    except (KilledWorker, apart.Died):
+        raise ToofError(f"a run has killed its process on a Dask worker; {_KEPT}") from None
     except Exception as error:
         # The client may cancel its work a moment before it admits that it has lost the scheduler.
         if isinstance(error, ToofError) or (
@@ -96,13 +97,16 @@ def on_dask(runs: Runs[Key], scheduler: str) -> Results[Key]:
     finally:
         with suppress(Exception):
             client.close(timeout=2)
-        logging.disable(was_disabled)
+        for name in _DASK_LOGS:
+            logging.getLogger(name).removeFilter(is_of_use)
 
 
-def _gather(pool: Executor, runs: Runs[Key], check: Callable[[], None]) -> Results[Key]:
+def _gather(
+    pool: Executor, run: Callable[..., dict[str, Any]], runs: Runs[Key], check: Callable[[], None]
+) -> Results[Key]:
     """`check` is called while nothing finishes, and raises if nothing can."""
     finished: SimpleQueue[Future[dict[str, Any]]] = SimpleQueue()
-    waiting = {pool.submit(run_one, *arguments): key for key, arguments in runs.items()}
+    waiting = {pool.submit(run, *arguments): key for key, arguments in runs.items()}
     for future in waiting:
         future.add_done_callback(finished.put)
     while waiting:
@@ -112,14 +116,3 @@ def _gather(pool: Executor, runs: Runs[Key], check: Callable[[], None]) -> Resul
             check()
         else:
             yield waiting.pop(future), future.result()
-
-
-def _prepare(parent: int) -> None:
-    def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sys.stdout = sys.stderr  # Whatever a user's policy prints.
-    threading.Thread(target=follow_parent, daemon=True).start()

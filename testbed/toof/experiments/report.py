@@ -92,7 +92,7 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
         (folder / f"{name}.png").write_bytes(images[name])
         drawn[name].savefig(folder / f"{name}.pdf")
     title = escape(f"TOOF report: {plan['scenario']['name']}")
-    cells = table.cells(policies, with_energy=summary["shows_energy"])
+    cells = table.cells(summary)
     about += " Figures show intervals from three seeds on." * (plan["seeds"] == 2)
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'

@@ -7,7 +7,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from toof.experiments.depends import Depends
 from toof.run_folder import RESOLVED
 from toof_monitor.record import tables
 from toof_monitor.record.runs import make_folder, taken
@@ -43,16 +42,15 @@ class Results:
         self.close()
         raise InputError(f"{folder} holds a comparison on another scenario; give --out another folder")
 
-    def stored(self, wanted: Container[tuple[str, int]]) -> dict[tuple[str, int], Depends]:
-        """What each of these runs depended on, of those that are here. A run is a fingerprint and a seed."""
+    def stored(self, wanted: Container[tuple[str, int]]) -> set[tuple[str, int]]:
+        """Those of these runs that are here. A run is a fingerprint and a seed."""
         with store.guarded(self._path):
-            rows = self._db.execute("SELECT fingerprint, seed, json_extract(result, '$.depends') FROM runs")
-            return {(key, seed): json.loads(text or "null") for key, seed, text in rows if (key, seed) in wanted}
+            return {run for run in self._db.execute("SELECT fingerprint, seed FROM runs") if run in wanted}
 
-    def discard(self, runs: Iterable[tuple[str, int]]) -> None:
-        """Before any is done again, so that an interrupted comparison cannot mix old runs with new ones."""
+    def discard(self, fingerprints: Iterable[str]) -> None:
+        """Their runs on every seed, before any is done again, so that old runs are never mixed with new ones."""
         with store.guarded(self._path), self._db:
-            self._db.executemany("DELETE FROM runs WHERE fingerprint = ? AND seed = ?", runs)
+            self._db.executemany("DELETE FROM runs WHERE fingerprint = ?", [(each,) for each in fingerprints])
 
     def add(self, fingerprint: str, seed: int, result: Json) -> None:
         with store.guarded(self._path), self._db:
@@ -84,5 +82,5 @@ def _read(db: sqlite3.Connection, path: Path | None) -> tuple[Json, dict[str, li
         except (ValueError, LookupError, TypeError) as error:
             raise sqlite3.DatabaseError(repr(error)) from None
     if any(len(each) < plan["seeds"] for each in runs.values()):
-        raise InputError(f"{path}: the comparison is unfinished; repeat its `toof compare` command to resume it")
+        raise InputError(f"{path}: the comparison is unfinished; repeat its `toof compare` command with --resume")
     return plan, runs

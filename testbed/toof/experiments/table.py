@@ -11,9 +11,10 @@ LEGEND = (
 )
 
 
-def cells(policies: dict[str, dict[str, Any]], *, with_energy: bool) -> list[list[str]]:
-    """The header, then a row for each case. A column with nothing in it is left out."""
-    rows = [_row(label, summary, with_energy) for label, summary in policies.items()]
+def cells(comparison: dict[str, Any]) -> list[list[str]]:
+    """The header, then a row for each case. What the policies aim at comes first, and an empty column is left out."""
+    aim, with_energy = comparison["aim"], comparison["shows_energy"]
+    rows = [_row(label, summary, aim, with_energy) for label, summary in comparison["policies"].items()]
     names = [name for name in rows[0] if any(row[name] for row in rows)]
     return [names, *([row[name] for name in names] for row in rows)]
 
@@ -41,7 +42,7 @@ def short(label: str) -> str:
     return re.sub(r"[^\s=(]*/", "", label)
 
 
-def _row(label: str, summary: dict[str, Any], with_energy: bool) -> dict[str, str]:
+def _row(label: str, summary: dict[str, Any], aim: str, with_energy: bool) -> dict[str, str]:
     def mean(key: str, scale: float, digits: int) -> str:
         return _spread(summary[key], summary["ci95"][key], scale, digits)
 
@@ -51,21 +52,26 @@ def _row(label: str, summary: dict[str, Any], with_energy: bool) -> dict[str, st
             return ""
         return _spread(difference["mean"], difference["ci95"], scale, digits, "+")
 
-    return {
-        "policy": label,
+    has_deadlines = summary["on_time_rate"] is not None
+    of_bits = {
         "regret": mean("mean_regret", 1, 3),
         "Δ regret": change("mean_regret", 1, 3),
         "happy %": mean("happy_rate", 100, 1),
         "Δ happy": change("happy_rate", 100, 1),
+    }
+    of_latency = {
         "mean ms": mean("mean_latency_s", 1000, 0),
+        "Δ ms": change("mean_latency_s", 1000, 1),
         "p95 ms": mean("latency_p95_s", 1000, 0),
-        "on time %": "" if summary["on_time_rate"] is None else mean("on_time_rate", 100, 1),
+        "on time %": mean("on_time_rate", 100, 1) if has_deadlines else "",
+        "Δ on time": change("on_time_rate", 100, 1),
         "mJ": mean("mean_energy_j", 1000, 1) if with_energy else "",
         "device mJ": mean("mean_device_energy_j", 1000, 2) if with_energy else "",
         "radio %": "" if summary["radio_busy"] is None else mean("radio_busy", 100, 0),
         "lost %": _spread(summary["lost_rate"], None, 100, 1),
-        "scored": f"{summary['scored']:.0f}",
     }
+    measures = of_latency | of_bits if aim == "latency" else of_bits | of_latency
+    return {"policy": label, **measures, "scored": f"{summary['scored']:.0f}"}
 
 
 def _spread(mean: float | None, half: float | None, scale: float, digits: int, sign: str = "") -> str:

@@ -1,54 +1,103 @@
 """One run of a comparison, as a worker does it."""
 
 import pickle
+import sys
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
+from toof.experiments import apart
 from toof.experiments.curves import Curves
-from toof.experiments.depends import Watch, toof_digest
-from toof.experiments.plan import fingerprint
+from toof.experiments.fingerprints import inputs_digest, toof_digest
+from toof.experiments.user_modules import Importer, Snapshot
 from toof.simulator import Simulation
 from toof_monitor.record.task_facts import TaskFacts
-from toof_shared.errors import ToofError, ToofWarning
+from toof_shared.errors import InputError, ToofError, ToofWarning
 from toof_shared.files import plugins
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Outcome
-from toof_task.policies import global_generators
+from toof_task.policies.guarded import Aim
 
 _IMPORTED_TOOF = toof_digest()
-_watch = Watch()
 
 
-def run_one(resolved: dict[str, Any], objects: bytes, seed: int, expected: str) -> dict[str, Any]:
-    """The run's summary, its curves, and what it depended on."""
-    with global_generators.borrowed():
-        scenario = Scenario.model_validate(resolved | {"seed": seed})
-        if fingerprint(scenario, objects, _IMPORTED_TOOF) != expected:
-            raise ToofError(
-                "a worker has another version of toof or of the scenario's files, or a file has just changed"
-            )
-        curves, has_user_code = Curves(resolved["tasks"]), bool(objects or scenario.plugins())
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs for one case."""
 
-        def add(outcome: Outcome, facts: TaskFacts) -> None:
-            queue_length = facts.queue_length if facts.node else None
-            on_time = facts.is_on_time(outcome.latency_s)
-            curves.add(
-                outcome.task,
-                facts.regret,
-                facts.happy,
-                outcome.latency_s,
-                queue_length,
-                on_time,
-                outcome.device_energy_j,
-            )
+    resolved: dict[str, Any]
+    inputs: str  # Their digest, as the caller found it.
+    objects: bytes  # What a worker could not import, pickled: the policy's source, and functions by their references.
+    modules: Snapshot | None  # None if it runs none of the user's code.
 
-        with _watch.on() if has_user_code else nullcontext():
-            source, plugins.provided = pickle.loads(objects) if objects else (None, {})
-            try:
-                with warnings.catch_warnings(action="ignore", category=ToofWarning):  # Planning has given them.
-                    simulation = Simulation(scenario, source)
-                summary = simulation.run(on_end=add).summary()
-            finally:
-                plugins.provided = {}
-        return {"summary": summary, "curves": curves.data(), "depends": _watch.depends(on_user_code=has_user_code)}
+
+def run(job: Job, seed: int) -> dict[str, Any]:
+    """For a process that does one run after another, and so must not take in a user's code."""
+    return run_apart(job, seed) if job.modules else _run_here(job, seed)
+
+
+def run_apart(job: Job, seed: int) -> dict[str, Any]:
+    """For any process or thread."""
+    return apart.call(_run_here, job, seed)
+
+
+def try_out(jobs: Sequence[Job]) -> tuple[list[Aim | None], list[str]]:
+    """Makes each one's policy and nodes, so that a mistake shows before any work. Returns aims, and warnings."""
+    with _noting_warnings() as given:
+        aims = [_begin(job, Scenario.model_validate(job.resolved)).core.ledger.policy.aim for job in jobs]
+    return aims, given
+
+
+def _run_here(job: Job, seed: int) -> dict[str, Any]:
+    """The run's summary and its curves."""
+    scenario = Scenario.model_validate(job.resolved | {"seed": seed})
+    if inputs_digest(scenario, _IMPORTED_TOOF) != job.inputs:
+        raise ToofError("a worker has another version of toof or of the scenario's files, or a file has just changed")
+    curves = Curves(job.resolved["tasks"])
+
+    def add(outcome: Outcome, facts: TaskFacts) -> None:
+        queue_length = facts.queue_length if facts.node else None
+        on_time = facts.is_on_time(outcome.latency_s)
+        latency_s, device_energy_j = outcome.latency_s, outcome.device_energy_j
+        curves.add(outcome.task, facts.regret, facts.happy, latency_s, queue_length, on_time, device_energy_j)
+
+    with _noting_warnings():  # Trying it out has given these.
+        simulation = _begin(job, scenario)
+    with _noting_warnings() as given:
+        summary = simulation.run(on_end=add).summary()
+    summary["warnings"] |= {text: text for text in given}
+    return {"summary": summary, "curves": curves.data()}
+
+
+def _begin(job: Job, scenario: Scenario) -> Simulation:
+    if job.modules is None:
+        return Simulation(scenario)
+    if not isinstance(sys.meta_path[0], Importer):
+        sys.meta_path.insert(0, Importer(job.modules))
+    try:
+        source, plugins.provided = pickle.loads(job.objects) if job.objects else (None, {})
+    except InputError:
+        raise
+    except Exception as error:
+        name, cause = scenario.policy.name, plugins.describe_error(error)
+        raise InputError(f"policy {name!r} cannot be copied for each run: {cause}") from None
+    return Simulation(scenario, source)
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """Ours are kept for the caller, and others are shown as usual."""
+    given: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Any, category: type[Warning], *place: Any) -> None:
+        if category is ToofWarning:
+            given.append(str(message))
+        else:
+            show(message, category, *place)
+
+    with warnings.catch_warnings(action="always", category=ToofWarning):
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield given
