@@ -18,6 +18,7 @@ from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import Record
 from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, warn
+from toof_shared.files import global_generators
 from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
 from toof_shared.model.scenario import Scenario
@@ -26,7 +27,7 @@ from toof_shared.protocol.messages import Report, Said
 from toof_task.device.deciding import Question
 from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
-from toof_task.policies import OPTIMAL, Policy, PolicyLike, global_generators, saving
+from toof_task.policies import OPTIMAL, Policy, PolicyLike, saving
 from toof_task.policies.guarded import policy_for, save_policy
 from toof_task.run.core import TaskCore
 from toof_task.run.rounds import Round, Rounds

@@ -10,11 +10,12 @@ from typing import Any, Literal
 import numpy as np
 
 from toof_shared.errors import InputError, ToofError
+from toof_shared.files import global_generators
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.draws import derive_seed
 from toof_shared.model.scenario import Scenario
-from toof_task.policies import BUILT_IN, Policy, build, find_source, global_generators, saving, take_option
+from toof_task.policies import BUILT_IN, Policy, build, find_source, saving, take_option
 from toof_task.policies.base import has_own
 from toof_task.policies.context import Context, Outcome
 

@@ -12,12 +12,13 @@ from toof.gym.agent import View
 from toof.simulator import Simulation
 from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, ToofError, suggest, warn
+from toof_shared.files import global_generators
 from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
 from toof_shared.model.scenario import PolicySpec
 from toof_shared.protocol import entries
 from toof_task.device.deciding import Question
-from toof_task.policies import Policy, global_generators
+from toof_task.policies import Policy
 from toof_task.policies.context import Context, Outcome
 
 Observation = NDArray[np.float32]
