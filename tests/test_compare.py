@@ -2,10 +2,13 @@
 
 import csv
 import json
+import logging
+import re
 import signal
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -18,7 +21,7 @@ from scipy import stats
 import toof
 from rig import ROOT, TOOF, exported, is_gone, running, wait_for, write_scenario
 from rig import toof as cli
-from toof.experiments import pools
+from toof.experiments import pools, table
 from toof.experiments.figures import line_figure
 from toof.experiments.intervals import student
 from toof.experiments.results import read_results
@@ -75,6 +78,29 @@ def test_the_command_writes_tables_figures_and_a_page(tmp_path):
     assert "another scenario" in cli("compare", "paper", "--out", "c", code=2).stderr
     cli("report", "c")
     assert Path("c/report.html").read_text() == page
+
+
+def test_latency_and_deadlines_are_paired_in_the_table_and_the_files():
+    done = cli("compare", "cloud", "--policies", "c3,fastest,toof", "--seeds", 3, "--tasks", 100, "--out", "c")
+    runs, summary = (pd.read_csv(f"c/{name}.csv").set_index("policy") for name in ("runs", "summary"))
+    header, _, cells = (re.split(r"\s{2,}", line) for line in done.stdout.splitlines()[:3])
+    assert header[:6] == ["policy", "mean ms", "Δ ms", "p95 ms", "on time %", "Δ on time"]
+    for key, scale, cell in (("mean_latency_s", 1000, cells[2]), ("on_time_rate", 100, cells[5])):
+        ours, theirs = runs[key]["fastest"].to_numpy(), runs[key]["c3"].to_numpy()
+        mean, half = (summary[f"{key}_difference{end}"]["fastest"] for end in ("", "_ci95"))
+        expected = stats.ttest_rel(ours, theirs).confidence_interval()
+        assert (mean - half, mean + half) == pytest.approx(expected, abs=1e-4)
+        assert runs[f"{key}_difference"]["fastest"].to_numpy() == pytest.approx(ours - theirs)
+        assert cell == f"{scale * mean:+.1f}±{scale * half:.1f}"
+
+
+@pytest.mark.parametrize(
+    ("policies", "aim"),
+    [("random,shortest-queue", "latency"), ("toof,fastest", "bits"), ("fastest,toof", "latency"), ("random", "bits")],
+)
+def test_the_table_leads_with_what_the_policies_aim_at(policies, aim):
+    header = table.cells(toof.compare(policies=policies, seeds=1, tasks=5, jobs=1))[0]
+    assert header[1] == {"bits": "regret", "latency": "mean ms"}[aim]
 
 
 def test_any_key_can_be_swept(tmp_path):
@@ -134,13 +160,13 @@ def test_an_interrupted_comparison_resumes():
     command = ["compare", "--policies", "slow.py:Slow", "--seeds", 8, "--tasks", 50, "--jobs", 1, "--json"]
     with running(*TOOF, *command, stderr=subprocess.PIPE, text=True) as process:
         wait_for(lambda: finished() == 4)
-        workers = psutil.Process(process.pid).children()
+        workers = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(signal.SIGINT)
-        assert "the same command resumes" in process.communicate()[1]
+        assert "the same command with --resume resumes" in process.communicate()[1]
     assert wait_for(lambda: all(map(is_gone, workers)))
     Path("go").touch()
     Path("marks").write_text("")
-    again = cli(*command)
+    again = cli(*command, "--resume")
     resumed = json.loads(again.stdout)
     assert "Reused 4 of 8 runs" in again.stderr
     assert Path("marks").read_text() == "...."
@@ -160,6 +186,33 @@ def test_a_dask_cluster_gives_identical_results():
     ):
         work = {"policies": ["toof", EXAMPLE], "seeds": 3, "tasks": 100}
         assert toof.compare(scheduler=address, **work) == toof.compare(**work)
+
+
+MEETS = """
+import os, pathlib, time
+class Meets:
+    def choose(self, nodes, features):
+        pathlib.Path(f"{os.getpid()}.here").touch()
+        while not os.path.exists("go"): time.sleep(0.05)
+        return 0
+"""
+
+
+def test_a_dask_workers_threads_run_at_once_and_the_callers_logging_goes_on(caplog):
+    Path("meets.py").write_text(MEETS)
+    with (
+        dask_scheduler() as (_, address),
+        running(*DASK, "worker", address, "--nthreads", 2, *DASK_FLAGS),
+        ThreadPoolExecutor() as pool,
+    ):
+        work = pool.submit(toof.compare, policies=["meets.py:Meets"], seeds=2, tasks=3, scheduler=address)
+        try:
+            wait_for(lambda: len(list(Path().glob("*.here"))) == 2)
+            logging.getLogger("mine").warning("still heard")
+        finally:
+            Path("go").touch()
+        assert work.result()["seeds"] == 2
+    assert "still heard" in caplog.text
 
 
 DASK = [sys.executable, "-m", "dask"]
@@ -204,8 +257,8 @@ def test_a_sweep_shows_what_is_lost_in_columns_and_figures():
     lost = runs.groupby(["name", "rate"]).lost.mean()
     assert lost["toof", 30] == 0 < 50 < lost["toof", 400]
     assert (runs.lost + runs.scored == 200).all()
-    for table in (summary, curves[curves.task == 200]):
-        assert table.set_index(["name", "rate"]).lost.to_dict() == lost.to_dict()
+    for rows in (summary, curves[curves.task == 200]):
+        assert rows.set_index(["name", "rate"]).lost.to_dict() == lost.to_dict()
     assert summary.lost_rate.tolist() == pytest.approx((summary.lost / 200).tolist())
     assert Path("c/sweep-rate.pdf").exists()
     low, high = line_figure("reward", read_results(Path("c"))[1]).axes[0].get_ylim()

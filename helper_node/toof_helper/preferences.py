@@ -4,17 +4,23 @@ import hashlib
 import math
 import operator
 from collections.abc import Mapping
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 from toof_shared.errors import InputError, ToofError
-from toof_shared.files import plugins
-from toof_shared.model.draws import Draws
+from toof_shared.files import global_generators, plugins
+from toof_shared.model.draws import Draws, derive_seed
 from toof_shared.model.features import NAMES, SIGNS, Scaler, sigmoid
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import make_signal
 from toof_shared.protocol.messages import Applied
 
 _REMEMBERED = 64
+
+
+def load_feedback(reference: str, seed: int, *, fresh: bool = False) -> Any:
+    """A user's function. Its file may draw as it is run."""
+    with global_generators.seeded(derive_seed(seed, "feedback")):
+        return plugins.load(reference, fresh=fresh)
 
 
 class Preferences:
@@ -32,7 +38,7 @@ class Preferences:
         self.models: dict[str, list[float]] = {}  # Past ones too: a monitor that was away must still score them.
         self.model = ""  # Stays empty where there are no true weights.
         self._feedback = spec.feedback
-        self._function = plugins.load(spec.feedback) if ":" in spec.feedback else None
+        self._function = load_feedback(spec.feedback, scenario.seed) if ":" in spec.feedback else None
         self._deadline = make_signal(
             spec.deadline_s, scenario.seed_of(spec.deadline_s), name, "deadline_s", scenario.slot_s, start_s
         )
@@ -75,8 +81,11 @@ class Preferences:
         deadline_s = self._deadline.at(now)
         if self._function is None:
             return expected_s <= deadline_s
+        told = {**facts, "node": self._name, "expected_s": expected_s, "deadline_s": deadline_s}
         try:
-            chance = self._function({**facts, "node": self._name, "expected_s": expected_s, "deadline_s": deadline_s})
+            # Like the coins, its draws go by the task, whatever the policy draws and whichever process it is in.
+            with global_generators.seeded(derive_seed(self._scenario.seed, self._name, f"feedback {task}")):
+                chance = self._function(told)
         except Exception as error:
             raise ToofError(f"feedback {self._feedback!r} failed: {plugins.describe_error(error)}") from error
         if not isinstance(chance, SupportsFloat) or not 0 <= float(chance) <= 1:

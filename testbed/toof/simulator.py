@@ -13,6 +13,7 @@ from toof import run_folder, scenarios
 from toof.given_policy import take_policy
 from toof_helper.core import HelperCore
 from toof_helper.lockstep import Stepper
+from toof_helper.preferences import load_feedback
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import Record
@@ -28,7 +29,7 @@ from toof_task.device.deciding import Question
 from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
 from toof_task.policies import OPTIMAL, Policy, PolicyLike, saving
-from toof_task.policies.guarded import policy_for, save_policy
+from toof_task.policies.guarded import policy_for
 from toof_task.run.core import TaskCore
 from toof_task.run.rounds import Round, Rounds
 from toof_task.run.state import Change
@@ -66,6 +67,8 @@ class Simulation:
         self.scenario = as_simulated(scenario)
         self.tasks = scenario.tasks or DEFAULT_TASKS
         self.run_id = new_run_id()
+        for feedback in scenario.feedback_functions():
+            load_feedback(feedback, scenario.seed, fresh=True)  # So that it keeps nothing from an earlier run.
         self.helpers = {
             name: HelperCore(self.scenario, name, run=self.run_id, boot="sim", lockstep=True)
             for name in scenario.node_names()
@@ -145,7 +148,7 @@ class Simulation:
         with closing(Record(folder)) if folder else nullcontext() as record:
             summary = self.run(record, on_end).summary()
         if save_to:
-            save_policy(self.policy, self.scenario, save_to)
+            self.core.ledger.policy.save_to(save_to, self.scenario)
         warn(*summary["warnings"].values())
         return summary
 

@@ -26,7 +26,6 @@ from toof_task.journal.resume import disown, note_recorded, open_journals
 from toof_task.journal.shipper import UnknownRun
 from toof_task.node import HEARS, TaskNode
 from toof_task.policies import saving
-from toof_task.policies.guarded import save_policy
 from toof_task.run.state import RunState
 
 log = logging.getLogger("toof")
@@ -118,7 +117,7 @@ async def serve(
                 for each in (journal, *earlier):
                     each.close()
         if save_to and host.task.core.state is RunState.ENDED:
-            save_policy(host.task.learners[scenario.policy.name].inner, scenario, save_to)
+            host.task.learners[scenario.policy.name].save_to(save_to, scenario)
         _close_journals(host.task, [journal, *earlier])
 
 

@@ -3,13 +3,16 @@
 import importlib
 import os
 import sys
+import sysconfig
 import traceback
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from toof_shared.errors import InputError, suggest
+
+_OURS = ("toof", "toof_shared", "toof_helper", "toof_task", "toof_monitor", "toof_broker")
 
 # What a reference stands for where it cannot be imported, as a notebook's `__main__:judge` in a worker.
 provided: dict[str, Any] = {}
@@ -46,9 +49,21 @@ def pack(value: Any) -> bytes:
     return bytes(cloudpickle.dumps(value))
 
 
-def files_run() -> set[Path]:
-    """The files that `load` has run, and those beside them that they imported. A run runs them anew."""
-    return {file for _, texts in _files.values() for file in texts}
+def is_users(module: str, packages: Collection[str] = ()) -> bool:
+    """Whether a module is not toof's, Python's or an installed library's. These `packages` count though installed."""
+    package = module.partition(".")[0]
+    file = getattr(sys.modules.get(module), "__dict__", {}).get("__file__")
+    if package in _OURS or not isinstance(file, str):
+        return package not in _OURS and package not in sys.stdlib_module_names
+    if {"site-packages", "dist-packages"} & set(Path(file).parts):
+        return package in packages
+    return not Path(file).is_relative_to(sysconfig.get_path("stdlib"))
+
+
+def imported_anew(references: Iterable[str]) -> set[Path]:
+    """The files beside these that they imported when they were loaded, and that each run imports again with them."""
+    paths = {Path(reference.rpartition(":")[0]).resolve() for reference in references}
+    return {file for path in paths & _files.keys() for file in _files[path][1] if file != path}
 
 
 def relative_to(reference: str, folder: Path) -> str:

@@ -12,8 +12,9 @@ _MUCH = 0.1  # Of a run's tasks.
 _MUCH_LATENCY = 0.25
 _SETTLED = 200  # Tasks, before a run that is going on is judged by its means.
 _SHOWN = 3
-_PUSHED_OUT = 0.5  # Of a node's own tasks.
+_PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of own tasks: a node's, or all nodes'.
 _DEEP_BACKLOG = 1000  # The default. A smaller one is a choice to reject tasks.
+_FILLING = 100  # Tasks, within which even sound queues are still filling up.
 _FEW = 20  # Tasks, too few to judge by.
 
 
@@ -86,16 +87,17 @@ def _failing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[st
 
 def _pushed_out(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
     """A full node loses its own tasks, while ours wait in the backlog and take each place that comes free."""
-    shares = {
-        node: counts.get("own_pushed_out", 0) / counts["own_tasks"]
-        for node, counts in summary["tallies"].items()
-        if counts.get("own_tasks", 0) >= _FEW
-    }
-    node = max(shares, key=shares.__getitem__, default=None)
-    if node is None or shares[node] < _PUSHED_OUT:
+    came = {node: counts["own_tasks"] for node, counts in summary["tallies"].items() if "own_tasks" in counts}
+    pushed_out = {node: summary["tallies"][node].get("own_pushed_out", 0) for node in came}
+    shares = {node: pushed_out[node] / came[node] for node in came if came[node] >= _FEW}
+    if not shares:
         return {}
+    node = max(shares, key=shares.__getitem__)
+    if shares[node] < _PUSHED_OUT_OF_ONE and sum(pushed_out.values()) < _PUSHED_OUT_OF_ALL * sum(came.values()):
+        return {}
+    lost = summary["tallies"][node].get("own_lost", 0) / came[node]
     return {
-        "load": f"{node} lost {shares[node]:.0%} of its own tasks as ours filled its queue, so it ran far less than "
+        "load": f"{node} lost {lost:.0%} of its own tasks as ours filled its queue, so it ran far less than "
         f"its `load`; raise nodes.{node}.capacity, or lower {_pace_key(scenario)}"
     }
 
@@ -118,7 +120,7 @@ def _still_growing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> d
     waits_s = sum(summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
     if _window(scenario, summary):  # That is the cause, and more speed would not help.
         return {}
-    if tasks < _FEW or waits_s <= _MUCH_LATENCY * (summary["mean_latency_s"] or 0):
+    if tasks < _FILLING or waits_s <= _MUCH_LATENCY * (summary["mean_latency_s"] or 0):
         return {}
     quarter = len(samples) // 4
     second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))

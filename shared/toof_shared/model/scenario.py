@@ -163,7 +163,10 @@ class Scenario(Strict):
 
     def plugins(self) -> list[str]:
         """The user's own code that a simulation of it runs."""
-        names = {self.policy.name, *(self.node(name).feedback for name in self.node_names())}
+        return sorted(name for name in {self.policy.name, *self.feedback_functions()} if ":" in name)
+
+    def feedback_functions(self) -> list[str]:
+        names = {self.node(name).feedback for name in self.node_names()}
         return sorted(name for name in names if ":" in name)
 
     def policy_files(self) -> list[Path]:

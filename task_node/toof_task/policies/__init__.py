@@ -49,7 +49,7 @@ PolicyLike = Any
 
 
 def make_policy(name: PolicyLike, *, seed: int = 0, radius: float = 1.0, **options: Any) -> Policy:
-    """A policy from a built-in name, `file.py:Class`, `module:Class`, a class, or a dict of `name` and options.
+    """A policy from a built-in name, `file.py:Class`, `module:Class`, a class, a function, or a dict with options.
 
     `radius` bounds the norm of the nodes' true weights. `start_from` names a saved state. Other options go to the
     policy's constructor. An instance is returned itself.
@@ -114,7 +114,7 @@ def build(source: Any, name: str, offered: dict[str, Any], options: dict[str, An
     given = {key: value for key, value in offered.items() if takes(source, key)} | options
     try:
         typed = {key: _unquoted(value, parameters.get(key)) for key, value in given.items()}
-        policy = source if _is_instance(source) else source(**typed)
+        policy = _make(source, typed)
     except InputError as error:
         raise InputError(f"policy {name!r}: {error}") from None
     except Exception as error:
@@ -122,6 +122,23 @@ def build(source: Any, name: str, offered: dict[str, Any], options: dict[str, An
     if not callable(getattr(policy, "choose", None)):
         raise InputError(f"policy {name!r} has no method `choose`")
     return cast(Policy, policy)
+
+
+def _make(source: Any, arguments: dict[str, Any]) -> Any:
+    if _is_instance(source):
+        return source
+    if not _is_choose(source, arguments):
+        return source(**arguments)
+    return type(name_of(source), (Policy,), {"choose": staticmethod(partial(source, **arguments))})()
+
+
+def _is_choose(source: Any, arguments: dict[str, Any]) -> bool:
+    """A function either makes a policy from these arguments, or is `choose` itself and needs two more."""
+    if isinstance(source.func if isinstance(source, partial) else source, type):
+        return False
+    first = list(parameters_of(source).values())[:2]
+    needed = [each for each in first if each.kind <= each.POSITIONAL_OR_KEYWORD and each.default is each.empty]
+    return len(needed) == 2 and not any(each.name in arguments for each in needed)
 
 
 def _is_instance(source: Any) -> bool:

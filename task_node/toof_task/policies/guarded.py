@@ -37,14 +37,10 @@ def policy_for(scenario: Scenario, name: str, source: Any = None) -> "GuardedPol
     if frozen not in (None, True, False):
         raise InputError(f"policy.frozen: expected true or false, got {frozen!r:.60}")
     policy = build(source, name, {"seed": seed, "radius": scenario.weight_norm}, options)
+    guarded = GuardedPolicy(name, policy, frozen=bool(frozen))
     if start_from is not None:
         saving.load(policy, Path(str(start_from)), scenario.resolved()["features"])
-    return GuardedPolicy(name, policy, frozen=bool(frozen))
-
-
-def save_policy(policy: Policy, scenario: Scenario, path: Path) -> None:
-    """Writes the state that `start_from` reads."""
-    saving.save(policy, path, scenario.resolved()["features"])
+    return guarded
 
 
 class GuardedPolicy:
@@ -58,6 +54,7 @@ class GuardedPolicy:
         self.observes = not frozen and _can_call(getattr(policy, "observe", None), "outcome")
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
         self._wants_context = _takes_context(policy.choose)
+        self._untrained = saving.Untrained(policy)
 
     @property
     def aim(self) -> Aim | None:
@@ -106,6 +103,10 @@ class GuardedPolicy:
             if weights.shape == (width,) and np.isfinite(weights).all():
                 found[node] = weights.tolist()
         return found
+
+    def save_to(self, path: Path, scenario: Scenario) -> None:
+        """Writes the state that `start_from` reads."""
+        saving.save(self.inner, self._untrained, path, scenario.resolved()["features"])
 
     def save(self) -> str:
         try:

@@ -7,12 +7,15 @@ import pickle
 from pathlib import Path
 from typing import Any
 
-from toof_shared.errors import InputError, ToofError, warn
+from toof_shared.errors import InputError, ToofError, ToofWarning, warn
 from toof_shared.files import plugins
 from toof_shared.files.text import decode, read_bytes
+from toof_task.policies.base import has_own
+from toof_task.policies.surroundings import Surroundings, digest
 
 _WHAT = "toof policy state"
 _FORMAT = 1
+_WITH_SURROUNDINGS = 2  # Written only where they changed, so that version 0.2.0 still reads the rest.
 _MOST_BYTES = 2 << 30
 
 
@@ -32,19 +35,57 @@ def check_target(path: Path) -> None:
             raise InputError(f"{path} holds something else than a policy's state, so it is not overwritten") from None
 
 
-def save(policy: Any, path: Path, features: dict[str, Any]) -> None:
-    """`features` are the scenario's. A policy with no `state` method has its attributes pickled."""
+class Untrained:
+    """A policy as it was made. What it has learned is what differs from this."""
+
+    def __init__(self, policy: object) -> None:
+        is_pickled = not can_save(policy)
+        self.attributes = digest(getattr(policy, "__dict__", None)) if is_pickled else None
+        self.surroundings = Surroundings(policy).digests() if is_pickled else {}
+
+
+def save(policy: Any, untrained: Untrained, path: Path, features: dict[str, Any]) -> None:
+    """`features` are the scenario's. A policy with no `state` method is pickled."""
     saved = {"what": _WHAT, "format": _FORMAT, "class": type(policy).__name__, "features": features}
     try:
-        if can_save(policy):
-            text = json.dumps(saved | {"state": policy.state()})
-        else:
-            text = json.dumps(saved | {"pickle": base64.b64encode(plugins.pack(vars(policy))).decode()})
+        text = json.dumps(saved | (_stated(policy, path) if can_save(policy) else _pickled(policy, untrained, path)))
+    except (ToofError, ToofWarning):
+        raise
     except Exception as error:
         raise ToofError(f"{path}: the policy cannot be saved: {plugins.describe_error(error)}") from error
     draft = path.with_name(f"{path.name}.part")  # So that a failed write leaves the last state whole.
     draft.write_text(text, encoding="utf-8")
     draft.replace(path)
+
+
+def _stated(policy: Any, path: Path) -> dict[str, Any]:
+    state = policy.state()
+    if state in (None, {}, []) and _learns(policy):
+        warn(f"{path} holds nothing that was learned, as the policy's state() returned {state!r}")
+    return {"state": state}
+
+
+def _pickled(policy: Any, untrained: Untrained, path: Path) -> dict[str, Any]:
+    attributes, surroundings = vars(policy), Surroundings(policy).values
+    changed = {at: value for at, value in surroundings.items() if digest(value) != untrained.surroundings.get(at)}
+    if changed:
+        return {"format": _WITH_SURROUNDINGS, "pickle": _encoded((attributes, changed))}
+    if digest(attributes) == untrained.attributes:
+        is_empty = attributes.keys() <= {"seed", "radius"}
+        mend = "if it learns elsewhere, give it state() and restore(state)"
+        if is_empty and _learns(policy):
+            raise ToofError(f"{path}: not saved, as the policy has no attributes and nothing else changed; {mend}")
+        if is_empty or _learns(policy):
+            warn(f"{path} holds nothing from this run, as the policy's attributes did not change; {mend}")
+    return {"pickle": _encoded(attributes)}
+
+
+def _learns(policy: object) -> bool:
+    return has_own(policy, "learn") or has_own(policy, "observe")
+
+
+def _encoded(value: Any) -> str:
+    return base64.b64encode(plugins.pack(value)).decode()
 
 
 def load(policy: Any, path: Path, features: dict[str, Any] | None = None) -> None:
@@ -56,11 +97,20 @@ def load(policy: Any, path: Path, features: dict[str, Any] | None = None) -> Non
         if can_save(policy):  # So a built-in policy never unpickles.
             policy.restore(saved["state"])
         else:
-            vars(policy).update(pickle.loads(base64.b64decode(saved["pickle"])))
+            _unpickle(policy, saved)
     except Exception as error:
         raise InputError(f"{path}: {kind} cannot take this state: {plugins.describe_error(error)}") from None
     if features is not None and features != saved.get("features"):
         warn(f"{path} was trained with other `features`, so what it learned is misread; set {saved.get('features')}")
+
+
+def _unpickle(policy: object, saved: dict[str, Any]) -> None:
+    found = pickle.loads(base64.b64decode(saved["pickle"]))
+    attributes, changed = found if saved["format"] == _WITH_SURROUNDINGS else (found, {})
+    vars(policy).update(attributes)
+    surroundings = Surroundings(policy)
+    for place, value in changed.items():
+        surroundings.put(place, value)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -71,6 +121,6 @@ def _read(path: Path) -> dict[str, Any]:
         saved = None
     if not isinstance(saved, dict) or saved.get("what") != _WHAT:
         raise InputError(f"{path}: not a policy's state, as --save-policy writes it")
-    if saved.get("format") != _FORMAT:
+    if saved.get("format") not in (_FORMAT, _WITH_SURROUNDINGS):
         raise InputError(f"{path}: a state in format {saved.get('format')!r:.20}; upgrade toof to read it")
     return saved

@@ -13,14 +13,14 @@ from typing import Any
 from toof_shared.files.traces.reader import Reading
 from toof_shared.model.scenario import Scenario
 
-PACKAGES = ("toof", "toof_shared", "toof_helper", "toof_task", "toof_monitor")
+_PACKAGES = ("toof", "toof_shared", "toof_helper", "toof_task", "toof_monitor")
 
 _CLASS_ID = re.compile(rb"\x8c\x20[0-9a-f]{32}")  # cloudpickle draws one for each class, anew in each process.
 
 
 def toof_digest() -> str:
     """Of our own source as it is on disk now."""
-    folders = [Path(spec.origin).parent for name in PACKAGES if (spec := find_spec(name)) and spec.origin]
+    folders = [Path(spec.origin).parent for name in _PACKAGES if (spec := find_spec(name)) and spec.origin]
     return _hash(b"".join(path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))))
 
 

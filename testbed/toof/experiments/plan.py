@@ -54,7 +54,9 @@ def make_cases(base: Scenario, policies: Sequence[GivenPolicy], sweep: Mapping[s
         }
         scenario = as_simulated(scenarios.load(base.resolved(), {"policy": policy.spec, **own}))
         objects, inputs = _pack(policy, scenario), inputs_digest(scenario, toof)
-        job = Job(scenario.resolved(), inputs, objects, snapshot() if objects or scenario.plugins() else None)
+        references = scenario.plugins()
+        modules = snapshot().without(plugins.imported_anew(references)) if objects or references else None
+        job = Job(scenario.resolved(), inputs, objects, modules)
         fingerprint = digest([inputs, installation, *([name, objects_digest(objects)] if objects else [])])
         label = " ".join([name, *(f"{key}={spelt(value)}" for key, value in settings.items())])
         cases[label] = Case(label, name, settings, scenario, job, fingerprint)

@@ -8,18 +8,16 @@ caller's value. The others are left alone, so objects that were made together on
 import io
 import pickle
 import sys
-import sysconfig
 import threading
 import warnings
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
-from toof.experiments.fingerprints import PACKAGES
 from toof_shared.errors import InputError, warn
 from toof_shared.files import plugins
 
@@ -40,13 +38,16 @@ class Snapshot:
     places: dict[str, dict[Place, int]] = field(default_factory=dict)  # Likewise, each with the id of its value.
     values: dict[int, _Value] = field(default_factory=dict)  # By id, so that two names for one object stay that.
 
+    def without(self, files: Collection[Path]) -> "Snapshot":
+        return replace(self, files={name: file for name, file in self.files.items() if Path(file) not in files})
+
 
 def take_snapshot(packages: Collection[str]) -> Snapshot:
     """Of the imported modules that are not installed libraries, and those of these packages."""
-    snapshot, run_anew = Snapshot(), plugins.files_run()
+    snapshot = Snapshot()
     for name, module in list(sys.modules.items()):
         file = vars(module).get("__file__") if type(module) is ModuleType else None
-        if isinstance(file, str) and _is_users(name, Path(file), packages) and Path(file) not in run_anew:
+        if isinstance(file, str) and file.endswith(".py") and _is_wanted(name, packages):
             snapshot.files[name], snapshot.places[name] = str(Path(file).absolute()), {}
             for place, value in _places(module, module, {}):
                 snapshot.places[name][place] = id(value)
@@ -55,13 +56,9 @@ def take_snapshot(packages: Collection[str]) -> Snapshot:
     return snapshot
 
 
-def _is_users(name: str, file: Path, packages: Collection[str]) -> bool:
-    package = name.partition(".")[0]
-    if file.suffix != ".py" or package in (*PACKAGES, "toof_broker", "__main__", "__mp_main__"):
-        return False
-    if {"site-packages", "dist-packages"} & set(file.parts):
-        return package in packages
-    return not file.is_relative_to(sysconfig.get_path("stdlib"))
+def _is_wanted(name: str, packages: Collection[str]) -> bool:
+    """The main program is never imported again. What a run needs of it comes pickled."""
+    return name not in ("__main__", "__mp_main__") and plugins.is_users(name, packages)
 
 
 def _places(module: ModuleType, owner: Any, owners: dict[Place, Any], at: Place = ()) -> Iterator[tuple[Place, Any]]:
