@@ -51,6 +51,17 @@ def test_no_policy_loses_more_than_five_tasks_to_a_broken_box(policy, broken):
     for _ in range(120):
         boxes.submit()
     assert boxes.failed[broken] <= 5
+    warnings = boxes.summary()["warnings"]
+    assert list(warnings) == [f"nodes.{broken}.handler"] * bool(boxes.failed[broken])
+    assert all(text.endswith("its last error: no model here") for text in warnings.values())
+
+
+def test_one_bad_task_is_logged_but_is_no_warning_once_its_box_has_done_another():
+    boxes = Boxes("a", "")
+    for broken in ("a", "", "a"):
+        boxes.broken = broken
+        boxes.submit()
+    assert (boxes.summary()["warnings"], [*boxes.core.doubts.values()]) == ({}, ["a failed a task: no model here"])
 
 
 @pytest.mark.parametrize("policy", ["fastest", "c3", "peak-ewma", "discounted-ucb"])
@@ -73,7 +84,7 @@ def test_a_box_is_set_aside_for_longer_each_time_and_is_named_with_its_error():
     gaps_s = [later - earlier for earlier, later in pairwise(tried_s) if later - earlier > 1]
     assert (len(tried_s), gaps_s) == (20, pytest.approx([30, 60, 90], abs=0.11))
     told = "a failed 5 tasks in a row by 182 s, and was set aside for 120 s; its last error: no model here"
-    assert [*boxes.summary()["warnings"].values()] == [*boxes.core.doubts.values()] == [told]
+    assert [*boxes.summary()["warnings"].values()] == [boxes.core.doubts["failing a"]] == [told]
 
 
 def test_a_box_that_has_recovered_gets_work_and_starts_afresh():
@@ -95,7 +106,7 @@ def test_no_more_than_half_are_set_aside(names, most):
     for _ in range(60):
         boxes.submit()
     assert len(boxes.core.outliers.aside()) == most
-    assert len(boxes.core.doubts) == len(names)
+    assert boxes.core.doubts.keys() >= {f"failing {name}" for name in names}
 
 
 def test_one_that_is_set_aside_gets_work_once_the_others_have_gone():

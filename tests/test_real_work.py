@@ -259,7 +259,7 @@ def test_a_box_whose_service_fails_is_set_aside_and_named(tmp_path):
     with forwarding(tmp_path, {"box-1": None, "box-2": 0}, "--policy", "round-robin") as up:
         answers = [up.http.post("/api/tasks", content=b"x").json() for _ in range(16)]
         assert [answer["node"] for answer in answers if answer["outcome"] == "failed"] == ["box-1"] * 5
-        state = up.until(lambda s: s["nodes"]["box-1"]["state"] == "set aside" and s["warnings"])
+        state = up.until(lambda s: s["nodes"]["box-1"]["state"] == "set aside" and "in a row" in str(s["warnings"]))
         (warning,) = state["warnings"].values()
         assert warning.startswith("box-1 failed 5 tasks in a row") and "HTTP Error 503" in warning
         assert warning in up.log

@@ -34,6 +34,11 @@ def some_of(names: Sequence[str], most: int = 3) -> str:
     return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
+def one_line(text: str) -> str:
+    """Someone else's text, made fit for a log or a warning."""
+    return "".join(each if each.isprintable() else " " for each in text[:500])
+
+
 class ToofWarning(UserWarning):
     """The work was done, but it may not be what its author meant."""
 

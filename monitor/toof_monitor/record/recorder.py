@@ -255,6 +255,7 @@ class Recorder:
     def _outcome(self, seq: int, outcome: Outcome) -> None:
         facts = self.open.pop(outcome.task, None) or TaskFacts()
         parts = facts.note_outcome(outcome)
+        self._signs.note_outcome(facts.node, outcome)
         for sums in self._sums_for(outcome.task, outcome.time_s):
             sums.add(facts, outcome, parts)
         energies_j = outcome.energy_j, outcome.device_energy_j

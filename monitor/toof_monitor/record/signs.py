@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
-from toof_shared.protocol.entries import Tally
+from toof_shared.protocol.entries import Cause, Outcome, Tally
 
 _SAMPLES = 256
 
@@ -14,6 +15,7 @@ class Signs:
 
     tallies: dict[str, dict[str, int]] = field(default_factory=dict)  # By node, over the whole run.
     failing: dict[str, str] = field(default_factory=dict)  # The latest word on each node that keeps failing.
+    errors: dict[str, str | None] = field(default_factory=dict)  # Each node's last, or None once it has done a task.
     under_way: list[int] = field(default_factory=list)  # The open tasks, as every `stride`-th arrival found them.
     stride: int = 1
     arrivals: int = 0
@@ -23,6 +25,14 @@ class Signs:
             if node in self.tallies or len(self.tallies) < MAX_NODES:
                 sums = self.tallies.setdefault(node, {})
                 sums.update({what: sums.get(what, 0) + count for what, count in counts.items()})
+
+    def note_outcome(self, node: str, outcome: Outcome) -> None:
+        if node not in self.errors and len(self.errors) >= MAX_NODES:
+            return
+        if outcome.outcome == "done":
+            self.errors[node] = None
+        elif outcome.cause == Cause.ERROR and self.errors.get(node, "") is not None:
+            self.errors[node] = one_line(outcome.reason)
 
     def note_arrival(self, under_way: int) -> None:
         if self.arrivals % self.stride == 0:

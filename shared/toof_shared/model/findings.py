@@ -82,7 +82,14 @@ def _all_warmup(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
 
 
 def _failing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    return {f"nodes.{node}.handler": text for node, text in list(summary["failing"].items())[:_SHOWN]}
+    """A policy may shun a broken node after one task, long before that would be set aside."""
+    never_worked = {
+        node: f"{node} has failed every task that it got; its last error: {error}"
+        for node, error in summary["errors"].items()
+        if error is not None
+    }
+    texts = never_worked | summary["failing"]
+    return {f"nodes.{node}.handler": texts[node] for node in list(texts)[:_SHOWN]}
 
 
 def _pushed_out(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:

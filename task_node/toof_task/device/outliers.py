@@ -7,6 +7,8 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from toof_shared.errors import one_line
+
 _FAILURES = 5  # In a row.
 _FIRST_S, _LONGEST_S = 30.0, 300.0
 
@@ -44,8 +46,7 @@ class Outliers:
             done = "still gets work, as no more than half of the nodes are set aside"
         else:
             return ""
-        one_line = "".join(each if each.isprintable() else " " for each in error[:500])
-        return f"{node} failed {streak} tasks in a row by {now:.0f} s, and {done}; its last error: {one_line}"
+        return f"{node} failed {streak} tasks in a row by {now:.0f} s, and {done}; its last error: {one_line(error)}"
 
     def next_return_s(self) -> float:
         return min(self.until_s.values(), default=math.inf)

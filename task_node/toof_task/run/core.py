@@ -8,6 +8,7 @@ import math
 from collections import Counter, deque
 from functools import cache
 
+from toof_shared.errors import one_line
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.fields import LOCAL
@@ -310,10 +311,15 @@ class TaskCore:
         outcome = outcome_of(self.scenario, task, result, self.now)
         if not result.error:
             self.outliers.succeeded(result.node)
-        elif result.error != PAST_DEADLINE and (news := self.outliers.failed(result.node, result.error, self.now)):
-            self.doubts[f"failing {result.node}"] = news
-            self.log(Note(self.now, "failing", news))
+        elif result.error != PAST_DEADLINE:
+            self._note_error(result.node, result.error)
         self._end_task(outcome)
+
+    def _note_error(self, node: str, error: str) -> None:
+        self.doubts[f"error {node}"] = f"{node} failed a task: {one_line(error)}"
+        if news := self.outliers.failed(node, error, self.now):
+            self.doubts[f"failing {node}"] = news
+            self.log(Note(self.now, "failing", news))
 
     def _hear_of_an_ended_task(self, answer: Bit | Result) -> None:
         awaited = self._last_words.find(answer.task, answer.node, answer.attempt)
