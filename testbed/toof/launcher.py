@@ -73,7 +73,7 @@ class Launcher:
     def _check(self, broker_port: int) -> None:
         """Finds what would fail before anything is started or written."""
         with warnings.catch_warnings(action="ignore"):  # The task node will give them.
-            policy_for(self._scenario, self._scenario.policy.name)
+            policy_for(self._scenario, self._scenario.policy.name, may_be_saved=False)
         warn(*cautions.before_live_run(self._scenario).values())
         if self._save_to:
             saving.check_target(self._save_to)

@@ -62,8 +62,9 @@ def as_simulated(scenario: Scenario) -> Scenario:
 class Simulation:
     """One simulated run. `run` lets the scenario's policy decide; `question` and `answer` let the caller."""
 
-    def __init__(self, scenario: Scenario, source: Any = None) -> None:
-        """`source` is a class or an instance for the scenario's policy."""
+    def __init__(self, scenario: Scenario, source: Any = None, *, save_to: Path | None = None) -> None:
+        """`source` is a class or an instance for the scenario's policy. `conduct` saves that policy to `save_to`."""
+        self._save_to = save_to
         self.scenario = as_simulated(scenario)
         self.tasks = scenario.tasks or DEFAULT_TASKS
         self.run_id = new_run_id()
@@ -74,7 +75,8 @@ class Simulation:
             for name in scenario.node_names()
         }
         name = scenario.policy.name
-        policy = policy_for(self.scenario, name, Optimal(self.helpers) if name == OPTIMAL else source)
+        source = Optimal(self.helpers) if name == OPTIMAL else source
+        policy = policy_for(self.scenario, name, source, may_be_saved=save_to is not None)
         self.policy = policy.inner
         learners = Learners(self.scenario, lambda *_: policy)
         self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, learners))
@@ -136,19 +138,18 @@ class Simulation:
         self,
         folder: Path | None,
         *,
-        save_to: Path | None = None,
         on_end: Callable[[Outcome, TaskFacts], None] | None = None,
     ) -> dict[str, Any]:
         """Runs it for a user: warns of what looks wrong, records it in a new folder, and saves the policy if asked."""
-        if save_to:
-            saving.check_target(save_to)
+        if self._save_to:
+            saving.check_target(self._save_to)
         warn(*cautions.before_run(self.scenario).values())
         if folder:
             run_folder.claim(folder, self.scenario)
         with closing(Record(folder)) if folder else nullcontext() as record:
             summary = self.run(record, on_end).summary()
-        if save_to:
-            self.core.ledger.policy.save_to(save_to, self.scenario)
+        if self._save_to:
+            self.core.ledger.policy.save_to(self._save_to, self.scenario)
         warn(*summary["warnings"].values())
         return summary
 
@@ -190,7 +191,5 @@ def simulate(
     overrides = {"tasks": tasks, "seed": seed, "policy": given and given.spec}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     with global_generators.borrowed():
-        simulation = Simulation(chosen, given and given.source)
-        return simulation.conduct(
-            None if out is None else Path(out), save_to=Path(save_policy) if save_policy else None
-        )
+        simulation = Simulation(chosen, given and given.source, save_to=Path(save_policy) if save_policy else None)
+        return simulation.conduct(None if out is None else Path(out))

@@ -22,7 +22,7 @@ from toof_task.policies.context import Context, Outcome
 Aim = Literal["bits", "latency"]
 
 
-def policy_for(scenario: Scenario, name: str, source: Any = None) -> "GuardedPolicy":
+def policy_for(scenario: Scenario, name: str, source: Any = None, *, may_be_saved: bool = True) -> "GuardedPolicy":
     """The policy of that name, as a run of this scenario gets it. `source` is a class or an instance for it."""
     options = dict(scenario.policy.model_extra or {}) if name == scenario.policy.name else {}
     # The scenario's own seed would let a policy work out the true weights.
@@ -38,6 +38,8 @@ def policy_for(scenario: Scenario, name: str, source: Any = None) -> "GuardedPol
         raise InputError(f"policy.frozen: expected true or false, got {frozen!r:.60}")
     policy = build(source, name, {"seed": seed, "radius": scenario.weight_norm}, options)
     guarded = GuardedPolicy(name, policy, frozen=bool(frozen))
+    if may_be_saved:
+        guarded.untrained = saving.Untrained(policy)
     if start_from is not None:
         saving.load(policy, Path(str(start_from)), scenario.resolved()["features"])
     return guarded
@@ -54,7 +56,7 @@ class GuardedPolicy:
         self.observes = not frozen and _can_call(getattr(policy, "observe", None), "outcome")
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
         self._wants_context = _takes_context(policy.choose)
-        self._untrained = saving.Untrained(policy)
+        self.untrained: saving.Untrained | None = None  # Only `save_to` needs it, and it takes a pickling to make.
 
     @property
     def aim(self) -> Aim | None:
@@ -106,7 +108,8 @@ class GuardedPolicy:
 
     def save_to(self, path: Path, scenario: Scenario) -> None:
         """Writes the state that `start_from` reads."""
-        saving.save(self.inner, self._untrained, path, scenario.resolved()["features"])
+        assert self.untrained
+        saving.save(self.inner, self.untrained, path, scenario.resolved()["features"])
 
     def save(self) -> str:
         try:

@@ -76,11 +76,10 @@ def simulate(
 
     with redirect_stdout(sys.stderr):  # Whatever a user's policy prints.
         overrides = {"tasks": tasks, "seed": seed, "policy": policy}
-        simulation = Simulation(scenarios.load(scenario, overrides | scenarios.training(start_from, frozen)))
+        chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
+        simulation = Simulation(chosen, save_to=save_policy)
         out = out or Path("runs", simulation.run_id)
         with closing(Progress(simulation.tasks)) as progress:
-            summary = simulation.conduct(
-                out, save_to=save_policy, on_end=lambda end, _: progress.task_ended(end.time_s)
-            )
+            summary = simulation.conduct(out, on_end=lambda end, _: progress.task_ended(end.time_s))
     print_summary(summary, as_json)
     print(f"Recorded in {out}", file=sys.stderr)

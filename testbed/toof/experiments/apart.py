@@ -30,7 +30,7 @@ def one_thread() -> dict[str, str]:
 
 def call(function: Callable[..., Answer], *arguments: Any) -> Answer:
     """It has this process's folder, variables and import path. What it prints goes to standard error."""
-    request = pickle.dumps(sys.path) + pickle.dumps((os.getpid(), function, arguments))
+    request = pickle.dumps(sys.path) + pickle.dumps((function, arguments))
     command, environment = [sys.executable, "-P", "-c", _SERVE], {**os.environ, **one_thread()}
     done = subprocess.run(command, input=request, stdout=subprocess.PIPE, env=environment, check=False)
     if not done.stdout:
@@ -45,8 +45,8 @@ def serve() -> None:
     """The new interpreter's side."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    parent, function, arguments = pickle.load(sys.stdin.buffer)
-    follow(parent)
+    follow(os.getppid())  # On Windows that may be a launcher, not the caller.
+    function, arguments = pickle.load(sys.stdin.buffer)
     try:
         answer = function(*arguments)
     except ToofError as error:
