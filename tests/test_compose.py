@@ -124,7 +124,7 @@ def test_every_container_stops_by_itself_and_a_fresh_start_keeps_the_old_run(tes
 
 
 def test_cloud_runs_on_a_real_uplink(testbed, tmp_path):
-    testbed("down", "--timeout", "2")
+    testbed("down", "--timeout", "2")  # The volumes stay, as a user's would, with what the demo's helpers left there.
     toof("compose", "cloud", "--containers", 1, "--out", "cloud.yml")
     testbed.env |= {"COMPOSE_FILE": str(tmp_path / "cloud.yml"), "TOOF_POLICY": "", "TOOF_SCENARIO": ""}
     try:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import threading
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from toof_broker import embedded, mosquitto
@@ -23,6 +24,7 @@ def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int,
     stop = threading.Event()
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, lambda *_: stop.set())
+    _remove_old_mount_points(folder)
     # Compose mounts an empty folder for each account that it has a container for.
     mounted = [path.name for path in folder.glob("[!.]*/")]
     for account in (*SERVICE_ACCOUNTS, *helpers, *mounted):
@@ -59,3 +61,11 @@ def serve(kind: str, folder: Path, helpers: Iterable[str], host: str, port: int,
     if broker.returncode <= 0:
         signal.raise_signal(signal.SIGKILL)  # Killed, not broken: die likewise, so as to be restarted.
     raise ToofError(f"the broker stopped with code {broker.returncode}\n{log}".strip())
+
+
+def _remove_old_mount_points(folder: Path) -> None:
+    """Those of another Compose file's helpers stay behind in the volume, empty and owned by root."""
+    for path in folder.glob("[!.]*/"):
+        if not os.access(path, os.W_OK):
+            with suppress(OSError):
+                path.rmdir()
