@@ -100,7 +100,9 @@ def _pushed_out(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
     if not shares:
         return {}
     node = max(shares, key=shares.__getitem__)
-    if shares[node] < _PUSHED_OUT_OF_ONE and sum(pushed_out.values()) < _PUSHED_OUT_OF_ALL * sum(came.values()):
+    is_one_hit = any(shares[each] >= _PUSHED_OUT_OF_ONE and came[each] >= _FILLING for each in shares)
+    are_all_hit = sum(pushed_out.values()) >= _PUSHED_OUT_OF_ALL * sum(came.values())
+    if not (is_one_hit or are_all_hit):
         return {}
     lost = summary["tallies"][node].get("own_lost", 0) / came[node]
     return {
