@@ -5,6 +5,7 @@ import os
 import sys
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import ModuleType
@@ -47,6 +48,15 @@ def pack(value: Any) -> bytes:
         if sys.modules.get(module.__name__) is module:
             cloudpickle.register_pickle_by_value(module)
     return bytes(cloudpickle.dumps(value))
+
+
+def try_to_pack(value: Any) -> bytes | None:
+    """For looking at a value that no one has asked to have pickled. None if it cannot be."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return pack(value)
+    except Exception:
+        return None
 
 
 def is_users(module: str, packages: Collection[str] = ()) -> bool:

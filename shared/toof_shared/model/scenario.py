@@ -111,6 +111,11 @@ class Scenario(Strict):
         return self.uplink == "queued"
 
     @property
+    def runs_handlers(self) -> bool:
+        """Only the real clock does."""
+        return self.clock == "real" and any(node and node.handler for node in (self.defaults, *self.nodes.values()))
+
+    @property
     def sending_w(self) -> float:
         return SEND_W if self.send_w is None else self.send_w
 

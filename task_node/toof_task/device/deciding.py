@@ -32,7 +32,6 @@ class Question:
     in_flight: Mapping[str, int]
     radio: Radio
     scenario: Scenario
-    runs_handlers: bool
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
@@ -68,7 +67,7 @@ class Question:
             radio_wait_s=self.radio.wait_s(self.time_s),
             uplink=self.scenario.uplink or "free",
             device=arrival.device,
-            real_work=bool(arrival.ticket) or self.runs_handlers,
+            real_work=bool(arrival.ticket) or self.scenario.runs_handlers,
         )
 
     def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
@@ -104,8 +103,6 @@ class Questions:
         spec = scenario.features
         self._scenario, self._in_flight, self._extras = scenario, in_flight, spec.extras
         self._radio = radio
-        has_handlers = any(node and node.handler for node in (scenario.defaults, *scenario.nodes.values()))
-        self._runs_handlers = has_handlers and scenario.clock == "real"
         self._of_task = _packer(spec, TASK_NAMES)
         self._of_node = lru_cache(maxsize=4096)(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
@@ -120,7 +117,7 @@ class Questions:
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
         if self._order:
             table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
-        return Question(now, task, free, table, self._in_flight, self._radio, self._scenario, self._runs_handlers)
+        return Question(now, task, free, table, self._in_flight, self._radio, self._scenario)
 
     def _refresh(self, node: Candidate) -> bytes:
         status = node.status

@@ -46,7 +46,7 @@ class Surroundings:
         if function in self._functions or not plugins.is_users(function.__module__ or "", self._packages):
             return
         self._functions.add(function)
-        names = sorted(set(_names_in(function.__code__)))
+        names = set(_names_in(function.__code__))
         owners: dict[str, object] = {f"globals of {function.__qualname__}": _Globals(function)}
         for name in names:
             module = function.__globals__.get(name)
@@ -73,10 +73,8 @@ class Surroundings:
 
 def digest(value: Any) -> bytes | None:
     """None for what cannot be pickled."""
-    try:
-        return hashlib.sha256(plugins.pack(value)).digest()
-    except Exception:
-        return None
+    pickled = plugins.try_to_pack(value)
+    return None if pickled is None else hashlib.sha256(pickled).digest()
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

@@ -60,8 +60,11 @@ def _differences(case: Row) -> Row:
 
 
 def _run_differences(run: Row, baseline: Row) -> Row:
-    known = [key for key in _PAIRED if None not in (run[key], baseline[key])]
-    return {f"{key}_difference": run[key] - baseline[key] if key in known else None for key in _PAIRED}
+    row: Row = {}
+    for key in _PAIRED:
+        is_known = None not in (run[key], baseline[key])
+        row[f"{key}_difference"] = run[key] - baseline[key] if is_known else None
+    return row
 
 
 def _run_row(summary: Row) -> Row:

@@ -115,7 +115,9 @@ def _device_alone(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
 
 
 def _bandwidth(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
+    if key != "bandwidth_mhz":
+        return ""
     links = [scenario.node(name).link_mbps for scenario in swept for name in scenario.helper_names()]
-    if key != "bandwidth_mhz" or not links or None in links:
+    if not links or None in links:
         return ""
     return "sweeping bandwidth_mhz changes only the CQI that is shown, as each helper has a `link_mbps`; sweep that"

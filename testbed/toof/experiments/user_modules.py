@@ -9,7 +9,6 @@ import io
 import pickle
 import sys
 import threading
-import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from importlib.machinery import ModuleSpec, SourceFileLoader
@@ -85,12 +84,7 @@ def _is_defined_at(value: Any, module: ModuleType, place: Place) -> bool:
 
 
 def _packed(value: Any) -> _Value:
-    kind = type(value).__name__
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return _Value(plugins.pack(value), kind)
-    except Exception:
-        return _Value(None, kind)
+    return _Value(plugins.try_to_pack(value), type(value).__name__)
 
 
 class Importer:

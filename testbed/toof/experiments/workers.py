@@ -74,7 +74,7 @@ def _run_here(job: Job, seed: int) -> dict[str, Any]:
 def _begin(job: Job, scenario: Scenario) -> Simulation:
     if job.modules is None:
         return Simulation(scenario)
-    if not isinstance(sys.meta_path[0], Importer):
+    if not any(isinstance(finder, Importer) for finder in sys.meta_path):  # `try_out` begins many in one process.
         sys.meta_path.insert(0, Importer(job.modules))
     try:
         source, plugins.provided = pickle.loads(job.objects) if job.objects else (None, {})
