@@ -19,7 +19,7 @@ from itertools import count
 import numpy as np
 import pytest
 
-from toof.task_host import TaskHost
+from toof.launch.task_host import TaskHost
 from toof_helper import node as helper
 from toof_helper.node import HelperNode
 from toof_monitor.live import node as monitor

@@ -8,7 +8,7 @@ import pytest
 from kills import kill_each_in_turn
 from rig import TOOF, Monitored, Up, exported, running, toof, wait_for, write_scenario
 from toof import ToofError
-from toof.supervisor import Child
+from toof.launch.supervisor import Child
 from toof_shared.runtime.ports import answers, free_port
 
 

@@ -38,7 +38,7 @@ def up(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from toof import scenarios
     from toof.cli.display import print_summary
-    from toof.launcher import Launcher
+    from toof.launch.launcher import Launcher
     from toof_shared.errors import ToofError, warn
     from toof_shared.runtime.address import BrokerAddress
 

@@ -12,7 +12,7 @@ from typer import Option
 
 from toof.cli import options as o
 from toof.cli.platforms import need_posix
-from toof.supervisor import ALREADY_WARNED, hold_lifeline
+from toof.launch.supervisor import ALREADY_WARNED, hold_lifeline
 from toof_shared.errors import InputError, warn
 from toof_shared.runtime.health import set_healthy
 
@@ -81,7 +81,7 @@ def task_node(
     """Run the task node."""
     need_posix("task-node")
     from toof import scenarios
-    from toof.task_host import serve
+    from toof.launch.task_host import serve
     from toof_broker.accounts import ensure_secret
     from toof_shared.runtime.address import BrokerAddress
 

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from toof import run_folder
+from toof.launch.supervisor import Child
 from toof.stop_signals import stop_signals
-from toof.supervisor import Child
 from toof_broker import embedded
 from toof_broker.accounts import ensure_secret
 from toof_monitor.record.reading import read_summary

@@ -8,7 +8,7 @@ import threading
 import time
 from contextlib import suppress
 
-from toof.forking import Fork, can_fork
+from toof.launch.forking import Fork, can_fork
 from toof_shared.errors import ToofError
 
 ALREADY_WARNED = "TOOF_WARNED"  # Of what the scenario shows, so that a dozen children need not.
