@@ -37,6 +37,7 @@ def up(
     # Small matrices gain nothing from BLAS threads, and a dozen processes would each start a pool.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from toof import scenarios
+    from toof.cli import main
     from toof.cli.display import print_summary
     from toof.launch.launcher import Launcher
     from toof_shared.errors import ToofError, warn
@@ -50,7 +51,7 @@ def up(
         print(f"Monitor: {url}\nRecording to {folder}. Ctrl-C stops the run.", flush=True)
 
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        summary = Launcher(chosen, out, port, address, save_policy).run(ready, broker_port, processes)
+        summary = Launcher(chosen, out, port, address, save_policy, main).run(ready, broker_port, processes)
     if summary is None:
         raise ToofError("stopped before the run began")
     warn(*summary.get("warnings", {}).values())

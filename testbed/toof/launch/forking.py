@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
@@ -14,6 +15,8 @@ from typing import NoReturn
 from weakref import WeakSet
 
 from toof.stop_signals import stop_signals
+
+Main = Callable[[list[str]], None]  # Runs a `toof` command, given its arguments.
 
 _inputs: WeakSet[FileIO] = WeakSet()  # Of earlier forks. A later one must not hold them open.
 
@@ -28,7 +31,7 @@ def can_fork() -> bool:
 class Fork:
     """Acts as a `Popen` of the command, with a pipe to its input, its output on standard error, and its own group."""
 
-    def __init__(self, arguments: list[str], environment: dict[str, str], *, title: str) -> None:
+    def __init__(self, main: Main, arguments: list[str], environment: dict[str, str], *, title: str) -> None:
         self._code: int | None = None
         reading, writing = os.pipe()
         self.stdin = FileIO(writing, "w")
@@ -37,7 +40,7 @@ class Fork:
         gc.freeze()  # Or each child's collector would walk all that it shares, and so copy it.
         self.pid = os.fork()
         if not self.pid:
-            _become(arguments, environment, title=title, input_fd=reading)
+            _become(main, arguments, environment, title=title, input_fd=reading)
         os.setpgid(self.pid, self.pid)  # The child does so too, as either may run first.
         os.close(reading)
 
@@ -58,7 +61,7 @@ class Fork:
         return self._code
 
 
-def _become(arguments: list[str], environment: dict[str, str], *, title: str, input_fd: int) -> NoReturn:
+def _become(main: Main, arguments: list[str], environment: dict[str, str], *, title: str, input_fd: int) -> NoReturn:
     """In the child. It must never return into the parent's code, nor run the parent's exit handlers."""
     code = 1
     try:
@@ -71,7 +74,7 @@ def _become(arguments: list[str], environment: dict[str, str], *, title: str, in
         os.dup2(2, 1)
         _rename(title, short=f"toof {arguments[0]}")
         os.environ.update(environment)
-        import_module("toof.cli").main(arguments)
+        main(arguments)
     except SystemExit as end:
         code = end.code if isinstance(end.code, int) else int(end.code is not None)
     except BaseException:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from toof import run_folder
+from toof.launch.forking import Main
 from toof.launch.supervisor import Child
 from toof.stop_signals import stop_signals
 from toof_broker import embedded
@@ -40,9 +41,15 @@ class Launcher:
     """Starts the services, restarts those that are killed, and stops them in order."""
 
     def __init__(
-        self, scenario: Scenario, out: Path | None, port: int, broker: BrokerAddress | None, save_to: Path | None
+        self,
+        scenario: Scenario,
+        out: Path | None,
+        port: int,
+        broker: BrokerAddress | None,
+        save_to: Path | None,
+        main: Main,
     ) -> None:
-        self._save_to = save_to
+        self._save_to, self._main = save_to, main
         self._scenario, self._broker, self._run_id = scenario, broker, new_run_id()
         self._out = out or Path("runs", self._run_id)
         self._port = port or free_port()
@@ -98,7 +105,7 @@ class Launcher:
         has_own_feedback = any(name != self._scenario.policy.name for name in own_code)
 
         def start(name: str, *arguments: str, may_fork: bool = True) -> None:
-            self._children[name] = Child(name, list(arguments), environment, may_fork=may_fork)
+            self._children[name] = Child(name, list(arguments), environment, self._main if may_fork else None)
 
         if self._broker is None:
             start("broker", "broker", scenario, "--port", str(address.port))

@@ -8,7 +8,7 @@ import threading
 import time
 from contextlib import suppress
 
-from toof.launch.forking import Fork, can_fork
+from toof.launch.forking import Fork, Main, can_fork
 from toof_shared.errors import ToofError
 
 ALREADY_WARNED = "TOOF_WARNED"  # Of what the scenario shows, so that a dozen children need not.
@@ -21,18 +21,18 @@ _QUICK_DEATHS = 5
 class Child:
     """One `toof` service, in a process group of its own so that Ctrl-C reaches only the launcher.
 
-    With `may_fork` its first start shares this process's imports. A restart is always a new interpreter.
+    Given a `main`, its first start is a fork that calls that. A restart is always a new interpreter.
     """
 
-    def __init__(self, name: str, arguments: list[str], environment: dict[str, str], *, may_fork: bool = False) -> None:
+    def __init__(self, name: str, arguments: list[str], environment: dict[str, str], main: Main | None = None) -> None:
         self.name = name
         self._command = [sys.executable, "-P", "-m", "toof", *arguments]
         self._environment = {**environment, _LIFELINE: "1", ALREADY_WARNED: "1"}
         self._quick_deaths = 0
         self._started = time.monotonic()
         self._process = (
-            Fork(arguments, self._environment, title=" ".join(self._command))
-            if may_fork and can_fork()
+            Fork(main, arguments, self._environment, title=" ".join(self._command))
+            if main and can_fork()
             else self._spawn()
         )
 
