@@ -14,7 +14,7 @@ RUN python -m venv /opt/toof \
 COPY . .
 # The official image has no bytecode for the standard library, and a service may not write it. The import does.
 RUN pip install --quiet --no-deps . \
-    && python -P -c "import toof.cli, toof.scenarios, toof.launch.task_host, toof_helper.service, toof_monitor.service" \
+    && python -P -c "import toof.cli, toof.scenarios, toof.launch.task_service, toof_helper.service, toof_monitor.service" \
     && useradd --uid 10001 --create-home toof \
     && install -d -o toof -m 700 /credentials \
     && install -d -o toof /data /work

@@ -38,7 +38,7 @@ async def measure(folder):
     for heard in simulation.play():
         hear(heard if isinstance(heard, Report) else Batch(run, monitor.recorder.next, heard))
         if len(figures) < len(STOPS) and monitor.recorder.history.total().scored >= STOPS[len(figures)]:
-            for helper in simulation.helpers.values():
+            for helper in simulation.nodes.values():
                 hear(helper.status())
             payload = sum([len((await page.get(path)).raise_for_status().content) for path in POLLED])
             figures.append((payload / 1000, psutil.Process().memory_info().rss / 2**20))

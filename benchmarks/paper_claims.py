@@ -23,7 +23,7 @@ def play(policy, seed, tasks=2000):
         def learn_and_look(node, features, happy):
             learn(node, features, happy)
             z, _, log_det = learner.matrices(node)
-            error = learner.weights(node) - simulation.helpers[node].preferences.weights
+            error = learner.weights(node) - simulation.nodes[node].preferences.weights
             fills.append(error @ z @ error / learner.gamma(log_det))
 
         learner.learn = learn_and_look
@@ -34,7 +34,7 @@ def play(policy, seed, tasks=2000):
     simulation.run(on_end=on_end)
     if not theory:
         return table, None, None
-    log_dets = [learner.matrices(node)[2] for node in simulation.helpers]
+    log_dets = [learner.matrices(node)[2] for node in simulation.nodes]
     return table, max(fills), 4 * math.sqrt(learner.gamma(max(log_dets)) / (BETA * tasks) * sum(log_dets))
 
 

@@ -13,7 +13,7 @@ import sys
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -33,10 +33,10 @@ from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedB
 from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
 from toof_task.journal.file import Journal
+from toof_task.journal.learners import Learners
 from toof_task.journal.observing import observed
 from toof_task.node import TaskNode
 from toof_task.policies import BUILT_IN, Policy
-from toof_task.policies.guarded import policy_for
 from toof_task.run.core import TaskCore
 
 STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0
@@ -175,9 +175,11 @@ class World:
             self.nodes[name] = MonitorNode(lambda run: self.record if run == "run" else Record(None))
         elif name == TASK:
             self.replayed.update(range((self.journal.get("snapshot") or {"seq": 0})["seq"], self.journal.last))
-            node = TaskNode(self.scenario, self.journal, boot=boot, now=now, epoch_s=now, version="0", wait_s=2)
-            node.core.decide = partial(self.decide, node.core)
-            self.nodes[name] = TaskHost(node, HelperNode(self.scenario, "local", boot, now))
+            make = partial(
+                TaskNode, self.scenario, self.journal, boot=boot, now=now, epoch_s=now, version="0", wait_s=2
+            )
+            host = self.nodes[name] = TaskHost(self.scenario, "run", boot, make)
+            host.task.core.decide = partial(self.decide, host.task.core)
         else:
             self.nodes[name] = HelperNode(self.scenario, name, boot, now)
         self.wakes[name] = now
@@ -189,12 +191,12 @@ class World:
     def crash(self, name):
         node = self.nodes.pop(name)
         del self.wakes[name]
-        if name == TASK and node.task.core.radio.task:
+        if name == TASK and node.task.core.dispatcher.air.senders:
             self.seen["crash in an upload"] += 1
         if name == MONITOR:
             self.record.db.rollback()
         elif self.random.random() < 0.7:
-            self.send(name, [(node.local if name == TASK else node).farewell(lost=True)])
+            self.send(name, [node.farewell(lost=True)])
 
     def pause(self, name):
         self.paused[name] = []
@@ -270,8 +272,8 @@ class World:
         self.run_until(flows, "progress after healing")
         everyone = set(self.scenario.node_names())
         assert self.nodes[MONITOR].roster.alive(self.now).keys() == everyone
-        self.run_until(lambda: host.task.core.candidates.known.keys() == everyone, "return of every helper")
-        self.send(TASK, host.from_task(host.task.stop(self.now), self.now))
+        self.run_until(lambda: host.task.core.helpers.known.keys() == everyone - {"local"}, "return of every helper")
+        self.send(TASK, host.task.stop(self.now))
         self.run_until(lambda: host.task.is_finished(self.now), "end")
         found = audit(self.record.db)
         assert found.ok and found.ended, found
@@ -301,35 +303,40 @@ class World:
 
     def check_learning(self, survivors):
         """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
-        fresh, offers = cache(lambda name: policy_for(self.scenario, name)), {}
-        arrivals, out, uploads = {}, {}, {}
+        learners, offers, arrivals, out, uploads = Learners(self.scenario), {}, {}, {}, {}
+
+        def whose(offer):
+            return arrivals[offer.task].device, offer.policy
+
+        def fresh(offer):
+            return learners.of(*whose(offer))
+
         for index, entry in enumerate(self.journal.everything):
             if isinstance(entry, Decision):
                 offers[entry.task, entry.attempt] = entry
                 if index not in self.replayed:
                     asked = entry.nodes, features_of(entry), lambda index=index: self.contexts[index]
-                    assert entry.nodes[fresh(entry.policy).choose(*asked)[0]] == entry.node
+                    assert entry.nodes[fresh(entry).choose(*asked)[0]] == entry.node
                 out[entry.task] = entry, None
             elif isinstance(entry, Arrival):
                 arrivals[entry.task] = entry
             elif isinstance(entry, Outcome | Withdrawal) and entry.task in out:
                 (offer, happy), upload = out.pop(entry.task), uploads.pop(entry.task, None)
-                if fresh(offer.policy).observes:
-                    fresh(offer.policy).observe(observed(arrivals[entry.task], offer, upload, happy, entry))
+                if fresh(offer).observes:
+                    fresh(offer).observe(observed(arrivals[entry.task], offer, upload, happy, entry))
             elif isinstance(entry, Upload):
                 uploads[entry.task] = entry
             elif isinstance(entry, LearnedBit):
                 offer = offers[entry.task, entry.attempt]
                 assert offer.node == "local" or (entry.task, entry.attempt, entry.happy) in self.bits_sent
                 out[entry.task] = offer, entry.happy
-                fresh(offer.policy).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
-        for name in {offer.policy for offer in offers.values()}:
-            assert survivors[name].inner.state() == fresh(name).inner.state(), (
-                f"{name} has not learned what it was taught"
-            )
-            if name == WITNESS:
-                own = sorted([offer.task, offer.node] for offer in offers.values() if offer.policy == name)
-                assert sorted(survivors[name].inner.seen) == own, "an offer was not observed just once"
+                fresh(offer).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
+        for key in set(map(whose, offers.values())):
+            survivor = survivors.of(*key).inner
+            assert survivor.state() == learners.of(*key).inner.state(), f"{key} has not learned what it was taught"
+            if key[1] == WITNESS:
+                own = sorted([offer.task, offer.node] for offer in offers.values() if whose(offer) == key)
+                assert sorted(survivor.seen) == own, "an offer was not observed just once"
 
 
 def features_of(decision):

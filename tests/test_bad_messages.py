@@ -47,7 +47,7 @@ def test_a_scenario_with_any_one_value_changed_is_set_up_or_refused(data):
     base = {"helpers": 1, "nodes": {"a": {"weights": [1, 1, 1, 1, 1]}}, "events": [{"at": 1, "node": "a", "load": 1}]}
     text = yaml.safe_dump(with_one_value_changed(data.draw, scenarios.load(base).resolved()))
     try:
-        assert Simulation(scenarios.load(parse_yaml(text, "scenario"))).helpers
+        assert Simulation(scenarios.load(parse_yaml(text, "scenario"))).nodes
     except InputError as error:
         assert str(error).startswith(("scenario: ", "unknown policy", "policy "))
 

@@ -105,7 +105,7 @@ def test_no_more_than_half_are_set_aside(names, most):
     boxes = Boxes(names, names, policy="round-robin")
     for _ in range(60):
         boxes.submit()
-    assert len(boxes.core.outliers.aside()) == most
+    assert len(boxes.core.devices["device-1"].outliers.aside()) == most
     assert boxes.core.doubts.keys() >= {f"failing {name}" for name in names}
 
 

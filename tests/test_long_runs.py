@@ -24,7 +24,7 @@ def test_a_million_tasks_leave_the_learner_finite_and_positive_definite():
     assert (
         sum(entry.kind == "lesson" for part in simulation.play() if isinstance(part, list) for entry in part) == 10**6
     )
-    for node in simulation.helpers:
+    for node in simulation.nodes:
         expect_sound(simulation.policy, node)
 
 

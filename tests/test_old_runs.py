@@ -8,6 +8,7 @@ import pytest
 
 from rig import TOOF, Monitored, broker, exported, running, toof, write_scenario
 from toof import InputError, ToofError, scenarios
+from toof_helper.device_queues import DeviceQueues
 from toof_monitor.record.reading import read_summary
 from toof_shared.protocol.entries import Arrival, Outcome, Start
 from toof_shared.protocol.messages import Batch, Cursor
@@ -66,8 +67,19 @@ def test_a_killed_run_that_the_new_monitor_cannot_record_gives_way(tmp_path):
 
 def task_node(journal, earlier, warnings):
     times = {"now": 0, "epoch_s": 0, "wait_s": 0 if earlier else 5}
+
+    def make_queues(start_s):
+        return DeviceQueues(SCENARIO, run=journal.run, boot="b", lockstep=False, start_s=start_s)
+
     return TaskNode(
-        SCENARIO, journal, boot="b", version="0", earlier=earlier, warn=lambda _, text: warnings.append(text), **times
+        SCENARIO,
+        journal,
+        make_queues,
+        boot="b",
+        version="0",
+        earlier=earlier,
+        warn=lambda _, text: warnings.append(text),
+        **times,
     )
 
 

@@ -4,12 +4,11 @@ import math
 
 import pytest
 
-from test_task_core import begun, times
+from test_task_core import begun, core_on, times
 from toof_shared.protocol.messages import Bit, Status
 from toof_shared.protocol.roster import Roster
 from toof_task.device.radio import Radio
 from toof_task.run.clocks import RealClock
-from toof_task.run.core import TaskCore
 from toof_task.run.state import Change, RunState
 
 
@@ -85,7 +84,7 @@ def test_a_stop_ends_an_upload_and_its_airtime_counts():
     core.change(Change.STOP, 2)
     core.abandon("the run was stopped first", 3)
     outcome = core.entries[-2]
-    assert (uploads(core), core.state, core.radio.task) == ([(0, 3, False)], RunState.ENDED, None)
+    assert (uploads(core), core.state, core.devices["device-1"].radio.task) == ([(0, 3, False)], RunState.ENDED, None)
     assert (outcome.cause, outcome.energy_j, outcome.device_energy_j) == pytest.approx(("run stopped", 6, 6))
 
 
@@ -93,7 +92,7 @@ def test_a_stop_ends_an_upload_and_its_airtime_counts():
 def test_after_a_restart_an_upload_begins_again_unless_it_was_through(crash_s, leaves_s, again):
     core, clock = sending()
     play(core, clock, 0, crash_s, link_mbps=1)
-    core = TaskCore(core.scenario, "r", core.ledger)
+    core = core_on(core.scenario, core.ledger)
     core.restart(10)
     assert play(core, RealClock(core, Roster(), 10), 10, 19, link_mbps=1)[0] == leaves_s
     assert uploads(core) == again

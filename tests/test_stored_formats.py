@@ -47,7 +47,7 @@ def test_a_journal_and_its_scenario():
     recover(ledger, journal)
     journal.close()
     assert (ledger.tasks, ledger.ended, ledger.open) == (6, "complete", {})
-    assert ledger.policy.inner.weights("helper-1") == pytest.approx(
+    assert ledger.policy_of("device-1").inner.weights("helper-1") == pytest.approx(
         [-0.106807, 0.077986, 0.173849, 0.154393, 0.231192], abs=1e-6
     )
 

@@ -7,6 +7,7 @@ import pytest
 
 from test_helper import helper, only
 from toof import scenarios
+from toof_helper.device_queues import DeviceQueues
 from toof_shared.protocol.messages import Bit, Control, Result, Status
 from toof_shared.protocol.roster import Roster
 from toof_task.journal.learners import Learners
@@ -17,9 +18,14 @@ from toof_task.run.core import TaskCore
 from toof_task.run.state import Change, RunState
 
 
-def begun(**keys):
-    scenario = scenarios.load({"nodes": {"h": {}}, **keys})
-    core = TaskCore(scenario, "r", Ledger(scenario, Learners(scenario)))
+def core_on(scenario, ledger):
+    return TaskCore(scenario, "r", ledger, DeviceQueues(scenario, run="r", boot="own", lockstep=False))
+
+
+def begun(nodes=None, **keys):
+    """The devices run nothing themselves, unless `nodes` says so."""
+    scenario = scenarios.load({"nodes": {"local": {"capacity": 0}} | (nodes or {"h": {}}), **keys})
+    core = core_on(scenario, Ledger(scenario, Learners(scenario)))
     core.change(Change.BEGIN, 0)
     return core, RealClock(core, Roster(), 0)
 
@@ -53,7 +59,7 @@ def test_a_silent_helper_leaves_the_candidates_within_3_s_and_teaches_nothing():
     core.hear(status(room=1000), 0)
     offered_at = [now for now in np.arange(0, 6, 0.01) if clock.tick(now)]
     assert 2 < offered_at[-1] < 3
-    assert not core.ledger.policy.inner.weights("h").any()
+    assert not core.ledger.policy_of("device-1").inner.weights("h").any()
 
 
 def test_bits_and_results_keep_the_queue_length_fresh_between_statuses():
@@ -119,7 +125,7 @@ def test_a_new_rate_scales_the_wait_once_and_a_late_repeat_undoes_nothing():
 def test_a_restart_moves_no_arrival_that_is_still_to_come():
     core, clock = traced()
     run_until(clock, 110)
-    again = TaskCore(core.scenario, "r", core.ledger)
+    again = core_on(core.scenario, core.ledger)
     again.restart(130)
     run_until(RealClock(again, Roster(), 130), 300)
     assert times(again, "arrival") == [200]

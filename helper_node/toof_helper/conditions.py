@@ -2,12 +2,13 @@
 
 import math
 
-from toof_shared.model.channel import nearest_cqi, rate_mbps
+from toof_shared.model.channel import BEST_CQI, nearest_cqi, rate_mbps
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import SignalSpec
 from toof_shared.model.signals import Replay, Signal, make_signal
 from toof_shared.model.tracks import Reach
+from toof_shared.protocol.messages import Offer
 
 
 class Conditions:
@@ -23,9 +24,14 @@ class Conditions:
         self._slowdown = signal(spec.slowdown, "slowdown")
         self._load = signal(spec.load, "load")
         self._shown_queue = None if spec.queue_length is None else signal(spec.queue_length, "queue_length")
-        self._reach = Reach(scenario, name, start_s) if scenario.is_ranged(name) else None
+        # With `devices`, each has its own distance. The task node follows those, and tells of them in its offers.
+        is_ranged, has_one_device = scenario.is_ranged(name), scenario.devices is None
+        self._goes_by_sender = is_ranged and not has_one_device
+        self._reach = Reach(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
-        self._channel = self._link or self._reach or signal(spec.cqi, "cqi")
+        self._channel: Signal | Replay | Reach = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
+        if is_ranged and self._reach:
+            self._channel = self._reach
         self._extras = {key: signal(each, f"extra {key}") for key, each in (spec.extras or {}).items()}
         self.extras: dict[str, float] | None = None
         self.shown_length: int | None = None  # Reported in place of the real queue's.
@@ -67,12 +73,21 @@ class Conditions:
             self.extras = {key: signal.at(now) for key, signal in self._extras.items()}
             self.until_s = min(self.until_s, *(signal.until for signal in self._extras.values()))
 
+    def channel_of(self, offer: Offer) -> tuple[int, float | None]:
+        """The CQI and the rate that this offer has come by."""
+        if self.link_mbps is None and not self._is_local:
+            cqi = offer.cqi or self.cqi
+            return cqi, rate_mbps(cqi, self._bandwidth_mhz)
+        return self.cqi, self.link_mbps
+
     def _rate_mbps(self) -> float | None:
-        """The rate at which a task reaches it just now. `local` has no link."""
+        """The rate at which a task reaches it just now. None for `local`, and where it is each sender's own."""
         if self._is_local:
             return None
         if "link_mbps" in self._overrides:
             return self._overrides["link_mbps"]
         if self._link and "cqi" not in self._overrides:
             return self._link.value
+        if self._goes_by_sender and "cqi" not in self._overrides:
+            return None
         return rate_mbps(self.cqi, self._bandwidth_mhz)

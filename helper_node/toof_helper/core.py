@@ -7,6 +7,7 @@ from collections import Counter
 from toof_helper.answers import Answers
 from toof_helper.conditions import Conditions
 from toof_helper.fifo import Fifo, Job
+from toof_helper.gauge import Gauge
 from toof_helper.injections import Injections
 from toof_helper.link import Shape, ShapedLink
 from toof_helper.own_tasks import OwnTasks
@@ -21,6 +22,8 @@ from toof_shared.model.scenario import Scenario
 from toof_shared.model.tracks import make_track
 from toof_shared.protocol.messages import Bit, Inject, NodeState, Offer, Report, Reset, Result, Said, Status
 from toof_shared.protocol.wire_types import MOST
+
+OWN_REFUSED = "own tasks of a full node"
 
 
 class HelperCore:
@@ -55,10 +58,20 @@ class HelperCore:
         self._answers = Answers(scenario.timeout_s)
         self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
         self._works_for_real = computes or bool(spec.handler and not lockstep)
+        self._refresh_s = spec.refresh_s
+        self._gauge = Gauge(spec.refresh_s, start_s) if spec.refresh_s else None
         self._has_radio = scenario.has_radio
         self._standing_shape = Shape(delay_s=spec.delay_s)
         self._track = make_track(scenario, name, start_s) if spec.position else None
         self._shift()
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether no one can be waiting for its news: it has no task of theirs, and would take one if it ever does."""
+        if self._accepted or self._works_for_real or self.link.is_busy or not self.link.is_clear:
+            return False
+        is_open = self.queue.length < self.queue.capacity and not self.conditions.is_offline
+        return is_open or not self.queue.capacity
 
     def take(self, offer: Offer, now: float) -> list[Said]:
         """An offer is sent to it now. Returns what has reached the task node."""
@@ -85,7 +98,7 @@ class HelperCore:
         status_s = self.pacer.wake_at(
             self._readings(),
             finish_s=min(queue.next_end_s, self.change_s) if queue.length else math.inf,
-            queue_s=queue.next_event_s,
+            queue_s=min(queue.next_event_s, self._gauge.next_s) if self._gauge else queue.next_event_s,
             signals_s=self.conditions.until_s,
         )
         # With no offloaded task here, the queue's events matter only to the next status.
@@ -101,6 +114,8 @@ class HelperCore:
             if self.shift_s <= self.now:
                 self._shift()
             self._follow_conditions()
+            if self._gauge and self._gauge.next_s <= self.now:
+                self._gauge.read(self.queue.length, self.now)
             if self.link.inbound.next_s <= self.now:
                 self._answer(*self.link.inbound.pop())
             self._plan()
@@ -131,14 +146,13 @@ class HelperCore:
     def apply(self, request: Inject | Reset, now: float) -> str:
         """Carries out a request, or says why not."""
         self.advance(now)
-        known = {applied.id for applied in self.injections.recent()}
         if isinstance(request, Reset):
-            if request.injection is not None and request.injection not in known:
+            if request.injection is not None and not self.injections.knows(request.injection):
                 return f"{self.name} has no injection {request.injection!r}"
             self.injections.cancel(request.injection, self.now)
-        elif request.id in known:
+        elif self.injections.knows(request.id):
             self.dropped["duplicate"] += 1
-        elif error := self._objection(request.injection):
+        elif error := self.objection(request.injection):
             return error
         else:
             self.injections.add(request.id, request.injection, self.now)
@@ -158,7 +172,7 @@ class HelperCore:
     def report(self) -> Report:
         """What only the monitor may know."""
         self.needs_report = False
-        dropped = {**self.dropped, "own tasks of a full node": self.queue.own_refused}
+        dropped = {**self.dropped, OWN_REFUSED: self.queue.own_refused}
         return Report(
             node=self.name,
             boot=self.boot,
@@ -171,7 +185,8 @@ class HelperCore:
             position=self._track(self.now) if self._track else None,
         )
 
-    def _objection(self, injection: Injection) -> str:
+    def objection(self, injection: Injection) -> str:
+        """Why it cannot take this injection, if it cannot."""
         if injection.preferences and (error := self.preferences.objection(injection.preferences)):
             return error
         if injection.link_mbps is not None and injection.link_mbps < SLOWEST_MBPS and not self._has_radio:
@@ -182,7 +197,9 @@ class HelperCore:
 
     def _readings(self) -> Readings:
         conditions, length = self.conditions, self.queue.length
-        shown = length if conditions.shown_length is None else conditions.shown_length
+        shown = conditions.shown_length
+        if shown is None:
+            shown = self._gauge.length if self._gauge else length
         return (
             shown,
             self.queue.capacity - length,
@@ -198,13 +215,27 @@ class HelperCore:
         state: NodeState = "offline" if self.conditions.is_offline else "online"
         queue, model, out_of_range = self.queue, self.preferences.model, self.conditions.is_out_of_range
         own = (queue.own_tasks, queue.own_refused, queue.own_pushed_out) if queue.capacity else None
-        return Status(self.name, self.boot, self.seq, *readings, state, model, self.run, queue.cores, out_of_range, own)
+        return Status(
+            self.name,
+            self.boot,
+            self.seq,
+            *readings,
+            state,
+            model,
+            self.run,
+            queue.cores,
+            out_of_range,
+            own,
+            self._refresh_s,
+        )
 
     def _plan(self) -> None:
         """Sets `change_s`, the next stop of `advance`. With nothing to run, a change of speed is none."""
         conditions = self.conditions
         signals_s = conditions.rates_until_s if self.queue.length or conditions.own_ghz else conditions.load_until_s
         self.change_s: float = min(signals_s, self.shift_s, self.link.inbound.next_s)
+        if self._gauge:
+            self.change_s = min(self.change_s, self._gauge.next_s)
 
     def _follow_conditions(self) -> None:
         self.conditions.follow(self.now)
@@ -262,7 +293,8 @@ class HelperCore:
         self.link.send(bit, self.now, urgent=bit.happy is None)
 
     def _job_for(self, offer: Offer) -> Job:
-        queue_length, _, cpu_ghz, cqi, _, extras, link_mbps = self._readings()
+        queue_length, _, cpu_ghz, _, _, extras, _ = self._readings()
+        cqi, link_mbps = self.conditions.channel_of(offer)
         facts = dict(
             zip(NAMES, (offer.size_kb, offer.complexity, queue_length, cpu_ghz, cqi), strict=True), **extras or {}
         )

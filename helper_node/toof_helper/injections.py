@@ -55,6 +55,9 @@ class Injections:
         """The ruling value of each quantity that is set."""
         return {name: value for applied in self.active for name, value in applied.injection.changes().items()}
 
+    def knows(self, id_: str) -> bool:
+        return any(applied.id == id_ for applied in self.recent())
+
     def recent(self) -> list[Applied]:
         """The active ones, and the latest that have ended."""
         return [*self._ended, *self.active][-2 * MAX_INJECTIONS :]

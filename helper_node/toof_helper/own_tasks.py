@@ -12,7 +12,7 @@ class OwnTasks:
     """When the next one comes, and how large each is."""
 
     def __init__(self, scenario: Scenario, name: str) -> None:
-        workload, seed = scenario.workload, scenario.seed
+        workload, seed = scenario.workload.of_all_devices(), scenario.seed
         self.next_s = math.inf
         self._size = Series(workload.size_kb, seed, name, "size_kb").at
         self._complexity = Series(workload.complexity, seed, name, "complexity").at
@@ -20,7 +20,7 @@ class OwnTasks:
         self._gaps = Draws(seed, name, "own arrivals")
         self._count = 0
         self._rate = 0.0
-        self._gap = self._gaps.exponential()  # In a stream of rate 1; kept while the rate is zero.
+        self._gap: float | None = None  # In a stream of rate 1; kept while the rate is zero.
 
     def ask_for(self, ghz: float, now: float) -> None:
         """From now on they come at the rate that would keep a processor of this speed busy."""
@@ -29,6 +29,8 @@ class OwnTasks:
             # Rescaling the wait keeps the stream Poisson without a new draw.
             if self._rate:
                 self._gap = (self.next_s - now) * self._rate
+            elif self._gap is None:
+                self._gap = self._gaps.exponential()
             self._rate = rate
             self.next_s = now + self._gap / rate if rate else math.inf
 

@@ -3,12 +3,14 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
+from toof_helper.core import HelperCore
 from toof_helper.fifo import Job
-from toof_helper.node import HelperNode
 from toof_helper.worker_process import LOOK_S, WorkerProcess
+from toof_shared.model.fields import LOCAL
+from toof_shared.model.node_spec import NodeSpec
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.messages import Message
 from toof_shared.runtime.service import Service
@@ -18,42 +20,70 @@ _MEMORY_S = 1.0
 _SLICE_S = 0.05
 
 
+def has_real_work(scenario: Scenario, name: str) -> bool:
+    spec = scenario.node(name)
+    is_idle_device = name == LOCAL and not spec.capacity
+    return (scenario.work == "cpu" or bool(spec.handler)) and not is_idle_device
+
+
+def workers_of(spec: NodeSpec) -> int:
+    """One for each core that can be busy."""
+    return max(1, min(spec.cores, spec.capacity))
+
+
+async def run_beside(service: Service, runners: Sequence["Runner"]) -> None:
+    """Runs a service, and beside it the workers of the queues that it hosts. Returns when the service stops."""
+    if not runners:
+        return await service.run()
+
+    def wake_the_needed() -> None:
+        for runner in runners:
+            runner.wake_if_needed()
+
+    service.after_call = wake_the_needed
+    try:
+        for runner in runners:
+            await runner.load()
+        loops = [service.run(), *(runner.work(worker) for runner in runners for worker in runner.workers)]
+        parts = [asyncio.create_task(each) for each in loops]
+        done, _ = await asyncio.wait(parts, return_when=asyncio.FIRST_COMPLETED)
+        for part in parts:
+            part.cancel()
+        done.pop().result()
+    finally:
+        for worker in [worker for runner in runners for worker in runner.workers]:
+            await worker.kill()
+
+
 class Runner:
-    """Runs a helper's service, and beside it a worker for each busy core if the scenario has real work."""
+    """The workers of one queue."""
 
     def __init__(
-        self, scenario: Scenario, node: HelperNode, service: Service, finish: Callable[[Job, float], list[Message]]
+        self,
+        scenario: Scenario,
+        name: str,
+        core: Callable[[], HelperCore],
+        service: Service,
+        finish: Callable[[Job, float], list[Message]],
     ) -> None:
-        spec = scenario.node(node.name)
-        self._node, self._service = node, service
+        """`core()` is that of the run going on."""
+        spec = scenario.node(name)
+        self._core, self._service = core, service
         self._finish = finish
         self._handler, self._timeout_s = spec.handler or "", spec.handler_timeout_s
         self._computes = scenario.work == "cpu"
-        busy_cores = max(1, min(spec.cores, spec.capacity))
-        self._workers = [WorkerProcess(self._handler) for _ in range(busy_cores)]
+        self.workers = [WorkerProcess(self._handler) for _ in range(workers_of(spec))]
         self._taken: set[Job] = set()
         self._ready = asyncio.Event()
         self._cpu_s = self._wall_s = _PROBE_S
 
-    async def run(self) -> None:
-        """Returns when the service stops."""
-        if not (self._computes or self._handler):
-            return await self._service.run()
-        self._service.after_call = lambda: self._ready.set() if self._next_job() else None
-        try:
-            await self._load()
-            parts = [asyncio.create_task(each) for each in (self._service.run(), *map(self._work, self._workers))]
-            done, _ = await asyncio.wait(parts, return_when=asyncio.FIRST_COMPLETED)
-            for part in parts:
-                part.cancel()
-            done.pop().result()
-        finally:
-            for worker in self._workers:
-                await worker.kill()
+    def wake_if_needed(self) -> None:
+        if self._next_job():
+            self._ready.set()
 
-    async def _load(self) -> None:
+    async def load(self) -> None:
         """Before the node takes work, so that no task waits for a handler to load."""
-        first, *others = self._workers
+        first, *others = self.workers
         await first.start()  # Alone, as it may fill a cache, or fail as all would.
         if self._handler:
             for error in await asyncio.gather(*(worker.start() for worker in others), return_exceptions=True):
@@ -61,14 +91,15 @@ class Runner:
                     raise error
 
     def _next_job(self) -> Job | None:
-        return next((job for job in self._node.core.queue.running if job.real and job not in self._taken), None)
+        return next((job for job in self._core().queue.running if job.real and job not in self._taken), None)
 
     def _is_running(self, job: Job) -> bool:
         """False once it has been dropped, alone or with the whole queue."""
-        return job in self._node.core.queue.running
+        return job in self._core().queue.running
 
-    async def _work(self, worker: WorkerProcess) -> None:
-        probes = self._computes and worker is self._workers[0]
+    async def work(self, worker: WorkerProcess) -> None:
+        """Keeps one worker busy, for ever."""
+        probes = self._computes and worker is self.workers[0]
         while True:
             if job := self._next_job():
                 self._taken.add(job)
@@ -87,7 +118,7 @@ class Runner:
         """In slices, so that a change of speed applies to the work that remains."""
         cycles, slice_s = job.cycles, _SLICE_S if job.drop_s == math.inf else LOOK_S
         while cycles > 1 and self._is_running(job) and not job.error:
-            hz = self._node.core.conditions.true_ghz * 1e9
+            hz = self._core().conditions.true_ghz * 1e9
             cpu_s = min(slice_s, cycles / hz)
             job.error, cycles = await self._burn(worker, cpu_s), cycles - cpu_s * hz
 
@@ -95,7 +126,7 @@ class Runner:
         _, error, wall_s = await worker.ask(cpu_s, None, None)
         kept = 0.5 ** ((wall_s + idle_s) / _MEMORY_S)
         self._cpu_s, self._wall_s = kept * self._cpu_s + cpu_s, kept * self._wall_s + wall_s
-        self._node.core.efficiency = max(0.001, round(self._cpu_s / self._wall_s, 3))
+        self._core().efficiency = max(0.001, round(self._cpu_s / self._wall_s, 3))
         return error
 
     async def _handle(self, worker: WorkerProcess, job: Job) -> None:
@@ -103,6 +134,6 @@ class Runner:
         is_wanted = partial(self._is_running, job)
         job.output, error, wall_s = await worker.ask(0.0, job.offer.payload, self._timeout_s, is_wanted)
         job.error = error[:1000].encode(errors="replace").decode()
-        until = time.monotonic() + wall_s * (self._node.core.conditions.slowdown - 1)
+        until = time.monotonic() + wall_s * (self._core().conditions.slowdown - 1)
         while is_wanted() and (left_s := until - time.monotonic()) > 0:
             await asyncio.sleep(min(left_s, LOOK_S))

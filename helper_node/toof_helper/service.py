@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Sequence
 
 from toof_helper.node import HEARS, HelperNode
-from toof_helper.runner import Runner
+from toof_helper.runner import Runner, has_real_work, run_beside
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import wire
 from toof_shared.runtime.address import BrokerAddress
@@ -23,7 +23,12 @@ async def serve(scenario: Scenario, names: Sequence[str], address: BrokerAddress
             service.stop()
 
     on_stop_signal(leave)
-    await asyncio.gather(*(Runner(scenario, node, service, node.finish).run() for node, service in hosted))
+    await asyncio.gather(*(_run(scenario, node, service) for node, service in hosted))
+
+
+async def _run(scenario: Scenario, node: HelperNode, service: Service) -> None:
+    runner = Runner(scenario, node.name, lambda: node.core, service, node.finish)
+    await run_beside(service, [runner] if has_real_work(scenario, node.name) else [])
 
 
 def _host(scenario: Scenario, name: str, address: BrokerAddress) -> tuple[HelperNode, Service]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from toof_shared.errors import some_of
+from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import timings
 from toof_shared.protocol.entries import Start
@@ -28,11 +29,13 @@ from toof_shared.protocol.messages import (
     TaskNodeState,
 )
 from toof_shared.protocol.roster import NAME_TAKEN, Roster
+from toof_task.device.queues import OwnQueues
 from toof_task.journal.file import Journal
 from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.resume import recover
 from toof_task.journal.shipping import Shipping
+from toof_task.run import insight
 from toof_task.run.clocks import LockstepClock, RealClock
 from toof_task.run.controls import Controls
 from toof_task.run.core import TaskCore
@@ -43,6 +46,7 @@ from toof_task.run.state import Change, RunState
 HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor)
 NAME = "task-node"
 
+_DEVICES_A_SNAPSHOT = 100
 _ON_THE_BEACON: dict[RunState, BeaconState] = {
     RunState.STARTING: "starting",
     RunState.CALLED_OFF: "starting",
@@ -61,6 +65,7 @@ class TaskNode:
         self,
         scenario: Scenario,
         journal: Journal,
+        make_queues: Callable[[float], OwnQueues],
         *,
         boot: str,
         now: float,
@@ -69,18 +74,22 @@ class TaskNode:
         wait_s: float,
         earlier: Sequence[Journal] = (),
         max_packet_bytes: int | None = None,
+        may_be_saved: bool = False,
         warn: Callable[[str, str], None] = lambda _kind, _text: None,
     ) -> None:
-        """`epoch_s` is the calendar time at `now`; `earlier` are past runs that the monitor may not have in full."""
-        self.learners = Learners(scenario)
-        self.learners[scenario.policy.name]  # So that a bad one is reported before anything starts.
+        """`epoch_s` is the calendar time at `now`; `earlier` are past runs that the monitor may not have in full.
+
+        `make_queues` is given the run's time at which they begin.
+        """
+        self.learners = Learners(scenario, may_be_saved=may_be_saved)
         ledger = Ledger(scenario, self.learners)
         recover(ledger, journal)
         self.dropped: Counter[str] = Counter()
-        self.core = TaskCore(scenario, journal.run, ledger, dropped=self.dropped)
-        self.shipping = Shipping(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._journal, self._boot, self._version, self._warn = journal, boot, version, warn
         self._born_at, self._epoch_s = now, epoch_s - now
+        start_s = self._resumed_s(ledger.time_s, now) if scenario.clock == "real" else ledger.time_s
+        self.core = TaskCore(scenario, journal.run, ledger, make_queues(start_s), dropped=self.dropped)
+        self.shipping = Shipping(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._roster = Roster()
         self._controls = Controls(self.core)
         self._rival = RivalWatch(boot, now)
@@ -89,6 +98,13 @@ class TaskNode:
         self._wait_s = min(wait_s, timings.REJOIN_S) if journal.last else wait_s
         self._start_by = self._drain_by = self._expected_by = math.inf
         self._wake_at = self._beacon_at = self._snapshot_at = now
+        self._tickets_ended = ledger.tickets_ended
+        self._leader = scenario.first_device()
+
+    @property
+    def is_on_the_wall_clock(self) -> bool:
+        """Whether the run's time is passing by itself."""
+        return isinstance(self._clock, RealClock)
 
     def handle(self, message: Message, now: float) -> list[Message]:
         self._excuse_absence(now)
@@ -96,15 +112,13 @@ class TaskNode:
         if isinstance(message, Status):
             out = self._observe(message, now)
         elif isinstance(message, Bit | Result | Step) and self._clock:
-            if isinstance(message, Result) and self.core.ledger.is_submitted(message.task):
-                self.shipping.current.hurry(now)
             self._clock.hear(message, now)
         elif isinstance(message, Cursor) and self.shipping.is_shipping(message.run):
             self.shipping.take(message, now)
         elif isinstance(message, Control):
             out = self._control(message, now)
         elif isinstance(message, Submit):
-            out = [Confirm(NAME, message.id, self.core.submit(message, self._run_time(now)))]
+            out = [Confirm(NAME, message.id, self.core.submit(message, self.run_time(now)))]
         elif isinstance(message, Beacon):
             self._rival.hear(message, now)
         else:
@@ -121,7 +135,7 @@ class TaskNode:
             self._start(now)
         if self._clock:
             if now >= self._drain_by:
-                self.core.abandon("the run was stopped first", self._run_time(now))
+                self.core.abandon("the run was stopped first", self.run_time(now))
             out += self._clock.tick(now)
         if now >= self._beacon_at:
             out = self.announce(now) + out  # First, so that helpers know of the run before its first offer.
@@ -135,11 +149,11 @@ class TaskNode:
 
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
         if isinstance(message, Offer):
-            self.core.fail_too_large(message.task, f"{TOO_LARGE}: {cause}", self._run_time(now))
+            self.core.fail_too_large(message.task, f"{TOO_LARGE}: {cause}", self.run_time(now))
         elif isinstance(message, Batch) and self.shipping.is_shipping(message.run):
             self.shipping.too_large(message, cause, now)
-        elif isinstance(message, TaskNodeState) and message.weights:
-            return [replace(message, weights={})]
+        elif isinstance(message, TaskNodeState) and (message.weights or message.groups or message.positions):
+            return [replace(message, weights={}, groups={}, positions={})]
         self._plan(now)
         return []
 
@@ -148,7 +162,7 @@ class TaskNode:
 
     def stop(self, now: float) -> list[Message]:
         """Makes no more tasks, and gives those under way a few seconds."""
-        self.core.change(Change.STOP, self._run_time(now))
+        self.core.change(Change.STOP, self.run_time(now))
         self._drain_by = min(self._drain_by, now + timings.DRAIN_S)
         return self.tick(now)
 
@@ -163,9 +177,11 @@ class TaskNode:
         """The beacon for the helpers, and the working state for the monitor."""
         core, ledger = self.core, self.core.ledger
         self._beacon_at = now + (timings.BEACON_S if self._clock else timings.STARTING_BEACON_S)
-        self._meter.count(ledger.tasks, now, asked=ledger.rate)
-        rate_asked = ledger.rate if core.source.has_rate and not core.lockstep else None
-        is_below = self._meter.is_below(rate_asked or 0, is_random=core.scenario.workload.arrivals == "poisson")
+        rate_asked = insight.rate_asked(core)
+        self._meter.count(ledger.tasks, now, asked=rate_asked or 0)
+        # Even arrivals of many devices add up to as uneven a count as chance gives.
+        is_random = len(core.devices) > 1 or core.devices[self._leader].scenario.workload.arrivals == "poisson"
+        is_below = self._meter.is_below(rate_asked or 0, is_random=is_random)
         behind = is_below and core.state is RunState.RUNNING
         if behind:
             self._warn(
@@ -180,26 +196,34 @@ class TaskNode:
             boot=self._boot,
             clock=core.scenario.clock,
             state=_ON_THE_BEACON[core.state],
-            time_s=self._run_time(now),
+            time_s=self.run_time(now),
             uptime_s=now - self._born_at,
         )
         state = TaskNodeState(
             beacon=beacon,
-            policy=ledger.policy_name,
+            policy=ledger.books[self._leader].policy_name,
             policies=self._controls.policy_names,
             rate_asked=rate_asked,
             rate_held=self._meter.held,
             behind=behind,
-            backlog=len(ledger.backlog),
-            weights=ledger.policy.weights(list(self._roster.members), len(core.scenario.features.use)),
+            backlog=ledger.waiting,
+            weights=ledger.policy_of(self._leader).weights(
+                [*self._roster.members, LOCAL], len(core.scenario.features.use)
+            ),
             in_ms=self.learners.in_ms(),
             dropped=dict(self.dropped),
-            set_aside=core.outliers.aside(),
+            set_aside=insight.set_aside(core),
+            device=self._leader,
+            groups=insight.group_states(core),
+            positions=core.pairs.positions() if core.pairs else {},
         )
         return [beacon, state]
 
     def _plan(self, now: float) -> None:
         """Works out when it next has work."""
+        if self._tickets_ended < self.core.ledger.tickets_ended:  # A user is waiting for that.
+            self._tickets_ended = self.core.ledger.tickets_ended
+            self.shipping.current.hurry(now)
         clock_at = self._clock.wake_at() if self._clock else math.inf
         self._wake_at = min(self._beacon_at, clock_at, self.shipping.wake_at())
         self._expected_by = max(now, self._wake_at)
@@ -212,13 +236,16 @@ class TaskNode:
             if self._clock:
                 self._clock.excuse(late_s, now)
 
-    def _run_time(self, now: float) -> float:
+    def run_time(self, now: float) -> float:
         if self._clock:
             return self._clock.run_time(now)
-        if self.core.lockstep or not self._journal.last:
-            return self.core.now
-        # A restarted run's time has gone on without it.
-        return max(self.core.now, float(self._epoch_s + now - self._journal.get("started_at")))
+        return self.core.now if self.core.lockstep else self._resumed_s(self.core.now, now)
+
+    def _resumed_s(self, last_s: float, now: float) -> float:
+        """A restarted run's time has gone on without it."""
+        if not self._journal.last:
+            return last_s
+        return max(last_s, float(self._epoch_s + now - self._journal.get("started_at")))
 
     def _observe(self, status: Status, now: float) -> list[Message]:
         if status.run not in ("", self.core.run):
@@ -233,10 +260,10 @@ class TaskNode:
         return []
 
     def _control(self, request: Control, now: float) -> list[Message]:
-        policy_before = self.core.ledger.policy_name
-        error = self._controls.apply(request, self._run_time(now))
+        switches = self._controls.switches
+        error = self._controls.apply(request, self.run_time(now))
         self._meter.reset()
-        if isinstance(self._clock, LockstepClock) and self.core.ledger.policy_name != policy_before:
+        if isinstance(self._clock, LockstepClock) and self._controls.switches > switches:
             self._clock.mark_unreproducible("the policy was switched by hand")
         return [*self.announce(now), Confirm(NAME, request.id, error)]
 
@@ -249,12 +276,12 @@ class TaskNode:
             return True
         if self._journal.last and not shipper.is_answered:
             return False  # The journal stays as it is until the monitor has had its chance to refuse it.
-        return self._roster.alive(now).keys() >= set(self.core.scenario.node_names())
+        return self._roster.alive(now).keys() >= set(self.core.scenario.helper_names())
 
     def _start(self, now: float) -> None:
         core, restarted = self.core, self._journal.last > 0
         if restarted:
-            core.restart(self._run_time(now))
+            core.restart(self.run_time(now))
         else:
             self._warn_of_the_absent()
             self._journal.put("started_at", self._epoch_s + now)
@@ -284,7 +311,8 @@ class TaskNode:
             self.core.entries.clear()
 
     def _snapshot(self, now: float) -> None:
-        self._snapshot_at = now + timings.SNAPSHOT_S
+        # A snapshot holds every device's policy, so among many it is taken less often.
+        self._snapshot_at = now + timings.SNAPSHOT_S * max(1, len(self.core.devices) / _DEVICES_A_SNAPSHOT)
         if self._clock and (snapshot := self.core.ledger.snapshot()):
             self._journal.put("snapshot", snapshot)
             self._journal.trim(min(snapshot["needs_from"], self.shipping.current.stored))

@@ -38,16 +38,19 @@ class Client:
         size_kb: float | None = None,
         timeout_s: float = 180,
         deadline_s: float | None = None,
+        device: str | None = None,
     ) -> Completed:
         """Waits for the result, through a full backlog or a service's restart. A failed task raises ToofError.
 
         A task that misses its `deadline_s` still finishes and counts as late, unless the scenario has `late: drop`.
+        It is a task of the `device` named, or else of the first.
         """
         data = payload.encode() if isinstance(payload, str) else bytes(memoryview(payload))
         if len(data) > MAX_PAYLOAD_BYTES:
             raise InputError(f"the payload is larger than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB; split it")
         # One id for every try, so that the task is taken once.
         given = {"id": secrets.token_hex(12), "complexity": complexity, "size_kb": size_kb, "deadline_s": deadline_s}
+        given["device"] = device
         query = {key: value for key, value in given.items() if value is not None}
         deadline, pause_s, why = time.monotonic() + timeout_s, 0.05, "it was never sent"
         while (wait_s := min(_WAIT_S, deadline - time.monotonic())) > 0:

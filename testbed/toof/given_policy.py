@@ -35,13 +35,24 @@ class GivenPolicy:
         return cls(f"{name}({', '.join(shown)})" if shown else name, {"name": name, **data}, source)
 
 
-def take_policy(scenario: scenarios.Source, policy: PolicyLike) -> tuple[scenarios.Source, GivenPolicy | None]:
-    """The policy given beside a scenario, or else one that a scenario's dict holds; and that scenario as plain data."""
-    own = None
-    if isinstance(scenario, Mapping) and scenario.get("policy") is not None:
-        own = GivenPolicy.of(scenario["policy"])
-        scenario = {**scenario, "policy": own.spec}
-    return scenario, own if policy is None else GivenPolicy.of(policy)
+def take_policies(scenario: scenarios.Source) -> tuple[scenarios.Source, GivenPolicy | None, dict[str, Any]]:
+    """A scenario as plain data, the policy at its top level, and by group the classes and instances that it held."""
+    if not isinstance(scenario, Mapping):
+        return scenario, None, {}
+    data, own = dict(scenario), None
+    sources: dict[str, Any] = {}
+    if data.get("policy") is not None:
+        own = GivenPolicy.of(data["policy"])
+        data["policy"] = own.spec
+    if isinstance(data.get("devices"), Mapping):
+        data["devices"] = groups = dict(data["devices"])
+        for name, group in groups.items():
+            policy = group.get("policy") if isinstance(group, Mapping) else None
+            if policy is not None and (not isinstance(policy, Mapping) or "name" in policy):
+                given = GivenPolicy.of(policy)
+                groups[name] = {**group, "policy": given.spec}
+                sources |= {} if given.source is None else {name: given.source}
+    return data, own, sources
 
 
 def spelt(value: Any) -> str:

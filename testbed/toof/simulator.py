@@ -1,7 +1,8 @@
 """The simulator: the live testbed's own cores, joined in memory, in lockstep."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, nullcontext
 from importlib.metadata import version
 from pathlib import Path
@@ -10,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from toof import run_folder, scenarios
-from toof.given_policy import take_policy
+from toof.given_policy import GivenPolicy, take_policies
 from toof_helper.core import HelperCore
+from toof_helper.device_queues import DeviceQueues
+from toof_helper.device_reports import report_of
 from toof_helper.lockstep import Stepper
 from toof_helper.preferences import load_feedback
 from toof_monitor.record.recorder import Recorder
@@ -22,6 +25,7 @@ from toof_shared.errors import InputError, warn
 from toof_shared.files import global_generators
 from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
+from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Entry, Outcome, Start
 from toof_shared.protocol.messages import Report, Said
@@ -29,7 +33,7 @@ from toof_task.device.deciding import Question
 from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
 from toof_task.policies import OPTIMAL, Policy, PolicyLike, saving
-from toof_task.policies.guarded import policy_for
+from toof_task.policies.making import TOP_LEVEL, Sources
 from toof_task.run.core import TaskCore
 from toof_task.run.rounds import Round, Rounds
 from toof_task.run.state import Change
@@ -42,7 +46,7 @@ _COMMIT_EVERY = 20_000
 class Optimal(Policy):
     """The paper's oracle. It lives here because only a simulator can see into the helpers."""
 
-    def __init__(self, helpers: dict[str, HelperCore]) -> None:
+    def __init__(self, helpers: Mapping[str, HelperCore]) -> None:
         self._helpers = helpers
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
@@ -52,9 +56,9 @@ class Optimal(Policy):
 
 def as_simulated(scenario: Scenario) -> Scenario:
     """In lockstep, and with an end. Raises if it cannot be simulated."""
-    if scenario.workload.arrivals == "none":
+    if not scenario.generates_tasks():
         raise InputError("the generator is off, so there is nothing to simulate; give a rate")
-    if scenario.policy.name == OPTIMAL and not scenario.has_true_weights():
+    if any(policy.name == OPTIMAL for policy in scenario.policies()) and not scenario.has_true_weights():
         raise InputError("the policy 'optimal' needs true weights, which only nodes with `feedback: logit` have")
     return scenario.model_copy(update={"clock": "lockstep", "tasks": scenario.tasks or DEFAULT_TASKS})
 
@@ -62,8 +66,8 @@ def as_simulated(scenario: Scenario) -> Scenario:
 class Simulation:
     """One simulated run. `run` lets the scenario's policy decide; `question` and `answer` let the caller."""
 
-    def __init__(self, scenario: Scenario, source: Any = None, *, save_to: Path | None = None) -> None:
-        """`source` is a class or an instance for the scenario's policy. `conduct` saves that policy to `save_to`."""
+    def __init__(self, scenario: Scenario, sources: Sources | None = None, *, save_to: Path | None = None) -> None:
+        """`sources` are classes or instances for the scenario's policies. `conduct` saves those to `save_to`."""
         self._save_to = save_to
         self.scenario = as_simulated(scenario)
         self.tasks = scenario.tasks or DEFAULT_TASKS
@@ -72,20 +76,27 @@ class Simulation:
             load_feedback(feedback, scenario.seed, fresh=True)  # So that it keeps nothing from an earlier run.
         self.helpers = {
             name: HelperCore(self.scenario, name, run=self.run_id, boot="sim", lockstep=True)
-            for name in scenario.node_names()
+            for name in scenario.helper_names()
         }
-        name = scenario.policy.name
-        source = Optimal(self.helpers) if name == OPTIMAL else source
-        policy = policy_for(self.scenario, name, source, may_be_saved=save_to is not None)
-        self.policy = policy.inner
-        learners = Learners(self.scenario, lambda *_: policy)
-        self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, learners))
+        self.queues = DeviceQueues(self.scenario, run=self.run_id, boot="sim", lockstep=True)
+        self.learners = Learners(self.scenario, sources, may_be_saved=save_to is not None, oracle_for=self._oracle_for)
+        self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, self.learners), self.queues)
         self.core.log(Start(0.0, self.scenario.resolved(), version=version("toof"), started_at=time.time()))
         self.core.change(Change.BEGIN, 0.0)
         self._steppers = {name: Stepper(helper) for name, helper in self.helpers.items()}
         self._rounds = Rounds(self.core, self._steppers)
         self._reports: list[Report] = []
         self._truths: dict[tuple[str, str], list[float]] = {}
+
+    @property
+    def nodes(self) -> dict[str, HelperCore]:
+        """As the first device knows them."""
+        return self.helpers | {LOCAL: self.queues.cores[self.queues.first_device]}
+
+    @property
+    def policy(self) -> Policy:
+        """The first device's."""
+        return self.learners.own[self.queues.first_device].inner
 
     def question(self) -> Question | None:
         """Plays on until a task needs a choice. None once the run has ended."""
@@ -149,7 +160,7 @@ class Simulation:
         with closing(Record(folder)) if folder else nullcontext() as record:
             summary = self.run(record, on_end).summary()
         if self._save_to:
-            self.core.ledger.policy.save_to(self._save_to, self.scenario)
+            self.learners.save_to(self._save_to)
         warn(*summary["warnings"].values())
         return summary
 
@@ -162,6 +173,11 @@ class Simulation:
             if stepper.core.needs_report:
                 self._reports.append(stepper.core.report())
         self._rounds.hear(said)
+        if self.queues.needs_report:
+            self._reports.append(report_of(self.queues, time_s))
+
+    def _oracle_for(self, device: str) -> Policy:
+        return Optimal(ChainMap({LOCAL: self.queues.cores[device]}, self.helpers))
 
     def take_news(self) -> list[list[Entry] | Report]:
         """What a monitor would have heard since the last time."""
@@ -183,13 +199,15 @@ def simulate(
 ) -> dict[str, Any]:
     """Simulates a scenario (a built-in name, a file or a dict) and returns its summary.
 
-    `policy` is a name, a dict of `name` and options, a class, or an instance, which is itself trained. It may
-    `start_from` a file that `save_policy` wrote, and learns nothing if `frozen`. The run is recorded only if `out`
-    names a folder for it.
+    `policy` is a name, a dict of `name` and options, a class, or an instance, which is itself trained and serves
+    all the devices. It may `start_from` a file that `save_policy` wrote, and learns nothing if `frozen`. The run is
+    recorded only if `out` names a folder for it.
     """
-    scenario, given = take_policy(scenario, policy)
+    scenario, own, sources = take_policies(scenario)
+    given = own if policy is None else GivenPolicy.of(policy)
     overrides = {"tasks": tasks, "seed": seed, "policy": given and given.spec}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     with global_generators.borrowed():
-        simulation = Simulation(chosen, given and given.source, save_to=Path(save_policy) if save_policy else None)
+        sources |= {TOP_LEVEL: given and given.source}
+        simulation = Simulation(chosen, sources, save_to=Path(save_policy) if save_policy else None)
         return simulation.conduct(None if out is None else Path(out))

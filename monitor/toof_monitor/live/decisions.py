@@ -10,9 +10,10 @@ from toof_monitor.record.tables import read_meta
 from toof_shared.model.features import Features, Scaler
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
+_FURTHEST_BACK = 20_000  # Tasks. One that has waited for longer is shown without its device.
 
 
-def latest(db: sqlite3.Connection, count: int) -> list[dict[str, Any]]:
+def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False) -> list[dict[str, Any]]:
     """Oldest first. `happy` is None while there is no bit."""
     offers = db.execute(
         "SELECT seq, round(time_s, 3), task, node, round(regret, 3), attempt FROM offers ORDER BY seq DESC LIMIT ?",
@@ -22,7 +23,20 @@ def latest(db: sqlite3.Connection, count: int) -> list[dict[str, Any]]:
         return []
     rows = db.execute("SELECT task, attempt, happy FROM bits WHERE seq > ?", (offers[0][0],))
     bits = {(task, attempt): bool(happy) for task, attempt, happy in rows}
-    return [dict(zip(STREAM_FIELDS, (*row[:-1], bits.get((row[2], row[-1]))), strict=True)) for row in offers]
+    found: list[dict[str, Any]] = [
+        dict(zip(STREAM_FIELDS, (*row[:-1], bits.get((row[2], row[-1]))), strict=True)) for row in offers
+    ]
+    if with_devices:
+        devices = _devices_of(db, {decision["task"] for decision in found})
+        found = [decision | {"device": devices.get(decision["task"])} for decision in found]
+    return found
+
+
+def _devices_of(db: sqlite3.Connection, tasks: set[int]) -> dict[int, str]:
+    """Tasks have no index, but they are numbered as they arrive."""
+    query = "SELECT task, device FROM arrivals ORDER BY seq DESC LIMIT ?"
+    (newest, _), oldest = db.execute(query, (1,)).fetchone() or (0, ""), min(tasks)
+    return dict(db.execute(query, (max(0, min(newest - oldest + 1, _FURTHEST_BACK)),)))
 
 
 def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
@@ -59,9 +73,10 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
     bit = db.execute("SELECT happy " + answer.format("bits"), offer).fetchone()
     withdrawal = db.execute("SELECT reason " + answer.format("withdrawals"), offer).fetchone()
     arrival = db.execute(
-        "SELECT size_kb, complexity FROM arrivals WHERE seq < :seq AND task = :task ORDER BY seq DESC LIMIT 1", offer
+        "SELECT size_kb, complexity, device FROM arrivals WHERE seq < :seq AND task = :task ORDER BY seq DESC LIMIT 1",
+        offer,
     ).fetchone()
-    offer["size_kb"], offer["complexity"] = arrival or (None, None)
+    offer["size_kb"], offer["complexity"], offer["device"] = arrival or (None, None, None)
     offer["by_radio"] = bool(offer["by_radio"])
     return offer | {"happy": bit and bool(bit[0]), "withdrawn": withdrawal and withdrawal[0]}
 

@@ -8,8 +8,10 @@ from typing import Any
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.tables import Record
 from toof_shared.errors import InputError
-from toof_shared.limits import MAX_NODES
+from toof_shared.limits import MAX_DEVICES, MAX_MODELS, MAX_NODES
 from toof_shared.model.features import features_in_use
+from toof_shared.model.fields import LOCAL
+from toof_shared.model.groups import Groups
 from toof_shared.protocol.entries import Decision, Entry, Start
 from toof_shared.protocol.messages import (
     TOO_LARGE,
@@ -59,6 +61,10 @@ class MonitorNode:
     @property
     def record(self) -> Record | None:
         return self.recorder.record if self.recorder else None
+
+    @property
+    def groups(self) -> Groups:
+        return self.recorder.by_group.groups if self.recorder else Groups()
 
     def is_reachable(self, node: str, now: float) -> bool:
         """Reports bypass an injected link fault, so a node that one has silenced can still be reset."""
@@ -127,7 +133,8 @@ class MonitorNode:
                 self.dropped["too many nodes"] += 1
                 return
         models = self._models.get(report.node, {}) | report.models
-        self._models[report.node] = dict(list(models.items())[-_MODELS_A_NODE:])
+        kept = 2 * MAX_MODELS if report.node == LOCAL else _MODELS_A_NODE
+        self._models[report.node] = dict(list(models.items())[-kept:])
         known, self.reports[report.node] = self.reports.get(report.node), report
         self._reported_at[report.node] = now
         recorder = self._recorders.get(report.run)
@@ -179,7 +186,7 @@ class MonitorNode:
             return False
         missing = [key for key in zip(decision.nodes, decision.models, strict=True) if key[1]]
         missing = [key for key in missing if recorder.weights(*key) is None]
-        if len(self._misses) > 2 * MAX_NODES:
+        if len(self._misses) > 2 * (MAX_NODES + MAX_DEVICES):
             self._misses.clear()
         self._misses.update(missing)
         # Counted in batches, since `local` cannot report while the task node's policy keeps it from sending either.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from toof_monitor.live.node import MonitorNode
 from toof_shared.errors import some_of, suggest
-from toof_shared.model.fields import node_order
+from toof_shared.model.channel import NO_DEVICE_LINK
+from toof_shared.model.fields import LOCAL, node_order
 from toof_shared.model.injection import Injection
 from toof_shared.protocol.messages import Confirm, Control, Inject, Message, Reset, Submit
 from toof_shared.protocol.timings import GIVE_UP_ON_REQUEST_S, REPEAT_REQUEST_S
@@ -20,6 +21,19 @@ class Refusal(Exception):
     def __init__(self, status: int, text: str, **nodes: list[str]) -> None:
         super().__init__(text)
         self.status, self.nodes = status, nodes
+
+
+class _Targets(NamedTuple):
+    """The nodes that a request goes to. `local` takes it for these devices' queues, or with None for all."""
+
+    nodes: list[str]
+    devices: list[str] | None = None
+
+    def devices_of(self, node: str) -> list[str] | None:
+        return self.devices if node == LOCAL else None
+
+    def names(self) -> list[str]:
+        return [name for node in self.nodes for name in self.devices_of(node) or [node]]
 
 
 class _Answers(NamedTuple):
@@ -59,10 +73,12 @@ class Steering:
 
     async def inject(self, pattern: str, injection: Injection) -> tuple[str, list[str]]:
         """If one node fails, it is taken back from the others."""
-        id_, nodes = new_id(), self._targets(pattern)
-        asked = await self._ask_all([Inject(node, id_, injection) for node in nodes])
-        if asked.confirmed == nodes:
-            return id_, nodes
+        id_, targets = new_id(), self._targets(pattern)
+        if injection.link_mbps is not None and targets.nodes == [LOCAL] and self._monitor.groups.are_declared:
+            raise Refusal(409, f"link_mbps: {NO_DEVICE_LINK}")
+        asked = await self._ask_all([Inject(node, id_, injection, targets.devices_of(node)) for node in targets.nodes])
+        if asked.confirmed == targets.nodes:
+            return id_, targets.names()
         for node in asked.silent:  # One that was paused reads both messages when it wakes.
             self._send(Reset(node, new_id(), id_))
         undone = await self._ask_all([Reset(node, new_id(), id_) for node in asked.confirmed])
@@ -76,14 +92,14 @@ class Steering:
 
     async def reset(self, pattern: str | None) -> list[str]:
         """With no pattern, every node that has an injection and can be reached."""
-        nodes = self._holders(None) if pattern is None else self._targets(pattern)
-        await self._reset(nodes, None)
-        return nodes
+        targets = _Targets(self._holders(None)) if pattern is None else self._targets(pattern)
+        await self._reset(targets, None)
+        return targets.names()
 
     async def cancel(self, id_: str) -> list[str]:
         if not (nodes := self._holders(id_)):
             raise Refusal(404, f"no injection {id_!r:.80} is active")
-        await self._reset(nodes, id_)
+        await self._reset(_Targets(nodes), id_)
         return nodes
 
     async def control(self, request: Control) -> None:
@@ -103,9 +119,11 @@ class Steering:
             self._waiting.pop((node, request.id), None)
         raise Refusal(504, _silence([node]))
 
-    async def _reset(self, nodes: list[str], injection: str | None) -> None:
-        asked = await self._ask_all([Reset(node, new_id(), injection) for node in nodes])
-        if asked.confirmed != nodes:
+    async def _reset(self, targets: _Targets, injection: str | None) -> None:
+        asked = await self._ask_all(
+            [Reset(node, new_id(), injection, targets.devices_of(node)) for node in targets.nodes]
+        )
+        if asked.confirmed != targets.nodes:
             aftermath = f"only {_names(asked.confirmed)} confirmed" if asked.confirmed else "no node confirmed"
             raise asked.refusal(aftermath, changed=asked.confirmed, unknown=asked.silent)
 
@@ -137,12 +155,16 @@ class Steering:
             and any(a.active and id_ in (None, a.id) for a in report.injections)
         ]
 
-    def _targets(self, pattern: str) -> list[str]:
+    def _targets(self, pattern: str) -> _Targets:
         members, now = self._monitor.roster.members, asyncio.get_running_loop().time()
         names = sorted(members, key=node_order)
         nodes = [n for n in names if n == pattern or (fnmatchcase(n, pattern) and members[n].state(now) != "left")]
+        groups = self._monitor.groups
+        devices = None if LOCAL in nodes or pattern in members or LOCAL not in members else groups.named(pattern)
+        nodes += [LOCAL] if devices else []
         if not nodes:
-            raise Refusal(404, f"unknown node {pattern!r:.80}; {suggest(pattern, names)}")
+            known = [*names, *groups.devices] if groups.are_declared else names
+            raise Refusal(404, f"unknown node {pattern!r:.80}; {suggest(pattern, known)}")
         if away := [f"{n} is {members[n].state(now)}" for n in nodes if not self._monitor.is_reachable(n, now)]:
             raise Refusal(409, f"{', '.join(away[:5])}, so nothing was changed")
-        return nodes
+        return _Targets(nodes, devices or None)

@@ -56,9 +56,11 @@ def marks(db: sqlite3.Connection, since_s: float = 0.0) -> list[dict[str, Any]]:
         for start_s, end_s, node, count, changes in injections
     ]
     notes = db.execute(
-        "SELECT time_s, what, value FROM notes WHERE time_s >= ?"
+        "SELECT time_s, what, value, device FROM notes WHERE time_s >= ?"
         " AND what NOT IN ('started', 'ended', 'failing', 'tally') ORDER BY seq DESC LIMIT ?",
         (since_s, _MARKS),
     )
-    found += [{"start_s": at, "end_s": at, "text": f"{what} {value}".strip()} for at, what, value in notes]
+    for at_s, what, value, device in notes:
+        whose = f"{device}: " if device else ""
+        found.append({"start_s": at_s, "end_s": at_s, "text": f"{whose}{what} {value}".strip()})
     return sorted(found, key=lambda mark: mark["start_s"])[-_MARKS:]

@@ -1,6 +1,7 @@
 """The live state, as the HTTP API gives it."""
 
 from collections import Counter
+from itertools import islice
 from typing import Any
 
 from toof_monitor.live.node import MonitorNode
@@ -14,6 +15,8 @@ from toof_shared.model.scenario import sets_energy
 from toof_shared.protocol.timings import SILENT_S
 
 RECENT_S = 5
+_MOST_GROUPS = 100  # The record has them all.
+_RECENT_FIGURES = ("tasks", "share", "mean_latency_s", "latency_p95_s", "on_time_rate", "lost_rate")
 
 
 def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
@@ -52,7 +55,8 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     data["warmup_s"] = scenario.get("warmup_s", 0)
     data["latency_parts"] = MEAN_PARTS
     data["shows_energy"] = sets_energy(scenario)
-    data["range_m"] = reach_m(scenario["bandwidth_mhz"])[0] if scenario else None
+    data["range_m"] = (scenario.get("range_m") or reach_m(scenario["bandwidth_mhz"])[0]) if scenario else None
+    data |= _devices(monitor, data)
     data["injections"] = injections(monitor, now)
     return data
 
@@ -62,7 +66,8 @@ def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
     found: list[dict[str, Any]] = [
         {
             "id": applied.id,
-            "node": name,
+            "node": applied.devices[0] if applied.devices and len(applied.devices) == 1 else name,
+            "devices": applied.devices and len(applied.devices),  # If it is on the queues of only some.
             "changes": applied.injection.changes(),
             "text": describe(applied.injection),
             "start_s": applied.start_s,
@@ -80,8 +85,35 @@ def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
     report = monitor.reports.get(name)
     return {
         "features": features_in_use(monitor.recorder.scenario if monitor.recorder else {}),
+        "device": monitor.task_node.device if monitor.task_node and monitor.groups.are_declared else None,
         "learned": monitor.task_node.weights.get(name) if monitor.task_node else None,
         "true": report.models.get(report.model) if report else None,
+    }
+
+
+def _devices(monitor: MonitorNode, data: dict[str, Any]) -> dict[str, Any]:
+    """Each group's figures, with its last seconds and what is set for it now; and where each device is."""
+    recorder, task_node = monitor.recorder, monitor.task_node
+    if recorder is None or task_node is None or not recorder.by_group.groups.are_declared:
+        return {"devices": data.get("devices", {}), "device_count": 1, "has_devices": False, "positions": {}}
+    by_group, devices = recorder.by_group, {}
+    for group, figures in islice(data["devices"].items(), _MOST_GROUPS):
+        recent = by_group.last(RECENT_S, group).summary() if by_group.are_several else data["recent"]
+        now = task_node.groups.get(group)
+        devices[group] = figures | {
+            "recent": {key: recent[key] for key in _RECENT_FIGURES},
+            "rate": now.rate if now else None,
+            "backlog": now.backlog if now else 0,
+        }
+    positions: dict[str, dict[str, list[int]]] = {}
+    for device, point in task_node.positions.items():
+        if device in by_group.groups.group_of:
+            positions.setdefault(by_group.groups.group_of[device], {})[device] = [round(metres) for metres in point]
+    return {
+        "devices": devices,
+        "device_count": len(by_group.groups.group_of),
+        "has_devices": True,
+        "positions": positions,
     }
 
 

@@ -1,14 +1,19 @@
 """Holds a record against the promises in docs/faults.md."""
 
+import json
 import sqlite3
 from dataclasses import dataclass
 
 from toof_monitor.record.tables import ENTRY_TABLES, read_meta
+from toof_shared.model.groups import Groups
 
 _SHOWN = 5
 _ENTRIES = " UNION ALL ".join(f"SELECT seq FROM {table}" for table in ENTRY_TABLES)
 _SKIPS = """SELECT '{0} ' || n || ' follows {0} ' || before
     FROM (SELECT n, lag(n, 1, 0) OVER (ORDER BY n) AS before FROM ({1})) WHERE n IS NOT before + 1"""
+# Each offer with the queue that it was for. Every device has its own `local`.
+_QUEUED = """SELECT task, attempt, boot, cores, iif(node = 'local', 'the queue of ' || device, node) AS queue
+    FROM offers JOIN arrivals USING (task)"""
 
 # Each query gives a line for each breach.
 _CHECKS = {
@@ -40,22 +45,26 @@ _CHECKS = {
         """SELECT 'task ' || task || ' has a result for an offer that was taken back'
             FROM outcomes JOIN withdrawals USING (task, attempt)""",
     ],
+    "each task is of one of the run's devices": [
+        """SELECT 'task ' || task || ' is of an unknown device' FROM arrivals
+            WHERE coalesce(device, '') NOT IN (SELECT value FROM json_each(:devices))""",
+    ],
     "a bounded number of offers": [
         """SELECT 'task ' || task || ' was offered ' || count(*) || ' times' FROM offers
             GROUP BY task HAVING count(*) > :max_offers""",
     ],
     "FIFO order at each helper": [
-        """SELECT node || ' ran task ' || task || ' out of turn' FROM (
-                SELECT node, task, queued_s, started_s, finished_s, lag(started_s, 1, 0)
-                    OVER (PARTITION BY node, boot ORDER BY queued_s, started_s) AS earlier_s
-                FROM outcomes JOIN offers USING (task, attempt)
+        f"""SELECT queue || ' ran task ' || task || ' out of turn' FROM (
+                SELECT queue, task, queued_s, started_s, finished_s, lag(started_s, 1, 0)
+                    OVER (PARTITION BY queue, boot ORDER BY queued_s, started_s) AS earlier_s
+                FROM outcomes JOIN ({_QUEUED}) USING (task, attempt)
             ) WHERE started_s < max(earlier_s, queued_s) - 1e-6 OR finished_s < started_s""",
-        """SELECT node || ' ran task ' || task || ' out of turn, with every core busy' FROM (
-                SELECT node, task, cores, change, sum(change)
-                    OVER (PARTITION BY node, boot ORDER BY at_s, change ROWS UNBOUNDED PRECEDING) AS busy
+        f"""SELECT queue || ' ran task ' || task || ' out of turn, with every core busy' FROM (
+                SELECT queue, task, cores, change, sum(change)
+                    OVER (PARTITION BY queue, boot ORDER BY at_s, change ROWS UNBOUNDED PRECEDING) AS busy
                 FROM (SELECT task, attempt, started_s + 1e-6 AS at_s, 1 AS change FROM outcomes
-                      UNION ALL SELECT task, attempt, finished_s, -1 FROM outcomes) JOIN offers USING (task, attempt)
-                WHERE at_s IS NOT NULL
+                      UNION ALL SELECT task, attempt, finished_s, -1 FROM outcomes)
+                JOIN ({_QUEUED}) USING (task, attempt) WHERE at_s IS NOT NULL
             ) WHERE change = 1 AND busy > cores""",
     ],
     "one upload at a time, within the run": [
@@ -99,8 +108,9 @@ def audit(db: sqlite3.Connection) -> Audit:
         ended = bool(progress["about"]["ended"])
         pending = [] if ended else [int(task) for task in progress["open"]]
         values = {"last": progress["next"] - 1, "pending": str(pending)}
-        values["max_offers"] = read_meta(db, "scenario")["max_offers"]
-    except (LookupError, TypeError, ValueError):
+        scenario = read_meta(db, "scenario")
+        values |= {"max_offers": scenario["max_offers"], "devices": json.dumps(Groups(scenario.get("devices")).devices)}
+    except (AttributeError, LookupError, TypeError, ValueError):
         raise sqlite3.DatabaseError("it does not say which run it is of, or how far that got") from None
     breaches = {
         promise: [str(line) for query in queries for (line,) in db.execute(f"{query} LIMIT {_SHOWN}", values)]

@@ -1,30 +1,43 @@
-"""How much a run uses the device's radio, or would if it had one."""
+"""How much a run uses the devices' radios, or would if they had any."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from toof_shared.model.channel import transfer_s
+from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.protocol.entries import Decision, Upload
 
 
 @dataclass(slots=True)
 class RadioUse:
-    """Counted from `since_s`, the end of the warm-up."""
+    """By device. Counted from `since_s`, the end of the warm-up."""
 
     since_s: float = 0.0
-    airtime_s: float = 0.0
-    free_s: float = 0.0  # When the radio that a free uplink does without would next be free.
+    airtime_s: dict[str, float] = field(default_factory=dict)
+    free_s: dict[str, float] = field(default_factory=dict)  # When a radio would next be free, if it had one.
 
-    def add(self, upload: Upload) -> None:
-        self.airtime_s += max(0.0, upload.ended_s - max(upload.started_s, self.since_s))
+    @classmethod
+    def load(cls, saved: Mapping[str, Any]) -> "RadioUse":
+        """A record may have one number for each, which is then the only device's."""
+        by_device = {key: saved.get(key, {}) for key in ("airtime_s", "free_s")}
+        by_device = {key: each if isinstance(each, dict) else {ONLY_DEVICE: each} for key, each in by_device.items()}
+        return cls(saved.get("since_s", 0.0), **by_device)
 
-    def busy(self, now: float) -> float | None:
-        """The share of the time so far."""
-        return self.airtime_s / (now - self.since_s) if now > self.since_s else None
+    def add(self, device: str, upload: Upload) -> None:
+        airtime_s = max(0.0, upload.ended_s - max(upload.started_s, self.since_s))
+        self.airtime_s[device] = self.airtime_s.get(device, 0.0) + airtime_s
 
-    def spared_s(self, decision: Decision, size_kb: float) -> float:
-        """How long this offer would have waited for one radio that it did not have to wait for."""
+    def busy(self, devices: Collection[str], now: float) -> float | None:
+        """The share of the time so far, as a mean over these devices."""
+        if now <= self.since_s:
+            return None
+        return sum(self.airtime_s.get(device, 0.0) for device in devices) / (now - self.since_s) / len(devices)
+
+    def spared_s(self, device: str, decision: Decision, size_kb: float) -> float:
+        """How long this offer would have waited for its device's radio, which it did not have to wait for."""
         if decision.by_radio or decision.link_mbps is None:
             return 0.0
-        start_s = max(self.free_s, decision.time_s)
-        self.free_s = start_s + transfer_s(size_kb, decision.link_mbps)
+        start_s = max(self.free_s.get(device, 0.0), decision.time_s)
+        self.free_s[device] = start_s + transfer_s(size_kb, decision.link_mbps)
         return start_s - decision.time_s

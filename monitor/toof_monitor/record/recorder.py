@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from toof_monitor.record.by_group import ByGroup
 from toof_monitor.record.clipping import count_clipped
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
@@ -59,6 +60,7 @@ class Recorder:
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
         self.on_end: Callable[[Outcome, TaskFacts], None] | None = None
         self.scenario: dict[str, Any] = {}
+        self.by_group = ByGroup({})
         self._radio = RadioUse()
         self._signs = Signs()
         self._after_warmup: Sums | None = None  # Where there is a warm-up. The history has every task.
@@ -114,7 +116,8 @@ class Recorder:
         """Records those of one node."""
         for applied in report.injections:
             changes = json.dumps(applied.injection.changes())
-            self._row("injections", report.node, applied.id, applied.start_s, applied.end_s, changes)
+            for node in applied.devices or [report.node]:
+                self._row("injections", node, applied.id, applied.start_s, applied.end_s, changes)
             if not applied.id.startswith("event-"):
                 self.about["reproducible"] = False
 
@@ -123,9 +126,13 @@ class Recorder:
         total = self.history.total()
         sums = self._after_warmup or total
         summary = {**self.about, **sums.summary(), "pending": len(self.open)}
-        has_radio = self.scenario.get("uplink") == "queued"
-        summary["radio_busy"] = self._radio.busy(self.about["span_s"]) if has_radio else None
+        groups = self.by_group.groups
+        summary["radio_busy"] = self._radio_busy(groups.devices)
         summary["own_lost_rate"] = self._signs.own_lost_rate()
+        summary["devices"] = {
+            group: figures | {"radio_busy": self._radio_busy(groups.members[group])}
+            for group, figures in self.by_group.summary(summary).items()
+        }
         seen = summary | vars(self._signs) | {"arrived": total.outcomes.total() + len(self.open)}
         summary["warnings"] = after_run(self.scenario, seen) if self.scenario else {}
         summary.pop("clipped", None)
@@ -137,6 +144,7 @@ class Recorder:
             pending = {task: asdict(facts) for task, facts in self.open.items()}
             progress = {"next": self.next, "about": self.about, "open": pending, "radio": asdict(self._radio)}
             progress["signs"] = vars(self._signs)
+            progress["groups"] = self.by_group.dump()
             if self._after_warmup:
                 progress["after_warmup"] = self._after_warmup.dump()
             self.record.put("progress", progress)
@@ -153,7 +161,8 @@ class Recorder:
                     self.about, self.scenario = progress["about"], read_meta(record.db, "scenario")
                     self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
                     self.history = History.load(read_meta(record.db, "history"))
-                    self._radio = RadioUse(**progress.get("radio", {}))
+                    self._radio = RadioUse.load(progress.get("radio", {}))
+                    self.by_group = ByGroup(self.scenario or {}, progress.get("groups"))
                     self._signs = Signs(**progress.get("signs", {}))
                     if "after_warmup" in progress:
                         self._after_warmup = Sums.load(progress["after_warmup"])
@@ -169,17 +178,25 @@ class Recorder:
         """Tasks are numbered as they arrive, so those of the warm-up are the first."""
         return bool(task > self.about.get("warmup_tasks", 0))
 
-    def _sums_for(self, task: int, now: float) -> list[Sums]:
+    def _sums_for(self, task: int, device: str, now: float) -> list[Sums]:
+        found = [self.history.at(now)]
         if self._after_warmup and self._is_counted(task):
-            return [self.history.at(now), self._after_warmup]
-        return [self.history.at(now)]
+            found.append(self._after_warmup)
+        if self.by_group.are_several:
+            found += self.by_group.sums_for(device, now, is_counted=self._is_counted(task))
+        return found
+
+    def _radio_busy(self, devices: list[str]) -> float | None:
+        has_radio = self.scenario.get("uplink") in ("queued", "shared")
+        return self._radio.busy(devices, self.about["span_s"]) if has_radio else None
 
     def _start(self, seq: int, start: Start) -> None:
         scenario = self.scenario = start.scenario
+        self.by_group = ByGroup(scenario)
         self.about = {
             "scenario": scenario["name"],
             "seed": scenario["seed"],
-            "policy": scenario["policy"]["name"],
+            "policy": self.by_group.run_policy(),
             "clock": scenario["clock"],
             "reproducible": scenario["clock"] == "lockstep",
             "ended": None,
@@ -197,7 +214,8 @@ class Recorder:
     def _note(self, seq: int, note: Note) -> None:
         self._row("notes", seq, note.time_s, note.what, note.value, note.device)
         if note.what == "policy":
-            self.about["policy"] = note.value
+            self.by_group.switch(note)
+            self.about["policy"] = self.by_group.run_policy()
         elif note.what == "unreproducible":
             self.about["reproducible"] = False
         elif note.what == "failing":
@@ -208,7 +226,12 @@ class Recorder:
     def _arrival(self, seq: int, arrival: Arrival) -> None:
         now, task, size_kb, deadline_s = arrival.time_s, arrival.task, arrival.size_kb, arrival.deadline_s
         self.open[task] = TaskFacts(
-            arrival.ticket, deadline_s=deadline_s, arrival_s=now, size_kb=size_kb, waiting_since_s=now
+            arrival.ticket,
+            deadline_s=deadline_s,
+            arrival_s=now,
+            size_kb=size_kb,
+            waiting_since_s=now,
+            device=arrival.device,
         )
         if self._after_warmup and now + rounding_s(now) < self.scenario["warmup_s"]:
             self.about["warmup_tasks"] = task
@@ -222,7 +245,7 @@ class Recorder:
         facts = self.open.get(decision.task) or TaskFacts()
         facts.note_decision(decision)
         if not facts.ticket:  # A user's own task has crossed a real network.
-            facts.spared_s += self._radio.spared_s(decision, facts.size_kb)
+            facts.spared_s += self._radio.spared_s(facts.device, decision, facts.size_kb)
         facts.regret, facts.p_best, facts.p_random, truths = verdict or (None, 0.0, 0.0, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.
@@ -236,7 +259,7 @@ class Recorder:
     def _upload(self, seq: int, upload: Upload) -> None:
         if facts := self.open.get(upload.task):
             facts.note_upload(upload)
-        self._radio.add(upload)
+            self._radio.add(facts.device, upload)
         self._row("uploads", seq, *_UPLOAD_COLUMNS(upload))
 
     def _withdrawal(self, seq: int, withdrawal: Withdrawal) -> None:
@@ -248,7 +271,7 @@ class Recorder:
         self._row("withdrawals", seq, withdrawal.time_s, withdrawal.task, withdrawal.attempt, withdrawal.reason)
 
     def _late_energy(self, seq: int, spent: LateEnergy) -> None:
-        for sums in self._sums_for(spent.task, spent.time_s):
+        for sums in self._sums_for(spent.task, spent.device, spent.time_s):
             sums.add_energy(spent)
         self._row("late_energies", seq, spent.time_s, spent.task, spent.energy_j, spent.device_energy_j)
 
@@ -256,7 +279,7 @@ class Recorder:
         facts = self.open.pop(outcome.task, None) or TaskFacts()
         parts = facts.note_outcome(outcome)
         self._signs.note_outcome(facts.node, outcome)
-        for sums in self._sums_for(outcome.task, outcome.time_s):
+        for sums in self._sums_for(outcome.task, facts.device, outcome.time_s):
             sums.add(facts, outcome, parts)
         energies_j = outcome.energy_j, outcome.device_energy_j
         self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome), *energies_j, outcome.cause or None, *parts)

@@ -5,6 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from toof_shared.limits import MAX_MODELS
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.features import sigmoid
 from toof_shared.protocol.entries import Decision
@@ -14,7 +15,7 @@ Truth = Callable[[str, str], list[float] | None]
 # The regret; the chance of a happy bit from the best node and from one at random; every node's w·x, as float32.
 Verdict = tuple[float, float, float, bytes]
 
-_LINEUPS = 512
+_MOST_ROWS = 2 * MAX_MODELS
 
 
 class Referee:
@@ -22,7 +23,7 @@ class Referee:
 
     def __init__(self, truth: Truth) -> None:
         self._truth = truth
-        self._tables: dict[tuple[str, ...], bytes] = {}
+        self._rows: dict[tuple[str, str], bytes] = {}  # By node and model.
         self._last: tuple[list[str], list[str], bytes] = [], [], b""
 
     def judge(self, decisions: Sequence[Decision]) -> list[Verdict | None]:
@@ -48,16 +49,20 @@ class Referee:
         nodes, models, table = self._last
         if decision.models == models and decision.nodes == nodes:
             return table
-        key = (*decision.nodes, *decision.models)
-        if key not in self._tables:
-            rows = [self._truth(node, model) for node, model in zip(decision.nodes, decision.models, strict=True)]
-            if any(row is None or len(row) != _width(decision) for row in rows):
-                return b""
-            if len(self._tables) >= _LINEUPS:
-                self._tables.clear()
-            self._tables[key] = np.array(rows, FLOAT).tobytes()
-        self._last = decision.nodes, decision.models, self._tables[key]
-        return self._tables[key]
+        rows = [self._rows.get(key) or self._look_up(key) for key in zip(decision.nodes, decision.models, strict=True)]
+        if set(map(len, rows)) != {len(decision.features) // len(rows)}:
+            return b""
+        self._last = decision.nodes, decision.models, b"".join(rows)
+        return self._last[2]
+
+    def _look_up(self, key: tuple[str, str]) -> bytes:
+        weights = self._truth(*key)
+        if weights is None:
+            return b""
+        if len(self._rows) >= _MOST_ROWS:
+            self._rows.clear()
+        self._rows[key] = np.array(weights, FLOAT).tobytes()
+        return self._rows[key]
 
 
 def _width(decision: Decision) -> int:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from toof_shared.model.deadlines import is_on_time, rounding_s
+from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.protocol.entries import Decision, Outcome, Upload
 
 
@@ -39,6 +40,7 @@ class TaskFacts:
     radio_wait_s: float = 0.0
     airtime_s: float = 0.0
     spared_s: float = 0.0  # The wait for the radio that a free uplink has spared it.
+    device: str = ONLY_DEVICE
 
     def is_on_time(self, latency_s: float | None) -> bool | None:
         return is_on_time(self.arrival_s or 0.0, self.deadline_s, latency_s)

@@ -30,11 +30,15 @@ Json = dict[str, Any]
 
 
 class Change(Strict):
-    """A change to the run. `policy` is one of the `policies` in /api/state."""
+    """A change to the run. `policy` is one of the `policies` in /api/state, and `rate` is each device's.
+
+    They are for the `device` named, which may be a group or a glob. With none, they change the scenario's top level.
+    """
 
     paused: bool | None = None
     rate: Rate | None = None
     policy: Text | None = None
+    device: Text | None = None
 
 
 def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[], bool]) -> FastAPI:
@@ -80,7 +84,11 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
     @app.get("/api/decisions")
     async def latest_decisions(count: Annotated[int, Query(ge=1, le=2000)] = 400) -> JSONResponse:
         """The latest decisions, oldest first."""
-        return JSONResponse(decisions.latest(monitor.record.db, count) if monitor.record else [])
+        return JSONResponse(
+            decisions.latest(monitor.record.db, count, with_devices=monitor.groups.are_declared)
+            if monitor.record
+            else []
+        )
 
     @app.get("/api/decisions/{seq}")
     async def one_decision(seq: Annotated[int, Path(ge=0, lt=2**53)]) -> JSONResponse:
@@ -107,7 +115,7 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
 
     @app.post("/api/nodes/{name}/inject")
     async def inject(name: str, body: Injection) -> Json:
-        """Changes the nodes that match a name or a glob. Answers once each has confirmed."""
+        """Changes the nodes or devices that match a name or a glob. Answers once each has confirmed."""
         use = features_in_use(monitor.recorder.scenario if monitor.recorder else {})
         if isinstance(body.preferences, list) and len(body.preferences) != len(use):
             raise Refusal(422, f"preferences: expected {len(use)} weights, for {', '.join(use)}")
@@ -132,7 +140,7 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
     @app.post("/api/control")
     async def control(body: Change) -> Json:
         """Pauses or resumes the run, or changes its rate or policy."""
-        await steering.control(Control(new_id(), body.paused, body.rate, body.policy))
+        await steering.control(Control(new_id(), body.paused, body.rate, body.policy, body.device))
         return body.model_dump(exclude_none=True)
 
     add_task_routes(app, monitor, steering)

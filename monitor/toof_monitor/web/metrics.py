@@ -19,13 +19,19 @@ _RUN = {
     "latency_p50_s": "Median latency over the run.",
     "latency_p95_s": "The 95th percentile of latency over the run.",
     **{key: f"The part of the mean latency: {words}." for key, words in MEAN_PARTS.items()},
-    "radio_busy": "The share of the time that the radio was sending.",
+    "radio_busy": "The share of the time that a radio was sending, as a mean over devices.",
     "on_time_rate": "The share of tasks with a deadline that met it.",
     "mean_energy_j": "Mean modelled energy a task, over the run.",
     "mean_device_energy_j": "The task node's part of that.",
-    "rate_asked": "Tasks a second asked for.",
+    "rate_asked": "Tasks a second asked for, of all devices together.",
     "rate_held": "Tasks a second made.",
     "backlog": "Tasks waiting for a node with room.",
+}
+_GROUP = {
+    "count": "Its devices.",
+    "mean_latency_s": "Mean latency over the run.",
+    **{key: _RUN[key] for key in ("latency_p95_s", "lost_rate", "on_time_rate", "happy_rate", "radio_busy")},
+    "mean_device_energy_j": "Mean modelled energy a task on the device, over the run.",
 }
 _NODE = {
     "online": "1 if the node is online or full.",
@@ -44,8 +50,7 @@ class _State(Collector):
         state, nodes = self._state, self._state["nodes"]
         for key, text in _RUN.items():
             if state.get(key) is not None:  # What is unknown is left out, not given as zero.
-                name = re.sub("_j$", "_joules", re.sub("_s$", "_seconds", key))
-                yield GaugeMetricFamily(f"toof_{name}", text, state[key])
+                yield GaugeMetricFamily(f"toof_{_in_units(key)}", text, state[key])
         yield GaugeMetricFamily("toof_injections", "Active injections.", len(state["injections"]))
         for key, text in _NODE.items():
             yield _labelled(GaugeMetricFamily, f"node_{key}", text, "node", {n: v[key] for n, v in nodes.items()})
@@ -56,6 +61,22 @@ class _State(Collector):
             ("dropped", "What was dropped, by any service.", "reason", state["dropped"]),
         ):
             yield _labelled(CounterMetricFamily, name, text, label, values)
+        yield from _of_groups(state["devices"])
+
+
+def _of_groups(groups: dict[str, dict[str, Any]]) -> Iterator[Metric]:
+    for key, text in _GROUP.items():
+        if known := {group: figures[key] for group, figures in groups.items() if figures[key] is not None}:
+            yield _labelled(GaugeMetricFamily, f"group_{_in_units(key)}", text, "group", known)
+    tasks = CounterMetricFamily("toof_group_tasks", "A group's tasks that have ended.", labels=["group", "outcome"])
+    for group, figures in groups.items():
+        for outcome, count in figures["outcomes"].items():
+            tasks.add_metric([group, outcome], count)
+    yield tasks
+
+
+def _in_units(key: str) -> str:
+    return re.sub("_j$", "_joules", re.sub("_s$", "_seconds", key))
 
 
 def _labelled(

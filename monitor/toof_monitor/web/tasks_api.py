@@ -49,14 +49,24 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
         complexity: Annotated[float, _within("complexity")] = 1000,
         deadline_s: Annotated[float | None, _within("deadline_s")] = None,
         id: Annotated[str | None, Query(pattern=r"^[A-Za-z0-9_-]{1,64}$")] = None,
+        device: Annotated[
+            str | None, Query(max_length=64, description="Whose task it is; by default the first's.")
+        ] = None,
         wait_s: Wait = 30,
     ) -> JSONResponse:
         """Offloads the request's body, and answers with its result as base64. Repeating an `id` is safe."""
         payload, ticket = await request.body(), id or new_id()
         if len(payload) > MAX_PAYLOAD_BYTES:
             raise Refusal(413, f"the payload is larger than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB")
+        if (
+            device is not None
+            and monitor.recorder
+            and monitor.recorder.scenario
+            and device not in monitor.groups.group_of
+        ):
+            raise Refusal(404, monitor.groups.unknown(device))
         if not look_up(ticket):
-            task = Submit(ticket, size_kb or max(1, len(payload)) / 1000, complexity, payload, deadline_s)
+            task = Submit(ticket, size_kb or max(1, len(payload)) / 1000, complexity, payload, deadline_s, device)
             if error := await steering.ask("task-node", task):
                 statuses = {BACKLOG_FULL: 429, NOT_RUNNING: 503, TOO_LARGE: 413}
                 raise Refusal(statuses.get(error.partition(":")[0], 409), error)

@@ -34,10 +34,11 @@ def load(reference: str, *, fresh: bool = False) -> Any:
         module = _load_file(Path(where).resolve(), fresh) if where.endswith(".py") else _load_module(where)
     except (Exception, SystemExit) as error:
         raise InputError(f"{reference}: cannot load it: {describe_error(error)}") from None
-    if not callable(getattr(module, name, None)):
+    found = getattr(module, name, None)
+    if not (callable(found) or hasattr(found, "choose")):  # A policy may be an instance.
         own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
         raise InputError(f"{reference}: {where} defines no {name}; {suggest(name, own)}")
-    return getattr(module, name)
+    return found
 
 
 def pack(value: Any) -> bytes:

@@ -1,14 +1,19 @@
 """Signs in a scenario that its run will not be what its author meant. Each names the key to set."""
 
+import math
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
 
+from toof_shared.model.channel import NO_DEVICE_LINK, reach_m
+from toof_shared.model.devices import plan_devices
 from toof_shared.model.fields import LOCAL
-from toof_shared.model.position_specs import Route, Waypoint
+from toof_shared.model.node_spec import NodeSpec
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import span_of
 from toof_shared.model.signals import period_of
 from toof_shared.model.trace_specs import Trace, TraceFile
-from toof_shared.model.tracks import Reach
+from toof_shared.model.tracks import device_tracks, make_track, moves
 
 _PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
 
@@ -17,8 +22,11 @@ def before_run(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[s
     """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
     nodes = scenario.node_names() if nodes is None else nodes
     found: dict[str, str] = {}
-    for look in (_percent_load, _idle_cores, _servers_cores, _range_ignored, _trace_doubts, _nothing_to_drop):
+    for look in (_percent_load, _idle_cores, _range_ignored, _trace_doubts):
         found |= look(scenario, nodes)
+    if LOCAL in nodes:
+        for look_at_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links):
+            found |= look_at_devices(scenario)
     return found
 
 
@@ -26,6 +34,31 @@ def before_live_run(scenario: Scenario, nodes: Sequence[str] | None = None) -> d
     """The same, and what holds only on the real clock."""
     nodes = scenario.node_names() if nodes is None else nodes
     return before_run(scenario, nodes) | _untold_rates(scenario, nodes)
+
+
+class _Node(NamedTuple):
+    """A helper, or the queue of a group's first device."""
+
+    name: str
+    key: str  # Where the scenario sets its keys.
+    spec: NodeSpec
+    own_keys: set[str]  # Those that it does not take from `defaults`.
+
+
+def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
+    def own_keys(keys: Scenario, name: str) -> set[str]:
+        return (keys.nodes.get(name) or NodeSpec()).model_fields_set
+
+    found = [
+        _Node(name, f"nodes.{name}", scenario.node(name), own_keys(scenario, name)) for name in names if name != LOCAL
+    ]
+    groups = scenario.groups()
+    for group, keys in scenario.by_group().items() if LOCAL in names else ():
+        name = groups.members[group][0] if groups.are_declared else LOCAL
+        found.append(
+            _Node(name, scenario.key_of(group, LOCAL), keys.as_written(LOCAL).for_node(name), own_keys(keys, LOCAL))
+        )
+    return found
 
 
 def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
@@ -42,11 +75,10 @@ def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
 
 
 def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
-    def key_of(name: str) -> str:
-        own = scenario.nodes.get(name)
-        return f"nodes.{name}.load" if own and "load" in own.model_fields_set else "defaults.load"
-
-    specs = [(key_of(name), scenario.node(name).load) for name in nodes]
+    specs = [
+        (f"{node.key if 'load' in node.own_keys else 'defaults'}.load", node.spec.load)
+        for node in _nodes(scenario, nodes)
+    ]
     specs += [
         (f"events.{at}.load", event.load) for at, event in scenario.node_events() if event.load and LOCAL in nodes
     ]
@@ -58,50 +90,78 @@ def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
 
 
 def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
-    for name in nodes:
-        if 0 < (node := scenario.node(name)).capacity < node.cores:
-            key = f"nodes.{name}.capacity"
+    for name, where, node, _ in _nodes(scenario, nodes):
+        if 0 < node.capacity < node.cores:
+            key = f"{where}.capacity"
             return {key: f"{name} has {node.cores} cores, but holds only {node.capacity} tasks at once; raise {key}"}
     return {}
 
 
-def _servers_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
-    own, device = scenario.nodes.get(LOCAL), scenario.node(LOCAL)
+def _servers_cores(scenario: Scenario) -> dict[str, str]:
     has_helpers = scenario.helpers or scenario.nodes.keys() - {LOCAL}
-    if LOCAL not in nodes or not has_helpers or (own and "cores" in own.model_fields_set):
-        return {}
-    if device.cores == 1 or not device.capacity:
-        return {}
-    return {
-        "nodes.local.cores": f"the device has the helpers' {device.cores} cores too, as `defaults` holds for local; "
-        "set nodes.local.cores"
-    }
-
-
-def _range_ignored(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
-    """A channel of its own makes a node's position a mere picture. One that was measured on the way is meant to."""
-    device = scenario.node(LOCAL).position
-    for name in nodes:
-        node = scenario.node(name)
-        if name == LOCAL or node.position is None or scenario.is_ranged(name):
-            continue
-        key, channel = ("cqi", node.cqi) if node.link_mbps is None else ("link_mbps", node.link_mbps)
-        moves = isinstance(node.position, Waypoint | Route) or isinstance(device, Waypoint | Route)
-        if not isinstance(channel, Trace) and (moves or _is_far(scenario, name)):
+    for _, where, device, own_keys in _nodes(scenario, [LOCAL]) if has_helpers else ():
+        if "cores" not in own_keys and device.cores > 1 and device.capacity:
             return {
-                "range": f"{name} has a `{key}` of its own, so its `position` sets neither its channel nor its range, "
-                f"and it serves however far away it is; remove `{key}` or `position`"
+                f"{where}.cores": f"the device has the helpers' {device.cores} cores too, as `defaults` holds for "
+                f"local; set {where}.cores"
             }
     return {}
 
 
-def _is_far(scenario: Scenario, name: str) -> bool:
-    return not Reach(scenario, name, 0.0).at(0.0)
+def _range_ignored(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    """A channel of its own makes a node's position a mere picture. One that was measured on the way is meant to."""
+    for name in nodes:
+        node = scenario.node(name)
+        if name == LOCAL or node.position is None or scenario.has_range(name):
+            continue
+        key, channel = ("cqi", node.cqi) if node.link_mbps is None else ("link_mbps", node.link_mbps)
+        if not isinstance(channel, Trace) and (moves(node.position) or _may_be_far(scenario, name)):
+            return {
+                "range": f"{name} has a `{key}` of its own, so its `position` sets neither its channel nor its range, "
+                f"and it serves however far away it is; set `range_m`, or remove `{key}` or `position`"
+            }
+    return {}
+
+
+def _may_be_far(scenario: Scenario, name: str) -> bool:
+    """Whether a device moves, or stands beyond a radio's reach of this node."""
+    if any(moves(group.as_written(LOCAL).position) for group in scenario.by_group().values()):
+        return True
+    there, furthest_m = make_track(scenario, name, 0.0)(0.0), reach_m(scenario.bandwidth_mhz)[0]
+    tracks = device_tracks(scenario, plan_devices(scenario), 0.0).values()
+    return any(math.dist(there, track(0.0)) > furthest_m for track in tracks)
+
+
+def _idle_range(scenario: Scenario) -> dict[str, str]:
+    if scenario.range_m is None:
+        return {}
+    placed = [name for name in scenario.helper_names() if scenario.has_range(name)]
+    furthest_m = reach_m(scenario.bandwidth_mhz)[0]
+    if not placed:
+        return {"range_m": "`range_m` does nothing, as no helper has a `position`"}
+    if scenario.range_m > furthest_m and all(map(scenario.is_ranged, placed)):
+        return {
+            "range_m": f"`range_m` does nothing, as a channel that follows the distance ends at {furthest_m:.0f} m; "
+            "to reach further, give the helpers a `link_mbps`"
+        }
+    return {}
+
+
+def _device_links(scenario: Scenario) -> dict[str, str]:
+    """It is natural to try to give a device its own rate."""
+    if scenario.devices is None:
+        return {}
+    keys = [f"{node.key}.link_mbps" for node in _nodes(scenario, [LOCAL]) if "link_mbps" in node.own_keys]
+    for index, event in scenario.node_events():
+        if event.link_mbps is not None and not any(fnmatchcase(name, event.node) for name in scenario.helper_names()):
+            keys.append(f"events.{index}.link_mbps")
+    return {key: f"{key} does nothing: {NO_DEVICE_LINK}" for key in keys[:1]}
 
 
 def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
-    of_nodes = [trace for name in nodes for trace, _ in scenario.traces_of(name)]
-    of_tasks = [spec for _, spec in scenario.workload if isinstance(spec, TraceFile) and LOCAL in nodes]
+    of_nodes = [trace for node in _nodes(scenario, nodes) for trace, _ in node.spec.traces()]
+    workloads = [group.workload.of_all_devices() for group in scenario.by_group().values() if LOCAL in nodes]
+    of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
     return {
         f"{trace.trace}: {key}": f"{trace.trace}: {text}"
         for trace in dict.fromkeys([*of_nodes, *of_tasks])
@@ -110,8 +170,10 @@ def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     }
 
 
-def _nothing_to_drop(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
-    workload = scenario.workload
-    if LOCAL in nodes and workload.late == "drop" and workload.deadline_s is None and workload.arrivals != "none":
+def _nothing_to_drop(scenario: Scenario) -> dict[str, str]:
+    """One group may well have deadlines where another has none."""
+    workloads = [group.workload for group in scenario.by_group().values()]
+    dropping = [workload for workload in workloads if workload.late == "drop" and workload.arrivals != "none"]
+    if dropping and all(workload.deadline_s is None for workload in dropping):
         return {"workload.late": "`late: drop` does nothing to tasks that have no deadline; set workload.deadline_s"}
     return {}

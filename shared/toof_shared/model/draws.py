@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from array import array
 from itertools import repeat, starmap
 from random import Random
 
@@ -20,13 +21,13 @@ class Draws:
     def __init__(self, seed: int, node: str, purpose: str) -> None:
         self._key = derive_seed(seed, node, purpose)
         self._block = -1
-        self._values: list[float] = []
+        self._values = array("d")  # A run may have tens of thousands of streams.
         self.taken = 0  # By `next`.
 
     def at(self, index: int) -> float:
         block = index // BLOCK
         if block != self._block:
-            self._block, self._values = block, self.block(block)
+            self._block, self._values = block, array("d", self.block(block))
         return self._values[index % BLOCK]
 
     def block(self, number: int) -> list[float]:

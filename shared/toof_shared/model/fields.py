@@ -10,7 +10,7 @@ from toof_shared.errors import InputError
 
 NAME_PATTERN = r"^[a-z0-9_-]{1,64}$"
 LOCAL = "local"
-ONLY_DEVICE = "device-1"
+ONLY_GROUP, ONLY_DEVICE = "device", "device-1"  # Of a scenario that names none.
 BITS_PER_KB = 8000
 SERVICE_NAMES = ("task-node", "monitor", "operator", "broker")
 
@@ -88,7 +88,7 @@ NotBool = BeforeValidator(_no_bool)
 AsDuration = BeforeValidator(parse_duration)
 
 Clock = Literal["real", "lockstep"]
-Uplink = Literal["free", "queued"]
+Uplink = Literal["free", "queued", "shared"]
 NodeName = Annotated[str, AfterValidator(check_node_name)]
 Real = Annotated[float, number(-1e12, 1e12), NotBool]
 Seconds = Annotated[float, number(0, 1e9), AsDuration]

@@ -7,6 +7,7 @@ from typing import Any
 
 from toof_shared.errors import some_of
 from toof_shared.model.fields import LOCAL
+from toof_shared.model.groups import as_groups
 
 _MUCH = 0.1  # Of a run's tasks.
 _MUCH_LATENCY = 0.25
@@ -15,6 +16,7 @@ _SHOWN = 3
 _PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of own tasks: a node's, or all nodes'.
 _DEEP_BACKLOG = 1000  # The default. A smaller one is a choice to reject tasks.
 _FILLING = 100  # Tasks, within which even sound queues are still filling up.
+_FEW_EACH = 5  # Tasks of a device, on average.
 _FEW = 20  # Tasks, too few to judge by.
 
 
@@ -29,7 +31,7 @@ def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[s
     if summary.get("ended") or summary["tasks"] >= _SETTLED:
         looks += [_unset_uplink, _pushed_out, _window]
     if summary.get("ended"):
-        looks += [_still_growing, _never_in_range]
+        looks += [_still_growing, _never_in_range, _few_tasks_each]
     for look in looks:
         found |= look(scenario, summary)
     return found
@@ -139,7 +141,9 @@ def _still_growing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> d
     if is_growing:
         grew = f"the queues were still growing at the end, with about {samples[-1]:,} tasks under way"
         return {"rate": f"{grew}, so latency depends on the run's length; {mend}"}
-    if samples[-1] >= scenario["backlog"] >= _DEEP_BACKLOG:
+    backlogs = [group.get("backlog", scenario["backlog"]) for group in as_groups(scenario.get("devices")).values()]
+    has_filled = "devices" not in scenario or "backlog full" in summary["lost_by_cause"]  # Many hold many tasks anyway.
+    if has_filled and samples[-1] >= min(backlogs) >= _DEEP_BACKLOG:
         return {"rate": f"the queues kept growing until the backlog was full, so latency depends on `backlog`; {mend}"}
     return {}
 
@@ -152,7 +156,9 @@ def _never_in_range(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> 
     def wanders(node: str) -> bool:
         usual = None if node == LOCAL else scenario["defaults"].get("position")
         position = scenario["nodes"].get(node, {}).get("position", usual)
-        return isinstance(position, dict) and "waypoint" in position
+        groups = as_groups(scenario.get("devices")).values() if node == LOCAL else ()
+        positions = [position, *(group.get(LOCAL, {}).get("position") for group in groups)]
+        return any(isinstance(each, dict) and "waypoint" in each for each in positions)
 
     helpers = {node: counts for node, counts in summary["tallies"].items() if node != LOCAL}
     absent = [node for node, counts in helpers.items() if "out_of_range" in counts and "in_range" not in counts]
@@ -160,4 +166,19 @@ def _never_in_range(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> 
         absent = [node for node in absent if not (wanders(node) or wanders(LOCAL))]
     if not absent:
         return {}
-    return {"position": f"{some_of(absent)} never came within range of local, and so got no task; check `position`"}
+    whom = "a device that had a task" if "devices" in scenario else LOCAL
+    return {
+        "position": f"{some_of(absent)} never came within range of {whom}, and so got no task; check `position` and "
+        "`range_m`"
+    }
+
+
+def _few_tasks_each(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """`tasks` is the whole run's, so a sweep of `devices` shortens the run."""
+    devices = sum(group["count"] for group in summary["devices"].values())
+    if devices == 1 or summary["ended"] != "complete" or summary["arrived"] >= _FEW_EACH * devices:
+        return {}
+    return {
+        "tasks": f"{devices:,} devices shared {summary['arrived']:,} tasks, so the figures are of empty queues and "
+        "untrained policies; raise `tasks`, which is the whole run's"
+    }

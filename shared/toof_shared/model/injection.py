@@ -62,10 +62,11 @@ class Event(Injection):
 
 
 class RateEvent(Strict):
-    """From `at` on, or for a time, tasks come at this rate."""
+    """From `at` on, or for a time, tasks come at this rate. `node` names devices, as a control's `device` does."""
 
     at: Seconds
     rate: Rate
+    node: str | None = None
     duration_s: Period | None = Field(None, alias="for")
 
 

@@ -9,13 +9,15 @@ from toof_shared.model.features import ExtraName
 from toof_shared.model.fields import (
     NotBool,
     Period,
+    Seconds,
     Strict,
     Weights,
     number,
 )
 from toof_shared.model.injection import LinkSeconds
-from toof_shared.model.position_specs import PositionSpec
+from toof_shared.model.position_specs import PositionSpec, Route
 from toof_shared.model.signal_specs import SecondsSignal, SignalSpec, Uniform, Walk, within
+from toof_shared.model.trace_specs import Trace, names_node, with_name
 
 KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
 
@@ -24,6 +26,12 @@ def _feedback(name: str) -> str:
     if name not in ("logit", "deadline") and ":" not in name:
         raise ValueError("expected logit, deadline, or a function as file.py:name")
     return name
+
+
+def _refresh(seconds: float) -> float:
+    if 0 < seconds < 1e-4:
+        raise ValueError("expected 0, or at least 0.1ms")
+    return seconds
 
 
 class NodeSpec(Strict):
@@ -43,7 +51,28 @@ class NodeSpec(Strict):
     delay_s: LinkSeconds = 0
     link_mbps: Annotated[SignalSpec, within("link_mbps")] | None = None  # None: the CQI's.
     kappa: Annotated[float, number(0, 1e-20), NotBool] | None = None  # None: `KAPPA`.
+    refresh_s: Annotated[Seconds, AfterValidator(_refresh)] = 0  # 0: it tells its queue as it is.
     position: PositionSpec | None = None
     extras: Annotated[dict[ExtraName, Annotated[SignalSpec, within("extra")]], Field(max_length=MAX_EXTRAS)] | None = (
         None
     )
+
+    def overlaid(self, own: "NodeSpec | None") -> "NodeSpec":
+        """With the keys that `own` sets in place of these. Extras are merged."""
+        if own is None:
+            return self
+        given = {key: getattr(own, key) for key in own.model_fields_set}
+        if own.extras and self.extras:
+            given["extras"] = self.extras | own.extras
+        return self.model_copy(update=given)
+
+    def for_node(self, name: str) -> "NodeSpec":
+        """With this name in the place of `{node}` in its traces."""
+        given = {key: with_name(spec, name) for key, spec in vars(self).items() if names_node(spec)}
+        return self.model_copy(update=given) if given else self
+
+    def traces(self) -> list[tuple[Trace, str]]:
+        """The columns that drive it, each with its quantity."""
+        specs = [*((spec, key) for key, spec in self), *((spec, "extra") for spec in (self.extras or {}).values())]
+        route = self.position.columns() if isinstance(self.position, Route) else []
+        return [*((spec, quantity) for spec, quantity in specs if isinstance(spec, Trace)), *route]

@@ -5,12 +5,13 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from toof_shared.limits import MAX_NODES
 from toof_shared.model.features import Features
 from toof_shared.model.fields import (
     LOCAL,
+    ONLY_GROUP,
     Clock,
     NodeName,
     NotBool,
@@ -22,12 +23,14 @@ from toof_shared.model.fields import (
     node_order,
     number,
 )
+from toof_shared.model.group_spec import Backlog, DevicesSpec, GroupSpec, spell_out
+from toof_shared.model.groups import Groups, as_groups
 from toof_shared.model.injection import AnyEvent, Event
 from toof_shared.model.node_spec import NodeSpec
-from toof_shared.model.position_specs import Route
+from toof_shared.model.policy_spec import PolicySpec
 from toof_shared.model.scenario_checks import check
 from toof_shared.model.signal_specs import Draw, SignalSpec
-from toof_shared.model.trace_specs import Trace, TraceFile
+from toof_shared.model.trace_specs import TraceFile
 from toof_shared.model.workload_spec import Workload
 
 SEND_W = 0.5
@@ -35,20 +38,17 @@ SEND_W = 0.5
 # Keys that came after the first release. They are written out only if set, so that a scenario that uses none of them
 # resolves as it always has, and its journals and comparisons are still known to be its own.
 _NEWER = {
-    "": ("send_w", "node_seed", "uplink", "warmup_s"),
-    "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "position", "extras"),
+    "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m"),
+    "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
     "features": ("use",),
     "workload": ("deadline_s", "late"),
 }
 
+# A device is no distance from its own queue, whatever is said of all nodes.
+_NOT_FOR_LOCAL = {"delay_s": 0, "refresh_s": 0, "position": None}
+_NO_OWN_KEYS = GroupSpec()
+
 Positive = Annotated[float, number(1e-6, 1e6), NotBool]
-
-
-class PolicySpec(Strict):
-    """A policy's name; any other key is passed to its constructor."""
-
-    model_config = ConfigDict(extra="allow")
-    name: str = "toof"
 
 
 class Scenario(Strict):
@@ -63,15 +63,17 @@ class Scenario(Strict):
     helpers: Annotated[int, Field(ge=0, lt=MAX_NODES), NotBool] = 9
     defaults: NodeSpec = NodeSpec()
     nodes: dict[NodeName, NodeSpec | None] = Field(default_factory=dict, max_length=MAX_NODES)
+    devices: DevicesSpec | None = None
     workload: Workload = Workload()
     work: Literal["model", "cpu"] = "model"
     features: Features = Features()
     weight_norm: Annotated[float, number(1e-6, 1000), NotBool] = 4
     bandwidth_mhz: Positive = 10
     uplink: Uplink | None = None  # None: `free`, with a warning where that misleads.
+    range_m: Annotated[float, number(0, 1e9, above=True), NotBool] | None = None
     send_w: Annotated[float, number(0, 1e6), NotBool] | None = None  # None: `SEND_W`.
     status_hz: Annotated[float, number(1, 10_000), NotBool] = 25
-    backlog: Annotated[int, Field(ge=0, le=100_000), NotBool] = 1000
+    backlog: Backlog = 1000
     max_offers: Annotated[int, Field(ge=1, le=100), NotBool] = 8
     timeout_s: Period = 120
     warmup_s: Seconds = 0
@@ -82,12 +84,9 @@ class Scenario(Strict):
     def _shorthands(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        data = dict(data)
-        if isinstance(data.get("policy"), str):
-            data["policy"] = {"name": data["policy"]}
-        if data.get("rate") == 0 and isinstance(workload := data.get("workload", {}), dict):
-            del data["rate"]
-            data["workload"] = workload | {"arrivals": "none"}
+        data = spell_out(data)
+        if data.get("devices") is not None and data.get("uplink") is None:
+            data["uplink"] = "queued"
         for key in ("feedback", "deadline_s", "handler"):
             if key in data and isinstance(defaults := data.get("defaults", {}), dict):
                 data["defaults"] = defaults | {key: data.pop(key)}
@@ -102,18 +101,15 @@ class Scenario(Strict):
         return self
 
     @property
-    def has_rate(self) -> bool:
-        return self.workload.arrivals in ("even", "poisson")
-
-    @property
     def has_radio(self) -> bool:
         """Whether a task must be sent before its helper can have it."""
-        return self.uplink == "queued"
+        return self.uplink in ("queued", "shared")
 
     @property
     def runs_handlers(self) -> bool:
         """Only the real clock does."""
-        return self.clock == "real" and any(node and node.handler for node in (self.defaults, *self.nodes.values()))
+        nodes = [self.defaults, *self.nodes.values(), *(group.local for group in self._group_specs().values())]
+        return self.clock == "real" and any(node and node.handler for node in nodes)
 
     @property
     def sending_w(self) -> float:
@@ -132,15 +128,54 @@ class Scenario(Strict):
 
     def node(self, name: str) -> NodeSpec:
         """A node's settings. A helper that the scenario does not name gets the defaults."""
-        own = self.nodes.get(name) or NodeSpec()
-        given = {key: getattr(own, key) for key in own.model_fields_set}
-        if own.extras and self.defaults.extras:
-            given["extras"] = self.defaults.extras | own.extras
-        # The task node is no distance from itself, whatever is said of all nodes.
-        node = self.defaults.model_copy(update={"delay_s": 0, "position": None} | given if name == LOCAL else given)
-        return node.model_copy(
-            update={key: _for_node(spec, name) for key, spec in node if isinstance(spec, TraceFile | dict)}
-        )
+        return self.as_written(name).for_node(name)
+
+    def as_written(self, name: str) -> NodeSpec:
+        """The same, with `{node}` still in its traces."""
+        usual = self.defaults.model_copy(update=_NOT_FOR_LOCAL) if name == LOCAL else self.defaults
+        return usual.overlaid(self.nodes.get(name))
+
+    def groups(self) -> Groups:
+        if isinstance(self.devices, dict):
+            return Groups({name: {"count": group.count} for name, group in self.devices.items()})
+        return Groups(self.devices)
+
+    def by_group(self) -> dict[str, "Scenario"]:
+        """For each group that has devices: this scenario, with the group's keys in place of the top level's."""
+        return {name: self._with_keys_of(group) for name, group in self._group_specs().items()}
+
+    def groups_without_own(self, key: Literal["policy", "rate"]) -> list[str]:
+        """Those that take it from the top level."""
+        if key == "policy":
+            return [name for name, group in self._group_specs().items() if not group.names_policy]
+        return [name for name, group in self._group_specs().items() if group.rate is None]
+
+    def devices_to_change(self, key: Literal["policy", "rate"], pattern: str | None) -> list[str]:
+        """Those that a change during the run is for. Only `even` and `poisson` arrivals have a rate.
+
+        With no pattern, they are those that take the key from the top level, or all if there are no such.
+        """
+        groups = self.groups()
+        able = [name for name, group in self.by_group().items() if key == "policy" or group.workload.has_rate]
+        if pattern is not None:
+            return [device for device in groups.named(pattern) if groups.group_of[device] in able]
+        following = [name for name in self.groups_without_own(key) if name in able]
+        return [device for name in following or able for device in groups.members[name]]
+
+    def first_device(self) -> str:
+        """Of those that take the top level's policy, if any do. It stands for all where only one can be shown."""
+        return self.devices_to_change("policy", None)[0]
+
+    def specs(self) -> dict[str, NodeSpec]:
+        """Every helper's settings, and each group's `local` as written, by the key that sets them."""
+        helpers = {f"nodes.{name}": self.node(name) for name in self.helper_names()}
+        return helpers | {self.key_of(name, LOCAL): each.as_written(LOCAL) for name, each in self.by_group().items()}
+
+    def key_of(self, group: str, key: str) -> str:
+        """Where a group's key is set, for messages."""
+        if isinstance(self.devices, dict) and key in self.devices[group].model_fields_set:
+            return f"devices.{group}.{key}"
+        return "nodes.local" if key == LOCAL else key
 
     def seed_of(self, spec: SignalSpec | None = None) -> int:
         """For a node's signal, or its weights. What is drawn only once makes the node, and so follows `node_seed`."""
@@ -163,37 +198,44 @@ class Scenario(Strict):
         has_cqi = "cqi" in own or ("position" not in own and node.cqi != NodeSpec().cqi)
         return node.position is not None and node.link_mbps is None and not has_cqi
 
+    def has_range(self, name: str) -> bool:
+        """Whether a helper can be too far away."""
+        return self.is_ranged(name) or (self.range_m is not None and self.node(name).position is not None)
+
+    def generates_tasks(self) -> bool:
+        return any(group.workload.arrivals != "none" for group in self.by_group().values())
+
     def has_true_weights(self) -> bool:
-        return all(self.node(name).feedback == "logit" for name in self.node_names())
+        return all(node.feedback == "logit" for node in self.specs().values())
+
+    def policies(self) -> list[PolicySpec]:
+        """The top level's, and each group's."""
+        return [self.policy, *(group.policy for group in self.by_group().values())]
 
     def plugins(self) -> list[str]:
         """The user's own code that a simulation of it runs."""
-        return sorted(name for name in {self.policy.name, *self.feedback_functions()} if ":" in name)
+        names = {policy.name for policy in self.policies()}
+        return sorted({name for name in names if ":" in name}.union(self.feedback_functions()))
 
     def feedback_functions(self) -> list[str]:
-        names = {self.node(name).feedback for name in self.node_names()}
-        return sorted(name for name in names if ":" in name)
+        return sorted({node.feedback for node in self.specs().values() if ":" in node.feedback})
 
     def policy_files(self) -> list[Path]:
-        """The files and folders that the policy's options name."""
-        texts = _texts_in(self.policy.model_extra)
+        """The files and folders that the policies' options name."""
+        texts = _texts_in([policy.options for policy in self.policies()])
         return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
 
-    def traces_of(self, name: str) -> list[tuple[Trace, str]]:
-        """The columns that drive a node, each with its quantity."""
-        node = self.node(name)
-        specs = [*((spec, key) for key, spec in node), *((spec, "extra") for spec in (node.extras or {}).values())]
-        route = node.position.columns() if isinstance(node.position, Route) else []
-        return [*((spec, quantity) for spec, quantity in specs if isinstance(spec, Trace)), *route]
-
     def traces(self) -> list[TraceFile]:
-        """Every column of a file that it reads."""
-        of_nodes = [trace for name in self.node_names() for trace, _ in self.traces_of(name)]
-        return list(dict.fromkeys([*(spec for _, spec in self.workload if isinstance(spec, TraceFile)), *of_nodes]))
+        """Every column of a file that it reads. Where each device reads its own rows, that has `{node}`."""
+        workloads = [self.workload, *(group.workload for group in self.by_group().values())]
+        of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
+        return list(
+            dict.fromkeys([*of_tasks, *(trace for node in self.specs().values() for trace, _ in node.traces())])
+        )
 
     def resolved(self) -> dict[str, Any]:
         """Plain data with every default written out, which reads back as the same scenario."""
-        data = self.model_dump(mode="json", exclude={"nodes", "events"})
+        data = self.model_dump(mode="json", exclude={"nodes", "devices", "events"})
         for where, keys in _NEWER.items():
             part, written = (getattr(self, where), data[where]) if where else (self, data)
             for key in keys:
@@ -202,14 +244,36 @@ class Scenario(Strict):
         data["nodes"] = {
             name: node.model_dump(mode="json", exclude_unset=True) if node else {} for name, node in self.nodes.items()
         }
+        if self.devices is not None:
+            data["devices"] = self._devices_as_data()
         data["events"] = [event.model_dump(mode="json", by_alias=True, exclude_none=True) for event in self.events]
         return data
 
+    def _group_specs(self) -> dict[str, GroupSpec]:
+        if not isinstance(self.devices, dict):
+            return {ONLY_GROUP: _NO_OWN_KEYS}
+        return {name: group for name, group in self.devices.items() if group.count != 0}
 
-def _for_node(spec: Any, name: str) -> Any:
-    if isinstance(spec, dict):
-        return {key: _for_node(part, name) for key, part in spec.items()}
-    return spec.for_node(name) if isinstance(spec, TraceFile) and spec.names_node else spec
+    def _with_keys_of(self, group: GroupSpec) -> "Scenario":
+        if group is _NO_OWN_KEYS:
+            return self
+        workload = self.workload
+        if group.rate and workload.arrivals == "none":  # A rate turns the generator on, as --rate does.
+            workload = workload.model_copy(update={"arrivals": "even"})
+        inherited = {} if group.names_policy else self.policy.model_dump()
+        keys = {
+            "rate": group.rate or self.rate,
+            "workload": workload.overlaid(group.workload),
+            "policy": PolicySpec(**inherited | group.policy.model_dump(exclude_unset=True)),
+            "backlog": self.backlog if group.backlog is None else group.backlog,
+            "nodes": self.nodes | {LOCAL: (self.nodes.get(LOCAL) or NodeSpec()).overlaid(group.local)},
+        }
+        return self.model_copy(update=keys)
+
+    def _devices_as_data(self) -> Any:
+        if isinstance(self.devices, dict):
+            return {name: group.model_dump(mode="json", exclude_unset=True) for name, group in self.devices.items()}
+        return self.devices
 
 
 def _texts_in(value: Any) -> list[str]:
@@ -221,4 +285,5 @@ def _texts_in(value: Any) -> list[str]:
 def sets_energy(resolved: dict[str, Any]) -> bool:
     """Whether a resolved scenario says anything of energy, and so wants it shown."""
     nodes = [resolved.get("defaults", {}), *resolved.get("nodes", {}).values()]
+    nodes += [group.get(LOCAL, {}) for group in as_groups(resolved.get("devices")).values()]
     return "send_w" in resolved or any("kappa" in node for node in nodes)

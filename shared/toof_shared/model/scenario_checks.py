@@ -1,5 +1,8 @@
 """The rules that hold between a scenario's keys. A breach is a ValueError that begins with the key."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
@@ -7,9 +10,10 @@ from toof_shared.errors import suggest
 from toof_shared.limits import MAX_NODES, MAX_PAYLOAD_BYTES
 from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS
 from toof_shared.model.features import Features
+from toof_shared.model.fields import LOCAL, NAME_PATTERN
 from toof_shared.model.injection import RateEvent
 from toof_shared.model.signal_specs import span_of
-from toof_shared.model.trace_specs import Trace
+from toof_shared.model.trace_specs import ArrivalTrace, Trace, with_name
 
 if TYPE_CHECKING:
     from toof_shared.model.scenario import Scenario
@@ -17,50 +21,78 @@ if TYPE_CHECKING:
 
 def check(scenario: "Scenario") -> None:
     """Raises at the first breach."""
+    _names_are_free(scenario)
     _nodes_exist(scenario)
     _lockstep_has_tasks(scenario)
     _tasks_fit_a_message(scenario)
     _rate_can_change(scenario)
     _features_fit(scenario)
     _each_node_has_its_rows(scenario)
+    _each_device_has_its_rows(scenario)
     _only_a_radio_meets_a_dead_link(scenario)
+
+
+def _names_are_free(scenario: "Scenario") -> None:
+    """A name is a target for injections, so it must stand for one thing."""
+    if scenario.devices is None:
+        return
+    owners = dict.fromkeys(scenario.helper_names(), "a helper") | {LOCAL: "every device's own queue"}
+    for group, devices in scenario.groups().members.items():
+        for name in dict.fromkeys([group, *devices]):
+            if name in owners:
+                raise ValueError(f"devices.{group}: {name!r} is already the name of {owners[name]}")
+            if not re.fullmatch(NAME_PATTERN, name):
+                raise ValueError(f"devices.{group}: with its devices' numbers, the name is longer than 64 characters")
+            owners[name] = "a group" if name == group else f"a device of the group {group!r}"
 
 
 def _nodes_exist(scenario: "Scenario") -> None:
     names = scenario.node_names()
     if len(names) > MAX_NODES:
         raise ValueError(f"nodes: expected at most {MAX_NODES}, got {len(names)}")
-    known = set(names)
+    known, groups = set(names), scenario.groups()
     for index, event in scenario.node_events():
-        if event.node not in known and not any(fnmatchcase(name, event.node) for name in names):
-            raise ValueError(f"events.{index}.node: no node matches {event.node!r}; {suggest(event.node, names)}")
-        if event.preferences and any(scenario.node(n).feedback != "logit" for n in names if fnmatchcase(n, event.node)):
-            raise ValueError(f"events.{index}.preferences: only a node with `feedback: logit` has weights to change")
+        nodes = [event.node] if event.node in known else [name for name in names if fnmatchcase(name, event.node)]
+        devices = [] if event.node in scenario.nodes.keys() - {LOCAL} else groups.queues_named(event.node)
+        if not (nodes or devices):
+            hint = suggest(event.node, [*names, *groups.devices] if groups.are_declared else names)
+            raise ValueError(f"events.{index}.node: no node matches {event.node!r}; {hint}")
+        if event.preferences:
+            by_group = scenario.by_group()
+            changed = [scenario.node(name) for name in nodes if name != LOCAL]
+            changed += [by_group[group].node(LOCAL) for group in {groups.group_of[device] for device in devices}]
+            if any(node.feedback != "logit" for node in changed):
+                raise ValueError(
+                    f"events.{index}.preferences: only a node with `feedback: logit` has weights to change"
+                )
 
 
 def _lockstep_has_tasks(scenario: "Scenario") -> None:
-    if scenario.clock == "lockstep" and scenario.workload.arrivals == "none":
+    if scenario.clock == "lockstep" and not scenario.generates_tasks():
         raise ValueError("the lockstep clock moves with generated tasks, so the generator cannot be off")
 
 
 def _tasks_fit_a_message(scenario: "Scenario") -> None:
-    size = scenario.workload.size_kb
-    if scenario.work == "cpu" and (not isinstance(size, Trace) or size.can_be_checked):
-        largest = span_of(size, "size_kb")[1]
-        if 1000 * largest > MAX_PAYLOAD_BYTES:
-            raise ValueError(f"workload.size_kb: with `work: cpu` a task is at most {MAX_PAYLOAD_BYTES // 1000} KB")
+    for name, group in scenario.by_group().items() if scenario.work == "cpu" else ():
+        size = group.workload.of_all_devices().size_kb
+        is_known = not isinstance(size, Trace) or size.can_be_checked
+        if is_known and 1000 * span_of(size, "size_kb")[1] > MAX_PAYLOAD_BYTES:
+            key = scenario.key_of(name, "workload")
+            raise ValueError(f"{key}.size_kb: with `work: cpu` a task is at most {MAX_PAYLOAD_BYTES // 1000} KB")
 
 
 def _rate_can_change(scenario: "Scenario") -> None:
     for index, event in enumerate(scenario.events):
-        if isinstance(event, RateEvent) and not scenario.has_rate:
+        if isinstance(event, RateEvent) and not scenario.devices_to_change("rate", event.node):
+            if event.node is not None and not scenario.groups().named(event.node):
+                raise ValueError(f"events.{index}.node: {scenario.groups().unknown(event.node)}")
             raise ValueError(f"events.{index}.rate: only `even` and `poisson` arrivals have a rate to change")
 
 
 def _features_fit(scenario: "Scenario") -> None:
     use, known = scenario.features.use, {*Features.model_fields, *scenario.features.use}
-    for name in scenario.node_names():
-        node = scenario.node(name)
+    for key, node in scenario.specs().items():
+        name = key.removeprefix("nodes.")
         known.update(node.extras or ())
         if node.capacity and (
             lacking := [each for each in scenario.features.extras if each not in (node.extras or ())]
@@ -71,6 +103,7 @@ def _features_fit(scenario: "Scenario") -> None:
     for key in (scenario.features.model_extra or {}).keys() - known:
         raise ValueError(f"features.{key}: unknown key; {suggest(key, sorted(known))}")
     lists: dict[str, Any] = {f"nodes.{name}.weights": node.weights for name, node in scenario.nodes.items() if node}
+    lists |= {f"{key}.weights": node.weights for key, node in scenario.specs().items() if key.startswith("devices.")}
     lists |= {f"events.{index}.preferences": event.preferences for index, event in scenario.node_events()}
     for key, weights in (lists | {"defaults.weights": scenario.defaults.weights}).items():
         if isinstance(weights, list) and len(weights) != len(use):
@@ -79,13 +112,36 @@ def _features_fit(scenario: "Scenario") -> None:
 
 
 def _each_node_has_its_rows(scenario: "Scenario") -> None:
-    for name in scenario.node_names():
-        for trace, quantity in scenario.traces_of(name):
-            try:
-                if trace.where and trace.can_be_checked:
-                    trace.values(quantity)
-            except ValueError as error:
-                raise ValueError(f"nodes.{name}: {error}") from None
+    for name in scenario.node_names() if scenario.devices is None else scenario.helper_names():
+        _have_rows(f"nodes.{name}", scenario.node(name).traces())
+
+
+def _each_device_has_its_rows(scenario: "Scenario") -> None:
+    groups = scenario.groups()
+    for group, keys in scenario.by_group().items():
+        traces = [(spec, quantity) for quantity, spec in keys.workload if isinstance(spec, Trace) and spec.names_node]
+        traces += keys.as_written(LOCAL).traces() if groups.are_declared else []
+        arrivals = keys.workload.arrivals
+        for device in groups.members[group]:
+            _have_rows(device, [(with_name(trace, device), quantity) for trace, quantity in traces])
+            if isinstance(arrivals, ArrivalTrace) and arrivals.for_node(device).can_be_checked:
+                with _blaming(device):
+                    arrivals.read_for(device)
+
+
+def _have_rows(owner: str, traces: list[tuple[Trace, str]]) -> None:
+    for trace, quantity in traces:
+        if trace.where and trace.can_be_checked:
+            with _blaming(owner):
+                trace.values(quantity)
+
+
+@contextmanager
+def _blaming(owner: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{owner}: {error}") from None
 
 
 def _only_a_radio_meets_a_dead_link(scenario: "Scenario") -> None:

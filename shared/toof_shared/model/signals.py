@@ -1,6 +1,7 @@
 """Signals as they run: a value for each step, and a step for each moment."""
 
 import math
+from array import array
 from bisect import bisect_right
 from collections.abc import Sequence
 
@@ -53,7 +54,7 @@ class Series:
         assert isinstance(spec, Draw | Walk)
         if isinstance(spec, Draw):
             block = index // BLOCK
-            self._values = self._drawn(spec, block)
+            self._values = array("d", self._drawn(spec, block))
         else:
             block, start = (int(self._end) // BLOCK, 0) if self._values else divmod(self._first, BLOCK)
             if not self._values:

@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -121,6 +122,13 @@ class TraceFile(Strict):
         )
         return self.model_copy(update={"where": where})
 
+    def of_all_nodes(self) -> Self:
+        """With every node's rows, in the order of their times."""
+        if not self.names_node:
+            return self
+        where = tuple((column, values) for column, values in self.where if OWN_NAME not in "".join(values))
+        return self.model_copy(update={"where": where, "sort": True})
+
     def request(self) -> Request:
         same = {key: value for key, value in self if key in Request.__dataclass_fields__}
         same["separator"] = self.separator and _SEPARATOR_NAMES.get(self.separator, self.separator)
@@ -136,6 +144,14 @@ class ArrivalTrace(TraceFile):
     """A task for each row, or with `counts` so many for each row."""
 
     counts: Column = None
+
+    def read_for(self, device: str) -> "Reading":
+        """With `{node}`, that device's rows, which keep the times that they have among all the devices' rows."""
+        from toof_shared.files.traces.reader import read
+
+        if not self.names_node:
+            return self.read()
+        return read(replace(self.of_all_nodes().request(), part=self.for_node(device).where))
 
 
 class Trace(TraceFile):
@@ -158,6 +174,20 @@ class Trace(TraceFile):
     def values(self, quantity: str) -> Sequence[float]:
         """Scaled, and within what the quantity may be."""
         return _scaled(self, self.read(), quantity)
+
+
+def names_node(spec: object) -> bool:
+    """Whether a signal, or any of a dict of them, is a trace with `{node}`."""
+    if isinstance(spec, dict):
+        return any(map(names_node, spec.values()))
+    return isinstance(spec, TraceFile) and spec.names_node
+
+
+def with_name(spec: Any, name: str) -> Any:
+    """A signal, or a dict of them, with this name in the place of `{node}`."""
+    if isinstance(spec, dict):
+        return {key: with_name(part, name) for key, part in spec.items()}
+    return spec.for_node(name) if names_node(spec) else spec
 
 
 @lru_cache(maxsize=4096)

@@ -1,42 +1,78 @@
 """Where a node is at each moment, in metres east and north, and the channel that its distance gives."""
 
 import math
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
+from functools import cache
+from itertools import chain
 
-from toof_shared.model.channel import reach_m
+from toof_shared.model.channel import BEST_CQI, reach_m
+from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.fields import LOCAL
-from toof_shared.model.position_specs import Place, Route, Wandering, Waypoint
+from toof_shared.model.position_specs import Place, PositionSpec, Route, Wandering, Waypoint
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import make_signal
 
 Point = tuple[float, float]
 Track = Callable[[float], Point]  # Times are asked for in rising order.
 
+LOOKS_A_SECOND = 10
+
 _METRES_A_DEGREE = 6_371_000 * math.pi / 180
-_LOOKS_A_SECOND = 10
 _LOOKS_AHEAD = 100
 
 
 def make_track(scenario: Scenario, name: str, start_s: float) -> Track:
     """A node with no position stands at [0, 0]."""
-    spec = scenario.node(name).position or (0.0, 0.0)
+    draws = Draws(scenario.seed, name, "waypoints")
+    return _track(scenario.node(name).position, draws, lambda: _origin(scenario), scenario.slot_s, start_s)
+
+
+def device_tracks(scenario: Scenario, devices: Iterable[DevicePlan], start_s: float) -> dict[str, Track]:
+    """Likewise, by device."""
+    origin = cache(lambda: _origin(scenario))
+    return {
+        device.name: _track(
+            device.position, Draws(device.scenario.seed, LOCAL, "waypoints"), origin, scenario.slot_s, start_s
+        )
+        for device in devices
+    }
+
+
+def moves(spec: PositionSpec | None) -> bool:
+    return isinstance(spec, Waypoint | Route)
+
+
+def look_at(time_s: float) -> int:
+    """Distances are looked at ten times a second. This is the number of the latest look."""
+    return int(time_s * LOOKS_A_SECOND + 1e-6)
+
+
+def _track(
+    spec: PositionSpec | None, draws: Draws, origin: Callable[[], Point], slot_s: float, start_s: float
+) -> Track:
     if isinstance(spec, Waypoint):
-        return _Wanderer(spec.waypoint, Draws(scenario.seed, name, "waypoints")).at
+        return _Wanderer(spec.waypoint, draws).at
     if isinstance(spec, Route):
-        east, north = (make_signal(t, 0, name, quantity, scenario.slot_s, start_s).at for t, quantity in spec.columns())
+        east, north = (make_signal(trace, 0, "", quantity, slot_s, start_s).at for trace, quantity in spec.columns())
         if spec.lat is None:
             return lambda time_s: (east(time_s), north(time_s))
-        origin = _origin(scenario)
-        return lambda time_s: _project(east(time_s), north(time_s), origin)
-    point = _project(spec.lon, spec.lat, _origin(scenario)) if isinstance(spec, Place) else spec
+        zero = origin()
+        return lambda time_s: _project(east(time_s), north(time_s), zero)
+    point = _project(spec.lon, spec.lat, origin()) if isinstance(spec, Place) else spec or (0.0, 0.0)
     return lambda _: point
 
 
 def _origin(scenario: Scenario) -> Point:
-    """The longitude and latitude of [0, 0]: where `local` begins if it has those, or else the first node that has."""
-    for name in (LOCAL, *scenario.helper_names()):
-        spec = scenario.node(name).position
+    """The longitude and latitude of [0, 0]: where the first device that has those begins, or else the first helper."""
+    groups = scenario.groups()
+    firsts = [
+        keys.as_written(LOCAL).for_node(groups.members[group][0] if groups.are_declared else LOCAL)
+        for group, keys in scenario.by_group().items()
+    ]
+    for node in chain(firsts, map(scenario.node, scenario.helper_names())):
+        spec = node.position
         if isinstance(spec, Place):
             return spec.lon, spec.lat
         if isinstance(spec, Route) and spec.lat is not None:
@@ -72,23 +108,37 @@ class _Wanderer:
         return (self._draws.next() - 0.5) * self._spec.area_m, (self._draws.next() - 0.5) * self._spec.area_m
 
 
+class Coverage:
+    """What one helper gives at each distance."""
+
+    def __init__(self, scenario: Scenario, name: str) -> None:
+        self.sets_channel = scenario.is_ranged(name)
+        self._reach_m = reach_m(scenario.bandwidth_mhz)[::-1]
+        self._range_m = scenario.range_m or math.inf
+
+    def cqi(self, distance_m: float) -> int:
+        """0 is out of range. Where the distance does not set the channel, any other value only means within it."""
+        if distance_m > self._range_m:
+            return 0
+        return BEST_CQI - bisect_left(self._reach_m, distance_m) if self.sets_channel else BEST_CQI
+
+
 class Reach:
-    """The CQI that a node's distance from `local` gives, as a signal with ten steps a second. 0 is out of range."""
+    """A node's `Coverage` of the only device, as a signal."""
 
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         self._tracks = make_track(scenario, name, start_s), make_track(scenario, LOCAL, start_s)
-        self._reach_m = reach_m(scenario.bandwidth_mhz)
-        self._moves = any(isinstance(scenario.node(each).position, Waypoint | Route) for each in (name, LOCAL))
+        self._coverage = Coverage(scenario, name)
+        self._moves = any(moves(scenario.node(each).position) for each in (name, LOCAL))
         self.value, self.until = 0, -math.inf
 
     def at(self, time_s: float) -> int:
         if time_s >= self.until:
-            look = int(time_s * _LOOKS_A_SECOND + 1e-6)
+            look = look_at(time_s)
             self.value, last = self._cqi(look), look + _LOOKS_AHEAD
             change = next((n for n in range(look + 1, last) if self._cqi(n) != self.value), last)
-            self.until = change / _LOOKS_A_SECOND if self._moves else math.inf
+            self.until = change / LOOKS_A_SECOND if self._moves else math.inf
         return self.value
 
     def _cqi(self, look: int) -> int:
-        distance_m = math.dist(*(track(look / _LOOKS_A_SECOND) for track in self._tracks))
-        return sum(distance_m <= furthest for furthest in self._reach_m)
+        return self._coverage.cqi(math.dist(*(track(look / LOOKS_A_SECOND) for track in self._tracks)))

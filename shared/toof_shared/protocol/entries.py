@@ -4,13 +4,13 @@ import struct
 from enum import StrEnum
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, Field, ValidationError
 
-from toof_shared.limits import MAX_NODES
+from toof_shared.limits import MAX_DEVICES, MAX_NODES
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.features import NAMES, Features
 from toof_shared.model.fields import ONLY_DEVICE
-from toof_shared.model.scenario import PolicySpec
+from toof_shared.model.policy_spec import PolicySpec
 from toof_shared.protocol.wire_types import Amount, Cores, Count, Extras, Id, Name, Payload, Text, Time, on_the_wire
 
 
@@ -30,6 +30,19 @@ class _Timed(BaseModel):
     at: float = Field(strict=True)
 
 
+class _GroupOutline(BaseModel):
+    count: int | None = Field(None, strict=True, ge=0, le=MAX_DEVICES)
+    policy: PolicySpec = PolicySpec()
+    local: dict[str, Any] = {}
+    workload: dict[str, Any] = {}
+
+    @staticmethod
+    def are_few(groups: dict[str, "_GroupOutline"]) -> dict[str, "_GroupOutline"]:
+        if not 0 < sum(1 if group.count is None else group.count for group in groups.values()) <= MAX_DEVICES:
+            raise ValueError("too many devices")
+        return groups
+
+
 class _Outline(BaseModel, defer_build=True):
     name: str
     seed: int
@@ -43,6 +56,11 @@ class _Outline(BaseModel, defer_build=True):
     workload: dict[str, Any]
     backlog: int = Field(strict=True)
     warmup_s: float = Field(0, strict=True)
+    range_m: float = Field(1, strict=True, gt=0)
+    devices: (
+        Annotated[int, Field(strict=True, ge=1, le=MAX_DEVICES)]
+        | Annotated[dict[Name, _GroupOutline], AfterValidator(_GroupOutline.are_few)]
+    ) = 1
 
 
 @on_the_wire
@@ -181,6 +199,7 @@ class LateEnergy:
     task: Count
     energy_j: Amount | None
     device_energy_j: Amount | None
+    device: Name = ONLY_DEVICE
     kind: Literal["late_energy"] = "late_energy"
 
 

@@ -9,8 +9,8 @@ from typing import Annotated, Literal, Protocol
 
 from pydantic import Field
 
-from toof_shared.limits import MAX_INJECTIONS, MAX_NODES
-from toof_shared.model.fields import Clock, Rate, Weights
+from toof_shared.limits import MAX_DEVICES, MAX_INJECTIONS, MAX_MODELS, MAX_NODES
+from toof_shared.model.fields import ONLY_DEVICE, Clock, Rate, Weights
 from toof_shared.model.injection import Injection
 from toof_shared.protocol.entries import Entry
 from toof_shared.protocol.wire_types import (
@@ -29,6 +29,8 @@ from toof_shared.protocol.wire_types import (
 )
 
 NodeState = Literal["online", "offline", "left", "lost"]
+Cqi = Annotated[int, Field(ge=1, le=15)]
+Devices = Annotated[list[Name], Field(max_length=MAX_DEVICES)]
 
 
 @on_the_wire
@@ -41,7 +43,7 @@ class Status:
     queue_length: Count
     room: Count
     cpu_ghz: Amount
-    cqi: Annotated[int, Field(ge=1, le=15)]
+    cqi: Cqi
     load: Amount = 0.0
     extras: Extras | None = None  # Named values of the node's own, which may be features.
     link_mbps: Amount | None = None  # Its link's true rate. None: what the CQI carries.
@@ -53,6 +55,7 @@ class Status:
     # Counts of its own tasks in this run: all, those that found it full, and of those, the ones that found it mostly
     # full of offloaded tasks.
     own_tasks: tuple[Count, Count, Count] | None = None
+    refresh_s: Time = 0.0  # If it reads its `queue_length` only at multiples of this.
     held_s: Time = 0.0  # Lockstep only: how long before its round it reached the task node.
 
 
@@ -69,6 +72,7 @@ class Offer:
     complexity: Amount
     payload: Payload = b""
     left_s: Time | None = None  # If it is to be dropped at its deadline: how long after this offer left.
+    cqi: Cqi | None = None  # The sender's, where that follows from its own distance.
 
 
 @on_the_wire
@@ -119,6 +123,7 @@ class Applied:
     start_s: Time
     end_s: Time | None
     active: bool = True
+    devices: Devices | None = None  # Of `local`: those whose queues have it. None: all.
 
 
 @on_the_wire
@@ -130,7 +135,7 @@ class Report:
     run: Id
     time_s: Time
     model: Id
-    models: Annotated[dict[Id, Weights], Field(max_length=256)]
+    models: Annotated[dict[Id, Weights], Field(max_length=MAX_MODELS)]
     injections: Annotated[list[Applied], Field(max_length=2 * MAX_INJECTIONS)]
     dropped: Counts
     position: tuple[Score, Score] | None = None  # Metres east and north.
@@ -143,6 +148,7 @@ class Inject:
     node: Name
     id: Id
     injection: Injection
+    devices: Devices | None = None  # For `local`: those whose queues it changes. None: all.
 
 
 @on_the_wire
@@ -152,6 +158,7 @@ class Reset:
     node: Name
     id: Id
     injection: Id | None = None
+    devices: Devices | None = None  # As in an `Inject`.
 
 
 @on_the_wire
@@ -226,6 +233,7 @@ class Control:
     paused: bool | None = None
     rate: Rate | None = None
     policy: Text | None = None
+    device: Text | None = None  # The device, group or glob that the rate or the policy is for.
 
 
 @on_the_wire
@@ -237,11 +245,21 @@ class Submit:
     complexity: Amount
     payload: Payload
     deadline_s: Time | None = None
+    device: Text | None = None  # None: the first.
 
 
 BACKLOG_FULL = "the backlog is full; try again shortly"
 TOO_LARGE = "the task cannot pass"  # The cause follows.
 NOT_RUNNING = "the run has not started yet, or has ended"
+
+
+@on_the_wire
+class GroupState:
+    """What is set for a group's devices just now. None where they differ, or have no rate."""
+
+    policy: Text | None
+    rate: Amount | None  # Each device's.
+    backlog: Count
 
 
 @on_the_wire
@@ -251,7 +269,7 @@ class TaskNodeState:
     beacon: Beacon
     policy: Text
     policies: list[Text]
-    rate_asked: Amount | None
+    rate_asked: Amount | None  # Of all the devices together.
     rate_held: Amount
     behind: bool
     backlog: Count
@@ -259,6 +277,10 @@ class TaskNodeState:
     dropped: Counts
     in_ms: list[Text] = field(default_factory=list)  # The policies whose scores are milliseconds, the fewer the better.
     set_aside: Annotated[list[Name], Field(max_length=MAX_NODES)] = field(default_factory=list)  # For failing.
+    device: Name = ONLY_DEVICE  # Whose `policy` and `weights` these are.
+    # These two only where the scenario has `devices`.
+    groups: Annotated[dict[Name, GroupState], Field(max_length=MAX_DEVICES)] = field(default_factory=dict)
+    positions: Annotated[dict[Name, tuple[Score, Score]], Field(max_length=MAX_DEVICES)] = field(default_factory=dict)
 
 
 @on_the_wire

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
@@ -16,7 +16,7 @@ from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Decision
 from toof_task.device.candidates import Candidate, Lineup
-from toof_task.device.radio import Radio
+from toof_task.device.device import Device
 from toof_task.journal.open_task import OpenTask
 from toof_task.policies.context import Context
 
@@ -29,13 +29,18 @@ class Question:
     task: OpenTask
     candidates: Lineup
     table: bytes  # Their features, as a decision holds them.
-    in_flight: Mapping[str, int]
-    radio: Radio
-    scenario: Scenario
+    device: Device
+    devices: int
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.device.scenario
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
-        return np.ndarray((len(self.candidates.names), len(self.scenario.features.use)), FLOAT, bytearray(self.table))
+        return np.ndarray(
+            (len(self.candidates.names), len(self.device.scenario.features.use)), FLOAT, bytearray(self.table)
+        )
 
     def context(self) -> Context:
         """The same, and more, in plain units."""
@@ -57,22 +62,24 @@ class Question:
             feature_names=self.scenario.features.use,
             queue_length=column([node.queue_length for node in nodes]),
             cpu_ghz=column([node.status.cpu_ghz for node in nodes]),
-            cqi=column([node.status.cqi for node in nodes]),
+            cqi=column([node.cqi for node in nodes]),
             cores=column([node.status.cores for node in nodes]),
-            in_flight=column([self.in_flight.get(node.name, 0) for node in nodes]),
+            in_flight=column([self.device.books.in_flight.get(node.name, 0) for node in nodes]),
             age_s=column([self.time_s - node.heard_s for node in nodes]),
             transfer_s=column([transfer_s(modelled_kb, mbps) for mbps in rates]),
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
-            radio_wait_s=self.radio.wait_s(self.time_s),
+            radio_wait_s=self.device.radio.wait_s(self.time_s),
             uplink=self.scenario.uplink or "free",
             device=arrival.device,
             real_work=bool(arrival.ticket) or self.scenario.runs_handlers,
+            devices=self.devices,
+            refresh_s=column([node.status.refresh_s for node in nodes]),
         )
 
     def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
         """The journal's entry for this answer."""
-        chosen = self.candidates.members[row]
+        chosen, scenario = self.candidates.members[row], self.device.scenario
         is_remote = chosen.name != LOCAL
         return Decision(
             time_s=self.time_s,
@@ -83,33 +90,32 @@ class Question:
             policy=policy,
             queue_length=chosen.queue_length,
             cpu_ghz=chosen.status.cpu_ghz,
-            cqi=chosen.status.cqi,
-            stale_s=0.0 if self.scenario.clock == "lockstep" else self.time_s - chosen.heard_s,
+            cqi=chosen.cqi,
+            stale_s=0.0 if scenario.clock == "lockstep" else self.time_s - chosen.heard_s,
             nodes=self.candidates.names,
             models=self.candidates.models,
             features=self.table,
             scores=scores,
             cores=chosen.status.cores,
             extras=chosen.status.extras,
-            link_mbps=chosen.link_mbps(self.scenario.bandwidth_mhz) if is_remote else None,
-            by_radio=is_remote and self.scenario.has_radio,
+            link_mbps=chosen.link_mbps(scenario.bandwidth_mhz) if is_remote else None,
+            by_radio=is_remote and scenario.has_radio,
         )
 
 
 class Questions:
     """Puts the questions. A node's features are scaled once for each change, not once for each task."""
 
-    def __init__(self, scenario: Scenario, in_flight: Mapping[str, int], radio: Radio) -> None:
-        spec = scenario.features
-        self._scenario, self._in_flight, self._extras = scenario, in_flight, spec.extras
-        self._radio = radio
+    def __init__(self, spec: Features, devices: int) -> None:
+        self._devices, self._extras = devices, spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
         self._of_node = lru_cache(maxsize=4096)(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
         self._order = None if tuple(packed) == spec.use else [packed.index(name) for name in spec.use]
 
-    def ask(self, task: OpenTask, free: Lineup, now: float) -> Question:
-        """The node that let the task down last is left out, unless it is the only one."""
+    def ask(self, device: Device, free: Lineup, now: float) -> Question:
+        """Of its first waiting task. The node that let that down last is left out, unless it is the only one."""
+        task = next(iter(device.books.backlog.values()))
         if task.avoid and free.names != [task.avoid]:
             free = free.without([task.avoid])
         of_task = self._of_task(task.arrival.size_kb, task.arrival.complexity)
@@ -117,15 +123,15 @@ class Questions:
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
         if self._order:
             table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
-        return Question(now, task, free, table, self._in_flight, self._radio, self._scenario)
+        return Question(now, task, free, table, device, self._devices)
 
     def _refresh(self, node: Candidate) -> bytes:
         status = node.status
         if self._extras and status.extras:
             extras = [status.extras[name] for name in self._extras]
-            node.features = self._of_node(node.queue_length, status.cpu_ghz, status.cqi, *extras)
+            node.features = self._of_node(node.queue_length, status.cpu_ghz, node.cqi, *extras)
         else:
-            node.features = self._of_node(node.queue_length, status.cpu_ghz, status.cqi)
+            node.features = self._of_node(node.queue_length, status.cpu_ghz, node.cqi)
         return node.features
 
 

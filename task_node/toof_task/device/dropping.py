@@ -23,12 +23,12 @@ from toof_task.journal.open_task import OpenTask
 class Deadlines:
     """A timer for each open task that may be dropped."""
 
-    def __init__(self, scenario: Scenario, open_tasks: Container[int]) -> None:
-        self._scenario, self._open = scenario, open_tasks
+    def __init__(self, open_tasks: Container[int]) -> None:
+        self._open = open_tasks
         self._heap: list[tuple[float, int]] = []
 
-    def add(self, arrival: Arrival) -> None:
-        if (at_s := drop_s(self._scenario, arrival)) is not None:
+    def add(self, scenario: Scenario, arrival: Arrival) -> None:
+        if (at_s := drop_s(scenario, arrival)) is not None:
             # A hair later, so that a result that is exactly on time comes first.
             heapq.heappush(self._heap, (at_s + rounding_s(at_s) / 2, arrival.task))
 
@@ -43,6 +43,7 @@ class Deadlines:
 class Awaited(NamedTuple):
     """A dropped task's offer that was out."""
 
+    device: str
     node: str
     attempt: int
     left_s: float  # As the offer said.
@@ -52,7 +53,7 @@ class Awaited(NamedTuple):
     def late_energy(self, scenario: Scenario, result: Result, now: float) -> LateEnergy:
         energy_j, device_energy_j = energies_j(scenario, self.sending_j, result)
         is_counted = self.outcome.device_energy_j is not None
-        return LateEnergy(now, result.task, energy_j, None if is_counted else device_energy_j)
+        return LateEnergy(now, result.task, energy_j, None if is_counted else device_energy_j, self.device)
 
     def was_kept(self, result: Result) -> bool:
         """Whether the node held on to the task past the time that it was given."""
@@ -72,7 +73,9 @@ class LastWords:
         """The task's offer is out, and this outcome is about to end it."""
         assert task.decision
         left_s = outcome.time_s - task.out_since_s
-        self._awaited[outcome.task] = Awaited(task.decision.node, task.attempts, left_s, task.sending_j, outcome)
+        self._awaited[outcome.task] = Awaited(
+            task.arrival.device, task.decision.node, task.attempts, left_s, task.sending_j, outcome
+        )
 
     def find(self, task: int, node: str, attempt: int) -> Awaited | None:
         awaited = self._awaited.get(task)

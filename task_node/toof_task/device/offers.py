@@ -19,7 +19,7 @@ def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
     return arrival.time_s + arrival.deadline_s
 
 
-def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float) -> Offer:
+def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int | None) -> Offer:
     arrival, decision = task.arrival, task.decision
     assert decision
     needs_filler = scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket
@@ -34,6 +34,7 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float) -> Offer
         complexity=arrival.complexity,
         payload=filler(arrival.task, arrival.size_kb) if needs_filler else arrival.payload,
         left_s=None if until_s is None else max(0.0, until_s - now),
+        cqi=cqi,
     )
 
 

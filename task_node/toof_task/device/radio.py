@@ -3,7 +3,8 @@
 What must hold:
 
 - Uploads go in the order they were added, and only the first is under way.
-- Its rate is what `mbps_of` gave when it began, or at the latest `follow`. So whoever hears of a new rate calls that.
+- Its rate is what `mbps_of` gave when it began, or its share of what that gave at the latest `follow`. So whoever
+  hears of a new rate calls that.
 - The next begins the moment the last one ended, however late that is noticed. So a late timer costs no airtime.
 """
 
@@ -62,13 +63,15 @@ class Radio:
         if self._current is None:
             self._start_next(now)
 
-    def follow(self, now: float) -> None:
-        """The rate to `node` may have changed just now."""
-        upload = self._current
-        if upload is None or self.done_s <= now or self._mbps_of(upload.node) == self._mbps:
+    def follow(self, now: float, sharers: int = 1) -> None:
+        """The rate to `node` may have changed just now, or the number of uploads that share the link."""
+        upload, now = self._current, max(now, self._followed_s)
+        if upload is None or self.done_s <= now:
             return
-        upload.left_kb = self._left_kb(upload, now)
-        self._set_pace(upload, now)
+        mbps = self._mbps_of(upload.node) / sharers
+        if mbps != self._mbps:
+            upload.left_kb = self._left_kb(upload, now)
+            self._set_pace(upload, now, mbps)
 
     def remove(self, task: int, now: float) -> Airtime | None:
         """Takes an upload off, whether it is done, under way or waiting. None if the radio does not have it."""
@@ -82,10 +85,10 @@ class Radio:
         return None
 
     def wait_s(self, now: float) -> float:
-        """How long a task added now would wait for its turn, if every link kept its rate."""
+        """How long a task added now would wait for its turn, if every link kept its rate and were its alone."""
         if self._current is None:
             return 0.0
-        current_s = transfer_s(self._left_kb(self._current, now), self._mbps)
+        current_s = transfer_s(self._left_kb(self._current, now), self._mbps_of(self._current.node))
         return current_s + sum(transfer_s(max(0.0, kb), self._mbps_of(node)) for node, kb in self._waiting_kb.items())
 
     def _start_next(self, free_s: float) -> None:
@@ -94,7 +97,7 @@ class Radio:
             return
         upload = self._current = self._take_waiting(next(iter(self._waiting)))
         self._started_s = max(free_s, upload.added_s)
-        self._set_pace(upload, self._started_s)
+        self._set_pace(upload, self._started_s, self._mbps_of(upload.node))
 
     def _take_waiting(self, task: int) -> _Upload:
         upload = self._waiting.pop(task)
@@ -103,8 +106,8 @@ class Radio:
             self._waiting_kb.clear()  # And with it what rounding has left over.
         return upload
 
-    def _set_pace(self, upload: _Upload, now: float) -> None:
-        self._followed_s, self._mbps = now, self._mbps_of(upload.node)
+    def _set_pace(self, upload: _Upload, now: float, mbps: float) -> None:
+        self._followed_s, self._mbps = now, mbps
         self.done_s = now + upload.left_kb / (self._mbps * _KB_A_MEGABIT) if self._mbps else math.inf
 
     def _left_kb(self, upload: _Upload, now: float) -> float:

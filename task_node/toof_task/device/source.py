@@ -1,17 +1,15 @@
-"""The tasks that the scenario generates, and when."""
+"""The tasks that one device generates, and when."""
 
 import hashlib
 import math
 from array import array
-from collections import deque
 from typing import NamedTuple
 
 from toof_shared.limits import MAX_PAYLOAD_BYTES
+from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
-from toof_shared.model.injection import RateEvent
-from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import Series
-from toof_shared.model.trace_specs import TraceFile
+from toof_shared.model.trace_specs import ArrivalTrace
 
 
 class Task(NamedTuple):
@@ -23,29 +21,28 @@ class Task(NamedTuple):
 class TaskSource:
     """Task `index` always has the same size and complexity. Its time, `next_s`, moves only as the methods say."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, device: DevicePlan) -> None:
+        scenario = device.scenario
         self.next_s = 0.0
         self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
         self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
         arrivals = scenario.workload.arrivals
-        self.has_rate = scenario.has_rate
+        self.has_rate = scenario.workload.has_rate
         deadline = scenario.workload.deadline_s
         self._deadline = None if deadline is None else Series(deadline, scenario.seed, "task-node", "deadline_s").at
-        self._gaps = Draws(scenario.seed, "task-node", "arrivals") if arrivals == "poisson" else None
+        draws = Draws(scenario.seed, "task-node", "arrivals")
+        self._gaps = draws if arrivals == "poisson" else None
+        self._phase = 0.0 if device.has_runs_seed else draws.at(0)  # So that devices are not in step.
         self._times_s, self._loop_s = array("d"), 0.0
-        if isinstance(arrivals, TraceFile):
-            reading = arrivals.read()
-            self._times_s.extend(at / arrivals.speedup for at in reading.times_s)
-            # Counts fill whole intervals. Other traces loop after one mean gap, which keeps their rate.
-            rows = len(reading.times_s)
-            self._loop_s = (reading.counted_s or reading.times_s[-1] * rows / (rows - 1)) / arrivals.speedup
-        self._limit = scenario.tasks or math.inf
         self._index, self._rate = 0, scenario.rate
-        self._anchor_at(self._times_s[0] if self._times_s else 0.0)
-
-    @property
-    def is_spent(self) -> bool:
-        return self._index >= self._limit
+        if isinstance(arrivals, ArrivalTrace):
+            reading = arrivals.read_for(device.name)
+            self._times_s.extend(at / arrivals.speedup for at in reading.times_s)
+            self._loop_s = reading.arrivals_loop_s / arrivals.speedup
+            has_own_times = arrivals.names_node and arrivals.counts is None
+            self._anchor_at(self._times_s[0] + (0.0 if has_own_times else self._lead_s()))
+        else:
+            self._anchor_at(self._lead_s())
 
     def pop(self) -> Task:
         """The task due at `next_s`."""
@@ -63,9 +60,13 @@ class TaskSource:
         self._schedule()
 
     def drop_debt(self, now: float) -> None:
-        """If tasks are overdue, one comes now and the rest keep their gaps. A task still to come keeps its time."""
+        """If tasks are overdue, it begins again as at the start of a run. A task still to come keeps its time."""
         if self.next_s < now:
-            self._anchor_at(now)
+            self._anchor_at(now + self._lead_s())
+
+    def put_off(self, seconds: float) -> None:
+        """All its tasks come so much later."""
+        self._anchor_at(self.next_s + seconds)
 
     def set_rate(self, rate: float, now: float) -> None:
         """What is left of the wait for the next task shrinks or grows with the rate."""
@@ -73,13 +74,19 @@ class TaskSource:
         self._rate = rate
         self._anchor_at(now + left_s)
 
+    def _lead_s(self) -> float:
+        """How long after the start its first task comes."""
+        if self._times_s:
+            return self._phase * self._loop_s / len(self._times_s)
+        return (-math.log(1 - self._phase) if self._gaps else self._phase) / self._rate
+
     def _anchor_at(self, time_s: float) -> None:
         self._anchor, self._anchor_s = self._index, time_s
         self._schedule()
 
     def _schedule(self) -> None:
         # From an anchor, since adding gap to gap would drift off the signals' periods.
-        if self.is_spent or not (self.has_rate or self._times_s):
+        if not (self.has_rate or self._times_s):
             self.next_s = math.inf
         elif self._gaps and self._index > self._anchor:
             self.next_s = self._anchor_s - math.log(1 - self._gaps.at(self._index)) / self._rate
@@ -92,14 +99,6 @@ class TaskSource:
     def _traced_s(self, index: int) -> float:
         loops, row = divmod(index, len(self._times_s))
         return loops * self._loop_s + self._times_s[row]
-
-
-def rate_changes(scenario: Scenario) -> deque[tuple[float, float]]:
-    """When the scenario's events change the rate, and to what. As with injections, the newest active one rules."""
-    events = sorted((event for event in scenario.events if isinstance(event, RateEvent)), key=lambda event: event.at)
-    spans = [(event.at, event.at + (event.duration_s or math.inf), event.rate) for event in reversed(events)]
-    times_s = sorted({time_s for start_s, end_s, _ in spans for time_s in (start_s, end_s)} - {math.inf})
-    return deque((at, next((rate for start, end, rate in spans if start <= at < end), scenario.rate)) for at in times_s)
 
 
 def filler(task: int, size_kb: float) -> bytes:

@@ -1,12 +1,15 @@
 """What the task node must remember. It changes only by journal entries, so replaying them rebuilds it."""
 
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from toof_shared.model.arrays import FLOAT
+from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
 from toof_shared.protocol.wire_types import MOST
@@ -17,8 +20,22 @@ from toof_task.policies.guarded import GuardedPolicy
 
 COMPLETE, STOPPED = "complete", "stopped"
 
-_SAVED = ("seq", "time_s", "tasks", "generated", "policy_name", "rate", "paused", "ended")
+_SAVED = ("seq", "time_s", "tasks", "paused", "ended")
+_SAVED_OF_A_DEVICE = ("generated", "generated_s", "policy_name", "rate")
 _TICKETS = 10_000
+
+
+@dataclass(slots=True)
+class Books:
+    """One device's part of the ledger."""
+
+    policy_name: str
+    rate: float
+    generated: int = 0
+    generated_s: float = 0.0  # When the last one was.
+    backlog: OrderedDict[int, OpenTask] = field(default_factory=OrderedDict)
+    unanswered: dict[str, int] = field(default_factory=dict)  # Offers that a node's stated room does not reflect yet.
+    in_flight: dict[str, int] = field(default_factory=dict)  # All the offers for each node, those at the radio too.
 
 
 class Ledger:
@@ -30,54 +47,47 @@ class Ledger:
         self.seq = 0
         self.time_s = 0.0
         self.tasks = 0
-        self.generated = 0
-        self.generated_s = 0.0  # When the last one was.
-        self.policy_name = scenario.policy.name
-        self.rate = scenario.rate
+        self.waiting = 0  # In all the backlogs.
+        self.tickets_ended = 0
         self.paused = False
         self.ended = ""
         self.tickets: OrderedDict[str, None] = OrderedDict()  # The latest, to know a repeat by.
         self.payload_bytes = 0
         self.open: OrderedDict[int, OpenTask] = OrderedDict()  # The oldest first.
-        self.backlog: OrderedDict[int, OpenTask] = OrderedDict()
-        self.unanswered: dict[str, int] = {}  # Offers that a node's stated room does not reflect yet.
-        self.in_flight: dict[str, int] = {}  # All the offers for each node, those at the radio too.
+        self.groups = scenario.groups()
+        # An earlier run's journal may have other devices than this scenario's.
+        self.books: defaultdict[str, Books] = defaultdict(partial(Books, scenario.policy.name, scenario.rate))
+        for group, keys in scenario.by_group().items():
+            self.books.update({device: Books(keys.policy.name, keys.rate) for device in self.groups.members[group]})
 
-    @property
-    def policy(self) -> GuardedPolicy:
-        """The one in charge."""
+    def policy_of(self, device: str) -> GuardedPolicy:
+        """The one in charge there."""
         assert self.learners
-        return self.learners[self.policy_name]
-
-    def is_submitted(self, task: int) -> bool:
-        """Whether it is a user's own task, and still open."""
-        return task in self.open and bool(self.open[task].arrival.ticket)
+        return self.learners.of(device, self.books[device].policy_name)
 
     def apply(self, entry: Entry) -> None:
         """The one way in which the books change."""
         if type(entry) is Arrival:
-            self.open[entry.task] = self.backlog[entry.task] = OpenTask(entry, self.seq + 1)
-            self.tasks = entry.task
+            books = self.books[entry.device]
+            self.open[entry.task] = books.backlog[entry.task] = OpenTask(entry, self.seq + 1)
+            self.tasks, self.waiting = entry.task, self.waiting + 1
             if entry.ticket:
                 self._admit(entry)
             else:
-                self.generated, self.generated_s = self.generated + 1, entry.time_s
+                books.generated, books.generated_s = books.generated + 1, entry.time_s
         elif type(entry) is Decision:
-            task = self.backlog.pop(entry.task)
+            books = self.books[self.open[entry.task].arrival.device]
+            task = books.backlog.pop(entry.task)
+            self.waiting -= 1
             task.attempts, task.decision = entry.attempt, entry
-            self.in_flight[entry.node] = self.in_flight.get(entry.node, 0) + 1
-            self.unanswered[entry.node] = self.unanswered.get(entry.node, 0) + 1
+            books.in_flight[entry.node] = books.in_flight.get(entry.node, 0) + 1
+            books.unanswered[entry.node] = books.unanswered.get(entry.node, 0) + 1
         elif type(entry) is LearnedBit:
             self._learn(self.open[entry.task], entry.happy)
         elif type(entry) is Withdrawal:
-            task = self.backlog[entry.task] = self.open[entry.task]
-            self.backlog.move_to_end(entry.task, last=False)
-            self._end_offer(task, entry)
+            self._withdraw(self.open[entry.task], entry)
         elif type(entry) is Outcome:
-            task = self.open.pop(entry.task)
-            self._end_offer(task, entry)
-            self.payload_bytes -= len(task.arrival.payload)
-            self.backlog.pop(entry.task, None)
+            self._end_task(self.open.pop(entry.task), entry)
         elif type(entry) is Upload:
             task = self.open[entry.task]
             task.upload, task.sending_j = entry, min((task.sending_j or 0.0) + entry.energy_j, MOST)
@@ -92,8 +102,10 @@ class Ledger:
         if policies is None:
             return None
         return {key: getattr(self, key) for key in _SAVED} | {
+            "devices": {
+                device: {key: getattr(books, key) for key in _SAVED_OF_A_DEVICE} for device, books in self.books.items()
+            },
             "policies": policies,
-            "generated_s": self.generated_s,
             "open": list(self.open),
             "tickets": list(self.tickets),
             "needs_from": min((task.seq for task in self.open.values()), default=self.seq + 1),
@@ -112,9 +124,7 @@ class Ledger:
             for key in _SAVED:
                 setattr(self, key, snapshot[key])
             self.tickets = OrderedDict.fromkeys(snapshot["tickets"])
-            self.generated_s = snapshot.get("generated_s", self.generated_s)  # The first release did not keep it.
-            if learners:
-                learners.restore(snapshot["policies"])
+            self._restore_devices(snapshot)
         for _, entry in entries(self.seq + 1):
             self.apply(entry)
 
@@ -124,6 +134,15 @@ class Ledger:
             return []
         return [*(task.lost(now, Cause.STOPPED, why) for task in self.open.values()), Note(now, "ended", STOPPED)]
 
+    def _restore_devices(self, snapshot: dict[str, Any]) -> None:
+        if "devices" not in snapshot:  # It is from before there were several.
+            snapshot = {"devices": {ONLY_DEVICE: snapshot}, "policies": {ONLY_DEVICE: snapshot["policies"]}}
+        for device, saved in snapshot["devices"].items():
+            for key in saved.keys() & _SAVED_OF_A_DEVICE:  # The first release did not keep `generated_s`.
+                setattr(self.books[device], key, saved[key])
+        if self.learners:
+            self.learners.restore(snapshot["policies"])
+
     def _admit(self, arrival: Arrival) -> None:
         self.payload_bytes += len(arrival.payload)
         self.tickets[arrival.ticket] = None
@@ -131,34 +150,54 @@ class Ledger:
             self.tickets.popitem(last=False)
 
     def _learn(self, task: OpenTask, happy: bool) -> None:
-        decision = task.decision
+        decision, device = task.decision, task.arrival.device
         assert decision
-        if self.learners and (policy := self.learners[decision.policy]).learns:
+        if self.learners and (policy := self.learners.of(device, decision.policy)).learns:
             # However late the bit is, it teaches the policy that decided, with the features it decided on.
             size = len(decision.features) // len(decision.nodes)
             at = size * decision.nodes.index(decision.node)
             features = np.ndarray(size // FLOAT.itemsize, FLOAT, bytearray(decision.features[at : at + size]))
             policy.learn(decision.node, features, happy)
         task.happy = happy
-        _count_down(self.unanswered, decision.node)
+        _count_down(self.books[device].unanswered, decision.node)
+
+    def _withdraw(self, task: OpenTask, withdrawal: Withdrawal) -> None:
+        backlog = self.books[task.arrival.device].backlog
+        self.waiting += withdrawal.task not in backlog
+        backlog[withdrawal.task] = task
+        backlog.move_to_end(withdrawal.task, last=False)
+        self._end_offer(task, withdrawal)
+
+    def _end_task(self, task: OpenTask, outcome: Outcome) -> None:
+        arrival = task.arrival
+        if task.decision is None:
+            del self.books[arrival.device].backlog[arrival.task]
+            self.waiting -= 1
+        self._end_offer(task, outcome)
+        if arrival.ticket:
+            self.payload_bytes -= len(arrival.payload)
+            self.tickets_ended += 1
 
     def _end_offer(self, task: OpenTask, end: Outcome | Withdrawal) -> None:
         """The one way in which an offer ends, so that its policy observes each just once."""
         if (decision := task.decision) is None:
             return
-        if self.learners and (policy := self.learners[decision.policy]).observes:
+        books = self.books[task.arrival.device]
+        if self.learners and (policy := self.learners.of(task.arrival.device, decision.policy)).observes:
             policy.observe(observed(task.arrival, decision, task.upload, task.happy, end))
         if not task.answered:
-            _count_down(self.unanswered, decision.node)
-        _count_down(self.in_flight, decision.node)
+            _count_down(books.unanswered, decision.node)
+        _count_down(books.in_flight, decision.node)
         task.decision = task.upload = task.happy = None
         task.avoid = decision.node
 
     def _note(self, note: Note) -> None:
         if note.what == "policy":
-            self.policy_name = note.value
+            for device in self.groups.meant_by(note.device):
+                self.books[device].policy_name = note.value
         elif note.what == "rate":
-            self.rate = float(note.value)
+            for device in self.groups.meant_by(note.device):
+                self.books[device].rate = float(note.value)
         elif note.what in ("paused", "resumed"):
             self.paused = note.what == "paused"
         elif note.what in ("ended", "restarted"):

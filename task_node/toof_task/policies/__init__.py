@@ -13,6 +13,8 @@ from toof_shared.errors import InputError, suggest
 from toof_shared.files import plugins
 from toof_task.policies import saving
 from toof_task.policies.adaptive import Adaptive
+from toof_task.policies.all_local import AllLocal
+from toof_task.policies.all_remote import AllRemote
 from toof_task.policies.base import Policy as Policy
 from toof_task.policies.c3 import C3
 from toof_task.policies.discounted_ucb import DiscountedUcb
@@ -25,6 +27,7 @@ from toof_task.policies.round_robin import RoundRobin
 from toof_task.policies.shortest_queue import ShortestQueue
 from toof_task.policies.toof import Toof
 from toof_task.policies.two_choices import TwoChoices
+from toof_task.policies.two_shortest import TwoShortest
 from toof_task.policies.uniform import Uniform
 
 BUILT_IN: dict[str, Callable[..., Policy]] = {
@@ -41,6 +44,9 @@ BUILT_IN: dict[str, Callable[..., Policy]] = {
     "peak-ewma": PeakEwma,
     "c3": C3,
     "discounted-ucb": DiscountedUcb,
+    "two-shortest": TwoShortest,
+    "all-local": AllLocal,
+    "all-remote": AllRemote,
 }
 OPTIMAL = "optimal"
 

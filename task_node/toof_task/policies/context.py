@@ -35,6 +35,8 @@ class Context:
     uplink: Uplink = "free"
     device: str = ONLY_DEVICE
     real_work: bool = False  # Submitted, or run by a handler. Its `cycles` are then only a guess.
+    devices: int = 1  # In the whole run.
+    refresh_s: Array = field(default_factory=lambda: np.empty(0))  # It reads its queue at multiples of this; 0: always.
 
     @property
     def cycles(self) -> float:

@@ -1,6 +1,7 @@
 """The policy for getting tasks done soon. It predicts each node's latency from its status and from outcomes."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,6 @@ class Fastest(Policy):
         self._decisions = 0
         self._cycles = self._square_cycles = self._usual_s = 0.0
         self._setbacks = Setbacks()
-        self._as_data = TypeAdapter(dict[str, NodeModel])
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         known = needed(context)
@@ -57,10 +57,10 @@ class Fastest(Policy):
 
     def state(self) -> Any:
         means = [self._decisions, self._cycles, self._square_cycles, self._usual_s]
-        return {"nodes": self._as_data.dump_python(self._nodes), "means": means, "usual_s": self._setbacks.usual_s}
+        return {"nodes": _as_data().dump_python(self._nodes), "means": means, "usual_s": self._setbacks.usual_s}
 
     def restore(self, state: Any) -> None:
-        self._nodes = self._as_data.validate_python(state["nodes"])
+        self._nodes = _as_data().validate_python(state["nodes"])
         self._decisions, self._cycles, self._square_cycles, self._usual_s = state["means"]
         self._setbacks = Setbacks(state.get("usual_s"))
 
@@ -83,6 +83,11 @@ class Fastest(Policy):
         # A modelled node is at best as fast as it says. Real work may be far quicker than its cycles suggest.
         bests = 0 if known.real_work else 1, 1, 0, 0
         return expected_s, cost_s(*[each.hopeful(best, now) for each, best in zip(estimates, bests, strict=True)])
+
+
+@cache
+def _as_data() -> TypeAdapter[dict[str, NodeModel]]:
+    return TypeAdapter(dict[str, NodeModel])
 
 
 def _seen(known: Context) -> list[Seen]:

@@ -4,45 +4,18 @@ import inspect
 import json
 import operator
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from toof_shared.errors import InputError, ToofError
-from toof_shared.files import global_generators
+from toof_shared.errors import ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
-from toof_shared.model.draws import derive_seed
-from toof_shared.model.scenario import Scenario
-from toof_task.policies import BUILT_IN, Policy, build, find_source, saving, take_option
+from toof_task.policies import Policy, saving
 from toof_task.policies.base import has_own
 from toof_task.policies.context import Context, Outcome
 
 Aim = Literal["bits", "latency"]
-
-
-def policy_for(scenario: Scenario, name: str, source: Any = None, *, may_be_saved: bool = True) -> "GuardedPolicy":
-    """The policy of that name, as a run of this scenario gets it. `source` is a class or an instance for it."""
-    options = dict(scenario.policy.model_extra or {}) if name == scenario.policy.name else {}
-    # The scenario's own seed would let a policy work out the true weights.
-    seed = derive_seed(scenario.seed, "policy") % 2**32
-    if name not in BUILT_IN or source is not None:
-        # Before its file is run, which may draw; and again after, since a library's first import may too.
-        global_generators.seed_all(seed)
-        source = find_source(name, fresh=True) if source is None else source
-        global_generators.seed_all(seed)
-    source = BUILT_IN[name] if source is None else source
-    start_from, frozen = (take_option(key, options, source) for key in ("start_from", "frozen"))
-    if frozen not in (None, True, False):
-        raise InputError(f"policy.frozen: expected true or false, got {frozen!r:.60}")
-    policy = build(source, name, {"seed": seed, "radius": scenario.weight_norm}, options)
-    guarded = GuardedPolicy(name, policy, frozen=bool(frozen))
-    if may_be_saved:
-        guarded.untrained = saving.Untrained(policy)
-    if start_from is not None:
-        saving.load(policy, Path(str(start_from)), scenario.resolved()["features"])
-    return guarded
 
 
 class GuardedPolicy:
@@ -56,7 +29,6 @@ class GuardedPolicy:
         self.observes = not frozen and _can_call(getattr(policy, "observe", None), "outcome")
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
         self._wants_context = _takes_context(policy.choose)
-        self.untrained: saving.Untrained | None = None  # Only `save_to` needs it, and it takes a pickling to make.
 
     @property
     def aim(self) -> Aim | None:
@@ -105,11 +77,6 @@ class GuardedPolicy:
             if weights.shape == (width,) and np.isfinite(weights).all():
                 found[node] = weights.tolist()
         return found
-
-    def save_to(self, path: Path, scenario: Scenario) -> None:
-        """Writes the state that `start_from` reads."""
-        assert self.untrained
-        saving.save(self.inner, self.untrained, path, scenario.resolved()["features"])
 
     def save(self) -> str:
         try:

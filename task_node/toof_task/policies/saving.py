@@ -4,6 +4,8 @@ import base64
 import json
 import os
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from toof_task.policies.surroundings import Surroundings, digest
 _WHAT = "toof policy state"
 _FORMAT = 1
 _WITH_SURROUNDINGS = 2  # Written only where they changed, so that version 0.2.0 still reads the rest.
+BY_DEVICE = 3  # Under `devices`, a state in one of those formats for each. Written only where there are several.
 _MOST_BYTES = 2 << 30
 
 
@@ -30,7 +33,7 @@ def check_target(path: Path) -> None:
         raise InputError(f"{path}: cannot save the policy there: {path.parent} is not a folder that can be written to")
     if path.exists():
         try:
-            _read(path)
+            read(path)
         except InputError:
             raise InputError(f"{path} holds something else than a policy's state, so it is not overwritten") from None
 
@@ -44,18 +47,30 @@ class Untrained:
         self.surroundings = Surroundings(policy).digests() if is_pickled else {}
 
 
-def save(policy: Any, untrained: Untrained, path: Path, features: dict[str, Any]) -> None:
-    """`features` are the scenario's. A policy with no `state` method is pickled."""
-    saved = {"what": _WHAT, "format": _FORMAT, "class": type(policy).__name__, "features": features}
+def state_of(policy: Any, untrained: Untrained, path: Path) -> dict[str, Any]:
+    """As a file holds it. A policy with no `state` method is pickled. `path` is for messages."""
+    with _blaming(path):
+        state = _stated(policy, path) if can_save(policy) else _pickled(policy, untrained, path)
+    return {"format": _FORMAT, "class": type(policy).__name__} | state
+
+
+def write(path: Path, saved: dict[str, Any], features: dict[str, Any]) -> None:
+    """`features` are the scenario's."""
+    with _blaming(path):
+        text = json.dumps({"what": _WHAT} | saved | {"features": features})
+    draft = path.with_name(f"{path.name}.part")  # So that a failed write leaves the last state whole.
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(path)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
     try:
-        text = json.dumps(saved | (_stated(policy, path) if can_save(policy) else _pickled(policy, untrained, path)))
+        yield
     except (ToofError, ToofWarning):
         raise
     except Exception as error:
         raise ToofError(f"{path}: the policy cannot be saved: {plugins.describe_error(error)}") from error
-    draft = path.with_name(f"{path.name}.part")  # So that a failed write leaves the last state whole.
-    draft.write_text(text, encoding="utf-8")
-    draft.replace(path)
 
 
 def _stated(policy: Any, path: Path) -> dict[str, Any]:
@@ -88,9 +103,9 @@ def _encoded(value: Any) -> str:
     return base64.b64encode(plugins.pack(value)).decode()
 
 
-def load(policy: Any, path: Path, features: dict[str, Any] | None = None) -> None:
-    """Gives a new policy the state in this file."""
-    saved, kind = _read(path), type(policy).__name__
+def restore(policy: Any, saved: dict[str, Any], path: Path) -> None:
+    """Gives a new policy one state from this file. It may keep the parts of `saved` and change them."""
+    kind = type(policy).__name__
     if saved.get("class") != kind:
         raise InputError(f"{path}: it holds the state of {saved.get('class')!s:.60}, not of {kind}")
     try:
@@ -100,8 +115,19 @@ def load(policy: Any, path: Path, features: dict[str, Any] | None = None) -> Non
             _unpickle(policy, saved)
     except Exception as error:
         raise InputError(f"{path}: {kind} cannot take this state: {plugins.describe_error(error)}") from None
-    if features is not None and features != saved.get("features"):
-        warn(f"{path} was trained with other `features`, so what it learned is misread; set {saved.get('features')}")
+
+
+def load(policy: Any, path: Path) -> None:
+    """Outside a run: gives a new policy the state in this file, or the first device's that is of its class."""
+    saved = read(path)
+    if saved["format"] == BY_DEVICE:
+        states = saved["devices"]
+        device = next(
+            (name for name in states if states[name].get("class") == type(policy).__name__), next(iter(states))
+        )
+        warn(f"{path} holds a state for each of {len(states)} devices; this policy starts from that of {device!s:.64}")
+        saved = states[device]
+    restore(policy, saved, path)
 
 
 def _unpickle(policy: object, saved: dict[str, Any]) -> None:
@@ -113,7 +139,8 @@ def _unpickle(policy: object, saved: dict[str, Any]) -> None:
         surroundings.put(place, value)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> dict[str, Any]:
+    """Raises unless it is a file that `write` wrote."""
     text = decode(read_bytes(path, _MOST_BYTES), path)[0]
     try:
         saved = json.loads(text)
@@ -121,6 +148,12 @@ def _read(path: Path) -> dict[str, Any]:
         saved = None
     if not isinstance(saved, dict) or saved.get("what") != _WHAT:
         raise InputError(f"{path}: not a policy's state, as --save-policy writes it")
-    if saved.get("format") not in (_FORMAT, _WITH_SURROUNDINGS):
+    if saved.get("format") not in (_FORMAT, _WITH_SURROUNDINGS, BY_DEVICE):
         raise InputError(f"{path}: a state in format {saved.get('format')!r:.20}; upgrade toof to read it")
+    if saved["format"] == BY_DEVICE and not _are_states(saved.get("devices")):
+        raise InputError(f"{path}: it is damaged, as it does not hold a state for each device")
     return saved
+
+
+def _are_states(devices: Any) -> bool:
+    return isinstance(devices, dict) and bool(devices) and all(isinstance(each, dict) for each in devices.values())

@@ -1,12 +1,12 @@
 """The two ways to drive the core from a network. Their `now` is the wall clock's."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from toof_shared.model.fields import LOCAL, node_order
 from toof_shared.protocol.entries import Note
-from toof_shared.protocol.messages import Message, Said, Slot, Status, Step, Turn
+from toof_shared.protocol.messages import Message, Offer, Said, Slot, Status, Step, Turn
 from toof_shared.protocol.roster import Roster
 from toof_shared.protocol.timings import GIVE_UP_ON_STEP_S, REPEAT_REQUEST_S
 from toof_task.device.deciding import Question
@@ -57,22 +57,35 @@ class RealClock:
             self._core.hear(message, self.run_time(now))
 
     def tick(self, now: float) -> list[Message]:
-        core = self._core
-        offers: list[Message] = [*core.advance(self.run_time(now))]
+        core, time_s = self._core, self.run_time(now)
+        for device in core.queues.news.take_due(time_s):
+            self._visit(device, time_s)
+        out = self._deliver(core.advance(time_s))
         for _ in range(_STEPS_A_TICK):
             if question := core.question():
                 if offer := core.decide(question):
-                    offers.append(offer)
+                    out += self._deliver([offer])
             elif not core.admit():
                 break
-        return offers
+        return out
 
     def wake_at(self) -> float:
-        return self._origin + self._core.wake_at()
+        return self._origin + min(self._core.wake_at(), self._core.queues.news.first_s)
 
     def excuse(self, seconds: float, now: float) -> None:
         """The task node was not listening for so long."""
-        self._core.candidates.excuse(seconds, self.run_time(now))
+        self._core.silence.excuse(seconds, self.run_time(now))
+
+    def _deliver(self, offers: list[Offer]) -> list[Message]:
+        """Hands the devices' own queues theirs, and returns those for the helpers."""
+        core = self._core
+        for device, offer in [(core.device_of(offer), offer) for offer in offers if offer.node == LOCAL]:
+            self._visit(device, core.now, [offer])
+        return [offer for offer in offers if offer.node != LOCAL]
+
+    def _visit(self, device: str, time_s: float, offers: Sequence[Offer] = ()) -> None:
+        for message in self._core.queues.visit(device, time_s, offers):
+            self._core.hear(message, time_s, device)
 
 
 class LockstepClock:
@@ -81,8 +94,8 @@ class LockstepClock:
     def __init__(self, core: TaskCore, roster: Roster, boot: str, warn: Callable[[str], None]) -> None:
         self._core, self._roster, self._warn = core, roster, warn
         self._reproducible = True
-        self._expected = set(core.scenario.node_names())
-        self._boots: dict[str, str] = {}  # The nodes present.
+        self._expected = set(core.scenario.helper_names())
+        self._boots: dict[str, str] = {}  # The helpers present.
         self._needs: dict[str, _Needs] = {}
         self._rounds = Rounds(core, self._needs)
         self._slot = Slot(core.run, boot, round=0, time_s=0.0)
@@ -142,7 +155,7 @@ class LockstepClock:
         self._rounds.hear([message for step in steps for message in step.said])
         unsaid = next((node for node, needs in self._needs.items() if needs is _UNSAID), None)
         self._rounds.every_slot = unsaid is not None
-        if unsaid and self._core.ledger.backlog:
+        if unsaid and self._core.ledger.waiting:
             self._warn(
                 f"{unsaid} does not say when it needs a round, so a task that waits for it moves only once a slot, "
                 "and latency comes out too high; see docs/protocol.md"
@@ -150,12 +163,11 @@ class LockstepClock:
 
     def _begin_round(self, boots: dict[str, str], now: float) -> list[Message]:
         core = self._core
-        # With every helper gone, `local` alone would race through the run.
-        deserted = boots.keys() <= {LOCAL} and len(self._expected) > 1
+        deserted = self._expected and not boots  # The devices alone would race through the run.
         if core.state is RunState.PAUSED or (deserted and core.state is not RunState.STOPPING):
             return []
         if boots != self._boots:
-            if self._boots or boots.keys() != self._expected:
+            if self._slot.round or boots.keys() != self._expected:
                 self.mark_unreproducible("the nodes present are not the scenario's from start to end")
             for node in sorted(self._boots.keys() - boots.keys()):
                 core.lose(node, "silent")

@@ -1,16 +1,16 @@
 """Time that follows events. The simulator and a live lockstep run both play these rounds, so they decide alike."""
 
 from collections.abc import Mapping, Sequence
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import NamedTuple, Protocol
 
-from toof_shared.model.fields import node_order
+from toof_shared.model.fields import LOCAL, node_order
 from toof_shared.protocol.messages import Offer, Said
 from toof_task.device.deciding import Question
 from toof_task.run.core import TaskCore
 from toof_task.run.state import RunState
 
-_HELD_S, _PLACE_S, _URGENT_S = map(attrgetter, ("held_s", "place_s", "urgent_s"))
+_PLACE_S, _URGENT_S, _FIRST = attrgetter("place_s"), attrgetter("urgent_s"), itemgetter(0)
 
 
 class Needs(Protocol):
@@ -27,7 +27,7 @@ class Needs(Protocol):
 
 
 class Round(NamedTuple):
-    """These nodes advance to this time, and take the offers that are theirs."""
+    """These helpers advance to this time, and take the offers that are theirs."""
 
     time_s: float
     nodes: list[str]
@@ -38,12 +38,13 @@ class Rounds:
     """A round comes at the next moment when the task node could act, and visits the nodes that have news by then."""
 
     def __init__(self, core: TaskCore, needs: Mapping[str, Needs]) -> None:
-        """Whoever plays the rounds keeps `needs` up to date, with the nodes in the order that policies see."""
+        """Whoever plays the rounds keeps `needs` up to date, with the helpers in the order that policies see."""
         self.every_slot = False  # For nodes that do not say what they need: a round each slot, and all are visited.
         self._core = core
         self._needs = needs
         self._time_s: float | None = None
         self._timers_done = False  # At this time.
+        self._own_offers: dict[str, list[Offer]] = {}  # By device: those of this round that are for its own queue.
 
     def next(self) -> Round | Question | None:
         """The round to play or the question to answer; None once the run has ended."""
@@ -53,7 +54,7 @@ class Rounds:
         if not self._timers_done:
             self._timers_done = True
             if offers := core.advance(now):
-                return Round(now, sorted({offer.node for offer in offers}, key=node_order), offers)
+                return self._round_for(offers, now)
         while (question := core.question()) is None:
             if core.state is RunState.ENDED:
                 return None
@@ -64,29 +65,48 @@ class Rounds:
     def answer(self, question: Question, row: int | None = None) -> Round:
         """The round that takes the task to its node. So on a clear link, each bit is in before the next question.
 
-        It visits no node if the task goes to the radio first.
+        It visits no helper if the task stays on its device, or goes to the radio first.
         """
         offer = self._core.decide(question, row)
-        if offer is None:
-            return Round(question.time_s, [])
-        return Round(question.time_s, [offer.node], [offer])
+        return self._round_for([offer] if offer else [], question.time_s)
 
     def hear(self, said: list[Said]) -> None:
-        """Takes what the last round's nodes said, in their order, and plays each message at its own time."""
-        now, hear = self._time_s, self._core.hear
+        """Takes what the last round's helpers said, in their order, and plays each message at its own time.
+
+        The devices' own queues play their part of the round here, after the helpers.
+        """
+        now, core = self._time_s, self._core
         assert now is not None
-        for message in sorted(said, key=_HELD_S, reverse=True):
-            hear(message, now - message.held_s)
+        heard = [(message.held_s, message, "") for message in said]
+        if self._own_offers or core.queues.news.first_s <= now:
+            offers, self._own_offers = self._own_offers, {}
+            for device in dict.fromkeys([*core.queues.news.take_due(now), *offers]):
+                for message in core.queues.visit(device, now, offers.get(device, ())):
+                    heard.append((message.held_s, message, device))
+        heard.sort(key=_FIRST, reverse=True)
+        for held_s, message, device in heard:
+            core.hear(message, now - held_s, device)
+
+    def _round_for(self, offers: Sequence[Offer], now: float) -> Round:
+        remote = []
+        for offer in offers:
+            if offer.node == LOCAL:
+                self._own_offers.setdefault(self._core.device_of(offer), []).append(offer)
+            else:
+                remote.append(offer)
+        nodes = list({offer.node for offer in remote})
+        return Round(now, sorted(nodes, key=node_order) if len(nodes) > 1 else nodes, remote)
 
     def _next_moment_s(self, now: float) -> float:
         core, needs = self._core, self._needs.values()
-        moment_s = min([core.wake_at(), *map(_URGENT_S, needs)])
+        moment_s = min([core.wake_at(), core.queues.urgent.first_s, *map(_URGENT_S, needs)])
         # After the last task, the run itself waits for the places that results free.
-        if core.ledger.backlog or core.state is not RunState.RUNNING:
-            moment_s = min([moment_s, *map(_PLACE_S, needs)])
-        # Any news of the node that the radio is sending to may be a new rate.
-        if (receiver := self._needs.get(core.radio.node or "")) and receiver.news_s > now:
-            moment_s = min(moment_s, receiver.news_s)
+        if core.ledger.waiting or core.state is not RunState.RUNNING:
+            moment_s = min([moment_s, core.queues.places.first_s, *map(_PLACE_S, needs)])
+        # Any news of a node that a radio is sending to may be a new rate.
+        for node in core.dispatcher.air.senders:
+            if (receiver := self._needs.get(node)) and now < receiver.news_s < moment_s:
+                moment_s = receiver.news_s
         # The half spares a second round where an arrival is a rounding error away from its slot.
         if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
             return now + core.scenario.slot_s

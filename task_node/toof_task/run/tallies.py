@@ -9,7 +9,9 @@ from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Tallied, Tally
 from toof_shared.protocol.messages import Status
 from toof_shared.protocol.timings import TALLY_S
-from toof_task.device.candidates import Candidate
+from toof_task.device.candidates import Candidates
+from toof_task.device.device import Device
+from toof_task.device.pairs import Pairs
 
 _OWN: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 
@@ -17,24 +19,34 @@ _OWN: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 class Tallies:
     """Call `take` once `due_s` has come, and at the end. After a warm-up or a restart, the first sets the zero."""
 
-    def __init__(self, scenario: Scenario, known: Mapping[str, Candidate], *, is_restarted: bool) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        helpers: Candidates,
+        devices: Mapping[str, Device],
+        pairs: Pairs | None,
+        *,
+        is_restarted: bool,
+    ) -> None:
         self.due_s = scenario.warmup_s
-        self._known = known
-        self._is_counting = not (scenario.warmup_s or is_restarted)
-        self._counts: defaultdict[str, Counter[Tallied]] = defaultdict(Counter)
-        self._own_before: dict[str, tuple[str, tuple[int, int, int]]] = {}  # Each node's boot, and its counts then.
+        self.is_counting = not (scenario.warmup_s or is_restarted)
+        self._tables = [helpers, *(device.outlook.own for device in devices.values())]
+        self._pairs = pairs
+        self._counts: defaultdict[str, Counter[Tallied]] = defaultdict(Counter)  # All the devices' queues are `local`.
+        self._counted: dict[tuple[str, str], Status] = {}  # By node and device: its status at the last tally.
         self._delay_s = cache(lambda name: scenario.node(name).delay_s)
+        self._is_paired = cache(lambda name: pairs is not None and scenario.has_range(name))
 
     def note_range(self, status: Status) -> None:
-        """Of a node that has come, or changed its state."""
-        if status.out_of_range or status.state == "online":
+        """Of a helper that has come, or changed its state."""
+        if (status.out_of_range or status.state == "online") and not self._is_paired(status.node):
             self._counts[status.node]["out_of_range" if status.out_of_range else "in_range"] += 1
 
-    def note_arrival(self, arrival: Arrival, on_links: Mapping[str, int]) -> None:
-        """`on_links` counts, for each node, the offers that have left and have no bit yet."""
-        for name, offers in on_links.items():
-            node = self._known.get(name)
-            if self._is_counting and node and 0 < node.room <= offers and node.queue_length < node.status.cores:
+    def note_arrival(self, arrival: Arrival, device: Device) -> None:
+        """At a device whose radio is idle, so that its unanswered offers are all on their links."""
+        for name, offers in device.books.unanswered.items():
+            node = device.outlook.find(name)
+            if self.is_counting and node and 0 < node.room <= offers and node.queue_length < node.status.cores:
                 # Unless so many tasks would keep it busy for a round trip. Then it is simply full.
                 cycles = offers * BITS_PER_KB * arrival.size_kb * arrival.complexity
                 if cycles < 2 * self._delay_s(name) * node.status.cores * node.status.cpu_ghz * 1e9:
@@ -42,18 +54,23 @@ class Tallies:
 
     def take(self, now: float) -> Tally | None:
         """What has been counted since the last time, if anything."""
-        for node in self._known.values():
-            self._count_own(node.status)
+        for table in self._tables:
+            for node in table.known.values():
+                self._count_own(node.status, table.device)
+        if self._pairs:
+            for name, was_in_range in self._pairs.met.items():
+                self._counts[name]["in_range" if was_in_range else "out_of_range"] += 1
+            self._pairs.met.clear()
         nodes = {name: dict(+counts) for name, counts in self._counts.items() if counts.total()}
         self._counts.clear()
-        self.due_s, self._is_counting = now + TALLY_S, True
+        self.due_s, self.is_counting = now + TALLY_S, True
         return Tally(now, nodes) if nodes else None
 
-    def _count_own(self, status: Status) -> None:
-        if status.own_tasks is None:
+    def _count_own(self, status: Status, device: str) -> None:
+        if status.own_tasks is None or not status.own_tasks[0]:
             return
-        boot, before = self._own_before.get(status.node, ("", (0, 0, 0)))
-        self._own_before[status.node] = status.boot, status.own_tasks
-        if self._is_counting:
+        last, self._counted[status.node, device] = self._counted.get((status.node, device)), status
+        before = last.own_tasks if last and last.own_tasks and last.boot == status.boot else (0, 0, 0)
+        if self.is_counting:
             for what, count, earlier in zip(_OWN, status.own_tasks, before, strict=True):
-                self._counts[status.node][what] += max(0, count - earlier) if boot == status.boot else count
+                self._counts[status.node][what] += max(0, count - earlier)

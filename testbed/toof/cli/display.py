@@ -1,6 +1,8 @@
 """Summaries and node tables for a terminal."""
 
 import json
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 from rich.console import Console, Group, RenderableType
@@ -8,8 +10,10 @@ from rich.table import Table
 from rich.text import Text
 
 from toof.cli.progress import duration
+from toof_shared.model.fields import LOCAL
 from toof_shared.model.latency_parts import MEAN_PARTS
 
+_GROUPS_SHOWN = 20
 _STATE_STYLES = {"online": "green", "full": "yellow", "out of range": "dim"}
 
 
@@ -58,7 +62,7 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     table = _facts(summary)
     top = sorted(summary["share"].items(), key=lambda item: -item[1])[:10]
     table.add_row("share", ", ".join(f"{node} {share:.0%}" for node, share in top))
-    show(table)
+    show(Group(table, *_groups(summary)))
 
 
 def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
@@ -77,6 +81,11 @@ def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
                 grids[point].add_column(name, justify="right" if at else "left")
         grids[point].add_row(plain(table.short(case["policy"])), *cells)
     show(Group(*(part for grid in grids.values() for part in (grid, ""))), width=1000)  # A figure is never cut.
+    if by_group := table.group_cells(summary["policies"]):
+        grid = _grid(by_group[0], texts=("by group", "group", "own policy"))
+        for label, *cells in by_group[1:]:
+            grid.add_row(plain(table.short(label)), *map(plain, cells))
+        show(Group(grid, ""), width=1000)
     show(Text(table.LEGEND, "dim"))
 
 
@@ -90,9 +99,8 @@ def state_view(state: dict[str, Any]) -> Group:
         facts.add_row("dropped", plain(counts(state["dropped"])))
     for text in state.get("warnings", {}).values():
         facts.add_row("warning", plain(text))
-    nodes = Table(box=None, header_style="bold", pad_edge=False)
-    for name in ("node", "state", "queue", "load", "GHz", "CQI", "tasks", "share now", "injected"):
-        nodes.add_column(name, justify="left" if name in ("node", "state", "injected") else "right")
+    headings = "node", "state", "queue", "load", "GHz", "CQI", "tasks", "share now", "injected"
+    nodes = _grid(headings, texts=("node", "state", "injected"))
     for name, node in state["nodes"].items():
         nodes.add_row(
             name,
@@ -103,9 +111,43 @@ def state_view(state: dict[str, Any]) -> Group:
             str(node["cqi"]),
             f"{node['offloaded']:,}",
             f"{state['recent']['share'].get(name, 0):.0%}",
-            "; ".join(injection["text"] for injection in state["injections"] if injection["node"] == name),
+            "; ".join(_injected(state["injections"], name)),
         )
-    return Group(facts, "", nodes)
+    return Group(facts, *_groups(state), "", nodes)
+
+
+def _injected(injections: list[dict[str, Any]], node: str) -> Iterator[str]:
+    """Those on some devices' queues are listed under `local`."""
+    for injection in injections:
+        devices = injection.get("devices")
+        if devices and node == LOCAL:
+            yield f"{injection['node'] if devices == 1 else f'{devices:,} devices'}: {injection['text']}"
+        elif injection["node"] == node:
+            yield injection["text"]
+
+
+def _grid(headings: Sequence[str], *, texts: Sequence[str]) -> Table:
+    """The columns other than `texts` hold numbers."""
+    grid = Table(box=None, header_style="bold", pad_edge=False)
+    for name in headings:
+        grid.add_column(name, justify="left" if name in texts else "right")
+    return grid
+
+
+def _groups(summary: dict[str, Any]) -> list[RenderableType]:
+    """A table after an empty line, if there are several."""
+    groups = summary.get("devices", {})
+    if len(groups) < 2:
+        return []
+    grid = _grid(
+        ("group", "devices", "policy", "tasks", "mean", "p95", "on time", "lost", "radio"), texts=("group", "policy")
+    )
+    for name, own in islice(groups.items(), _GROUPS_SHOWN):
+        latencies = [milliseconds(own[key]) for key in ("mean_latency_s", "latency_p95_s")]
+        shares = ["" if own[key] is None else f"{own[key]:.1%}" for key in ("on_time_rate", "lost_rate", "radio_busy")]
+        policy = plain((own["policy"] or summary["policy"]).rpartition("/")[2])
+        grid.add_row(name, f"{own['count']:,}", policy, f"{own['tasks']:,}", *latencies, *shares)
+    return ["", grid, "and more, which --json gives"] if len(groups) > _GROUPS_SHOWN else ["", grid]
 
 
 def _facts(s: dict[str, Any]) -> Table:
@@ -119,6 +161,9 @@ def _facts(s: dict[str, Any]) -> Table:
     outcomes = f" ({counts(s['outcomes'])})" if s["outcomes"] else ""
     span = f" in {duration(s['span_s'])} of the run's time" if s.get("span_s") else ""
     warmup = f", without the {s['warmup_tasks']:,} of the warm-up" if s.get("warmup_tasks") else ""
+    devices = s.get("device_count") or sum(group["count"] for group in s.get("devices", {}).values())
+    if devices > 1:
+        table.add_row("devices", f"{devices:,}")
     table.add_row("tasks", f"{s['tasks']:,}{outcomes}{span}{warmup}")
     if s.get("lost_by_cause"):
         table.add_row("lost", plain(counts(s["lost_by_cause"])))
@@ -138,7 +183,7 @@ def _facts(s: dict[str, Any]) -> Table:
     if parts := [f"{milliseconds(s[key])} {words}" for key, words in MEAN_PARTS.items() if s.get(key)]:
         table.add_row("of which", ", ".join(parts))
     if s.get("radio_busy") is not None:
-        table.add_row("radio", f"busy {s['radio_busy']:.1%} of the time")
+        table.add_row("radio", f"busy {s['radio_busy']:.1%} of the time" + ", as a mean over devices" * (devices > 1))
     if s.get("on_time_rate") is not None:
         table.add_row("on time", f"{s['on_time_rate']:.1%}, counting lost tasks as late")
     if s.get("mean_energy_j") is not None or s.get("mean_device_energy_j") is not None:

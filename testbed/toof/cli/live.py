@@ -8,7 +8,7 @@ from typer import Argument, Option
 from toof.cli import options as o
 from toof.stop_signals import stop_signals
 
-_NODE_HELP = "A node's name, or a glob such as 'helper-*'."
+_NODE_HELP = "A node, a device or a group of devices, or a glob such as 'helper-*'."
 
 
 def status(url: o.Url = None, as_json: o.Json = False) -> None:

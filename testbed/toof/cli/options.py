@@ -20,7 +20,7 @@ StartFrom = Annotated[Path | None, Option(metavar="FILE", help="Start the policy
 Frozen = Annotated[bool, Option("--frozen", help="The policy learns nothing in this run.")]
 SavePolicy = Annotated[Path | None, Option(metavar="FILE", help="Save the policy's state here after the run.")]
 ClockName = Annotated[str | None, Option(metavar="real|lockstep", help="The wall clock's time, or the simulator's.")]
-Rate = Annotated[float | None, Option(help="Tasks a second; 0 turns the generator off.")]
+Rate = Annotated[float | None, Option(help="Tasks a second, of each device; 0 turns the generator off.")]
 Out = Annotated[Path | None, Option(help="The run's own folder; by default a new one under runs/.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]
 Port = Annotated[int, Option(min=0, max=65535, envvar="TOOF_PORT", help="The monitor's port.")]

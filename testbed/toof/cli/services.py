@@ -81,7 +81,7 @@ def task_node(
     """Run the task node."""
     need_posix("task-node")
     from toof import scenarios
-    from toof.launch.task_host import serve
+    from toof.launch.task_service import serve
     from toof_broker.accounts import ensure_secret
     from toof_shared.runtime.address import BrokerAddress
 

@@ -61,7 +61,7 @@ def _signal(reading: Reading, keys: dict[str, Any]) -> Facts:
 
 def _arrivals(keys: dict[str, Any]) -> Facts:
     reading = validate(ArrivalTrace, keys).read()
-    times_s, span_s = reading.times_s, reading.counted_s or reading.times_s[-1]
+    times_s, span_s = reading.times_s, reading.lasts_s or reading.times_s[-1]
     edges = [*(bisect_left(times_s, at * span_s / _PLOT_WIDTH) for at in range(_PLOT_WIDTH)), len(times_s)]
     facts: Facts = {**reading.how, "rows": len(reading.lines), **_times(times_s)}
     facts |= {

@@ -34,11 +34,13 @@ def _view(monitor: Monitor, height: int) -> Group:
     state = monitor.call("GET", "/api/state")
     busiest = sorted(state["nodes"], key=lambda name: -state["nodes"][name]["offloaded"])[: max(10, height - 18)]
     state["nodes"] = {name: node for name, node in state["nodes"].items() if name in busiest}
-    table = Table("task", "time", "sent to", "bit", "regret", box=None, header_style="bold", pad_edge=False)
+    sender = ["device"] if state.get("has_devices") else []
+    table = Table("task", "time", *sender, "sent to", "bit", "regret", box=None, header_style="bold", pad_edge=False)
     for decision in reversed(monitor.call("GET", f"/api/decisions?count={max(3, height - len(busiest) - 13)}")):
         table.add_row(
             str(decision["task"]),
             f"{decision['time_s']:.2f} s",
+            *(decision.get(key) or "" for key in sender),
             decision["node"],
             _BITS[decision["happy"]],
             display.figure(decision["regret"], ".3f"),

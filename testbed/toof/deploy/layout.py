@@ -18,7 +18,7 @@ def helper_services(scenario: Scenario, containers: int) -> dict[str, list[str]]
 
 
 def files_of(scenario: Scenario) -> list[Path]:
-    references = [*scenario.plugins(), *(scenario.node(name).handler or "" for name in scenario.node_names())]
+    references = [*scenario.plugins(), *(node.handler or "" for node in scenario.specs().values())]
     code = [where for reference in references if (where := reference.rpartition(":")[0]).endswith(".py")]
     return sorted({*map(Path, code), *scenario.policy_files(), *(Path(trace.trace) for trace in scenario.traces())})
 

@@ -14,7 +14,7 @@ from toof.experiments.intervals import summarise
 from toof.experiments.plan import make_cases
 from toof.experiments.results import Results
 from toof.experiments.workers import try_out
-from toof.given_policy import GivenPolicy, take_policy
+from toof.given_policy import GivenPolicy, take_policies
 from toof.simulator import DEFAULT_TASKS
 from toof_shared.errors import InputError, warn
 from toof_shared.model import cautions
@@ -36,7 +36,7 @@ class Comparison:
     ) -> None:
         if not isinstance(seeds := scenarios.plain(seeds), int) or not 1 <= seeds <= 100_000:
             raise InputError(f"seeds: expected how many, from 1 to 100000, got {seeds!r:.60}")
-        source, own = take_policy(source, None)
+        source, own, sources = take_policies(source)
         base = scenarios.load(source, overrides)
         base = base.model_copy(update={"tasks": base.tasks or DEFAULT_TASKS})
         if policies is None:
@@ -45,7 +45,7 @@ class Comparison:
             given = [first, *map(GivenPolicy.of, usual)]
         else:
             given = _listed(policies)
-        self._cases = make_cases(base, given, sweep)
+        self._cases = make_cases(base, given, sources, sweep)
         self._seeds = range(base.seed, base.seed + seeds)
         self.has_user_code = any(case.has_user_code for case in self._cases)
         # A user's constructor may change its class or its module, so not even this is done in the caller's process.

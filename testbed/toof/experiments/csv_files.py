@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from toof.experiments import figures
-from toof.experiments.intervals import LATER_MEASURES, MEASURES, summary_of
+from toof.experiments.intervals import GROUP_MEASURES, LATER_MEASURES, MEASURES, summary_of
 from toof.given_policy import spelt
 from toof_monitor.record.reading import csv_cell
 
@@ -30,6 +30,8 @@ def write_csv_files(folder: Path, policies: dict[str, Row], runs: figures.Runs) 
             later = {key: run[key] for key in LATER_MEASURES} | _run_differences(run, baseline)
             files["runs"].append(first | _run_row(run) | point | later)
         files["curves"] += [first | row | point for row in _curve_rows(each)]
+    if any(len(case["devices"]) > 1 for case in policies.values()):
+        files["devices"] = [row for label, case in policies.items() for row in _group_rows(label, case)]
     for name, rows in files.items():
         _write(folder / f"{name}.csv", [rows[0], *(row.values() for row in rows)])
 
@@ -42,6 +44,18 @@ def _point(case: Row) -> Row:
 def _summary_row(summary: Row) -> Row:
     counts = {key: summary[key] for key in ("tasks", "scored", "lost")}
     return {"seeds": summary["seeds"]} | _with_intervals(summary, MEASURES) | counts
+
+
+def _group_rows(label: str, case: Row) -> Iterator[Row]:
+    for group, own in case["devices"].items():
+        about = {
+            "policy": label,
+            "group": group,
+            "count": own["count"],
+            "own_policy": own["policy"],
+            "tasks": own["tasks"],
+        }
+        yield about | _with_intervals(own, GROUP_MEASURES) | _point(case)
 
 
 def _with_intervals(summary: Row, measures: Iterable[str]) -> Row:

@@ -34,7 +34,9 @@ def inputs_digest(scenario: Scenario, toof: str) -> str:
     """Of a scenario but for its seed, the files that it names, and `toof_digest`. A worker must find the same."""
     files = [each for path in scenario.policy_files() for each in (path, *sorted(path.rglob("*")))]
     code = [Path(where) for each in scenario.plugins() if (where := each.rpartition(":")[0]).endswith(".py")]
-    traces = [_trace_digest(trace.read()) for trace in scenario.traces()]
+    traces = [
+        _file_digest(Path(each.trace)) if each.names_node else _trace_digest(each.read()) for each in scenario.traces()
+    ]
     return digest([toof, scenario.resolved() | {"seed": 0}, [*map(_file_digest, files + code)], traces])
 
 
@@ -57,7 +59,7 @@ def _file_digest(path: Path) -> str:
 
 @lru_cache(maxsize=256)
 def _trace_digest(reading: Reading) -> str:
-    return _hash(repr(reading.counted_s).encode() + array("d", [*reading.values, *reading.times_s]).tobytes())
+    return _hash(repr(reading.lasts_s).encode() + array("d", [*reading.values, *reading.times_s]).tobytes())
 
 
 def _hash(data: bytes) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from toof.experiments.sweep_cautions import after_runs
+from toof_monitor.record.by_group import FIGURES
 from toof_shared.errors import some_of
 from toof_shared.model.fields import node_order
 from toof_shared.model.findings import missing_radio
@@ -29,6 +30,7 @@ MEASURES = (
 )
 
 LATER_MEASURES = (*MEAN_PARTS, "mean_spared_s", "radio_busy", "own_lost_rate")  # They come last in CSV files.
+GROUP_MEASURES = (*(key for key in FIGURES if key in MEASURES + LATER_MEASURES), "radio_busy")
 
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
@@ -70,11 +72,27 @@ def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]
         differences[key] = dict(
             zip(("mean", "ci95"), interval([a - b for a, b in pairs if None not in (a, b)]), strict=True)
         )
-    nodes = sorted({node for run in runs for node in run["share"]}, key=node_order)
-    summary["share"] = {node: statistics.fmean(run["share"].get(node, 0) for run in runs) for node in nodes}
+    summary["share"] = _mean_shares(runs)
     for key in ("outcomes", "lost_by_cause"):
         summary[key] = dict(sum((Counter(run.get(key, {})) for run in runs), Counter()))
-    return summary | {"ci95": widths, "difference": differences}
+    groups = {group: _group_over_seeds(group, runs) for group in runs[0].get("devices", {})}
+    return summary | {"devices": groups, "ci95": widths, "difference": differences}
+
+
+def _group_over_seeds(group: str, runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    each = [run["devices"][group] for run in runs]
+    summary = {key: each[0][key] for key in ("count", "policy")} | {
+        "tasks": statistics.mean(run["tasks"] for run in each)
+    }
+    widths = {}
+    for key in GROUP_MEASURES:
+        summary[key], widths[key] = interval([run[key] for run in each])
+    return summary | {"share": _mean_shares(each), "ci95": widths}
+
+
+def _mean_shares(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
+    nodes = sorted({node for run in runs for node in run["share"]}, key=node_order)
+    return {node: statistics.fmean(run["share"].get(node, 0) for run in runs) for node in nodes}
 
 
 def _warnings_of(summaries: dict[str, list[dict[str, Any]]], policies: dict[str, dict[str, Any]]) -> dict[str, str]:

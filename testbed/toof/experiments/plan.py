@@ -15,11 +15,12 @@ from toof.given_policy import GivenPolicy, spelt
 from toof.simulator import as_simulated
 from toof_shared.errors import InputError
 from toof_shared.files import plugins
+from toof_shared.model.policy_spec import TRAINING
 from toof_shared.model.scenario import Scenario
 from toof_task.policies import OPTIMAL, find_source, takes
+from toof_task.policies.making import TOP_LEVEL, Sources
 
 _FLAGS = {"seed": "--seed and --seeds", "policy": "--policies", "policy.name": "--policies"}
-_NOT_THE_CONSTRUCTORS = ("start_from", "frozen")
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,13 @@ class Case:
         return self.job.modules is not None
 
 
-def make_cases(base: Scenario, policies: Sequence[GivenPolicy], sweep: Mapping[str, Any]) -> list[Case]:
-    """They hold the user's code as it stands now."""
+def make_cases(
+    base: Scenario, policies: Sequence[GivenPolicy], sources: Sources, sweep: Mapping[str, Any]
+) -> list[Case]:
+    """They hold the user's code as it stands now. `sources` are those of the groups that name their own policy."""
     sweep = {key: _values(key, values) for key, values in sweep.items()}
     labelled, cases = _labelled(policies), {}
-    snapshot = cache(lambda: take_snapshot(_packages(policies, base, sweep)))
+    snapshot = cache(lambda: take_snapshot(_packages(policies, sources, base, sweep)))
     toof, installation = toof_digest(), installation_digest()
     for values, (name, policy) in product(product(*sweep.values()), labelled.items()):
         settings = dict(zip(sweep, values, strict=True))
@@ -53,7 +56,7 @@ def make_cases(base: Scenario, policies: Sequence[GivenPolicy], sweep: Mapping[s
             if _takes(policy, key) or not any(_takes(other, key) for other in policies)
         }
         scenario = as_simulated(scenarios.load(base.resolved(), {"policy": policy.spec, **own}))
-        objects, inputs = _pack(policy, scenario), inputs_digest(scenario, toof)
+        objects, inputs = _pack(policy, sources, scenario), inputs_digest(scenario, toof)
         references = scenario.plugins()
         modules = snapshot().without(plugins.imported_anew(references)) if objects or references else None
         job = Job(scenario.resolved(), inputs, objects, modules)
@@ -63,13 +66,15 @@ def make_cases(base: Scenario, policies: Sequence[GivenPolicy], sweep: Mapping[s
     return list(cases.values())
 
 
-def _packages(policies: Sequence[GivenPolicy], base: Scenario, sweep: Mapping[str, list[Any]]) -> set[str]:
+def _packages(
+    policies: Sequence[GivenPolicy], sources: Sources, base: Scenario, sweep: Mapping[str, list[Any]]
+) -> set[str]:
     """Those that the policies and feedback functions come from, which are the user's wherever they are installed."""
     texts = [value for values in sweep.values() for value in values if isinstance(value, str)]
     references = [*base.plugins(), *texts, *(policy.spec["name"] for policy in policies)]
     modules = [reference.rpartition(":")[0] for reference in references]
-    for policy in policies:
-        source = policy.source.func if isinstance(policy.source, partial) else policy.source
+    for given in [*(policy.source for policy in policies), *sources.values()]:
+        source = given.func if isinstance(given, partial) else given
         modules.append(str(getattr(source, "__module__", "")))
     return {module.partition(".")[0] for module in modules}
 
@@ -94,12 +99,12 @@ def _labelled(policies: Sequence[GivenPolicy]) -> dict[str, GivenPolicy]:
     return labelled
 
 
-def _pack(policy: GivenPolicy, scenario: Scenario) -> bytes:
+def _pack(policy: GivenPolicy, sources: Sources, scenario: Scenario) -> bytes:
     in_memory = {reference: plugins.load(reference) for reference in scenario.plugins() if _is_in_memory(reference)}
-    if policy.source is None and not in_memory:
+    if policy.source is None and not sources and not in_memory:
         return b""
     try:
-        return plugins.pack((policy.source, in_memory))
+        return plugins.pack(({**sources, TOP_LEVEL: policy.source}, in_memory))
     except Exception as error:
         raise InputError(
             f"policy {policy.label!r} cannot be copied for each run ({error}); give its class, and let the "
@@ -119,4 +124,4 @@ def _takes(policy: GivenPolicy, key: str) -> bool:
     if policy.spec["name"] == OPTIMAL:
         return False
     source = find_source(policy.spec["name"]) if policy.source is None else policy.source
-    return key.split(".")[1] in _NOT_THE_CONSTRUCTORS or takes(source, key.split(".")[1])
+    return key.split(".")[1] in TRAINING or takes(source, key.split(".")[1])

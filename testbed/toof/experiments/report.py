@@ -98,7 +98,12 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p>",
         f'<ul class="warnings">{_tagged("li", summary["warnings"].values())}</ul>',
-        *map(_table, filter(None, [cells, table.latency_cells(policies), table.loss_cells(policies)])),
+        *map(
+            _table,
+            filter(
+                None, [cells, table.group_cells(policies), table.latency_cells(policies), table.loss_cells(policies)]
+            ),
+        ),
         "<main>",
         *(
             f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from toof.scenarios import NO_GROUP_FOLLOWS
 from toof_shared.errors import suggest
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.node_spec import NodeSpec
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 def before_runs(base: Scenario, cases: Sequence["Case"]) -> dict[str, str]:
     """What the scenarios alone show."""
     found, swept = {}, [case.scenario for case in cases]
+    if len({case.policy for case in cases}) > 1 and not any(each.groups_without_own("policy") for each in swept):
+        found["policies"] = NO_GROUP_FOLLOWS
     for key in cases[0].settings:
         for look in (_new_node, _status_rate, _helpers_deadline, _rate, _device_alone, _bandwidth):
             if text := look(key, base, swept):
@@ -58,7 +61,7 @@ def _status_rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
         return ""
     return (
         "sweeping status_hz does nothing, as it paces statuses only on the real clock; to make them stale in a "
-        "simulation, sweep defaults.delay_s"
+        "simulation, sweep defaults.refresh_s"
     )
 
 
@@ -78,7 +81,7 @@ def _rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
     if key != "rate":
         return ""
     for scenario in swept:
-        if isinstance(scenario.workload.arrivals, TraceFile):
+        if all(isinstance(group.workload.arrivals, TraceFile) for group in scenario.by_group().values()):
             return "sweeping rate does not change arrivals that come from a trace; sweep workload.arrivals.speedup"
         for name in scenario.node_names():
             for quantity, spec in _lasting_signals(scenario, name).items():

@@ -37,6 +37,33 @@ def loss_cells(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
     return [["lost a run", *causes], *rows] if causes else []
 
 
+def group_cells(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """Likewise, for each group of devices. It has no rows where there is just one."""
+    if all(len(case["devices"]) < 2 for case in policies.values()):
+        return []
+    rows = [_group_row(label, *group) for label, case in policies.items() for group in case["devices"].items()]
+    names = [name for name in rows[0] if any(row[name] for row in rows)]
+    return [names, *([row[name] for name in names] for row in rows)]
+
+
+def _group_row(label: str, group: str, own: dict[str, Any]) -> dict[str, str]:
+    def mean(key: str, scale: float, digits: int) -> str:
+        return "" if own[key] is None else _spread(own[key], own["ci95"][key], scale, digits)
+
+    return {
+        "by group": label,
+        "group": group,
+        "devices": f"{own['count']:,}",
+        "own policy": short(own["policy"] or ""),
+        "mean ms": mean("mean_latency_s", 1000, 0),
+        "p95 ms": mean("latency_p95_s", 1000, 0),
+        "on time %": mean("on_time_rate", 100, 1),
+        "lost %": mean("lost_rate", 100, 1),
+        "radio %": mean("radio_busy", 100, 0),
+        "happy %": mean("happy_rate", 100, 1),
+    }
+
+
 def short(label: str) -> str:
     """Without the folders of any file that it names."""
     return re.sub(r"[^\s=(]*/", "", label)

@@ -29,7 +29,7 @@ class Job:
 
     resolved: dict[str, Any]
     inputs: str  # Their digest, as the caller found it.
-    objects: bytes  # What a worker could not import, pickled: the policy's source, and functions by their references.
+    objects: bytes  # What a worker could not import, pickled: the policies' sources, and functions by their references.
     modules: Snapshot | None  # None if it runs none of the user's code.
 
 
@@ -46,8 +46,13 @@ def run_apart(job: Job, seed: int) -> dict[str, Any]:
 def try_out(jobs: Sequence[Job]) -> tuple[list[Aim | None], list[str]]:
     """Makes each one's policy and nodes, so that a mistake shows before any work. Returns aims, and warnings."""
     with _noting_warnings() as given:
-        aims = [_begin(job, Scenario.model_validate(job.resolved)).core.ledger.policy.aim for job in jobs]
+        aims = [_aim_of(_begin(job, Scenario.model_validate(job.resolved))) for job in jobs]
     return aims, given
+
+
+def _aim_of(simulation: Simulation) -> Aim | None:
+    """That of the policy which is being compared."""
+    return simulation.learners.own[simulation.scenario.first_device()].aim
 
 
 def _run_here(job: Job, seed: int) -> dict[str, Any]:
@@ -77,13 +82,13 @@ def _begin(job: Job, scenario: Scenario) -> Simulation:
     if not any(isinstance(finder, Importer) for finder in sys.meta_path):  # `try_out` begins many in one process.
         sys.meta_path.insert(0, Importer(job.modules))
     try:
-        source, plugins.provided = pickle.loads(job.objects) if job.objects else (None, {})
+        sources, plugins.provided = pickle.loads(job.objects) if job.objects else (None, {})
     except InputError:
         raise
     except Exception as error:
         name, cause = scenario.policy.name, plugins.describe_error(error)
         raise InputError(f"policy {name!r} cannot be copied for each run: {cause}") from None
-    return Simulation(scenario, source)
+    return Simulation(scenario, sources)
 
 
 @contextmanager

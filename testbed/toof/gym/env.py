@@ -15,11 +15,13 @@ from toof_shared.errors import InputError, ToofError, suggest, warn
 from toof_shared.files import global_generators
 from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
-from toof_shared.model.scenario import PolicySpec
+from toof_shared.model.policy_spec import PolicySpec
+from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import entries
 from toof_task.device.deciding import Question
 from toof_task.policies import Policy
 from toof_task.policies.context import Context, Outcome
+from toof_task.policies.making import TOP_LEVEL
 
 Observation = NDArray[np.float32]
 REWARDS = ("happy", "latency", "on_time")
@@ -46,6 +48,14 @@ class _News(Policy):
         self.ends.append((end.latency_s, facts.is_on_time(end.latency_s)))
 
 
+def _under_the_agent(scenario: Scenario) -> Scenario:
+    """It decides for every device, whatever policies the groups name."""
+    devices = scenario.devices
+    if isinstance(devices, dict):
+        devices = {name: group.model_copy(update={"policy": PolicySpec()}) for name, group in devices.items()}
+    return scenario.model_copy(update={"policy": PolicySpec(name="agent"), "devices": devices})
+
+
 class OffloadEnv(gymnasium.Env[Observation, int]):
     """An action is the index of a node in `nodes`. A reward is credited to the step during which its news arrives."""
 
@@ -59,14 +69,14 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         loaded = scenarios.load(scenario, {"tasks": tasks})
         if not callable(reward) and reward not in REWARDS:
             raise InputError(f"reward: unknown {reward!r:.60}; give a function, or {suggest(str(reward), REWARDS)}")
-        if reward == "on_time" and loaded.workload.deadline_s is None:
+        if reward == "on_time" and all(group.workload.deadline_s is None for group in loaded.by_group().values()):
             raise InputError("reward: 'on_time' needs deadlines; set workload.deadline_s")
         warn(*cautions.before_run(loaded).values())
         self.nodes = loaded.node_names()
         self.action_space = gymnasium.spaces.Discrete(len(self.nodes))  # type: ignore[assignment]
         size = len(self.nodes) * (len(loaded.features.use) + 1)
         self.observation_space = gymnasium.spaces.Box(-1, 1, (size,), np.float32)
-        self._scenario = loaded.model_copy(update={"policy": PolicySpec(name="agent")})
+        self._scenario = _under_the_agent(loaded)
         self._reward, self._view, self._news = reward, View(self.nodes), _News()
         self._question: Question | None = None
         self._mask = np.ones(len(self.nodes), np.bool_)
@@ -77,7 +87,7 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         super().reset(seed=seed)
         seed = int(self.np_random.integers(2**63)) if seed is None else seed
         with global_generators.borrowed():
-            self._simulation = Simulation(self._scenario.model_copy(update={"seed": seed}), self._news)
+            self._simulation = Simulation(self._scenario.model_copy(update={"seed": seed}), {TOP_LEVEL: self._news})
         self._recorder = self._simulation.make_recorder(None, self._news.task_ended)
         self._news.clear()
         if self._play_on() is None:

@@ -15,6 +15,7 @@ from typing import Any
 from toof import run_folder
 from toof.launch.forking import Main
 from toof.launch.supervisor import Child
+from toof.launch.task_service import check_workers
 from toof.stop_signals import stop_signals
 from toof_broker import embedded
 from toof_broker.accounts import ensure_secret
@@ -27,8 +28,8 @@ from toof_shared.model import cautions
 from toof_shared.model.scenario import Scenario
 from toof_shared.runtime.address import BrokerAddress, credentials_folder
 from toof_shared.runtime.ports import answers, free_port, listen
+from toof_task.journal.learners import Learners
 from toof_task.policies import saving
-from toof_task.policies.guarded import policy_for
 
 log = logging.getLogger("toof")
 
@@ -80,7 +81,8 @@ class Launcher:
     def _check(self, broker_port: int) -> None:
         """Finds what would fail before anything is started or written."""
         with warnings.catch_warnings(action="ignore"):  # The task node will give them.
-            policy_for(self._scenario, self._scenario.policy.name, may_be_saved=False)
+            Learners(self._scenario)
+        check_workers(self._scenario)
         warn(*cautions.before_live_run(self._scenario).values())
         if self._save_to:
             saving.check_target(self._save_to)
@@ -102,7 +104,7 @@ class Launcher:
 
         # A user's code has been run here, to check it. Where it runs for real, it gets a new interpreter.
         own_code = self._scenario.plugins()
-        has_own_feedback = any(name != self._scenario.policy.name for name in own_code)
+        has_own_feedback = bool(self._scenario.feedback_functions())
 
         def start(name: str, *arguments: str, may_fork: bool = True) -> None:
             self._children[name] = Child(name, list(arguments), environment, self._main if may_fork else None)

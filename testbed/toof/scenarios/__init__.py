@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from toof_shared.errors import InputError, suggest
+from toof_shared.errors import InputError, suggest, warn
 from toof_shared.files import plugins
 from toof_shared.files.yaml_reader import read_yaml
+from toof_shared.model.groups import as_groups
 from toof_shared.model.node_spec import NodeSpec
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import KINDS
@@ -17,6 +18,7 @@ from toof_shared.model.workload_spec import Workload
 Source = str | Path | Mapping[str, Any]
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.yaml"))}
+NO_GROUP_FOLLOWS = "the policy that was given decides nothing, as every group names its own; take it out of a group"
 _SIGNALS = {*NodeSpec.model_fields, *Workload.model_fields}
 
 
@@ -33,9 +35,16 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
     for key, value in changes.items():
         if key == "policy":
             data = _merge(data, _anchor({key: value}, Path.cwd()))
+        elif key.partition(".")[0] == "devices":
+            _set_devices(data, key, value)
         else:
             _set(data, key, value)
-    return validate(Scenario, _anchor(data, Path.cwd()))
+    changed = validate(Scenario, _anchor(data, Path.cwd()))
+    if "rate" in changes and not changed.groups_without_own("rate"):
+        warn("`rate` changes no device's tasks, as every group has its own; set devices.GROUP.rate")
+    if changed.policy.name != scenario.policy.name and not changed.groups_without_own("policy"):
+        warn(NO_GROUP_FOLLOWS)
+    return changed
 
 
 def training(start_from: str | Path | None, frozen: bool) -> dict[str, Any]:
@@ -52,6 +61,23 @@ def plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.path.abspath(value)
     return value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value
+
+
+def _set_devices(data: dict[str, Any], key: str, value: Any) -> None:
+    """A number must not wipe out the groups, nor a group's key the number."""
+    groups = data.get("devices")
+    if key != "devices":
+        data["devices"] = dict(as_groups(groups))
+        group = key.split(".")[1]
+        if group not in data["devices"]:
+            warn(f"{key} adds a group, as the scenario has no {group!r}; {suggest(group, data['devices'])}")
+    elif isinstance(groups, dict) and not isinstance(value, dict):
+        if len(groups) > 1:
+            raise InputError(
+                f"devices: the scenario has several groups; set one's count, as devices.{min(groups)}.count"
+            )
+        key = f"devices.{min(groups)}.count"
+    _set(data, key, value)
 
 
 def _set(data: Any, key: str, value: Any) -> None:
@@ -108,15 +134,25 @@ def _replaces(key: str, old: dict[str, Any], new: dict[str, Any], path: tuple[st
 
 def _anchor(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Makes the paths in a scenario hold from any working directory."""
-    data = dict(data)
-    if isinstance(data.get("policy"), str):
-        data["policy"] = {"name": data["policy"]}
-    if isinstance(policy := data.get("policy"), dict) and isinstance(policy.get("name", ""), str):
-        data["policy"] = {
-            **_anchor_option(policy, folder),
-            "name": plugins.relative_to(policy.get("name", "toof"), folder),
-        }
-    return {key: value if key == "policy" else _anchor_part(key, value, folder) for key, value in data.items()}
+    anchored = {}
+    for key, value in data.items():
+        if key == "policy":
+            anchored[key] = _anchor_policy(value, folder)
+        elif key == "devices" and isinstance(value, dict):
+            anchored[key] = {
+                name: _anchor(each, folder) if isinstance(each, dict) else each for name, each in value.items()
+            }
+        else:
+            anchored[key] = _anchor_part(key, value, folder)
+    return anchored
+
+
+def _anchor_policy(policy: Any, folder: Path) -> Any:
+    policy = {"name": policy} if isinstance(policy, str) else policy
+    if not isinstance(policy, dict) or not isinstance(policy.get("name", ""), str):
+        return policy
+    name = {"name": plugins.relative_to(policy["name"], folder)} if "name" in policy else {}
+    return {**_anchor_option(policy, folder), **name}
 
 
 def _anchor_part(key: str, value: Any, folder: Path) -> Any:

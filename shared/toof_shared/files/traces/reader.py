@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from itertools import compress, islice, pairwise
+from itertools import compress, islice, pairwise, product
 from pathlib import Path
 
 from toof_shared.errors import InputError, suggest
 from toof_shared.files.traces import series
 from toof_shared.files.traces.cells import BadCell, is_numeric, read_numbers, strip_formatting
 from toof_shared.files.traces.formats import open_table
-from toof_shared.files.traces.request import ColumnName, Layout, Request
+from toof_shared.files.traces.request import ColumnName, Layout, Request, Where
 from toof_shared.files.traces.table import Cells, Row
 from toof_shared.files.traces.times import read_times
 
@@ -33,7 +33,7 @@ class Reading:
     times_s: Sequence[float] = ()  # From 0; empty without a time column.
     missing: int = 0
     mean: float = 0.0  # Of the values that were there.
-    counted_s: float | None = None  # For arrivals made from counts: the length of all their intervals.
+    lasts_s: float | None = None  # For arrivals, where their times do not tell: when they start again.
 
     @cached_property
     def loop_s(self) -> float:
@@ -41,6 +41,11 @@ class Reading:
         step = len(self.times_s) // 100_000 + 1  # A sample of the gaps is enough in a long file.
         gaps = (b - a for a, b in pairwise(self.times_s) if b > a)
         return self.times_s[-1] + statistics.median(islice(gaps, 0, None, step))
+
+    @property
+    def arrivals_loop_s(self) -> float:
+        """Counts fill whole intervals. Other arrivals start again after one mean gap, which keeps their rate."""
+        return self.lasts_s or self.times_s[-1] * len(self.times_s) / (len(self.times_s) - 1)
 
 
 @dataclass
@@ -67,10 +72,23 @@ def read(request: Request) -> Reading:
 
 @lru_cache(maxsize=4096)
 def _read(request: Request, *version: int) -> Reading:
+    if request.part:
+        return _read_part(request, *version)
+    reading, kept, _ = _read_rows(request, *version)
+    if request.counts is not None:
+        _spread(reading, reading, request.path)
+    elif not request.times_only and (doubt := series.doubt(kept.names, kept.sample, reading.times_s)):
+        reading.doubts["where"] = doubt
+    return reading
+
+
+def _read_rows(request: Request, *version: int) -> tuple[Reading, _Kept, Sequence[int]]:
+    """Beside the reading, what it was made from, and which of those rows it has."""
     value_name = request.counts if request.times_only else request.column
     has_values = not request.times_only or request.counts is not None
     has_times = request.times_only or request.time_column is not None
-    wanted = (*[value_name] * has_values, *[request.time_column] * has_times, *(name for name, _ in request.where))
+    choosers = [name for name, _ in request.where + request.part]
+    wanted = (*[value_name] * has_values, *[request.time_column] * has_times, *choosers)
     kept = _chosen(_keep(request.layout(), wanted, *version), request)
     reading = Reading(kept.lines, {"file": kept.description}, dict(kept.doubts))
     rows: Sequence[int] | None = None
@@ -78,13 +96,41 @@ def _read(request: Request, *version: int) -> Reading:
         rows = _add_times(reading, kept, request)
     if has_values:
         _add_values(reading, kept, value_name, request, rows)
-    if rows is not None:
-        reading.lines = array("q", (kept.lines[row] for row in rows))
-    if request.counts is not None:
-        _spread(reading, request.path)
-    elif has_values and (doubt := series.doubt(kept.names, kept.sample, reading.times_s)):
-        reading.doubts["where"] = doubt
-    return reading
+    if rows is None:
+        return reading, kept, range(len(kept.lines))
+    reading.lines = array("q", (kept.lines[row] for row in rows))
+    return reading, kept, rows
+
+
+def _read_part(request: Request, *version: int) -> Reading:
+    """One device's arrivals."""
+    columns: Where = tuple((name, ()) for name, _ in request.part)
+    whole, places_of = _split(replace(request, part=columns), *version)
+    keys = set(product(*(map(_comparable, allowed) for _, allowed in request.part)))
+    places = sorted(place for key in keys for place in places_of.get(key, ()))
+    if not places:
+        asked = " and ".join(f"{allowed[0]!r} in column {name!r}" for name, allowed in request.part)
+        hint = suggest(request.part[0][1][0], dict.fromkeys(str(key[0]) for key in places_of))
+        raise InputError(f"{request.path}: where: no row has {asked}; {hint}")
+    part = replace(whole, lines=[whole.lines[at] for at in places], times_s=[whole.times_s[at] for at in places])
+    if request.counts is None:
+        part.lasts_s = whole.arrivals_loop_s
+    else:
+        part.values = [whole.values[at] for at in places]
+        _spread(part, whole, request.path)
+    return part
+
+
+@lru_cache(maxsize=4)
+def _split(request: Request, *version: int) -> tuple[Reading, dict[tuple[object, ...], list[int]]]:
+    """All the parts as one reading, and the places in it of each part's rows."""
+    whole, kept, rows = _read_rows(request, *version)
+    comparable = lru_cache(maxsize=None)(_comparable)
+    keys = list(zip(*(map(comparable, kept.columns[name][1]) for name, _ in request.part), strict=True))
+    places_of: dict[tuple[object, ...], list[int]] = {}
+    for place, row in enumerate(rows):
+        places_of.setdefault(keys[row], []).append(place)
+    return whole, places_of
 
 
 @lru_cache(maxsize=1)  # For the nodes that each take their own rows of one file.
@@ -189,8 +235,11 @@ def _add_values(
     reading.values = numbers
 
 
-def _spread(reading: Reading, path: Path) -> None:
-    """Turns a count for each interval into that many arrivals, evenly over it. Rows of one time add up."""
+def _spread(reading: Reading, whole: Reading, path: Path) -> None:
+    """Turns a count for each interval into that many arrivals, evenly over it. Rows of one time add up.
+
+    The intervals are those of `whole`, which is this reading or the one that it is a part of.
+    """
     counts: dict[float, int] = {}
     for line, time_s, count in zip(reading.lines, reading.times_s, reading.values, strict=True):
         if count < 0 or count % 1:
@@ -198,8 +247,8 @@ def _spread(reading: Reading, path: Path) -> None:
         counts[time_s] = counts.get(time_s, 0) + int(count)
     if not 0 < (total := sum(counts.values())) <= _MOST_ARRIVALS:
         raise InputError(f"{path}: expected 1 to {_MOST_ARRIVALS:,} tasks in all, got {total:,}; set `from` and `to`")
-    reading.counted_s = reading.loop_s
-    usual_s = reading.counted_s - reading.times_s[-1]  # A gap in the file is idle time, not one long interval.
-    spans = zip(counts.items(), [*list(counts)[1:], reading.counted_s], strict=True)
+    reading.lasts_s = whole.loop_s
+    usual_s = reading.lasts_s - whole.times_s[-1]  # A gap in the file is idle time, not one long interval.
+    spans = zip(counts.items(), [*list(counts)[1:], reading.lasts_s], strict=True)
     reading.times_s = array("d", (at + min(usual_s, end - at) * k / n for (at, n), end in spans for k in range(n)))
     reading.values = ()

@@ -26,6 +26,7 @@ class Request:
     times_only: bool = False
     counts: ColumnName | None = None
     where: Where = ()
+    part: Where = ()  # Chosen after the times are read, so these rows keep the clock of all that `where` chooses.
     separator: str | None = None
     header: int | None = None
     decimal: str | None = None
@@ -38,5 +39,5 @@ class Request:
     end: float | str | None = None
 
     def layout(self) -> Layout:
-        named = self.column, self.time_column, self.counts, *(column for column, _ in self.where)
+        named = self.column, self.time_column, self.counts, *(column for column, _ in self.where + self.part)
         return Layout(self.path, tuple(n for n in named if n is not None), self.separator, self.header, self.decimal)

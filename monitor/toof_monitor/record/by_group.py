@@ -1,0 +1,87 @@
+"""A run's figures for each group of devices."""
+
+from collections import Counter, deque
+from collections.abc import Mapping
+from typing import Any
+
+from toof_monitor.record.sums import Sums
+from toof_shared.model.groups import Groups, as_groups
+from toof_shared.protocol.entries import Note
+
+FIGURES = (
+    "tasks",
+    "lost_rate",
+    "happy_rate",
+    "mean_regret",
+    "mean_latency_s",
+    "latency_p50_s",
+    "latency_p95_s",
+    "mean_radio_wait_s",
+    "on_time_rate",
+    "mean_energy_j",
+    "mean_device_energy_j",
+    "share",
+    "outcomes",
+    "lost_by_cause",
+)
+_RECENT_S = 8  # The seconds that are kept.
+
+
+class ByGroup:
+    """With one group its sums are the run's own, so none are kept here."""
+
+    def __init__(self, scenario: Mapping[str, Any], saved: Mapping[str, Any] | None = None) -> None:
+        """`scenario` is as the record holds it, and `saved` is what `dump` gave."""
+        saved = saved or {}
+        self.groups = Groups(scenario.get("devices"))
+        self.are_several = len(self.groups.members) > 1
+        self._sums = {group: Sums.load(sums) for group, sums in saved.get("sums", {}).items()}
+        self._recent: deque[tuple[int, dict[str, Sums]]] = deque(maxlen=_RECENT_S)  # By the second.
+        self._switched: dict[str, str] = dict(saved.get("switched", {}))  # By device: the policy that it has now.
+        self._usual = scenario.get("policy", {}).get("name", "")
+        specs = as_groups(scenario.get("devices"))
+        self._named = {group: specs[group].get("policy", {}).get("name") for group in self.groups.members}
+
+    def sums_for(self, device: str, now: float, *, is_counted: bool) -> list[Sums]:
+        """Those that a task of this device goes into. One of the warm-up is only among the recent."""
+        group = self.groups.group_of.get(device)
+        if group is None:
+            return []
+        if not self._recent or self._recent[-1][0] < int(now):
+            self._recent.append((int(now), {}))
+        kept = [self._recent[-1][1], self._sums] if is_counted else [self._recent[-1][1]]
+        return [by_group.get(group) or by_group.setdefault(group, Sums()) for by_group in kept]
+
+    def switch(self, note: Note) -> None:
+        self._switched |= dict.fromkeys(self.groups.meant_by(note.device), note.value)
+
+    def policy_of(self, groups: list[str]) -> str:
+        """The names of those in charge of these groups' devices."""
+        names = [
+            self._switched.get(device) or self._named[group] or self._usual
+            for group in groups
+            for device in self.groups.members[group]
+        ]
+        return ", ".join(name for name, _ in Counter(names).most_common())
+
+    def run_policy(self) -> str:
+        """That of the groups that name none, or if there are no such, of all."""
+        return self.policy_of([group for group, name in self._named.items() if name is None] or list(self._named))
+
+    def summary(self, whole: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """`whole` is the summary of the run's own sums. A group's `policy` is None if it is the run's."""
+        found, run_policy = {}, self.run_policy()
+        for group, devices in self.groups.members.items():
+            figures = self._sums.get(group, Sums()).summary() if self.are_several else whole
+            policy = self.policy_of([group])
+            found[group] = {"count": len(devices), "policy": None if policy == run_policy else policy}
+            found[group] |= {key: figures[key] for key in FIGURES}
+        return found
+
+    def last(self, seconds: float, group: str) -> Sums:
+        """Over the latest seconds in which tasks ended."""
+        since = self._recent[-1][0] - seconds if self._recent else 0
+        return Sums().absorb(*(sums[group] for second, sums in self._recent if second > since and group in sums))
+
+    def dump(self) -> dict[str, Any]:
+        return {"sums": {group: sums.dump() for group, sums in self._sums.items()}, "switched": self._switched}

@@ -1,0 +1,57 @@
+"""Each device of a scenario, as a scenario of its own. So the parts of a device need not know that there are others."""
+
+from dataclasses import dataclass
+
+from toof_shared.model.channel import BEST_CQI
+from toof_shared.model.draws import derive_seed
+from toof_shared.model.fields import LOCAL, ONLY_DEVICE
+from toof_shared.model.injection import Event, RateEvent
+from toof_shared.model.position_specs import PositionSpec
+from toof_shared.model.scenario import Scenario
+
+
+@dataclass(frozen=True, slots=True)
+class DevicePlan:
+    """In its `scenario`, the top level has this device's keys and seeds, and `local` is its queue."""
+
+    name: str
+    group: str
+    scenario: Scenario
+    position: PositionSpec | None
+
+    @property
+    def has_runs_seed(self) -> bool:
+        """So `devices: 1` meets the tasks of a scenario with no `devices`."""
+        return self.name == ONLY_DEVICE
+
+
+def plan_devices(scenario: Scenario) -> list[DevicePlan]:
+    """In the order of the groups. A device's seeds follow from its name, so adding one changes no other."""
+    groups, events = scenario.groups(), _events_by_device(scenario)
+    plans = []
+    for group, keys in scenario.by_group().items():
+        # The task node follows the positions. To itself, a device that has one has the best channel.
+        placeless = {"position": None, "cqi": BEST_CQI} if keys.is_ranged(LOCAL) else {"position": None}
+        written = keys.as_written(LOCAL)
+        for name in groups.members[group]:
+            own = {"workload": keys.workload.for_device(name), "events": events.get(name, scenario.events)}
+            local = written.for_node(name if groups.are_declared else LOCAL)
+            if groups.are_declared:
+                own |= {"devices": None, "helpers": 0, "nodes": {LOCAL: local.model_copy(update=placeless)}}
+            if name != ONLY_DEVICE:
+                own |= {"seed": derive_seed(scenario.seed, name), "node_seed": derive_seed(scenario.seed_of(), name)}
+            plans.append(DevicePlan(name, group, keys.model_copy(update=own), local.position))
+    return plans
+
+
+def _events_by_device(scenario: Scenario) -> dict[str, list[Event | RateEvent]]:
+    """For each device that an event names: all the events, with `local` in the place of that name."""
+    groups = scenario.groups()
+    found: dict[str, list[Event | RateEvent]] = {}
+    for index, event in scenario.node_events():
+        for_local = event.model_copy(update={"node": LOCAL})
+        for device in () if event.node in scenario.nodes else groups.named(event.node):
+            if device not in found:
+                found[device] = list(scenario.events)
+            found[device][index] = for_local
+    return found

@@ -1,0 +1,64 @@
+"""What a scenario says of its devices."""
+
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+
+from toof_shared.limits import MAX_DEVICES
+from toof_shared.model.fields import NodeName, NotBool, Rate, Strict
+from toof_shared.model.node_spec import NodeSpec
+from toof_shared.model.policy_spec import PolicySpec
+from toof_shared.model.workload_spec import Workload
+
+Backlog = Annotated[int, Field(ge=0, le=100_000), NotBool]
+
+
+def spell_out(data: dict[str, Any]) -> dict[str, Any]:
+    """The shorthands that a group shares with the top level."""
+    data = dict(data)
+    if isinstance(data.get("policy"), str):
+        data["policy"] = {"name": data["policy"]}
+    if data.get("rate") == 0 and isinstance(workload := data.get("workload", {}), dict):
+        del data["rate"]
+        data["workload"] = workload | {"arrivals": "none"}
+    return data
+
+
+class GroupSpec(Strict):
+    """Devices that are alike. What it leaves out comes from the top level."""
+
+    count: Annotated[int, Field(ge=0), NotBool] | None = None  # None: one device, with the group's own name.
+    rate: Rate | None = None
+    workload: Workload = Workload()
+    policy: PolicySpec = PolicySpec()
+    backlog: Backlog | None = None
+    local: NodeSpec = NodeSpec()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthands(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            return spell_out(data)
+        return {} if data is None else data
+
+    @property
+    def names_policy(self) -> bool:
+        return "name" in self.policy.model_fields_set
+
+
+def _within_the_limit(devices: int | dict[str, GroupSpec]) -> int | dict[str, GroupSpec]:
+    if isinstance(devices, int):
+        count = devices
+    else:
+        count = sum(1 if group.count is None else group.count for group in devices.values())
+    if not 1 <= count <= MAX_DEVICES:
+        in_all = "" if isinstance(devices, int) else f" in all, got {count:,}"
+        raise ValueError(f"expected 1 to {MAX_DEVICES:,} devices{in_all}")
+    return devices
+
+
+DevicesSpec = Annotated[
+    Annotated[int, NotBool, Tag("<count>")] | Annotated[dict[NodeName, GroupSpec], Tag("<groups>")],
+    Discriminator(lambda value: "<groups>" if isinstance(value, dict) else "<count>"),
+    AfterValidator(_within_the_limit),
+]

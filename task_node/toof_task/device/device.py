@@ -1,0 +1,35 @@
+"""One device: what makes tasks and decides where they go."""
+
+import math
+
+from toof_shared.model.devices import DevicePlan
+from toof_task.device.candidates import Lineup
+from toof_task.device.outliers import Outliers
+from toof_task.device.outlook import Outlook
+from toof_task.device.radio import Radio
+from toof_task.journal.ledger import Books
+
+
+class Device:
+    """All that it knows and holds. Nothing here tells of another device."""
+
+    def __init__(self, plan: DevicePlan, books: Books, outlook: Outlook) -> None:
+        self.name, self.scenario = plan.name, plan.scenario
+        self.books = books
+        self.outlook = outlook
+        self.outliers = Outliers(outlook.usable)
+        self.radio = Radio(self._mbps_of)
+
+    @property
+    def first_waiting(self) -> float:
+        """The number of the task that it decides next. Infinite if none waits."""
+        return next(iter(self.books.backlog), math.inf)
+
+    def free(self) -> Lineup:
+        """The nodes that it could send a task to now."""
+        free = self.outlook.with_room(self.books.unanswered)
+        return free.without(self.outliers.aside()) if self.outliers.until_s else free
+
+    def _mbps_of(self, name: str) -> float:
+        node = self.outlook.find(name)
+        return node.link_mbps(self.scenario.bandwidth_mhz) if node else 0.0

@@ -1,0 +1,102 @@
+"""What one device knows of the nodes.
+
+Devices share the helpers' statuses, and nothing else. What a bit or a result says of a queue is news only to the
+device that got it, so that is kept here and never in the shared table.
+
+An answer carries the `seq` of its node's last status. So it is fresher than that status and all before it, and older
+than any later one, in whatever order a link delivers them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from toof_shared.model.fields import LOCAL
+from toof_shared.protocol.messages import Bit, Result
+from toof_task.device.candidates import Candidate, Candidates, Lineup
+from toof_task.device.pairs import Pairs
+
+
+@dataclass(slots=True)
+class _Answered:
+    """A queue as this device's own answers have shown it."""
+
+    node: Candidate
+    after_seq: int
+    queue_length: int
+    room: int
+
+    @property
+    def is_fresh(self) -> bool:
+        return self.node.status.seq <= self.after_seq
+
+
+class Outlook:
+    """The shared statuses and its own queue's, with its own answers and distances laid over them."""
+
+    def __init__(self, device: str, helpers: Candidates, own: Candidates, pairs: Pairs | None) -> None:
+        self.own = own
+        self._device, self._helpers, self._pairs = device, helpers, pairs
+        self._answered: dict[str, _Answered] = {}
+
+    def take_answer(self, answer: Bit | Result) -> None:
+        """Takes in what a bit or a result says of the queue, unless a later status has overtaken it."""
+        node = self._known(answer.node)
+        if node is None:
+            return
+        seq = node.status.seq if answer.seq is None else answer.seq
+        if seq < node.status.seq:
+            return
+        answered = self._fresh_answer(node)
+        if answered is None:
+            answered = self._answered[node.name] = _Answered(node, seq, node.queue_length, node.room)
+        answered.after_seq = max(answered.after_seq, seq)
+        if answer.queue_length is not None:
+            answered.queue_length = answer.queue_length
+        if isinstance(answer, Bit):
+            answered.room = 0 if answer.happy is None else answer.room
+
+    def find(self, name: str) -> Candidate | None:
+        """None if it is unknown, or out of range."""
+        node = self._known(name)
+        return node and self._as_seen(node)
+
+    def in_range(self) -> list[Candidate]:
+        """Those that are online, be they full or not."""
+        return [seen for node in self._helpers.online + self.own.online if (seen := self._as_seen(node))]
+
+    def usable(self) -> list[str]:
+        """Of those, the ones that hold tasks at all."""
+        return [node.name for node in self.in_range() if node.status.room or node.status.queue_length]
+
+    def with_room(self, unanswered: Mapping[str, int]) -> Lineup:
+        """`unanswered` counts, for each node, this device's offers that its stated room does not reflect yet."""
+        if self._answered:
+            self._answered = {name: each for name, each in self._answered.items() if self._still_holds(each)}
+        if self._answered or self._pairs:
+            free = Lineup.of([node for node in self.in_range() if node.room])
+        else:
+            free = self._helpers.with_room().then(self.own.with_room())
+        if not unanswered:
+            return free
+        taken = [name for name, count in unanswered.items() if (node := self.find(name)) and node.room <= count]
+        return free.without(taken) if taken else free
+
+    def _known(self, name: str) -> Candidate | None:
+        return (self.own if name == LOCAL else self._helpers).known.get(name)
+
+    def _still_holds(self, answered: _Answered) -> bool:
+        return answered.is_fresh and answered.node is self._known(answered.node.name)
+
+    def _fresh_answer(self, node: Candidate) -> _Answered | None:
+        answered = self._answered.get(node.name)
+        return answered if answered and answered.node is node and answered.is_fresh else None
+
+    def _as_seen(self, node: Candidate) -> Candidate | None:
+        cqi = self._pairs.cqi(self._device, node) if self._pairs else node.cqi
+        if not cqi:
+            return None
+        if answered := self._fresh_answer(node):
+            return Candidate(node.name, node.status, node.heard_s, answered.queue_length, answered.room, cqi)
+        if cqi == node.cqi:
+            return node
+        return Candidate(node.name, node.status, node.heard_s, node.queue_length, node.room, cqi)

@@ -1,0 +1,15 @@
+"""The baseline that always offloads."""
+
+from collections.abc import Sequence
+
+from toof_shared.model.arrays import Array
+from toof_shared.model.fields import LOCAL
+from toof_task.policies.uniform import Uniform
+
+
+class AllRemote(Uniform):
+    """A helper at random. If none has room, the device itself."""
+
+    def choose(self, nodes: Sequence[str], features: Array) -> int:
+        rows = [row for row, node in enumerate(nodes) if node != LOCAL]
+        return rows[int(self._draws.next() * len(rows))] if rows else 0

@@ -1,0 +1,244 @@
+"""A task from its decision to its outcome: sending, repeating, taking back, giving up."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import cache
+
+from toof_shared.model.deadlines import PAST_DEADLINE
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
+from toof_shared.protocol.messages import Bit, Offer, Result
+from toof_shared.protocol.wire_types import MOST
+from toof_task.device.air import Air
+from toof_task.device.device import Device
+from toof_task.device.dropping import Deadlines, LastWords
+from toof_task.device.offers import offer_for, outcome_of
+from toof_task.device.retries import Retries
+from toof_task.journal.ledger import Ledger
+from toof_task.journal.open_task import OpenTask
+from toof_task.run.doubts import Doubts
+
+
+class Dispatcher:
+    """For every device's tasks. All that it does goes to `log`, and `stir` is told of each device that has news."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        run: str,
+        ledger: Ledger,
+        devices: Mapping[str, Device],
+        *,
+        log: Callable[[Entry], None],
+        stir: Callable[[str], None],
+        doubts: Doubts,
+        dropped: Counter[str],
+    ) -> None:
+        self.air = Air(is_shared=scenario.uplink == "shared")
+        self.last_words = LastWords()
+        self.shunning: dict[str, Device] = {}  # The devices that have set a node aside.
+        self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
+        self._log, self._stir, self._doubts, self._dropped = log, stir, doubts, dropped
+        self._tells_cqi = scenario.devices is not None
+        self._retries = Retries()
+        self._deadlines = Deadlines(ledger.open)
+        self._round_trip_s = cache(scenario.longest_round_trip_s)
+
+    def watch(self, task: OpenTask, now: float) -> None:
+        """Sets the timers of a task that has arrived, or that a restart has recovered."""
+        self._deadlines.add(self._device_of(task).scenario, task.arrival)
+        if task.decision:
+            self._retries.recovered(task.arrival.task, now)
+
+    def send(self, task: OpenTask, decision: Decision) -> Offer | None:
+        """Returns the offer, unless it needs the radio. Then `advance` does, once it has been sent."""
+        self._log(decision)
+        self._stir(task.arrival.device)
+        if decision.by_radio:
+            self.air.add(self._device_of(task), decision.task, decision.node, task.arrival.size_kb, decision.time_s)
+            return None
+        return self._let_go(task, decision.time_s)
+
+    def end_the_overdue(self, now: float) -> None:
+        """And lets the nodes return whose time aside is up."""
+        open_tasks = self._ledger.open
+        while (due := self._deadlines.first())[0] <= now:
+            self.give_up(open_tasks[due[1]], Cause.DEADLINE, PAST_DEADLINE, now)
+        while self._timeout_s() <= now:
+            oldest = next(iter(open_tasks.values()))
+            self.give_up(oldest, Cause.TIMEOUT, f"no result in {self._scenario.timeout_s:g} s", now)
+        while self.last_words and (due := self.last_words.first())[0] <= now:
+            self.last_words.forget(due[1])
+        if self.shunning:
+            self._let_return(now)
+
+    def advance(self, now: float) -> list[Offer]:
+        """The offers that leave now, or are repeated."""
+        offers = []
+        while due := self._retries.first_due(now):
+            if offer := self._retry(self._ledger.open[due[1]], now):
+                offers.append(offer)
+        uploads = self.air.done
+        while uploads.first_s <= now:
+            number = self._devices[uploads.first].radio.task
+            assert number
+            task = self._ledger.open[number]
+            self._end_upload(task, now, sent=True)
+            offers.append(self._let_go(task, now))
+        return offers
+
+    def wake_at(self, before_s: float) -> float:
+        """When a timer is next due, or else `before_s`."""
+        if self.last_words:
+            before_s = min(before_s, self.last_words.first()[0])
+        if self.shunning:
+            before_s = min(before_s, *(device.outliers.next_return_s() for device in self.shunning.values()))
+        if not self._ledger.open:
+            return before_s
+        before_s = min(before_s, self._timeout_s(), self._deadlines.first()[0], self.air.done.first_s)
+        due = self._retries.first_due(before_s)
+        return due[0] if due else before_s
+
+    def hear(self, answer: Bit | Result, now: float) -> None:
+        task = self._ledger.open.get(answer.task)
+        if answer.run != self._run:
+            self._dropped["stale"] += 1
+        elif task is None:
+            self._hear_of_an_ended_task(answer, now)
+        elif not (task.is_at(answer.node) and task.is_out and answer.attempt == task.attempts):
+            self._dropped["stale"] += 1
+        elif isinstance(answer, Bit) and task.answered:
+            # A long task's repeated offer brings its bit again, which is no fault.
+            if not self._retries.was_repeated(answer.task):
+                self._dropped["duplicate"] += 1
+        else:
+            device = self._device_of(task)
+            device.outlook.take_answer(answer)
+            self._stir(device.name)
+            if answer.happy is not None and not task.answered:
+                self._learn(task, answer.happy, now)
+            if isinstance(answer, Result):
+                self._take_result(device, task, answer, now)
+            elif answer.happy is None:
+                self._withdraw(task, "refused", now)
+
+    def take_back(self, is_lost: Callable[[OpenTask], bool], why: str, now: float) -> None:
+        """Withdraws these tasks' offers."""
+        # Each goes to the front of its backlog, so the oldest goes last.
+        for task in [task for task in reversed(self._ledger.open.values()) if task.decision and is_lost(task)]:
+            self._withdraw(task, why, now)
+
+    def give_up(self, task: OpenTask, cause: Cause, reason: str, now: float) -> None:
+        """Ends a task that has no result."""
+        self._release(task, now)
+        outcome = task.lost(now, cause, reason)
+        if cause is Cause.DEADLINE and task.is_out:
+            self.last_words.expect(task, outcome)
+        self._end_task(outcome)
+
+    def abandon(self, why: str, now: float) -> None:
+        """Fails every task, and ends the run."""
+        for task in reversed(self._ledger.open.values()):
+            self._release(task, now)
+        for entry in self._ledger.closing_entries(now, why):
+            self._log(entry)
+        self.last_words = LastWords()
+
+    def _device_of(self, task: OpenTask) -> Device:
+        return self._devices[task.arrival.device]
+
+    def _timeout_s(self) -> float:
+        for oldest in self._ledger.open.values():
+            return oldest.arrival.time_s + self._scenario.timeout_s
+        return math.inf
+
+    def _take_result(self, device: Device, task: OpenTask, result: Result, now: float) -> None:
+        outcome = outcome_of(device.scenario, task, result, now)
+        if not result.error:
+            device.outliers.succeeded(result.node)
+        elif result.error != PAST_DEADLINE:
+            self._note_error(device, result.node, result.error, now)
+        self._end_task(outcome)
+
+    def _note_error(self, device: Device, node: str, error: str, now: float) -> None:
+        self._doubts.failed_task(node, error)
+        if news := device.outliers.failed(node, error, now):
+            self._doubts.keeps_failing(node, news)
+            self._log(Note(now, "failing", news))
+        if device.outliers.until_s:
+            self.shunning[device.name] = device
+
+    def _let_return(self, now: float) -> None:
+        for name, device in list(self.shunning.items()):
+            if device.outliers.next_return_s() <= now:
+                device.outliers.let_return(now)
+                self._stir(name)
+            if not device.outliers.until_s:
+                del self.shunning[name]
+
+    def _hear_of_an_ended_task(self, answer: Bit | Result, now: float) -> None:
+        awaited = self.last_words.find(answer.task, answer.node, answer.attempt)
+        if awaited is None:
+            self._dropped["stale"] += 1
+            return
+        self._devices[awaited.device].outlook.take_answer(answer)
+        self._stir(awaited.device)
+        if isinstance(answer, Result):
+            self._log(awaited.late_energy(self._scenario, answer, now))
+            if awaited.was_kept(answer):
+                self._doubts.keeps_late_tasks(answer.node)
+            self.last_words.forget(answer.task)
+
+    def _learn(self, task: OpenTask, happy: bool, now: float) -> None:
+        self._log(LearnedBit(now, task.arrival.task, task.attempts, happy, wait_s=now - task.out_since_s))
+        self._retries.answered(task.arrival.task)
+
+    def _retry(self, task: OpenTask, now: float) -> Offer | None:
+        decision, device = task.decision, self._device_of(task)
+        assert decision
+        node = device.outlook.find(decision.node)
+        if node is None or node.status.boot != decision.boot:  # It went while this task node was down.
+            self._withdraw(task, "restarted" if node else "silent", now)
+        elif not task.is_out:  # A restart cut its upload short, so that begins again.
+            self._retries.cancel(decision.task)
+            self.air.add(device, decision.task, decision.node, task.arrival.size_kb, now)
+        elif not task.answered and self._retries.has_waited_enough(decision.task, self._round_trip_s(decision.node)):
+            self._withdraw(task, "unanswered", now)
+        else:
+            self._retries.repeated(decision.task, now, answered=task.answered)
+            return self._offer(task, now)
+        return None
+
+    def _let_go(self, task: OpenTask, now: float) -> Offer:
+        """Its offer leaves, and only from now on is an answer due."""
+        self._retries.offered(task.arrival.task, now)
+        return self._offer(task, now)
+
+    def _offer(self, task: OpenTask, now: float) -> Offer:
+        device = self._device_of(task)
+        assert task.decision
+        node = device.outlook.find(task.decision.node) if self._tells_cqi else None
+        return offer_for(device.scenario, self._run, task, now, node.cqi if node else None)
+
+    def _end_upload(self, task: OpenTask, now: float, *, sent: bool) -> None:
+        number = task.arrival.task
+        if airtime := self.air.remove(self._device_of(task), number, now):
+            energy_j = min(self._scenario.sending_w * (airtime.ended_s - airtime.started_s), MOST)
+            self._log(Upload(now, number, task.attempts, *airtime, energy_j=energy_j, sent=sent))
+
+    def _release(self, task: OpenTask, now: float) -> None:
+        """Frees what it holds here, before an entry ends its offer or its life."""
+        self._retries.cancel(task.arrival.task)
+        self._end_upload(task, now, sent=False)
+        self._stir(task.arrival.device)
+
+    def _withdraw(self, task: OpenTask, why: str, now: float) -> None:
+        self._release(task, now)
+        self._log(Withdrawal(now, task.arrival.task, task.attempts, why))
+        if task.attempts >= self._scenario.max_offers:
+            self.give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}", now)
+
+    def _end_task(self, outcome: Outcome) -> None:
+        self._retries.cancel(outcome.task)
+        self._log(outcome)

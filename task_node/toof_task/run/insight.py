@@ -1,0 +1,39 @@
+"""What the monitor is told of the devices, beside the journal."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+from toof_shared.protocol.messages import GroupState
+from toof_task.run.core import TaskCore
+
+T = TypeVar("T")
+
+
+def rate_asked(core: TaskCore) -> float | None:
+    """Of all the devices together. None where no rate holds."""
+    rates = [core.ledger.books[device].rate for device, source in core.sources.each.items() if source.has_rate]
+    return sum(rates) if rates and not core.lockstep else None
+
+
+def group_states(core: TaskCore) -> dict[str, GroupState]:
+    """Empty if the scenario has no `devices`."""
+    groups, states = core.ledger.groups, {}
+    for group, devices in groups.members.items() if groups.are_declared else ():
+        books = [core.ledger.books[device] for device in devices]
+        has_rate = core.sources.each[devices[0]].has_rate
+        states[group] = GroupState(
+            policy=_if_all_agree(each.policy_name for each in books),
+            rate=_if_all_agree(each.rate for each in books) if has_rate else None,
+            backlog=sum(len(each.backlog) for each in books),
+        )
+    return states
+
+
+def set_aside(core: TaskCore) -> list[str]:
+    """The nodes that any device has set aside."""
+    return list(dict.fromkeys(node for device in core.dispatcher.shunning.values() for node in device.outliers.aside()))
+
+
+def _if_all_agree(values: Iterable[T]) -> T | None:
+    distinct = set(values)
+    return distinct.pop() if len(distinct) == 1 else None

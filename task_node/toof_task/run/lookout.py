@@ -1,0 +1,119 @@
+"""Who is there: it takes in statuses, and takes tasks back from nodes that go away, go silent or go out of range."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+
+from toof_shared.model.fields import LOCAL
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol.messages import Status
+from toof_shared.protocol.roster import GONE
+from toof_task.device.candidates import Candidates, Silence
+from toof_task.device.device import Device
+from toof_task.device.pairs import Pairs
+from toof_task.device.waiting import Waiting
+from toof_task.journal.open_task import OpenTask
+from toof_task.run.dispatcher import Dispatcher
+from toof_task.run.doubts import Doubts
+from toof_task.run.tallies import Tallies
+
+
+class Lookout:
+    """Each `table` is the helpers', or that of one device's own queue."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        devices: Mapping[str, Device],
+        helpers: Candidates,
+        silence: Silence,
+        pairs: Pairs | None,
+        *,
+        dispatcher: Dispatcher,
+        waiting: Waiting,
+        tallies: Tallies,
+        doubts: Doubts,
+        dropped: Counter[str],
+    ) -> None:
+        self._scenario, self._devices = scenario, devices
+        self._helpers, self._silence, self._pairs = helpers, silence, pairs
+        self._dispatcher, self._waiting, self._tallies = dispatcher, waiting, tallies
+        self._doubts, self._dropped = doubts, dropped
+        self._extras = scenario.features.extras
+        self._air = dispatcher.air
+
+    def hear(self, table: Candidates, status: Status, now: float) -> None:
+        if self._extras and self._lacks_a_feature(status):
+            self.lose(table, status.node, status.state if status.state != "online" else "lacks a feature", now)
+            return
+        rate_before = self._rate_of(status.node) if status.node in self._air.senders else None
+        if not table.update(status, now):
+            self._hear_change(table, status, now)
+        elif table.device:
+            self._waiting.news.add(table.device)
+        else:
+            if rate_before and rate_before != self._rate_of(status.node):
+                self._air.follow(status.node, now)
+            if status.node in self._waiting.blocked_at and status.room:
+                self._waiting.hope_for(status.node)
+
+    def advance(self, now: float) -> None:
+        while self._silence.first_s() <= now:
+            node, device = self._silence.first()
+            self.lose(self._devices[device].outlook.own if device else self._helpers, node, "silent", now)
+        if self._pairs and self._pairs.until_s <= now:
+            self._pairs.follow(now)
+            self._dispatcher.take_back(self._has_parted, "out of range", now)
+            for node in self._air.senders:
+                self._air.follow(node, now)
+            self._waiting.stir_all()
+
+    def wake_at(self) -> float:
+        """It matters only while tasks are open."""
+        return min(self._silence.first_s(), self._pairs.until_s if self._pairs else math.inf)
+
+    def lose(self, table: Candidates, node: str, why: str, now: float) -> None:
+        """Takes a node off the candidates, and its tasks back."""
+        table.forget(node)
+        if not table.device:
+            self._dispatcher.take_back(lambda task: task.is_at(node), why, now)
+        elif node in self._devices[table.device].books.in_flight:
+            self._dispatcher.take_back(lambda task: task.is_at(node) and task.arrival.device == table.device, why, now)
+        self._stir(table)
+
+    def _rate_of(self, helper: str) -> tuple[float | None, int] | None:
+        node = self._helpers.known.get(helper)
+        return (node.status.link_mbps, node.cqi) if node else None
+
+    def _has_parted(self, task: OpenTask) -> bool:
+        assert task.decision and self._pairs
+        node = self._helpers.known.get(task.decision.node)
+        return node is not None and not self._pairs.cqi(task.arrival.device, node)
+
+    def _lacks_a_feature(self, status: Status) -> bool:
+        missing = [name for name in self._extras if name not in (status.extras or ())]
+        if missing and status.room and status.state == "online":
+            self._doubts.lacks_feature(status.node, missing[0])
+            self._dropped["statuses that lack a feature"] += 1
+        return bool(missing)
+
+    def _hear_change(self, table: Candidates, status: Status, now: float) -> None:
+        """A node has come, gone or restarted, or gone offline or online."""
+        known = table.known.get(status.node)
+        if status.state != "online":
+            is_far = status.out_of_range and status.state == "offline"
+            self.lose(table, status.node, "out of range" if is_far else status.state, now)
+        elif known and status.boot != known.status.boot:
+            self.lose(table, status.node, "restarted", now)
+        if status.state not in GONE:
+            table.add(status, now)
+        self._stir(table)
+        if status.node != LOCAL:
+            self._tallies.note_range(status)
+            self._doubts.check_newcomer(self._scenario, status)
+
+    def _stir(self, table: Candidates) -> None:
+        if table.device:
+            self._waiting.news.add(table.device)
+        else:
+            self._waiting.stir_all()
