@@ -10,6 +10,9 @@ from toof_shared.model.signals import Replay, Signal, make_signal
 from toof_shared.model.tracks import Reach
 from toof_shared.protocol.messages import Offer
 
+# A CQI, and the rate at which a task reaches the node. That is None for `local`, and where it is each sender's own.
+_Channel = tuple[int, float | None]
+
 
 class Conditions:
     """Speed and load drive the queue, so they are followed change by change. The rest is looked at when needed."""
@@ -26,12 +29,15 @@ class Conditions:
         self._shown_queue = None if spec.queue_length is None else signal(spec.queue_length, "queue_length")
         # With `devices`, each has its own distance. The task node follows those, and tells of them in its offers.
         is_ranged, has_one_device = scenario.is_ranged(name), scenario.devices is None
-        self._goes_by_sender = is_ranged and not has_one_device
+        goes_by_sender = is_ranged and not has_one_device
+        self._by_cqi = [self._at_cqi(cqi or 1) for cqi in range(BEST_CQI + 1)]  # 0 is out of range.
+        if goes_by_sender:
+            self._by_cqi[BEST_CQI] = BEST_CQI, None
         self._reach = Reach(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
-        self._channel: Signal | Replay | Reach = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
+        self.channel: Signal | Replay | Reach = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
         if is_ranged and self._reach:
-            self._channel = self._reach
+            self.channel = self._reach
         self._extras = {key: signal(each, f"extra {key}") for key, each in (spec.extras or {}).items()}
         self.extras: dict[str, float] | None = None
         self.shown_length: int | None = None  # Reported in place of the real queue's.
@@ -39,9 +45,12 @@ class Conditions:
 
     def override(self, overrides: dict[str, float], now: float) -> None:
         """These injected values rule from now on. Call it also at `range_until_s`, when it may leave or come back."""
-        self._overrides = dict(overrides)
+        self._overrides = overrides
+        self._injected: _Channel | None = None
         if "link_mbps" in overrides:
-            self._overrides["cqi"] = nearest_cqi(overrides["link_mbps"], self._bandwidth_mhz)
+            self._injected = self._at_rate(overrides["link_mbps"])
+        elif "cqi" in overrides:
+            self._injected = self._at_cqi(int(overrides["cqi"]))
         self.is_out_of_range = self._reach is not None and not self._reach.at(now)
         self.is_offline = "offline" in overrides or self.is_out_of_range
         self.range_until_s = self._reach.until if self._reach else math.inf
@@ -61,10 +70,9 @@ class Conditions:
 
     def look(self, now: float) -> None:
         """Brings the rest up to date. All that a status shows then holds until `until_s`."""
-        channel = self._channel
-        cqi = nearest_cqi(channel.at(now), self._bandwidth_mhz) if self._link else channel.at(now)
-        self.cqi = int(self._overrides.get("cqi", cqi)) or 1
-        self.link_mbps = self._rate_mbps()
+        channel = self.channel
+        value = channel.at(now)
+        self.cqi, self.link_mbps = self._injected or (self._at_rate(value) if self._link else self._by_cqi[int(value)])
         self.until_s = channel.until if channel.until < self.rates_until_s else self.rates_until_s
         if self._shown_queue:
             self.shown_length = int(self._shown_queue.at(now))
@@ -80,14 +88,8 @@ class Conditions:
             return cqi, rate_mbps(cqi, self._bandwidth_mhz)
         return self.cqi, self.link_mbps
 
-    def _rate_mbps(self) -> float | None:
-        """The rate at which a task reaches it just now. None for `local`, and where it is each sender's own."""
-        if self._is_local:
-            return None
-        if "link_mbps" in self._overrides:
-            return self._overrides["link_mbps"]
-        if self._link and "cqi" not in self._overrides:
-            return self._link.value
-        if self._goes_by_sender and "cqi" not in self._overrides:
-            return None
-        return rate_mbps(self.cqi, self._bandwidth_mhz)
+    def _at_cqi(self, cqi: int) -> _Channel:
+        return cqi, None if self._is_local else rate_mbps(cqi, self._bandwidth_mhz)
+
+    def _at_rate(self, mbps: float) -> _Channel:
+        return nearest_cqi(mbps, self._bandwidth_mhz), None if self._is_local else mbps

@@ -15,7 +15,6 @@ from toof_helper.pacer import Pacer, Readings
 from toof_helper.preferences import Preferences
 from toof_shared.limits import MAX_INJECTIONS
 from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS, transfer_s
-from toof_shared.model.features import NAMES
 from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
@@ -212,21 +211,8 @@ class HelperCore:
 
     def _status(self, readings: Readings) -> Status:
         self.seq += 1
-        state: NodeState = "offline" if self.conditions.is_offline else "online"
-        queue, model, out_of_range = self.queue, self.preferences.model, self.conditions.is_out_of_range
-        own = (queue.own_tasks, queue.own_refused, queue.own_pushed_out) if queue.capacity else None
         return Status(
-            self.name,
-            self.boot,
-            self.seq,
-            *readings,
-            state,
-            model,
-            self.run,
-            queue.cores,
-            out_of_range,
-            own,
-            self._refresh_s,
+            self.name, self.boot, self.seq, *readings, *self._standing, self.queue.own_counts, self._refresh_s
         )
 
     def _plan(self) -> None:
@@ -260,6 +246,9 @@ class HelperCore:
         if self.conditions.is_offline:
             self.queue.clear()
             self._accepted.clear()
+        state: NodeState = "offline" if self.conditions.is_offline else "online"
+        # The part of a status that changes only here.
+        self._standing = state, self.preferences.model, self.run, self.queue.cores, self.conditions.is_out_of_range
         self.needs_report = True
         self.pacer.hurry()
         self._plan()
@@ -295,9 +284,14 @@ class HelperCore:
     def _job_for(self, offer: Offer) -> Job:
         queue_length, _, cpu_ghz, _, _, extras, _ = self._readings()
         cqi, link_mbps = self.conditions.channel_of(offer)
-        facts = dict(
-            zip(NAMES, (offer.size_kb, offer.complexity, queue_length, cpu_ghz, cqi), strict=True), **extras or {}
-        )
+        facts = {
+            "size_kb": offer.size_kb,
+            "complexity": offer.complexity,
+            "queue_length": queue_length,
+            "cpu_ghz": cpu_ghz,
+            "cqi": cqi,
+            **(extras or {}),
+        }
         cycles, hz = BITS_PER_KB * offer.size_kb * offer.complexity, cpu_ghz * 1e9 / self.conditions.slowdown
         sending_s = 0.0 if link_mbps is None else transfer_s(offer.size_kb, link_mbps)
         if self.preferences.model:

@@ -28,18 +28,22 @@ class DeviceQueues:
 
     def __init__(self, scenario: Scenario, *, run: str, boot: str, lockstep: bool, start_s: float = 0.0) -> None:
         dropped: Counter[str] = Counter()
-        self.cores = {
-            plan.name: HelperCore(
-                plan.scenario, LOCAL, run=run, boot=boot, lockstep=lockstep, start_s=start_s, dropped=dropped
+        self.cores: dict[str, HelperCore] = {}
+        self.owners: dict[str, str] = {}  # By each queue's own `boot`.
+        for number, plan in enumerate(plan_devices(scenario), 1):
+            own_boot = boot if number == 1 else f"{boot}.{number}"
+            self.owners[own_boot] = plan.name
+            self.cores[plan.name] = HelperCore(
+                plan.scenario, LOCAL, run=run, boot=own_boot, lockstep=lockstep, start_s=start_s, dropped=dropped
             )
-            for plan in plan_devices(scenario)
-        }
         self.are_declared = scenario.devices is not None
         self.first_device = scenario.first_device()
         self.asleep: set[str] = set()
-        self.news, self.places, self.urgent = Timers(), Timers(), Timers()  # The three times of a `Step`.
+        self.news, self.urgent = Timers(), Timers()  # With `place_s`, the three times of a `Step`.
         self.needs_report = True
         self.last_status: Status | None = None  # On the real clock.
+        self._places = Timers()
+        self._visited: set[str] = set()  # Since `_places` was last brought up to date, which is seldom needed.
         self._steppers = {device: Stepper(core) for device, core in self.cores.items()} if lockstep else {}
         for device, core in self.cores.items():
             if self.are_declared and core.is_quiet:
@@ -47,11 +51,19 @@ class DeviceQueues:
             else:
                 self.news.set(device, start_s)
 
+    @property
+    def place_s(self) -> float:
+        while self._visited:
+            device = self._visited.pop()
+            self._places.set(device, math.inf if device in self.asleep else self._steppers[device].place_s)
+        return self._places.first_s
+
     def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[Said]:
         """Brings a queue up to this time, and gives it these offers. Returns what has reached its device."""
         core = self.cores[device]
         if self._steppers:
             said = self._steppers[device].play(now, offers)
+            self._visited.add(device)
         else:
             said = [message for offer in offers for message in core.take(offer, now)] + core.tick(now)
             self.last_status = next((each for each in reversed(said) if isinstance(each, Status)), self.last_status)
@@ -92,13 +104,10 @@ class DeviceQueues:
         core = self.cores[device]
         if self.are_declared and core.is_quiet:
             self.asleep.add(device)
-            news_s, place_s, urgent_s = core.shift_s, math.inf, core.shift_s
-        elif stepper := self._steppers.get(device):
-            self.asleep.discard(device)
-            news_s, place_s, urgent_s = stepper.news_s, stepper.place_s, stepper.urgent_s
+            news_s = urgent_s = core.shift_s
         else:
             self.asleep.discard(device)
-            news_s, place_s, urgent_s = core.wake_at(), math.inf, math.inf
+            stepper = self._steppers.get(device)
+            news_s, urgent_s = (stepper.news_s, stepper.urgent_s) if stepper else (core.wake_at(), math.inf)
         self.news.set(device, news_s)
-        self.places.set(device, place_s)
         self.urgent.set(device, urgent_s)

@@ -43,8 +43,8 @@ class Fifo:
         self.length = 0  # Those running and those waiting.
         self.running: list[Job] = []  # The next to end comes first.
         self.finished: list[Job] = []  # Offloaded ones, for the core to take.
-        self.own_tasks = self.own_refused = 0
-        self.own_pushed_out = 0  # Refused while offloaded tasks held most of the places.
+        self.own_counts = (0, 0, 0) if spec.capacity else None  # As a status has them.
+        self.own_refused = 0
         self.next_end_s = math.inf  # When a job next finishes or is dropped.
         self.next_event_s = math.inf  # That, or the next own task.
         self._offloaded = 0  # Of `length`.
@@ -94,14 +94,15 @@ class Fifo:
     def add_own(self, now: float) -> None:
         """One of the node's own tasks arrives. A full node loses it."""
         cycles = self._own.pop_cycles()
-        self.own_tasks += 1
+        came, _, pushed_out = self.own_counts or (0, 0, 0)
         if self.length < self.capacity:
             self.add(Job(cycles, now, self._own_are_real))
         else:
             self.own_refused += 1
-            if 2 * self._offloaded > self.capacity:
-                self.own_pushed_out += 1
+            pushed_out += 2 * self._offloaded > self.capacity
             self._plan()
+        if self.capacity:
+            self.own_counts = came + 1, self.own_refused, pushed_out
 
     def finish(self, job: Job, now: float) -> None:
         """Ends a running job, and starts the one that has waited longest."""

@@ -8,7 +8,7 @@ from toof_shared.protocol.timings import NEVER_S
 
 
 class Stepper:
-    """Moves a core from round to round. Its three times say when it needs the next, as those of a `Step` do."""
+    """Moves a core from round to round. Its times say when it needs the next, as those of a `Step` do."""
 
     def __init__(self, core: HelperCore) -> None:
         self.core = core
@@ -20,6 +20,11 @@ class Stepper:
         if not core.link.is_clear:
             return self.news_s
         return min(core.queue.next_end_s, core.change_s, core.link.outbound.next_s, NEVER_S)
+
+    @property
+    def rate_s(self) -> float:
+        link = self.core.link
+        return self.core.conditions.channel.until if link.is_clear and not link.is_busy else self.news_s
 
     def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[Said]:
         """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""
@@ -48,4 +53,5 @@ class Stepper:
             news_s=self.news_s,
             place_s=self.place_s,
             urgent_s=min(self.urgent_s, NEVER_S),
+            rate_s=min(self.rate_s, NEVER_S),
         )

@@ -34,9 +34,9 @@ class Pacer:
             readings == self._said or (soon < self._paid_s and soon < self._allowed_s(readings))
         ):
             return False
-        self._said, self._told_length, self._told_full = readings, readings[0], not readings[1]
-        self.heartbeat_s = now + HEARTBEAT_S
-        if self._gap_s:
+        self._said, self.heartbeat_s = readings, now + HEARTBEAT_S
+        if self._gap_s:  # Lockstep has no budget.
+            self._told_length, self._told_full = readings[0], not readings[1]
             # Where places come free faster than the budget allows, the debt is kept from growing without end.
             self._paid_s = min(max(self._paid_s, now), now + _MOST_DEBT_S) + self._gap_s
         return True

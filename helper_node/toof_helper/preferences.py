@@ -94,10 +94,8 @@ class Preferences:
 
     def _draw(self, purpose: str, any_signs: bool) -> list[float]:
         seed, weights = self._scenario.seed_of(), []
-        built_in = Draws(seed, self._name, purpose)
+        built_in = Draws(seed, self._name, purpose).block(0, len(NAMES))
         for name in self._use:  # Each feature has its own draw, whichever others are in use.
-            draw = (
-                built_in.at(NAMES.index(name)) if name in SIGNS else Draws(seed, self._name, f"{purpose} {name}").at(0)
-            )
+            draw = built_in[NAMES.index(name)] if name in SIGNS else Draws(seed, self._name, f"{purpose} {name}").at(0)
             weights.append(2 * draw - 1 if any_signs or name not in SIGNS else SIGNS[name] * draw)
         return [w * self._scenario.weight_norm / math.hypot(*weights) for w in weights]

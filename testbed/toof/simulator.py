@@ -106,7 +106,8 @@ class Simulation:
 
     def answer(self, question: Question, row: int | None = None) -> None:
         """Sends the task to the candidate in this row, or where the scenario's policy says."""
-        self._play(self._rounds.answer(question, row))
+        if coming := self._rounds.answer(question, row):
+            self._play(coming)
 
     def play(self) -> Iterator[list[Entry] | Report]:
         """Runs to the end, and yields what a monitor would hear: the helpers' reports, and the journal in pieces."""

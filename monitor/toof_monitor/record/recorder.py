@@ -90,7 +90,8 @@ class Recorder:
             elif type(entry) is LearnedBit:
                 if facts := self.open.get(entry.task):
                     facts.happy = entry.happy
-                row("bits", seq, entry.time_s, entry.task, entry.attempt, entry.happy, entry.wait_s)
+                if self.record:
+                    row("bits", seq, entry.time_s, entry.task, entry.attempt, entry.happy, entry.wait_s)
             elif type(entry) is Outcome:
                 self._outcome(seq, entry)
             elif type(entry) is Withdrawal:
@@ -237,7 +238,8 @@ class Recorder:
             self.about["warmup_tasks"] = task
         elif not arrival.ticket:  # A user's own tasks often come as one batch, and then are meant to pile up.
             self._signs.note_arrival(len(self.open))
-        self._row("arrivals", seq, now, task, size_kb, arrival.complexity, deadline_s, arrival.device)
+        if self.record:
+            self._row("arrivals", seq, now, task, size_kb, arrival.complexity, deadline_s, arrival.device)
         if arrival.ticket:
             self._row("tickets", arrival.ticket, json.dumps({"task": task, "outcome": "pending"}), b"")
 
@@ -260,7 +262,8 @@ class Recorder:
         if facts := self.open.get(upload.task):
             facts.note_upload(upload)
             self._radio.add(facts.device, upload)
-        self._row("uploads", seq, *_UPLOAD_COLUMNS(upload))
+        if self.record:
+            self._row("uploads", seq, *_UPLOAD_COLUMNS(upload))
 
     def _withdrawal(self, seq: int, withdrawal: Withdrawal) -> None:
         if facts := self.open.get(withdrawal.task):
@@ -281,8 +284,9 @@ class Recorder:
         self._signs.note_outcome(facts.node, outcome)
         for sums in self._sums_for(outcome.task, facts.device, outcome.time_s):
             sums.add(facts, outcome, parts)
-        energies_j = outcome.energy_j, outcome.device_energy_j
-        self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome), *energies_j, outcome.cause or None, *parts)
+        if self.record:
+            energies_j = outcome.energy_j, outcome.device_energy_j
+            self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome), *energies_j, outcome.cause or None, *parts)
         if facts.ticket:
             answer = {key: getattr(outcome, key) for key in ("task", "outcome", "reason", "latency_s", "energy_j")}
             answer |= {"node": facts.node or None, "happy": facts.happy, "on_time": facts.is_on_time(outcome.latency_s)}

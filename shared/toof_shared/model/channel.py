@@ -1,6 +1,7 @@
 """What a channel of a given quality carries, and how far it reaches."""
 
 import math
+from functools import lru_cache
 
 from toof_shared.model.fields import BITS_PER_KB
 
@@ -29,6 +30,7 @@ def transfer_s(size_kb: float, mbps: float) -> float:
     return size_kb * BITS_PER_KB / (max(mbps, SLOWEST_MBPS) * 1e6)
 
 
+@lru_cache(maxsize=1024)
 def nearest_cqi(mbps: float, bandwidth_mhz: float) -> int:
     """The CQI whose rate is closest to this one."""
     return 1 + min(range(len(EFFICIENCY)), key=lambda at: abs(EFFICIENCY[at] * bandwidth_mhz - mbps))

@@ -30,9 +30,10 @@ class Draws:
             self._block, self._values = block, array("d", self.block(block))
         return self._values[index % BLOCK]
 
-    def block(self, number: int) -> list[float]:
+    def block(self, number: int, count: int = BLOCK) -> list[float]:
+        """The first `count` values of this block."""
         # Python, unlike NumPy, promises that this stream stays the same in later versions.
-        return list(starmap(Random(self._key << 64 | number).random, repeat((), BLOCK)))
+        return list(starmap(Random(self._key << 64 | number).random, repeat((), count)))
 
     def next(self) -> float:
         self.taken += 1

@@ -68,7 +68,8 @@ class NodeSpec(Strict):
 
     def for_node(self, name: str) -> "NodeSpec":
         """With this name in the place of `{node}` in its traces."""
-        given = {key: with_name(spec, name) for key, spec in vars(self).items() if names_node(spec)}
+        signals = {key: spec for key, spec in vars(self).items() if type(spec) in (Trace, Route, dict)}
+        given = {key: with_name(spec, name) for key, spec in signals.items() if names_node(spec)}
         return self.model_copy(update=given) if given else self
 
     def traces(self) -> list[tuple[Trace, str]]:

@@ -29,7 +29,7 @@ class Series:
         elif not isinstance(spec, Draw | Walk):
             self._values = [spec]
         elif isinstance(spec, Draw) and spec.once:
-            self._values = self._drawn(spec, 0)[:1]
+            self._values = self._drawn(spec, 0, count=1)
         else:
             self._end = 0
 
@@ -43,11 +43,12 @@ class Series:
         while index >= self._end:
             self._extend(index)
         values = self._values
-        first = at = index % len(values)
-        value, last = values[at], len(values) - 1
-        while at < last and values[at + 1] == value:
-            at += 1
-        return value, index + at - first + 1
+        count = len(values)
+        at = index % count
+        value, end = values[at], at + 1
+        while end < count and values[end] == value:
+            end += 1
+        return value, index + end - at
 
     def _extend(self, index: int) -> None:
         spec = self._spec
@@ -58,7 +59,7 @@ class Series:
         else:
             block, start = (int(self._end) // BLOCK, 0) if self._values else divmod(self._first, BLOCK)
             if not self._values:
-                self._values, start = [self._drawn(Uniform(uniform=spec.walk), block)[start]], start + 1
+                self._values, start = [self._drawn(Uniform(uniform=spec.walk), block, start + 1)[start]], start + 1
             (low, high), step, value = spec.walk, spec.step, self._values[-1]
             self._values = values = [value] * start
             for draw in self._draws.block(block)[start:]:
@@ -69,9 +70,9 @@ class Series:
                 values.append(value)
         self._end = (block + 1) * BLOCK
 
-    def _drawn(self, spec: Draw, block: int) -> list[float]:
+    def _drawn(self, spec: Draw, block: int, count: int = BLOCK) -> list[float]:
         whole = self._quantity in WHOLE
-        values = spec.values(self._draws.block(block), whole=whole)
+        values = spec.values(self._draws.block(block, count), whole=whole)
         if isinstance(spec, Uniform):
             return values
         low, high = BOUNDS[self._quantity]  # A long tail is cut where the quantity ends.

@@ -223,6 +223,9 @@ class Step:
     news_s: Time | None = None  # Before this it has nothing to say, so rounds may pass it by.
     place_s: Time | None = None  # Before this it tells of no free place; a waiting task gets a round then.
     urgent_s: Time | None = None  # There must be a round then: it may refuse a task, or drop one.
+    rate_s: Time | None = (
+        None  # Before this it tells of no new rate; an upload to it gets a round then. None: `news_s`.
+    )
 
 
 @on_the_wire

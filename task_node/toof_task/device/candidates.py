@@ -2,7 +2,6 @@
 
 import math
 from bisect import insort
-from collections import OrderedDict
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,6 +24,7 @@ class Candidate:
     room: int
     cqi: int
     features: bytes = b""  # Its part of a row of features, kept until anything above changes.
+    silent_s: float = math.inf  # When it will count as silent.
 
     def link_mbps(self, bandwidth_mhz: float) -> float:
         """The rate at which a task reaches it: as it says, or else as its CQI implies."""
@@ -53,44 +53,13 @@ class Lineup(NamedTuple):
         return Lineup.of([node for node in self.members if node.name not in names])
 
 
-class Silence:
-    """When each node that should be heard from will count as silent."""
-
-    def __init__(self) -> None:
-        self._due: OrderedDict[Candidate, tuple[float, str]] = OrderedDict()  # The longest unheard first.
-
-    def heard(self, node: Candidate, now: float, device: str) -> None:
-        """`device` is the one whose own queue it is, or empty for a helper."""
-        self._due[node] = now + SILENT_S, device
-        self._due.move_to_end(node)
-
-    def forget(self, node: Candidate | None) -> None:
-        self._due.pop(node, None)  # type: ignore[arg-type]
-
-    def first_s(self) -> float:
-        for due_s, _ in self._due.values():
-            return due_s
-        return math.inf
-
-    def first(self) -> tuple[str, str]:
-        """The name of that node, and its device."""
-        node, (_, device) = next(iter(self._due.items()))
-        return node.name, device
-
-    def excuse(self, seconds: float, now: float) -> None:
-        """Leaves out of every node's silence a time in which no one was listening."""
-        for node, (due_s, device) in self._due.items():
-            self._due[node] = min(due_s + seconds, now + SILENT_S), device
-
-
 class Candidates:
     """A table of statuses: the helpers', which all devices read, or that of one device's own queue."""
 
-    def __init__(self, silence: Silence, device: str = "") -> None:
+    def __init__(self, device: str = "") -> None:
         self.device = device
         self.known: dict[str, Candidate] = {}  # Offline ones too.
         self.online: list[Candidate] = []  # In the order that policies see.
-        self._silence = silence
         self._with_room: Lineup | None = None  # Kept while it holds, as it seldom changes from task to task.
 
     def add(self, status: Status, now: float) -> None:
@@ -100,31 +69,30 @@ class Candidates:
         self.known[status.node] = node
         if status.state == "online":
             insort(self.online, node, key=lambda each: node_order(each.name))
-        self._silence.heard(node, now, self.device)
+        self.update(status, now)
         self._with_room = None
 
-    def update(self, status: Status, now: float) -> bool:
-        """Takes in a status. False if it cannot, since the node is new or its boot or state has changed."""
+    def update(self, status: Status, now: float) -> Status | None:
+        """Takes in a status, and returns the one before. None if the node is new, or its boot or its state is."""
         node = self.known.get(status.node)
         if node is None:
-            return False
+            return None
         last = node.status
         if status.boot != last.boot:
-            return False
+            return None
         if status.seq < last.seq and status.state not in GONE:
-            return True  # A link with jitter has let a later one overtake it.
+            return status  # A link with jitter has let a later one overtake it, so nothing changes.
         if status.state != last.state:
-            return False
-        if status.model != last.model or not (status.room and node.room):
+            return None
+        if status.model != last.model or not (status.room and last.room):
             self._with_room = None
-        node.status, node.heard_s, node.features = status, now, b""
+        node.status, node.heard_s, node.silent_s = status, now, now + SILENT_S
         node.queue_length, node.room, node.cqi = status.queue_length, status.room, status.cqi
-        self._silence.heard(node, now, self.device)
-        return True
+        node.features = b""
+        return last
 
     def forget(self, name: str) -> None:
         if node := self.known.pop(name, None):
-            self._silence.forget(node)
             self.online = [each for each in self.online if each is not node]
             self._with_room = None
 

@@ -24,6 +24,7 @@ class Deadlines:
     """A timer for each open task that may be dropped."""
 
     def __init__(self, open_tasks: Container[int]) -> None:
+        self.none_before_s = math.inf
         self._open = open_tasks
         self._heap: list[tuple[float, int]] = []
 
@@ -31,13 +32,15 @@ class Deadlines:
         if (at_s := drop_s(scenario, arrival)) is not None:
             # A hair later, so that a result that is exactly on time comes first.
             heapq.heappush(self._heap, (at_s + rounding_s(at_s) / 2, arrival.task))
+            self.none_before_s = self._heap[0][0]
 
     def first(self) -> tuple[float, int]:
         """When a task is next dropped, and which."""
         heap = self._heap
         while heap and heap[0][1] not in self._open:
             heapq.heappop(heap)
-        return heap[0] if heap else (math.inf, 0)
+        self.none_before_s, task = heap[0] if heap else (math.inf, 0)
+        return self.none_before_s, task
 
 
 class Awaited(NamedTuple):

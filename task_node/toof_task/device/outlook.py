@@ -18,16 +18,11 @@ from toof_task.device.pairs import Pairs
 
 @dataclass(slots=True)
 class _Answered:
-    """A queue as this device's own answers have shown it."""
+    """A queue as this device's own answers have shown it. It holds while the node's `seq` is at most `after_seq`."""
 
-    node: Candidate
     after_seq: int
     queue_length: int
     room: int
-
-    @property
-    def is_fresh(self) -> bool:
-        return self.node.status.seq <= self.after_seq
 
 
 class Outlook:
@@ -36,7 +31,7 @@ class Outlook:
     def __init__(self, device: str, helpers: Candidates, own: Candidates, pairs: Pairs | None) -> None:
         self.own = own
         self._device, self._helpers, self._pairs = device, helpers, pairs
-        self._answered: dict[str, _Answered] = {}
+        self._answered: dict[Candidate, _Answered] = {}  # A node that begins anew is another `Candidate`.
 
     def take_answer(self, answer: Bit | Result) -> None:
         """Takes in what a bit or a result says of the queue, unless a later status has overtaken it."""
@@ -46,10 +41,11 @@ class Outlook:
         seq = node.status.seq if answer.seq is None else answer.seq
         if seq < node.status.seq:
             return
-        answered = self._fresh_answer(node)
-        if answered is None:
-            answered = self._answered[node.name] = _Answered(node, seq, node.queue_length, node.room)
-        answered.after_seq = max(answered.after_seq, seq)
+        answered = self._answered.get(node)
+        if answered is None or answered.after_seq < node.status.seq:
+            answered = self._answered[node] = _Answered(seq, node.queue_length, node.room)
+        elif seq > answered.after_seq:
+            answered.after_seq = seq
         if answer.queue_length is not None:
             answered.queue_length = answer.queue_length
         if isinstance(answer, Bit):
@@ -71,7 +67,11 @@ class Outlook:
     def with_room(self, unanswered: Mapping[str, int]) -> Lineup:
         """`unanswered` counts, for each node, this device's offers that its stated room does not reflect yet."""
         if self._answered:
-            self._answered = {name: each for name, each in self._answered.items() if self._still_holds(each)}
+            self._answered = {
+                node: each
+                for node, each in self._answered.items()
+                if node.status.seq <= each.after_seq and node is self._known(node.name)
+            }
         if self._answered or self._pairs:
             free = Lineup.of([node for node in self.in_range() if node.room])
         else:
@@ -84,18 +84,12 @@ class Outlook:
     def _known(self, name: str) -> Candidate | None:
         return (self.own if name == LOCAL else self._helpers).known.get(name)
 
-    def _still_holds(self, answered: _Answered) -> bool:
-        return answered.is_fresh and answered.node is self._known(answered.node.name)
-
-    def _fresh_answer(self, node: Candidate) -> _Answered | None:
-        answered = self._answered.get(node.name)
-        return answered if answered and answered.node is node and answered.is_fresh else None
-
     def _as_seen(self, node: Candidate) -> Candidate | None:
         cqi = self._pairs.cqi(self._device, node) if self._pairs else node.cqi
         if not cqi:
             return None
-        if answered := self._fresh_answer(node):
+        answered = self._answered.get(node)
+        if answered and node.status.seq <= answered.after_seq:
             return Candidate(node.name, node.status, node.heard_s, answered.queue_length, answered.room, cqi)
         if cqi == node.cqi:
             return node

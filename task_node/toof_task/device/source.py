@@ -32,7 +32,7 @@ class TaskSource:
         self._deadline = None if deadline is None else Series(deadline, scenario.seed, "task-node", "deadline_s").at
         draws = Draws(scenario.seed, "task-node", "arrivals")
         self._gaps = draws if arrivals == "poisson" else None
-        self._phase = 0.0 if device.has_runs_seed else draws.at(0)  # So that devices are not in step.
+        self._phase = 0.0 if device.has_runs_seed else draws.block(0, count=1)[0]  # So that devices are not in step.
         self._times_s, self._loop_s = array("d"), 0.0
         self._index, self._rate = 0, scenario.rate
         if isinstance(arrivals, ArrivalTrace):

@@ -14,6 +14,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
+from toof_shared.model.fields import LOCAL
 from toof_shared.timers import Timers
 from toof_task.device.candidates import Candidates, Lineup
 from toof_task.device.device import Device
@@ -39,6 +40,12 @@ class Waiting:
     def first(self, free_for: Callable[[Device], Lineup]) -> tuple[Device, Lineup] | None:
         """The device to decide next, and the nodes that it may choose from."""
         stirred, hopeful = self._stirred, self._hopeful
+        if stirred.first_s == hopeful.first_s == math.inf:
+            # Usually only one device has a task waiting, and there is nothing to put in order.
+            waiting = [name for name in self.news if self._devices[name].books.backlog]
+            self.news.intersection_update(waiting)
+            if len(waiting) == 1 and (free := free_for(self._devices[waiting[0]])).names:
+                return self._devices[waiting[0]], free
         while True:
             while self.news:
                 name = self.news.pop()
@@ -58,4 +65,5 @@ class Waiting:
         self._stirred.cancel(device.name)
         self._hopeful.cancel(device.name)
         for node in device.outlook.in_range():
-            self.blocked_at[node.name].add(device.name)
+            if node.name != LOCAL:  # What its own queue says is news of its own.
+                self.blocked_at[node.name].add(device.name)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -93,9 +93,16 @@ def find_source(name: PolicyLike, *, fresh: bool = False) -> Any:
 def parameters_of(source: Any) -> Mapping[str, inspect.Parameter]:
     """Those of its constructor. An instance has none."""
     with suppress(ValueError):  # Some built-in callables have no signature.
+        if isinstance(source, type):
+            return _parameters_of_class(source)
         if not _is_instance(source):
             return inspect.signature(source).parameters
     return {}
+
+
+@lru_cache(maxsize=64)  # It is asked for several times for each device.
+def _parameters_of_class(kind: type) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(kind).parameters
 
 
 def takes(source: Any, option: str) -> bool:

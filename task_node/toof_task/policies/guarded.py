@@ -25,7 +25,7 @@ class GuardedPolicy:
         self.name = name
         self.inner = policy
         self.can_save = saving.can_save(policy)
-        self.learns = not frozen and hasattr(policy, "learn")
+        self.learns = not frozen and _does_something(getattr(policy, "learn", None))
         self.observes = not frozen and _can_call(getattr(policy, "observe", None), "outcome")
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
         self._wants_context = _takes_context(policy.choose)
@@ -103,6 +103,10 @@ class GuardedPolicy:
 
     def _failure(self, method: str, cause: str) -> ToofError:
         return ToofError(f"policy {self.name!r} failed in {method}(): {cause}")
+
+
+def _does_something(learn: Any) -> bool:
+    return learn is not None and getattr(learn, "__func__", None) is not Policy.learn
 
 
 def _takes_context(choose: Any) -> bool:

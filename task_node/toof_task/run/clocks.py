@@ -23,6 +23,7 @@ class _Needs(NamedTuple):
     news_s: float = math.inf
     place_s: float = math.inf
     urgent_s: float = math.inf
+    rate_s: float = math.inf
 
     @classmethod
     def of(cls, step: Step) -> "_Needs":
@@ -31,7 +32,8 @@ class _Needs(NamedTuple):
         # A round that is not ahead, or that passed by the node it was for, would hold the run still.
         if (first_s := min(step.place_s, step.urgent_s)) <= step.slot.time_s:
             return _UNSAID
-        return cls(min(step.news_s, first_s), step.place_s, step.urgent_s)
+        news_s = min(step.news_s, first_s)
+        return cls(news_s, step.place_s, step.urgent_s, max(news_s, step.rate_s or news_s))
 
 
 _UNSAID = _Needs()
@@ -74,7 +76,7 @@ class RealClock:
 
     def excuse(self, seconds: float, now: float) -> None:
         """The task node was not listening for so long."""
-        self._core.silence.excuse(seconds, self.run_time(now))
+        self._core.lookout.silence.excuse(seconds, self.run_time(now))
 
     def _deliver(self, offers: list[Offer]) -> list[Message]:
         """Hands the devices' own queues theirs, and returns those for the helpers."""
@@ -85,7 +87,7 @@ class RealClock:
 
     def _visit(self, device: str, time_s: float, offers: Sequence[Offer] = ()) -> None:
         for message in self._core.queues.visit(device, time_s, offers):
-            self._core.hear(message, time_s, device)
+            self._core.hear(message, time_s)
 
 
 class LockstepClock:
@@ -177,7 +179,7 @@ class LockstepClock:
             self._rounds.every_slot = True
         coming = self._rounds.next()
         if isinstance(coming, Question):
-            coming = self._rounds.answer(coming)
+            coming = self._rounds.answer(coming) or Round(coming.time_s, [])
         return self._request(coming, now) if coming else []
 
     def _request(self, coming: Round, now: float) -> list[Message]:

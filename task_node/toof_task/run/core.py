@@ -11,11 +11,10 @@ from collections.abc import Mapping
 
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
-from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, Entry, Note
 from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Offer, Said, Status, Submit
-from toof_task.device.candidates import Candidates, Lineup, Silence
+from toof_task.device.candidates import Candidates, Lineup
 from toof_task.device.deciding import Question, Questions
 from toof_task.device.device import Device
 from toof_task.device.outlook import Outlook
@@ -39,18 +38,17 @@ class TaskCore:
     ) -> None:
         self.run, self.scenario, self.ledger, self.queues = run, scenario, ledger, queues
         self.now = ledger.time_s
-        self.state = RunState.STARTING
+        self._enter(RunState.STARTING)
         self.lockstep = scenario.clock == "lockstep"
         self.entries: list[Entry] = []
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.doubts = Doubts()
         plans = plan_devices(scenario)
-        self.silence = Silence()
-        self.helpers = Candidates(self.silence)
+        self.helpers = Candidates()
         self.pairs = Pairs(scenario, plans, self.now) if Pairs.are_needed(scenario) else None
         self.devices: dict[str, Device] = {}
         for plan in plans:
-            outlook = Outlook(plan.name, self.helpers, Candidates(self.silence, plan.name), self.pairs)
+            outlook = Outlook(plan.name, self.helpers, Candidates(plan.name), self.pairs)
             self.devices[plan.name] = Device(plan, ledger.books[plan.name], outlook)
         self.sources = Sources(scenario, plans)
         self._rate_events = RateEvents(scenario, plans, self.now)
@@ -67,12 +65,12 @@ class TaskCore:
             doubts=self.doubts,
             dropped=self.dropped,
         )
-        self._lookout = Lookout(
+        self.lookout = Lookout(
             scenario,
             self.devices,
             self.helpers,
-            self.silence,
             self.pairs,
+            queues,
             dispatcher=self.dispatcher,
             waiting=self._waiting,
             tallies=self._tallies,
@@ -87,7 +85,7 @@ class TaskCore:
     def change(self, change: Change, now: float) -> None:
         """Moves to the next state, and on to the end if there is nothing left to wait for."""
         self.now = max(now, self.now)
-        self.state = self.state.after(change)
+        self._enter(self.state.after(change))
         self._end_if_drained()
 
     def restart(self, now: float) -> None:
@@ -131,18 +129,15 @@ class TaskCore:
         for device in changed:
             self.sources.set_rate(device, books[device].rate, now)
 
-    def hear(self, message: Said, now: float, device: str = "") -> None:
-        """Takes in what a helper has said, or this device's own queue."""
+    def hear(self, message: Said, now: float) -> None:
+        """Takes in what a helper has said, or a device's own queue."""
         if now > self.now:
             self.now = now
         if isinstance(message, Status):
-            table = self.devices[device].outlook.own if device else self.helpers
-            self._lookout.hear(table, message, self.now)
+            self.lookout.hear(message, self.now)
         else:
             self.dispatcher.hear(message, self.now)
-        if device and device in self.queues.asleep:
-            self.silence.forget(self.devices[device].outlook.own.known.get(LOCAL))
-        if self.state is not RunState.RUNNING:
+        if self._is_ending:
             self._end_if_drained()
 
     def advance(self, now: float) -> list[Offer]:
@@ -151,9 +146,10 @@ class TaskCore:
         while self._rate_events.next_s <= now and self.state is not RunState.ENDED:
             self.set_rates(self._rate_events.pop(), now)
         self.dispatcher.end_the_overdue(now)
-        self._lookout.advance(now)
+        self.lookout.advance(now)
         offers = self.dispatcher.advance(now)
-        self._end_if_drained()
+        if self._is_ending:
+            self._end_if_drained()
         return offers
 
     def question(self) -> Question | None:
@@ -176,7 +172,7 @@ class TaskCore:
 
     def admit(self) -> bool:
         """Lets the next generated task in, if it is due."""
-        if self.state is not RunState.RUNNING or self.sources.next_s > self.now + 1e-9:
+        if self.sources.next_s > self.now + 1e-9 or self.state is not RunState.RUNNING:
             return False
         name, (size_kb, complexity, deadline_s) = self.sources.pop(self.now)
         device, number = self.devices[name], self.ledger.tasks + 1
@@ -222,21 +218,25 @@ class TaskCore:
         """When it could next act without hearing anything."""
         if self.ledger.waiting and self._waiting.first(self._free):
             return self.now
-        wake_s = math.inf if self.state is RunState.ENDED else self._rate_events.next_s
         if self.state is RunState.RUNNING:
-            wake_s = min(wake_s, self.sources.next_s)
-        if self.ledger.open:
-            wake_s = min(wake_s, self._lookout.wake_at())
-        return self.dispatcher.wake_at(wake_s)
+            wake_s = min(self._rate_events.next_s, self.sources.next_s)
+        else:
+            wake_s = math.inf if self.state is RunState.ENDED else self._rate_events.next_s
+        wake_s = self.dispatcher.wake_at(wake_s)
+        return self.lookout.wake_at(wake_s) if self.ledger.open else wake_s
 
     def lose(self, helper: str, why: str) -> None:
         """Takes a helper off the candidates, and its tasks back."""
-        self._lookout.lose(self.helpers, helper, why, self.now)
+        self.lookout.lose(self.helpers, helper, why, self.now)
         self._end_if_drained()
 
     def device_of(self, offer: Offer) -> str:
         """Of an offer that has just been returned."""
         return self.ledger.open[offer.task].arrival.device
+
+    def _enter(self, state: RunState) -> None:
+        self.state: RunState = state
+        self._is_ending: bool = state in (RunState.DRAINING, RunState.STOPPING)
 
     def _take_in(self, device: Device, arrival: Arrival) -> None:
         self.log(arrival)
@@ -257,7 +257,7 @@ class TaskCore:
     def _look_at_queue(self, device: str) -> None:
         if device in self.queues.asleep:
             for message in self.queues.look(device, self.now):
-                self.hear(message, self.now, device)
+                self.hear(message, self.now)
 
     def _free(self, device: Device) -> Lineup:
         self._look_at_queue(device.name)
@@ -269,8 +269,7 @@ class TaskCore:
         return beyond < 0 or beyond < len(self._free(device).names)
 
     def _end_if_drained(self) -> None:
-        is_ending = self.state is RunState.DRAINING or self.state is RunState.STOPPING
-        if is_ending and not (self.ledger.open or self.dispatcher.last_words):
-            self.state = self.state.after(Change.END)
+        if self._is_ending and not (self.ledger.open or self.dispatcher.last_words):
+            self._enter(self.state.after(Change.END))
             self._tally(of_every_queue=True)
             self.log(Note(self.now, "ended", COMPLETE if self.sources.is_spent else STOPPED))

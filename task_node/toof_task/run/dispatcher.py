@@ -14,6 +14,7 @@ from toof_task.device.air import Air
 from toof_task.device.device import Device
 from toof_task.device.dropping import Deadlines, LastWords
 from toof_task.device.offers import offer_for, outcome_of
+from toof_task.device.pairs import Pairs
 from toof_task.device.retries import Retries
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.open_task import OpenTask
@@ -40,8 +41,9 @@ class Dispatcher:
         self.shunning: dict[str, Device] = {}  # The devices that have set a node aside.
         self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
         self._log, self._stir, self._doubts, self._dropped = log, stir, doubts, dropped
-        self._tells_cqi = scenario.devices is not None
+        self._tells_cqi = Pairs.are_needed(scenario)
         self._retries = Retries()
+        self._no_timeout_before_s = -math.inf  # Tasks time out in the order that they came.
         self._deadlines = Deadlines(ledger.open)
         self._round_trip_s = cache(scenario.longest_round_trip_s)
 
@@ -63,9 +65,9 @@ class Dispatcher:
     def end_the_overdue(self, now: float) -> None:
         """And lets the nodes return whose time aside is up."""
         open_tasks = self._ledger.open
-        while (due := self._deadlines.first())[0] <= now:
+        while self._deadlines.none_before_s <= now and (due := self._deadlines.first())[0] <= now:
             self.give_up(open_tasks[due[1]], Cause.DEADLINE, PAST_DEADLINE, now)
-        while self._timeout_s() <= now:
+        while self._no_timeout_before_s <= now and self._timeout_s() <= now:
             oldest = next(iter(open_tasks.values()))
             self.give_up(oldest, Cause.TIMEOUT, f"no result in {self._scenario.timeout_s:g} s", now)
         while self.last_words and (due := self.last_words.first())[0] <= now:
@@ -96,7 +98,11 @@ class Dispatcher:
             before_s = min(before_s, *(device.outliers.next_return_s() for device in self.shunning.values()))
         if not self._ledger.open:
             return before_s
-        before_s = min(before_s, self._timeout_s(), self._deadlines.first()[0], self.air.done.first_s)
+        before_s = min(before_s, self.air.done.first_s)
+        if self._deadlines.none_before_s < before_s:
+            before_s = min(before_s, self._deadlines.first()[0])
+        if self._no_timeout_before_s < before_s:
+            before_s = min(before_s, self._timeout_s())
         due = self._retries.first_due(before_s)
         return due[0] if due else before_s
 
@@ -150,7 +156,8 @@ class Dispatcher:
 
     def _timeout_s(self) -> float:
         for oldest in self._ledger.open.values():
-            return oldest.arrival.time_s + self._scenario.timeout_s
+            self._no_timeout_before_s = oldest.arrival.time_s + self._scenario.timeout_s
+            return self._no_timeout_before_s
         return math.inf
 
     def _take_result(self, device: Device, task: OpenTask, result: Result, now: float) -> None:

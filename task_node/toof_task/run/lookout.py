@@ -1,6 +1,5 @@
 """Who is there: it takes in statuses, and takes tasks back from nodes that go away, go silent or go out of range."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping
 
@@ -8,9 +7,11 @@ from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.messages import Status
 from toof_shared.protocol.roster import GONE
-from toof_task.device.candidates import Candidates, Silence
+from toof_task.device.candidates import Candidates
 from toof_task.device.device import Device
 from toof_task.device.pairs import Pairs
+from toof_task.device.queues import OwnQueues
+from toof_task.device.silence import Silence
 from toof_task.device.waiting import Waiting
 from toof_task.journal.open_task import OpenTask
 from toof_task.run.dispatcher import Dispatcher
@@ -26,8 +27,8 @@ class Lookout:
         scenario: Scenario,
         devices: Mapping[str, Device],
         helpers: Candidates,
-        silence: Silence,
         pairs: Pairs | None,
+        queues: OwnQueues,
         *,
         dispatcher: Dispatcher,
         waiting: Waiting,
@@ -36,31 +37,30 @@ class Lookout:
         dropped: Counter[str],
     ) -> None:
         self._scenario, self._devices = scenario, devices
-        self._helpers, self._silence, self._pairs = helpers, silence, pairs
+        self._helpers, self._pairs = helpers, pairs
+        self._own_tables = {boot: devices[device].outlook.own for boot, device in queues.owners.items()}
+        # With `devices`, an idle queue of their own says nothing, and that is no silence.
+        watched = [device.outlook.own for device in devices.values()] if scenario.devices is None else []
+        self.silence = Silence([helpers, *watched])
         self._dispatcher, self._waiting, self._tallies = dispatcher, waiting, tallies
         self._doubts, self._dropped = doubts, dropped
         self._extras = scenario.features.extras
         self._air = dispatcher.air
 
-    def hear(self, table: Candidates, status: Status, now: float) -> None:
+    def hear(self, status: Status, now: float) -> None:
+        table = self._helpers if status.node != LOCAL else self._own_tables[status.boot]
         if self._extras and self._lacks_a_feature(status):
             self.lose(table, status.node, status.state if status.state != "online" else "lacks a feature", now)
-            return
-        rate_before = self._rate_of(status.node) if status.node in self._air.senders else None
-        if not table.update(status, now):
+        elif (last := table.update(status, now)) is None:
             self._hear_change(table, status, now)
         elif table.device:
             self._waiting.news.add(table.device)
-        else:
-            if rate_before and rate_before != self._rate_of(status.node):
-                self._air.follow(status.node, now)
-            if status.node in self._waiting.blocked_at and status.room:
-                self._waiting.hope_for(status.node)
+        elif self._air.senders or self._waiting.blocked_at:
+            self._pass_on(last, status, now)
 
     def advance(self, now: float) -> None:
-        while self._silence.first_s() <= now:
-            node, device = self._silence.first()
-            self.lose(self._devices[device].outlook.own if device else self._helpers, node, "silent", now)
+        while self.silence.none_before_s <= now and self.silence.first_s() <= now:
+            self.lose(*self.silence.first(), "silent", now)
         if self._pairs and self._pairs.until_s <= now:
             self._pairs.follow(now)
             self._dispatcher.take_back(self._has_parted, "out of range", now)
@@ -68,9 +68,11 @@ class Lookout:
                 self._air.follow(node, now)
             self._waiting.stir_all()
 
-    def wake_at(self) -> float:
-        """It matters only while tasks are open."""
-        return min(self._silence.first_s(), self._pairs.until_s if self._pairs else math.inf)
+    def wake_at(self, before_s: float) -> float:
+        """When a node goes silent or a pair may part, or else `before_s`. That matters only while tasks are open."""
+        if self._pairs:
+            before_s = min(before_s, self._pairs.until_s)
+        return min(before_s, self.silence.first_s()) if self.silence.none_before_s < before_s else before_s
 
     def lose(self, table: Candidates, node: str, why: str, now: float) -> None:
         """Takes a node off the candidates, and its tasks back."""
@@ -81,9 +83,12 @@ class Lookout:
             self._dispatcher.take_back(lambda task: task.is_at(node) and task.arrival.device == table.device, why, now)
         self._stir(table)
 
-    def _rate_of(self, helper: str) -> tuple[float | None, int] | None:
-        node = self._helpers.known.get(helper)
-        return (node.status.link_mbps, node.cqi) if node else None
+    def _pass_on(self, last: Status, status: Status, now: float) -> None:
+        """To the radios that are sending to this helper, and the devices that are waiting for it."""
+        if status.link_mbps != last.link_mbps or status.cqi != last.cqi:
+            self._air.follow(status.node, now)
+        if status.room and status.node in self._waiting.blocked_at:
+            self._waiting.hope_for(status.node)
 
     def _has_parted(self, task: OpenTask) -> bool:
         assert task.decision and self._pairs

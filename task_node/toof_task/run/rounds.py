@@ -1,7 +1,7 @@
 """Time that follows events. The simulator and a live lockstep run both play these rounds, so they decide alike."""
 
 from collections.abc import Mapping, Sequence
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from toof_shared.model.fields import LOCAL, node_order
@@ -10,11 +10,11 @@ from toof_task.device.deciding import Question
 from toof_task.run.core import TaskCore
 from toof_task.run.state import RunState
 
-_PLACE_S, _URGENT_S, _FIRST = attrgetter("place_s"), attrgetter("urgent_s"), itemgetter(0)
+_HELD_S, _PLACE_S, _URGENT_S = map(attrgetter, ("held_s", "place_s", "urgent_s"))
 
 
 class Needs(Protocol):
-    """When a node next needs a round. `Step` explains the three times."""
+    """When a node next needs a round. `Step` explains the times."""
 
     @property
     def news_s(self) -> float: ...
@@ -24,6 +24,9 @@ class Needs(Protocol):
 
     @property
     def urgent_s(self) -> float: ...
+
+    @property
+    def rate_s(self) -> float: ...
 
 
 class Round(NamedTuple):
@@ -62,30 +65,32 @@ class Rounds:
                 return self._round_at(self._next_moment_s(now))
         return question
 
-    def answer(self, question: Question, row: int | None = None) -> Round:
+    def answer(self, question: Question, row: int | None = None) -> Round | None:
         """The round that takes the task to its node. So on a clear link, each bit is in before the next question.
 
-        It visits no helper if the task stays on its device, or goes to the radio first.
+        It visits no helper if the task stays on its device. There is none if it goes to the radio first.
         """
         offer = self._core.decide(question, row)
-        return self._round_for([offer] if offer else [], question.time_s)
+        return self._round_for([offer], question.time_s) if offer else None
 
     def hear(self, said: list[Said]) -> None:
         """Takes what the last round's helpers said, in their order, and plays each message at its own time.
 
-        The devices' own queues play their part of the round here, after the helpers.
+        The devices' own queues play their part of the round here, and add to `said`.
         """
         now, core = self._time_s, self._core
         assert now is not None
-        heard = [(message.held_s, message, "") for message in said]
-        if self._own_offers or core.queues.news.first_s <= now:
+        if self._own_offers:
             offers, self._own_offers = self._own_offers, {}
-            for device in dict.fromkeys([*core.queues.news.take_due(now), *offers]):
-                for message in core.queues.visit(device, now, offers.get(device, ())):
-                    heard.append((message.held_s, message, device))
-        heard.sort(key=_FIRST, reverse=True)
-        for held_s, message, device in heard:
-            core.hear(message, now - held_s, device)
+            for device, own in offers.items():
+                said += core.queues.visit(device, now, own)
+        if core.queues.news.first_s <= now:
+            for device in core.queues.news.take_due(now):
+                said += core.queues.visit(device, now)
+        said.sort(key=_HELD_S, reverse=True)
+        hear = core.hear
+        for message in said:
+            hear(message, now - message.held_s)
 
     def _round_for(self, offers: Sequence[Offer], now: float) -> Round:
         remote = []
@@ -94,19 +99,18 @@ class Rounds:
                 self._own_offers.setdefault(self._core.device_of(offer), []).append(offer)
             else:
                 remote.append(offer)
-        nodes = list({offer.node for offer in remote})
-        return Round(now, sorted(nodes, key=node_order) if len(nodes) > 1 else nodes, remote)
+        nodes = [remote[0].node] if len(remote) == 1 else sorted({offer.node for offer in remote}, key=node_order)
+        return Round(now, nodes, remote)
 
     def _next_moment_s(self, now: float) -> float:
         core, needs = self._core, self._needs.values()
         moment_s = min([core.wake_at(), core.queues.urgent.first_s, *map(_URGENT_S, needs)])
         # After the last task, the run itself waits for the places that results free.
         if core.ledger.waiting or core.state is not RunState.RUNNING:
-            moment_s = min([moment_s, core.queues.places.first_s, *map(_PLACE_S, needs)])
-        # Any news of a node that a radio is sending to may be a new rate.
-        for node in core.dispatcher.air.senders:
-            if (receiver := self._needs.get(node)) and now < receiver.news_s < moment_s:
-                moment_s = receiver.news_s
+            moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, needs)])
+        for receiver in map(self._needs.get, core.dispatcher.air.senders):
+            if receiver and receiver.news_s < moment_s and now < receiver.rate_s < moment_s:
+                moment_s = receiver.rate_s
         # The half spares a second round where an arrival is a rounding error away from its slot.
         if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
             return now + core.scenario.slot_s
