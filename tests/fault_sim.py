@@ -100,6 +100,23 @@ def with_sending(rng, world):
     return world | {"warmup_s": rng.choice([0, 0, 3])}
 
 
+def with_devices(rng, world):
+    """Two worlds in five have several. They collide on full helpers, and some drive in and out of range."""
+    if rng.random() >= 2 / 5:
+        return world
+    driving = {"position": {"waypoint": {"area_m": 1200, "speed_mps": 300}}}
+    world["devices"] = {
+        "phone": {"count": 2, "local": rng.choice([{}, {"capacity": 0}, {"capacity": 1, "load": 0.8}])},
+        "car": {"count": 2, "rate": 3, "local": driving, "backlog": 5},
+        "camera": {"policy": rng.choice(list(BUILT_IN)), "workload": {"size_kb": 20}},
+    }
+    world["uplink"] = rng.choice(["queued", "shared", world.get("uplink", "free")])
+    world["rate"], world["range_m"] = world["rate"] / 2, 450
+    standing = {"position": [0, 0], "capacity": 2, "refresh_s": rng.choice([0, 0.3])}
+    world["nodes"] |= {"helper-1": world["nodes"].get("helper-1", {}) | standing}
+    return world
+
+
 class World:
     def __init__(self, seed, **settings):
         self.random = rng = random.Random(seed)
@@ -122,7 +139,8 @@ class World:
             "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
             "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
         }
-        self.scenario = Scenario.model_validate(with_sending(random.Random(f"sending {seed}"), world) | settings)
+        world = with_devices(random.Random(f"devices {seed}"), with_sending(random.Random(f"sending {seed}"), world))
+        self.scenario = Scenario.model_validate(world | settings)
         self.names = [*self.scenario.helper_names(), TASK, MONITOR]
         self.loss, self.repeats = rng.choice([0, 0.05, 0.3]), rng.choice([0, 0.2])
         self.delay_s = rng.choice([0.002, 0.1, 1.0])
@@ -144,14 +162,16 @@ class World:
     def plan_request(self, id_):
         """Sent up to three times, as the monitor would while it hears no answer."""
         rng, node = self.random, self.random.choice(self.scenario.node_names())
+        device = rng.choice([None, *self.scenario.groups().devices]) if self.scenario.devices else None
+        queues = [device] if device and node == "local" else None
         request = rng.choice(
             [
-                Inject(node, id_, Injection(**rng.choice(INJECTIONS), duration_s=rng.choice([None, 0.3, 2]))),
-                Reset(node, id_),
+                Inject(node, id_, Injection(**rng.choice(INJECTIONS), duration_s=rng.choice([None, 0.3, 2])), queues),
+                Reset(node, id_, devices=queues),
                 Control(id_, paused=rng.random() < 0.5),
-                Control(id_, rate=rng.choice([2, 15]), policy=rng.choice([None, *BUILT_IN])),
-                Control(id_, policy=rng.choice(list(BUILT_IN))),
-                Submit(id_, size_kb=5, complexity=500, payload=id_.encode()),
+                Control(id_, rate=rng.choice([2, 15]), policy=rng.choice([None, *BUILT_IN]), device=device),
+                Control(id_, policy=rng.choice(list(BUILT_IN)), device=device),
+                Submit(id_, size_kb=5, complexity=500, payload=id_.encode(), device=device),
             ]
         )
         first_s = rng.uniform(0, STORM_S - 1)
@@ -180,6 +200,7 @@ class World:
             )
             host = self.nodes[name] = TaskHost(self.scenario, "run", boot, make)
             host.task.core.decide = partial(self.decide, host.task.core)
+            host.task.core.question = partial(self.question, host.task.core)
         else:
             self.nodes[name] = HelperNode(self.scenario, name, boot, now)
         self.wakes[name] = now
@@ -187,6 +208,15 @@ class World:
     def decide(self, core, question, row=None):
         self.contexts[core.ledger.seq] = question.context()
         return TaskCore.decide(core, question, row)
+
+    def question(self, core):
+        """It is the one that asking every device would give."""
+        question = TaskCore.question(core)
+        ready = [
+            device.first_waiting for device in core.devices.values() if device.books.backlog and device.free().names
+        ]
+        assert (question and question.task.arrival.task) == min(ready, default=None), "a waiting task was passed over"
+        return question
 
     def crash(self, name):
         node = self.nodes.pop(name)
@@ -286,6 +316,9 @@ class World:
         self.check_sending(summary)
         for key in ("outcomes", "withdrawn", "lost_by_cause"):
             self.seen.update(summary[key])
+        assert sum(group["tasks"] for group in summary["devices"].values()) == summary["tasks"]
+        if self.scenario.devices:
+            self.seen.update(f"{reason}, among devices" for reason in summary["withdrawn"])
         return self.seen + Counter(submitted=len(tickets))
 
     def check_sending(self, summary):
@@ -294,7 +327,10 @@ class World:
         (whole := Recorder("run", None, lambda *_: None)).apply(entries)
         for key in ("radio_busy", "mean_radio_wait_s", "mean_energy_j", "mean_device_energy_j", "lost_by_cause"):
             assert summary[key] == pytest.approx(whole.summary()[key]), key
-        assert (summary["radio_busy"] or 0) <= 1
+        for group, figures in summary["devices"].items():
+            for key in ("policy", "tasks", "mean_latency_s", "mean_device_energy_j", "radio_busy"):
+                assert figures[key] == pytest.approx(whole.summary()["devices"][group][key]), (group, key)
+            assert (figures["radio_busy"] or 0) <= 1
         if self.scenario.workload.late == "drop":
             done_late = "SELECT task FROM outcomes JOIN arrivals USING (task) WHERE latency_s > deadline_s + 1e-6"
             assert not self.record.db.execute(done_late).fetchall()

@@ -3,6 +3,7 @@ from collections import OrderedDict
 import pytest
 
 import fault_sim
+from toof_task.device.waiting import Waiting
 from toof_task.journal.ledger import Ledger
 from toof_task.policies import BUILT_IN, base
 from toof_task.policies.guarded import GuardedPolicy
@@ -33,6 +34,9 @@ def test_seeded_schedules_heal_drain_and_pass_the_audit(count):
         "late energy",
         "upload cut short",
         "crash in an upload",
+        "refused, among devices",
+        "out of range, among devices",
+        "restarted, among devices",
     } <= seen.keys()
 
 
@@ -53,6 +57,11 @@ def test_a_learner_that_restores_nothing_is_found(monkeypatch, name):
 def test_a_submission_that_is_taken_twice_is_found(monkeypatch):
     monkeypatch.setattr(Ledger, "tickets", property(lambda _: OrderedDict(), lambda *_: None), raising=False)
     assert "a submission was taken twice" in first_failure()[1]
+
+
+def test_a_device_that_is_not_woken_by_a_free_place_is_found(monkeypatch):
+    monkeypatch.setattr(Waiting, "hope_for", lambda self, helper: None)
+    assert "a waiting task was passed over" in first_failure()[1]
 
 
 def test_a_withdrawal_that_is_not_observed_is_found(monkeypatch):

@@ -214,6 +214,7 @@ class TaskNode:
             dropped=dict(self.dropped),
             set_aside=insight.set_aside(core),
             device=self._leader,
+            rate_each=insight.rate_each(core),
             groups=insight.group_states(core),
             positions=core.pairs.positions() if core.pairs else {},
         )

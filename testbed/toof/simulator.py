@@ -128,6 +128,7 @@ class Simulation:
             if recorder.next - recorder.stored >= _COMMIT_EVERY:
                 recorder.commit()
         recorder.commit()
+        self.learners.warn_of_sharing()
         return recorder
 
     def make_recorder(

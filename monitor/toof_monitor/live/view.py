@@ -15,6 +15,7 @@ from toof_shared.model.scenario import sets_energy
 from toof_shared.protocol.timings import SILENT_S
 
 RECENT_S = 5
+_OF_THE_TASK_NODE = ("policies", "in_ms", "backlog", "rate_asked", "rate_each", "behind")
 _MOST_GROUPS = 100  # The record has them all.
 _RECENT_FIGURES = ("tasks", "share", "mean_latency_s", "latency_p95_s", "on_time_rate", "lost_rate")
 
@@ -33,13 +34,12 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         "backlog": 0,
         "broker": connected,
     }
-    data |= {"rate_asked": None, "rate_held": 0.0, "behind": False}
+    data |= {"rate_asked": None, "rate_each": None, "rate_held": 0.0, "behind": False}
     if task_node:
         beacon = task_node.beacon
         silent = beacon.state != "ended" and now - monitor.task_node_at > SILENT_S
-        data |= {
-            key: getattr(task_node, key) for key in ("policy", "policies", "in_ms", "backlog", "rate_asked", "behind")
-        }
+        data |= {key: getattr(task_node, key) for key in _OF_THE_TASK_NODE}
+        data["policy"] = data.get("policy", task_node.policy) if monitor.groups.are_declared else task_node.policy
         data |= {"run": beacon.run, "state": "silent" if silent else beacon.state, "time_s": beacon.time_s}
         data["rate_held"] = 0.0 if silent else task_node.rate_held
     dropped = Counter(monitor.dropped) + Counter(task_node.dropped if task_node else {})
@@ -126,6 +126,8 @@ def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:
     }
     if (report := monitor.reports.get(name)) and report.position:
         fields["position"] = [round(metres, 1) for metres in report.position]
+        if monitor.groups.are_declared and member.status.link_mbps is None:
+            fields["cqi_by_distance"] = True  # Each device has its own, and the status's means nothing.
     is_online = node_state in ("online", "full")
     is_aside = is_online and monitor.task_node is not None and name in monitor.task_node.set_aside
     return {"online": is_online, "state": "set aside" if is_aside else node_state, **fields}

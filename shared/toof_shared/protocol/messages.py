@@ -223,9 +223,7 @@ class Step:
     news_s: Time | None = None  # Before this it has nothing to say, so rounds may pass it by.
     place_s: Time | None = None  # Before this it tells of no free place; a waiting task gets a round then.
     urgent_s: Time | None = None  # There must be a round then: it may refuse a task, or drop one.
-    rate_s: Time | None = (
-        None  # Before this it tells of no new rate; an upload to it gets a round then. None: `news_s`.
-    )
+    rate_s: Time | None = None  # Before this it tells of no new rate; an upload gets a round then. None: `news_s`.
 
 
 @on_the_wire
@@ -258,10 +256,9 @@ NOT_RUNNING = "the run has not started yet, or has ended"
 
 @on_the_wire
 class GroupState:
-    """What is set for a group's devices just now. None where they differ, or have no rate."""
+    """A group's devices just now."""
 
-    policy: Text | None
-    rate: Amount | None  # Each device's.
+    rate: Amount | None  # Each device's. None where they differ, or have no rate.
     backlog: Count
 
 
@@ -281,6 +278,7 @@ class TaskNodeState:
     in_ms: list[Text] = field(default_factory=list)  # The policies whose scores are milliseconds, the fewer the better.
     set_aside: Annotated[list[Name], Field(max_length=MAX_NODES)] = field(default_factory=list)  # For failing.
     device: Name = ONLY_DEVICE  # Whose `policy` and `weights` these are.
+    rate_each: Amount | None = None  # Of each device that a control with no `device` is for, if they agree.
     # These two only where the scenario has `devices`.
     groups: Annotated[dict[Name, GroupState], Field(max_length=MAX_DEVICES)] = field(default_factory=dict)
     positions: Annotated[dict[Name, tuple[Score, Score]], Field(max_length=MAX_DEVICES)] = field(default_factory=dict)

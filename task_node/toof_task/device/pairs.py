@@ -29,7 +29,6 @@ class Pairs:
         self._scenario = scenario
         self._look_s = look_at(start_s) / LOOKS_A_SECOND
         self._tracks = device_tracks(scenario, devices, self._look_s)
-        self._placed = [device.name for device in devices if device.position is not None]
         self._sites: dict[str, _Site | None] = {LOCAL: None}
         self._devices_at: dict[str, Point] = {}  # At this look.
         self._sites_at: dict[str, Point] = {}
@@ -60,8 +59,8 @@ class Pairs:
         return cqi if is_by_distance or not cqi else node.cqi
 
     def positions(self) -> dict[str, Point]:
-        """Of the devices that have one, to the metre."""
-        points = {device: self._point_of(device) for device in self._placed}
+        """By device, to the metre."""
+        points = {device: self._point_of(device) for device in self._tracks}
         return {device: (round(x), round(y)) for device, (x, y) in points.items()}
 
     def _point_of(self, device: str) -> Point:

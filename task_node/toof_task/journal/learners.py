@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from toof_shared.errors import warn
 from toof_shared.model.devices import plan_devices
 from toof_shared.model.scenario import Scenario
 from toof_task.policies import Policy, saving
 from toof_task.policies.guarded import GuardedPolicy
 from toof_task.policies.making import Maker, Sources
+from toof_task.policies.sharing import caution, watch_shared
 
 
 class Learners:
@@ -27,6 +29,12 @@ class Learners:
         self._maker = Maker(scenario, sources or {}, may_be_saved=may_be_saved, oracle_for=oracle_for)
         self._policies: dict[tuple[str, str], GuardedPolicy] = {}
         self.own = {device: self.of(device, plan.scenario.policy.name) for device, plan in self._plans.items()}
+        self._watches = watch_shared([policy.inner for policy in self.own.values()])
+
+    def warn_of_sharing(self) -> None:
+        """After a run: if the devices' policies have changed a variable that they all reach."""
+        if variables := [name for watch in self._watches for name in watch.changed()]:
+            warn(caution(variables))
 
     def of(self, device: str, name: str) -> GuardedPolicy:
         policy = self._policies.get((device, name))

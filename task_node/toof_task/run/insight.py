@@ -1,5 +1,6 @@
 """What the monitor is told of the devices, beside the journal."""
 
+import math
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -12,7 +13,11 @@ T = TypeVar("T")
 def rate_asked(core: TaskCore) -> float | None:
     """Of all the devices together. None where no rate holds."""
     rates = [core.ledger.books[device].rate for device, source in core.sources.each.items() if source.has_rate]
-    return sum(rates) if rates and not core.lockstep else None
+    return round(math.fsum(rates), 9) if rates and not core.lockstep else None
+
+
+def rate_each(core: TaskCore) -> float | None:
+    return _if_all_agree(core.ledger.books[device].rate for device in core.scenario.devices_to_change("rate", None))
 
 
 def group_states(core: TaskCore) -> dict[str, GroupState]:
@@ -22,7 +27,6 @@ def group_states(core: TaskCore) -> dict[str, GroupState]:
         books = [core.ledger.books[device] for device in devices]
         has_rate = core.sources.each[devices[0]].has_rate
         states[group] = GroupState(
-            policy=_if_all_agree(each.policy_name for each in books),
             rate=_if_all_agree(each.rate for each in books) if has_rate else None,
             backlog=sum(len(each.backlog) for each in books),
         )

@@ -108,7 +108,7 @@ def state_view(state: dict[str, Any]) -> Group:
             str(node["queue_length"]),
             f"{node['load']:.2f}",
             f"{node['cpu_ghz']:.2f}",
-            str(node["cqi"]),
+            "–" if node.get("cqi_by_distance") else str(node["cqi"]),
             f"{node['offloaded']:,}",
             f"{state['recent']['share'].get(name, 0):.0%}",
             "; ".join(_injected(state["injections"], name)),

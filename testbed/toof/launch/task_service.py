@@ -69,6 +69,7 @@ async def serve(
                 disown(journal)
                 for each in (journal, *earlier):
                     each.close()
+        host.task.learners.warn_of_sharing()
         if save_to and host.task.core.state is RunState.ENDED:
             host.task.learners.save_to(save_to)
         _close_journals(host.task, [journal, *earlier])

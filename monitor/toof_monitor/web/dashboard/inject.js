@@ -70,11 +70,12 @@ on("node", (node) => ($("target").value = node));
 on("state", (state) => {
   $("overload").disabled = !favourite();
   setText($("overload"), `Overload the favourite${favourite() ? `, ${favourite()},` : ""} for 30 s`);
-  keep($("names"), Object.keys(state.nodes), (value) => html("option", { value }));
+  const groups = state.has_devices ? Object.keys(state.devices) : [];
+  keep($("names"), [...Object.keys(state.nodes), ...groups], (value) => html("option", { value }));
   for (const item of keep($("injections"), [...new Set(state.injections.map(({ id }) => id))], makeItem)) {
     const group = state.injections.filter(({ id }) => id === item.dataset.key);
     const { text, remaining_s } = group[0];
     const left = remaining_s === null ? "until reset" : `${Math.ceil(remaining_s)} s left`;
-    setText(item.firstChild, `⚡ ${listed(group.map(({ node }) => node))}: ${text}, ${left}`);
+    setText(item.firstChild, `⚡ ${listed(group.map(({ node, devices }) => (devices > 1 ? `${devices} devices` : node)))}: ${text}, ${left}`);
   }
 });

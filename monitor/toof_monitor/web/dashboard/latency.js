@@ -5,10 +5,10 @@ import { on } from "./shared.js";
 // In the order of the parts: warm for the device's side, blue for the node's.
 const COLOURS = ["#b07aa1", "#e15759", "#f28e2b", "#8fb8de", "#4e79a7", "#a0a7b0"];
 
-on("state", ({ recent, latency_parts, radio_busy }) => {
+on("state", ({ recent, latency_parts, radio_busy, device_count }) => {
   const keys = Object.keys(latency_parts);
   $("latency").hidden &&= recent.mean_service_s == null; // Once shown it stays, so the page does not jump.
-  const radio = radio_busy == null ? "" : ` The radio has been busy ${percent(radio_busy)} of the time.`;
+  const radio = radio_busy == null ? "" : ` ${device_count > 1 ? "The average" : "The"} radio has been busy ${percent(radio_busy)} of the time.`;
   setText($("latency-note"), `The mean of the last 5 s: ${duration(recent.mean_latency_s)}.${radio}`);
   const swatch = (key) => Object.assign(html("i"), { style: `background: ${COLOURS[keys.indexOf(key)]}` });
   for (const piece of keep($("latency-bar"), keys, swatch)) {

@@ -55,7 +55,7 @@ function drawFan(names, state) {
   $("fan").replaceChildren(
     ...links,
     svg("rect", { x: 0, y: middle - 15, width: 82, height: 30, rx: 8 }),
-    svg("text", { x: 41, y: middle + 4 }, "task node"),
+    svg("text", { x: 41, y: middle + 4 }, state.device_count > 1 ? "devices" : "task node"),
   );
 }
 
@@ -95,9 +95,11 @@ function draw() {
     status.title = injected.has(name) ? "An injection is active" : "";
     setMeter(work, share, percent(share));
     setMeter(queue, node.queue_length / Math.min(10, node.queue_length + node.room), `${node.queue_length}`);
+    row.title = name === "local" && state.device_count > 1 ? "All the devices' own queues together" : "";
     setText(load, fixed(node.load));
     setText(cpu, (node.cores > 1 ? `${node.cores} × ` : "") + fixed(node.cpu_ghz));
-    setText(cqi, `${node.cqi}`);
+    setText(cqi, node.cqi_by_distance ? "–" : `${node.cqi}`);
+    cqi.title = node.cqi_by_distance ? "Each device has its own, by its distance" : "";
   }
   drawFan(shared.shown, state);
 }

@@ -1,15 +1,11 @@
-// The map of a scenario whose nodes have positions.
+// The map of a scenario with one device, seen from that device.
 
-import { $, keep, setText, svg } from "./dom.js";
+import { $, keep, setAll, setText, svg } from "./dom.js";
 import { colour, percent } from "./format.js";
 import { on, set } from "./shared.js";
 
 const LABELLED = 30;
 let extent = 0; // Metres from the task node to the map's edge. It only grows, so that the scale stays calm.
-
-function setAll(element, attributes) {
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-}
 
 function makePin(name) {
   const pin = svg("g", {}, svg("circle", { r: name === "local" ? 9 : 6 }), svg("text", { x: 11, y: 4 }), svg("title"));
@@ -18,9 +14,9 @@ function makePin(name) {
   return pin;
 }
 
-on("state", ({ nodes, recent, range_m }) => {
+on("state", ({ nodes, recent, range_m, has_devices }) => {
   const placed = Object.keys(nodes).filter((name) => nodes[name].position && name !== "local");
-  $("places").hidden = !placed.length || !range_m;
+  $("places").hidden = !placed.length || !range_m || has_devices;
   if ($("places").hidden) return;
   const [homeX, homeY] = nodes.local?.position ?? [0, 0];
   const offset = (name) => (name === "local" ? [0, 0] : [nodes[name].position[0] - homeX, homeY - nodes[name].position[1]]);

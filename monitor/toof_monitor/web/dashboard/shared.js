@@ -1,6 +1,7 @@
-// What the panels share: `state` from the monitor, the nodes `shown`, and the picked `node` and `decision`.
+// What the panels share: `state` from the monitor, the nodes `shown`, the latest `decisions`, and the picked
+// `node` and `decision`.
 
-export const shared = { state: null, shown: [], node: null, decision: null, theme: null };
+export const shared = { state: null, shown: [], decisions: [], node: null, decision: null, theme: null };
 const listeners = new Map();
 
 export function on(key, listener) {

@@ -76,6 +76,7 @@ poll(400, async () => {
   const latest = await call(`decisions?count=${Math.min(2000, room())}`);
   if (held) return;
   decisions = latest;
+  set("decisions", latest);
   // Until the user picks one, a fresh example is explained every few seconds: slowly enough to be read.
   const example = decisions.findLast(({ happy }) => happy !== null);
   if (example && frames++ % 10 === 0) set("decision", { seq: example.seq });

@@ -19,9 +19,9 @@ function bar(kind, value, top) {
 async function draw() {
   const node = shared.node ?? favourite();
   if (!shared.state?.nodes[node]) return;
-  const { features, learned, true: truth } = await call(`nodes/${node}/weights`);
+  const { features, device, learned, true: truth } = await call(`nodes/${node}/weights`);
   const top = Math.max(1e-9, ...[...(learned ?? []), ...(truth ?? [])].map(Math.abs));
-  setText($("weights-title"), `What makes ${node} happy`);
+  setText($("weights-title"), `What makes ${node} happy${device ? `, to ${device}` : ""}`);
   $("weight-bars").replaceChildren(
     ...features.map((name, at) =>
       html("div", {}, LABELS.get(name) ?? name, bar("learned", learned?.[at], top), bar("truth", truth?.[at], top))),

@@ -62,7 +62,9 @@ on("decision", async ({ seq }) => {
   const decision = await call(`decisions/${seq}`).catch(() => null);
   if (!decision || !shared.state || seq !== shared.decision.seq) return;
   const candidates = [...decision.candidates].sort((a, b) => merit(b, decision) - merit(a, decision));
-  setText($("why-title"), `Why task ${count(decision.task)} went to ${decision.node}`);
+  const task = `task ${count(decision.task)}`;
+  const choice = shared.state.has_devices ? `${decision.device} sent ${task}` : `${task} went`;
+  setText($("why-title"), `Why ${choice} to ${decision.node}`);
   setText($("why-text"), story(decision, candidates));
   // The truly best stays in sight, however low the policy ranks it.
   const best = candidates.findIndex(({ node }) => node === decision.best);
