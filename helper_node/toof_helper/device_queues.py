@@ -5,7 +5,7 @@ What must hold:
 
 - A sleeping queue has none of its device's tasks, and last said that it would take one. So nothing that it could say
   would let a device act. It is visited only as an injection begins or ends, and when its device is about to decide.
-- A visit works out all that has happened since the last. So sleep changes no figure.
+- A visit works out all that has happened since the last. So sleep changes nothing for any task.
 - With no `devices`, the one queue never sleeps, since the monitor follows its statuses.
 """
 
