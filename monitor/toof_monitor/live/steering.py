@@ -163,8 +163,7 @@ class Steering:
         devices = None if LOCAL in nodes or pattern in members or LOCAL not in members else groups.named(pattern)
         nodes += [LOCAL] if devices else []
         if not nodes:
-            known = [*names, *groups.devices] if groups.are_declared else names
-            raise Refusal(404, f"unknown node {pattern!r:.80}; {suggest(pattern, known)}")
+            raise Refusal(404, f"unknown node {pattern!r:.80}; {suggest(pattern, names + groups.names)}")
         if away := [f"{n} is {members[n].state(now)}" for n in nodes if not self._monitor.is_reachable(n, now)]:
             raise Refusal(409, f"{', '.join(away[:5])}, so nothing was changed")
         return _Targets(nodes, devices or None)

@@ -28,6 +28,11 @@ class Groups:
     def devices(self) -> list[str]:
         return list(self.group_of)
 
+    @property
+    def names(self) -> list[str]:
+        """All that a user may call them by. Empty if the scenario has no `devices`."""
+        return list(dict.fromkeys([*self.members, *self.group_of])) if self.are_declared else []
+
     def named(self, pattern: str) -> list[str]:
         """The devices that a device's name, a group's name or a glob stands for."""
         if not self.are_declared:  # A glob was then written with the helpers in mind.
@@ -59,7 +64,7 @@ class Groups:
 
     def unknown(self, pattern: str) -> str:
         """What to say of a pattern that stands for no device."""
-        return f"unknown device {pattern!r:.80}; {suggest(pattern, self.group_of)}"
+        return f"unknown device {pattern!r:.80}; {suggest(pattern, self.names or self.devices)}"
 
 
 def as_groups(devices: int | Mapping[str, Any] | None) -> Mapping[str, Any]:

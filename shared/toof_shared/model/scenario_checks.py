@@ -55,7 +55,7 @@ def _nodes_exist(scenario: "Scenario") -> None:
         nodes = [event.node] if event.node in known else [name for name in names if fnmatchcase(name, event.node)]
         devices = [] if event.node in scenario.nodes.keys() - {LOCAL} else groups.queues_named(event.node)
         if not (nodes or devices):
-            hint = suggest(event.node, [*names, *groups.devices] if groups.are_declared else names)
+            hint = suggest(event.node, names + groups.names)
             raise ValueError(f"events.{index}.node: no node matches {event.node!r}; {hint}")
         if event.preferences:
             by_group = scenario.by_group()
