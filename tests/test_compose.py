@@ -1,5 +1,6 @@
 """`docker compose up`, for real. The tests share one testbed and run in order."""
 
+import csv
 import json
 import os
 import shutil
@@ -135,6 +136,21 @@ def test_cloud_runs_on_a_real_uplink(testbed, tmp_path):
     finally:
         testbed("down", "--timeout", "2", "--volumes")
         del testbed.env["COMPOSE_FILE"]
+
+
+def test_fifty_phones_run_in_one_task_node(testbed):
+    testbed("down", "--timeout", "2")
+    testbed.env |= {"TOOF_SCENARIO": "phones", "TOOF_POLICY": "two-shortest"}
+    try:
+        testbed("up", "--detach", "--no-deps", "broker", "monitor", "task-node", *(f"helper-{n}" for n in range(1, 6)))
+        state = testbed.until(lambda s: s["tasks"] > 500 and len(s["share"]) == 6)
+        assert (state["device_count"], state["rate_asked"], state["policy"]) == (50, 150, "two-shortest")
+        export = csv.DictReader(testbed.http.get("/api/export.csv").text.splitlines())
+        assert {row["device"] for row in export} == {f"device-{n}" for n in range(1, 51)}
+        testbed("exec", "-T", "monitor", "toof", "check", f"/data/runs/{state['run']}")
+    finally:
+        testbed("down", "--timeout", "2")
+        testbed.env |= {"TOOF_SCENARIO": "", "TOOF_POLICY": ""}
 
 
 def test_a_generated_file_runs_its_scenario(testbed, tmp_path):

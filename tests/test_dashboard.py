@@ -182,3 +182,37 @@ def test_only_a_scenario_that_has_them_shows_the_map_deadlines_and_energy(up, pa
         assert "toof_mean_device_energy_joules" in moving.http.get("/metrics").text
         page.goto("about:blank")
     forgive_failed_requests(page)
+
+
+def test_a_thousand_devices_are_shown_by_group_and_one_is_not(up, page, tmp_path):
+    page.goto(up.url)
+    expect(page.locator("#connection")).to_contain_text("live")
+    for part in ("#devices", "#crowd", "#whose"):
+        expect(page.locator(part)).to_be_hidden()
+    walking = {"position": {"waypoint": {"area_m": 600, "speed_mps": 20}}}
+    devices = {"camera": {"rate": 5, "policy": "all-local"}, "phone": {"count": 999, "rate": 0.02, "local": walking}}
+    world = {"helpers": 2, "defaults": {"position": [0, 0]}, "policy": "all-remote", "workload": {"deadline_s": 9}}
+    with Up(tmp_path, write_scenario(tmp_path, devices=devices, **world), "--processes", 1) as town:
+        page.set_viewport_size({"width": 400, "height": 800})
+        page.goto(town.url)
+        expect(page.locator("#devices-title")).to_have_text("1,000 devices")
+        camera, phone = (page.locator(f"#groups tr[data-key={group}]") for group in devices)
+        expect(camera).to_contain_text(re.compile(r"all-locallocal\d+ ms.*100%0%0%"))
+        expect(phone).to_contain_text(re.compile(r"999all-remotehelper-1helper-2\d"))
+        expect(page.locator("#why-title")).to_have_text(re.compile(r"Why (camera|phone-\d+) sent task"))
+        dots = page.locator("#dots path[data-key=phone]")
+        where = dots.get_attribute("d")
+        assert where.count("M") == 999
+        expect(dots).not_to_have_attribute("d", where)
+        assert page.evaluate("document.querySelectorAll('#devices *, #crowd *').length") < 200
+        assert page.evaluate("document.documentElement.scrollWidth") <= 400
+
+        page.select_option("#group", "camera")
+        page.select_option("#policy", "random")
+        expect(camera).to_contain_text("random")
+        expect(phone).to_contain_text("all-remote")
+        page.fill("#target", "phone")
+        page.get_by_role("button", name="Inject", exact=True).click()
+        expect(page.locator("#injections")).to_contain_text("999 devices: load 1.5")
+        page.goto("about:blank")
+    forgive_failed_requests(page)

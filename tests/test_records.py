@@ -56,6 +56,23 @@ def test_each_kind_of_breach_is_caught(sound, promise, damage):
         assert audit(db).breaches[promise]
 
 
+@pytest.mark.parametrize(
+    ("promise", "damage"),
+    [
+        ("each task is of one of the run's devices", "UPDATE arrivals SET device = 'device-5' WHERE task = 7"),
+        ("FIFO order at each helper", "UPDATE arrivals SET device = 'device-1'; UPDATE offers SET boot = 'one'"),
+        ("one upload at a time, within the run", "UPDATE arrivals SET device = 'device-1'"),
+    ],
+)
+def test_each_device_is_audited_with_its_own_queue_and_radio(promise, damage):
+    toof.simulate({"devices": 4, "helpers": 1, "rate": 15, "defaults": {"cqi": 1}}, tasks=200, out="run")
+    with opened(Path("run")) as db:
+        assert not any(audit(db).breaches.values())
+    alter("run/run.sqlite", damage)
+    with opened(Path("run")) as db:
+        assert audit(db).breaches[promise]
+
+
 def test_check_exits_1_on_a_breach(sound):
     assert "BROKEN" not in cli("check", sound).stdout
     shutil.copytree(sound, "run")

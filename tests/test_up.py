@@ -47,6 +47,23 @@ WORLDS = {
             {"at": 1, "node": "helper-2", "delay_s": 0.02, "jitter_s": 0.02, "loss": 0.1},
         ],
     },
+    "town": {
+        "helpers": 3,
+        "uplink": "shared",
+        "range_m": 300,
+        "rate": 4,
+        "workload": {"arrivals": "poisson", "size_kb": {"uniform": [1, 60]}, "deadline_s": 0.6, "late": "drop"},
+        "defaults": {"capacity": 2, "refresh_s": 0.1, "position": {"waypoint": {"area_m": 400, "speed_mps": 30}}},
+        "devices": {
+            "car": {"count": 5, "local": {"position": {"waypoint": {"area_m": 900, "speed_mps": 100}}}},
+            "camera": {"rate": 10, "policy": "fastest", "local": {"capacity": 0}},
+        },
+        "events": [
+            {"at": 1, "node": "car-2", "offline": True, "for": 2},
+            {"at": 2, "node": "helper-1", "delay_s": 0.02, "loss": 0.1, "for": 2},
+            {"at": 3, "node": "car", "rate": 8, "for": 2},
+        ],
+    },
 }
 
 
@@ -54,7 +71,7 @@ WORLDS = {
     ("kind", "scenario", "tasks"),
     [
         *((kind, "paper", 2000) for kind in BROKERS),
-        *(("embedded", name, 300) for name in (*WORLDS, "cloud", "vehicles")),
+        *(("embedded", name, 300) for name in (*WORLDS, "cloud", "vehicles", "phones", "herd")),
     ],
 )
 def test_lockstep_decides_as_the_simulator_does(tmp_path, kind, scenario, tasks):
@@ -136,6 +153,30 @@ def test_the_releases_helpers_work_behind_a_radio(tmp_path, version, clock):
     assert live["outcome"] == ["done"] * 7 + ["failed"] * 5
     assert live["transfer_s"][:7] == pytest.approx([0.5] * 7)
     assert live["latency_s"][:7] == pytest.approx([0.55 + 0.25 * n for n in range(7)], abs=0.1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("clock", ["real", "lockstep"])
+@pytest.mark.parametrize("version", release.COMMITS)
+def test_the_releases_helpers_serve_many_devices(tmp_path, version, clock):
+    world = {"helpers": 2, "tasks": 300, "rate": 3, "clock": clock, "policy": "all-remote"}
+    world |= {"defaults": {"cqi": 8, "cpu_ghz": 2, "load": 0, "capacity": 2}, "nodes": {"local": {"capacity": 0}}}
+    theirs = write_scenario(tmp_path, **world | {"policy": "toof"}).rename("theirs.yaml")
+    scenario, port = write_scenario(tmp_path, **world, devices=10, workload={"arrivals": "poisson"}), free_port()
+    address, old = ["--broker", f"127.0.0.1:{port}"], os.environ | release.unpack("release", version)
+    with (
+        running(*TOOF, "broker", scenario, "--port", port),
+        running(*TOOF, "helper", theirs, "--name", "helper-1", *address, env=old),
+        running(*TOOF, "helper", theirs, "--name", "helper-2", *address, env=old),
+        running(*TOOF, "monitor", "--port", free_port(), "--out", "live", *address),
+    ):
+        toof("task-node", scenario, "--wait", 60, *address)
+    toof("check", "live")
+    live = read_tasks("live")
+    assert live["outcome"] == ["done"] * 300
+    assert len(set(zip(live["device"], live["node"], strict=True))) == 20
+    for size_kb, complexity, service_s in zip(live["size_kb"], live["complexity"], live["service_s"], strict=True):
+        assert service_s == pytest.approx(8000 * size_kb * complexity / 2e9, abs=1e-6)
 
 
 def test_a_run_from_start_to_ctrl_c(tmp_path):
