@@ -20,7 +20,7 @@ class InputError(ToofError, ValueError):
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a message about a word that is not among the known ones."""
-    choices = list(known)
+    choices = [name for name in known if name]
     if close := get_close_matches(word.lower(), choices, n=1):
         return f"did you mean {close[0]!r}?"
     if not choices:
