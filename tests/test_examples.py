@@ -20,7 +20,7 @@ from toof_shared.protocol import wire
 EXAMPLES = ROOT / "examples"
 
 
-@pytest.mark.parametrize("name", ["traces", "deadlines", "real_work", "many"])
+@pytest.mark.parametrize("name", ["traces", "deadlines", "real_work", "many", "town"])
 def test_scenarios_simulate(name):
     assert toof.simulate(EXAMPLES / f"{name}.yaml", tasks=200)["outcomes"] == {"done": 200}
 
