@@ -49,7 +49,7 @@ def test_a_scenario_with_any_one_value_changed_is_set_up_or_refused(data):
     try:
         assert Simulation(scenarios.load(parse_yaml(text, "scenario"))).nodes
     except InputError as error:
-        assert str(error).startswith(("scenario: ", "unknown policy", "policy "))
+        assert str(error).startswith(("scenario: ", "unknown policy", "policy ", "the generator is off"))
 
 
 @quick
