@@ -5,7 +5,6 @@ import math
 from bisect import insort
 from collections import deque
 from dataclasses import dataclass
-from itertools import count
 from operator import attrgetter
 
 from toof_helper.own_tasks import OwnTasks
@@ -50,7 +49,7 @@ class Fifo:
         self._offloaded = 0  # Of `length`.
         self._waiting: deque[Job] = deque()
         self._drops: list[tuple[float, int, Job]] = []  # A heap.
-        self._order = count()
+        self._added = 0  # Keeps the order of jobs that are dropped at once.
         self._kappa = KAPPA if spec.kappa is None else spec.kappa
         self._own = own
         self._own_are_real = own_are_real
@@ -84,7 +83,8 @@ class Fifo:
         if job.offer:
             self._offloaded += 1
         if job.drop_s < math.inf:
-            heapq.heappush(self._drops, (job.drop_s, next(self._order), job))
+            self._added += 1
+            heapq.heappush(self._drops, (job.drop_s, self._added, job))
         if self.length <= self.cores:
             self._start(job, job.queued_s)
         else:

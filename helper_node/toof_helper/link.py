@@ -4,7 +4,6 @@ import heapq
 import math
 from collections import Counter
 from dataclasses import fields
-from itertools import count
 from operator import attrgetter
 from typing import Generic, NamedTuple, TypeVar, get_args
 
@@ -32,7 +31,7 @@ class Lane(Generic[T]):
         self.next_s = math.inf
         self._draws = draws
         self._dropped = dropped
-        self._order = count()
+        self._sent = 0  # Keeps the order of items that are due at once.
         self._heap: list[tuple[float, int, T]] = []
 
     def put(self, item: T, now: float, shape: Shape) -> float | None:
@@ -45,7 +44,8 @@ class Lane(Generic[T]):
             return None
         jitter_s = shape.jitter_s and shape.jitter_s * (2 * self._draws.next() - 1)
         due_s = now + max(0.0, shape.delay_s + jitter_s)
-        heapq.heappush(self._heap, (due_s, next(self._order), item))
+        self._sent += 1
+        heapq.heappush(self._heap, (due_s, self._sent, item))
         self.next_s = self._heap[0][0]
         return due_s
 

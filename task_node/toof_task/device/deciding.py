@@ -4,11 +4,11 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import compress
 
 import numpy as np
 
+from toof_shared.memo import Memo
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.features import NODE_NAMES, TASK_NAMES, Features, Scaler
@@ -75,6 +75,8 @@ class Question:
             real_work=bool(arrival.ticket) or self.scenario.runs_handlers,
             devices=self.devices,
             refresh_s=column([node.status.refresh_s for node in nodes]),
+            late=self.scenario.workload.late,
+            waited_s=self.time_s - arrival.time_s,
         )
 
     def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
@@ -109,7 +111,7 @@ class Questions:
     def __init__(self, spec: Features, devices: int) -> None:
         self._devices, self._extras = devices, spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
-        self._of_node = lru_cache(maxsize=4096)(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
+        self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
         self._order = None if tuple(packed) == spec.use else [packed.index(name) for name in spec.use]
 
@@ -118,7 +120,7 @@ class Questions:
         task = next(iter(device.books.backlog.values()))
         if task.avoid and free.names != [task.avoid]:
             free = free.without([task.avoid])
-        of_task = self._of_task(task.arrival.size_kb, task.arrival.complexity)
+        of_task = self._of_task((task.arrival.size_kb, task.arrival.complexity))
         # Each row is the task's part and then a node's.
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
         if self._order:
@@ -129,14 +131,14 @@ class Questions:
         status = node.status
         if self._extras and status.extras:
             extras = [status.extras[name] for name in self._extras]
-            node.features = self._of_node(node.queue_length, status.cpu_ghz, node.cqi, *extras)
+            node.features = self._of_node[(node.queue_length, status.cpu_ghz, node.cqi, *extras)]
         else:
-            node.features = self._of_node(node.queue_length, status.cpu_ghz, node.cqi)
+            node.features = self._of_node[node.queue_length, status.cpu_ghz, node.cqi]
         return node.features
 
 
-def _packer(spec: Features, names: Sequence[str]) -> Callable[..., bytes]:
+def _packer(spec: Features, names: Sequence[str]) -> Callable[[tuple[float, ...]], bytes]:
     """From these features in their own units to their part of a row, which leaves out those not in use."""
     used = [name in spec.use for name in names]
-    scale, pack = Scaler(spec, [*compress(names, used)]).scale, struct.Struct(f"<{sum(used)}d").pack
-    return lambda *raw: pack(*scale([*compress(raw, used)]))
+    scale, layout = Scaler(spec, [*compress(names, used)]).scale, f"<{sum(used)}d"
+    return lambda raw: struct.pack(layout, *scale([*compress(raw, used)]))

@@ -50,6 +50,13 @@ class Memoryless(Policy):
         pass
 
 
+class RunAware(Policy):
+    """A policy of ours that is told as each run begins, since one instance may serve several."""
+
+    def begin_run(self, nodes: Sequence[str]) -> None:
+        """`nodes` are all that the scenario has."""
+
+
 def has_own(policy: object, method: str) -> bool:
     """Whether it has this method, other than as `Policy`'s empty one."""
     return hasattr(policy, method) and getattr(type(policy), method, True) is not getattr(Policy, method, None)

@@ -9,6 +9,7 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
+from toof_shared.model.deadlines import rounding_s
 from toof_shared.model.fields import BITS_PER_KB, ONLY_DEVICE, Uplink
 
 
@@ -37,6 +38,12 @@ class Context:
     real_work: bool = False  # Submitted, or run by a handler. Its `cycles` are then only a guess.
     devices: int = 1  # In the whole run.
     refresh_s: Array = field(default_factory=lambda: np.empty(0))  # It reads its queue at multiples of this; 0: always.
+    late: Literal["finish", "drop"] = "finish"  # What happens to this task at its deadline.
+    waited_s: float = 0.0  # Since it arrived: in the backlog, or at nodes that let it down.
+
+    def __post_init__(self) -> None:
+        if not len(self.refresh_s):  # Whoever builds one by hand may leave it out.
+            object.__setattr__(self, "refresh_s", np.zeros(len(self.queue_length)))
 
     @property
     def cycles(self) -> float:
@@ -46,6 +53,14 @@ class Context:
     def radio_waits_s(self) -> Array:
         """For each candidate: `radio_wait_s`, or 0 for `local`, which needs no radio."""
         return np.where(self.transfer_s > 0, self.radio_wait_s, 0.0)
+
+    @property
+    def queue_age_s(self) -> Array:
+        """For each candidate with `refresh_s`: how long ago it read its queue. Any other tells of each change, so 0."""
+        if not self.refresh_s.any():
+            return np.zeros(len(self.queue_length))
+        readings = np.floor((self.now_s + rounding_s(self.now_s)) / np.maximum(self.refresh_s, 1e-9))
+        return np.where(self.refresh_s > 0, np.maximum(0.0, self.now_s - readings * self.refresh_s), 0.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +98,15 @@ def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
 
 # Set afterwards, since early releases of Python 3.11 overwrite a frozen dataclass's own.
 Context.__setstate__ = Outcome.__setstate__ = _unpickle  # type: ignore[attr-defined]
+
+
+def round_trip_s(outcome: Outcome) -> float | None:
+    """What a task that was done spent on the link, both ways, beyond being sent."""
+    if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:
+        return None
+    seconds = outcome.response_s - outcome.wait_s - outcome.service_s - (outcome.transfer_s or 0.0)
+    seconds -= outcome.radio_wait_s
+    return seconds if seconds > 1e-7 else 0.0  # Less is rounding.
 
 
 def needed(context: Context | None) -> Context:

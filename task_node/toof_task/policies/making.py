@@ -1,17 +1,18 @@
 """Makes the policies of one run's devices, as its scenario asks."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from toof_shared.errors import InputError
 from toof_shared.files import global_generators
+from toof_shared.memo import Memo
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import derive_seed
 from toof_shared.model.policy_spec import TRAINING
 from toof_shared.model.scenario import Scenario
 from toof_task.policies import BUILT_IN, OPTIMAL, Policy, build, find_source, parameters_of, take_option
+from toof_task.policies.base import RunAware
 from toof_task.policies.guarded import GuardedPolicy
 from toof_task.policies.saved_states import SavedStates
 from toof_task.policies.saving import Untrained
@@ -37,11 +38,11 @@ class Maker:
         self.untrained: dict[int, Untrained] = {}  # By the id of each policy, if it may be saved.
         self._scenario, self._sources = scenario, sources
         self._may_be_saved, self._oracle_for = may_be_saved, oracle_for
-        self._groups = scenario.by_group()
+        self._groups, self._nodes = scenario.by_group(), scenario.node_names()
         self._following = set(scenario.groups_without_own("policy"))
         self._found: dict[tuple[str, int], Any] = {}
         self._made: dict[int, Policy] = {}
-        self._states_in = cache(lambda path: SavedStates(Path(path), scenario))
+        self._states_in = Memo[str, SavedStates](lambda path: SavedStates(Path(path), scenario))
 
     def make(self, device: DevicePlan, name: str) -> GuardedPolicy:
         """The policy of that name for this device."""
@@ -61,12 +62,14 @@ class Maker:
         policy = build(source, name, {"seed": seed, "radius": self._scenario.weight_norm}, options)
         if id(policy) not in self._made:
             self._made[id(policy)] = policy
+            if isinstance(policy, RunAware):
+                policy.begin_run(self._nodes)
             if self._may_be_saved:
                 self.untrained[id(policy)] = Untrained(policy)
             if own_start is not None:
-                self._states_in(str(own_start)).load(policy, device)
+                self._states_in[str(own_start)].load(policy, device)
             elif "start_from" in inherited:
-                self._states_in(str(inherited["start_from"])).load_if_held(policy, device)
+                self._states_in[str(inherited["start_from"])].load_if_held(policy, device)
         return GuardedPolicy(name, policy, frozen=bool(frozen))
 
     def _as_given(self, group: str, name: str) -> tuple[dict[str, Any], Any]:

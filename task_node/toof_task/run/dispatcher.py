@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
-from functools import cache
 
+from toof_shared.memo import Memo
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
@@ -45,7 +45,7 @@ class Dispatcher:
         self._retries = Retries()
         self._no_timeout_before_s = -math.inf  # Tasks time out in the order that they came.
         self._deadlines = Deadlines(ledger.open)
-        self._round_trip_s = cache(scenario.longest_round_trip_s)
+        self._round_trip_s = Memo(scenario.longest_round_trip_s)
 
     def watch(self, task: OpenTask, now: float) -> None:
         """Sets the timers of a task that has arrived, or that a restart has recovered."""
@@ -210,7 +210,7 @@ class Dispatcher:
         elif not task.is_out:  # A restart cut its upload short, so that begins again.
             self._retries.cancel(decision.task)
             self.air.add(device, decision.task, decision.node, task.arrival.size_kb, now)
-        elif not task.answered and self._retries.has_waited_enough(decision.task, self._round_trip_s(decision.node)):
+        elif not task.answered and self._retries.has_waited_enough(decision.task, self._round_trip_s[decision.node]):
             self._withdraw(task, "unanswered", now)
         else:
             self._retries.repeated(decision.task, now, answered=task.answered)

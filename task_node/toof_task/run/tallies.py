@@ -2,8 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from functools import cache
 
+from toof_shared.memo import Memo
 from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Tallied, Tally
@@ -34,12 +34,12 @@ class Tallies:
         self._pairs = pairs
         self._counts: defaultdict[str, Counter[Tallied]] = defaultdict(Counter)  # All the devices' queues are `local`.
         self._counted: dict[tuple[str, str], Status] = {}  # By node and device: its status at the last tally.
-        self._delay_s = cache(lambda name: scenario.node(name).delay_s)
-        self._is_paired = cache(lambda name: pairs is not None and scenario.has_range(name))
+        self._delay_s = Memo[str, float](lambda name: scenario.node(name).delay_s)
+        self._is_paired = Memo[str, bool](lambda name: pairs is not None and scenario.has_range(name))
 
     def note_range(self, status: Status) -> None:
         """Of a helper that has come, or changed its state."""
-        if (status.out_of_range or status.state == "online") and not self._is_paired(status.node):
+        if (status.out_of_range or status.state == "online") and not self._is_paired[status.node]:
             self._counts[status.node]["out_of_range" if status.out_of_range else "in_range"] += 1
 
     def note_arrival(self, arrival: Arrival, device: Device) -> None:
@@ -49,7 +49,7 @@ class Tallies:
             if self.is_counting and node and 0 < node.room <= offers and node.queue_length < node.status.cores:
                 # Unless so many tasks would keep it busy for a round trip. Then it is simply full.
                 cycles = offers * BITS_PER_KB * arrival.size_kb * arrival.complexity
-                if cycles < 2 * self._delay_s(name) * node.status.cores * node.status.cpu_ghz * 1e9:
+                if cycles < 2 * self._delay_s[name] * node.status.cores * node.status.cpu_ghz * 1e9:
                     self._counts[name]["shut_out"] += 1
 
     def take(self, now: float) -> Tally | None:
