@@ -67,10 +67,11 @@ def told(name, outcomes, **options):
     return policy
 
 
-def chosen(policy, now_s=0, **columns):
+def chosen(policy, now_s=0, crowd=None, **columns):
     usual = {"queue_length": 0, "cpu_ghz": 1, "cqi": 9, "cores": 1, "in_flight": 0, "age_s": 0, "transfer_s": 0}
     arrays = {name: np.broadcast_to(value, 2).astype(float) for name, value in (usual | columns).items()}
-    return "ab"[policy.choose(["a", "b"], None, toof.Context(now_s, 1, 1, 1250, None, (), **arrays, extras={}))]
+    context = toof.Context(now_s, 1, 1, 1250, None, (), **arrays, extras={}, **crowd or {})
+    return "ab"[policy.choose(["a", "b"], None, context)]
 
 
 def test_the_baselines_follow_their_rules():

@@ -1,5 +1,6 @@
 """Files as earlier releases stored them. These samples are never regenerated; a new format adds its own."""
 
+import itertools
 import json
 import sqlite3
 from contextlib import closing
@@ -122,8 +123,11 @@ def test_a_pickled_policy_that_kept_contexts_and_outcomes_can_be_saved_again():
     assert [each.task for each in make_policy(policy, start_from="again.json").seen] == [1, 2, 1, 2, 1, 1]
 
 
-@pytest.mark.parametrize("policy", ["toof", "fastest", "expected-delay", "c3"])
-@pytest.mark.parametrize("name", ["demo", "cloud", "vehicles"])
+RELEASED = itertools.product(["demo", "cloud", "vehicles"], ["toof", "fastest", "expected-delay", "c3"])
+CORRECTED = ("cloud", "expected-delay")  # It could not see the link's delay.
+
+
+@pytest.mark.parametrize(("name", "policy"), [case for case in RELEASED if case != CORRECTED])
 def test_a_resolved_scenario_repeats_its_run(name, policy):
     released = json.loads((SECOND / "decisions.json").read_text())[name][policy]
     scenario = scenarios.load(SECOND / f"{name}.yaml")

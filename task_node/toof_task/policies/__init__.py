@@ -24,6 +24,7 @@ from toof_task.policies.greedy import Greedy
 from toof_task.policies.linucb import LinUcb
 from toof_task.policies.peak_ewma import PeakEwma
 from toof_task.policies.round_robin import RoundRobin
+from toof_task.policies.scd import Scd
 from toof_task.policies.shortest_queue import ShortestQueue
 from toof_task.policies.toof import Toof
 from toof_task.policies.two_choices import TwoChoices
@@ -40,6 +41,7 @@ BUILT_IN: dict[str, Callable[..., Policy]] = {
     "shortest-queue": ShortestQueue,
     "fastest": Fastest,
     "expected-delay": ExpectedDelay,
+    "scd": Scd,
     "two-choices": TwoChoices,
     "peak-ewma": PeakEwma,
     "c3": C3,

@@ -12,7 +12,7 @@ from toof_task.policies.setbacks import Setbacks
 class C3(Policy):
     """The least R − S + q̂³·S, from moving averages of response time, service time and queue.
 
-    q̂ = 1 + in flight + the mean queue. In an average of times, each new one has the share `weight`.
+    q̂ = 1 + in flight × devices + the mean queue. In an average of times, each new one has the share `weight`.
     """
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0, weight: float = 0.1) -> None:
@@ -28,7 +28,7 @@ class C3(Policy):
             queue = self._queues[node] = 0.9 * float(queue_length) + 0.1 * self._queues.get(node, 0.0)
             if node in self._times_s:
                 response_s, service_s = self._times_s[node]
-                ranks.append((1, response_s - service_s + (1 + in_flight + queue) ** 3 * service_s))
+                ranks.append((1, response_s - service_s + (1 + in_flight * known.devices + queue) ** 3 * service_s))
             else:  # It is tried first, with one task.
                 ranks.append((2 if in_flight else 0, in_flight))
         return ranks.index(min(ranks))

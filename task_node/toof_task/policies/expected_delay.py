@@ -7,30 +7,45 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy
-from toof_task.policies.context import Context, needed
+from toof_task.policies.context import Context, Outcome, needed, round_trip_s
 
 
 class ExpectedDelay(Policy):
-    """The least time at the radio, in the queue and running, believing every status. A queued task is a mean one."""
+    """The least time at the radio, on the link, in the queue and running.
+
+    It believes every status, and takes a queued task for a mean one. A link takes as long as it last did.
+    """
 
     scores_in_ms = True
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)
         self._tasks, self._mean_cycles = 0, 0.0
+        self._round_trips_s: dict[str, float] = {}
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
-        known = needed(context)
+        return int(self._expect_s(nodes, needed(context)).argmin())
+
+    def observe(self, outcome: Outcome) -> None:
+        if (seconds := round_trip_s(outcome)) is not None:
+            self._round_trips_s[outcome.node] = seconds
+
+    def state(self) -> Any:
+        return [self._tasks, self._mean_cycles, self._round_trips_s]
+
+    def restore(self, state: Any) -> None:
+        self._tasks, self._mean_cycles = state[:2]
+        self._round_trips_s = dict(state[2]) if len(state) > 2 else {}  # Version 0.2.0 kept none.
+
+    def _expect_s(self, nodes: Sequence[str], known: Context) -> Array:
+        """This task's delay at each node. Call it once for each decision."""
         self._tasks += 1
         self._mean_cycles += (known.cycles - self._mean_cycles) / self._tasks
         ahead = np.maximum(0, known.queue_length - known.cores + 1) / known.cores
         there_s = (ahead * self._mean_cycles + known.cycles) / (1e9 * known.cpu_ghz + 1)
-        delay_s = known.radio_waits_s + known.transfer_s + there_s
+        delay_s: Array = known.radio_waits_s + known.transfer_s + there_s + self._links_s(nodes)
         self.scores = 1000 * delay_s, np.zeros(len(nodes))
-        return int(delay_s.argmin())
+        return delay_s
 
-    def state(self) -> Any:
-        return [self._tasks, self._mean_cycles]
-
-    def restore(self, state: Any) -> None:
-        self._tasks, self._mean_cycles = state
+    def _links_s(self, nodes: Sequence[str]) -> Array:
+        return np.array([self._round_trips_s.get(node, 0.0) for node in nodes])

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from toof_shared.model.deadlines import PAST_DEADLINE
-from toof_task.policies.context import Outcome
+from toof_task.policies.context import Outcome, round_trip_s
 from toof_task.policies.estimate import Estimate
 
 _USUAL_RATE = 0.01
+_GONE = 64
 
 
 class Seen(NamedTuple):
@@ -23,6 +24,7 @@ class Seen(NamedTuple):
     radio_wait_s: float
     transfer_s: float  # As the link's rate promises.
     by_radio: bool  # Whether the offer leaves only after those two.
+    queue_age_s: float  # Since it read its queue, if it does so only now and then.
 
 
 class Sizes(NamedTuple):
@@ -30,6 +32,15 @@ class Sizes(NamedTuple):
 
     mean: float
     left: float  # Of one that is found running, which is more often a long one: E[c²] / 2E[c].
+
+
+class Belief(NamedTuple):
+    """A value for each of a `NodeModel`'s estimates."""
+
+    slowness: float
+    sending: float
+    delay_s: float
+    wasted_s: float
 
 
 @dataclass(slots=True)
@@ -43,6 +54,7 @@ class Sent:
     ahead: int  # At most so many of other people's tasks.
     started_s: float | None = None  # When a status could first have shown it running.
     foreseen_s: float = 0.0  # How long it was expected to take, if its offer came to something.
+    shares_air: bool = False
 
 
 @dataclass(slots=True)
@@ -54,10 +66,28 @@ class NodeModel:
     device_w: float = 0.0  # While sending; for `local`, while running.
     usual_cycles: float = 0.0  # Of other people's work in its queue.
     sent: list[Sent] = field(default_factory=list)
+    gone: list[tuple[float, float]] = field(default_factory=list)  # When each of our latest tasks was sent, and ended.
+
+    def believed(self) -> Belief:
+        return Belief(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
+
+    def hoped(self, now: int, *, real_work: bool) -> Belief:
+        """A modelled node is at best as fast as it says. Real work may be far quicker than its cycles suggest."""
+        return Belief(
+            self.slowness.hopeful(0 if real_work else 1, now),
+            self.sending.hopeful(1, now),
+            self.delay_s.hopeful(0, now),
+            self.wasted_s.hopeful(0, now),
+        )
 
     def others(self, seen: Seen) -> int:
-        """How many tasks in the status are not ours. One sent less than a round trip ago is not in it yet."""
-        return max(0, seen.queue_length - sum(job.sent_s <= seen.now_s - self.delay_s.value for job in self.sent))
+        """How many tasks in the status are not ours. It has those that we sent a round trip before it was read."""
+        read_s = seen.now_s - seen.queue_age_s
+        sent_by_s = read_s - self.delay_s.value
+        ours = sum(job.sent_s <= sent_by_s for job in self.sent)
+        if seen.queue_age_s:
+            ours += sum(sent_s <= sent_by_s and read_s < ended_s <= seen.now_s for sent_s, ended_s in self.gone)
+        return max(0, seen.queue_length - ours)
 
     def leaves_s(self, seen: Seen) -> float:
         """When the offer of a task that is decided now would leave."""
@@ -76,10 +106,10 @@ class NodeModel:
         running = min(others, seen.cores)
         cycles = running * sizes.left + (others - running) * sizes.mean
         self.usual_cycles += _USUAL_RATE * (cycles - self.usual_cycles)
-        if others + len(self.sent) < seen.cores and (seen.cores > 1 or not delay_s):
+        if others + len(self.sent) < seen.cores and (seen.cores > 1 or not (delay_s or seen.queue_age_s)):
             return 0.0
         # The older the status, the more other people's work has gone back to its usual level.
-        fresh = math.exp(-delay_s / (sizes.left * cycle_s + 1e-12))
+        fresh = math.exp(-(delay_s + seen.queue_age_s) / (sizes.left * cycle_s + 1e-12))
         others_s = (fresh * cycles + (1 - fresh) * self.usual_cycles) * cycle_s
         busy = max(running, 1)
         free_s = [now_s] * (seen.cores - busy) + [now_s + others_s / busy + delay_s * (others_s > 0)] * busy
@@ -99,23 +129,28 @@ class NodeModel:
             job.started_s = job.sent_s + self.delay_s.value
         self.sent.append(job)
 
-    def learn(self, outcome: Outcome, now: int, *, failure_s: float) -> None:
-        """`failure_s` is the least that an offer which came to nothing has cost."""
+    def take_back(self, outcome: Outcome) -> Sent | None:
+        """Our note of the task that has ended. After a restart there may be none."""
         job = next((job for job in self.sent if job.task == outcome.task), None)
         if job:
             self.sent.remove(job)
+            self.gone = [*self.gone[-_GONE:], (job.sent_s, outcome.now_s)]
+        return job
+
+    def learn(self, outcome: Outcome, job: Sent | None, now: int, *, failure_s: float) -> None:
+        """`failure_s` is the least that an offer which came to nothing has cost."""
         if outcome.cause == PAST_DEADLINE:
             # It would have taken at least this long. That is news only as far as the queues did not foretell it.
             if job and outcome.response_s > job.foreseen_s:
                 self.wasted_s.add(outcome.response_s - job.foreseen_s, now)
             return
         self.wasted_s.add(0.0 if outcome.outcome == "done" else max(outcome.response_s, failure_s), now)
-        if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:
+        link_s = round_trip_s(outcome)
+        if link_s is None or outcome.service_s is None:
             return
         transfer_s = outcome.transfer_s or 0.0
         self.slowness.add(outcome.service_s * outcome.cpu_ghz * 1e9 / (outcome.cycles + 1), now)
-        delay_s = outcome.response_s - outcome.wait_s - outcome.service_s - transfer_s - outcome.radio_wait_s
-        self.delay_s.add(delay_s if delay_s > 1e-7 else 0.0, now)
+        self.delay_s.add(link_s, now)
         if job and job.transfer_s:
             self.sending.add(transfer_s / job.transfer_s, now)
         if outcome.device_energy_j is not None and (seconds := transfer_s or outcome.service_s):

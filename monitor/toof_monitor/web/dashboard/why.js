@@ -16,7 +16,10 @@ function reason(decision, candidates) {
   if (!inMs(decision)) return merit(chosen, decision) >= merit(candidates[0], decision) ? " for the highest estimate + bonus" : ", to try it";
   const rival = candidates.filter((each) => each !== chosen).sort((a, b) => a.estimate - b.estimate)[0];
   const against = rival ? ` against ${fixed(rival.estimate, 0)} ms at ${rival.node}` : "";
-  return `, expecting ${fixed(chosen.estimate, 0)} ms${against}${rival?.estimate < chosen.estimate ? ", to see if it has recovered" : ""}`;
+  const expecting = `, expecting ${fixed(chosen.estimate, 0)} ms${against}`;
+  if (!(rival?.estimate < chosen.estimate)) return expecting;
+  if (merit(chosen, decision) >= merit(rival, decision)) return `${expecting}, to see if it has recovered`;
+  return shared.state.device_count > 1 ? `${expecting}, as other tasks may go there too` : expecting;
 }
 
 function story(decision, candidates) {

@@ -1,0 +1,53 @@
+"""Stochastically Coordinated Dispatching, simplified: Goren, Vargaftik and Moses, arXiv:2105.09389."""
+
+from collections.abc import Sequence
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from toof_shared.model.arrays import Array
+from toof_shared.model.draws import Draws
+from toof_shared.model.fields import LOCAL
+from toof_task.policies.context import Context, needed
+from toof_task.policies.crowd import Pace, drawn, water_level
+from toof_task.policies.expected_delay import ExpectedDelay
+
+
+class Scd(ExpectedDelay):
+    """Draws a helper by the chances that would level the queues if all did so. It stays home if that is quicker.
+
+    The tasks to spread are those that all devices make, at this one's pace, before a status can show them.
+    """
+
+    def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
+        super().__init__(seed=seed, radius=radius)
+        self._pace = Pace()
+        self._draws = Draws(seed, "task-node", "scd")
+
+    def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
+        known = needed(context)
+        self._pace.note_task(known.now_s)
+        delay_s = self._expect_s(nodes, known)
+        helpers = np.flatnonzero([node != LOCAL for node in nodes])
+        if not helpers.size:
+            return 0
+        unseen_s = known.refresh_s + known.radio_waits_s + known.transfer_s + self._links_s(nodes)
+        arrivals = known.devices * self._pace.rate * float(unseen_s[helpers].mean())
+        rates = (known.cores * (1e9 * known.cpu_ghz + 1) / (self._mean_cycles + 1))[helpers]
+        floors = (known.queue_length[helpers] + 0.5) / rates
+        if arrivals <= 1 + 1e-9:
+            row = helpers[floors.argmin()]
+        else:
+            depths = np.maximum(0, water_level(floors, rates, arrivals - 1) - floors)
+            row = helpers[drawn(rates * depths, self._draws.next())]
+        if LOCAL in nodes and delay_s[nodes.index(LOCAL)] < delay_s[row]:
+            return nodes.index(LOCAL)
+        return int(row)
+
+    def state(self) -> Any:
+        return {"delays": super().state(), "pace": astuple(self._pace), "draws": self._draws.taken}
+
+    def restore(self, state: Any) -> None:
+        super().restore(state["delays"])
+        self._pace, self._draws.taken = Pace(*state["pace"]), int(state["draws"])
