@@ -19,12 +19,12 @@ BASELINES = ["fastest", "expected-delay", "c3", "shortest-queue", "toof", "rando
 
 
 def make_env():
-    return gymnasium.make("toof.gym:Offload-v0", scenario=SCENARIO, tasks=1000, reward="latency")
+    return gymnasium.make("toof.gym:Offload-v0", scenario=SCENARIO, tasks=1000, reward="latency", observation="context")
 
 
 class Trained(AgentPolicy):
     def __init__(self, model="ppo.zip"):
-        super().__init__(MaskablePPO.load(model, device="cpu"), make_env().unwrapped.nodes)
+        super().__init__(MaskablePPO.load(model, device="cpu"), make_env().unwrapped.nodes, "context")
 
 
 def train(steps=100_000):

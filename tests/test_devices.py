@@ -328,7 +328,7 @@ def test_a_comparison_tells_the_groups_apart():
 
 def test_one_agent_decides_for_every_device():
     env = gymnasium.make("toof.gym:Offload-v0", scenario=TOWN, tasks=60, reward="on_time").unwrapped
-    env.reset()
+    env.reset(seed=0)
     asked, reward, is_over = set(), 0, False
     while not is_over:
         asked.add(env.question()[2].device)

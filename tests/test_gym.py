@@ -1,8 +1,12 @@
 """The Gymnasium environment."""
 
+import copy
 import json
+import pickle
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -34,9 +38,145 @@ def quick_and_free(observation, mask):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("scenario", ["demo", "cloud", "vehicles"])
-def test_it_passes_gymnasiums_check(scenario):
-    check_env(make(scenario=scenario).unwrapped)
+@pytest.mark.parametrize("observation", ["features", "context"])
+@pytest.mark.parametrize("scenario", ["demo", "cloud", "vehicles", "phones"])
+def test_it_passes_gymnasiums_check(scenario, observation):
+    check_env(make(scenario=scenario, observation=observation).unwrapped)
+
+
+def test_with_no_seed_copies_and_episodes_differ_and_each_can_be_repeated():
+    first, second = make(), make()
+    starts = [env.reset() for env in (first, second, first, first)]
+    assert len({observation.tobytes() for observation, _ in starts}) == 4
+    assert all((second.reset(seed=info["seed"])[0] == observation).all() for observation, info in starts)
+
+
+def test_options_are_refused():
+    with pytest.raises(toof.InputError, match="options: there are none"):
+        make().reset(options={"rate": 5})
+
+
+def test_either_mask_works_with_sample():
+    env = make(scenario={"helpers": 2, "nodes": {"helper-1": {"capacity": 0}}})
+    env.action_space.seed(0)
+    for mask in (env.reset(seed=0)[1]["action_mask"], env.step(1)[4]["action_mask"], env.unwrapped.action_masks()):
+        assert {env.action_space.sample(mask) for _ in range(30)} == {1, 2}
+    assert gymnasium.spaces.Discrete(3).sample(env.step(1)[4]["action_mask"])
+
+
+COUNTING = """
+calls = []
+def judge(facts):
+    calls.append(facts)
+    return len(calls) % 3 == 0
+"""
+ROUTE = {"position": {"trace": "road.csv", "time_column": "t", "x": "x", "y": "y"}}
+
+
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))], ids=["copy", "pickle"]
+)
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "cloud",
+        "vehicles",
+        "phones",
+        ROOT / "examples/town.yaml",
+        {"rate": 3, "nodes": {"car": ROUTE}},
+        {"feedback": "counting.py:judge"},
+        {"events": [{"at": 1, "node": "*", "preferences": "new", "loss": 0.2}, {"at": 1, "rate": 80}]},
+    ],
+    ids=["cloud", "vehicles", "phones", "town", "a route", "feedback with a memory", "events"],
+)
+def test_a_copy_goes_on_alone(scenario, duplicate):
+    Path("road.csv").write_text("t,x,y\n0,10,0\n15,400,0\n25,900,0\n30,50,0\n")
+    Path("counting.py").write_text(COUNTING)
+
+    def begun():
+        env = make(scenario=scenario, tasks=120, observation="context")
+        env.reset(seed=3)
+        for step in range(20):
+            env.step(step % 2)
+        return env
+
+    def finish(env, action):
+        steps = [env.step(action)]
+        while not steps[-1][3]:
+            steps.append(env.step(action))
+        return [(observation.tobytes(), reward) for observation, reward, *_ in steps], env.unwrapped.summary()
+
+    expected = finish(begun(), 0)
+    original = begun()
+    twin, wanderer = duplicate(original), duplicate(original)
+    assert finish(wanderer, 1) != expected
+    assert finish(twin, 0) == expected == finish(original, 0)
+
+
+def test_a_lost_task_costs_the_timeout():
+    # One task is done in 1 s. The next two find no room, and are rejected.
+    nodes = {"edge": {"cpu_ghz": 0.08, "capacity": 1, "load": 0, "link_mbps": 1e6}, "local": {"capacity": 0}}
+    world = {"nodes": nodes, "backlog": 0, "timeout_s": 7, "workload": {"size_kb": 10, "complexity": 1000}}
+    env = make(scenario=world, tasks=3, reward="latency")
+    env.reset(seed=0)
+    _, reward, _, _, info = env.step(0)
+    assert (reward, dict(info["earned"])) == (pytest.approx(-15), pytest.approx({1: -1, 2: -7, 3: -7}))
+
+
+def test_the_context_observation_at_a_worked_example():
+    # Sending takes 1 s, and running 1 s there or 6 s at home. So the usual time, their median, is 4 s.
+    edge = {"cpu_ghz": 0.8, "cores": 2, "link_mbps": 8, "refresh_s": 10}
+    world = {"nodes": {"edge": edge, "local": {"cpu_ghz": 0.8 / 6}}, "defaults": {"load": 0}, "uplink": "queued"}
+    world |= {"rate": 2, "workload": {"size_kb": 1000, "complexity": 100, "deadline_s": 12}}
+    plain, rich = make(scenario=world), make(scenario=world, observation="context")
+    for env in (plain, rich):
+        env.reset(seed=0)
+    table = rich.step(0)[0].reshape(2, -1)
+    assert (table[:, :6].ravel() == plain.step(0)[0]).all()
+    usual = np.log10(4) / 6
+    at_the_edge = [1 / 5, 1 / 5, 0.5 / 4.5, 0, 2.5 / 6.5, 12 / 16, 0.5 / 4.5, 0, 1 / 5, 2 / 6, 0, 0, usual]
+    at_home = [6 / 10, 0, 0, 0, 6 / 10, 12 / 16, 0, 0, 0, 1 / 5, 1, 0, usual]
+    assert table[:, 6:] == pytest.approx(np.array([at_the_edge, at_home]), abs=1e-6)
+
+
+class InTurn:
+    """With Stable-Baselines3's signature. Its memory is a count, by which it takes the nodes on offer in turn."""
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=False, action_masks=None):
+        assert episode_start.tolist() == [state is None]
+        count = 0 if state is None else state + 1
+        offered = np.flatnonzero(action_masks)
+        return offered[count % len(offered)], count
+
+
+def test_a_model_gets_the_mask_and_keeps_its_memory_for_one_run():
+    world = {"helpers": 3, "rate": 5, "nodes": {"helper-2": {"capacity": 0}}}
+    policy = AgentPolicy(InTurn(), make(scenario=world).unwrapped.nodes)
+    for out in ("first", "second"):
+        toof.simulate(world, policy=policy, tasks=4, out=out)
+        assert toof.read_tasks(out)["node"] == ["helper-1", "helper-3", "local", "helper-1"]
+
+
+@pytest.mark.parametrize(("shared", "nodes"), [(False, "hhllhh"), (True, "hlhlhl")])
+def test_each_device_has_a_memory_of_its_own_unless_it_is_shared(shared, nodes):
+    policy = AgentPolicy(InTurn(), ["helper-1", "local"], shared_memory=shared)
+    with warnings.catch_warnings(action="ignore"):
+        toof.simulate({"devices": 2, "helpers": 1, "rate": 1}, policy=policy, tasks=6, out="run")
+    assert "".join(node[0] for node in toof.read_tasks("run")["node"]) == nodes
+
+
+def test_other_nodes_or_another_observation_than_the_agent_had_are_named():
+    policy = AgentPolicy(quick_and_free, make(scenario={"helpers": 2}).unwrapped.nodes)
+    with pytest.warns(toof.ToofWarning, match="not trained with helper-3, so it sends nothing there"):
+        assert "helper-3" not in toof.simulate({"helpers": 3, "rate": 5}, policy=policy, tasks=20)["share"]
+    with pytest.warns(toof.ToofWarning, match="trained with helper-2, which this scenario lacks"):
+        toof.simulate({"helpers": 1, "rate": 5}, policy=policy, tasks=20)
+    with pytest.warns(toof.ToofWarning, match="not trained with guest"):
+        policy.choose(["guest", "local"], np.zeros((2, 5)))
+    model, env = InTurn(), make(observation="context")
+    model.observation_space = env.observation_space
+    with pytest.raises(toof.ToofError, match="takes 190 numbers, but gets 60"):
+        toof.simulate(policy=AgentPolicy(model, env.unwrapped.nodes))
 
 
 def test_an_episode_driven_by_a_learner_equals_its_simulation():
@@ -68,7 +208,7 @@ def test_rewards_add_up_to_the_summary_of_the_same_agent_as_a_policy(reward, key
 
 def test_a_masked_action_goes_to_the_next_node_on_offer():
     env = make(scenario={"helpers": 2, "nodes": {"helper-1": {"capacity": 0}}})
-    env.reset()
+    env.reset(seed=0)
     assert env.unwrapped.action_masks().tolist() == [False, True, True]
     info = env.step(0)[4]
     assert (info["node"], info["masked"]) == ("helper-2", True)

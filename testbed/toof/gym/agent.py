@@ -1,56 +1,72 @@
-"""What an agent sees and what its action means, alike in training and as a policy."""
+"""A trained agent as a policy."""
 
 import inspect
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from toof.gym.view import Mask, Observation, View
+from toof_shared.errors import InputError, some_of, warn
 from toof_shared.model.arrays import Array
-from toof_task.policies.base import Memoryless
+from toof_task.policies.base import Memoryless, RunAware
+from toof_task.policies.context import Context
 
 
-class View:
-    """Lays the nodes on offer out in the places of all the scenario's nodes."""
+class AgentPolicy(Memoryless, RunAware):
+    """A trained agent as an ordinary policy. `nodes` and `observation` are those of its environment.
 
-    def __init__(self, all_nodes: Sequence[str]) -> None:
-        self._all = list(all_nodes)
-        self._places = {node: place for place, node in enumerate(all_nodes)}
-
-    def look(self, nodes: Sequence[str], features: Array) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
-        """The observation and the action mask. A node has its features × √d and then 1, or zeros if not on offer."""
-        width = features.shape[1]
-        rows = [row for row, node in enumerate(nodes) if node in self._places]
-        places = [self._places[nodes[row]] for row in rows]
-        table = np.zeros((len(self._all), width + 1), np.float32)
-        table[places, :width], table[places, width] = np.clip(features[rows] * math.sqrt(width), -1, 1), 1
-        return table.ravel(), table[:, width] > 0
-
-    def row_for(self, action: int, nodes: Sequence[str]) -> int:
-        """A masked action goes to the next node in order that is on offer."""
-        onward = (*self._all[action:], *self._all[:action])
-        return next((nodes.index(node) for node in onward if node in nodes), 0)
-
-
-class AgentPolicy(Memoryless):
-    """A trained agent as an ordinary policy. `nodes` are `env.unwrapped.nodes`.
-
-    The agent is a function from the observation and the mask to an action, or a Stable-Baselines3 model.
+    The agent is a function from the observation and the mask to an action, or a Stable-Baselines3 model. A recurrent
+    model has a memory for each device, or with `shared_memory` one for all, as it had in `Offload-v0`.
     """
 
-    def __init__(self, agent: Any, nodes: Sequence[str]) -> None:
-        self._agent, self._view = agent, View(nodes)
-        self._takes_mask = hasattr(agent, "predict") and "action_masks" in inspect.signature(agent.predict).parameters
+    def __init__(
+        self, agent: Any, nodes: Sequence[str], observation: str = "features", *, shared_memory: bool = False
+    ) -> None:
+        self._agent, self._view = agent, View(nodes, observation)
+        self._shared_memory = shared_memory
+        self._takes = set(inspect.signature(agent.predict).parameters) if hasattr(agent, "predict") else set()
+        self._memories: dict[str, Any] = {}  # By device.
+        self._heard_of = set(nodes)
 
-    def choose(self, nodes: Sequence[str], features: Array) -> int:
-        observation, mask = self._view.look(nodes, features)
-        if not mask.any():  # Only nodes that it has never met.
+    def begin_run(self, nodes: Sequence[str]) -> None:
+        self._memories, self._heard_of = {}, set(self._view.nodes)
+        self._warn_of_strangers(nodes)
+        if missing := [node for node in self._view.nodes if node not in nodes]:
+            warn(f"the agent was trained with {some_of(missing)}, which this scenario lacks")
+
+    def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
+        self._warn_of_strangers(nodes)  # A helper may join that no scenario names.
+        observation, mask = self._view.look(nodes, features, context)
+        if not mask.any():
             return 0
         if hasattr(self._agent, "predict"):
-            masks = {"action_masks": mask} if self._takes_mask else {}
-            action = self._agent.predict(observation, deterministic=True, **masks)[0]
+            device = context.device if context and not self._shared_memory else ""
+            action = self._predict(observation, mask, device)
         else:
             action = self._agent(observation, mask)
         return self._view.row_for(int(action), nodes)
+
+    def _predict(self, observation: Observation, mask: Mask, device: str) -> Any:
+        trained = getattr(getattr(self._agent, "observation_space", None), "shape", None)
+        if trained and trained != observation.shape:
+            raise InputError(
+                f"the agent takes {trained[0]} numbers, but gets {observation.size}; give AgentPolicy the `nodes` and "
+                "the `observation` that it was trained with, and keep `features.use`"
+            )
+        offered = {
+            "action_masks": mask,
+            "state": self._memories.get(device),
+            "episode_start": np.array([device not in self._memories]),
+        }
+        taken = {name: value for name, value in offered.items() if name in self._takes}
+        answer = self._agent.predict(observation, deterministic=True, **taken)
+        self._memories[device] = answer[1] if "state" in taken else None
+        return answer[0]
+
+    def _warn_of_strangers(self, nodes: Sequence[str]) -> None:
+        if strangers := [node for node in nodes if node not in self._heard_of]:
+            self._heard_of.update(strangers)
+            warn(
+                f"the agent was not trained with {some_of(strangers)}, so it sends nothing there while it has a choice"
+            )

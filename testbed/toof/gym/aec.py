@@ -1,0 +1,122 @@
+"""The PettingZoo environment: each device is an agent, and has a turn whenever it has a task to place."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+from pettingzoo import AECEnv
+
+from toof import scenarios
+from toof.gym.episode import Episode
+from toof.gym.setting import Reward, Setting
+from toof.gym.view import Choice
+from toof_shared.errors import ToofError, warn
+from toof_shared.model.arrays import Array
+from toof_task.policies.context import Context
+
+Seen = dict[str, NDArray[Any]]
+
+
+class DevicesEnv(AECEnv):  # type: ignore[misc]
+    """A device's rewards gather until its next turn, and so do its info's `earned` and `outcomes`.
+
+    At the end every device has one more turn, which is truncated and brings what is left.
+    """
+
+    metadata = {"name": "toof_offload_v0", "render_modes": [], "is_parallelizable": False}  # noqa: RUF012
+    render_mode = None
+
+    def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
+        self._setting = setting = Setting(scenario, tasks, reward, observation)
+        self.nodes = list(setting.view.nodes)
+        self.possible_agents = setting.scenario.groups().devices
+        self.agents: list[str] = []
+        # A space for each, since they are seeded one by one.
+        self.action_spaces = {agent: Choice(len(self.nodes)) for agent in self.possible_agents}
+        self.observation_spaces = {agent: self._make_space() for agent in self.possible_agents}
+        self.np_random = np.random.default_rng()
+        self._episode: Episode | None = None
+
+    def observation_space(self, agent: str) -> gymnasium.Space[Seen]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Choice:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        """With no seed, one is drawn: from the last that was given, or else at random. `episode_seed` says which."""
+        if options:  # PettingZoo's own test passes some, so they cannot be refused.
+            warn(f"options: there are none, so {options!r:.80} is ignored; give the scenario to aec_env")
+        if seed is not None:
+            self.np_random = np.random.default_rng(seed)
+        self._episode, self.episode_seed = self._setting.begin(seed, self.np_random)
+        self.agents = list(self.possible_agents)
+        self.rewards = dict.fromkeys(self.agents, 0.0)
+        self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
+        self.terminations = dict.fromkeys(self.agents, False)
+        self.truncations = dict.fromkeys(self.agents, False)
+        self.infos = {agent: _no_news() for agent in self.agents}
+        self._pass_the_turn(self._episode)
+
+    def observe(self, agent: str) -> Seen:
+        """Out of its turn a device has no task, and sees zeros."""
+        episode = self._begun()
+        shown = int(agent == episode.device and not episode.is_over)
+        return {"observation": episode.observation * shown, "action_mask": episode.mask.astype(np.int8) * shown}
+
+    def step(self, action: int | None) -> None:
+        episode, agent = self._begun(), self.agent_selection
+        if not self.agents:
+            raise ToofError("the episode is over; call reset()")
+        if episode.is_over:
+            self._was_dead_step(action)
+            return
+        if action is None:
+            raise ToofError(f"{agent} has a task to place, so its action cannot be None")
+        _, news = episode.step(int(action))
+        self.rewards = dict.fromkeys(self.agents, 0.0)
+        self._cumulative_rewards[agent], self.infos[agent] = 0.0, _no_news()
+        for device, task, reward in self._setting.credits(news):
+            self.rewards[device] += reward
+            self._add_news(device, "earned", (task, reward))
+        for outcome in news.outcomes:
+            self._add_news(outcome.device, "outcomes", outcome)
+        self._accumulate_rewards()
+        self._pass_the_turn(episode)
+
+    def question(self) -> tuple[list[str], Array, Context]:
+        """What the policy of the device whose turn it is would be given."""
+        if self._begun().is_over:
+            raise ToofError("the episode is over; call reset()")
+        return self._begun().question()
+
+    def summary(self) -> dict[str, Any]:
+        """Of the episode so far, as `toof.simulate` gives it."""
+        return self._begun().summary()
+
+    def _begun(self) -> Episode:
+        if self._episode is None:
+            raise ToofError("no episode is going on; call reset() first")
+        return self._episode
+
+    def _make_space(self) -> gymnasium.Space[Any]:
+        seen = self._setting.view.space(len(self._setting.scenario.features.use))
+        mask = gymnasium.spaces.Box(0, 1, (len(self.nodes),), np.int8)
+        return gymnasium.spaces.Dict({"observation": seen, "action_mask": mask})
+
+    def _add_news(self, device: str, key: str, item: object) -> None:
+        # In a new dict, since a caller may have kept the old one.
+        self.infos[device] = self.infos[device] | {key: (*self.infos[device][key], item)}
+
+    def _pass_the_turn(self, episode: Episode) -> None:
+        if episode.is_over:
+            self.truncations = dict.fromkeys(self.agents, True)
+            self.agent_selection = self.agents[0]
+        else:
+            self.agent_selection = episode.device
+            self.infos[episode.device] = self.infos[episode.device] | {"task": episode.task}
+
+
+def _no_news() -> dict[str, Any]:
+    return {"task": None, "earned": (), "outcomes": ()}

@@ -1,0 +1,127 @@
+"""One simulated run, in which an agent makes every decision. Both environments are built on it."""
+
+import pickle
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from toof.gym.view import View
+from toof.simulator import Simulation
+from toof_monitor.record.task_facts import TaskFacts
+from toof_shared.errors import InputError, warn
+from toof_shared.files import global_generators, plugins
+from toof_shared.model.arrays import Array
+from toof_shared.model.policy_spec import PolicySpec
+from toof_shared.model.scenario import Scenario
+from toof_shared.protocol import entries
+from toof_task.policies import Policy
+from toof_task.policies.context import Context, Outcome
+from toof_task.policies.making import TOP_LEVEL
+
+
+class Bit(NamedTuple):
+    device: str
+    task: int
+    happy: bool
+
+
+class End(NamedTuple):
+    """Of a task, which may never have had an offer."""
+
+    device: str
+    task: int
+    latency_s: float | None
+    on_time: bool | None
+
+
+@dataclass(slots=True)
+class News:
+    """What has come in during one step."""
+
+    bits: list[Bit] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
+    ends: list[End] = field(default_factory=list)
+
+
+class _Listener(Policy):
+    """Stands where the policy would, and gathers the news."""
+
+    def __init__(self) -> None:
+        self.news = News()
+        self._devices: dict[int, str] = {}  # Of the open tasks.
+
+    def observe(self, outcome: Outcome) -> None:
+        self.news.outcomes.append(outcome)
+
+    def read(self, journal: list[entries.Entry]) -> None:
+        for entry in journal:
+            if isinstance(entry, entries.Arrival):
+                self._devices[entry.task] = entry.device
+            elif isinstance(entry, entries.LearnedBit):
+                self.news.bits.append(Bit(self._devices[entry.task], entry.task, entry.happy))
+
+    def task_ended(self, end: entries.Outcome, facts: TaskFacts) -> None:
+        device = self._devices.pop(end.task)
+        self.news.ends.append(End(device, end.task, end.latency_s, facts.is_on_time(end.latency_s)))
+
+
+class Episode:
+    """Until it `is_over`, `device` has to place `task`, and sees `observation` and `mask`."""
+
+    def __init__(self, scenario: Scenario, seed: int, view: View) -> None:
+        self._view, self._listener = view, _Listener()
+        with global_generators.borrowed():
+            self._simulation = Simulation(_under_the_agent(scenario, seed), {TOP_LEVEL: self._listener})
+        self._recorder = self._simulation.make_recorder(None, self._listener.task_ended)
+        self._play_on()
+        if self.is_over:
+            raise InputError("no node ever has room in this scenario, so there is nothing to decide")
+
+    def __getstate__(self) -> bytes:
+        """A run holds closures, which `deepcopy` would share and `pickle` refuses. This copies them, and a user's file."""
+        return plugins.pack(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
+    @property
+    def is_over(self) -> bool:
+        return self._question is None
+
+    def question(self) -> tuple[list[str], Array, Context]:
+        """What a policy's `choose` would be given now."""
+        assert self._question
+        return list(self._question.candidates.names), self._question.features(), self._question.context()
+
+    def step(self, action: int) -> tuple[str, News]:
+        """Places the task, and plays on to the next decision. Returns the node that it went to, and the news."""
+        assert self._question
+        offered = self._question.candidates.names
+        row = self._view.row_for(action, offered)
+        self._simulation.answer(self._question, row)
+        self._play_on()
+        if self.is_over:
+            warn(*self.summary()["warnings"].values())
+        news, self._listener.news = self._listener.news, News()
+        return offered[row], news
+
+    def summary(self) -> dict[str, Any]:
+        return self._recorder.summary()
+
+    def _play_on(self) -> None:
+        question = self._question = self._simulation.question()
+        for heard in self._simulation.take_news():
+            if isinstance(heard, list):
+                self._listener.read(heard)
+            self._simulation.record(heard, self._recorder)
+        if question:
+            self.device, self.task = question.device.name, question.task.arrival.task
+            context = question.context() if self._view.has_context else None
+            self.observation, self.mask = self._view.look(question.candidates.names, question.features(), context)
+
+
+def _under_the_agent(scenario: Scenario, seed: int) -> Scenario:
+    """It decides for every device, whatever policies the groups name."""
+    devices = scenario.devices
+    if isinstance(devices, dict):
+        devices = {name: group.model_copy(update={"policy": PolicySpec()}) for name, group in devices.items()}
+    return scenario.model_copy(update={"policy": PolicySpec(name="agent"), "devices": devices, "seed": seed})

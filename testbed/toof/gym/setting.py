@@ -1,0 +1,55 @@
+"""What an environment was made with: its scenario, what agents see, and what they earn."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from toof import scenarios
+from toof.gym.episode import Episode, News
+from toof.gym.view import View
+from toof_shared.errors import InputError, suggest, warn
+from toof_shared.model import cautions
+from toof_task.policies.context import Outcome
+
+Reward = str | Callable[[Outcome], float]
+REWARDS = ("happy", "latency", "on_time")
+
+
+class Credit(NamedTuple):
+    """A reward, and whose task earned it."""
+
+    device: str
+    task: int
+    reward: float
+
+
+class Setting:
+    def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
+        self.scenario = scenarios.load(scenario, {"tasks": tasks})
+        if not callable(reward) and reward not in REWARDS:
+            raise InputError(f"reward: unknown {reward!r:.60}; give a function, or {suggest(str(reward), REWARDS)}")
+        groups = self.scenario.by_group().values()
+        if reward == "on_time" and all(group.workload.deadline_s is None for group in groups):
+            raise InputError("reward: 'on_time' needs deadlines; set workload.deadline_s")
+        self.view = View(self.scenario.node_names(), observation)
+        self._reward = reward
+        warn(*cautions.before_run(self.scenario).values())
+
+    def begin(self, seed: int | None, generator: np.random.Generator) -> tuple[Episode, int]:
+        """An episode and its seed, which is drawn if none is given."""
+        seed = int(generator.integers(2**63)) if seed is None else int(seed)
+        return Episode(self.scenario, seed, self.view), seed
+
+    def credits(self, news: News) -> list[Credit]:
+        reward = self._reward
+        if callable(reward):
+            return [Credit(outcome.device, outcome.task, float(reward(outcome))) for outcome in news.outcomes]
+        if reward == "happy":
+            return [Credit(bit.device, bit.task, float(bit.happy)) for bit in news.bits]
+        if reward == "on_time":
+            return [Credit(end.device, end.task, float(bool(end.on_time))) for end in news.ends]
+        lost_s = self.scenario.timeout_s  # The most that any task can cost, or losing tasks would pay.
+        return [
+            Credit(end.device, end.task, -(lost_s if end.latency_s is None else end.latency_s)) for end in news.ends
+        ]

@@ -1,0 +1,97 @@
+"""What an agent sees and what its action means, alike in training and as a policy."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+
+from toof_shared.errors import InputError, suggest
+from toof_shared.limits import MAX_DEVICES
+from toof_shared.model.arrays import Array
+from toof_shared.model.fields import LOCAL
+from toof_task.policies.context import Context, needed
+
+Observation = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+OBSERVATIONS = ("features", "context")
+_CONTEXT_COLUMNS = 13
+_FEW = 4  # The count that is shown as a half.
+
+
+class Choice(gymnasium.spaces.Discrete[np.int64]):
+    """Gymnasium's own takes a mask only as int8, while `action_masks` gives truth values, as sb3-contrib wants."""
+
+    def sample(self, mask: Any = None, *more: Any, **others: Any) -> np.int64:
+        if isinstance(mask, np.ndarray) and mask.dtype == np.bool_:
+            mask = mask.astype(np.int8)
+        return super().sample(mask, *more, **others)
+
+
+class View:
+    """Lays the nodes on offer out in the places of all the scenario's nodes. One that is not on offer is all zeros."""
+
+    def __init__(self, all_nodes: Sequence[str], observation: str) -> None:
+        if observation not in OBSERVATIONS:
+            raise InputError(f"observation: unknown {observation!r:.60}; {suggest(str(observation), OBSERVATIONS)}")
+        self.nodes = list(all_nodes)
+        self.has_context = observation == "context"
+        self._places = {node: place for place, node in enumerate(all_nodes)}
+
+    def space(self, features: int) -> gymnasium.Space[Any]:
+        return gymnasium.spaces.Box(-1, 1, (len(self.nodes) * self._width(features),), np.float32)
+
+    def look(self, nodes: Sequence[str], features: Array, context: Context | None) -> tuple[Observation, Mask]:
+        """The observation and the action mask. A node has its features × √d, then 1, and then any context."""
+        count = features.shape[1]
+        rows = [row for row, node in enumerate(nodes) if node in self._places]
+        places = [self._places[nodes[row]] for row in rows]
+        table = np.zeros((len(self.nodes), self._width(count)), np.float32)
+        table[places, :count] = np.clip(features[rows] * math.sqrt(count), -1, 1)
+        table[places, count] = 1
+        if self.has_context:
+            table[places, count + 1 :] = _scaled(nodes, needed(context))[rows]
+        return table.ravel(), table[:, count] > 0
+
+    def row_for(self, action: int, nodes: Sequence[str]) -> int:
+        """A masked action goes to the next node in order that is on offer."""
+        if not 0 <= action < len(self.nodes):
+            raise InputError(f"action: expected 0 to {len(self.nodes) - 1}, got {action}")
+        onward = (*self.nodes[action:], *self.nodes[:action])
+        return next((nodes.index(node) for node in onward if node in nodes), 0)
+
+    def _width(self, features: int) -> int:
+        return features + 1 + _CONTEXT_COLUMNS * self.has_context
+
+
+def _scaled(nodes: Sequence[str], known: Context) -> Array:
+    """A row for each candidate, as docs/gym.md lists it. Times are set against this task's own, whatever their size."""
+    running_s = known.cycles / (1e9 * known.cpu_ghz + 1)
+    usual_s = float(np.median(known.transfer_s + running_s)) + 1e-12
+
+    def time(seconds: Any) -> Any:
+        return seconds / (seconds + usual_s)
+
+    def count(number: Array) -> Array:
+        return number / (number + _FEW)
+
+    ahead = np.maximum(0, known.queue_length - known.cores + 1) / known.cores
+    columns = (
+        time(running_s),
+        time(known.transfer_s),
+        time(known.radio_waits_s),
+        time(ahead * running_s),
+        time(known.radio_waits_s + known.transfer_s + (ahead + 1) * running_s),
+        1.0 if known.deadline_s is None else time(known.deadline_s),
+        time(known.queue_age_s),
+        count(known.queue_length),
+        count(known.in_flight),
+        count(known.cores),
+        np.array([node == LOCAL for node in nodes]),
+        math.log(known.devices) / math.log(MAX_DEVICES),
+        np.clip(math.log10(usual_s) / 6, -1, 1),
+    )
+    return np.column_stack(np.broadcast_arrays(*columns))
