@@ -1,4 +1,4 @@
-"""Mean and p95 latency and the share on time, for every policy in six worlds; and latency against device energy."""
+"""Mean and p95 latency and the share on time, with one device and with many; and latency against device energy."""
 
 import sys
 import warnings
@@ -21,22 +21,48 @@ WORLDS = {
     "both, heavy tails": BASE | {"nodes": SLOWED | CLOUD, "rate": 150, "workload": WORKLOAD | HEAVY},
     "stale": BASE | {"defaults": {"delay_s": "25ms"}},
     "vehicles": {"extends": "vehicles"},
+    "long links": BASE | {"defaults": {"delay_s": "60ms"}},
 }
+PHONES, HERD = {"extends": "phones", "warmup_s": 3}, {"extends": "herd", "warmup_s": 3}
+BY_TURNS = {f"helper-{n}": {"slowdown": {"choice": [1, 4], "period_s": "10s"}} for n in (2, 4, 6, 8, 10)}
+CROWDS = {
+    "phones": PHONES,
+    "shared cell": PHONES | {"uplink": "shared", "defaults": {"link_mbps": 100}},
+    **{f"herd, {every}": HERD | {"defaults": {"refresh_s": every}} for every in ("0ms", "50ms", "200ms", "1s")},
+    "herd, slowed": HERD | {"rate": 7.5, "nodes": BY_TURNS},
+}
+# The learners of bits and `discounted-ucb` are far behind with one device, and have less to learn from among many.
+IN_CROWDS = [name for name in BUILT_IN if name not in ("toof", "adaptive", "linucb", "greedy", "discounted-ucb")]
 SEEDS, TASKS = 4, 3000
 
 
-def worlds():
-    results = [toof.compare(world, policies=list(BUILT_IN), seeds=SEEDS, tasks=TASKS) for world in WORLDS.values()]
-    print("| policy | " + " | ".join(WORLDS) + " |")
-    for name in BUILT_IN:
-        cells = [
-            f"{1000 * s['mean_latency_s']:.0f} / {1000 * s['latency_p95_s']:.0f} / {100 * s['on_time_rate']:.0f}"
-            + (f" ({s['lost_rate']:.1%} lost)" if s["lost_rate"] else "")
-            for s in (result["policies"][name] for result in results)
-        ]
-        print(f"| `{name}` | {' | '.join(cells)} |")
-    means = [{name: s["mean_latency_s"] for name, s in result["policies"].items()} for result in results]
+def table(worlds, policies, cell, tasks):
+    """Keeping every task at home is no rival in these worlds."""
+    policies = [name for name in policies if name != "all-local"]
+    results = [
+        toof.compare(world, policies=policies, seeds=SEEDS, tasks=tasks)["policies"] for world in worlds.values()
+    ]
+    print("| policy | " + " | ".join(worlds) + " |")
+    for name in policies:
+        print(f"| `{name}` | {' | '.join(cell(result[name]) for result in results)} |")
+    means = [{name: summary["mean_latency_s"] for name, summary in result.items()} for result in results]
     print("| `fastest` ÷ best other | " + " | ".join(f"{m.pop('fastest') / min(m.values()):.2f}" for m in means) + " |")
+
+
+def lost(summary):
+    return f" ({summary['lost_rate']:.2%} lost)" if summary["lost_rate"] else ""
+
+
+def worlds():
+    def cell(summary):
+        figures = 1000 * summary["mean_latency_s"], 1000 * summary["latency_p95_s"], 100 * summary["on_time_rate"]
+        return " / ".join(f"{figure:.0f}" for figure in figures) + lost(summary)
+
+    table(WORLDS, BUILT_IN, cell, TASKS)
+
+
+def crowds():
+    table(CROWDS, IN_CROWDS, lambda summary: f"{1000 * summary['mean_latency_s']:,.0f}{lost(summary)}", tasks=5000)
 
 
 def energy(prices=(0, 2, 5, 10, 20, 50, 200)):
@@ -57,6 +83,6 @@ def energy(prices=(0, 2, 5, 10, 20, 50, 200)):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", toof.ToofWarning)  # The learners of bits see the cloud's speed clipped.
-    for part in (worlds, energy):
+    for part in (worlds, crowds, energy):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

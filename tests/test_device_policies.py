@@ -11,7 +11,10 @@ import pytest
 import toof
 from rig import ROOT
 from test_task_core import begun, status
+from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Bit, Result, Submit
+from toof_task.journal.learners import Learners
+from toof_task.journal.ledger import Ledger
 
 STILL = {"load": 0, "capacity": 1000, "cpu_ghz": 2, "link_mbps": 10}
 SAMPLE = ROOT / "tests/data/format-3/policies"
@@ -205,3 +208,16 @@ def test_a_damaged_file_of_states_is_refused(devices):
 def test_a_baseline_falls_back_on_what_is_on_offer(name, nodes, chosen):
     policy = toof.make_policy(name)
     assert {nodes[policy.choose(nodes, np.zeros((len(nodes), 5)))] for _ in range(40)} == chosen
+
+
+def test_a_snapshot_keeps_each_devices_rate_and_policy():
+    core, _ = begun(devices=3, rate=2)
+    core.log(Note(0, "rate", "7", "device-2"))
+    core.log(Note(0, "policy", "random", "device-3"))
+    recovered = Ledger(core.scenario, Learners(core.scenario))
+    recovered.recover(json.loads(json.dumps(core.ledger.snapshot())), lambda _: [])
+    assert [(each.rate, each.policy_name) for each in recovered.books.values()] == [
+        (2, "toof"),
+        (7, "toof"),
+        (2, "random"),
+    ]

@@ -77,7 +77,7 @@ class Episode:
             raise InputError("no node ever has room in this scenario, so there is nothing to decide")
 
     def __getstate__(self) -> bytes:
-        """A run holds closures, which `deepcopy` would share and `pickle` refuses. This copies them, and a user's file."""
+        """A run holds closures and users' modules, which `deepcopy` would share and `pickle` refuses."""
         return plugins.pack(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
