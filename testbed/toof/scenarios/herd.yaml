@@ -1,5 +1,5 @@
 # Twenty devices share ten helpers whose queue lengths are up to 200 ms old, so all run to the one that looks best.
-# Try `toof compare herd --policies shortest-queue,two-shortest --tasks 10000 --set defaults.refresh_s=0,50ms,200ms,1s`.
+# Try `toof compare herd --policies shortest-queue,scd,fastest --tasks 10000 --set defaults.refresh_s=0,50ms,200ms,1s`.
 devices: 20
 rate: 11.5  # Each device's. That keeps the helpers 77% busy.
 policy: shortest-queue
