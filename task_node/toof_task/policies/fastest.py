@@ -62,9 +62,7 @@ class Fastest(Policy):
         if known.devices == 1:
             row = _choose_alone(hoped, allowed)
         else:
-            tasks_there = np.array(
-                [model.others(each) + len(model.sent) for model, each in zip(models, seen, strict=True)]
-            )
+            tasks_there = np.array(list(map(NodeModel.tasks, models, seen)))
             row = self._choose_in_a_crowd(hoped, allowed, is_home, tasks_there, known)
 
         self._usual_s += (float(hoped_s[row]) - self._usual_s) * self._newest_share

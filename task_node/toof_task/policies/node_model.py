@@ -89,6 +89,10 @@ class NodeModel:
             ours += sum(sent_s <= sent_by_s and read_s < ended_s <= seen.now_s for sent_s, ended_s in self.gone)
         return max(0, seen.queue_length - ours)
 
+    def tasks(self, seen: Seen) -> int:
+        """Those, and all of ours that are there or on their way."""
+        return self.others(seen) + len(self.sent)
+
     def leaves_s(self, seen: Seen) -> float:
         """When the offer of a task that is decided now would leave."""
         if not seen.by_radio:

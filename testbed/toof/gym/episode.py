@@ -95,6 +95,8 @@ class Episode:
     def step(self, action: int) -> tuple[str, News]:
         """Places the task, and plays on to the next decision. Returns the node that it went to, and the news."""
         assert self._question
+        if not 0 <= action < len(self._view.nodes):
+            raise InputError(f"action: expected 0 to {len(self._view.nodes) - 1}, got {action}")
         offered = self._question.candidates.names
         row = self._view.row_for(action, offered)
         self._simulation.answer(self._question, row)

@@ -58,8 +58,6 @@ class View:
 
     def row_for(self, action: int, nodes: Sequence[str]) -> int:
         """A masked action goes to the next node in order that is on offer."""
-        if not 0 <= action < len(self.nodes):
-            raise InputError(f"action: expected 0 to {len(self.nodes) - 1}, got {action}")
         onward = (*self.nodes[action:], *self.nodes[:action])
         return next((nodes.index(node) for node in onward if node in nodes), 0)
 
