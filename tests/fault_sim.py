@@ -16,27 +16,23 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import count
 
-import numpy as np
-import pytest
-
+from fault_checks import check_learning, check_sending
+from fault_worlds import draw_world
 from toof.launch.task_host import TaskHost
 from toof_helper import node as helper
 from toof_helper.node import HelperNode
 from toof_monitor.live import node as monitor
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.audit import audit
-from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.tables import Record
 from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, Outcome, Upload, Withdrawal
+from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
 from toof_task.journal.file import Journal
-from toof_task.journal.learners import Learners
-from toof_task.journal.observing import observed
 from toof_task.node import TaskNode
-from toof_task.policies import BUILT_IN, Policy
+from toof_task.policies import BUILT_IN
 from toof_task.run.core import TaskCore
 
 STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0
@@ -55,28 +51,6 @@ INJECTIONS = [
 ]
 
 
-WITNESS = f"{__name__}:Witness"
-
-
-class Witness(Policy):
-    """Notes every outcome that it is told of."""
-
-    def __init__(self):
-        self.seen = []
-
-    def choose(self, nodes, features, context):
-        return context.task % len(nodes)
-
-    def observe(self, outcome):
-        self.seen.append([outcome.task, outcome.node])
-
-    def state(self):
-        return self.seen
-
-    def restore(self, state):
-        self.seen = state
-
-
 class KeptJournal(Journal):
     """Remembers what trimming removes, for the checks at the end."""
 
@@ -89,58 +63,10 @@ class KeptJournal(Journal):
         self.everything += entries
 
 
-def with_sending(rng, world):
-    """Half of the worlds have a radio, slow enough that faults meet its uploads, and a third drop late tasks."""
-    if rng.random() < 1 / 2:
-        world["uplink"] = "queued"
-        link = {"link_mbps": rng.choice([0.5, {"choice": [0, 0.4, 3], "period_s": 0.5}])}
-        world["nodes"] = {"helper-1": link, "helper-2": link} | world["nodes"]  # One that moves keeps its range.
-    if rng.random() < 1 / 3:
-        world["workload"] |= {"deadline_s": {"uniform": [0.02, 1.5]}, "late": "drop"}
-    return world | {"warmup_s": rng.choice([0, 0, 3])}
-
-
-def with_devices(rng, world):
-    """Two worlds in five have several. They collide on full helpers, and some drive in and out of range."""
-    if rng.random() >= 2 / 5:
-        return world
-    driving = {"position": {"waypoint": {"area_m": 1200, "speed_mps": 300}}}
-    world["devices"] = {
-        "phone": {"count": 2, "local": rng.choice([{}, {"capacity": 0}, {"capacity": 1, "load": 0.8}])},
-        "car": {"count": 2, "rate": 3, "local": driving, "backlog": 5},
-        "camera": {"policy": rng.choice(list(BUILT_IN)), "workload": {"size_kb": 20}},
-    }
-    world["uplink"] = rng.choice(["queued", "shared", world.get("uplink", "free")])
-    world["rate"], world["range_m"] = world["rate"] / 2, 450
-    standing = {"position": [0, 0], "capacity": 2, "refresh_s": rng.choice([0, 0.3])}
-    world["nodes"] |= {"helper-1": world["nodes"].get("helper-1", {}) | standing}
-    return world
-
-
 class World:
     def __init__(self, seed, **settings):
         self.random = rng = random.Random(seed)
-        lockstep = rng.random() < 0.15
-        world = {
-            "seed": seed,
-            "helpers": 2,
-            "rate": rng.choice([4, 10]),
-            "status_hz": 4,
-            "clock": "lockstep" if lockstep else "real",
-            "backlog": rng.choice([0, 3, 100]),
-            "max_offers": rng.choice([2, 8]),
-            "policy": rng.choice([*BUILT_IN, WITNESS, WITNESS]),
-            "defaults": {
-                "cqi": 9,
-                "cpu_ghz": rng.choice([0.3, 1]),
-                "capacity": rng.choice([2, 8]),
-                "cores": rng.choice([1, 2]),
-            },
-            "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
-            "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
-        }
-        world = with_devices(random.Random(f"devices {seed}"), with_sending(random.Random(f"sending {seed}"), world))
-        self.scenario = Scenario.model_validate(world | settings)
+        self.scenario = Scenario.model_validate(draw_world(seed, rng) | settings)
         self.names = [*self.scenario.helper_names(), TASK, MONITOR]
         self.loss, self.repeats = rng.choice([0, 0.05, 0.3]), rng.choice([0, 0.2])
         self.delay_s = rng.choice([0.002, 0.1, 1.0])
@@ -308,75 +234,18 @@ class World:
         found = audit(self.record.db)
         assert found.ok and found.ended, found
         assert self.nodes[MONITOR].recorder.next == self.journal.last + 1
-        self.check_learning(host.task.core.ledger.learners)
+        check_learning(self, host.task.core.ledger.learners)
         tickets = [entry.ticket for entry in self.journal.everything if isinstance(entry, Arrival) and entry.ticket]
         assert len(tickets) == len(set(tickets)), "a submission was taken twice"
         summary = self.nodes[MONITOR].recorder.summary()
         assert summary["tasks"] + summary.get("warmup_tasks", 0) == found.tasks
-        self.check_sending(summary)
+        check_sending(self, summary)
         for key in ("outcomes", "withdrawn", "lost_by_cause"):
             self.seen.update(summary[key])
         assert sum(group["tasks"] for group in summary["devices"].values()) == summary["tasks"]
         if self.scenario.devices:
             self.seen.update(f"{reason}, among devices" for reason in summary["withdrawn"])
         return self.seen + Counter(submitted=len(tickets))
-
-    def check_sending(self, summary):
-        """Whatever crashed, the figures are those of the whole journal, and no task outlived a deadline that drops."""
-        entries = self.journal.everything
-        (whole := Recorder("run", None, lambda *_: None)).apply(entries)
-        for key in ("radio_busy", "mean_radio_wait_s", "mean_energy_j", "mean_device_energy_j", "lost_by_cause"):
-            assert summary[key] == pytest.approx(whole.summary()[key]), key
-        for group, figures in summary["devices"].items():
-            for key in ("policy", "tasks", "mean_latency_s", "mean_device_energy_j", "radio_busy"):
-                assert figures[key] == pytest.approx(whole.summary()["devices"][group][key]), (group, key)
-            assert (figures["radio_busy"] or 0) <= 1
-        if self.scenario.workload.late == "drop":
-            done_late = "SELECT task FROM outcomes JOIN arrivals USING (task) WHERE latency_s > deadline_s + 1e-6"
-            assert not self.record.db.execute(done_late).fetchall()
-        self.seen.update("upload cut short" for entry in entries if isinstance(entry, Upload) and not entry.sent)
-        self.seen.update("late energy" for entry in entries if isinstance(entry, LateEnergy))
-
-    def check_learning(self, survivors):
-        """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
-        learners, offers, arrivals, out, uploads = Learners(self.scenario), {}, {}, {}, {}
-
-        def whose(offer):
-            return arrivals[offer.task].device, offer.policy
-
-        def fresh(offer):
-            return learners.of(*whose(offer))
-
-        for index, entry in enumerate(self.journal.everything):
-            if isinstance(entry, Decision):
-                offers[entry.task, entry.attempt] = entry
-                if index not in self.replayed:
-                    asked = entry.nodes, features_of(entry), lambda index=index: self.contexts[index]
-                    assert entry.nodes[fresh(entry).choose(*asked)[0]] == entry.node
-                out[entry.task] = entry, None
-            elif isinstance(entry, Arrival):
-                arrivals[entry.task] = entry
-            elif isinstance(entry, Outcome | Withdrawal) and entry.task in out:
-                (offer, happy), upload = out.pop(entry.task), uploads.pop(entry.task, None)
-                if fresh(offer).observes:
-                    fresh(offer).observe(observed(arrivals[entry.task], offer, upload, happy, entry))
-            elif isinstance(entry, Upload):
-                uploads[entry.task] = entry
-            elif isinstance(entry, LearnedBit):
-                offer = offers[entry.task, entry.attempt]
-                assert offer.node == "local" or (entry.task, entry.attempt, entry.happy) in self.bits_sent
-                out[entry.task] = offer, entry.happy
-                fresh(offer).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
-        for key in set(map(whose, offers.values())):
-            survivor = survivors.of(*key).inner
-            assert survivor.state() == learners.of(*key).inner.state(), f"{key} has not learned what it was taught"
-            if key[1] == WITNESS:
-                own = sorted([offer.task, offer.node] for offer in offers.values() if whose(offer) == key)
-                assert sorted(survivor.seen) == own, "an offer was not observed just once"
-
-
-def features_of(decision):
-    return np.frombuffer(decision.features).reshape(len(decision.nodes), -1).copy()
 
 
 def try_seed(seed, **settings):

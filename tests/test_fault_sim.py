@@ -3,6 +3,7 @@ from collections import OrderedDict
 import pytest
 
 import fault_sim
+from fault_checks import WITNESS
 from toof_task.device.waiting import Waiting
 from toof_task.journal.ledger import Ledger
 from toof_task.policies import BUILT_IN, base
@@ -67,4 +68,4 @@ def test_a_device_that_is_not_woken_by_a_free_place_is_found(monkeypatch):
 def test_a_withdrawal_that_is_not_observed_is_found(monkeypatch):
     observe = GuardedPolicy.observe
     monkeypatch.setattr(GuardedPolicy, "observe", lambda self, end: end.outcome == "withdrawn" or observe(self, end))
-    assert "not observed just once" in first_failure(policy=fault_sim.WITNESS)[1]
+    assert "not observed just once" in first_failure(policy=WITNESS)[1]

@@ -1,0 +1,90 @@
+"""What must hold of a `fault_sim.World` that has been played to its end."""
+
+import numpy as np
+import pytest
+
+from toof_monitor.record.recorder import Recorder
+from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, Outcome, Upload, Withdrawal
+from toof_task.journal.learners import Learners
+from toof_task.journal.observing import observed
+from toof_task.policies import Policy
+
+WITNESS = f"{__name__}:Witness"
+
+
+class Witness(Policy):
+    """Notes every outcome that it is told of."""
+
+    def __init__(self):
+        self.seen = []
+
+    def choose(self, nodes, features, context):
+        return context.task % len(nodes)
+
+    def observe(self, outcome):
+        self.seen.append([outcome.task, outcome.node])
+
+    def state(self):
+        return self.seen
+
+    def restore(self, state):
+        self.seen = state
+
+
+def check_sending(world, summary):
+    """Whatever crashed, the figures are those of the whole journal, and no task outlived a deadline that drops."""
+    entries = world.journal.everything
+    (whole := Recorder("run", None, lambda *_: None)).apply(entries)
+    for key in ("radio_busy", "mean_radio_wait_s", "mean_energy_j", "mean_device_energy_j", "lost_by_cause"):
+        assert summary[key] == pytest.approx(whole.summary()[key]), key
+    for group, figures in summary["devices"].items():
+        for key in ("policy", "tasks", "mean_latency_s", "mean_device_energy_j", "radio_busy"):
+            assert figures[key] == pytest.approx(whole.summary()["devices"][group][key]), (group, key)
+        assert (figures["radio_busy"] or 0) <= 1
+    if world.scenario.workload.late == "drop":
+        done_late = "SELECT task FROM outcomes JOIN arrivals USING (task) WHERE latency_s > deadline_s + 1e-6"
+        assert not world.record.db.execute(done_late).fetchall()
+    world.seen.update("upload cut short" for entry in entries if isinstance(entry, Upload) and not entry.sent)
+    world.seen.update("late energy" for entry in entries if isinstance(entry, LateEnergy))
+
+
+def check_learning(world, survivors):
+    """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
+    learners, offers, arrivals, out, uploads = Learners(world.scenario), {}, {}, {}, {}
+
+    def whose(offer):
+        return arrivals[offer.task].device, offer.policy
+
+    def fresh(offer):
+        return learners.of(*whose(offer))
+
+    for index, entry in enumerate(world.journal.everything):
+        if isinstance(entry, Decision):
+            offers[entry.task, entry.attempt] = entry
+            if index not in world.replayed:
+                asked = entry.nodes, features_of(entry), lambda index=index: world.contexts[index]
+                assert entry.nodes[fresh(entry).choose(*asked)[0]] == entry.node
+            out[entry.task] = entry, None
+        elif isinstance(entry, Arrival):
+            arrivals[entry.task] = entry
+        elif isinstance(entry, Outcome | Withdrawal) and entry.task in out:
+            (offer, happy), upload = out.pop(entry.task), uploads.pop(entry.task, None)
+            if fresh(offer).observes:
+                fresh(offer).observe(observed(arrivals[entry.task], offer, upload, happy, entry))
+        elif isinstance(entry, Upload):
+            uploads[entry.task] = entry
+        elif isinstance(entry, LearnedBit):
+            offer = offers[entry.task, entry.attempt]
+            assert offer.node == "local" or (entry.task, entry.attempt, entry.happy) in world.bits_sent
+            out[entry.task] = offer, entry.happy
+            fresh(offer).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
+    for key in set(map(whose, offers.values())):
+        survivor = survivors.of(*key).inner
+        assert survivor.state() == learners.of(*key).inner.state(), f"{key} has not learned what it was taught"
+        if key[1] == WITNESS:
+            own = sorted([offer.task, offer.node] for offer in offers.values() if whose(offer) == key)
+            assert sorted(survivor.seen) == own, "an offer was not observed just once"
+
+
+def features_of(decision):
+    return np.frombuffer(decision.features).reshape(len(decision.nodes), -1).copy()

@@ -1,0 +1,57 @@
+"""The scenarios that the fault schedules are played in."""
+
+import random
+
+from fault_checks import WITNESS
+from toof_task.policies import BUILT_IN
+
+
+def draw_world(seed, rng):
+    lockstep = rng.random() < 0.15
+    world = {
+        "seed": seed,
+        "helpers": 2,
+        "rate": rng.choice([4, 10]),
+        "status_hz": 4,
+        "clock": "lockstep" if lockstep else "real",
+        "backlog": rng.choice([0, 3, 100]),
+        "max_offers": rng.choice([2, 8]),
+        "policy": rng.choice([*BUILT_IN, WITNESS, WITNESS]),
+        "defaults": {
+            "cqi": 9,
+            "cpu_ghz": rng.choice([0.3, 1]),
+            "capacity": rng.choice([2, 8]),
+            "cores": rng.choice([1, 2]),
+        },
+        "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
+        "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
+    }
+    return with_devices(random.Random(f"devices {seed}"), with_sending(random.Random(f"sending {seed}"), world))
+
+
+def with_sending(rng, world):
+    """Half of the worlds have a radio, slow enough that faults meet its uploads, and a third drop late tasks."""
+    if rng.random() < 1 / 2:
+        world["uplink"] = "queued"
+        link = {"link_mbps": rng.choice([0.5, {"choice": [0, 0.4, 3], "period_s": 0.5}])}
+        world["nodes"] = {"helper-1": link, "helper-2": link} | world["nodes"]  # One that moves keeps its range.
+    if rng.random() < 1 / 3:
+        world["workload"] |= {"deadline_s": {"uniform": [0.02, 1.5]}, "late": "drop"}
+    return world | {"warmup_s": rng.choice([0, 0, 3])}
+
+
+def with_devices(rng, world):
+    """Two worlds in five have several. They collide on full helpers, and some drive in and out of range."""
+    if rng.random() >= 2 / 5:
+        return world
+    driving = {"position": {"waypoint": {"area_m": 1200, "speed_mps": 300}}}
+    world["devices"] = {
+        "phone": {"count": 2, "local": rng.choice([{}, {"capacity": 0}, {"capacity": 1, "load": 0.8}])},
+        "car": {"count": 2, "rate": 3, "local": driving, "backlog": 5},
+        "camera": {"policy": rng.choice(list(BUILT_IN)), "workload": {"size_kb": 20}},
+    }
+    world["uplink"] = rng.choice(["queued", "shared", world.get("uplink", "free")])
+    world["rate"], world["range_m"] = world["rate"] / 2, 450
+    standing = {"position": [0, 0], "capacity": 2, "refresh_s": rng.choice([0, 0.3])}
+    world["nodes"] |= {"helper-1": world["nodes"].get("helper-1", {}) | standing}
+    return world
