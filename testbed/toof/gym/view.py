@@ -22,13 +22,14 @@ _CONTEXT_COLUMNS = 13
 _FEW = 4  # The count that is shown as a half.
 
 
-class Choice(gymnasium.spaces.Discrete[np.int64]):
+class Choice(gymnasium.spaces.Discrete):  # type: ignore[type-arg]  # Gymnasium 1.0 takes no type argument.
     """Gymnasium's own takes a mask only as int8, while `action_masks` gives truth values, as sb3-contrib wants."""
 
     def sample(self, mask: Any = None, *more: Any, **others: Any) -> np.int64:
         if isinstance(mask, np.ndarray) and mask.dtype == np.bool_:
             mask = mask.astype(np.int8)
-        return super().sample(mask, *more, **others)
+        action: np.int64 = super().sample(mask, *more, **others)
+        return action
 
 
 class View:
