@@ -6,15 +6,17 @@ from typing import TypeVar
 K = TypeVar("K")
 V = TypeVar("V")
 
+_MOST_KEYS = 4096
+
 
 class Memo(dict[K, V]):
-    """`memo[key]` is `work_out(key)`. Past `most` keys it starts again."""
+    """`memo[key]` is `work_out(key)`. When it is full it starts again."""
 
-    def __init__(self, work_out: Callable[[K], V], most: int = 4096) -> None:
-        self._work_out, self._most = work_out, most
+    def __init__(self, work_out: Callable[[K], V]) -> None:
+        self._work_out = work_out
 
     def __missing__(self, key: K) -> V:
-        if len(self) >= self._most:
+        if len(self) >= _MOST_KEYS:
             self.clear()
         value = self[key] = self._work_out(key)
         return value

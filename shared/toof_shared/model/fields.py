@@ -89,6 +89,7 @@ AsDuration = BeforeValidator(parse_duration)
 
 Clock = Literal["real", "lockstep"]
 Uplink = Literal["free", "queued", "shared"]
+Late = Literal["finish", "drop"]
 NodeName = Annotated[str, AfterValidator(check_node_name)]
 Real = Annotated[float, number(-1e12, 1e12), NotBool]
 Seconds = Annotated[float, number(0, 1e9), AsDuration]

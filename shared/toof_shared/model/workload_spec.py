@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Discriminator, Tag
 
-from toof_shared.model.fields import Strict
+from toof_shared.model.fields import Late, Strict
 from toof_shared.model.signal_specs import SecondsSignal, SignalSpec, Uniform, within
 from toof_shared.model.trace_specs import ArrivalTrace, TraceFile, names_node, with_name
 
@@ -33,7 +33,7 @@ class Workload(Strict):
     size_kb: Annotated[SignalSpec, within("size_kb"), AfterValidator(_by_task)] = Uniform(uniform=(1, 15))
     complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] = Uniform(uniform=(200, 2000))
     deadline_s: Annotated[SecondsSignal, AfterValidator(_by_task)] | None = None  # The task's own, not a helper's.
-    late: Literal["finish", "drop"] = "finish"
+    late: Late = "finish"
 
     @property
     def has_rate(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
 from toof_shared.model.deadlines import rounding_s
-from toof_shared.model.fields import BITS_PER_KB, ONLY_DEVICE, Uplink
+from toof_shared.model.fields import BITS_PER_KB, ONLY_DEVICE, Late, Uplink
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,7 +38,7 @@ class Context:
     real_work: bool = False  # Submitted, or run by a handler. Its `cycles` are then only a guess.
     devices: int = 1  # In the whole run.
     refresh_s: Array = field(default_factory=lambda: np.empty(0))  # It reads its queue at multiples of this; 0: always.
-    late: Literal["finish", "drop"] = "finish"  # What happens to this task at its deadline.
+    late: Late = "finish"  # What happens to this task at its deadline.
     waited_s: float = 0.0  # Since it arrived: in the backlog, or at nodes that let it down.
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from toof_shared.model.arrays import Array
 
 _MEMORY = 32  # Gaps.
+_ENOUGH_GAPS = 8  # To trust their mean.
 _LONGEST_GAP = 8  # Times the mean. A pause in the run says nothing of its pace.
 
 
@@ -27,7 +28,7 @@ class Pace:
             self.gap_s = now_s  # Only until there is a real gap, as the policy may not have been there from the start.
         elif now_s >= self.last_s:  # Otherwise it has been saved, and this is another run.
             gap_s = now_s - self.last_s
-            if self.gaps >= _LONGEST_GAP:
+            if self.gaps >= _ENOUGH_GAPS:
                 gap_s = min(gap_s, _LONGEST_GAP * self.gap_s + 1e-3)
             self.gaps += 1
             self.gap_s += (gap_s - self.gap_s) / min(self.gaps, _MEMORY)

@@ -10,7 +10,7 @@ from toof_task.policies.context import Outcome, round_trip_s
 from toof_task.policies.estimate import Estimate
 
 _USUAL_RATE = 0.01
-_GONE = 64
+_MOST_GONE = 64
 
 
 class Seen(NamedTuple):
@@ -66,7 +66,7 @@ class NodeModel:
     device_w: float = 0.0  # While sending; for `local`, while running.
     usual_cycles: float = 0.0  # Of other people's work in its queue.
     sent: list[Sent] = field(default_factory=list)
-    gone: list[tuple[float, float]] = field(default_factory=list)  # When each of our latest tasks was sent, and ended.
+    gone: list[tuple[float, float]] = field(default_factory=list)  # Ours that a stale reading may hold: sent, ended.
 
     def believed(self) -> Belief:
         return Belief(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
@@ -105,6 +105,8 @@ class NodeModel:
         Times are as they reach us: the status shows `now_s`, and an offer lands a round trip after it leaves.
         """
         del self.sent[: max(0, len(self.sent) - seen.in_flight)]  # Those whose outcomes we were not told of.
+        if self.gone:  # Those that ended before this reading are in no later one either.
+            self.gone = [times for times in self.gone if times[1] > seen.now_s - seen.queue_age_s]
         now_s, delay_s, others = seen.now_s, self.delay_s.value, self.others(seen)
         cycle_s = self.slowness.value / seen.hz
         running = min(others, seen.cores)
@@ -138,7 +140,7 @@ class NodeModel:
         job = next((job for job in self.sent if job.task == outcome.task), None)
         if job:
             self.sent.remove(job)
-            self.gone = [*self.gone[-_GONE:], (job.sent_s, outcome.now_s)]
+            self.gone = [*self.gone[-_MOST_GONE:], (job.sent_s, outcome.now_s)]
         return job
 
     def learn(self, outcome: Outcome, job: Sent | None, now: int, *, failure_s: float) -> None:

@@ -14,7 +14,7 @@ except ImportError:
 from toof import scenarios
 from toof.gym.agent import AgentPolicy
 from toof.gym.env import OffloadEnv
-from toof_task.policies.context import Outcome
+from toof.gym.setting import Reward
 
 if TYPE_CHECKING:
     from toof.gym.aec import DevicesEnv
@@ -27,7 +27,7 @@ gymnasium.register("Offload-v0", entry_point="toof.gym:OffloadEnv")
 def aec_env(
     scenario: scenarios.Source = "demo",
     tasks: int | None = None,
-    reward: str | Callable[[Outcome], float] = "happy",
+    reward: Reward = "happy",
     observation: str = "features",
 ) -> "DevicesEnv":
     """A PettingZoo AEC environment whose agents are the scenario's devices. The arguments are `Offload-v0`'s."""

@@ -25,6 +25,8 @@ class Credit(NamedTuple):
 
 
 class Setting:
+    """Checks an environment's arguments, begins its episodes, and turns their news into rewards."""
+
     def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
         self.scenario = scenarios.load(scenario, {"tasks": tasks})
         if not callable(reward) and reward not in REWARDS:
