@@ -1,6 +1,5 @@
 """The simulator for reinforcement learning: `gymnasium.make("toof.gym:Offload-v0")`, or `aec_env` for PettingZoo."""
 
-from collections.abc import Callable
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 

@@ -22,7 +22,7 @@ _CONTEXT_COLUMNS = 13
 _FEW = 4  # The count that is shown as a half.
 
 
-class Choice(gymnasium.spaces.Discrete):  # type: ignore[type-arg]  # Gymnasium 1.0 takes no type argument.
+class Choice(gymnasium.spaces.Discrete):  # In Gymnasium 1.0 it takes no type argument.
     """Gymnasium's own takes a mask only as int8, while `action_masks` gives truth values, as sb3-contrib wants."""
 
     def sample(self, mask: Any = None, *more: Any, **others: Any) -> np.int64:
