@@ -96,7 +96,7 @@ def test_overloading_the_favourite_moves_its_share(up, page):
     page.get_by_role("button", name="Inject", exact=True).click()
     expect(page.locator("#injections")).to_contain_text(f"{favourite}: load 1.5, until reset")
     up.shares(100)
-    assert up.shares(250)[favourite] < before[favourite] / 2
+    assert up.shares(750)[favourite] < before[favourite] / 2
     cell = page.locator(f"#nodes tr[data-key={favourite}] td").nth(2)
     assert wait_for(lambda: int(cell.inner_text().strip("%")) < 50 * before[favourite])
     assert marked(page, "load 1.5")
