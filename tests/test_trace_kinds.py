@@ -16,6 +16,7 @@ from rig import exported
 from rig import toof as cli
 from test_traces import trace
 from toof import scenarios
+from toof.cli.comparing import _read_sweep
 from toof.cli.trace_facts import examine
 from toof_shared.model import cautions
 from toof_shared.model.trace_specs import Trace, unchecked_files
@@ -25,6 +26,9 @@ VMSTAT = "procs --cpu--\n r us sy\n 1 5 2\n 1 9 2\n"
 SAR = "Linux 5.4 (box) \t06/01/22 \t(4 CPU)\n\n23:58:00 CPU %user\n23:59:00 all 1.5\n"
 SAR += "\n23:59:00 CPU %user\n00:00:00 all 2\nAverage: all 9\n"
 IPERF = json.dumps({"start": {}, "intervals": [{"sum": {"end": n, "bps": 4 + n}} for n in (1, 2, 3)]}, indent=1)
+DAYS = "day,t,v\n2020-05-01,08:00:00,1\n2020-05-01,08:00:05,2\n2020-05-02,09:00:00,3\n"
+EPOCH = "t,v\n1600000000,1\n1600000010,2\n1600000020,3\n"
+VMSTAT_T = "procs --cpu-- --timestamp--\n r us UTC\n 1 10 2020-05-01 08:00:00\n 0 30 2020-05-01 08:00:05\n"
 TV, NUMBERED = {"time_column": "t", "column": "v"}, {"time_column": 1, "column": 2}
 
 READ = {
@@ -60,6 +64,25 @@ READ = {
     "a trailing comma": ('"t","v"\n0,1,\n1,2,\n', NUMBERED, [0, 1], [1, 2]),
     "nested JSON": (IPERF, {"time_column": "sum.end", "column": "sum.bps"}, [0, 1, 2], [5, 6, 7]),
     "JSON pairs": ('{"data": [{"values": [[0, "1"], [4, "2"]]}]}', NUMBERED, [0, 4], [1, 2]),
+    "lines skipped": ("Log\n0,2,255,Path\n0\n0,1\n5,2\n", NUMBERED | {"skip": 3}, [0, 5], [1, 2]),
+    "a header after those": ("1,2,3\nt,v\n0,1\n5,2\n", TV | {"skip": 1, "header": 2}, [0, 5], [1, 2]),
+    "a date and a time": (DAYS, {"time_column": ["day", "t"], "column": "v"}, [0, 5, 90000], [1, 2, 3]),
+    "ids that look alike": ("id,v\n1.1,10\n1.10,500\n", {"column": "v", "where": {"id": "1.1"}}, [], [10]),
+    "a number however written": ("id,v\n7.0,10\n8,5\n7.00,11\n", {"column": "v", "where": {"id": 7}}, [], [10, 11]),
+    "long names in a comment": ("#since (us),share of the CPU in use\n0,1\n4000000,2\n", NUMBERED, [0, 4], [1, 2]),
+    "a window since 1970": (EPOCH, TV | {"from": 1600000010}, [0, 10], [2, 3]),
+    "its end": (EPOCH, TV | {"to": 1600000010}, [0, 10], [1, 2]),
+    "its end in ms": (EPOCH.replace("0,", "0100,"), TV | {"to": 1600000010100}, [0, 10], [1, 2]),
+    "no end": (EPOCH, TV | {"to": 1e9}, [0, 10, 20], [1, 2, 3]),
+    "vmstat -t": (
+        VMSTAT_T + VMSTAT_T.replace("08:00", "08:01"),
+        {"column": "us", "time_column": "UTC"},
+        [0, 5, 60, 65],
+        [10, 30] * 2,
+    ),
+    "a title is not its header": ("My log\n2020-05-01 08:00:00 7\n2020-05-01 08:00:05 8\n", {"column": 3}, [], [7, 8]),
+    "pandas' durations": ("t,v\n0 days 00:00:00,1\n2 days 00:00:01.500000,2\n", TV, [0, 172801.5], [1, 2]),
+    "Python's durations": ('t,v\n23:59:59,1\n"2 days, 0:00:01",2\n', TV, [0, 86402], [1, 2]),
 }
 REFUSED = {
     "no year": ("t,v\n21-03 14:05:10,1\n21-03 14:05:12,2\n", TV, "`time_format`"),
@@ -67,6 +90,16 @@ REFUSED = {
     "year first or last": ("t,v\n22-06-01,1\n22-06-02,2\n", TV, "`dates` to dmy, mdy or ymd"),
     "one number or two": ("1 200\n2 400\n", {}, "`separator`"),
     "blocks": ("s,t,v\na,0,1\na,9,1\nb,1,2\n", TV, "`where: {s: a}`"),
+    "a second host": ("t,h,v\n0,1,1\n20,1,1\n30,1,1\n15,2,9\n", TV, "`where: {h: 1}`"),
+    "lines above the table": ("Log\n0,2,255,Path\n0\n" + "0,1.5,08:00:00\n" * 7, NUMBERED, "set `skip`"),
+    "all skipped": ("t,v\n0,1\n", TV | {"skip": 9}, "no rows after the 9 of `skip`"),
+    "two numbers as a time": ("a,b,v\n1,200,1\n2,200,1\n", {"time_column": ["a", "b"], "column": "v"}, "`time_format`"),
+    "ns-2": (
+        '# made by setdest\n$node_(0) set X_ 5.0\n$ns_ at 1.0 "$node_(0) setdest 1 2 3"\n',
+        {},
+        "an ns-2 movement",
+    ),
+    "BonnMotion": ("0.0 1.0 2.0 5.0 3.0 2.0\n0.0 5.0 6.0\n", {"column": 2}, "BonnMotion's list of movements"),
     "a step back": ("t,v\n0,1\n9,1\n8,2\n", TV, "`sort: true`"),
     "no such rows": (LONG, {"column": "cpu", "where": {"box": "came"}}, "did you mean 'cam'"),
     "an empty window": ("t,v\n0,1\n9,1\n", TV | {"from": 10}, "spans 9 s"),
@@ -106,6 +139,33 @@ def test_a_run_warns_of_a_doubt(content, key):
     with pytest.warns(toof.ToofWarning) as given:
         toof.simulate({"defaults": {"load": load}}, tasks=3)
     assert [key in str(warning.message) for warning in given] == [True]
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "doubt"),
+    [
+        (DAYS, TV, "`time_column: [day, t]`"),
+        ("id,v\n7,1\n7.0,2\n", {"column": "v", "where": {"id": 7}}, "both 7 and 7.0"),
+        ("# sampled every five minutes, on a host\n0,1\n4,2\n", NUMBERED, "line 1 is read as a comment"),
+    ],
+)
+def test_what_may_be_misread_is_a_doubt(content, keys, doubt):
+    assert [doubt in text for text in trace(content, **keys).read().doubts.values()] == [True]
+
+
+def test_an_id_keeps_its_spelling_in_a_scenario_and_in_a_sweep():
+    Path("ids.csv").write_text("id,v\n1.1,3\n1.10,9\n007,12\n7,1\n")
+    Path("s.yaml").write_text("defaults: {cqi: {trace: ids.csv, column: v, where: {id: [1.10, 007]}}}")
+    assert list(scenarios.load("s.yaml").defaults.cqi.read().values) == [9, 12]
+    assert _read_sweep(["defaults.cqi.where.id=1.1,1.10", "rate=1.10"]) == {
+        "defaults.cqi.where.id": ["1.1", "1.10"],
+        "rate": [1.1],
+    }
+
+
+def test_a_listing_has_both_columns_of_one_name():
+    trace("cpu,cpu\n1,50\n")
+    assert list(examine({"trace": "t.csv"})["columns"]) == ["cpu (column 1)", "cpu (column 2)"]
 
 
 def test_one_file_drives_every_helper_by_its_name():

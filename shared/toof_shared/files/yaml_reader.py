@@ -33,6 +33,7 @@ class _Loader(yaml.SafeLoader):
             self._values += 1
             self._sizes[id(node)] = self._values - before, 1 + max(map(self._height, _children(node)), default=0)
             _refuse_repeated_keys(node)
+            _keep_spelling_in_where(node)
         elif id(node) in self._sizes:
             self._values += self._sizes[id(node)][0]
         else:
@@ -70,6 +71,23 @@ def _refuse_repeated_keys(node: Any) -> None:
             seen.add(key.value)
 
 
+def _keep_spelling_in_where(node: Any) -> None:
+    """The values that choose a trace's rows stay text: as ids, 1.10 is not 1.1, nor 007 7."""
+    pairs = node.value if isinstance(node, yaml.MappingNode) else ()
+    keys = {key.value: value for key, value in pairs if isinstance(key, yaml.ScalarNode)}
+    if "trace" in keys and isinstance(where := keys.get("where"), yaml.MappingNode):
+        where.value = [(column, _as_spelled(values)) for column, values in where.value]
+
+
+def _as_spelled(node: Any) -> Any:
+    """A new node, as an alias may use the old one as a number elsewhere."""
+    if isinstance(node, yaml.SequenceNode):
+        return yaml.SequenceNode(node.tag, [*map(_as_spelled, node.value)], node.start_mark)
+    if isinstance(node, yaml.ScalarNode) and node.tag.endswith((":int", ":float")):
+        return yaml.ScalarNode("tag:yaml.org,2002:str", node.value, node.start_mark)
+    return node
+
+
 # YAML 1.1 reads 010 as 8, 1:30 as 90, and 1e3 as text. Numbers here are the decimal ones that people mean.
 _Loader.yaml_implicit_resolvers = {
     first: [(tag, pattern) for tag, pattern in rules if not tag.endswith((":int", ":float", ":timestamp", ":value"))]
@@ -80,9 +98,16 @@ for _tag, _pattern in (("int", r"[-+]?\d[\d_]{0,30}$"), ("float", r"[-+]?(\d+\.?
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.replace("_", "")))
 
 
-def parse_yaml(text: str, source: object) -> Any:
+class _SpellingLoader(_Loader):
+    def construct_document(self, node: Any) -> Any:
+        return super().construct_document(_as_spelled(node))
+
+
+def parse_yaml(text: str, source: object, *, as_spelled: bool = False) -> Any:
+    """With `as_spelled`, a number or a list of them stays text."""
     try:
-        return yaml.load(_ODD_SPACES.sub(lambda found: " " * len(found[0]), text), _Loader)
+        plain = _ODD_SPACES.sub(lambda found: " " * len(found[0]), text)
+        return yaml.load(plain, _SpellingLoader if as_spelled else _Loader)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         hint = " (indent with spaces, not tabs)" if "'\\t'" in str(error.problem) else ""

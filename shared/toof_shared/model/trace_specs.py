@@ -22,7 +22,7 @@ OWN_NAME = "{node}"  # In `where`, it stands for the name of the node that reads
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": "\0"}
 # Written out only if set, so that a scenario of the first release resolves as it always has.
-_NEWER = ("where", "separator", "header", "time_format", "missing", "sort", "start", "end", "counts")
+_NEWER = ("where", "separator", "header", "time_format", "missing", "sort", "start", "end", "counts", "sheet", "skip")
 _checks_files = ContextVar("checks_files", default=True)
 
 
@@ -63,6 +63,12 @@ def _header(value: Any) -> Any:
     return {"false": 0, "true": 1}.get(str(value).lower(), value)
 
 
+def _one_or_two(value: Any) -> Any:
+    if isinstance(value, list | tuple) and len(value) != 2:
+        raise ValueError("expected a column, or a list of two: the date's and the time's")
+    return value
+
+
 def _moment(value: Any) -> Any:
     with suppress(ValueError):
         return parse_duration(value)
@@ -77,11 +83,13 @@ class TraceFile(Strict):
     """The keys that say how any trace is read."""
 
     trace: str
-    time_column: Column = None
+    time_column: Annotated[Column | tuple[str | int, str | int], BeforeValidator(_one_or_two)] = None
     speedup: Annotated[float, number(1e-9, 1e9), NotBool] = 1
     decimal: Literal[".", ","] | None = None
     dates: Literal["dmy", "mdy", "ymd"] | None = None
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
+    sheet: Column = None
+    skip: Annotated[int, Field(ge=0, le=10**9), NotBool] = 0
     where: Annotated[Where, BeforeValidator(_where)] = ()
     separator: Annotated[str | None, BeforeValidator(_separator)] = None
     header: Annotated[Annotated[int, Field(ge=0)] | None, BeforeValidator(_header)] = None

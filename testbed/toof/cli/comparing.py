@@ -75,5 +75,6 @@ def _read_sweep(texts: list[str]) -> dict[str, list[Any]]:
         key, _, values = (part.strip() for part in text.partition("="))
         if not key or not values or key in sweep:
             raise InputError(f"--set: expected KEY=A,B,C with each key once, got {text!r}")
-        sweep[key] = parse_yaml(f"[{values}]", f"--set {key}")
+        chooses_rows = "where" in key.split(".")[-2:-1]
+        sweep[key] = parse_yaml(f"[{values}]", f"--set {key}", as_spelled=chooses_rows)
     return sweep

@@ -175,6 +175,10 @@ def _check(scenario: "Scenario", nodes: list[str]) -> None:
     from toof_shared.model import cautions
 
     found = cautions.before_live_run(scenario, nodes)
+    if scenario.traces():
+        from toof_shared.files.traces.formats import forget_tables
+
+        forget_tables()
     if not os.environ.get(ALREADY_WARNED):
         warn(*found.values())
 

@@ -28,13 +28,16 @@ def examine(keys: dict[str, Any]) -> Facts:
     spec = validate(Trace, keys)
     if "column" in keys:
         return _signal(spec.read(), keys)
-    table = open_table(spec.request().layout())
+    table = open_table(spec.request().source(), spec.request().hints())
     if len(table.names) == 1:
         return _signal(spec.read(), keys)
-    found: Facts = {"file": table.description, "rows": sum(1 for _ in table.rows())}
+    found: Facts = {"file": table.description, "rows": len(table.body.lines)}
     found |= _arrivals(keys) if "time_column" in keys else {"warnings": list(table.doubts.values())}
     # By its name where that is its alone, since a name may be another column's number.
-    asked = {name: name if table.names.count(name) == 1 else at for at, name in enumerate(table.names, 1) if name}
+    named = [(at, name, table.names.count(name) == 1) for at, name in enumerate(table.names, 1) if name]
+    asked: dict[str, str | int] = {
+        name if is_alone else f"{name} (column {at})": name if is_alone else at for at, name, is_alone in named
+    }
     return found | {"columns": {name: _glance(spec, column) for name, column in asked.items()}}
 
 

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
-from toof_shared.files.traces.table import Cells
+from toof_shared.files.traces.columns import Column, Numbers, Texts
 
 MISSING = {
     "",
@@ -33,6 +33,7 @@ _FORMATTING = re.compile(r"""^'|^="|"$|\s*%$|(?<=\d)[ \u00a0\u202f\u2009'’_](?
 _PLAIN = re.compile(r"[-+.\deE ]*", re.ASCII)
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_IF_NO_VALUE = "if it stands for no value, add it to `missing`"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -56,17 +57,44 @@ def is_numeric(cell: str) -> bool:
 
 
 def read_numbers(
-    cells: Cells, decimal: str | None, separator: str, missing: Sequence[str] = ()
+    cells: Column, decimal: str | None, separator: str, missing: Sequence[str] = ()
 ) -> tuple["array[float]", str]:
-    """Each cell's number, or NaN where it is missing; and the decimal mark."""
+    """Each cell's number, or NaN where it is missing; and the decimal mark, which is empty if no text needed one."""
+    if isinstance(cells, Numbers):
+        numbers, mark = _from_typed(cells, decimal, separator, missing)
+    else:
+        numbers, mark = _from_text(cells, decimal, separator, missing)
+    if marks := {float(text) for text in missing if _NUMERIC.fullmatch(text) and "," not in text}:
+        numbers = array("d", (math.nan if number in marks else number for number in numbers))
+    return numbers, mark
 
+
+def _from_typed(
+    cells: Numbers, decimal: str | None, separator: str, missing: Sequence[str]
+) -> tuple["array[float]", str]:
+    numbers, rows = cells.values[:], list(cells.texts)
+    for endless in (math.inf, -math.inf):
+        if endless in numbers and str(endless) not in missing:
+            raise BadCell(numbers.index(endless), f"expected a number, got '{endless}'; {_IF_NO_VALUE}")
+        if endless in numbers:
+            numbers = array("d", (math.nan if number == endless else number for number in numbers))
+    try:
+        parsed, mark = _from_text(Texts(cells.texts.values()), decimal, separator, missing)
+    except BadCell as error:
+        raise BadCell(rows[error.row], str(error)) from None
+    for row, number in zip(rows, parsed, strict=True):
+        numbers[row] = number
+    return numbers, mark if rows else ""
+
+
+def _from_text(
+    cells: Column, decimal: str | None, separator: str, missing: Sequence[str]
+) -> tuple["array[float]", str]:
     def texts(chunk: Iterable[str], first_row: int = 0) -> Iterable[str | None]:
         for row, cell in enumerate(chunk, first_row):
             text = None if is_missing(cell) or cell in missing else strip_formatting(cell)
             if text is not None and not _NUMERIC.fullmatch(text):
-                raise BadCell(
-                    row, f"expected a number, got {cell!r:.60}; if it stands for no value, add it to `missing`"
-                )
+                raise BadCell(row, f"expected a number, got {cell!r:.60}; {_IF_NO_VALUE}")
             yield text
 
     has_marks = any("," in (text := "".join(chunk)) or "." in text for chunk in cells.chunks())
@@ -77,8 +105,6 @@ def read_numbers(
         numbers.extend(
             _plain(chunk, mark) or [math.nan if text is None else _number(row, text, mark) for row, text in each]
         )
-    if marks := {float(text) for text in missing if _NUMERIC.fullmatch(text) and "," not in text}:
-        numbers = array("d", (math.nan if number in marks else number for number in numbers))
     return numbers, mark
 
 

@@ -1,19 +1,24 @@
 """Tells a file's format by its first bytes, and opens its table."""
 
-import gzip
-import io
 import re
-import zlib
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 
 from toof_shared.errors import InputError
-from toof_shared.files.text import decode, read_bytes
-from toof_shared.files.traces import binary
-from toof_shared.files.traces.delimited import delimited_table, first_line
+from toof_shared.files.text import decode
+from toof_shared.files.traces.delimited import TextFile, first_line
 from toof_shared.files.traces.json_table import json_table
-from toof_shared.files.traces.request import Layout
+from toof_shared.files.traces.npy import open_npy
+from toof_shared.files.traces.packed import blocks_of
+from toof_shared.files.traces.parquet import parquet_table
+from toof_shared.files.traces.request import Hints, Source
 from toof_shared.files.traces.table import Table
-from toof_shared.limits import MAX_TRACE_BYTES
+from toof_shared.files.traces.workbook import Sheet
+from toof_shared.files.traces.xml_table import is_xml, xml_table
+
+Version = tuple[int, int]  # Of a file: when it was changed, and its size.
 
 _AS_CSV, _UNPACK = "save its table as CSV", "unpack it, or use gzip"
 _NOT_READ = {
@@ -36,37 +41,91 @@ _NOT_READ = {
 }
 _JSON = re.compile(r'\{\s*(["}]|$)|\[\s*([{\[]|$)|\[[^][]*,[^][]*\]\s*$')
 _IPERF = re.compile(r"^\[ *ID\] Interval", re.MULTILINE)
+_NS2 = re.compile(r"^ *\$(node_\(\d+\) set [XYZ]_|ns_ at \S+ \"\$node_)", re.MULTILINE)
+_CONVERT = "make a CSV file of it with TOOF's examples/movements_to_csv.py"
+_NPY, _PARQUET = b"\x93NUMPY", b"PAR1"
 
 
-def open_table(layout: Layout) -> Table:
-    path = layout.path
-    data = _unpacked(path)
-    for mark, reader in binary.READERS.items():
-        if data.startswith(mark):
-            return reader(layout, data)
+def version_of(path: Path) -> Version:
+    try:
+        status = path.stat()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', error)}") from None
+    return status.st_mtime_ns, status.st_size
+
+
+def open_table(source: Source, hints: Hints) -> Table:
+    """The latest few files are kept, so each is parsed once however many nodes it drives."""
+    return _open(source, version_of(source.path))(hints)
+
+
+def position_keys(source: Source) -> dict[str, str]:
+    """The columns of times and coordinates, in a format that fixes them."""
+    version_of(source.path)
+    return open_table(source, Hints()).position_keys if is_xml(next(blocks_of(source.path, 1000), b"")) else {}
+
+
+def forget_tables() -> None:
+    """Frees their memory. What has been read from them is kept."""
+    _open.cache_clear()
+
+
+@lru_cache(maxsize=8)
+def _open(source: Source, _version: Version) -> Callable[[Hints], Table]:
+    path, blocks = source.path, blocks_of(source.path)
+    start = next(blocks, b"")
+    blocks = chain([start], blocks)
+    if start.startswith(b"PK\x03\x04"):
+        return Sheet(source, b"".join(blocks)).table
+    if source.sheet is not None:
+        raise InputError(f"{path}: `sheet` is for an Excel workbook, which this is not")
+    _refuse_other_binaries(path, start)
+    if source.skip and (start.startswith((_NPY, _PARQUET)) or is_xml(start)):
+        raise InputError(f"{path}: `skip` is for a text file or a sheet; choose rows with `where` or `from`")
+    if start.startswith(_NPY):
+        return open_npy(path, b"".join(blocks))
+    if start.startswith(_PARQUET):
+        table = parquet_table(path, b"".join(blocks))
+    elif is_xml(start):
+        table = xml_table(path, blocks)
+    else:
+        text, encoding = _as_text(source, blocks)
+        if not _JSON.match(first_line(text)):
+            return TextFile(source, text, encoding, read_again=lambda: _as_text(source, blocks_of(path))[0]).table
+        table = json_table(path, text, encoding)
+    return lambda _: table
+
+
+def _refuse_other_binaries(path: Path, start: bytes) -> None:
     for mark, what in _NOT_READ.items():
-        if data.startswith(mark):
+        if start.startswith(mark):
             raise InputError(f"{path}: this is {what}")
-    if data[257:262] == b"ustar":
+    if start[257:262] == b"ustar":
         raise InputError(f"{path}: this is a tar archive; {_UNPACK}")
-    text, encoding = decode(data, path)
-    del data
-    if not (first := first_line(text)):
-        raise InputError(f"{path}: the file has no rows")
+
+
+def _as_text(source: Source, blocks: Iterable[bytes]) -> tuple[str, str]:
+    """And its encoding. The skipped lines are left empty, so that the others keep their numbers."""
+    path = source.path
+    text, encoding = decode(b"".join(blocks), path)
+    if source.skip:
+        *skipped, rest = f"{text}\n".split("\n", source.skip)
+        text = "\n" * len(skipped) + rest
+    if not first_line(text):
+        raise InputError(f"{path}: the file has no rows" + f" after the {source.skip} of `skip`" * bool(source.skip))
     if _IPERF.search(text[:2000]):
         raise InputError(
             f"{path}: this is iperf's text report, whose units change from line to line; run iperf3 --json"
         )
-    return json_table(path, text, encoding) if _JSON.match(first) else delimited_table(layout, text, encoding)
+    if _NS2.search(text[:100_000]):
+        raise InputError(f"{path}: this is an ns-2 movement script; {_CONVERT}")
+    if _is_bonnmotion(path, text):
+        raise InputError(f"{path}: this is BonnMotion's list of movements, with a line for each node; {_CONVERT}")
+    return text, encoding
 
 
-def _unpacked(path: Path) -> bytes:
-    data = read_bytes(path, MAX_TRACE_BYTES)
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_TRACE_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path}: a damaged gzip file: {error}") from None
-        if len(data) > MAX_TRACE_BYTES:
-            raise InputError(f"{path}: unpacked, it is larger than the limit of {MAX_TRACE_BYTES >> 20} MiB")
-    return data
+def _is_bonnmotion(path: Path, text: str) -> bool:
+    """By its name; or by lines of different lengths, each of a time, x and y over and over from time 0."""
+    rows = [line.split() for line in text[:100_000].split("\n")[:-1] if line]
+    are_triples = all(len(row) % 3 == 0 and row[:1] == ["0.0"] for row in rows)
+    return ".movements" in path.suffixes[-2:] or (are_triples and len(set(map(len, rows))) > 1)

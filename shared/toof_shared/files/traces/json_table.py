@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from toof_shared.errors import InputError
-from toof_shared.files.traces.table import Row, Table
+from toof_shared.files.traces.table import Row, Table, text_body
 
 _BETWEEN = re.compile(r"(?:[\s,]|(?:#|//).*)*")
 _BETWEEN_OBJECTS = re.compile(r"(?:[\s,\[\]]|(?:#|//).*)*")
@@ -27,7 +27,9 @@ def json_table(path: Path, text: str, encoding: str) -> Table:
         return ((line, [record.get(name, "") for name in names]) for line, record in records())
 
     names = list(dict.fromkeys(name for _, record in records() for name in record))
-    return Table(f"{encoding}, " + ("JSON Lines" if items is None else f"JSON, a row for each of {where}"), names, rows)
+    description = f"{encoding}, " + ("JSON Lines" if items is None else f"JSON, a row for each of {where}")
+    body = text_body(rows(), len(names))
+    return Table(path, description, names, lambda: body)
 
 
 def _documents(path: Path, text: str) -> Iterator[tuple[int, Any]]:

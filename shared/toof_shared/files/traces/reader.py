@@ -3,23 +3,21 @@
 import math
 import statistics
 from array import array
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import compress, islice, pairwise, product
+from itertools import islice, pairwise
 from pathlib import Path
 
-from toof_shared.errors import InputError, suggest
+from toof_shared.errors import InputError
 from toof_shared.files.traces import series
-from toof_shared.files.traces.cells import BadCell, is_numeric, read_numbers, strip_formatting
-from toof_shared.files.traces.formats import open_table
-from toof_shared.files.traces.request import ColumnName, Layout, Request, Where
-from toof_shared.files.traces.table import Cells, Row
-from toof_shared.files.traces.times import read_times
+from toof_shared.files.traces.cells import BadCell
+from toof_shared.files.traces.formats import Version, open_table, version_of
+from toof_shared.files.traces.request import ColumnName, Request
+from toof_shared.files.traces.selection import Selection
 
 _MOST_ARRIVALS = 50_000_000
-_SAMPLE = 2000
+_LEFT_OUT = -1
 
 
 @dataclass(eq=False)
@@ -31,6 +29,7 @@ class Reading:
     doubts: dict[str, str]  # By the key that settles each.
     values: Sequence[float] = ()  # Missing ones filled in.
     times_s: Sequence[float] = ()  # From 0; empty without a time column.
+    first_s: float = 0.0  # What that 0 is by the file's own clock.
     missing: int = 0
     mean: float = 0.0  # Of the values that were there.
     lasts_s: float | None = None  # For arrivals, where their times do not tell: when they start again.
@@ -48,70 +47,51 @@ class Reading:
         return self.lasts_s or self.times_s[-1] * len(self.times_s) / (len(self.times_s) - 1)
 
 
-@dataclass
-class _Kept:
-    """What is kept of a table: some columns in full, and its first rows."""
-
-    description: str
-    separator: str
-    doubts: dict[str, str]
-    names: list[str]
-    sample: list[Row]
-    lines: Sequence[int]
-    columns: dict[ColumnName | None, tuple[int, Cells]] = field(default_factory=dict)  # By what each was asked as.
-
-
 def read(request: Request) -> Reading:
     """Many nodes share a trace, so it is read once, and again only if the file changes."""
-    try:
-        status = request.path.stat()
-    except (OSError, ValueError) as error:
-        raise InputError(f"{request.path}: cannot read it: {getattr(error, 'strerror', error)}") from None
-    return _read(request, status.st_mtime_ns, status.st_size)
+    return _read(request, version_of(request.path))
 
 
-@lru_cache(maxsize=4096)
-def _read(request: Request, *version: int) -> Reading:
+@lru_cache(maxsize=16384)
+def _read(request: Request, version: Version) -> Reading:
     if request.part:
-        return _read_part(request, *version)
-    reading, kept, _ = _read_rows(request, *version)
+        return _read_part(request, version)
+    reading, chosen, _ = _read_rows(request)
     if request.counts is not None:
         _spread(reading, reading, request.path)
-    elif not request.times_only and (doubt := series.doubt(kept.names, kept.sample, reading.times_s)):
+    elif not request.times_only and (doubt := series.doubt(chosen.sample(), reading.times_s)):
         reading.doubts["where"] = doubt
     return reading
 
 
-def _read_rows(request: Request, *version: int) -> tuple[Reading, _Kept, Sequence[int]]:
+def _read_rows(request: Request) -> tuple[Reading, Selection, Sequence[int]]:
     """Beside the reading, what it was made from, and which of those rows it has."""
     value_name = request.counts if request.times_only else request.column
     has_values = not request.times_only or request.counts is not None
     has_times = request.times_only or request.time_column is not None
-    choosers = [name for name, _ in request.where + request.part]
-    wanted = (*[value_name] * has_values, *[request.time_column] * has_times, *choosers)
-    kept = _chosen(_keep(request.layout(), wanted, *version), request)
-    reading = Reading(kept.lines, {"file": kept.description}, dict(kept.doubts))
-    rows: Sequence[int] | None = None
-    if has_times:
-        rows = _add_times(reading, kept, request)
+    hints = request.hints()
+    table = open_table(request.source(), hints)
+    for name in (*[value_name] * has_values, *hints.named):  # Before a long file is parsed.
+        table.place_of(name)
+    chosen = Selection(table, request, request.where)
+    reading = Reading(chosen.lines, {"file": table.description}, table.doubts_of(hints.named) | chosen.doubts)
+    rows = _add_times(reading, chosen, request) if has_times else None
     if has_values:
-        _add_values(reading, kept, value_name, request, rows)
+        _add_values(reading, chosen, value_name, request, rows)
     if rows is None:
-        return reading, kept, range(len(kept.lines))
-    reading.lines = array("q", (kept.lines[row] for row in rows))
-    return reading, kept, rows
+        return reading, chosen, range(len(chosen.lines))
+    reading.lines = array("I", (chosen.lines[row] for row in rows))
+    return reading, chosen, rows
 
 
-def _read_part(request: Request, *version: int) -> Reading:
+def _read_part(request: Request, version: Version) -> Reading:
     """One device's arrivals."""
-    columns: Where = tuple((name, ()) for name, _ in request.part)
-    whole, places_of = _split(replace(request, part=columns), *version)
-    keys = set(product(*(map(_comparable, allowed) for _, allowed in request.part)))
-    places = sorted(place for key in keys for place in places_of.get(key, ()))
+    whole, place_of = _all_parts(replace(request, part=tuple((name, ()) for name, _ in request.part)), version)
+    rows = Selection(open_table(request.source(), request.hints()), request, request.part).rows
+    places = sorted(place_of[row] for row in rows if place_of[row] != _LEFT_OUT)
     if not places:
         asked = " and ".join(f"{allowed[0]!r} in column {name!r}" for name, allowed in request.part)
-        hint = suggest(request.part[0][1][0], dict.fromkeys(str(key[0]) for key in places_of))
-        raise InputError(f"{request.path}: where: no row has {asked}; {hint}")
+        raise InputError(f"{request.path}: where: no row has {asked} between `from` and `to`")
     part = replace(whole, lines=[whole.lines[at] for at in places], times_s=[whole.times_s[at] for at in places])
     if request.counts is None:
         part.lasts_s = whole.arrivals_loop_s
@@ -122,108 +102,50 @@ def _read_part(request: Request, *version: int) -> Reading:
 
 
 @lru_cache(maxsize=4)
-def _split(request: Request, *version: int) -> tuple[Reading, dict[tuple[object, ...], list[int]]]:
-    """All the parts as one reading, and the places in it of each part's rows."""
-    whole, kept, rows = _read_rows(request, *version)
-    comparable = lru_cache(maxsize=None)(_comparable)
-    keys = list(zip(*(map(comparable, kept.columns[name][1]) for name, _ in request.part), strict=True))
-    places_of: dict[tuple[object, ...], list[int]] = {}
+def _all_parts(request: Request, _version: Version) -> tuple[Reading, Sequence[int]]:
+    """As one reading, and the place in it of each of the table's rows."""
+    whole, chosen, rows = _read_rows(request)
+    place_of = array("i", [_LEFT_OUT]) * len(chosen.table.body.lines)
     for place, row in enumerate(rows):
-        places_of.setdefault(keys[row], []).append(place)
-    return whole, places_of
+        place_of[chosen.rows[row]] = place
+    return whole, place_of
 
 
-@lru_cache(maxsize=1)  # For the nodes that each take their own rows of one file.
-def _keep(layout: Layout, wanted: tuple[ColumnName | None, ...], *_version: int) -> _Kept:
-    table = open_table(layout)
-    places = [table.column(name, layout.path) for name in wanted]
-    lines, columns = table.keep(places)
-    if not lines:
-        raise InputError(f"{layout.path}: there are no rows of data")
-    sample = [(line, [cell.strip() for cell in cells]) for line, cells in islice(table.rows(), _SAMPLE)]
-    by_name = dict(zip(wanted, zip(places, columns, strict=True), strict=True))
-    return _Kept(table.description, table.separator, table.doubts, table.names, sample, lines, by_name)
-
-
-def _chosen(kept: _Kept, request: Request) -> _Kept:
-    """Only the rows that `where` asks for."""
-    for name, allowed in request.where:
-        cells, wanted = kept.columns[name][1], set(map(_comparable, allowed))
-        matches = lru_cache(maxsize=4096)(lambda cell, wanted=wanted: _comparable(cell) in wanted)
-        if not any(mask := bytes(map(matches, cells))):
-            hint = suggest(allowed[0], dict.fromkeys(islice(cells, 100_000)))
-            raise InputError(f"{request.path}: where: no row has {allowed[0]!r} in column {name!r}; {hint}")
-        kept = replace(
-            kept,
-            sample=list(compress(kept.sample, mask)),
-            lines=array("q", compress(kept.lines, mask)),
-            columns={key: (place, each.only(mask)) for key, (place, each) in kept.columns.items()},
-        )
-    return kept
-
-
-def _comparable(text: str) -> object:
-    """7 and 7.0 are one value. Long ids stay text, as a float would round them together."""
-    if is_numeric(text) and len(text) < 16 and text.count(".") <= 1 and "," not in text:
-        return float(strip_formatting(text))
-    return text
-
-
-@contextmanager
-def _blaming(path: Path, kept: _Kept, name: str) -> Iterator[None]:
-    try:
-        yield
-    except BadCell as error:
-        raise InputError(f"{path}: line {kept.lines[error.row]}, column {name!r}: {error}") from None
-
-
-def _add_times(reading: Reading, kept: _Kept, request: Request) -> Sequence[int] | None:
+def _add_times(reading: Reading, chosen: Selection, request: Request) -> Sequence[int] | None:
     """Returns the rows in use, in their order, unless those are all as they stand."""
-    place, cells = kept.columns[request.time_column]
-    name = kept.names[place]
-    with _blaming(request.path, kept, name):
-        seconds, how, doubt = read_times(cells, name, request, kept.separator)
-        back = next((row for row, (a, b) in enumerate(pairwise(seconds), 1) if b < a), None)
-        if back and not request.sort:
-            step = f"the time goes back, from {cells.at(back - 1):.40} to {cells.at(back):.40}"
-            raise BadCell(back, f"{step}; {series.advice(kept.names, kept.sample, back, seconds)}")
-    reading.how["time column"] = f"{name}, read as {how}"
-    reading.doubts |= {"time_unit": doubt} if doubt else {}
-    rows: Sequence[int] | None = array("q", sorted(range(len(seconds)), key=seconds.__getitem__)) if back else None
+    name, times = chosen.name_of(request.time_column), chosen.times()
+    seconds = times.seconds
+    back = next((row for row, (a, b) in enumerate(pairwise(seconds), 1) if b < a), None)
+    undated = series.unread_dates(chosen.sample(), name) if times.are_of_day else ""
+    if back and not request.sort:
+        cells = chosen.time_cells()
+        step = f"the time goes back, from {cells.at(back - 1):.40} to {cells.at(back):.40}"
+        values = request.column and chosen.name_of(request.column)
+        labels = {each: cells for each, cells in chosen.sample().items() if each != values}
+        with chosen.blaming(request.time_column):
+            raise BadCell(back, f"{step}; {undated or series.advice(labels, back, seconds)}")
+    reading.how["time column"] = f"{name}, read as {times.how}"
+    reading.doubts |= {key: text for key, text in (("time_unit", times.doubt), ("time_column", undated)) if text}
+    rows: Sequence[int] | None = array("I", sorted(range(len(seconds)), key=seconds.__getitem__)) if back else None
     if request.start is not None or request.end is not None:
-        ends = (request.start, -math.inf, "from"), (request.end, math.inf, "to")
-        low, high = (_bound(*end, first=cells.at(0), earliest_s=min(seconds), request=request) for end in ends)
-        rows = array("q", (row for row in rows or range(len(seconds)) if low - 1e-9 <= seconds[row] <= high + 1e-9))
+        window = chosen.window(times, min(seconds))
+        rows = array("I", (row for row in rows or range(len(seconds)) if window.holds(seconds[row])))
         if not rows:
-            span = f"the file spans {max(seconds) - min(seconds):g} s"
-            raise InputError(f"{request.path}: no row lies between `from` and `to`, which count from the first; {span}")
-    reading.times_s = seconds if rows is None else array("d", (seconds[row] - seconds[rows[0]] for row in rows))
+            raise chosen.empty_window(times)
+    zero_s = seconds[rows[0]] if rows else 0.0
+    reading.times_s = seconds if rows is None else array("d", (seconds[row] - zero_s for row in rows))
+    reading.first_s = times.first_s + zero_s
     if not reading.times_s[-1]:
         raise InputError(f"{request.path}: column {name!r} has the same time in every row")
     return rows
 
 
-def _bound(
-    value: float | str | None, default: float, key: str, *, first: str, earliest_s: float, request: Request
-) -> float:
-    """Seconds count from the earliest row, and a date is read as the column's are."""
-    if not isinstance(value, str):
-        return default if value is None else earliest_s + value
-    try:
-        return read_times(Cells([first, value]), "", request, "").seconds[1]
-    except BadCell as error:
-        raise InputError(f"{request.path}: `{key}`: {error}") from None
-
-
 def _add_values(
-    reading: Reading, kept: _Kept, asked: ColumnName | None, request: Request, rows: Sequence[int] | None
+    reading: Reading, chosen: Selection, asked: ColumnName | None, request: Request, rows: Sequence[int] | None
 ) -> None:
-    place, cells = kept.columns[asked]
-    name = kept.names[place]
-    with _blaming(request.path, kept, name):
-        numbers, mark = read_numbers(cells, request.decimal, kept.separator, request.missing)
+    name, (numbers, mark) = chosen.name_of(asked), chosen.numbers(asked)
     numbers = numbers if rows is None else array("d", (numbers[row] for row in rows))
-    reading.how["column"] = f"{name}, with the decimal mark {mark!r}"
+    reading.how["column"] = f"{name}, with the decimal mark {mark!r}" if mark else f"{name}, stored as numbers"
     reading.missing = sum(map(math.isnan, numbers))
     if reading.missing == len(numbers):
         raise InputError(f"{request.path}: column {name!r} has no value in any of its {len(numbers)} rows")

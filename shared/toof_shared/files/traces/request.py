@@ -8,13 +8,21 @@ Where = tuple[tuple[str, tuple[str, ...]], ...]  # Each column, with the values 
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What bears on finding the table."""
+class Source:
+    """What bears on opening the file."""
 
     path: Path
+    sheet: str | int | None = None
+    skip: int = 0
+    header: int | None = None  # Its line; 0 for none.
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What else bears on finding the table in it."""
+
     named: tuple[ColumnName, ...] = ()  # The columns that the user expects, which point out the header.
     separator: str | None = None
-    header: int | None = None  # Its line; 0 for none.
     decimal: str | None = None
 
 
@@ -22,11 +30,13 @@ class Layout:
 class Request:
     path: Path
     column: ColumnName | None = None
-    time_column: ColumnName | None = None
+    time_column: ColumnName | tuple[ColumnName, ColumnName] | None = None
     times_only: bool = False
     counts: ColumnName | None = None
     where: Where = ()
     part: Where = ()  # Chosen after the times are read, so these rows keep the clock of all that `where` chooses.
+    sheet: str | int | None = None
+    skip: int = 0
     separator: str | None = None
     header: int | None = None
     decimal: str | None = None
@@ -38,6 +48,11 @@ class Request:
     start: float | str | None = None
     end: float | str | None = None
 
-    def layout(self) -> Layout:
-        named = self.column, self.time_column, self.counts, *(column for column, _ in self.where + self.part)
-        return Layout(self.path, tuple(n for n in named if n is not None), self.separator, self.header, self.decimal)
+    def source(self) -> Source:
+        return Source(self.path, self.sheet, self.skip, self.header)
+
+    def hints(self, *others: ColumnName | None) -> Hints:
+        """`others` are more columns that will be asked for."""
+        times = self.time_column if isinstance(self.time_column, tuple) else (self.time_column,)
+        named = self.column, *times, self.counts, *others, *(column for column, _ in self.where + self.part)
+        return Hints(tuple(name for name in named if name is not None), self.separator, self.decimal)

@@ -1,85 +1,96 @@
-"""A file's table, whatever its format, and the few columns that are kept of it."""
+"""A file's table, whatever its format."""
 
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, compress, islice
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from toof_shared.errors import InputError, suggest
+from toof_shared.files.traces.columns import CHUNK, Column, Texts
 from toof_shared.files.traces.request import ColumnName
 
 Row = tuple[int, list[str]]  # With its line number.
 
-_CHUNK = 4096  # Rows.
-_BETWEEN = "\0"  # No text holds it.
+SAMPLE_ROWS = 2000
+SAMPLE_COLUMNS = 100
+
+_CHUNK_CELLS = 16 * CHUNK
 
 
-class Cells:
-    """One column's text. A chunk of rows is one string; a string a cell would take five times the memory."""
+class Body(NamedTuple):
+    """The rows of data."""
 
-    def __init__(self, cells: Iterable[str] = ()) -> None:
-        self._chunks: list[str] = []
-        rest = iter(cells)
-        while chunk := list(islice(rest, _CHUNK)):
-            self.extend(chunk)
-
-    def extend(self, cells: Iterable[str]) -> None:
-        self._chunks.append(_BETWEEN.join(cells))
-
-    def chunks(self) -> Iterator[list[str]]:
-        return (chunk.split(_BETWEEN) for chunk in self._chunks)
-
-    def only(self, kept: Iterable[object]) -> "Cells":
-        return Cells(compress(self, kept))
-
-    def at(self, row: int) -> str:
-        """Slow, and so only for messages."""
-        return next(islice(self, row, None))
-
-    def __iter__(self) -> Iterator[str]:
-        return chain.from_iterable(self.chunks())
+    lines: Sequence[int]
+    column: Callable[[int], Column]  # By its place. The same object each time.
+    sample: list[list[str]]  # The first rows of the first columns, a list for each column.
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
-    """`rows` reads it from the top; each row has a cell for every name."""
+    """It is shared by all who read the file, so none of them may change it."""
 
+    path: Path
     description: str
     names: list[str]  # Numbers from 1 where there is no header.
-    rows: Callable[[], Iterator[Row]]
+    read_body: Callable[[], Body]
     separator: str = ""
     doubts: dict[str, str] = field(default_factory=dict)  # By the key that settles each.
+    position_keys: dict[str, str] = field(default_factory=dict)  # Where the format itself says what its columns are.
+    first_time: str | None = None  # Where its clock begins, if it says so apart from its rows.
 
-    def column(self, wanted: ColumnName | None, path: Path) -> int:
+    @cached_property
+    def body(self) -> Body:
+        body = self.read_body()
+        if not body.lines:
+            raise InputError(f"{self.path}: there are no rows of data")
+        return body
+
+    def place_of(self, wanted: ColumnName | None) -> int:
         """The index of the column with this name or number."""
         if wanted is None:
             if len(self.names) == 1:
                 return 0
             may_be_one = self.names == ["1", "2"] and self.separator == ","
             comma = "; if the comma is a decimal mark, set `decimal` to ','" * may_be_one
-            raise InputError(f"{path}: name a `column`; it has {', '.join(self.names[:40])}{comma}")
+            raise InputError(f"{self.path}: name a `column`; it has {', '.join(self.names[:40])}{comma}")
         found = [at for at, name in enumerate(self.names) if name == str(wanted)]
         found = found or [at for at, name in enumerate(self.names) if fold(name) == fold(str(wanted))]
-        is_number = str(wanted).isdecimal() and 1 <= int(wanted) <= len(self.names)
         if len(found) > 1:
             raise InputError(
-                f"{path}: columns {found[0] + 1} and {found[1] + 1} are both named {wanted!r}; give its number"
+                f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both named {wanted!r}; give its number"
             )
-        if found and is_number and found[0] != int(wanted) - 1:
-            self.doubts["column"] = f"{wanted} is both a column's name and another's number; the name was taken"
-        if not found and not is_number:
-            raise InputError(f"{path}: there is no column {wanted!r}; {suggest(str(wanted), self.names)}")
+        if not found and not self._is_number(wanted):
+            raise InputError(f"{self.path}: there is no column {wanted!r}; {suggest(str(wanted), self.names)}")
         return found[0] if found else int(wanted) - 1
 
-    def keep(self, columns: Sequence[int]) -> tuple[Sequence[int], list[Cells]]:
-        """Each row's line number, and these columns."""
-        lines, kept, rows = array("q"), [Cells() for _ in columns], self.rows()
-        while chunk := list(islice(rows, _CHUNK)):
-            lines.extend([line for line, _ in chunk])
-            for cells, at in zip(kept, columns, strict=True):
-                cells.extend([row[at].strip() for _, row in chunk])
-        return lines, kept
+    def doubts_of(self, asked: Iterable[ColumnName]) -> dict[str, str]:
+        """Its own, and those about which columns are meant."""
+        for wanted in asked:
+            if self._is_number(wanted) and self.place_of(wanted) != int(wanted) - 1:
+                doubt = f"{wanted} is both a column's name and another's number; the name was taken"
+                return self.doubts | {"column": doubt}
+        return dict(self.doubts)
+
+    def _is_number(self, wanted: ColumnName) -> bool:
+        return str(wanted).isdecimal() and 1 <= int(wanted) <= len(self.names)
+
+
+def text_body(rows: Iterable[Row], width: int) -> Body:
+    """Keeps every column, so that the file is parsed once whichever of them the nodes go on to ask for."""
+    lines, columns, rest = array("I"), [Texts() for _ in range(width)], iter(rows)
+    while chunk := list(islice(rest, _CHUNK_CELLS // max(1, width) + 1)):
+        lines.extend([line for line, _ in chunk])
+        by_column = zip(*[cells for _, cells in chunk], strict=False)  # A row may end with empty cells to spare.
+        for column, cells in zip(columns, by_column, strict=False):
+            column.extend(map(str.strip, cells))
+    return Body(lines, columns.__getitem__, sample_of(columns))
+
+
+def sample_of(columns: Iterable[Iterable[str]]) -> list[list[str]]:
+    return [list(islice(column, SAMPLE_ROWS)) for column in islice(columns, SAMPLE_COLUMNS)]
 
 
 def fold(name: str) -> str:

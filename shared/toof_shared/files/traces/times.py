@@ -8,11 +8,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from toof_shared.files.traces.cells import BadCell, is_missing, is_numeric, read_numbers
+from toof_shared.files.traces.columns import Column, Moments
 from toof_shared.files.traces.request import Request
-from toof_shared.files.traces.table import Cells
 
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
+SINCE_1970_UNITS = ("s", "ms", "us", "ns")
+SINCE_1970_FROM_S = 3e8  # A time beyond it is taken to count from 1970.
+
+_EPOCH = datetime(1970, 1, 1)
 _SPELLINGS = {
     word: unit
     for unit, words in {
@@ -44,6 +48,8 @@ _MOMENT = re.compile(
     rf"{_PART}[-/., ]+{_PART}[-/., ]+(\d{{1,4}})(?:$|,? at |[t_]|(?<=\d{{4}}):|,? +))?(?:{_CLOCK})?"
 )
 _ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d{1,6})?(?:Z|[-+]\d\d:\d\d)?\n)*")
+_DAYS, _WITHIN_A_DAY = r"(-?\d{1,9}) days?,? \+?", r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)"
+_WITH_DAYS, _DURATION = re.compile(_DAYS + _WITHIN_A_DAY), re.compile(f"(?:{_DAYS})?{_WITHIN_A_DAY}")
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(z?))?")
 
 
@@ -52,41 +58,56 @@ Moment = tuple[int, float]  # The day's number, and the seconds into it in UTC.
 
 class Times(NamedTuple):
     seconds: "array[float]"  # From the first row's.
+    first_s: float  # The first row's own: since 1970 for a date, and since midnight for a time of day.
     how: str
-    doubt: str = ""
+    doubt: str = ""  # About its unit.
+    are_of_day: bool = False  # Times with no date, in which midnight can only be inferred.
 
 
 def is_moment(cell: str) -> bool:
-    return bool(cell) and _MOMENT.fullmatch(_plain(cell)) is not None
+    return bool(cell) and bool(_MOMENT.fullmatch(_plain(cell)) or _WITH_DAYS.fullmatch(cell))
 
 
-def read_times(cells: Cells, name: str, request: Request, separator: str) -> Times:
+def stated_unit(name: str) -> str | None:
+    """The one that a column's name has among its words."""
+    words = re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return next((_SPELLINGS[word] for word in reversed(words) if word in _SPELLINGS), None)
+
+
+def read_times(cells: Column, name: str, request: Request, separator: str) -> Times:
     """`name` is the column's, which may state a unit."""
-    if request.time_format:
-        moments = (_formatted(row, cell, request.time_format) for row, cell in enumerate(cells))
-        return Times(
-            _from_first(moments, has_dates=bool(re.search("%[dejcxs]", request.time_format))), request.time_format
-        )
+    if isinstance(cells, Moments):
+        is_date = isinstance(cells.zero, datetime)
+        zero = cells.zero - _EPOCH if isinstance(cells.zero, datetime) else cells.zero
+        times = _from_numbers(cells.seconds, 1.0, "dates and times" if is_date else "durations")
+        return times._replace(first_s=zero.total_seconds() + times.first_s)
+    if time_format := request.time_format:
+        moments = (_formatted(row, cell, time_format) for row, cell in enumerate(cells))
+        return _from_first(moments, has_dates=bool(re.search("%[dejcxs]", time_format)))._replace(how=time_format)
     first = cells.at(0)
     compact = request.time_unit is None and all(_COMPACT.fullmatch(cell.lower()) for cell in cells)
-    if compact or not is_numeric(first) or re.match(r"\d{1,4}\.\d\d?\.\d", first):
-        return Times(_iso(cells) or _moments(cells, request.dates), "dates and times")
+    is_joined = isinstance(request.time_column, tuple)  # Two numbers side by side could pass for one.
+    if compact or is_joined or not is_numeric(first) or re.match(r"\d{1,4}\.\d\d?\.\d", first):
+        return _iso(cells) or _durations(cells) or _moments(cells, request.dates)
     numbers = read_numbers(cells, request.decimal, separator)[0]
+    unit, doubt = (request.time_unit, "") if request.time_unit else _unit(numbers, name)
+    return _from_numbers(numbers, UNITS[unit], f"numbers in {unit}")._replace(doubt=doubt)
+
+
+def _from_numbers(numbers: "array[float]", scale: float, how: str) -> Times:
     for row, number in enumerate(numbers):
         if number != number:
             raise BadCell(row, "the time is missing")
-    unit, doubt = (request.time_unit, "") if request.time_unit else _unit(numbers, name)
-    start, scale = numbers[0], UNITS[unit]
-    return Times(array("d", ((number - start) * scale for number in numbers)), f"numbers in {unit}", doubt)
+    start = numbers[0]
+    return Times(array("d", ((number - start) * scale for number in numbers)), start * scale, how)
 
 
 def _unit(numbers: "array[float]", name: str) -> tuple[str, str]:
     """And the doubt about it, if any."""
-    words = re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    stated = next((_SPELLINGS[word] for word in reversed(words) if word in _SPELLINGS), None)
+    stated = stated_unit(name)
     # Times since 1970 show their unit by their size. Against a stated unit, only a date since 2000 counts.
-    for unit in ("s", "ms", "us", "ns"):
-        if (_YEAR_2000_S if stated else 3e8) < numbers[0] * UNITS[unit] < 5e9:
+    for unit in SINCE_1970_UNITS:
+        if (_YEAR_2000_S if stated else SINCE_1970_FROM_S) < numbers[0] * UNITS[unit] < 5e9:
             doubt = f"{name!r} says {stated}, but was read as {unit} since 1970; set `time_unit` to say which"
             return unit, doubt if stated not in (None, unit) else ""
     if not stated and 25_000 < numbers[0] <= numbers[-1] < 60_000 and any(number % 1 for number in numbers):
@@ -94,18 +115,31 @@ def _unit(numbers: "array[float]", name: str) -> tuple[str, str]:
     return stated or "s", ""
 
 
-def _iso(cells: Cells) -> "array[float] | None":
+def _iso(cells: Column) -> Times | None:
     """The quick way, for the commonest spelling."""
-    seconds, first = array("d"), None
+    seconds = array("d")
     try:
+        first = datetime.fromisoformat(cells.at(0))
         for chunk in cells.chunks():
             if not _ISO.fullmatch("\n".join([*chunk, ""])):
                 return None
-            first = first or datetime.fromisoformat(chunk[0])
             seconds.extend([(moment - first).total_seconds() for moment in map(datetime.fromisoformat, chunk)])
     except (ValueError, TypeError):
         return None
-    return seconds
+    return Times(seconds, first.replace(tzinfo=first.tzinfo or UTC).timestamp(), "dates and times")
+
+
+def _durations(cells: Column) -> Times | None:
+    """As pandas and Python write them. Without a word for days in any, they are read as times of day."""
+    if not (_DURATION.fullmatch(cells.at(0)) and any(map(_WITH_DAYS.fullmatch, cells))):
+        return None
+    numbers = array("d")
+    for row, cell in enumerate(cells):
+        if not (match := _DURATION.fullmatch(cell)):
+            raise BadCell(row, f"expected a duration, such as 0 days 00:01:30, got {cell!r:.60}")
+        days, hours, minutes, seconds = map(float, match.groups("0"))
+        numbers.append(86400 * days + 3600 * hours + 60 * minutes + seconds)
+    return _from_numbers(numbers, 1.0, "durations")
 
 
 def _formatted(row: int, cell: str, time_format: str) -> Moment:
@@ -118,7 +152,7 @@ def _formatted(row: int, cell: str, time_format: str) -> Moment:
     return moment.toordinal(), 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
 
 
-def _from_first(moments: Iterable[Moment], *, has_dates: bool) -> "array[float]":
+def _from_first(moments: Iterable[Moment], *, has_dates: bool) -> Times:
     """Times of day that fall back by half a day or more have passed midnight."""
     seconds, first, days = array("d"), None, 0
     for day, second in moments:
@@ -127,7 +161,9 @@ def _from_first(moments: Iterable[Moment], *, has_dates: bool) -> "array[float]"
         if not has_dates and seconds and elapsed < seconds[-1] - 43200:
             days, elapsed = days + 1, elapsed + 86400
         seconds.append(elapsed)
-    return seconds
+    assert first
+    first_s = first[1] + 86400 * (first[0] - _EPOCH.toordinal()) * has_dates
+    return Times(seconds, first_s, "dates and times", are_of_day=not has_dates)
 
 
 def _plain(cell: str) -> str:
@@ -137,7 +173,7 @@ def _plain(cell: str) -> str:
     return text
 
 
-def _moments(cells: Cells, dates: str | None) -> "array[float]":
+def _moments(cells: Column, dates: str | None) -> Times:
     first = _match(0, cells.at(0))
 
     def moments(order: str) -> Iterable[Moment]:
@@ -160,7 +196,7 @@ def _moments(cells: Cells, dates: str | None) -> "array[float]":
             errors.append(error)
     if not readings:
         raise max(errors, key=lambda error: error.row)
-    for row, each in enumerate(zip(*readings, strict=True)) if len(readings) > 1 else ():
+    for row, each in enumerate(zip(*(times.seconds for times in readings), strict=True)) if len(readings) > 1 else ():
         if min(each) != max(each):
             choices = "dmy, mdy or ymd" if may_lead_with_year else "dmy or mdy"
             raise BadCell(row, f"{cells.at(row):.40} may have the day or the month first; set `dates` to {choices}")

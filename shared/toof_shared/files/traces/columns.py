@@ -1,0 +1,103 @@
+"""One column of a table: text, or the numbers or times that a typed file has handed over."""
+
+from abc import ABC, abstractmethod
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from functools import cached_property
+from itertools import accumulate, chain, islice
+
+CHUNK = 4096  # Rows.
+
+_BETWEEN = "\0"  # No text holds it.
+
+
+class Column(ABC):
+    """Whatever it holds, it can be gone through as text, for choosing rows and for messages."""
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[str]: ...
+
+    @abstractmethod
+    def take(self, rows: Sequence[int]) -> "Column":
+        """Only these rows, at a cost that follows their number."""
+
+    def at(self, row: int) -> str:
+        """Slow, and so only for messages."""
+        return next(islice(self, row, None))
+
+    def chunks(self) -> Iterator[list[str]]:
+        rest = iter(self)
+        while chunk := list(islice(rest, CHUNK)):
+            yield chunk
+
+    @cached_property
+    def rows_by_text(self) -> Mapping[str, Sequence[int]]:
+        """In the order of first appearance. Made once, so that no node has to search the file for its own rows."""
+        found: defaultdict[str, array[int]] = defaultdict(lambda: array("I"))
+        for row, cell in enumerate(self):
+            found[cell].append(row)
+        return dict(found)
+
+
+class Texts(Column):
+    """A chunk of rows is one string; a string a cell would take five times the memory."""
+
+    def __init__(self, cells: Iterable[str] = ()) -> None:
+        self._chunks: list[str] = []
+        rest = iter(cells)
+        while chunk := list(islice(rest, CHUNK)):
+            self.extend(chunk)
+
+    def extend(self, cells: Iterable[str]) -> None:
+        """With at least one cell, and only while the table is being read."""
+        self._chunks.append(_BETWEEN.join(cells))
+
+    def chunks(self) -> Iterator[list[str]]:
+        return (chunk.split(_BETWEEN) for chunk in self._chunks)
+
+    def take(self, rows: Sequence[int]) -> "Texts":
+        text, starts = self._indexed
+        return Texts(text[starts[row] : starts[row + 1] - 1] for row in rows)
+
+    def __iter__(self) -> Iterator[str]:
+        return chain.from_iterable(self.chunks())
+
+    @cached_property
+    def _indexed(self) -> tuple[str, Sequence[int]]:
+        """All the cells as one string, and where each begins in it."""
+        return _BETWEEN.join(self._chunks), array("I", accumulate((len(cell) + 1 for cell in self), initial=0))
+
+
+class Numbers(Column):
+    """NaN is a missing one. A sheet may have text among its numbers, which is in `texts` by its row."""
+
+    def __init__(self, values: "array[float]", texts: Mapping[int, str] | None = None) -> None:
+        self.values, self.texts = values, texts or {}
+
+    def take(self, rows: Sequence[int]) -> "Numbers":
+        texts = {place: self.texts[row] for place, row in enumerate(rows) if row in self.texts}
+        return Numbers(array("d", map(self.values.__getitem__, rows)), texts)
+
+    def __iter__(self) -> Iterator[str]:
+        for row, value in enumerate(self.values):
+            yield repr(value).removesuffix(".0") if value == value else self.texts.get(row, "")
+
+
+class Moments(Column):
+    """Dates with their times in UTC, or durations. Each is so many `seconds` after `zero`; NaN is a missing one."""
+
+    def __init__(self, seconds: "array[float]", zero: datetime | timedelta) -> None:
+        self.seconds, self.zero = seconds, zero
+
+    def take(self, rows: Sequence[int]) -> "Moments":
+        return Moments(array("d", map(self.seconds.__getitem__, rows)), self.zero)
+
+    def __iter__(self) -> Iterator[str]:
+        return (str(self.zero + timedelta(seconds=each)) if each == each else "" for each in self.seconds)
+
+
+def as_text(value: object) -> str:
+    """A typed value as a cell."""
+    return "" if value is None else str(value).replace(_BETWEEN, " ").strip()

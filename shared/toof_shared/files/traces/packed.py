@@ -1,0 +1,34 @@
+"""A trace's bytes: gunzipped if need be, and held to the limit on their number."""
+
+import gzip
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from toof_shared.errors import InputError
+from toof_shared.limits import MAX_TRACE_BYTES
+
+_GZIP = b"\x1f\x8b"
+
+
+def blocks_of(path: Path, block_bytes: int = 1 << 20) -> Iterator[bytes]:
+    """Raises once they pass the limit."""
+    size = 0
+    try:
+        with path.open("rb") as file:
+            is_packed = file.peek(len(_GZIP)).startswith(_GZIP)
+            stream = gzip.GzipFile(fileobj=file) if is_packed else file
+            while block := stream.read(block_bytes):
+                size += len(block)
+                check_size(path, size, "unpacked, it is " * is_packed)
+                yield block
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: a damaged gzip file: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+
+
+def check_size(path: Path, size: int, what: str) -> None:
+    """`what` leads up to the words "larger than"."""
+    if size > MAX_TRACE_BYTES:
+        raise InputError(f"{path}: {what}larger than the limit of {MAX_TRACE_BYTES >> 20} MiB")
