@@ -14,11 +14,13 @@ from typing import Any
 
 from toof_shared.errors import InputError, suggest
 from toof_shared.files.traces.columns import Column, Moments, Numbers, Texts, as_text
-from toof_shared.files.traces.delimited import Heading, TextRows, data_rows, find_heading
+from toof_shared.files.traces.delimited import data_rows
+from toof_shared.files.traces.heading import Heading, find_heading
 from toof_shared.files.traces.libraries import reading
 from toof_shared.files.traces.packed import check_size
 from toof_shared.files.traces.request import Hints, Source
 from toof_shared.files.traces.table import Body, Row, Table, sample_of
+from toof_shared.files.traces.text_rows import TextRows
 
 _WHAT = "an Excel workbook"
 _LAST_ROW = 1 << 20  # Excel's own.
