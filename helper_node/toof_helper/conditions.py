@@ -4,6 +4,7 @@ import math
 
 from toof_shared.model.channel import BEST_CQI, nearest_cqi, rate_mbps
 from toof_shared.model.fields import LOCAL
+from toof_shared.model.position_specs import stay_of
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import SignalSpec
 from toof_shared.model.signals import Replay, Signal, make_signal
@@ -34,6 +35,7 @@ class Conditions:
         if goes_by_sender:
             self._by_cqi[BEST_CQI] = BEST_CQI, None
         self._reach = Reach(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
+        self.stay = stay_of(spec.position)
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
         self.channel: Signal | Replay | Reach = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
         if is_ranged and self._reach:
@@ -51,9 +53,10 @@ class Conditions:
             self._injected = self._at_rate(overrides["link_mbps"])
         elif "cqi" in overrides:
             self._injected = self._at_cqi(int(overrides["cqi"]))
-        self.is_out_of_range = self._reach is not None and not self._reach.at(now)
+        is_far = self._reach is not None and not self._reach.at(now)
+        self.is_out_of_range = is_far or not self.stay.holds(now)
         self.is_offline = "offline" in overrides or self.is_out_of_range
-        self.range_until_s = self._reach.until if self._reach else math.inf
+        self.range_until_s = min(self._reach.until if self._reach else math.inf, self.stay.next_change_s(now))
         self.follow(now)
 
     def follow(self, now: float) -> None:

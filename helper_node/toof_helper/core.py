@@ -181,7 +181,7 @@ class HelperCore:
             models=dict(self.preferences.models),
             injections=self.injections.recent(),
             dropped={reason: count for reason, count in dropped.items() if count},
-            position=self._track(self.now) if self._track else None,
+            position=self._track(self.now) if self._track and self.conditions.stay.holds(self.now) else None,
         )
 
     def objection(self, injection: Injection) -> str:

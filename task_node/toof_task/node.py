@@ -216,7 +216,7 @@ class TaskNode:
             device=self._leader,
             rate_each=insight.rate_each(core),
             groups=insight.group_states(core),
-            positions=core.pairs.positions() if core.pairs else {},
+            positions=core.pairs.positions(core.present()) if core.pairs else {},
         )
         return [beacon, state]
 
@@ -286,7 +286,7 @@ class TaskNode:
         else:
             self._warn_of_the_absent()
             self._journal.put("started_at", self._epoch_s + now)
-            core.log(Start(0.0, core.scenario.resolved(), version=self._version, started_at=self._epoch_s + now))
+            core.log(Start.of(core.scenario, version=self._version, started_at=self._epoch_s + now))
             core.change(Change.BEGIN, 0.0)
         if core.lockstep:
             self._clock = LockstepClock(core, self._roster, self._boot, lambda text: self._warn("slots", text))

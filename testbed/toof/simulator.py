@@ -81,7 +81,7 @@ class Simulation:
         self.queues = DeviceQueues(self.scenario, run=self.run_id, boot="sim", lockstep=True)
         self.learners = Learners(self.scenario, sources, may_be_saved=save_to is not None, oracle_for=self._oracle_for)
         self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, self.learners), self.queues)
-        self.core.log(Start(0.0, self.scenario.resolved(), version=version("toof"), started_at=time.time()))
+        self.core.log(Start.of(self.scenario, version=version("toof"), started_at=time.time()))
         self.core.change(Change.BEGIN, 0.0)
         self._steppers = {name: Stepper(helper) for name, helper in self.helpers.items()}
         self._rounds = Rounds(self.core, self._steppers)

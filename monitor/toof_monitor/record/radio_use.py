@@ -1,11 +1,13 @@
 """How much a run uses the devices' radios, or would if they had any."""
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.fields import ONLY_DEVICE
+from toof_shared.model.stays import ALWAYS
 from toof_shared.protocol.entries import Decision, Upload
 
 
@@ -28,11 +30,11 @@ class RadioUse:
         airtime_s = max(0.0, upload.ended_s - max(upload.started_s, self.since_s))
         self.airtime_s[device] = self.airtime_s.get(device, 0.0) + airtime_s
 
-    def busy(self, devices: Collection[str], now: float) -> float | None:
-        """The share of the time so far, as a mean over these devices."""
-        if now <= self.since_s:
-            return None
-        return sum(self.airtime_s.get(device, 0.0) for device in devices) / (now - self.since_s) / len(devices)
+    def busy(self, devices: Collection[str], now: float, stays: Mapping[str, Sequence[float]]) -> float | None:
+        """The share of the time for which these devices have existed so far."""
+        spans = [stays.get(device, ALWAYS) for device in devices]
+        there_s = math.fsum(max(0.0, min(now, to_s) - max(self.since_s, from_s)) for from_s, to_s in spans)
+        return sum(self.airtime_s.get(device, 0.0) for device in devices) / there_s if there_s else None
 
     def spared_s(self, device: str, decision: Decision, size_kb: float) -> float:
         """How long this offer would have waited for its device's radio, which it did not have to wait for."""

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from operator import attrgetter
 from typing import Any
@@ -60,6 +60,7 @@ class Recorder:
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
         self.on_end: Callable[[Outcome, TaskFacts], None] | None = None
         self.scenario: dict[str, Any] = {}
+        self.stays: Mapping[str, Sequence[float]] = {}  # As the journal's first entry has them.
         self.by_group = ByGroup({})
         self._radio = RadioUse()
         self._signs = Signs()
@@ -134,7 +135,7 @@ class Recorder:
             group: figures | {"radio_busy": self._radio_busy(groups.members[group])}
             for group, figures in self.by_group.summary(summary).items()
         }
-        seen = summary | vars(self._signs) | {"arrived": total.outcomes.total() + len(self.open)}
+        seen = summary | vars(self._signs) | {"arrived": total.outcomes.total() + len(self.open), "stays": self.stays}
         summary["warnings"] = after_run(self.scenario, seen) if self.scenario else {}
         summary.pop("clipped", None)
         return summary
@@ -160,6 +161,7 @@ class Recorder:
                 if progress := read_meta(record.db, "progress"):
                     self.next = self.stored = progress["next"]
                     self.about, self.scenario = progress["about"], read_meta(record.db, "scenario")
+                    self.stays = read_meta(record.db, "stays") or {}
                     self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
                     self.history = History.load(read_meta(record.db, "history"))
                     self._radio = RadioUse.load(progress.get("radio", {}))
@@ -189,11 +191,11 @@ class Recorder:
 
     def _radio_busy(self, devices: list[str]) -> float | None:
         has_radio = self.scenario.get("uplink") in ("queued", "shared")
-        return self._radio.busy(devices, self.about["span_s"]) if has_radio else None
+        return self._radio.busy(devices, self.about["span_s"], self.stays) if has_radio else None
 
     def _start(self, seq: int, start: Start) -> None:
         scenario = self.scenario = start.scenario
-        self.by_group = ByGroup(scenario)
+        self.by_group, self.stays = ByGroup(scenario), start.stays
         self.about = {
             "scenario": scenario["name"],
             "seed": scenario["seed"],
@@ -209,6 +211,7 @@ class Recorder:
         self._row("notes", seq, start.time_s, "started", "", None)
         if self.record:
             meta = {"run": self.run, "seed": scenario["seed"], "scenario": scenario}
+            meta |= {"stays": start.stays} if start.stays else {}
             for key, value in (meta | {"version": start.version, "started_at": start.started_at}).items():
                 self.record.put(key, value)
 

@@ -6,8 +6,9 @@ from toof_shared.model.channel import BEST_CQI
 from toof_shared.model.draws import derive_seed
 from toof_shared.model.fields import LOCAL, ONLY_DEVICE
 from toof_shared.model.injection import Event, RateEvent
-from toof_shared.model.position_specs import PositionSpec
+from toof_shared.model.position_specs import PositionSpec, stay_of
 from toof_shared.model.scenario import Scenario
+from toof_shared.model.stays import ALWAYS, Stay
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +19,10 @@ class DevicePlan:
     group: str
     scenario: Scenario
     position: PositionSpec | None
+
+    @property
+    def stay(self) -> Stay:
+        return stay_of(self.position)
 
     @property
     def has_runs_seed(self) -> bool:
@@ -33,15 +38,25 @@ def plan_devices(scenario: Scenario) -> list[DevicePlan]:
         # The task node follows the positions. To itself, a device that has one has the best channel.
         placeless = {"position": None, "cqi": BEST_CQI} if keys.is_ranged(LOCAL) else {"position": None}
         written = keys.as_written(LOCAL)
-        for name in groups.members[group]:
+        for number, name in enumerate(groups.members[group], 1):
             own = {"workload": keys.workload.for_device(name), "events": events.get(name, scenario.events)}
             local = written.for_node(name if groups.are_declared else LOCAL)
             if groups.are_declared:
                 own |= {"devices": None, "helpers": 0, "nodes": {LOCAL: local.model_copy(update=placeless)}}
             if name != ONLY_DEVICE:
                 own |= {"seed": derive_seed(scenario.seed, name), "node_seed": derive_seed(scenario.seed_of(), name)}
-            plans.append(DevicePlan(name, group, keys.model_copy(update=own), local.position))
+            position = local.fleet.of_member(number) if local.fleet else local.position
+            plans.append(DevicePlan(name, group, keys.model_copy(update=own), position))
     return plans
+
+
+def limited_stays(scenario: Scenario) -> dict[str, tuple[float, float]]:
+    """Of the helpers and the devices that come and go."""
+    if not scenario.fleets():
+        return {}
+    stays = {name: stay_of(scenario.node(name).position) for name in scenario.helper_names()}
+    stays |= {device.name: device.stay for device in plan_devices(scenario)}
+    return {name: (stay.from_s, stay.to_s) for name, stay in stays.items() if stay != ALWAYS}
 
 
 def _events_by_device(scenario: Scenario) -> dict[str, list[Event | RateEvent]]:

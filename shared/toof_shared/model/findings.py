@@ -7,7 +7,8 @@ from typing import Any
 
 from toof_shared.errors import some_of
 from toof_shared.model.fields import LOCAL
-from toof_shared.model.groups import as_groups
+from toof_shared.model.groups import Groups, as_groups
+from toof_shared.model.stays import Stay
 
 _MUCH = 0.1  # Of a run's tasks.
 _MUCH_LATENCY = 0.25
@@ -23,15 +24,15 @@ _FEW = 20  # Tasks, too few to judge by.
 def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
     """What a run has shown, by key. `scenario` is as the record holds it.
 
-    Beside a summary's own keys, `summary` has `clipped`, the number of tasks that have `arrived`, and the fields of
-    the monitor's `Signs`.
+    Beside a summary's own keys, `summary` has `clipped`, the number of tasks that have `arrived`, the `stays` of
+    those that come and go, and the fields of the monitor's `Signs`.
     """
     found: dict[str, str] = {}
     looks = [_clipped, _missed_events, _all_warmup, _failing]
     if summary.get("ended") or summary["tasks"] >= _SETTLED:
         looks += [_unset_uplink, _pushed_out, _window]
     if summary.get("ended"):
-        looks += [_still_growing, _never_in_range, _few_tasks_each]
+        looks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _outlasted]
     for look in looks:
         found |= look(scenario, summary)
     return found
@@ -153,6 +154,10 @@ def _pace_key(scenario: Mapping[str, Any]) -> str:
 
 
 def _never_in_range(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    def is_of_a_fleet(node: str) -> bool:
+        position = scenario["nodes"].get(node.rpartition("-")[0], {}).get("position")
+        return isinstance(position, dict) and "each" in position
+
     def wanders(node: str) -> bool:
         usual = None if node == LOCAL else scenario["defaults"].get("position")
         position = scenario["nodes"].get(node, {}).get("position", usual)
@@ -162,8 +167,8 @@ def _never_in_range(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> 
 
     helpers = {node: counts for node, counts in summary["tallies"].items() if node != LOCAL}
     absent = [node for node, counts in helpers.items() if "out_of_range" in counts and "in_range" not in counts]
-    if len(absent) < len(helpers):  # Then it is only chance that a wanderer stayed away.
-        absent = [node for node in absent if not (wanders(node) or wanders(LOCAL))]
+    if len(absent) < len(helpers):  # Then it is only chance that a wanderer, or one of a fleet, stayed away.
+        absent = [node for node in absent if not (wanders(node) or wanders(LOCAL) or is_of_a_fleet(node))]
     if not absent:
         return {}
     whom = "a device that had a task" if "devices" in scenario else LOCAL
@@ -178,7 +183,40 @@ def _few_tasks_each(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> 
     devices = sum(group["count"] for group in summary["devices"].values())
     if devices == 1 or summary["ended"] != "complete" or summary["arrived"] >= _FEW_EACH * devices:
         return {}
+    if _stays_of(scenario, summary)[1]:  # Then the file says how long each has.
+        return {}
     return {
         "tasks": f"{devices:,} devices shared {summary['arrived']:,} tasks, so the figures are of empty queues and "
         "untrained policies; raise `tasks`, which is the whole run's"
+    }
+
+
+def _stays_of(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> tuple[list[Stay], list[Stay]]:
+    """Of the helpers that come and go, and of such devices."""
+    devices, stays = Groups(scenario.get("devices")).group_of, summary["stays"].items()
+    of_helpers = [Stay(*stay) for name, stay in stays if name not in devices]
+    return of_helpers, [Stay(*stay) for name, stay in stays if name in devices]
+
+
+def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """A simulation stops at its number of `tasks`, which may be the first seconds of a long file."""
+    devices, span_s = _stays_of(scenario, summary)[1], summary["span_s"]
+    last_s = max((stay.to_s for stay in devices), default=0)
+    if summary["ended"] != "complete" or span_s >= (1 - _MUCH) * last_s:
+        return {}
+    came = sum(stay.from_s <= span_s for stay in devices)
+    return {
+        "tasks": f"the run ended at {span_s:.4g} s of the devices' {last_s:.4g} s, when {came:,} of the "
+        f"{len(devices):,} had appeared; raise `tasks`, as a run also ends when the last has left, or set `to`"
+    }
+
+
+def _outlasted(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    span_s = summary["span_s"]
+    last_s = max((stay.to_s for stay in _stays_of(scenario, summary)[0]), default=math.inf)
+    if last_s >= (1 - _MUCH) * span_s:
+        return {}
+    return {
+        "nodes": f"the last of the helpers that come and go left at {last_s:.4g} s, but the run went on without them "
+        f"until {span_s:.4g} s; lower `tasks`"
     }

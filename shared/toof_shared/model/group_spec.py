@@ -1,6 +1,6 @@
 """What a scenario says of its devices."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
@@ -8,6 +8,7 @@ from toof_shared.limits import MAX_DEVICES
 from toof_shared.model.fields import NodeName, NotBool, Rate, Strict
 from toof_shared.model.node_spec import NodeSpec
 from toof_shared.model.policy_spec import PolicySpec
+from toof_shared.model.position_specs import FEWER
 from toof_shared.model.workload_spec import Workload
 
 Backlog = Annotated[int, Field(ge=0, le=100_000), NotBool]
@@ -27,7 +28,8 @@ def spell_out(data: dict[str, Any]) -> dict[str, Any]:
 class GroupSpec(Strict):
     """Devices that are alike. What it leaves out comes from the top level."""
 
-    count: Annotated[int, Field(ge=0), NotBool] | None = None  # None: one device, with the group's own name.
+    # None: one device, with the group's own name; or all of a fleet.
+    count: Annotated[int, Field(ge=0), NotBool] | None = None
     rate: Rate | None = None
     workload: Workload = Workload()
     policy: PolicySpec = PolicySpec()
@@ -41,6 +43,21 @@ class GroupSpec(Strict):
             return spell_out(data)
         return {} if data is None else data
 
+    @model_validator(mode="after")
+    def _fleet_fits(self) -> Self:
+        if fleet := self.local.fleet:
+            ids = f"{fleet.trace} has {fleet.reading.count:,} ids"
+            if self.count is not None and self.count > fleet.reading.count:
+                raise ValueError(f"`count` asks for the first {self.count:,}, but {ids}")
+            if self.count is None and fleet.reading.count > MAX_DEVICES:
+                raise ValueError(f"{ids}, and the limit is {MAX_DEVICES:,} devices; {FEWER}, or set `count`")
+        return self
+
+    @property
+    def numbered(self) -> int | None:
+        """How many devices it has, or None for one that has no number."""
+        return self.local.fleet.reading.count if self.local.fleet and self.count is None else self.count
+
     @property
     def names_policy(self) -> bool:
         return "name" in self.policy.model_fields_set
@@ -50,10 +67,11 @@ def _within_the_limit(devices: int | dict[str, GroupSpec]) -> int | dict[str, Gr
     if isinstance(devices, int):
         count = devices
     else:
-        count = sum(1 if group.count is None else group.count for group in devices.values())
+        count = sum(1 if group.numbered is None else group.numbered for group in devices.values())
     if not 1 <= count <= MAX_DEVICES:
         in_all = "" if isinstance(devices, int) else f" in all, got {count:,}"
-        raise ValueError(f"expected 1 to {MAX_DEVICES:,} devices{in_all}")
+        has_fleet = isinstance(devices, dict) and count and any(group.local.fleet for group in devices.values())
+        raise ValueError(f"expected 1 to {MAX_DEVICES:,} devices{in_all}" + (f"; {FEWER}" if has_fleet else ""))
     return devices
 
 

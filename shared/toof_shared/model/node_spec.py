@@ -15,7 +15,7 @@ from toof_shared.model.fields import (
     number,
 )
 from toof_shared.model.injection import LinkSeconds
-from toof_shared.model.position_specs import PositionSpec, Route
+from toof_shared.model.position_specs import Fleet, PositionSpec, Route
 from toof_shared.model.signal_specs import SecondsSignal, SignalSpec, Uniform, Walk, within
 from toof_shared.model.trace_specs import Trace, names_node, with_name
 
@@ -56,6 +56,10 @@ class NodeSpec(Strict):
     extras: Annotated[dict[ExtraName, Annotated[SignalSpec, within("extra")]], Field(max_length=MAX_EXTRAS)] | None = (
         None
     )
+
+    @property
+    def fleet(self) -> Fleet | None:
+        return self.position if isinstance(self.position, Fleet) else None
 
     def overlaid(self, own: "NodeSpec | None") -> "NodeSpec":
         """With the keys that `own` sets in place of these. Extras are merged."""

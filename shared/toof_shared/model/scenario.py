@@ -1,6 +1,7 @@
 """The scenario: everything that decides a run. The defaults are the values of the built-in `demo`."""
 
 import os
+import re
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -28,6 +29,7 @@ from toof_shared.model.groups import Groups, as_groups
 from toof_shared.model.injection import AnyEvent, Event
 from toof_shared.model.node_spec import NodeSpec
 from toof_shared.model.policy_spec import PolicySpec
+from toof_shared.model.position_specs import Fleet
 from toof_shared.model.scenario_checks import check
 from toof_shared.model.signal_specs import Draw, SignalSpec
 from toof_shared.model.trace_specs import TraceFile
@@ -121,7 +123,20 @@ class Scenario(Strict):
 
     def node_names(self) -> list[str]:
         """Every node, in the order in which a policy sees them."""
-        return sorted({*(f"helper-{n + 1}" for n in range(self.helpers)), *self.nodes, LOCAL}, key=node_order)
+        counts = {name: fleet.reading.count for name, fleet in self.helper_fleets().items()}
+        numbered = [
+            f"{name}-{n + 1}" for name, count in [("helper", self.helpers), *counts.items()] for n in range(count)
+        ]
+        return sorted({*numbered, *(self.nodes.keys() - counts.keys()), LOCAL}, key=node_order)
+
+    def helper_fleets(self) -> dict[str, Fleet]:
+        """The entries of `nodes` that each stand for many."""
+        return {name: node.fleet for name, node in self.nodes.items() if node and node.fleet and name != LOCAL}
+
+    def fleets(self) -> dict[str, Fleet]:
+        """Those, and the groups'."""
+        groups = self._group_specs()
+        return self.helper_fleets() | {name: group.local.fleet for name, group in groups.items() if group.local.fleet}
 
     def helper_names(self) -> list[str]:
         return self.node_names()[:-1]
@@ -133,11 +148,24 @@ class Scenario(Strict):
     def as_written(self, name: str) -> NodeSpec:
         """The same, with `{node}` still in its traces."""
         usual = self.defaults.model_copy(update=_NOT_FOR_LOCAL) if name == LOCAL else self.defaults
-        return usual.overlaid(self.nodes.get(name))
+        return usual.overlaid(self.own_keys(name))
+
+    def own_keys(self, name: str) -> NodeSpec:
+        """What it does not take from `defaults`. One of a fleet has the fleet's keys, and over them any of its own."""
+        own = self.nodes.get(name)
+        if own is None or (own.fleet and name != LOCAL):
+            own = _NO_OWN_KEYS.local
+        fleet_name, _, number = name.rpartition("-")
+        shared = self.nodes.get(fleet_name)
+        if not (shared and shared.fleet and re.fullmatch("[1-9][0-9]*", number)):
+            return own
+        if int(number) > shared.fleet.reading.count:
+            return own
+        return shared.model_copy(update={"position": shared.fleet.of_member(int(number))}).overlaid(own)
 
     def groups(self) -> Groups:
         if isinstance(self.devices, dict):
-            return Groups({name: {"count": group.count} for name, group in self.devices.items()})
+            return Groups({name: {"count": group.numbered} for name, group in self.devices.items()})
         return Groups(self.devices)
 
     def by_group(self) -> dict[str, "Scenario"]:
@@ -194,7 +222,7 @@ class Scenario(Strict):
 
     def is_ranged(self, name: str) -> bool:
         """Whether the node's channel follows from its distance: it has a position, and no channel of its own."""
-        node, own = self.node(name), (self.nodes.get(name) or NodeSpec()).model_fields_set
+        node, own = self.node(name), self.own_keys(name).model_fields_set
         has_cqi = "cqi" in own or ("position" not in own and node.cqi != NodeSpec().cqi)
         return node.position is not None and node.link_mbps is None and not has_cqi
 
@@ -229,11 +257,18 @@ class Scenario(Strict):
         """Every column of a file that it reads. Where each device reads its own rows, that has `{node}`."""
         workloads = [self.workload, *(group.workload for group in self.by_group().values())]
         of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
-        return list(
-            dict.fromkeys([*of_tasks, *(trace for node in self.specs().values() for trace, _ in node.traces())])
-        )
+        of_nodes = [trace for node in self.specs().values() for trace, _ in node.traces()]
+        return list(dict.fromkeys([*of_tasks, *of_nodes, *self.fleets().values()]))
 
     def resolved(self) -> dict[str, Any]:
+        """As `changeable`, with each fleet of devices counted. So it names the devices to one who lacks their file."""
+        data = self.changeable()
+        for name, group in self._group_specs().items():
+            if group.local.fleet:
+                data["devices"][name]["count"] = group.numbered
+        return data
+
+    def changeable(self) -> dict[str, Any]:
         """Plain data with every default written out, which reads back as the same scenario."""
         data = self.model_dump(mode="json", exclude={"nodes", "devices", "events"})
         for where, keys in _NEWER.items():

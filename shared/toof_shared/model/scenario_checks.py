@@ -12,6 +12,7 @@ from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS
 from toof_shared.model.features import Features
 from toof_shared.model.fields import LOCAL, NAME_PATTERN
 from toof_shared.model.injection import RateEvent
+from toof_shared.model.position_specs import FEWER
 from toof_shared.model.signal_specs import span_of
 from toof_shared.model.trace_specs import ArrivalTrace, Trace, with_name
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 def check(scenario: "Scenario") -> None:
     """Raises at the first breach."""
+    _fleets_have_names(scenario)
     _names_are_free(scenario)
     _nodes_exist(scenario)
     _lockstep_has_tasks(scenario)
@@ -32,11 +34,38 @@ def check(scenario: "Scenario") -> None:
     _only_a_radio_meets_a_dead_link(scenario)
 
 
+def _fleets_have_names(scenario: "Scenario") -> None:
+    if scenario.defaults.fleet:
+        raise ValueError(
+            "defaults.position: `each` makes the nodes, so it goes under a name for them, in the place of `helpers`: "
+            "nodes: {site: {position: {trace: …, each: …}}}"
+        )
+    if scenario.own_keys(LOCAL).fleet:
+        raise ValueError(
+            "nodes.local.position: `each` makes many devices, so it goes under a group: "
+            "devices: {car: {local: {position: {trace: …, each: …}}}}"
+        )
+    room = MAX_NODES - 1 - scenario.helpers - len(scenario.nodes.keys() - scenario.helper_fleets().keys() - {LOCAL})
+    for name, fleet in scenario.helper_fleets().items():
+        count = fleet.reading.count
+        room += sum(f"{name}-{number + 1}" in scenario.nodes for number in range(min(count, MAX_NODES))) - count
+        if room < 0:
+            limit = f"the limit is {MAX_NODES - 1:,} helpers in all"
+            raise ValueError(f"nodes.{name}: {fleet.trace} has {count:,} ids, and {limit}; {FEWER}")
+        if name == "helper" and scenario.helpers:
+            raise ValueError(
+                "nodes.helper: `helpers` makes nodes of the same names; set it to 0, or choose another name"
+            )
+        if not re.fullmatch(NAME_PATTERN, f"{name}-{count}"):
+            raise ValueError(f"nodes.{name}: with its nodes' numbers, the name is longer than 64 characters")
+
+
 def _names_are_free(scenario: "Scenario") -> None:
     """A name is a target for injections, so it must stand for one thing."""
     if scenario.devices is None:
         return
-    owners = dict.fromkeys(scenario.helper_names(), "a helper") | {LOCAL: "every device's own queue"}
+    owners = dict.fromkeys([*scenario.helper_names(), *scenario.helper_fleets()], "a helper")
+    owners[LOCAL] = "every device's own queue"
     for group, devices in scenario.groups().members.items():
         for name in dict.fromkeys([group, *devices]):
             if name in owners:
@@ -56,6 +85,8 @@ def _nodes_exist(scenario: "Scenario") -> None:
         devices = [] if event.node in scenario.nodes.keys() - {LOCAL} else groups.queues_named(event.node)
         if not (nodes or devices):
             hint = suggest(event.node, names + groups.names)
+            if event.node in scenario.helper_fleets():
+                hint = f"for all of the fleet, write '{event.node}-*'"
             raise ValueError(f"events.{index}.node: no node matches {event.node!r}; {hint}")
         if event.preferences:
             by_group = scenario.by_group()

@@ -23,6 +23,7 @@ OWN_NAME = "{node}"  # In `where`, it stands for the name of the node that reads
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": "\0"}
 # Written out only if set, so that a scenario of the first release resolves as it always has.
 _NEWER = ("where", "separator", "header", "time_format", "missing", "sort", "start", "end", "counts", "sheet", "skip")
+_OF_PLACES = ("metres", "latitude", "longitude")
 _checks_files = ContextVar("checks_files", default=True)
 
 
@@ -198,7 +199,17 @@ def with_name(spec: Any, name: str) -> Any:
     return spec.for_node(name) if names_node(spec) else spec
 
 
-@lru_cache(maxsize=4096)
+def no_such_place(value: float, quantity: str) -> str:
+    """What to say of a coordinate that is out of bounds."""
+    low, high = BOUNDS[quantity]
+    advice = "if it stands for no value, add it to `missing`"
+    if quantity != "metres":
+        is_longitude = abs(value) <= BOUNDS["longitude"][1]
+        advice = "`lat` and `lon` may be swapped" if is_longitude else f"for metres, use `x` and `y`; {advice}"
+    return f"expected {quantity} from {low:g} to {high:g}, got {value:.10g}; {advice}"
+
+
+@lru_cache(maxsize=16384)
 def _scaled(spec: Trace, reading: "Reading", quantity: str) -> Sequence[float]:
     low, high = BOUNDS[quantity]
     values = array("d")
@@ -206,6 +217,8 @@ def _scaled(spec: Trace, reading: "Reading", quantity: str) -> Sequence[float]:
         value = raw * spec.scale + spec.offset
         value = (value + 0.5) // 1 if quantity in WHOLE else value
         if not (spec.clip or low <= value <= high):
+            if quantity in _OF_PLACES:
+                raise InputError(f"{spec.trace}: line {line}: {no_such_place(value, quantity)}")
             raise InputError(
                 f"{spec.trace}: line {line}: {raw:g} gives a {quantity} of {value:g}, but it must be from {low:g} to "
                 f"{high:g}; change `scale`, or set `clip: true`"

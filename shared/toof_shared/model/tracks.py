@@ -1,7 +1,7 @@
 """Where a node is at each moment, in metres east and north, and the channel that its distance gives."""
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import chain
@@ -10,38 +10,38 @@ from toof_shared.model.channel import BEST_CQI, reach_m
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.fields import LOCAL
-from toof_shared.model.position_specs import Place, PositionSpec, Route, Wandering, Waypoint
+from toof_shared.model.plane import Plane, Point
+from toof_shared.model.position_specs import Fleet, Place, PositionSpec, Route, Wandering, Waypoint, stay_of
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import make_signal
+from toof_shared.model.stays import ALWAYS
 
-Point = tuple[float, float]
 Track = Callable[[float], Point]  # Times are asked for in rising order.
 
 LOOKS_A_SECOND = 10
 
-_METRES_A_DEGREE = 6_371_000 * math.pi / 180
 _LOOKS_AHEAD = 100
 
 
 def make_track(scenario: Scenario, name: str, start_s: float) -> Track:
     """A node with no position stands at [0, 0]."""
     draws = Draws(scenario.seed, name, "waypoints")
-    return _track(scenario.node(name).position, draws, lambda: _origin(scenario), scenario.slot_s, start_s)
+    return _track(scenario.node(name).position, draws, lambda: _plane(scenario), scenario.slot_s, start_s)
 
 
 def device_tracks(scenario: Scenario, devices: Iterable[DevicePlan], start_s: float) -> dict[str, Track]:
     """Likewise, by device."""
-    origin = cache(lambda: _origin(scenario))
+    plane = cache(lambda: _plane(scenario))
     return {
         device.name: _track(
-            device.position, Draws(device.scenario.seed, LOCAL, "waypoints"), origin, scenario.slot_s, start_s
+            device.position, Draws(device.scenario.seed, LOCAL, "waypoints"), plane, scenario.slot_s, start_s
         )
         for device in devices
     }
 
 
 def moves(spec: PositionSpec | None) -> bool:
-    return isinstance(spec, Waypoint | Route)
+    return isinstance(spec, Waypoint | Route) or stay_of(spec) != ALWAYS
 
 
 def look_at(time_s: float) -> int:
@@ -49,42 +49,74 @@ def look_at(time_s: float) -> int:
     return int(time_s * LOOKS_A_SECOND + 1e-6)
 
 
-def _track(
-    spec: PositionSpec | None, draws: Draws, origin: Callable[[], Point], slot_s: float, start_s: float
-) -> Track:
+def _track(spec: PositionSpec | None, draws: Draws, plane: Callable[[], Plane], slot_s: float, start_s: float) -> Track:
     if isinstance(spec, Waypoint):
         return _Wanderer(spec.waypoint, draws).at
+    if isinstance(spec, Fleet):
+        return _Traveller(spec, plane().project if spec.is_in_degrees else None).at
     if isinstance(spec, Route):
         east, north = (make_signal(trace, 0, "", quantity, slot_s, start_s).at for trace, quantity in spec.columns())
-        if spec.lat is None:
+        if not spec.is_in_degrees:
             return lambda time_s: (east(time_s), north(time_s))
-        zero = origin()
-        return lambda time_s: _project(east(time_s), north(time_s), zero)
-    point = _project(spec.lon, spec.lat, origin()) if isinstance(spec, Place) else spec or (0.0, 0.0)
+        project = plane().project
+        return lambda time_s: project(east(time_s), north(time_s))
+    point = plane().project(spec.lon, spec.lat) if isinstance(spec, Place) else spec or (0.0, 0.0)
     return lambda _: point
 
 
-def _origin(scenario: Scenario) -> Point:
-    """The longitude and latitude of [0, 0]: where the first device that has those begins, or else the first helper."""
+def _plane(scenario: Scenario) -> Plane:
+    """Its [0, 0] is where the first device that has degrees begins, or else the first helper."""
     groups = scenario.groups()
     firsts = [
         keys.as_written(LOCAL).for_node(groups.members[group][0] if groups.are_declared else LOCAL)
         for group, keys in scenario.by_group().items()
     ]
     for node in chain(firsts, map(scenario.node, scenario.helper_names())):
-        spec = node.position
-        if isinstance(spec, Place):
-            return spec.lon, spec.lat
-        if isinstance(spec, Route) and spec.lat is not None:
-            lon, lat = (trace.values(quantity)[0] for trace, quantity in spec.columns())
-            return lon, lat
+        if origin := first_degrees(node.position):
+            return Plane(origin, is_wide=bool(scenario.fleets()))
     raise AssertionError("asked only for a node that has them")
 
 
-def _project(lon: float, lat: float, origin: Point) -> Point:
-    """Onto a plane, which is exact enough over a radio's range."""
-    east = (lon - origin[0] + 180) % 360 - 180
-    return east * _METRES_A_DEGREE * math.cos(math.radians(origin[1])), (lat - origin[1]) * _METRES_A_DEGREE
+def first_degrees(spec: PositionSpec | None) -> Point | None:
+    """The longitude and latitude where it begins, if it is given in those."""
+    if isinstance(spec, Place):
+        return spec.lon, spec.lat
+    if isinstance(spec, Fleet) and spec.is_in_degrees:
+        return spec.member.east[0], spec.member.north[0]
+    if isinstance(spec, Route) and spec.is_in_degrees:
+        lon, lat = (trace.values(quantity)[0] for trace, quantity in spec.columns())
+        return lon, lat
+    return None
+
+
+class _Traveller:
+    """One of a fleet. It goes straight from row to row, and is at its first before that, and at its last after."""
+
+    def __init__(self, spec: Fleet, project: Callable[[float, float], Point] | None) -> None:
+        self._member, self._speedup, self._project = spec.member, spec.speedup, project
+        self._next_row = -1
+        self._start = self._goal = (0.0, 0.0)
+
+    def at(self, time_s: float) -> Point:
+        times_s, file_s = self._member.times_s, time_s * self._speedup
+        next_row = bisect_right(times_s, file_s)
+        is_between = 0 < next_row < len(times_s)
+        if next_row != self._next_row:
+            self._next_row, self._start = next_row, self._point(max(0, next_row - 1))
+            self._goal = self._point(next_row) if is_between else self._start
+        if not is_between:
+            return self._start
+        done = (file_s - times_s[next_row - 1]) / (times_s[next_row] - times_s[next_row - 1])
+        return _part_way(self._start, self._goal, done)
+
+    def _point(self, row: int) -> Point:
+        east, north = self._member.east[row], self._member.north[row]
+        return self._project(east, north) if self._project else (east, north)
+
+
+def _part_way(start: Point, goal: Point, done: float) -> Point:
+    (x, y), (to_x, to_y) = start, goal
+    return x + done * (to_x - x), y + done * (to_y - y)
 
 
 class _Wanderer:
@@ -100,9 +132,7 @@ class _Wanderer:
             self._goal = self._draw_point()
             self._takes_s = math.dist(self._start, self._goal) / self._spec.speed_mps
             self._next_leg_s += self._takes_s + self._spec.pause_s
-        done = min(1.0, (time_s - self._left_s) / self._takes_s)
-        (x, y), (to_x, to_y) = self._start, self._goal
-        return x + done * (to_x - x), y + done * (to_y - y)
+        return _part_way(self._start, self._goal, min(1.0, (time_s - self._left_s) / self._takes_s))
 
     def _draw_point(self) -> Point:
         return (self._draws.next() - 0.5) * self._spec.area_m, (self._draws.next() - 0.5) * self._spec.area_m
@@ -130,10 +160,13 @@ class Reach:
         self._tracks = make_track(scenario, name, start_s), make_track(scenario, LOCAL, start_s)
         self._coverage = Coverage(scenario, name)
         self._moves = any(moves(scenario.node(each).position) for each in (name, LOCAL))
+        self._stay = stay_of(scenario.node(name).position)
         self.value, self.until = 0, -math.inf
 
     def at(self, time_s: float) -> int:
-        if time_s >= self.until:
+        if time_s >= self.until and not self._stay.holds(time_s):  # Then there is no need to look.
+            self.value, self.until = 0, self._stay.next_change_s(time_s)
+        elif time_s >= self.until:
             look = look_at(time_s)
             self.value, last = self._cqi(look), look + _LOOKS_AHEAD
             change = next((n for n in range(look + 1, last) if self._cqi(n) != self.value), last)

@@ -1,6 +1,7 @@
 """The journal's entries: all that happens to a task, in the order in which the task node saw it."""
 
 import struct
+from dataclasses import field
 from enum import StrEnum
 from typing import Annotated, Any, Literal
 
@@ -8,9 +9,11 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError
 
 from toof_shared.limits import MAX_DEVICES, MAX_NODES
 from toof_shared.model.deadlines import PAST_DEADLINE
+from toof_shared.model.devices import limited_stays
 from toof_shared.model.features import NAMES, Features
 from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.model.policy_spec import PolicySpec
+from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.wire_types import Amount, Cores, Count, Extras, Id, Name, Payload, Text, Time, on_the_wire
 
 
@@ -23,6 +26,7 @@ class Cause(StrEnum):
     OFFERS = "too many offers"
     ERROR = "error on its node"
     SIZE = "too large"
+    LEFT = "device left"
     STOPPED = "run stopped"
 
 
@@ -71,7 +75,15 @@ class Start:
     scenario: dict[str, Any]
     version: Text
     started_at: Time  # Seconds since 1970.
+    # From when to when each helper or device exists, if it comes and goes.
+    stays: Annotated[dict[Name, tuple[Time, Time]], Field(max_length=MAX_NODES + MAX_DEVICES)] = field(
+        default_factory=dict
+    )
     kind: Literal["start"] = "start"
+
+    @classmethod
+    def of(cls, scenario: Scenario, *, version: str, started_at: float) -> "Start":
+        return cls(0.0, scenario.resolved(), version, started_at, limited_stays(scenario))
 
     def is_whole(self) -> bool:
         """Whether it has what the monitor reads of a scenario."""

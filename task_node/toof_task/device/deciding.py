@@ -17,6 +17,7 @@ from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Decision
 from toof_task.device.candidates import Candidate, Lineup
 from toof_task.device.device import Device
+from toof_task.device.presence import Presence
 from toof_task.journal.open_task import OpenTask
 from toof_task.policies.context import Context
 
@@ -108,8 +109,8 @@ class Question:
 class Questions:
     """Puts the questions. A node's features are scaled once for each change, not once for each task."""
 
-    def __init__(self, spec: Features, devices: int) -> None:
-        self._devices, self._extras = devices, spec.extras
+    def __init__(self, spec: Features, presence: Presence) -> None:
+        self._presence, self._extras = presence, spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
         self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
@@ -125,7 +126,7 @@ class Questions:
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
         if self._order:
             table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
-        return Question(now, task, free, table, device, self._devices)
+        return Question(now, task, free, table, device, self._presence.count(now))
 
     def _refresh(self, node: Candidate) -> bytes:
         status = node.status

@@ -5,13 +5,14 @@ when it is asked for, and all stand still from one `follow` to the next.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.fields import LOCAL
+from toof_shared.model.plane import Point
 from toof_shared.model.scenario import Scenario
-from toof_shared.model.tracks import LOOKS_A_SECOND, Coverage, Point, Track, device_tracks, look_at, make_track, moves
+from toof_shared.model.tracks import LOOKS_A_SECOND, Coverage, Track, device_tracks, look_at, make_track, moves
 from toof_task.device.candidates import Candidate
 
 
@@ -58,9 +59,9 @@ class Pairs:
         is_by_distance = site.coverage.sets_channel and node.status.link_mbps is None
         return cqi if is_by_distance or not cqi else node.cqi
 
-    def positions(self) -> dict[str, Point]:
-        """By device, to the metre."""
-        points = {device: self._point_of(device) for device in self._tracks}
+    def positions(self, devices: Iterable[str]) -> dict[str, Point]:
+        """To the metre."""
+        points = {device: self._point_of(device) for device in devices}
         return {device: (round(x), round(y)) for device, (x, y) in points.items()}
 
     def _point_of(self, device: str) -> Point:

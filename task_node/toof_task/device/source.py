@@ -3,6 +3,7 @@
 import hashlib
 import math
 from array import array
+from bisect import bisect_left
 from typing import NamedTuple
 
 from toof_shared.limits import MAX_PAYLOAD_BYTES
@@ -24,6 +25,8 @@ class TaskSource:
     def __init__(self, device: DevicePlan) -> None:
         scenario = device.scenario
         self.next_s = 0.0
+        self.from_s = device.stay.from_s
+        self._has_left = False
         self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
         self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
         arrivals = scenario.workload.arrivals
@@ -35,14 +38,25 @@ class TaskSource:
         self._phase = 0.0 if device.has_runs_seed else draws.block(0, count=1)[0]  # So that devices are not in step.
         self._times_s, self._loop_s = array("d"), 0.0
         self._index, self._rate = 0, scenario.rate
+        self._first = 0  # The index of its first task.
         if isinstance(arrivals, ArrivalTrace):
             reading = arrivals.read_for(device.name)
             self._times_s.extend(at / arrivals.speedup for at in reading.times_s)
             self._loop_s = reading.arrivals_loop_s / arrivals.speedup
             has_own_times = arrivals.names_node and arrivals.counts is None
             self._anchor_at(self._times_s[0] + (0.0 if has_own_times else self._lead_s()))
+            self._pass_over_early_rows()
         else:
-            self._anchor_at(self._lead_s())
+            self._anchor_at(self.from_s + self._lead_s())
+
+    @property
+    def has_more(self) -> bool:
+        """Whether it may ever make another task."""
+        return (self.has_rate or bool(self._times_s)) and not self._has_left
+
+    def leave(self) -> None:
+        self._has_left = True
+        self._schedule()
 
     def pop(self) -> Task:
         """The task due at `next_s`."""
@@ -54,9 +68,9 @@ class TaskSource:
 
     def resume(self, *, generated: int, last_s: float, rate: float) -> None:
         """Carries on after so many tasks, the last of which came at `last_s`."""
-        self._index, self._rate = max(0, generated - 1), rate
+        self._index, self._rate = self._first + max(0, generated - 1), rate
         self._anchor_at(last_s if generated else self.next_s)
-        self._index = generated
+        self._index = self._first + generated
         self._schedule()
 
     def drop_debt(self, now: float) -> None:
@@ -70,9 +84,17 @@ class TaskSource:
 
     def set_rate(self, rate: float, now: float) -> None:
         """What is left of the wait for the next task shrinks or grows with the rate."""
+        now = max(now, self.from_s)
         left_s = max(0.0, self.next_s - now) * self._rate / rate
         self._rate = rate
         self._anchor_at(now + left_s)
+
+    def _pass_over_early_rows(self) -> None:
+        """Traced arrivals keep the run's clock, so a device that comes late has missed some."""
+        if self.from_s > self.next_s:
+            loops, within_s = divmod(self.from_s - self.next_s + self._times_s[0], self._loop_s)
+            self._index = self._first = int(loops) * len(self._times_s) + bisect_left(self._times_s, within_s)
+            self._schedule()
 
     def _lead_s(self) -> float:
         """How long after the start its first task comes."""
@@ -86,7 +108,7 @@ class TaskSource:
 
     def _schedule(self) -> None:
         # From an anchor, since adding gap to gap would drift off the signals' periods.
-        if not (self.has_rate or self._times_s):
+        if not self.has_more:
             self.next_s = math.inf
         elif self._gaps and self._index > self._anchor:
             self.next_s = self._anchor_s - math.log(1 - self._gaps.at(self._index)) / self._rate

@@ -20,6 +20,7 @@ class Sources:
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan]) -> None:
         self.each = {device.name: TaskSource(device) for device in devices}
         self._left = scenario.tasks or math.inf
+        self._generating = {name for name, source in self.each.items() if source.has_more}
         self._due = Timers()
         self._plan_all()
 
@@ -30,7 +31,7 @@ class Sources:
     def pop(self, now: float) -> tuple[str, Task]:
         """The task due at `next_s`, and its device."""
         if now - self.next_s > CATCH_UP_S:
-            self._skip(now - self.next_s)
+            self._skip(now - self.next_s, now)
         device = self._due.first
         task = self.each[device].pop()
         self._left -= 1
@@ -55,9 +56,18 @@ class Sources:
         self.each[device].set_rate(rate, now)
         self._plan(device)
 
-    def _skip(self, seconds: float) -> None:
+    def end(self, device: str) -> None:
+        """It has left. With the last that made tasks, the stream is spent."""
+        if self._generating == {device}:
+            self._left = 0
+        self._generating.discard(device)
+        self.each[device].leave()
+        self._plan(device)
+
+    def _skip(self, seconds: float, now: float) -> None:
         for source in self.each.values():
-            source.put_off(seconds)
+            if source.from_s <= now:
+                source.put_off(seconds)
         self._plan_all()
 
     def _plan_all(self) -> None:

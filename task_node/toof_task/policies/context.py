@@ -36,7 +36,7 @@ class Context:
     uplink: Uplink = "free"
     device: str = ONLY_DEVICE
     real_work: bool = False  # Submitted, or run by a handler. Its `cycles` are then only a guess.
-    devices: int = 1  # In the whole run.
+    devices: int = 1  # Those that exist now.
     refresh_s: Array = field(default_factory=lambda: np.empty(0))  # It reads its queue at multiples of this; 0: always.
     late: Late = "finish"  # What happens to this task at its deadline.
     waited_s: float = 0.0  # Since it arrived: in the backlog, or at nodes that let it down.

@@ -19,6 +19,7 @@ from toof_task.device.deciding import Question, Questions
 from toof_task.device.device import Device
 from toof_task.device.outlook import Outlook
 from toof_task.device.pairs import Pairs
+from toof_task.device.presence import Presence
 from toof_task.device.queues import OwnQueues
 from toof_task.device.sources import RateEvents, Sources
 from toof_task.device.waiting import Waiting
@@ -50,9 +51,10 @@ class TaskCore:
         for plan in plans:
             outlook = Outlook(plan.name, self.helpers, Candidates(plan.name), self.pairs)
             self.devices[plan.name] = Device(plan, ledger.books[plan.name], outlook)
+        self.presence = Presence(plans)
         self.sources = Sources(scenario, plans)
         self._rate_events = RateEvents(scenario, plans, self.now)
-        self._questions = Questions(scenario.features, len(plans))
+        self._questions = Questions(scenario.features, self.presence)
         self._waiting = Waiting(self.devices, self.helpers)
         self._tallies = Tallies(scenario, self.helpers, self.devices, self.pairs, is_restarted=ledger.seq > 0)
         self.dispatcher = Dispatcher(
@@ -86,6 +88,8 @@ class TaskCore:
         """Moves to the next state, and on to the end if there is nothing left to wait for."""
         self.now = max(now, self.now)
         self._enter(self.state.after(change))
+        if change is Change.RESUME and self.sources.is_spent:  # The last device has left during the pause.
+            self._enter(self.state.after(Change.LAST_TASK))
         self._end_if_drained()
 
     def restart(self, now: float) -> None:
@@ -146,6 +150,8 @@ class TaskCore:
         while self._rate_events.next_s <= now and self.state is not RunState.ENDED:
             self.set_rates(self._rate_events.pop(), now)
         self.dispatcher.end_the_overdue(now)
+        if self.presence.is_due(now):
+            self._see_off(self.presence.take_left(now))
         self.lookout.advance(now)
         offers = self.dispatcher.advance(now)
         if self._is_ending:
@@ -198,6 +204,8 @@ class TaskCore:
         if self.lockstep:
             return "a lockstep run takes no tasks from outside; use the real clock"
         self.now = max(now, self.now)
+        if not self.presence.has(device.name, self.now):
+            return self.presence.absence(device.name)
         if not self._has_place(device) or ledger.payload_bytes + len(request.payload) > MAX_OPEN_PAYLOAD_BYTES:
             self.dropped["submissions to a full backlog"] += 1
             return BACKLOG_FULL
@@ -222,6 +230,8 @@ class TaskCore:
             wake_s = min(self._rate_events.next_s, self.sources.next_s)
         else:
             wake_s = math.inf if self.state is RunState.ENDED else self._rate_events.next_s
+        if self.presence.next_leaves_s < wake_s and self.state is not RunState.ENDED:
+            wake_s = self.presence.next_leaves_s
         wake_s = self.dispatcher.wake_at(wake_s)
         return self.lookout.wake_at(wake_s) if self.ledger.open else wake_s
 
@@ -229,6 +239,10 @@ class TaskCore:
         """Takes a helper off the candidates, and its tasks back."""
         self.lookout.lose(self.helpers, helper, why, self.now)
         self._end_if_drained()
+
+    def present(self) -> list[str]:
+        """The devices that exist now."""
+        return [device for device in self.devices if self.presence.has(device, self.now)]
 
     def device_of(self, offer: Offer) -> str:
         """Of an offer that has just been returned."""
@@ -247,9 +261,18 @@ class TaskCore:
         if device.books.unanswered and device.radio.task is None:  # A busy radio holds offers back by itself.
             self._tallies.note_arrival(arrival, device)
 
+    def _see_off(self, devices: set[str]) -> None:
+        """These have left, and their tasks end wherever they are."""
+        for task in [task for task in self.ledger.open.values() if task.arrival.device in devices]:
+            self.dispatcher.give_up(task, Cause.LEFT, "its device left", self.now)
+        for device in devices:
+            self.sources.end(device)
+        if self.sources.is_spent:
+            self.change(Change.LAST_TASK, self.now)
+
     def _tally(self, *, of_every_queue: bool) -> None:
         """A sleeping queue's counts are behind, which matters only where the counting begins and ends."""
-        for device in self.devices if of_every_queue else ():
+        for device in self.present() if of_every_queue else ():
             self._look_at_queue(device)
         if tally := self._tallies.take(self.now):
             self.log(tally)

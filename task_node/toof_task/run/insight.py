@@ -11,9 +11,10 @@ T = TypeVar("T")
 
 
 def rate_asked(core: TaskCore) -> float | None:
-    """Of all the devices together. None where no rate holds."""
-    rates = [core.ledger.books[device].rate for device, source in core.sources.each.items() if source.has_rate]
-    return round(math.fsum(rates), 9) if rates and not core.lockstep else None
+    """Of all the devices that exist now, together. None where no rate holds."""
+    with_rate = [device for device, source in core.sources.each.items() if source.has_rate]
+    rates = [core.ledger.books[device].rate for device in with_rate if core.presence.has(device, core.now)]
+    return round(math.fsum(rates), 9) if with_rate and not core.lockstep else None
 
 
 def rate_each(core: TaskCore) -> float | None:

@@ -6,6 +6,7 @@ from collections import deque
 from toof_shared.protocol.timings import BEACON_S
 
 _WINDOW = 7  # Counts, a beacon apart.
+_DRIFT = 0.05  # In a large fleet the rate asked for changes a little all the time.
 
 
 class RateMeter:
@@ -16,8 +17,8 @@ class RateMeter:
         self._counts: deque[tuple[float, int]] = deque(maxlen=_WINDOW)
 
     def count(self, tasks: int, now: float, *, asked: float) -> None:
-        """There have been so many tasks by now. A new rate asked for begins a new window."""
-        if asked != self._asked:
+        """There have been so many tasks by now. A rate asked for that is clearly another begins a new window."""
+        if not math.isclose(asked, self._asked, rel_tol=_DRIFT):
             self._asked = asked
             self.reset()
         if not self._counts or now - self._counts[-1][0] >= 0.95 * BEACON_S:

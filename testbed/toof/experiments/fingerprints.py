@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from toof_shared.files.traces.reader import Reading
+from toof_shared.model.position_specs import Fleet
 from toof_shared.model.scenario import Scenario
 
 _PACKAGES = ("toof", "toof_shared", "toof_helper", "toof_task", "toof_monitor")
@@ -35,7 +36,8 @@ def inputs_digest(scenario: Scenario, toof: str) -> str:
     files = [each for path in scenario.policy_files() for each in (path, *sorted(path.rglob("*")))]
     code = [Path(where) for each in scenario.plugins() if (where := each.rpartition(":")[0]).endswith(".py")]
     traces = [
-        _file_digest(Path(each.trace)) if each.names_node else _trace_digest(each.read()) for each in scenario.traces()
+        _file_digest(Path(each.trace)) if each.names_node or isinstance(each, Fleet) else _trace_digest(each.read())
+        for each in scenario.traces()
     ]
     return digest([toof, scenario.resolved() | {"seed": 0}, [*map(_file_digest, files + code)], traces])
 

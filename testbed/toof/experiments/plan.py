@@ -55,7 +55,7 @@ def make_cases(
             for key, value in settings.items()
             if _takes(policy, key) or not any(_takes(other, key) for other in policies)
         }
-        scenario = as_simulated(scenarios.load(base.resolved(), {"policy": policy.spec, **own}))
+        scenario = as_simulated(scenarios.load(base.changeable(), {"policy": policy.spec, **own}))
         objects, inputs = _pack(policy, sources, scenario), inputs_digest(scenario, toof)
         references = scenario.plugins()
         modules = snapshot().without(plugins.imported_anew(references)) if objects or references else None

@@ -111,8 +111,8 @@ def _device_alone(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
     quantity = rest.partition(".")[0]
     if where != "defaults" or quantity == "extras":
         return ""
-    owns = [scenario.nodes.get(name) for scenario in swept for name in scenario.helper_names()]
-    if not owns or not all(own and quantity in own.model_fields_set for own in owns):
+    owns = [scenario.own_keys(name) for scenario in swept for name in scenario.helper_names()]
+    if not owns or not all(quantity in own.model_fields_set for own in owns):
         return ""
     return f"sweeping {key} changes no helper, as each sets its own; sweep nodes.NAME.{quantity}"
 

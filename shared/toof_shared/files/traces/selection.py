@@ -25,9 +25,10 @@ class Window(NamedTuple):
 
     start_s: float
     end_s: float
+    rounding_s: float
 
     def holds(self, time_s: float) -> bool:
-        return self.start_s - _ROUNDING_S <= time_s <= self.end_s + _ROUNDING_S
+        return self.start_s - self.rounding_s <= time_s <= self.end_s + self.rounding_s
 
 
 class Selection:
@@ -83,6 +84,7 @@ class Selection:
         return Window(
             -math.inf if start is None else self._bound_s(start, "from", times, earliest_s),
             math.inf if end is None else self._bound_s(end, "to", times, earliest_s),
+            max(_ROUNDING_S, 2 * math.ulp(times.first_s)),
         )
 
     def seconds_at(self, time: str, key: str) -> float:
@@ -114,8 +116,7 @@ class Selection:
         for unit in SINCE_1970_UNITS if times.first_s > SINCE_1970_FROM_S else ():
             time_s = value * UNITS[unit] - times.first_s
             if earliest_s - _YEAR_S < time_s < max(times.seconds) + _YEAR_S:
-                slack_s = 2 * math.ulp(times.first_s)  # So large a number is rounded.
-                return time_s + (slack_s if key == "to" else -slack_s)
+                return time_s
         return earliest_s + value
 
     def _matching(self, where: Where) -> Sequence[int]:

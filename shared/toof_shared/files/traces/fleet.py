@@ -1,0 +1,197 @@
+"""A file of positions as many nodes: one for each id, all on the file's own clock."""
+
+import math
+from array import array
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice, pairwise
+from operator import eq, gt
+
+from toof_shared.errors import InputError
+from toof_shared.files.traces import series
+from toof_shared.files.traces.cells import BadCell
+from toof_shared.files.traces.formats import Version, open_table, version_of
+from toof_shared.files.traces.request import ColumnName, Request
+from toof_shared.files.traces.selection import Selection, Window
+from toof_shared.limits import MAX_DEVICES, MAX_NODES
+
+EACH_ROW = "row"
+
+_MOST = max(MAX_NODES, MAX_DEVICES)
+_MANY_REPEATS = 0.2
+_DAY_S = 86400
+
+
+@dataclass(frozen=True)
+class Member:
+    """One id's rows. If it has no times, it stands at its first."""
+
+    id: str
+    lines: Sequence[int]
+    east: Sequence[float]
+    north: Sequence[float]
+    times_s: Sequence[float]
+
+
+@dataclass
+class FleetReading:
+    count: int
+    members: list[Member]  # By first appearance, and no more than a run could have.
+    first_s: float  # What time 0 is by the file's own clock.
+    how: dict[str, str]
+    doubts: dict[str, str]  # By the key that settles each.
+
+    def __deepcopy__(self, _memo: object) -> "FleetReading":
+        """It never changes, so copies of a run can share it."""
+        return self
+
+
+@dataclass
+class _Clock:
+    seconds: Sequence[float]  # Of each chosen row, from time 0.
+    window: Window  # Likewise.
+    first_s: float
+
+
+def read_fleet(request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...]) -> FleetReading:
+    """`coordinates` are the eastward and the northward column, or none where only the ids are wanted."""
+    return _read(request, each, coordinates, version_of(request.path))
+
+
+@lru_cache(maxsize=16)
+def _read(request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...], _version: Version) -> FleetReading:
+    hints = request.hints(None if each == EACH_ROW else each, *coordinates)
+    table = open_table(request.source(), hints)
+    for name in hints.named:  # Before a long file is parsed.
+        table.place_of(name)
+    chosen = Selection(table, request, request.where)
+    fleet = FleetReading(0, [], 0.0, {"file": table.description}, table.doubts_of(hints.named) | chosen.doubts)
+    clock = None if request.time_column is None else _read_clock(fleet, chosen, request)
+    places = [chosen.numbers(name)[0] for name in coordinates]
+    usable = _usable_rows(fleet, chosen, clock, places)
+    rows_by_id = _rows_by_id(chosen, each, usable, clock if request.sort else None)
+    fleet.count = len(usable) if each == EACH_ROW else len(rows_by_id)
+    for id_, rows in islice(rows_by_id.items(), _MOST):
+        times_s = _gathered(clock.seconds, rows) if clock else ()
+        if any(map(gt, times_s, times_s[1:])):
+            raise _goes_back(chosen, request, id_, rows, times_s)
+        east, north = [_gathered(column, rows) for column in places] or [(), ()]
+        fleet.members.append(Member(id_, array("I", map(chosen.lines.__getitem__, rows)), east, north, times_s))
+    if clock:
+        fleet.first_s = clock.first_s
+        _check_moving(fleet, request)
+    else:
+        _check_standing(fleet)
+    return fleet
+
+
+def _read_clock(fleet: FleetReading, chosen: Selection, request: Request) -> _Clock:
+    """Time 0 is `from`, or else where the whole file begins. So fleets that `where` takes from one file agree."""
+    whole = Selection(chosen.table, request, ())
+    times, name = whole.times(), whole.name_of(request.time_column)
+    earliest_s = min(times.seconds)
+    if (first_time := whole.table.first_time) and name == whole.table.position_keys["time_column"]:
+        earliest_s = min(earliest_s, whole.seconds_at(first_time, "its first step"))
+    window = whole.window(times, earliest_s)
+    zero_s = earliest_s if request.start is None else window.start_s
+    fleet.how["time column"] = f"{name}, read as {times.how}"
+    if times.doubt:
+        fleet.doubts["time_unit"] = times.doubt
+    if times.are_of_day and (undated := series.unread_dates(whole.sample(), name)):
+        fleet.doubts["time_column"] = undated
+    elif times.are_of_day and times.first_s + max(times.seconds) >= _DAY_S:
+        fleet.doubts["time_column"] = (
+            f"column {name!r} has no dates, so wherever it falls back by half a day the next day was taken to begin"
+        )
+    seconds = _gathered(times.seconds, chosen.rows) if request.where else times.seconds
+    if zero_s:
+        seconds = array("d", (time_s - zero_s for time_s in seconds))
+    window = window._replace(start_s=window.start_s - zero_s, end_s=window.end_s - zero_s)
+    if not any(map(window.holds, seconds)):
+        raise whole.empty_window(times)
+    return _Clock(seconds, window, times.first_s + zero_s)
+
+
+def _usable_rows(
+    fleet: FleetReading, chosen: Selection, clock: _Clock | None, places: Sequence[Sequence[float]]
+) -> Sequence[int]:
+    """Those within the window that have a position."""
+    rows: Sequence[int] = range(len(chosen.lines))
+    if clock and (math.isfinite(clock.window.start_s) or math.isfinite(clock.window.end_s)):
+        rows = array("I", (row for row in rows if clock.window.holds(clock.seconds[row])))
+    if not any(any(map(math.isnan, column)) for column in places):
+        return rows
+    placed = array("I", (row for row in rows if not math.isnan(places[0][row] + places[1][row])))
+    if not placed:
+        raise InputError(f"{chosen.table.path}: none of its {len(rows):,} rows has both coordinates")
+    if not clock and len(placed) < len(rows):  # On the move, the rows on either side stand in for it.
+        line = chosen.lines[min(set(rows) - set(placed))]
+        fleet.doubts["each"] = f"rows with no position are left out: {len(rows) - len(placed):,}, from line {line} on"
+    return placed
+
+
+def _rows_by_id(
+    chosen: Selection, each: ColumnName, usable: Sequence[int], sort_by: _Clock | None
+) -> Mapping[str, Sequence[int]]:
+    """In the order of first appearance."""
+    if each == EACH_ROW:
+        return {f"line {chosen.lines[row]}": [row] for row in usable[:_MOST]}
+    rows_by_id = chosen.cells(each).rows_by_text
+    if len(usable) < len(chosen.lines):
+        is_usable = bytearray(len(chosen.lines))
+        for row in usable:
+            is_usable[row] = True
+        left = {id_: array("I", filter(is_usable.__getitem__, rows)) for id_, rows in rows_by_id.items()}
+        rows_by_id = dict(sorted(((id_, rows) for id_, rows in left.items() if rows), key=lambda pair: pair[1][0]))
+    if "" in rows_by_id:
+        with chosen.blaming(each):
+            raise BadCell(rows_by_id[""][0], "the id is missing")
+    if sort_by:
+        time_of = sort_by.seconds.__getitem__
+        in_order = [(id_, array("I", sorted(rows, key=time_of))) for id_, rows in rows_by_id.items()]
+        rows_by_id = dict(sorted(in_order, key=lambda pair: (time_of(pair[1][0]), pair[1][0])))
+    return rows_by_id
+
+
+def _gathered(column: Sequence[float], rows: Iterable[int]) -> Sequence[float]:
+    return array("d", map(column.__getitem__, rows))
+
+
+def _goes_back(
+    chosen: Selection, request: Request, id_: str, rows: Sequence[int], times_s: Sequence[float]
+) -> InputError:
+    line = next(chosen.lines[rows[at]] for at, (a, b) in enumerate(pairwise(times_s), 1) if b < a)
+    return InputError(
+        f"{request.path}: line {line}: the time of {id_!r:.60} goes back; if the rows are only out of order, set "
+        "`sort: true`; if the id is used again, as on another day, choose one with `where`"
+    )
+
+
+def _check_moving(fleet: FleetReading, request: Request) -> None:
+    if all(member.times_s[0] == member.times_s[-1] for member in fleet.members):
+        raise InputError(
+            f"{request.path}: no id has rows at two times, so none would exist for more than an instant; "
+            "for nodes that stand still, give no `time_column`, or set it to null"
+        )
+    if crowded := next(filter(_is_often_in_two_places, fleet.members), None):
+        fleet.doubts["where"] = (
+            f"{crowded.id!r:.60} is often in two places at one time; if several share that id, choose with `where`"
+        )
+
+
+def _is_often_in_two_places(member: Member) -> bool:
+    times_s = member.times_s
+    many = max(1, _MANY_REPEATS * len(times_s))
+    if sum(map(eq, times_s, times_s[1:])) <= many:  # As nearly always, and quick to see.
+        return False
+    return len(set(zip(times_s, member.east, member.north, strict=False))) - len(set(times_s)) > many
+
+
+def _check_standing(fleet: FleetReading) -> None:
+    for member in fleet.members:
+        if len(set(zip(member.east, member.north, strict=True))) > 1:
+            fleet.doubts["time_column"] = (
+                f"{member.id!r:.60} has rows at several places, and stands at the first; to move, set `time_column`"
+            )
+            return
