@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from toof_shared.model import clock_cautions, position_cautions
 from toof_shared.model.channel import NO_DEVICE_LINK, reach_m
 from toof_shared.model.devices import plan_devices
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.node_spec import NodeSpec
+from toof_shared.model.position_specs import Route, with_each
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import span_of
 from toof_shared.model.signals import period_of
@@ -22,11 +24,12 @@ def before_run(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[s
     """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
     nodes = scenario.node_names() if nodes is None else nodes
     found: dict[str, str] = {}
-    for look in (_percent_load, _idle_cores, _range_ignored, _trace_doubts):
+    for look in (_percent_load, _idle_cores, _range_ignored, _trace_doubts, _shifted_signals):
         found |= look(scenario, nodes)
     if LOCAL in nodes:
-        for look_at_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links):
+        for look_at_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_doubts):
             found |= look_at_devices(scenario)
+        found |= position_cautions.before_run(scenario)
     return found
 
 
@@ -47,7 +50,7 @@ class _Node(NamedTuple):
 
 def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
     def own_keys(keys: Scenario, name: str) -> set[str]:
-        return (keys.nodes.get(name) or NodeSpec()).model_fields_set
+        return keys.own_keys(name).model_fields_set
 
     found = [
         _Node(name, f"nodes.{name}", scenario.node(name), own_keys(scenario, name)) for name in names if name != LOCAL
@@ -159,14 +162,29 @@ def _device_links(scenario: Scenario) -> dict[str, str]:
 
 
 def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
-    of_nodes = [trace for node in _nodes(scenario, nodes) for trace, _ in node.spec.traces()]
+    specs = [node.spec for node in _nodes(scenario, nodes)]
+    of_nodes = [trace for spec in specs for trace, _ in spec.traces()]
+    of_routes = {trace for spec in specs if isinstance(spec.position, Route) for trace, _ in spec.position.columns()}
     workloads = [group.workload.of_all_devices() for group in scenario.by_group().values() if LOCAL in nodes]
     of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
     return {
-        f"{trace.trace}: {key}": f"{trace.trace}: {text}"
+        f"{trace.trace}: {key}": f"{trace.trace}: {with_each(text) if trace in of_routes else text}"
         for trace in dict.fromkeys([*of_nodes, *of_tasks])
         for key, text in trace.read().doubts.items()
         if key != "where" or trace not in of_tasks  # Tasks may well be of several kinds.
+    }
+
+
+def _shifted_signals(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    placeless = {node.name: node.spec.model_copy(update={"position": None}) for node in _nodes(scenario, nodes)}
+    return clock_cautions.of_signals((name, trace) for name, spec in placeless.items() for trace, _ in spec.traces())
+
+
+def _fleet_doubts(scenario: Scenario) -> dict[str, str]:
+    return {
+        f"{fleet.trace}: {key}": f"{fleet.trace}: {text}"
+        for fleet in scenario.fleets().values()
+        for key, text in fleet.reading.doubts.items()
     }
 
 

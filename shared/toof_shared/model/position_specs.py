@@ -14,7 +14,7 @@ from toof_shared.model.trace_specs import Column, Trace, TraceFile, no_such_plac
 if TYPE_CHECKING:
     from toof_shared.files.traces.fleet import FleetReading, Member
 
-_COORDINATES = ("x", "y", "lat", "lon")
+COORDINATES = ("x", "y", "lat", "lon")
 _LONGEST_S = 1e9
 FEWER = "choose fewer with `where`, `from` and `to`"
 
@@ -54,7 +54,7 @@ class Positions(TraceFile):
         """SUMO's output and GPX say which their columns are."""
         if not (isinstance(data, dict) and isinstance(data.get("trace"), str)):
             return data
-        has_coordinates = any(data.get(key) is not None for key in _COORDINATES)
+        has_coordinates = any(data.get(key) is not None for key in COORDINATES)
         has_pace = "time_column" in data or data.get("step_s") is not None
         if has_coordinates and has_pace:
             return data
@@ -66,12 +66,12 @@ class Positions(TraceFile):
             if has_coordinates:  # A service may lack a file that it has no use for.
                 return data
             raise
-        is_given = dict.fromkeys(_COORDINATES, has_coordinates) | {"time_column": has_pace}
+        is_given = dict.fromkeys(COORDINATES, has_coordinates) | {"time_column": has_pace}
         return data | {key: column for key, column in usual.items() if not is_given[key]}
 
     @model_validator(mode="after")
     def _has_two_columns(self) -> Self:
-        if {key for key in _COORDINATES if getattr(self, key) is not None} not in ({"x", "y"}, {"lat", "lon"}):
+        if {key for key in COORDINATES if getattr(self, key) is not None} not in ({"x", "y"}, {"lat", "lon"}):
             raise ValueError("expected the columns `x` and `y`, or `lat` and `lon`")
         return self
 
@@ -101,7 +101,7 @@ class Route(Positions):
 
     def columns(self) -> list[tuple[Trace, str]]:
         """Its `coordinates`, as signals."""
-        common = self.model_dump(exclude=set(_COORDINATES))
+        common = self.model_dump(exclude=set(COORDINATES))
         return [(Trace(**common, column=column), quantity) for column, quantity in self.coordinates()]
 
 

@@ -190,8 +190,9 @@ def _is_often_in_two_places(member: Member) -> bool:
 
 def _check_standing(fleet: FleetReading) -> None:
     for member in fleet.members:
-        if len(set(zip(member.east, member.north, strict=True))) > 1:
+        places = set(zip(member.east, member.north, strict=True)) or member.lines  # With no coordinates, any may be.
+        if len(places) > 1:
             fleet.doubts["time_column"] = (
-                f"{member.id!r:.60} has rows at several places, and stands at the first; to move, set `time_column`"
+                f"{member.id!r:.60} has several rows, and stands at the first; to move, set `time_column`"
             )
             return

@@ -56,12 +56,18 @@ def read(request: Request) -> Reading:
 def _read(request: Request, version: Version) -> Reading:
     if request.part:
         return _read_part(request, version)
-    reading, chosen, _ = _read_rows(request)
+    reading, chosen, rows = _read_rows(request)
     if request.counts is not None:
         _spread(reading, reading, request.path)
-    elif not request.times_only and (doubt := series.doubt(chosen.sample(), reading.times_s)):
+    elif not request.times_only and (doubt := _several_series(reading, chosen, rows)):
         reading.doubts["where"] = doubt
     return reading
+
+
+def _several_series(reading: Reading, chosen: Selection, rows: Sequence[int]) -> str:
+    if (name := chosen.table.id_column) and len(ids := list(dict.fromkeys(chosen.cells(name).take(rows)))) > 1:
+        return f"its {len(ids):,} vehicles are read as one series; choose one, as `where: {{{name}: {ids[0]:.60}}}`"
+    return series.doubt(chosen.sample(), reading.times_s)
 
 
 def _read_rows(request: Request) -> tuple[Reading, Selection, Sequence[int]]:

@@ -38,6 +38,7 @@ class Table:
     read_body: Callable[[], Body]
     separator: str = ""
     doubts: dict[str, str] = field(default_factory=dict)  # By the key that settles each.
+    id_column: str | None = None  # Where the format itself says which vehicle a row is of.
     position_keys: dict[str, str] = field(default_factory=dict)  # Where the format itself says what its columns are.
     first_time: str | None = None  # Where its clock begins, if it says so apart from its rows.
 

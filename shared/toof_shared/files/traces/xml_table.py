@@ -100,7 +100,7 @@ class _Fcd:
         east, north = ("lon", "lat") if self._is_geo else ("x", "y")
         description = "SUMO's floating car data, in " + ("degrees" if self._is_geo else "metres")
         table = self._points.table(description, {"time_column": "time", east: "x", north: "y"})
-        table.first_time = self._first_time
+        table.first_time, table.id_column = self._first_time, "id"
         return table
 
 
