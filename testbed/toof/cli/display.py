@@ -89,6 +89,15 @@ def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
     show(Text(table.LEGEND, "dim"))
 
 
+def print_fleet(nodes: dict[str, dict[str, Any]]) -> None:
+    """An id is never cut short, however narrow the terminal."""
+    name_width = max(map(len, nodes))
+    print(f"{'node':<{name_width}}  {'rows':>7}  {'from_s':>9}  {'to_s':>9}  id")
+    for name, node in nodes.items():
+        from_s, to_s = ("-" if node[key] is None else f"{node[key]:.9g}" for key in ("from_s", "to_s"))
+        print(plain(f"{name:<{name_width}}  {node['rows']:>7}  {from_s:>9}  {to_s:>9}  {node['id']}"))
+
+
 def state_view(state: dict[str, Any]) -> Group:
     facts = _facts(state)
     asked = f" of {state['rate_asked']:g} asked" if state["rate_asked"] else ""

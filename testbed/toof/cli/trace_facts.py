@@ -58,7 +58,7 @@ def _signal(reading: Reading, keys: dict[str, Any]) -> Facts:
         plotted = [values[at * len(values) // _PLOT_WIDTH] for at in range(_PLOT_WIDTH)]
     facts["a run uses"] = f"{len(used)} values from {min(used):g} to {max(used):g}, mean {mean:.6g}, {repeats}"
     facts |= {"first used": used[:_SHOWN], "plot": _plot(plotted)}
-    lines = f"defaults:\n  load: {_flow(keys)}  # or cqi, cpu_ghz or any other signal"
+    lines = f"defaults:\n  load: {flow(keys)}  # or cqi, cpu_ghz or any other signal"
     return facts | {"scenario": lines, "warnings": list(reading.doubts.values())}
 
 
@@ -71,7 +71,7 @@ def _arrivals(keys: dict[str, Any]) -> Facts:
         "a run uses": f"{len(times_s)} arrivals in {span_s:g} s",
         "plot": _plot([b - a for a, b in pairwise(edges)]),
     }
-    return facts | {"scenario": f"workload:\n  arrivals: {_flow(keys)}", "warnings": list(reading.doubts.values())}
+    return facts | {"scenario": f"workload:\n  arrivals: {flow(keys)}", "warnings": list(reading.doubts.values())}
 
 
 def _times(times_s: Sequence[float]) -> Facts:
@@ -88,7 +88,8 @@ def _plot(values: Sequence[float]) -> str:
     return "".join(marks[round((len(marks) - 1) * (value - low) / (high - low or 1))] for value in values)
 
 
-def _flow(keys: dict[str, Any]) -> str:
+def flow(keys: dict[str, Any]) -> str:
+    """As one line of YAML."""
     return yaml.safe_dump(keys, default_flow_style=True, sort_keys=False, width=10_000, allow_unicode=True).strip()
 
 
