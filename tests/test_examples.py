@@ -1,5 +1,6 @@
 """Every example runs, and the protocol is as documented."""
 
+import gzip
 import json
 import lzma
 import os
@@ -15,6 +16,7 @@ import pytest
 import toof
 from rig import ROOT, Up, exported, running, write_scenario
 from rig import toof as cli
+from toof import scenarios
 from toof_shared.protocol import wire
 
 EXAMPLES = ROOT / "examples"
@@ -23,6 +25,45 @@ EXAMPLES = ROOT / "examples"
 @pytest.mark.parametrize("name", ["traces", "deadlines", "real_work", "many", "town"])
 def test_scenarios_simulate(name):
     assert toof.simulate(EXAMPLES / f"{name}.yaml", tasks=200)["outcomes"] == {"done": 200}
+
+
+def test_the_road_runs_until_its_last_car_has_left():
+    summary = toof.simulate(EXAMPLES / "road.yaml", rate=0.5)
+    assert (summary["span_s"], summary["devices"]["car"]["count"], summary["warnings"]) == (245.3, 60, {})
+    assert min(summary["share"][f"unit-{number}"] for number in (1, 2, 3)) > 0.2
+
+
+NS2 = """# made by setdest
+$node_(0) set X_ 10.0
+$node_(0) set Y_ 20.0
+$node_(0) set Z_ 0.0
+$node_(1) set X_ 7.0
+$node_(1) set Y_ 8.0
+$god_ set-dist 0 1 1
+$ns_ at 6.0 "$node_(0) setdest 30.0 50.0 10.0"
+$ns_ at 2.0 "$node_(0) setdest 110.0 20.0 5.0"
+$ns_ at 4.0 "$node_(1) set X_ 70.0"
+$ns_ at 4.0 "$node_(1) set Y_ 80.0"
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "ways"),
+    [
+        # Node 0 is turned aside after 20 m of its 100, and node 1 jumps.
+        ("s.tcl", NS2, ["0 10 20, 2 10 20, 6 30 20, 9 30 50", "0 7 8, 4 7 8, 4 70 80, 9 70 80"]),
+        ("a.movements", "0.0 1 2 5.0 3 2\n0.0 5 6 8.0 7 6\n", ["0 1 2, 5 3 2, 8 3 2", "0 5 6, 8 7 6"]),
+        ("b.movements.gz", "#3D\n0.0 1 2 9 5.0 3 2 9\n", ["0 1 2, 5 3 2"]),
+    ],
+)
+def test_movements_are_named_and_then_converted(name, text, ways):
+    Path(name).write_bytes(gzip.compress(text.encode()) if name.endswith(".gz") else text.encode())
+    assert "examples/movements_to_csv.py" in cli("trace", name, code=2).stderr
+    Path("m.csv").write_bytes(subprocess.check_output([sys.executable, EXAMPLES / "movements_to_csv.py", name]))
+    position = {"trace": "m.csv", "each": "id", "time_column": "time", "x": "x", "y": "y"}
+    members = scenarios.load({"nodes": {"car": {"position": position}}}).fleets()["car"].reading.members
+    rows = [zip(member.times_s, member.east, member.north, strict=True) for member in members]
+    assert [", ".join(f"{t:g} {x:g} {y:g}" for t, x, y in way) for way in rows] == ways
 
 
 def test_traces_run_live_as_simulated():

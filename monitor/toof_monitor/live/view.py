@@ -105,7 +105,8 @@ def _devices(monitor: MonitorNode, data: dict[str, Any]) -> dict[str, Any]:
             "rate": now.rate if now else None,
             "backlog": now.backlog if now else 0,
         }
-    positions: dict[str, dict[str, list[int]]] = {}
+    # A fleet keeps its place while none of it is there, so that the map neither vanishes nor changes colours.
+    positions: dict[str, dict[str, list[int]]] = {group: {} for group in devices if recorder.stays}
     for device, point in task_node.positions.items():
         if device in by_group.groups.group_of:
             positions.setdefault(by_group.groups.group_of[device], {})[device] = [round(metres) for metres in point]

@@ -17,7 +17,7 @@ function projection(points) {
     const [west, south, east, north] = bounds ?? [x, y, x, y];
     bounds = [Math.min(west, x), Math.min(south, y), Math.max(east, x), Math.max(north, y)];
   }
-  const [west, south, east, north] = bounds;
+  const [west, south, east, north] = bounds ?? [0, 0, 0, 0];
   const { width, height } = $("ground").getBoundingClientRect();
   const scale = Math.min((width - 2 * MARGIN) / (east - west || 1), (height - 2 * MARGIN) / (north - south || 1));
   const at = ([x, y]) => [width / 2 + scale * (x - (west + east) / 2), height / 2 - scale * (y - (south + north) / 2)];
