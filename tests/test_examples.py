@@ -28,7 +28,7 @@ def test_scenarios_simulate(name):
 
 
 def test_the_road_runs_until_its_last_car_has_left():
-    summary = toof.simulate(EXAMPLES / "road.yaml", rate=0.5)
+    summary = toof.simulate(EXAMPLES / "road.yaml")
     assert (summary["span_s"], summary["devices"]["car"]["count"], summary["warnings"]) == (245.3, 60, {})
     assert min(summary["share"][f"unit-{number}"] for number in (1, 2, 3)) > 0.2
 

@@ -18,7 +18,7 @@ _Channel = tuple[int, float | None]
 class Conditions:
     """Speed and load drive the queue, so they are followed change by change. The rest is looked at when needed."""
 
-    def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
+    def __init__(self, scenario: Scenario, name: str, start_s: float, comes_s: float = 0.0) -> None:
         def signal(spec: SignalSpec, quantity: str) -> Signal | Replay:
             return make_signal(spec, scenario.seed_of(spec), name, quantity, scenario.slot_s, start_s)
 
@@ -36,6 +36,7 @@ class Conditions:
             self._by_cqi[BEST_CQI] = BEST_CQI, None
         self._reach = Reach(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
         self.stay = stay_of(spec.position)
+        self._comes_s = comes_s  # A device of a fleet has no load until it exists.
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
         self.channel: Signal | Replay | Reach = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
         if is_ranged and self._reach:
@@ -66,9 +67,11 @@ class Conditions:
         self.slowdown = overrides.get("slowdown", self._slowdown.at(now))
         self.true_ghz = self.cpu_ghz / self.slowdown
         self.load = overrides.get("load", self._load.at(now))
-        self.own_ghz = 0.0 if self.is_offline else self.load * nominal_ghz * self._cores  # What its own tasks ask for.
-        self.load_until_s = self._load.until
-        self.rates_until_s = min(self._cpu.until, self._slowdown.until, self._load.until)
+        has_come = now >= self._comes_s
+        # What its own tasks ask for.
+        self.own_ghz = self.load * nominal_ghz * self._cores if has_come and not self.is_offline else 0.0
+        self.load_until_s = self._load.until if has_come else self._comes_s
+        self.rates_until_s = min(self._cpu.until, self._slowdown.until, self.load_until_s)
         self.look(now)
 
     def look(self, now: float) -> None:

@@ -37,6 +37,7 @@ class HelperCore:
         boot: str,
         lockstep: bool,
         start_s: float = 0.0,
+        comes_s: float = 0.0,
         dropped: Counter[str] | None = None,
     ) -> None:
         spec = scenario.node(name)
@@ -48,7 +49,7 @@ class HelperCore:
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.needs_report = True
         self.efficiency = 1.0  # Its measured speed, as a share of the speed it is set to.
-        self.conditions = Conditions(scenario, name, start_s)
+        self.conditions = Conditions(scenario, name, start_s, comes_s)
         self.injections = Injections(scenario, name, start_s)
         self.queue = Fifo(spec, OwnTasks(scenario, name), own_are_real=computes)
         self.link = ShapedLink(scenario.seed, name, self.dropped, lockstep=lockstep)

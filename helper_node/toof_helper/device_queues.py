@@ -34,7 +34,14 @@ class DeviceQueues:
             own_boot = boot if number == 1 else f"{boot}.{number}"
             self.owners[own_boot] = plan.name
             self.cores[plan.name] = HelperCore(
-                plan.scenario, LOCAL, run=run, boot=own_boot, lockstep=lockstep, start_s=start_s, dropped=dropped
+                plan.scenario,
+                LOCAL,
+                run=run,
+                boot=own_boot,
+                lockstep=lockstep,
+                start_s=start_s,
+                comes_s=plan.stay.from_s,
+                dropped=dropped,
             )
         self.are_declared = scenario.devices is not None
         self.first_device = scenario.first_device()

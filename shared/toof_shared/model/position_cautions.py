@@ -183,7 +183,7 @@ def _several_as_one(ways: Sequence[_Way], slot_s: float) -> dict[str, str]:
         reading = route.columns()[0][0].read()
         times_s = reading.times_s or [row * (route.step_s or slot_s) for row in range(_STEPS_SEEN)]
         steps = zip(_steps_m(way), pairwise(times_s), strict=False)
-        speed_mps = statistics.median([step_m / (b - a) for step_m, (a, b) in steps if b > a] or [0])
+        speed_mps = statistics.median_low([step_m / (b - a) for step_m, (a, b) in steps if b > a] or [0])
         is_paced = route.time_column is not None or route.step_s is not None
         if speed_mps > (_FASTEST_MPS if is_paced else _FASTEST_UNPACED_MPS) and "where" not in reading.doubts:
             pace = "`time_unit`" if reading.times_s else "`step_s` or `time_column`"
