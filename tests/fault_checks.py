@@ -48,6 +48,15 @@ def check_sending(world, summary):
     world.seen.update("late energy" for entry in entries if isinstance(entry, LateEnergy))
 
 
+def check_stays(world):
+    """Whatever crashed, no task came at a device that did not exist."""
+    stays = world.journal.everything[0].stays
+    for entry in world.journal.everything:
+        if isinstance(entry, Arrival) and entry.device in stays:
+            from_s, to_s = stays[entry.device]
+            assert from_s - 1e-6 <= entry.time_s < to_s, f"{entry.device} made a task at {entry.time_s}"
+
+
 def check_learning(world, survivors):
     """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
     learners, offers, arrivals, out, uploads = Learners(world.scenario), {}, {}, {}, {}

@@ -16,7 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import count
 
-from fault_checks import check_learning, check_sending
+from fault_checks import check_learning, check_sending, check_stays
 from fault_worlds import draw_world
 from toof.launch.task_host import TaskHost
 from toof_helper import node as helper
@@ -228,7 +228,8 @@ class World:
         self.run_until(flows, "progress after healing")
         everyone = set(self.scenario.node_names())
         assert self.nodes[MONITOR].roster.alive(self.now).keys() == everyone
-        self.run_until(lambda: host.task.core.helpers.known.keys() == everyone - {"local"}, "return of every helper")
+        helpers = everyone - {"local", "van-1"}  # That one has left for good.
+        self.run_until(lambda: host.task.core.helpers.known.keys() - {"van-1"} == helpers, "return of every helper")
         self.send(TASK, host.task.stop(self.now))
         self.run_until(lambda: host.task.is_finished(self.now), "end")
         found = audit(self.record.db)
@@ -240,6 +241,7 @@ class World:
         summary = self.nodes[MONITOR].recorder.summary()
         assert summary["tasks"] + summary.get("warmup_tasks", 0) == found.tasks
         check_sending(self, summary)
+        check_stays(self)
         for key in ("outcomes", "withdrawn", "lost_by_cause"):
             self.seen.update(summary[key])
         assert sum(group["tasks"] for group in summary["devices"].values()) == summary["tasks"]

@@ -1,6 +1,7 @@
 """The scenarios that the fault schedules are played in."""
 
 import random
+from pathlib import Path
 
 from fault_checks import WITNESS
 from toof_task.policies import BUILT_IN
@@ -26,7 +27,22 @@ def draw_world(seed, rng):
         "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
         "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
     }
-    return with_devices(random.Random(f"devices {seed}"), with_sending(random.Random(f"sending {seed}"), world))
+    for part, add in (("sending", with_sending), ("devices", with_devices), ("fleets", with_fleets)):
+        world = add(random.Random(f"{part} {seed}"), world)
+    return world
+
+
+def fleet_of(kind):
+    file = Path(__file__).parent / "data/fleet.csv"
+    return {"trace": str(file), "each": "id", "time_column": "t", "x": "x", "y": "y", "where": {"kind": kind}}
+
+
+def with_fleets(rng, world):
+    """In a third of the worlds with devices, buses and vans come and go during the storm."""
+    if "devices" in world and rng.random() < 1 / 3:
+        world["devices"]["bus"] = {"rate": 6, "local": {"position": fleet_of("bus")}}
+        world["nodes"]["van"] = {"position": fleet_of("van")}
+    return world
 
 
 def with_sending(rng, world):

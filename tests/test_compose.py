@@ -168,6 +168,21 @@ def test_a_generated_file_runs_its_scenario(testbed, tmp_path):
         del testbed.env["COMPOSE_FILE"]
 
 
+def test_a_fleet_and_its_sites_run_in_containers(testbed, tmp_path):
+    testbed("down", "--timeout", "2")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    toof("compose", "examples/road.yaml", "--containers", 1, "--out", "examples/compose.yml")
+    testbed.env |= {"COMPOSE_FILE": str(tmp_path / "examples/compose.yml"), "TOOF_POLICY": ""}
+    try:
+        testbed("up", "--detach")
+        state = testbed.until(lambda s: {"unit-1", "unit-2", "unit-3"} <= s["share"].keys())
+        assert state["device_count"] == 60 > len(state["positions"]["car"]) > 0
+        assert state["nodes"]["unit-2"]["position"] == [0, 110]
+    finally:
+        testbed("down", "--timeout", "2", "--volumes")
+        del testbed.env["COMPOSE_FILE"]
+
+
 @pytest.fixture
 def swarm(testbed):
     """A swarm of one node, on loopback. A swarm that the engine is in already is not the tests' to use."""

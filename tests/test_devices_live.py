@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from fault_worlds import fleet_of
 from rig import Up, exported, mqtt_client, toof, wait_for, write_scenario
 from toof import Client, InputError
 from toof_shared.runtime.address import credentials_folder
@@ -135,3 +136,15 @@ def test_each_device_runs_a_handler_in_a_worker_of_its_own(tmp_path):
         up.until(lambda s: s["state"] == "running")
         first, second, again = (Client(up.url).submit("", device=f"device-{n}").result for n in (1, 2, 1))
         assert first == again != second
+
+
+def test_a_fleet_comes_and_goes_on_the_real_clock_and_the_run_ends_with_it(tmp_path):
+    world = {"helpers": 0, "rate": 5, "policy": "all-remote", "nodes": {"van": {"position": fleet_of("van")}}}
+    scenario = write_scenario(tmp_path, **world, devices={"bus": {"local": {"position": fleet_of("bus")}}})
+    summary = json.loads(toof("up", scenario, "--port", 0, "--processes", 1, "--out", "run", "--json").stdout)
+    assert (summary["ended"], summary["devices"]["bus"]["count"]) == ("complete", 3)
+    stays = {"bus-1": (0, 3.05), "bus-2": (1.5, 7), "bus-3": (4, 4.3)}
+    rows = exported("run")
+    assert all(stays[row["device"]][0] <= float(row["time_s"]) < stays[row["device"]][1] for row in rows)
+    assert {"van-1", "van-2"} <= {row["node"] for row in rows}
+    toof("check", "run")

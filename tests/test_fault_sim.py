@@ -33,6 +33,7 @@ def test_seeded_schedules_heal_drain_and_pass_the_audit(count):
         "submitted",
         "past its deadline",
         "late energy",
+        "device left",
         "upload cut short",
         "crash in an upload",
         "refused, among devices",

@@ -10,6 +10,7 @@ from contextlib import closing
 import pytest
 
 import release
+from fault_worlds import fleet_of
 from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
 from toof import read_tasks, simulate
 from toof_monitor.record.reading import opened
@@ -17,6 +18,12 @@ from toof_monitor.record.tables import read_meta
 from toof_shared.runtime.ports import free_port, listen
 
 WORLDS = {
+    "fleets": {
+        "helpers": 0,
+        "rate": 30,
+        "nodes": {"van": {"position": fleet_of("van")}},
+        "devices": {"bus": {"local": {"position": fleet_of("bus")}}},
+    },
     "eventful": {
         "helpers": 3,
         "events": [
