@@ -11,6 +11,9 @@ RUN python -m venv /opt/toof \
     && python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > needs.txt \
     && pip install --quiet --no-compile -c constraints.txt -r needs.txt \
     && python -m compileall -q -j 0 -x '/(tests?|plotly|matplotlib|mpl_toolkits|fontTools|narwhals|PIL|lexers)/' /opt/toof/lib
+# More packages, for a policy or a trace that needs them.
+ARG PACKAGES=
+RUN if [ -n "$PACKAGES" ]; then pip install --quiet -c constraints.txt $PACKAGES; fi
 COPY . .
 # The official image has no bytecode for the standard library, and a service may not write it. The import does.
 RUN pip install --quiet --no-deps . \

@@ -23,7 +23,7 @@ x-node: &node
 
 x-build: &build
   context: "."
-  args: {BASE_IMAGE: "${TOOF_BASE_IMAGE:-python:3.13-slim-trixie}"}
+  args: {BASE_IMAGE: "${TOOF_BASE_IMAGE:-python:3.13-slim-trixie}", PACKAGES: "${TOOF_PACKAGES:-}"}
 
 # Your scenarios, traces and policies are read from this folder.
 x-work: &work ${TOOF_DIR:-.}:/work:ro

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 
+import openpyxl
 import pytest
 
 from compose_rig import Compose, docker
@@ -171,10 +172,16 @@ def test_a_generated_file_runs_its_scenario(testbed, tmp_path):
 def test_a_fleet_and_its_sites_run_in_containers(testbed, tmp_path):
     testbed("down", "--timeout", "2")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    toof("compose", "examples/road.yaml", "--containers", 1, "--out", "examples/compose.yml")
+    book = openpyxl.Workbook()  # The images have no reader for it, unless the file asks for one.
+    for row in csv.reader((ROOT / "examples/road_units.csv").read_text().splitlines()):
+        book.active.append(row)
+    book.save("examples/units.xlsx")
+    road = tmp_path / "examples/road.yaml"
+    road.write_text(road.read_text().replace("road_units.csv", "units.xlsx"))
+    toof("compose", road, "--containers", 1, "--out", "examples/compose.yml")
     testbed.env |= {"COMPOSE_FILE": str(tmp_path / "examples/compose.yml"), "TOOF_POLICY": ""}
     try:
-        testbed("up", "--detach")
+        testbed("up", "--detach", "--build")
         state = testbed.until(lambda s: {"unit-1", "unit-2", "unit-3"} <= s["share"].keys())
         assert state["device_count"] == 60 > len(state["positions"]["car"]) > 0
         assert state["nodes"]["unit-2"]["position"] == [0, 110]

@@ -9,6 +9,7 @@ from pathlib import Path
 from toof import scenarios
 from toof.deploy.layout import files_of, helper_services, literal
 from toof_shared.errors import InputError
+from toof_shared.files.traces.formats import libraries_for
 from toof_shared.limits import MAX_PACKET_BYTES
 
 _HELPER = """  {key}:
@@ -34,6 +35,7 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
     parts = {
         "scenario": chosen,
         "work": work,
+        "packages": "".join(f"{library} " for library in libraries_for(Path(each.trace) for each in scenario.traces())),
         "packet": str(MAX_PACKET_BYTES),
         "context": json.dumps(_seen_from(folder, _checkout(context) or folder)),
         "extra": next(name for name in ("helper", "extra", "extra.helper") if name not in services),

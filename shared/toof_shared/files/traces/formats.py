@@ -44,7 +44,7 @@ _JSON = re.compile(r'\{\s*(["}]|$)|\[\s*([{\[]|$)|\[[^][]*,[^][]*\]\s*$')
 _IPERF = re.compile(r"^\[ *ID\] Interval", re.MULTILINE)
 _NS2 = re.compile(r"^ *\$(node_\(\d+\) set [XYZ]_|ns_ at \S+ \"\$node_)", re.MULTILINE)
 _CONVERT = "make a CSV file of it with TOOF's examples/movements_to_csv.py"
-_NPY, _PARQUET = b"\x93NUMPY", b"PAR1"
+_NPY, _PARQUET, _WORKBOOK = b"\x93NUMPY", b"PAR1", b"PK\x03\x04"
 
 
 def version_of(path: Path) -> Version:
@@ -66,6 +66,12 @@ def position_keys(source: Source) -> dict[str, str]:
     return open_table(source, Hints()).position_keys if is_xml(next(blocks_of(source.path, 1000), b"")) else {}
 
 
+def libraries_for(paths: Iterable[Path]) -> list[str]:
+    """Those of the extra `tables` that these files need."""
+    marks = {next(blocks_of(path, 1000), b"")[:4] for path in set(paths)}
+    return [library for mark, library in ((_WORKBOOK, "openpyxl"), (_PARQUET, "pyarrow")) if mark in marks]
+
+
 def forget_tables() -> None:
     """Frees their memory. What has been read from them is kept."""
     _open.cache_clear()
@@ -76,7 +82,7 @@ def _open(source: Source, _version: Version) -> Callable[[Hints], Table]:
     path, blocks = source.path, blocks_of(source.path)
     start = next(blocks, b"")
     blocks = chain([start], blocks)
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(_WORKBOOK):
         return Sheet(source, b"".join(blocks)).table
     if source.sheet is not None:
         raise InputError(f"{path}: `sheet` is for an Excel workbook, which this is not")

@@ -17,7 +17,8 @@ def reading(path: Path, what: str, library: str) -> Iterator[Any]:
     except ImportError:
         needed = library.partition(".")[0]
         raise InputError(
-            f"{path}: {what} needs toof's extra `tables`: pip install {needed}; or save it as CSV"
+            f"{path}: {what} needs toof's extra `tables`: pip install {needed}, or for containers set "
+            f"TOOF_PACKAGES={needed} and build them again; or save it as CSV"
         ) from None
     try:
         yield module
