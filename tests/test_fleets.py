@@ -222,6 +222,7 @@ def test_a_file_is_parsed_once_however_many_nodes_it_drives(monkeypatch):
     [
         ({"nodes": {"a": {"position": TIMED | {"trace": "many.csv"}}}}, "2,001 ids.*1,999.*`where`, `from` and `to`"),
         (as_devices(TIMED | {"trace": "many.csv"}), "2,001 ids.*2,000.*`where`, `from` and `to`"),
+        (as_devices({"trace": "empty.xml", "each": "id"}), "the file has no rows"),
         (as_devices(count=3), "the first 3, but .* has 2 ids"),
         ({"defaults": {"position": TIMED}}, "defaults.position: `each` makes the nodes"),
         ({"nodes": {"local": {"position": TIMED}}}, "goes under a group"),
@@ -238,6 +239,7 @@ def test_a_file_is_parsed_once_however_many_nodes_it_drives(monkeypatch):
 def test_what_cannot_be_a_fleet_is_refused_with_its_cause(world, message):
     Path("many.csv").write_text("t,id,x,y\n" + "".join(f"{t},v{n},120,9\n" for t in range(2) for n in range(2001)))
     Path("back.csv").write_text("t,id,x,y\n5,a,0,0\n0,b,0,0\n4,a,0,0\n")
+    Path("empty.xml").touch()
     Path("no_id.csv").write_text("t,id,x,y\n0,a,0,0\n1,,0,0\n2,a,0,0\n")
     with pytest.raises(toof.InputError, match=message):
         scenarios.load(world)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Discriminator, PrivateAttr, Tag, model_validator
 
 from toof_shared.errors import InputError
-from toof_shared.files.traces.request import ColumnName, Source
+from toof_shared.files.traces.request import ColumnName, Hints, Source
 from toof_shared.model.fields import BOUNDS, NotBool, Period, Seconds, Strict, number
 from toof_shared.model.stays import ALWAYS, Stay
 from toof_shared.model.trace_specs import Column, Trace, TraceFile, no_such_place
@@ -58,8 +58,10 @@ class Positions(TraceFile):
         has_pace = "time_column" in data or data.get("step_s") is not None
         if has_coordinates and has_pace:
             return data
-        from toof_shared.files.traces.formats import position_keys
+        from toof_shared.files.traces.formats import open_table, position_keys
 
+        if data.keys() <= {"trace", "each"}:  # If it is not the XML that was meant, this says what it is.
+            open_table(Source(Path(data["trace"])), Hints())
         try:
             usual = position_keys(Source(Path(data["trace"])))
         except InputError:
