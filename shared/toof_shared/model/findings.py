@@ -200,9 +200,11 @@ def _stays_of(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> tuple[
 
 def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
     """A simulation stops at its number of `tasks`, which may be the first seconds of a long file."""
-    devices, span_s = _stays_of(scenario, summary)[1], summary["span_s"]
-    last_s = max((stay.to_s for stay in devices), default=0)
-    if summary["ended"] != "complete" or span_s >= (1 - _MUCH) * last_s:
+    _, devices = _stays_of(scenario, summary)
+    if not devices or summary["ended"] != "complete":
+        return {}
+    span_s, last_s = summary["span_s"], max(stay.to_s for stay in devices)
+    if span_s >= (1 - _MUCH) * last_s:
         return {}
     came = sum(stay.from_s <= span_s for stay in devices)
     return {
@@ -212,8 +214,10 @@ def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
 
 
 def _outlasted(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    span_s = summary["span_s"]
-    last_s = max((stay.to_s for stay in _stays_of(scenario, summary)[0]), default=math.inf)
+    helpers, _ = _stays_of(scenario, summary)
+    if not helpers:
+        return {}
+    span_s, last_s = summary["span_s"], max(stay.to_s for stay in helpers)
     if last_s >= (1 - _MUCH) * span_s:
         return {}
     return {

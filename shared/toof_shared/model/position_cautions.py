@@ -21,6 +21,7 @@ _FAR_M = 100_000  # No radio here reaches so far.
 _WIDEST_M = 1_300_000  # From the origin. Beyond it, the plane stretches distances by over 1%.
 _FASTEST_MPS = 350
 _FASTEST_UNPACED_MPS = 50  # Where the scenario has not said that the rows are a route.
+_FEW_JUMPS = 8  # A short route that was written by hand may well jump.
 _REGION_DEGREES = 5
 _STEPS_SEEN = 1000
 _LATITUDE = re.compile(r"(?<![a-z])lat(itude)?(?![a-z])", re.IGNORECASE)
@@ -183,8 +184,11 @@ def _several_as_one(ways: Sequence[_Way], slot_s: float) -> dict[str, str]:
         reading = route.columns()[0][0].read()
         times_s = reading.times_s or [row * (route.step_s or slot_s) for row in range(_STEPS_SEEN)]
         steps = zip(_steps_m(way), pairwise(times_s), strict=False)
-        speed_mps = statistics.median_low([step_m / (b - a) for step_m, (a, b) in steps if b > a] or [0])
+        speeds_mps = [step_m / (b - a) for step_m, (a, b) in steps if b > a]
         is_paced = route.time_column is not None or route.step_s is not None
+        if len(speeds_mps) < (_FEW_JUMPS if is_paced else 1):
+            continue
+        speed_mps = statistics.median_low(speeds_mps)
         if speed_mps > (_FASTEST_MPS if is_paced else _FASTEST_UNPACED_MPS) and "where" not in reading.doubts:
             pace = "`time_unit`" if reading.times_s else "`step_s` or `time_column`"
             return {
