@@ -13,14 +13,13 @@ from toof_helper.link import Shape, ShapedLink
 from toof_helper.own_tasks import OwnTasks
 from toof_helper.pacer import Pacer, Readings
 from toof_helper.preferences import Preferences
-from toof_shared.limits import MAX_INJECTIONS
+from toof_shared.limits import MAX_INJECTIONS, MOST
 from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS, transfer_s
 from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.tracks import make_track
 from toof_shared.protocol.messages import Bit, Inject, NodeState, Offer, Report, Reset, Result, Said, Status
-from toof_shared.protocol.wire_types import MOST
 
 OWN_REFUSED = "own tasks of a full node"
 
@@ -242,8 +241,9 @@ class HelperCore:
         self.preferences.follow(self.injections.ruling("preferences"))
         for applied in started:
             # A node that joins late takes up what still lasts of an event, but not its burst.
-            for _ in range(applied.injection.burst or 0) if applied.start_s >= self.now else ():
-                self.queue.add_own(self.now)
+            if applied.injection.burst and applied.start_s >= self.now:
+                for _ in range(applied.injection.burst):
+                    self.queue.add_own(self.now)
         if self.conditions.is_offline:
             self.queue.clear()
             self._accepted.clear()

@@ -93,9 +93,10 @@ class DeviceQueues:
         if unknown := [name for name in names if name not in self.cores]:
             return f"there is no device {unknown[0]!r}"
         if isinstance(request, Inject):
-            new = [self.cores[name] for name in names if not self.cores[name].injections.knows(request.id)]
-            if error := next(filter(None, (core.objection(request.injection) for core in new)), ""):
-                return error
+            for core in map(self.cores.__getitem__, names):
+                error = core.objection(request.injection)
+                if error and not core.injections.knows(request.id):
+                    return error
         errors = [self.cores[name].apply(request, now) for name in names]
         for name in names:
             self.news.set(name, now)

@@ -58,8 +58,8 @@ class Fifo:
     def set_rates(self, now: float, *, cpu_ghz: float, own_ghz: float) -> None:
         """From now on each core runs at `cpu_ghz`, and the node's own tasks ask for `own_ghz`."""
         hz = cpu_ghz * 1e9
-        for job in self.running if hz != self._hz else ():
-            if not job.real:
+        for job in self.running:
+            if hz != self._hz and not job.real:
                 cycles_left = (job.finished_s - now) * self._hz
                 job.finished_s = now + cycles_left / hz
                 job.energy_j += self._kappa * (hz * hz - self._hz * self._hz) * cycles_left
@@ -99,7 +99,8 @@ class Fifo:
             self.add(Job(cycles, now, self._own_are_real))
         else:
             self.own_refused += 1
-            pushed_out += 2 * self._offloaded > self.capacity
+            if 2 * self._offloaded > self.capacity:  # It is mostly full of offloaded tasks.
+                pushed_out += 1
             self._plan()
         if self.capacity:
             self.own_counts = came + 1, self.own_refused, pushed_out

@@ -83,7 +83,9 @@ class ShapedLink:
         self.is_busy = True
         if self.is_clear:
             self._arrived.append((now, message))
-        elif (due_s := self.outbound.put(message, now, self._shape)) is not None and urgent:
+            return
+        due_s = self.outbound.put(message, now, self._shape)  # None if it is lost.
+        if urgent and due_s is not None:
             heapq.heappush(self._urgent_s, due_s)
 
     def collect(self, now: float) -> list[Said]:

@@ -54,9 +54,12 @@ def handle(handler: Callable[[bytes], Any], payload: bytes) -> tuple[bytes, str]
     """The output, and the error if there was one."""
     try:
         output = handler(payload)
-        output = b"" if output is None else output.encode() if isinstance(output, str) else output
+        if isinstance(output, str):
+            output = output.encode()
     except (Exception, SystemExit) as error:
         return b"", f"the handler raised {plugins.describe_error(error)}"
+    if output is None:
+        return b"", ""
     if not isinstance(output, bytes | bytearray):
         return b"", f"the handler returned {output!r:.60}; expected bytes, text or None"
     if len(output) > MAX_PAYLOAD_BYTES:

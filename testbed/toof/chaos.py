@@ -50,7 +50,8 @@ def _find(client: docker.DockerClient, target: str, project: str | None) -> list
             found = f"several are running here ({', '.join(sorted(projects))})" if projects else "none is running here"
             raise InputError(f"which Compose testbed? {found}; run this in its folder, or give --project")
         project = projects.pop()
-    if not (inside := [c for c in ours if _project(c) == project]):
+    inside = [c for c in ours if _project(c) == project]
+    if not inside:
         raise InputError(f"no testbed has the project name {project!r}; {suggest(project, set(map(_project, ours)))}")
     chosen = sorted((c for c in inside if fnmatchcase(_service(c), target)), key=_service)
     if not chosen:

@@ -26,13 +26,18 @@ def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
         return {"points": None, "marks": []}
     shown, total = Sums().absorb(*spans), recorder.history.closed
     named = sorted((node for node, _ in shown.nodes.most_common(_NAMED_NODES)), key=node_order)
-    more = [*(_DEADLINE_SUMS if total.deadlines else ()), *(_ENERGY_SUMS if sets_energy(recorder.scenario) else ())]
+    more: list[str] = []
+    if total.deadlines:
+        more += _DEADLINE_SUMS
+    if sets_energy(recorder.scenario):
+        more += _ENERGY_SUMS
     points: dict[str, Any] = {key: [round(getattr(sums, key), 2) for sums in spans] for key in _SUMS}
     points |= {key: [float(f"{getattr(sums, key):.4g}") for sums in spans] for key in more}
     points["offered"] = [sums.nodes.total() for sums in spans]
     points["nodes"] = {node: [sums.nodes[node] for sums in spans] for node in named}
     for key, q in (("latency_p50_s", 0.5), ("latency_p95_s", 0.95)):
-        points[key] = [(seconds := sums.quantile_s(q)) and float(f"{seconds:.3g}") for sums in spans]
+        quantiles_s = [sums.quantile_s(q) for sums in spans]
+        points[key] = [None if seconds is None else float(f"{seconds:.3g}") for seconds in quantiles_s]
     return {
         "points": points,
         "before": {"scored": total.scored - shown.scored, "regret": total.regret - shown.regret},

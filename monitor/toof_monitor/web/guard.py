@@ -35,7 +35,8 @@ class Access:
             return 403, "requests from other sites are refused"
         if self._token and path != "/healthz" and not hmac.compare_digest(_presented(headers), self._token):
             return 401, "this monitor needs its token: set TOOF_TOKEN, or in a browser give it as the password"
-        if len(length := headers.get("content-length", "0")) > 18 or int(length) > MAX_REQUEST_BYTES:
+        length = headers.get("content-length", "0")
+        if len(length) > 18 or int(length) > MAX_REQUEST_BYTES:  # `int` refuses a very long number.
             return 413, _TOO_LARGE
         return None
 

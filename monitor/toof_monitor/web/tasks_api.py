@@ -35,7 +35,8 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
 
     async def answer(ticket: str, wait_s: float) -> JSONResponse:
         pending = {"id": ticket, "outcome": "pending"}
-        if (found := look_up(ticket) or pending)["outcome"] == "pending":
+        found = look_up(ticket) or pending
+        if found["outcome"] == "pending":
             ended = waiting.setdefault(ticket, asyncio.Event())
             with suppress(TimeoutError):
                 await asyncio.wait_for(ended.wait(), wait_s)

@@ -13,7 +13,7 @@ from typing import Any
 
 from toof_shared.errors import InputError, suggest
 
-_OURS = ("toof", "toof_shared", "toof_helper", "toof_task", "toof_monitor", "toof_broker")
+OUR_PACKAGES = ("toof", "toof_shared", "toof_helper", "toof_task", "toof_monitor", "toof_broker")
 
 # What a reference stands for where it cannot be imported, as a notebook's `__main__:judge` in a worker.
 provided: dict[str, Any] = {}
@@ -64,8 +64,8 @@ def is_users(module: str, packages: Collection[str] = ()) -> bool:
     """Whether a module is not toof's, Python's or an installed library's. These `packages` count though installed."""
     package = module.partition(".")[0]
     file = getattr(sys.modules.get(module), "__dict__", {}).get("__file__")
-    if package in _OURS or not isinstance(file, str):
-        return package not in _OURS and package not in sys.stdlib_module_names
+    if package in OUR_PACKAGES or not isinstance(file, str):
+        return package not in OUR_PACKAGES and package not in sys.stdlib_module_names
     if {"site-packages", "dist-packages"} & set(Path(file).parts):
         return package in packages
     return not Path(file).is_relative_to(sysconfig.get_path("stdlib"))
@@ -97,14 +97,21 @@ def _load_module(name: str) -> ModuleType:
     return importlib.import_module(name)
 
 
+def files_of(references: Iterable[str]) -> list[Path]:
+    """Those that references such as `mine.py:Policy` name. One to a module names none."""
+    sources = [reference.rpartition(":")[0] for reference in references]
+    return [Path(source) for source in sources if source.endswith(".py")]
+
+
 def _load_file(path: Path, fresh: bool) -> ModuleType:
     if path in _files:
         module, texts = _files[path]
         if not fresh and all(each.is_file() and each.read_bytes() == text for each, text in texts.items()):
             return module
-        for name, file in _modules_beside(path, sys.modules).items() if len(texts) > 1 else ():
-            if file in texts:
-                del sys.modules[name]
+        if len(texts) > 1:  # It imported files beside it, which are to be read again too.
+            for name, file in _modules_beside(path, sys.modules).items():
+                if file in texts:
+                    del sys.modules[name]
     module, texts = ModuleType(f"toof_user_{path.stem}"), {path: path.read_bytes()}
     module.__file__ = str(path)
     sys.modules[module.__name__] = module

@@ -29,7 +29,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(data: bytes, source: object) -> tuple[str, str]:
     """The text with Unix line ends, and the name of its encoding."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "")
-    if not encoding and (head := data[:400]).count(0) > len(head) / 8:
+    head = data[:400]
+    if not encoding and head.count(0) > len(head) / 8:  # In UTF-16, every other byte of ASCII is 0.
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")

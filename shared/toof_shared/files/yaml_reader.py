@@ -63,8 +63,10 @@ def _children(node: Any) -> list[Any]:
 
 
 def _refuse_repeated_keys(node: Any) -> None:
+    if not isinstance(node, yaml.MappingNode):
+        return
     seen = set()
-    for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
+    for key, _ in node.value:
         if isinstance(key, yaml.ScalarNode):
             if key.value in seen:
                 raise _error(f"the key {key.value!r} is given twice", key.start_mark)
@@ -75,7 +77,8 @@ def _keep_spelling_in_where(node: Any) -> None:
     """The values that choose a trace's rows stay text: as ids, 1.10 is not 1.1, nor 007 7."""
     pairs = node.value if isinstance(node, yaml.MappingNode) else ()
     keys = {key.value: value for key, value in pairs if isinstance(key, yaml.ScalarNode)}
-    if "trace" in keys and isinstance(where := keys.get("where"), yaml.MappingNode):
+    where = keys.get("where")
+    if "trace" in keys and isinstance(where, yaml.MappingNode):
         where.value = [(column, _as_spelled(values)) for column, values in where.value]
 
 

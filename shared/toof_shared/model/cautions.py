@@ -55,8 +55,10 @@ def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
     found = [
         _Node(name, f"nodes.{name}", scenario.node(name), own_keys(scenario, name)) for name in names if name != LOCAL
     ]
+    if LOCAL not in names:
+        return found
     groups = scenario.groups()
-    for group, keys in scenario.by_group().items() if LOCAL in names else ():
+    for group, keys in scenario.by_group().items():
         name = groups.members[group][0] if groups.are_declared else LOCAL
         found.append(
             _Node(name, scenario.key_of(group, LOCAL), keys.as_written(LOCAL).for_node(name), own_keys(keys, LOCAL))
@@ -66,7 +68,9 @@ def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
 
 def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     """The radio learns of a new rate from a status, and the real clock paces those."""
-    for name in nodes if scenario.has_radio and scenario.clock == "real" else ():
+    if not (scenario.has_radio and scenario.clock == "real"):
+        return {}
+    for name in nodes:
         link = scenario.node(name).link_mbps
         changes_hz = 0 if link is None or name == LOCAL else 1 / period_of(link, scenario.slot_s)
         if round(changes_hz) > scenario.status_hz:
@@ -102,8 +106,8 @@ def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
 
 def _servers_cores(scenario: Scenario) -> dict[str, str]:
     has_helpers = scenario.helpers or scenario.nodes.keys() - {LOCAL}
-    for _, where, device, own_keys in _nodes(scenario, [LOCAL]) if has_helpers else ():
-        if "cores" not in own_keys and device.cores > 1 and device.capacity:
+    for _, where, device, own_keys in _nodes(scenario, [LOCAL]):
+        if has_helpers and "cores" not in own_keys and device.cores > 1 and device.capacity:
             return {
                 f"{where}.cores": f"the device has the helpers' {device.cores} cores too, as `defaults` holds for "
                 f"local; set {where}.cores"

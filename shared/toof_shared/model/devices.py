@@ -65,7 +65,9 @@ def _events_by_device(scenario: Scenario) -> dict[str, list[Event | RateEvent]]:
     found: dict[str, list[Event | RateEvent]] = {}
     for index, event in scenario.node_events():
         for_local = event.model_copy(update={"node": LOCAL})
-        for device in () if event.node in scenario.nodes else groups.named(event.node):
+        if event.node in scenario.nodes:
+            continue
+        for device in groups.named(event.node):
             if device not in found:
                 found[device] = list(scenario.events)
             found[device][index] = for_local

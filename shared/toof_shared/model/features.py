@@ -93,7 +93,11 @@ class Scaler:
         bottom, top, scaled = self._bottom, self._top, []
         for at, (gain, offset) in enumerate(self._terms):
             x = raw[at] * gain + offset
-            scaled.append(bottom if x < bottom else top if x > top else x)
+            if x < bottom:
+                x = bottom
+            elif x > top:
+                x = top
+            scaled.append(x)
         return scaled
 
     def unscale(self, scaled: Sequence[float]) -> list[float]:

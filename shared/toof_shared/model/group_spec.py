@@ -19,7 +19,8 @@ def spell_out(data: dict[str, Any]) -> dict[str, Any]:
     data = dict(data)
     if isinstance(data.get("policy"), str):
         data["policy"] = {"name": data["policy"]}
-    if data.get("rate") == 0 and isinstance(workload := data.get("workload", {}), dict):
+    workload = data.get("workload", {})
+    if data.get("rate") == 0 and isinstance(workload, dict):
         del data["rate"]
         data["workload"] = workload | {"arrivals": "none"}
     return data

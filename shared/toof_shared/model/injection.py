@@ -44,7 +44,7 @@ class Injection(Strict):
         return self
 
     def changes(self) -> dict[str, Any]:
-        return {name: value for name in CHANGES if (value := getattr(self, name)) is not None}
+        return {name: getattr(self, name) for name in CHANGES if getattr(self, name) is not None}
 
 
 CHANGES = tuple(name for name in Injection.model_fields if name != "duration_s")
@@ -84,7 +84,10 @@ def describe(injection: Injection) -> str:
 
 
 def describe_changes(changes: dict[str, Any]) -> str:
-    return ", ".join(
-        name if value is True else f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in changes.items()
-    )
+    return ", ".join(_describe_change(name, value) for name, value in changes.items())
+
+
+def _describe_change(name: str, value: Any) -> str:
+    if value is True:
+        return name
+    return f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"

@@ -89,12 +89,12 @@ def _no_fix(ways: Sequence[_Way]) -> dict[str, str]:
     if not any(ground_distance_m((0, 0), point) > _FAR_M for point in ends):
         return {}
     for way in ways:
-        rows = zip(way.lines, way.east, way.north, strict=False) if 0 in way.east else ()
-        if line := next((line for line, lon, lat in rows if lon == lat == 0), None):
-            return {
-                "missing": f"{way.source}: line {line} is at 0, 0, far from the other positions; if that stands for "
-                "no fix, set `missing: 0`"
-            }
+        for line, lon, lat in zip(way.lines, way.east, way.north, strict=False):  # A place has no lines.
+            if lon == lat == 0:
+                return {
+                    "missing": f"{way.source}: line {line} is at 0, 0, far from the other positions; if that stands "
+                    "for no fix, set `missing: 0`"
+                }
     return {}
 
 
@@ -114,9 +114,12 @@ def _swapped(ways: Sequence[_Way]) -> dict[str, str]:
 
 
 def _too_wide(ways: Sequence[_Way], scenario: Scenario) -> dict[str, str]:
-    for way in ways if scenario.fleets() else ():
-        points = way.start, (way.east[-1], way.north[-1])
-        if (apart_m := max(ground_distance_m(ways[0].start, point) for point in points)) > _WIDEST_M:
+    if not scenario.fleets():
+        return {}
+    for way in ways:
+        ends = way.start, (way.east[-1], way.north[-1])
+        apart_m = max(ground_distance_m(ways[0].start, point) for point in ends)
+        if apart_m > _WIDEST_M:
             return {
                 "position": f"{way.node} is {apart_m / 1000:,.0f} km from {ways[0].node}, and on a flat map the "
                 "distances around it come out too long; choose one region with `where`"

@@ -94,7 +94,9 @@ class Route(Positions):
 
     @model_validator(mode="after")
     def _is_readable(self) -> Self:
-        for trace, quantity in self.columns() if self.can_be_checked else ():
+        if not self.can_be_checked:
+            return self
+        for trace, quantity in self.columns():
             try:
                 trace.values(quantity)
             except InputError as error:

@@ -90,10 +90,12 @@ class Scenario(Strict):
         if data.get("devices") is not None and data.get("uplink") is None:
             data["uplink"] = "queued"
         for key in ("feedback", "deadline_s", "handler"):
-            if key in data and isinstance(defaults := data.get("defaults", {}), dict):
+            defaults = data.get("defaults", {})
+            if key in data and isinstance(defaults, dict):
                 data["defaults"] = defaults | {key: data.pop(key)}
         # A file that lists its own helpers means those and no others.
-        if "helpers" not in data and isinstance(nodes := data.get("nodes"), dict) and set(nodes) - {LOCAL}:
+        nodes = data.get("nodes")
+        if "helpers" not in data and isinstance(nodes, dict) and set(nodes) - {LOCAL}:
             data["helpers"] = 0
         return data
 

@@ -104,7 +104,9 @@ def _lockstep_has_tasks(scenario: "Scenario") -> None:
 
 
 def _tasks_fit_a_message(scenario: "Scenario") -> None:
-    for name, group in scenario.by_group().items() if scenario.work == "cpu" else ():
+    if scenario.work != "cpu":
+        return
+    for name, group in scenario.by_group().items():
         size = group.workload.of_all_devices().size_kb
         is_known = not isinstance(size, Trace) or size.can_be_checked
         if is_known and 1000 * span_of(size, "size_kb")[1] > MAX_PAYLOAD_BYTES:
@@ -125,9 +127,8 @@ def _features_fit(scenario: "Scenario") -> None:
     for key, node in scenario.specs().items():
         name = key.removeprefix("nodes.")
         known.update(node.extras or ())
-        if node.capacity and (
-            lacking := [each for each in scenario.features.extras if each not in (node.extras or ())]
-        ):
+        lacking = [each for each in scenario.features.extras if each not in (node.extras or ())]
+        if lacking and node.capacity:
             raise ValueError(
                 f"features.use: {name} has no {lacking[0]!r}; give it under that node's or `defaults`' `extras`"
             )
@@ -143,7 +144,8 @@ def _features_fit(scenario: "Scenario") -> None:
 
 
 def _each_node_has_its_rows(scenario: "Scenario") -> None:
-    for name in scenario.node_names() if scenario.devices is None else scenario.helper_names():
+    names = scenario.node_names() if scenario.devices is None else scenario.helper_names()
+    for name in names:
         _have_rows(f"nodes.{name}", scenario.node(name).traces())
 
 

@@ -141,8 +141,12 @@ def within(quantity: str) -> AfterValidator:
         ends = span_of(spec, quantity)
         if ends[0] < low or ends[1] > high:
             raise ValueError(f"expected values from {low:g} to {high:g}")
-        others = (spec.step,) if isinstance(spec, Walk) else spec.choice if isinstance(spec, Choice) else ()
-        if quantity in WHOLE and any(value != int(value) for value in (*ends, *others)):
+        values = list(ends)
+        if isinstance(spec, Walk):
+            values.append(spec.step)
+        elif isinstance(spec, Choice):
+            values += spec.choice
+        if quantity in WHOLE and any(value != int(value) for value in values):
             raise ValueError("expected whole numbers")
         return spec
 

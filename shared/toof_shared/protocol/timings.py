@@ -1,5 +1,7 @@
 """Every interval of the protocol, in seconds. docs/protocol.md states those that a helper can see."""
 
+from toof_shared.limits import MOST
+
 # Being there.
 HEARTBEAT_S = 1.0  # The longest gap between a helper's statuses, and between its reports.
 SILENT_S = 2.5  # Two missed heartbeats and a margin.
@@ -21,7 +23,7 @@ CATCH_UP_S = 1.0  # Further behind than this, the generator drops its debt inste
 REPEAT_REQUEST_S = 0.5
 GIVE_UP_ON_REQUEST_S = 3.0  # For those that a user is waiting on.
 GIVE_UP_ON_STEP_S = 10.0
-NEVER_S = 1e12  # The latest time that a message can hold.
+NEVER_S = MOST  # The latest time that a message can hold.
 
 # The journal and the record.
 GATHER_BATCH_S = 0.2

@@ -5,13 +5,12 @@ from typing import Annotated, TypeVar, dataclass_transform
 
 from pydantic import ConfigDict, Field
 
-from toof_shared.limits import MAX_EXTRAS, MAX_PAYLOAD_BYTES
+from toof_shared.limits import MAX_EXTRAS, MAX_PAYLOAD_BYTES, MOST
 from toof_shared.model.features import EXTRA_PATTERN
 from toof_shared.model.fields import NAME_PATTERN, number
 
 T = TypeVar("T")
 
-MOST = 1e12  # That an amount or a time can be.
 
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{0,64}$")]

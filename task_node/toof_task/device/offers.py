@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from toof_shared.limits import MOST
 from toof_shared.model.deadlines import PAST_DEADLINE, is_on_time
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, Outcome
 from toof_shared.protocol.messages import Offer, Result
-from toof_shared.protocol.wire_types import MOST
 from toof_task.device.source import filler
 from toof_task.journal.open_task import OpenTask
 

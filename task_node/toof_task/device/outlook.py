@@ -58,7 +58,7 @@ class Outlook:
 
     def in_range(self) -> list[Candidate]:
         """Those that are online, be they full or not."""
-        return [seen for node in self._helpers.online + self.own.online if (seen := self._as_seen(node))]
+        return list(filter(None, map(self._as_seen, self._helpers.online + self.own.online)))
 
     def usable(self) -> list[str]:
         """Of those, the ones that hold tasks at all."""
@@ -78,7 +78,7 @@ class Outlook:
             free = self._helpers.with_room().then(self.own.with_room())
         if not unanswered:
             return free
-        taken = [name for name, count in unanswered.items() if (node := self.find(name)) and node.room <= count]
+        taken = [node.name for node in free.members if node.room <= unanswered.get(node.name, 0)]
         return free.without(taken) if taken else free
 
     def _known(self, name: str) -> Candidate | None:

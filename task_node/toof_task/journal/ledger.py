@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from toof_shared.limits import MOST
 from toof_shared.model.arrays import FLOAT
 from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
-from toof_shared.protocol.wire_types import MOST
 from toof_task.journal.learners import Learners
 from toof_task.journal.observing import observed
 from toof_task.journal.open_task import OpenTask

@@ -100,6 +100,12 @@ def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
 Context.__setstate__ = Outcome.__setstate__ = _unpickle  # type: ignore[attr-defined]
 
 
+def tasks_ahead(known: Context) -> Array:
+    """For each candidate: how many tasks a core must finish before a new one can start."""
+    ahead: Array = np.maximum(0, known.queue_length - known.cores + 1) / known.cores
+    return ahead
+
+
 def round_trip_s(outcome: Outcome) -> float | None:
     """What a task that was done spent on the link, both ways, beyond being sent."""
     if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:

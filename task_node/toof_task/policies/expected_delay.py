@@ -7,7 +7,7 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy
-from toof_task.policies.context import Context, Outcome, needed, round_trip_s
+from toof_task.policies.context import Context, Outcome, needed, round_trip_s, tasks_ahead
 
 
 class ExpectedDelay(Policy):
@@ -41,8 +41,7 @@ class ExpectedDelay(Policy):
         """This task's delay at each node. Call it once for each decision."""
         self._tasks += 1
         self._mean_cycles += (known.cycles - self._mean_cycles) / self._tasks
-        ahead = np.maximum(0, known.queue_length - known.cores + 1) / known.cores
-        there_s = (ahead * self._mean_cycles + known.cycles) / (1e9 * known.cpu_ghz + 1)
+        there_s = (tasks_ahead(known) * self._mean_cycles + known.cycles) / (1e9 * known.cpu_ghz + 1)
         delay_s: Array = known.radio_waits_s + known.transfer_s + there_s + self._links_s(nodes)
         self.scores = 1000 * delay_s, np.zeros(len(nodes))
         return delay_s

@@ -272,8 +272,9 @@ class TaskCore:
 
     def _tally(self, *, of_every_queue: bool) -> None:
         """A sleeping queue's counts are behind, which matters only where the counting begins and ends."""
-        for device in self.present() if of_every_queue else ():
-            self._look_at_queue(device)
+        if of_every_queue:
+            for device in self.present():
+                self._look_at_queue(device)
         if tally := self._tallies.take(self.now):
             self.log(tally)
 

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 
+from toof_shared.limits import MOST
 from toof_shared.memo import Memo
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
 from toof_shared.protocol.messages import Bit, Offer, Result
-from toof_shared.protocol.wire_types import MOST
 from toof_task.device.air import Air
 from toof_task.device.device import Device
 from toof_task.device.dropping import Deadlines, LastWords

@@ -24,7 +24,9 @@ def rate_each(core: TaskCore) -> float | None:
 def group_states(core: TaskCore) -> dict[str, GroupState]:
     """Empty if the scenario has no `devices`."""
     groups, states = core.ledger.groups, {}
-    for group, devices in groups.members.items() if groups.are_declared else ():
+    if not groups.are_declared:
+        return {}
+    for group, devices in groups.members.items():
         books = [core.ledger.books[device] for device in devices]
         has_rate = core.sources.each[devices[0]].has_rate
         states[group] = GroupState(

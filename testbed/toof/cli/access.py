@@ -52,7 +52,10 @@ def _only_broker() -> Path:
     from toof_shared.runtime.address import credentials_folder
     from toof_shared.runtime.ports import answers
 
-    folders = {found[0]: f for f in credentials_folder(0).parent.glob("credentials-*") if (found := announced(f))}
+    folders = {}  # By port.
+    for folder in credentials_folder(0).parent.glob("credentials-*"):
+        if found := announced(folder):
+            folders[found[0]] = folder
     ports = sorted(port for port in folders if answers("127.0.0.1", port))
     if not ports:
         raise ToofError("no broker is running here; under Compose, use `docker compose exec broker toof credentials`")

@@ -40,11 +40,15 @@ def figure(value: float | None, form: str) -> str:
 
 
 def milliseconds(seconds: float | None) -> str:
-    return "unknown" if seconds is None else f"{1000 * seconds:,.{0 if seconds >= 0.01 else 1}f} ms"
+    if seconds is None:
+        return "unknown"
+    return f"{1000 * seconds:,.0f} ms" if seconds >= 0.01 else f"{1000 * seconds:.1f} ms"
 
 
 def millijoules(joules: float | None) -> str:
-    return "unknown" if joules is None else f"{1000 * joules:,.{0 if joules >= 0.1 else 2}f} mJ"
+    if joules is None:
+        return "unknown"
+    return f"{1000 * joules:,.0f} mJ" if joules >= 0.1 else f"{1000 * joules:.2f} mJ"
 
 
 def counts(by_name: dict[str, int]) -> str:
@@ -192,7 +196,8 @@ def _facts(s: dict[str, Any]) -> Table:
     if parts := [f"{milliseconds(s[key])} {words}" for key, words in MEAN_PARTS.items() if s.get(key)]:
         table.add_row("of which", ", ".join(parts))
     if s.get("radio_busy") is not None:
-        table.add_row("radio", f"busy {s['radio_busy']:.1%} of the time" + ", as a mean over devices" * (devices > 1))
+        whose = ", as a mean over devices" if devices > 1 else ""
+        table.add_row("radio", f"busy {s['radio_busy']:.1%} of the time{whose}")
     if s.get("on_time_rate") is not None:
         table.add_row("on time", f"{s['on_time_rate']:.1%}, counting lost tasks as late")
     if s.get("mean_energy_j") is not None or s.get("mean_device_energy_j") is not None:

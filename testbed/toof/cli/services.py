@@ -43,13 +43,15 @@ def helper(
 
     if spare and credentials:
         name = [claim_spare(credentials)]
-    if not (name := name or os.environ.get("TOOF_USERNAME", "").split()):
+    name = name or os.environ.get("TOOF_USERNAME", "").split()
+    if not name:
         raise InputError("give the helper a --name")
     check_helper_names(name)
     _begin(name[0] if len(name) == 1 else "helpers")
     if if_listed:
         listed = _load(scenario).helper_names()
-        if not (name := [each for each in name if each in listed]):
+        name = [each for each in name if each in listed]
+        if not name:
             return _idle()
     chosen = _load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
     _check(chosen, name)

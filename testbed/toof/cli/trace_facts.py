@@ -34,10 +34,12 @@ def examine(keys: dict[str, Any]) -> Facts:
     found: Facts = {"file": table.description, "rows": len(table.body.lines)}
     found |= _arrivals(keys) if "time_column" in keys else {"warnings": list(table.doubts.values())}
     # By its name where that is its alone, since a name may be another column's number.
-    named = [(at, name, table.names.count(name) == 1) for at, name in enumerate(table.names, 1) if name]
-    asked: dict[str, str | int] = {
-        name if is_alone else f"{name} (column {at})": name if is_alone else at for at, name, is_alone in named
-    }
+    asked: dict[str, str | int] = {}
+    for number, name in enumerate(table.names, 1):
+        if name and table.names.count(name) == 1:
+            asked[name] = name
+        elif name:
+            asked[f"{name} (column {number})"] = number
     return found | {"columns": {name: _glance(spec, column) for name, column in asked.items()}}
 
 

@@ -56,7 +56,8 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
 
 
 def _checkout(given: Path | None) -> Path | None:
-    for folder in [given] if given else [Path.cwd(), Path(__file__).parents[3]]:
+    likely = [given] if given else [Path.cwd(), Path(__file__).parents[3]]
+    for folder in likely:
         if (folder / "Dockerfile").is_file() and (folder / "testbed" / "toof").is_dir():
             return folder.resolve()
     if given:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from toof_shared.files import plugins
 from toof_shared.model.scenario import Scenario
 
 _OWN_CONTAINER_UP_TO = 32
@@ -19,8 +20,8 @@ def helper_services(scenario: Scenario, containers: int) -> dict[str, list[str]]
 
 def files_of(scenario: Scenario) -> list[Path]:
     references = [*scenario.plugins(), *(node.handler or "" for node in scenario.specs().values())]
-    code = [where for reference in references if (where := reference.rpartition(":")[0]).endswith(".py")]
-    return sorted({*map(Path, code), *scenario.policy_files(), *(Path(trace.trace) for trace in scenario.traces())})
+    traces = [Path(trace.trace) for trace in scenario.traces()]
+    return sorted({*plugins.files_of(references), *scenario.policy_files(), *traces})
 
 
 def literal(text: object) -> str:

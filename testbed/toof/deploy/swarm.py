@@ -87,7 +87,7 @@ def _configs(scenario: Scenario, private: Path) -> dict[str, tuple[Path, str]]:
     """Each config's file here and in a container. Swarm cannot change one, so it is named after its content."""
     text, places = json.dumps(scenario.resolved(), indent=1), {}
     for number, path in enumerate(files_of(scenario), 1):
-        places[path] = f"/work/file{number}" + ".py" * (path.suffix == ".py")
+        places[path] = f"/work/file{number}.py" if path.suffix == ".py" else f"/work/file{number}"
         for end in ('"', ":"):
             text = text.replace(json.dumps(str(path))[:-1] + end, f'"{places[path]}{end}')
     (private / "scenario.yaml").write_text(text, encoding="utf-8")

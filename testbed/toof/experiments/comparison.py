@@ -34,7 +34,8 @@ class Comparison:
         overrides: Mapping[str, Any],
         sweep: Mapping[str, Any],
     ) -> None:
-        if not isinstance(seeds := scenarios.plain(seeds), int) or not 1 <= seeds <= 100_000:
+        seeds = scenarios.plain(seeds)
+        if not isinstance(seeds, int) or not 1 <= seeds <= 100_000:
             raise InputError(f"seeds: expected how many, from 1 to 100000, got {seeds!r:.60}")
         source, own, sources = take_policies(source)
         base = scenarios.load(source, overrides)
@@ -116,7 +117,8 @@ def _listed(policies: Sequence[PolicyLike] | str) -> list[GivenPolicy]:
         policies = [name.strip() for name in policies.split(",") if name.strip()]
     elif isinstance(policies, Mapping) or not isinstance(policies, Iterable) or hasattr(policies, "choose"):
         policies = [policies]
-    if not (given := [GivenPolicy.of(policy) for policy in policies]):
+    given = [GivenPolicy.of(policy) for policy in policies]
+    if not given:
         raise InputError("policies: expected at least one")
     return given
 

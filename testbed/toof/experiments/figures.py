@@ -89,7 +89,8 @@ def share_figure(shares: dict[str, dict[str, float]]) -> Figure:
         axes.text(column, row, f"{value:.0f}", ha="center", va="center", fontsize=8)
     axes.set_xticks(range(len(nodes)), nodes, rotation=45, ha="right")
     axes.set_yticks(range(len(shares)), [literal(case) for case in shares])
-    axes.set_title("Share of tasks, %" + " (the busiest nodes)" * (len(totals) > len(nodes)), fontsize=10)
+    which = " (the busiest nodes)" if len(totals) > len(nodes) else ""
+    axes.set_title(f"Share of tasks, %{which}", fontsize=10)
     return figure
 
 

@@ -10,18 +10,17 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from toof_shared.files import plugins
 from toof_shared.files.traces.reader import Reading
 from toof_shared.model.position_specs import Fleet
 from toof_shared.model.scenario import Scenario
-
-_PACKAGES = ("toof", "toof_shared", "toof_helper", "toof_task", "toof_monitor")
 
 _CLASS_ID = re.compile(rb"\x8c\x20[0-9a-f]{32}")  # cloudpickle draws one for each class, anew in each process.
 
 
 def toof_digest() -> str:
     """Of our own source as it is on disk now."""
-    folders = [Path(spec.origin).parent for name in _PACKAGES if (spec := find_spec(name)) and spec.origin]
+    folders = [Path(spec.origin).parent for spec in map(find_spec, plugins.OUR_PACKAGES) if spec and spec.origin]
     return _hash(b"".join(path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))))
 
 
@@ -34,7 +33,7 @@ def installation_digest() -> str:
 def inputs_digest(scenario: Scenario, toof: str) -> str:
     """Of a scenario but for its seed, the files that it names, and `toof_digest`. A worker must find the same."""
     files = [each for path in scenario.policy_files() for each in (path, *sorted(path.rglob("*")))]
-    code = [Path(where) for each in scenario.plugins() if (where := each.rpartition(":")[0]).endswith(".py")]
+    code = plugins.files_of(scenario.plugins())
     traces = [
         _file_digest(Path(each.trace)) if each.names_node or isinstance(each, Fleet) else _trace_digest(each.read())
         for each in scenario.traces()

@@ -92,18 +92,19 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
         (folder / f"{name}.png").write_bytes(images[name])
         drawn[name].savefig(folder / f"{name}.pdf")
     title = escape(f"TOOF report: {plan['scenario']['name']}")
-    cells = table.cells(summary)
-    about += " Figures show intervals from three seeds on." * (plan["seeds"] == 2)
+    tables = [
+        table.cells(summary),
+        table.group_cells(policies),
+        table.latency_cells(policies),
+        table.loss_cells(policies),
+    ]
+    if plan["seeds"] == 2:
+        about += " Figures show intervals from three seeds on."
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p>",
         f'<ul class="warnings">{_tagged("li", summary["warnings"].values())}</ul>',
-        *map(
-            _table,
-            filter(
-                None, [cells, table.group_cells(policies), table.latency_cells(policies), table.loss_cells(policies)]
-            ),
-        ),
+        *(_table(cells) for cells in tables if cells),
         "<main>",
         *(
             f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'

@@ -102,7 +102,8 @@ class Importer:
         file = self._snapshot.files[name]
         if not Path(file).is_file():  # As on another machine.
             found = (each.find_spec(name, path) for each in sys.meta_path if each is not self)
-            if (spec := next(filter(None, found), None)) is None or spec.origin is None:
+            spec = next(filter(None, found), None)
+            if spec is None or spec.origin is None:
                 return None
             file = spec.origin
         importer = self

@@ -12,7 +12,7 @@ from toof_shared.errors import InputError, suggest
 from toof_shared.limits import MAX_DEVICES
 from toof_shared.model.arrays import Array
 from toof_shared.model.fields import LOCAL
-from toof_task.policies.context import Context, needed
+from toof_task.policies.context import Context, needed, tasks_ahead
 
 Observation = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -77,7 +77,7 @@ def _scaled(nodes: Sequence[str], known: Context) -> Array:
     def count(number: Array) -> Array:
         return number / (number + _FEW)
 
-    ahead = np.maximum(0, known.queue_length - known.cores + 1) / known.cores
+    ahead = tasks_ahead(known)
     columns = (
         time(running_s),
         time(known.transfer_s),

@@ -97,8 +97,10 @@ def _from_text(
                 raise BadCell(row, f"expected a number, got {cell!r:.60}; {_IF_NO_VALUE}")
             yield text
 
-    has_marks = any("," in (text := "".join(chunk)) or "." in text for chunk in cells.chunks())
-    mark, numbers = decimal or (_decimal_mark(texts(cells), separator) if has_marks else "."), array("d")
+    mark = decimal or "."
+    if not decimal and any("," in text or "." in text for text in map("".join, cells.chunks())):
+        mark = _decimal_mark(texts(cells), separator)
+    numbers = array("d")
     for chunk in cells.chunks():
         first = len(numbers)
         each = enumerate(texts(chunk, first), first)
@@ -120,7 +122,8 @@ def _plain(chunk: list[str], mark: str) -> list[float] | None:
 def _decimal_mark(texts: Iterable[str | None], separator: str) -> str:
     doubt = None
     for row, text in enumerate(texts):
-        if text and (last := max(".,", key=text.rfind)) in text:
+        if text and ("." in text or "," in text):
+            last = max(".,", key=text.rfind)
             if text.count(last) > 1:
                 return _OTHER[last]
             if not _GROUPED[last].fullmatch(text):
@@ -137,10 +140,10 @@ def _number(row: int, text: str, mark: str) -> float:
     whole, _, fraction = text.partition(mark)
     if _GROUPED[_OTHER[mark]].fullmatch(whole):
         whole = whole.replace(_OTHER[mark], "")
-    try:
-        value = float(f"{whole}.{fraction}" if mark in text else whole) if _OTHER[mark] not in whole else None
-    except ValueError:
-        value = None
+    value = None
+    if _OTHER[mark] not in whole:
+        with suppress(ValueError):
+            value = float(f"{whole}.{fraction}" if mark in text else whole)
     if value is None:
         raise BadCell(row, f"{text:.60} does not fit the column's decimal mark, {mark!r}")
     if not math.isfinite(value):

@@ -63,7 +63,7 @@ def data_rows(path: Path, rows: Iterable[Row], heading: Heading) -> Iterator[Row
         if header_line and (cells[same] == names[same] or tuple(cells) in heading.titles):
             continue
         if len(cells) < width or any(cells[width:]):
-            skip = "; if the table begins further down, set `skip`" * (line <= _TITLE_LINES)
+            skip = "; if the table begins further down, set `skip`" if line <= _TITLE_LINES else ""
             raise InputError(
                 f"{path}: line {line}: it has {len(cells)} fields, but the table has {width} columns{skip}"
             )

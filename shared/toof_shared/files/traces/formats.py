@@ -119,7 +119,8 @@ def _as_text(source: Source, blocks: Iterable[bytes]) -> tuple[str, str]:
         *skipped, rest = f"{text}\n".split("\n", source.skip)
         text = "\n" * len(skipped) + rest
     if not first_line(text):
-        raise InputError(f"{path}: the file has no rows" + f" after the {source.skip} of `skip`" * bool(source.skip))
+        after = f" after the {source.skip} of `skip`" if source.skip else ""
+        raise InputError(f"{path}: the file has no rows{after}")
     if _IPERF.search(text[:2000]):
         raise InputError(
             f"{path}: this is iperf's text report, whose units change from line to line; run iperf3 --json"

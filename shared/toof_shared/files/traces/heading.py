@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,11 +74,12 @@ def _find_layout(top: TextRows, hints: Hints) -> tuple[str, Row | None]:
     samples = {separator: top.sample(separator) for separator in tried}
     fitting = {s: rows for s, rows in samples.items() if s == tried[-1] or _width(rows) > 1}
     wanted = _names_in(hints)
-    for comments in (False, True) if wanted else ():
-        for separator, rows in fitting.items():
-            for row in _comment_rows(top, separator) if comments else rows:
-                if wanted & set(map(fold, row[1])) and (len(row[1]) > 1 or separator == tried[-1]):
-                    return separator, row
+    if wanted:  # Then the header is the first row with such a name, or failing that the first comment.
+        comments = ((separator, _comment_rows(top, separator)) for separator in fitting)
+        for separator, rows in chain(fitting.items(), comments):
+            for line, cells in rows:
+                if wanted & set(map(fold, cells)) and (len(cells) > 1 or separator == tried[-1]):
+                    return separator, (line, cells)
     separator = next(s for s, rows in fitting.items() if s == tried[-1] or _separates(top, s, samples, hints))
     return separator, _header(fitting[separator]) or _comment_header(top, separator, fitting[separator])
 
@@ -144,8 +146,11 @@ def _header_over_stamps(rows: list[Row], hints: Hints) -> tuple[Row | None, int 
     A title could pass for it. So columns that are asked for only by number keep the numbers that the spaces give them.
     """
     first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), 0)
-    if first and len(rows[first - 1][1]) + 1 == len(cells := rows[first][1]) and (_names_in(hints) or not hints.named):
-        for at in range(len(cells) - 1):
+    if not first or (hints.named and not _names_in(hints)):
+        return None, None
+    (_, names), (_, cells) = rows[first - 1], rows[first]
+    if len(names) + 1 == len(cells):
+        for at in range(len(names)):
             if with_one_stamp(cells, at) != cells:
                 return rows[first - 1], at
     return None, None

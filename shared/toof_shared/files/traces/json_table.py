@@ -20,7 +20,8 @@ def json_table(path: Path, text: str, encoding: str) -> Table:
     where, items = _rows_within(path, documents[0][1]) if len(documents) == 1 else ("", None)
 
     def records() -> Iterator[tuple[int, dict[str, str]]]:
-        for line, record in _documents(path, text) if items is None else enumerate(items, 1):
+        numbered = _documents(path, text) if items is None else enumerate(items, 1)
+        for line, record in numbered:
             yield line, dict(_flat(record))
 
     def rows() -> Iterator[Row]:
@@ -38,7 +39,8 @@ def _documents(path: Path, text: str) -> Iterator[tuple[int, Any]]:
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     between = _BETWEEN_OBJECTS if re.match(r"(?:\s|(?:#|//).*\n)*\[?\s*\{", text) else _BETWEEN
     at, line = 0, 1
-    while (gap := between.match(text, at)) and (start := gap.end()) < len(text):
+    while (gap := between.match(text, at)) and gap.end() < len(text):
+        start = gap.end()
         line += text.count("\n", at, start)
         try:
             document, at = decoder.raw_decode(text, start)
@@ -69,14 +71,16 @@ def _lists(value: Any, name: str = "") -> Iterator[tuple[str, list[Any]]]:
     if isinstance(value, list) and len(value) != 1:
         yield name, value
     elif isinstance(value, dict | list):
-        for key, part in value.items() if isinstance(value, dict) else [("0", value[0])]:
+        parts = value.items() if isinstance(value, dict) else [("0", value[0])]
+        for key, part in parts:
             yield from _lists(part, f"{name}.{key}" if name else key)
 
 
 def _flat(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
     if isinstance(value, dict | list):
         first = 0 if name else 1  # A row that is a list has columns, which count from 1.
-        for key, part in value.items() if isinstance(value, dict) else enumerate(value, first):
+        parts = value.items() if isinstance(value, dict) else enumerate(value, first)
+        for key, part in parts:
             yield from _flat(part, f"{name}.{key}" if name else str(key))
     else:
         yield name, str(value).replace("\0", " ")

@@ -20,7 +20,7 @@ def blocks_of(path: Path, block_bytes: int = 1 << 20) -> Iterator[bytes]:
             stream = gzip.GzipFile(fileobj=file) if is_packed else file
             while block := stream.read(block_bytes):
                 size += len(block)
-                check_size(path, size, "unpacked, it is " * is_packed)
+                check_size(path, size, "unpacked, it is " if is_packed else "")
                 yield block
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: a damaged gzip file: {error}") from None

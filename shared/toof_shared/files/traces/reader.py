@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import islice, pairwise
+from itertools import filterfalse, islice, pairwise
 from pathlib import Path
 
 from toof_shared.errors import InputError
@@ -65,7 +65,9 @@ def _read(request: Request, version: Version) -> Reading:
 
 
 def _several_series(reading: Reading, chosen: Selection, rows: Sequence[int]) -> str:
-    if (name := chosen.table.id_column) and len(ids := list(dict.fromkeys(chosen.cells(name).take(rows)))) > 1:
+    name = chosen.table.id_column
+    ids = list(dict.fromkeys(chosen.cells(name).take(rows))) if name else []
+    if len(ids) > 1:
         return f"its {len(ids):,} vehicles are read as one series; choose one, as `where: {{{name}: {ids[0]:.60}}}`"
     return series.doubt(chosen.sample(), reading.times_s)
 
@@ -77,7 +79,9 @@ def _read_rows(request: Request) -> tuple[Reading, Selection, Sequence[int]]:
     has_times = request.times_only or request.time_column is not None
     hints = request.hints()
     table = open_table(request.source(), hints)
-    for name in (*[value_name] * has_values, *hints.named):  # Before a long file is parsed.
+    if has_values:  # A column that is not there is refused before a long file is parsed.
+        table.place_of(value_name)
+    for name in hints.named:
         table.place_of(name)
     chosen = Selection(table, request, request.where)
     reading = Reading(chosen.lines, {"file": table.description}, table.doubts_of(hints.named) | chosen.doubts)
@@ -155,12 +159,20 @@ def _add_values(
     reading.missing = sum(map(math.isnan, numbers))
     if reading.missing == len(numbers):
         raise InputError(f"{request.path}: column {name!r} has no value in any of its {len(numbers)} rows")
-    reading.mean = sum(number for number in numbers if number == number) / (len(numbers) - reading.missing)
-    # A missing value holds the last one, and those at the start take the first. A missing count is no tasks.
-    last = next(number for number in numbers if number == number)
-    for row, number in enumerate(numbers) if reading.missing else ():
-        last = numbers[row] = number if number == number else 0 if request.times_only else last
+    reading.mean = sum(filterfalse(math.isnan, numbers)) / (len(numbers) - reading.missing)
+    if reading.missing:
+        _fill_in(numbers, are_counts=request.times_only)
     reading.values = numbers
+
+
+def _fill_in(numbers: "array[float]", *, are_counts: bool) -> None:
+    """A missing value holds the last one, and those at the start take the first. A missing count is no tasks."""
+    last = next(filterfalse(math.isnan, numbers))
+    for row, number in enumerate(numbers):
+        if math.isnan(number):
+            numbers[row] = 0 if are_counts else last
+        else:
+            last = number
 
 
 def _spread(reading: Reading, whole: Reading, path: Path) -> None:

@@ -113,10 +113,11 @@ class Selection:
         if isinstance(value, str):
             return self.seconds_at(value, f"`{key}`")
         # Among times since 1970, a number that would be within a year of them is one too.
-        for unit in SINCE_1970_UNITS if times.first_s > SINCE_1970_FROM_S else ():
-            time_s = value * UNITS[unit] - times.first_s
-            if earliest_s - _YEAR_S < time_s < max(times.seconds) + _YEAR_S:
-                return time_s
+        if times.first_s > SINCE_1970_FROM_S:
+            for unit in SINCE_1970_UNITS:
+                time_s = value * UNITS[unit] - times.first_s
+                if earliest_s - _YEAR_S < time_s < max(times.seconds) + _YEAR_S:
+                    return time_s
         return earliest_s + value
 
     def _matching(self, where: Where) -> Sequence[int]:
@@ -150,9 +151,8 @@ class Selection:
         alike = _spellings[column].get(number, [])
         if value not in alike:
             return alike
-        if number.is_integer() and (
-            others := [text for text in alike if text != value and text not in self._asked(name)]
-        ):
+        others = [text for text in alike if text != value and text not in self._asked(name)]
+        if others and number.is_integer():
             self.doubts["spelling"] = (
                 f"column {name!r} has both {value} and {others[0]}, and only the first is taken; for both, list both"
             )

@@ -24,7 +24,9 @@ class TextRows:
         self._path, self._text, self._first_line = source.path, text, source.header or 1
         self._samples: dict[tuple[str, bool], list[Row]] = {}
         others = islice((line for line in _lines(text) if not _COMMENT_OR_SEMICOLON.match(line)), _SAMPLE)
-        self._comment = _COMMENT if ";" in (plain := "".join(others)) or not plain.strip() else _COMMENT_OR_SEMICOLON
+        plain = "".join(others)
+        may_separate = ";" in plain or not plain.strip()  # Then a semicolon begins no comment.
+        self._comment = _COMMENT if may_separate else _COMMENT_OR_SEMICOLON
 
     def is_comment(self, line: str) -> bool:
         return self._comment.match(line) is not None
@@ -36,7 +38,10 @@ class TextRows:
             for line in _lines(self._text):
                 if comments or not line[0].isalnum():
                     mark = self._comment.match(line)
-                    line = line[mark.end() if mark else 0 :] if bool(mark) == comments and line.strip() else "\n"
+                    if bool(mark) != comments or not line.strip():
+                        line = "\n"  # Left out, but it keeps its number.
+                    elif mark:
+                        line = line[mark.end() :]
                 yield line.replace("\t", " ").strip() + "\n" if separator == " " else line
 
         reader, end = csv.reader(lines(), delimiter=separator, skipinitialspace=True), 0

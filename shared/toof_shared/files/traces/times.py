@@ -187,7 +187,9 @@ def _moments(cells: Column, dates: str | None) -> Times:
 
     is_plain = not first[2] or len(first[2]) == 4 or not (first[2] + first[3]).isdigit()
     may_lead_with_year = first["between"] == "-" and len(first[4] or "") <= 2
-    orders = [dates] if dates else ["dmy"] if is_plain else ["dmy", "mdy", *["ymd"] * may_lead_with_year]
+    orders = ["dmy", "mdy", "ymd"] if may_lead_with_year else ["dmy", "mdy"]
+    if dates or is_plain:
+        orders = [dates or "dmy"]
     readings, errors = [], []
     for order in orders:
         try:
@@ -196,7 +198,9 @@ def _moments(cells: Column, dates: str | None) -> Times:
             errors.append(error)
     if not readings:
         raise max(errors, key=lambda error: error.row)
-    for row, each in enumerate(zip(*(times.seconds for times in readings), strict=True)) if len(readings) > 1 else ():
+    if len(readings) == 1:
+        return readings[0]
+    for row, each in enumerate(zip(*(times.seconds for times in readings), strict=True)):
         if min(each) != max(each):
             choices = "dmy, mdy or ymd" if may_lead_with_year else "dmy or mdy"
             raise BadCell(row, f"{cells.at(row):.40} may have the day or the month first; set `dates` to {choices}")

@@ -64,13 +64,15 @@ class _Points:
         return name in self._columns
 
     def _store(self) -> None:
+        if not self._latest:
+            return
         rows, self._latest = self._latest, []
         for name in dict.fromkeys(name for names in dict.fromkeys(map(tuple, rows)) for name in names):
             if len(self._columns) > _MOST_COLUMNS:
                 raise InputError(f"{self._path}: its points have more than {_MOST_COLUMNS} different attributes")
             if name not in self._columns:
                 self._columns[name] = Texts([""] * (len(self.lines) - len(rows)))
-        for name, column in self._columns.items() if rows else ():
+        for name, column in self._columns.items():
             column.extend([row.get(name, "") for row in rows])
 
 
