@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from toof_monitor.record.recorder import Recorder
-from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, Outcome, Upload, Withdrawal
+from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, TaskEnd, Upload, Withdrawal
 from toof_task.journal.learners import Learners
 from toof_task.journal.observing import observed
 from toof_task.policies import Policy
@@ -76,7 +76,7 @@ def check_learning(world, survivors):
             out[entry.task] = entry, None
         elif isinstance(entry, Arrival):
             arrivals[entry.task] = entry
-        elif isinstance(entry, Outcome | Withdrawal) and entry.task in out:
+        elif isinstance(entry, TaskEnd | Withdrawal) and entry.task in out:
             (offer, happy), upload = out.pop(entry.task), uploads.pop(entry.task, None)
             if fresh(offer).observes:
                 fresh(offer).observe(observed(arrivals[entry.task], offer, upload, happy, entry))

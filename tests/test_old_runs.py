@@ -10,7 +10,7 @@ from rig import TOOF, Monitored, broker, exported, running, toof, write_scenario
 from toof import InputError, ToofError, scenarios
 from toof_helper.device_queues import DeviceQueues
 from toof_monitor.record.reading import read_summary
-from toof_shared.protocol.entries import Arrival, Outcome, Start
+from toof_shared.protocol.entries import Arrival, Start, TaskEnd
 from toof_shared.protocol.messages import Batch, Cursor
 from toof_shared.runtime.ports import free_port
 from toof_task.journal.file import Journal
@@ -52,7 +52,7 @@ def test_a_killed_run_that_the_new_monitor_cannot_record_gives_way(tmp_path):
     path = write_scenario(tmp_path, helpers=0, tasks=20)
     scenario = scenarios.load(path)
     with closing(open_journals(Path(), scenario, "", "killed")[0]) as journal:
-        journal.append([Start(0, scenario.resolved(), "0", 0), Arrival(0, 1, 1, 1), Outcome(0, 1, "rejected")])
+        journal.append([Start(0, scenario.resolved(), "0", 0), Arrival(0, 1, 1, 1), TaskEnd(0, 1, "rejected")])
         recover(ledger := Ledger(scenario, Learners(scenario)), journal)
         journal.put("started_at", 0)
         journal.put("snapshot", ledger.snapshot())

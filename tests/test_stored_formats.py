@@ -13,7 +13,7 @@ from rig import ROOT, exported, toof
 from toof import make_policy, read_tasks, scenarios, simulate
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
-from toof_shared.protocol.entries import Arrival, Outcome
+from toof_shared.protocol.entries import Arrival, TaskEnd
 from toof_task.journal.file import Journal
 from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
@@ -97,7 +97,7 @@ def test_a_record_in_format_2_is_carried_on_in_format_3():
     restore("run.sqlite", DATA.with_name("format-2"))
     with closing(open_record("sample", Path(), Path())) as record:
         recorder = Recorder("sample", record, lambda *_: None)
-        recorder.apply([Arrival(9, 7, 1, 1), Outcome(10, 7, "failed", cause="timed out")])
+        recorder.apply([Arrival(9, 7, 1, 1), TaskEnd(10, 7, "failed", cause="timed out")])
         recorder.commit()
     toof("check", ".")
     rows = read_tasks(".")

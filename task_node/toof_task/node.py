@@ -33,8 +33,8 @@ from toof_task.device.queues import OwnQueues
 from toof_task.journal.file import Journal
 from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
+from toof_task.journal.outbox import Outbox
 from toof_task.journal.resume import recover
-from toof_task.journal.shipping import Shipping
 from toof_task.run import insight
 from toof_task.run.clocks import LockstepClock, RealClock
 from toof_task.run.controls import Controls
@@ -89,7 +89,7 @@ class TaskNode:
         self._born_at, self._epoch_s = now, epoch_s - now
         start_s = self._resumed_s(ledger.time_s, now) if scenario.clock == "real" else ledger.time_s
         self.core = TaskCore(scenario, journal.run, ledger, make_queues(start_s), dropped=self.dropped)
-        self.shipping = Shipping(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
+        self.outbox = Outbox(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._roster = Roster()
         self._controls = Controls(self.core)
         self._rival = RivalWatch(boot, now)
@@ -113,8 +113,8 @@ class TaskNode:
             out = self._observe(message, now)
         elif isinstance(message, Bit | Result | Step) and self._clock:
             self._clock.hear(message, now)
-        elif isinstance(message, Cursor) and self.shipping.is_shipping(message.run):
-            self.shipping.take(message, now)
+        elif isinstance(message, Cursor) and self.outbox.has_run(message.run):
+            self.outbox.take(message, now)
         elif isinstance(message, Control):
             out = self._control(message, now)
         elif isinstance(message, Submit):
@@ -139,9 +139,9 @@ class TaskNode:
             out += self._clock.tick(now)
         if now >= self._beacon_at:
             out = self.announce(now) + out  # First, so that helpers know of the run before its first offer.
-        if out or now >= min(self.shipping.wake_at(), self._snapshot_at):
+        if out or now >= min(self.outbox.wake_at(), self._snapshot_at):
             self._write()
-        out += self.shipping.tick(now)
+        out += self.outbox.tick(now)
         if now >= self._snapshot_at:
             self._snapshot(now)
         self._plan(now)
@@ -150,8 +150,8 @@ class TaskNode:
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
         if isinstance(message, Offer):
             self.core.fail_too_large(message.task, f"{TOO_LARGE}: {cause}", self.run_time(now))
-        elif isinstance(message, Batch) and self.shipping.is_shipping(message.run):
-            self.shipping.too_large(message, cause, now)
+        elif isinstance(message, Batch) and self.outbox.has_run(message.run):
+            self.outbox.too_large(message, cause, now)
         elif isinstance(message, TaskNodeState) and (message.weights or message.groups or message.positions):
             return [replace(message, weights={}, groups={}, positions={})]
         self._plan(now)
@@ -169,7 +169,7 @@ class TaskNode:
     def is_finished(self, now: float) -> bool:
         """True once the monitor has all of an ended run, or a stop has waited long enough for that."""
         if self.core.state is RunState.ENDED:
-            is_recorded = self.shipping.is_done and not self.core.entries
+            is_recorded = self.outbox.is_done and not self.core.entries
             return is_recorded or now >= self._drain_by + timings.HAND_OVER_S
         return self.core.state is RunState.CALLED_OFF
 
@@ -224,9 +224,9 @@ class TaskNode:
         """Works out when it next has work."""
         if self._tickets_ended < self.core.ledger.tickets_ended:  # A user is waiting for that.
             self._tickets_ended = self.core.ledger.tickets_ended
-            self.shipping.current.hurry(now)
+            self.outbox.current.hurry(now)
         clock_at = self._clock.wake_at() if self._clock else math.inf
-        self._wake_at = min(self._beacon_at, clock_at, self.shipping.wake_at())
+        self._wake_at = min(self._beacon_at, clock_at, self.outbox.wake_at())
         self._expected_by = max(now, self._wake_at)
 
     def _excuse_absence(self, now: float) -> None:
@@ -270,7 +270,7 @@ class TaskNode:
 
     def _may_start(self, now: float) -> bool:
         self._start_by = min(self._start_by, now + self._wait_s)
-        shipper = self.shipping.current
+        shipper = self.outbox.current
         if self._rival.is_near(now) or shipper.misfit_since < math.inf:
             return False
         if now >= self._start_by:
@@ -316,4 +316,4 @@ class TaskNode:
         self._snapshot_at = now + timings.SNAPSHOT_S * max(1, len(self.core.devices) / _DEVICES_A_SNAPSHOT)
         if self._clock and (snapshot := self.core.ledger.snapshot()):
             self._journal.put("snapshot", snapshot)
-            self._journal.trim(min(snapshot["needs_from"], self.shipping.current.stored))
+            self._journal.trim(min(snapshot["needs_from"], self.outbox.current.stored))

@@ -27,7 +27,7 @@ from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Entry, Outcome, Start
+from toof_shared.protocol.entries import Entry, Start, TaskEnd
 from toof_shared.protocol.messages import Report, Said
 from toof_task.device.deciding import Question
 from toof_task.journal.learners import Learners
@@ -118,7 +118,7 @@ class Simulation:
                 yield from self.take_news()
         yield from self.take_news()
 
-    def run(self, record: Record | None = None, on_end: Callable[[Outcome, TaskFacts], None] | None = None) -> Recorder:
+    def run(self, record: Record | None = None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None) -> Recorder:
         """Runs to the end, and returns the recorder that has the figures. `on_end` is told of each task as it ends."""
         recorder = self.make_recorder(record, on_end)
         for heard in self.play():
@@ -132,7 +132,7 @@ class Simulation:
         return recorder
 
     def make_recorder(
-        self, record: Record | None, on_end: Callable[[Outcome, TaskFacts], None] | None = None
+        self, record: Record | None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None
     ) -> Recorder:
         """One that `record` can feed."""
         recorder = Recorder(self.run_id, record, lambda node, model: self._truths.get((node, model)))
@@ -151,7 +151,7 @@ class Simulation:
         self,
         folder: Path | None,
         *,
-        on_end: Callable[[Outcome, TaskFacts], None] | None = None,
+        on_end: Callable[[TaskEnd, TaskFacts], None] | None = None,
     ) -> dict[str, Any]:
         """Runs it for a user: warns of what looks wrong, records it in a new folder, and saves the policy if asked."""
         if self._save_to:

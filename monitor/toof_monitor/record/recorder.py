@@ -29,9 +29,9 @@ from toof_shared.protocol.entries import (
     LateEnergy,
     LearnedBit,
     Note,
-    Outcome,
     Start,
     Tally,
+    TaskEnd,
     Upload,
     Withdrawal,
 )
@@ -58,7 +58,7 @@ class Recorder:
         self.history = History()
         self.open: dict[int, TaskFacts] = {}
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
-        self.on_end: Callable[[Outcome, TaskFacts], None] | None = None
+        self.on_end: Callable[[TaskEnd, TaskFacts], None] | None = None
         self.scenario: dict[str, Any] = {}
         self.stays: Mapping[str, Sequence[float]] = {}  # As the journal's first entry has them.
         self.by_group = ByGroup({})
@@ -93,7 +93,7 @@ class Recorder:
                     facts.happy = entry.happy
                 if self.record:
                     row("bits", seq, entry.time_s, entry.task, entry.attempt, entry.happy, entry.wait_s)
-            elif type(entry) is Outcome:
+            elif type(entry) is TaskEnd:
                 self._outcome(seq, entry)
             elif type(entry) is Withdrawal:
                 self._withdrawal(seq, entry)
@@ -281,7 +281,7 @@ class Recorder:
             sums.add_energy(spent)
         self._row("late_energies", seq, spent.time_s, spent.task, spent.energy_j, spent.device_energy_j)
 
-    def _outcome(self, seq: int, outcome: Outcome) -> None:
+    def _outcome(self, seq: int, outcome: TaskEnd) -> None:
         facts = self.open.pop(outcome.task, None) or TaskFacts()
         parts = facts.note_outcome(outcome)
         self._signs.note_outcome(facts.node, outcome)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
-from toof_shared.protocol.entries import Cause, Outcome, Tally
+from toof_shared.protocol.entries import Cause, Tally, TaskEnd
 
 _SAMPLES = 256
 
@@ -26,7 +26,7 @@ class Signs:
                 sums = self.tallies.setdefault(node, {})
                 sums.update({what: sums.get(what, 0) + count for what, count in counts.items()})
 
-    def note_outcome(self, node: str, outcome: Outcome) -> None:
+    def note_outcome(self, node: str, outcome: TaskEnd) -> None:
         if node not in self.errors and len(self.errors) >= MAX_NODES:
             return
         if outcome.outcome == "done":

@@ -8,7 +8,7 @@ from typing import Any
 from toof_monitor.record.task_facts import Parts, TaskFacts
 from toof_shared.model.fields import node_order
 from toof_shared.model.latency_parts import PARTS
-from toof_shared.protocol.entries import LateEnergy, Outcome
+from toof_shared.protocol.entries import LateEnergy, TaskEnd
 
 _BIN = math.log(1.04)  # Latency is counted in bins 4% wide, so a quantile is within 2%.
 _NO_CAUSE = "not recorded"  # Before format 3.
@@ -48,7 +48,7 @@ class Sums:
     nodes: Counter[str] = field(default_factory=Counter)
     latencies: Counter[int] = field(default_factory=Counter)
 
-    def add(self, facts: TaskFacts, outcome: Outcome, parts: Parts) -> None:
+    def add(self, facts: TaskFacts, outcome: TaskEnd, parts: Parts) -> None:
         """Counts one task."""
         latency_s = outcome.latency_s
         self.outcomes[outcome.outcome] += 1
@@ -75,7 +75,7 @@ class Sums:
             self.latencies[round(math.log(latency_s + 1e-9) / _BIN)] += 1
             self._add_parts(parts, facts.spared_s)
 
-    def add_energy(self, spent: Outcome | LateEnergy) -> None:
+    def add_energy(self, spent: TaskEnd | LateEnergy) -> None:
         """Counts the figures that it has. Of one task, each comes at most once."""
         if spent.energy_j is not None:
             self.metered += 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from toof_shared.model.deadlines import is_on_time, rounding_s
 from toof_shared.model.fields import ONLY_DEVICE
-from toof_shared.protocol.entries import Decision, Outcome, Upload
+from toof_shared.protocol.entries import Decision, TaskEnd, Upload
 
 
 class Parts(NamedTuple):
@@ -54,7 +54,7 @@ class TaskFacts:
         self.radio_wait_s += max(0.0, upload.started_s - self.decided_s)
         self.airtime_s += max(0.0, upload.ended_s - upload.started_s)
 
-    def note_outcome(self, end: Outcome) -> Parts:
+    def note_outcome(self, end: TaskEnd) -> Parts:
         """Returns where its time went."""
         if self.arrival_s is None:
             return Parts()

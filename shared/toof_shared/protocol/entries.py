@@ -183,8 +183,8 @@ class Withdrawal:
 
 
 @on_the_wire
-class Outcome:
-    """A task's end. The fields from `attempt` to `transfer_s` are set if a helper sent a result."""
+class TaskEnd:
+    """How a task ended. The fields from `attempt` to `transfer_s` are set if a helper sent a result."""
 
     time_s: Time
     task: Count
@@ -241,6 +241,6 @@ class Note:
 
 
 Entry = Annotated[
-    Start | Arrival | Decision | Upload | LearnedBit | Withdrawal | Outcome | LateEnergy | Tally | Note,
+    Start | Arrival | Decision | Upload | LearnedBit | Withdrawal | TaskEnd | LateEnergy | Tally | Note,
     Field(discriminator="kind"),
 ]

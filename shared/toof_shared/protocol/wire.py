@@ -35,7 +35,11 @@ TOPICS: dict[type, str] = {
 _LONGEST_NAME = 64
 _KINDS = {template: kind for kind, template in TOPICS.items()}
 # Other programs refer to the schemas by these names.
-_PUBLISHED_NAMES = {m.TaskNodeState.__name__: "Insight", entries.LearnedBit.__name__: "Lesson"}
+_PUBLISHED_NAMES = {
+    m.TaskNodeState.__name__: "Insight",
+    entries.LearnedBit.__name__: "Lesson",
+    entries.TaskEnd.__name__: "Outcome",
+}
 
 
 class Unreadable(Exception):

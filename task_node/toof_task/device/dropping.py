@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from toof_shared.model.deadlines import rounding_s
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, LateEnergy, Outcome
+from toof_shared.protocol.entries import Arrival, LateEnergy, TaskEnd
 from toof_shared.protocol.messages import Result
 from toof_shared.protocol.timings import LAST_WORD_S, LATE_S
 from toof_task.device.offers import drop_s, energies_j
@@ -51,7 +51,7 @@ class Awaited(NamedTuple):
     attempt: int
     left_s: float  # As the offer said.
     sending_j: float | None
-    outcome: Outcome
+    outcome: TaskEnd
 
     def late_energy(self, scenario: Scenario, result: Result, now: float) -> LateEnergy:
         energy_j, device_energy_j = energies_j(scenario, self.sending_j, result)
@@ -72,7 +72,7 @@ class LastWords:
     def __bool__(self) -> bool:
         return bool(self._awaited)
 
-    def expect(self, task: OpenTask, outcome: Outcome) -> None:
+    def expect(self, task: OpenTask, outcome: TaskEnd) -> None:
         """The task's offer is out, and this outcome is about to end it."""
         assert task.decision
         left_s = outcome.time_s - task.out_since_s

@@ -6,7 +6,7 @@ from toof_shared.limits import MOST
 from toof_shared.model.deadlines import PAST_DEADLINE, is_on_time
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Cause, Outcome
+from toof_shared.protocol.entries import Arrival, Cause, TaskEnd
 from toof_shared.protocol.messages import Offer, Result
 from toof_task.device.source import filler
 from toof_task.journal.open_task import OpenTask
@@ -38,13 +38,13 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int
     )
 
 
-def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -> Outcome:
+def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -> TaskEnd:
     arrival = task.arrival
     # Behind a radio, and for a user's own task, the sending is in the time that has passed.
     added_s = 0.0 if scenario.has_radio or arrival.ticket else result.transfer_s
     latency_s = min(now - arrival.time_s + added_s, MOST)
     energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
-    done = Outcome(
+    done = TaskEnd(
         time_s=now,
         task=result.task,
         outcome="done",
@@ -77,5 +77,5 @@ def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> t
     return in_all_j, in_all_j if result.node == LOCAL else sending_j
 
 
-def _failed(outcome: Outcome, cause: Cause, reason: str) -> Outcome:
+def _failed(outcome: TaskEnd, cause: Cause, reason: str) -> TaskEnd:
     return replace(outcome, outcome="failed", cause=cause.value, reason=reason, latency_s=None)

@@ -12,7 +12,7 @@ from toof_shared.limits import MOST
 from toof_shared.model.arrays import FLOAT
 from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
+from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_task.journal.learners import Learners
 from toof_task.journal.observing import observed
 from toof_task.journal.open_task import OpenTask
@@ -86,7 +86,7 @@ class Ledger:
             self._learn(self.open[entry.task], entry.happy)
         elif type(entry) is Withdrawal:
             self._withdraw(self.open[entry.task], entry)
-        elif type(entry) is Outcome:
+        elif type(entry) is TaskEnd:
             self._end_task(self.open.pop(entry.task), entry)
         elif type(entry) is Upload:
             task = self.open[entry.task]
@@ -168,7 +168,7 @@ class Ledger:
         backlog.move_to_end(withdrawal.task, last=False)
         self._end_offer(task, withdrawal)
 
-    def _end_task(self, task: OpenTask, outcome: Outcome) -> None:
+    def _end_task(self, task: OpenTask, outcome: TaskEnd) -> None:
         arrival = task.arrival
         if task.decision is None:
             del self.books[arrival.device].backlog[arrival.task]
@@ -178,7 +178,7 @@ class Ledger:
             self.payload_bytes -= len(arrival.payload)
             self.tickets_ended += 1
 
-    def _end_offer(self, task: OpenTask, end: Outcome | Withdrawal) -> None:
+    def _end_offer(self, task: OpenTask, end: TaskEnd | Withdrawal) -> None:
         """The one way in which an offer ends, so that its policy observes each just once."""
         if (decision := task.decision) is None:
             return

@@ -13,7 +13,7 @@ def observed(
     decision: entries.Decision,
     upload: entries.Upload | None,
     happy: bool | None,
-    end: entries.Outcome | entries.Withdrawal,
+    end: entries.TaskEnd | entries.Withdrawal,
 ) -> Outcome:
     """It is made from the journal's entries alone, so a restarted task node tells it just the same."""
     known = Outcome(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from toof_shared.protocol.entries import Arrival, Cause, Decision, Outcome, Upload
+from toof_shared.protocol.entries import Arrival, Cause, Decision, TaskEnd, Upload
 
 
 @dataclass(slots=True)
@@ -39,14 +39,14 @@ class OpenTask:
         """Whether its offer is for that node."""
         return self.decision is not None and self.decision.node == node
 
-    def lost(self, now: float, cause: Cause, reason: str) -> Outcome:
+    def lost(self, now: float, cause: Cause, reason: str) -> TaskEnd:
         """Its end with no result. Its uploads' energy counts; what a node that has it has spent is unknown."""
         energy_j = device_energy_j = None
         if not self.is_out:
             energy_j = device_energy_j = (self.sending_j or 0.0) if cause is Cause.DEADLINE else self.sending_j
         elif self.upload:
             device_energy_j = self.sending_j
-        return Outcome(
+        return TaskEnd(
             time_s=now,
             task=self.arrival.task,
             outcome="rejected" if cause is Cause.BACKLOG else "failed",

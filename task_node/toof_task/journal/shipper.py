@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from toof_shared.errors import ToofError
-from toof_shared.protocol.entries import Arrival, Cause, Entry, Outcome
+from toof_shared.protocol.entries import Arrival, Cause, Entry, TaskEnd
 from toof_shared.protocol.messages import Batch, Cursor, Message
 from toof_shared.protocol.timings import GATHER_BATCH_S, HURRIED_BATCH_S, MISFIT_CURSOR_S, REPEAT_REQUEST_S
 from toof_task.journal.file import Journal
@@ -79,7 +79,7 @@ class Shipper:
         entry, self.wake_at = batch.entries[0], now
         if len(batch.entries) > 1:
             self._batch_bytes = self._batch_bytes // 2
-        elif isinstance(entry, Outcome) and entry.payload:
+        elif isinstance(entry, TaskEnd) and entry.payload:
             reason = f"its result cannot pass: {cause}"
             failed = replace(entry, outcome="failed", cause=Cause.SIZE.value, reason=reason)
             self._stand_ins[batch.first] = replace(failed, latency_s=None, payload=b"")

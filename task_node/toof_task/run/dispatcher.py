@@ -8,7 +8,7 @@ from toof_shared.limits import MOST
 from toof_shared.memo import Memo
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, Outcome, Upload, Withdrawal
+from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.protocol.messages import Bit, Offer, Result
 from toof_task.device.air import Air
 from toof_task.device.device import Device
@@ -246,6 +246,6 @@ class Dispatcher:
         if task.attempts >= self._scenario.max_offers:
             self.give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}", now)
 
-    def _end_task(self, outcome: Outcome) -> None:
+    def _end_task(self, outcome: TaskEnd) -> None:
         self._retries.cancel(outcome.task)
         self._log(outcome)

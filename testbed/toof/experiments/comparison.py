@@ -50,8 +50,8 @@ class Comparison:
         self._seeds = range(base.seed, base.seed + seeds)
         self.has_user_code = any(case.has_user_code for case in self._cases)
         # A user's constructor may change its class or its module, so not even this is done in the caller's process.
-        jobs = [case.job for case in self._cases]
-        aims, said = apart.call(try_out, jobs) if self.has_user_code else try_out(jobs)
+        assignments = [case.assignment for case in self._cases]
+        aims, said = apart.call(try_out, assignments) if self.has_user_code else try_out(assignments)
         cases = {
             case.label: {"policy": case.policy, "set": case.settings, "fingerprint": case.fingerprint, "aim": aim}
             for case, aim in zip(self._cases, aims, strict=True)
@@ -84,7 +84,7 @@ class Comparison:
         if fresh and resume:
             raise InputError("--fresh reuses no run, and --resume every one; give one of them")
         cores = pools.count_jobs(scenarios.plain(jobs))
-        wanted = {(case.fingerprint, seed): (case.job, seed) for seed in self._seeds for case in self._cases}
+        wanted = {(case.fingerprint, seed): (case.assignment, seed) for seed in self._seeds for case in self._cases}
         doubtful = {case.fingerprint for case in self._cases if fresh or (case.has_user_code and not resume)}
         with closing(Results(out, self._plan)) as results:
             stored = results.stored(wanted)

@@ -10,7 +10,7 @@ from typing import Any
 from toof import scenarios
 from toof.experiments.fingerprints import digest, inputs_digest, installation_digest, objects_digest, toof_digest
 from toof.experiments.user_modules import take_snapshot
-from toof.experiments.workers import Job
+from toof.experiments.workers import Assignment
 from toof.given_policy import GivenPolicy, spelt
 from toof.simulator import as_simulated
 from toof_shared.errors import InputError
@@ -31,12 +31,12 @@ class Case:
     policy: str
     settings: dict[str, Any]
     scenario: Scenario
-    job: Job
+    assignment: Assignment
     fingerprint: str  # What its stored runs are known by.
 
     @property
     def has_user_code(self) -> bool:
-        return self.job.modules is not None
+        return self.assignment.modules is not None
 
 
 def make_cases(
@@ -59,10 +59,10 @@ def make_cases(
         objects, inputs = _pack(policy, sources, scenario), inputs_digest(scenario, toof)
         references = scenario.plugins()
         modules = snapshot().without(plugins.imported_anew(references)) if objects or references else None
-        job = Job(scenario.resolved(), inputs, objects, modules)
+        assignment = Assignment(scenario.resolved(), inputs, objects, modules)
         fingerprint = digest([inputs, installation, *([name, objects_digest(objects)] if objects else [])])
         label = " ".join([name, *(f"{key}={spelt(value)}" for key, value in settings.items())])
-        cases[label] = Case(label, name, settings, scenario, job, fingerprint)
+        cases[label] = Case(label, name, settings, scenario, assignment, fingerprint)
     return list(cases.values())
 
 

@@ -14,7 +14,7 @@ from toof.experiments import apart, workers
 from toof_shared.errors import InputError, ToofError
 
 Key = TypeVar("Key")
-Runs = Mapping[Key, tuple[workers.Job, int]]  # Each with its seed.
+Runs = Mapping[Key, tuple[workers.Assignment, int]]  # Each with its seed.
 Results = Generator[tuple[Key, dict[str, Any]], None, None]
 
 _PATIENCE_S = 10

@@ -17,14 +17,14 @@ from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, ToofError, ToofWarning
 from toof_shared.files import plugins
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.entries import Outcome
+from toof_shared.protocol.entries import TaskEnd
 from toof_task.policies.guarded import Aim
 
 _IMPORTED_TOOF = toof_digest()
 
 
 @dataclass(frozen=True)
-class Job:
+class Assignment:
     """All that a worker needs for one case."""
 
     resolved: dict[str, Any]
@@ -33,20 +33,20 @@ class Job:
     modules: Snapshot | None  # None if it runs none of the user's code.
 
 
-def run(job: Job, seed: int) -> dict[str, Any]:
+def run(assignment: Assignment, seed: int) -> dict[str, Any]:
     """For a process that does one run after another, and so must not take in a user's code."""
-    return run_apart(job, seed) if job.modules else _run_here(job, seed)
+    return run_apart(assignment, seed) if assignment.modules else _run_here(assignment, seed)
 
 
-def run_apart(job: Job, seed: int) -> dict[str, Any]:
+def run_apart(assignment: Assignment, seed: int) -> dict[str, Any]:
     """For any process or thread."""
-    return apart.call(_run_here, job, seed)
+    return apart.call(_run_here, assignment, seed)
 
 
-def try_out(jobs: Sequence[Job]) -> tuple[list[Aim | None], list[str]]:
+def try_out(assignments: Sequence[Assignment]) -> tuple[list[Aim | None], list[str]]:
     """Makes each one's policy and nodes, so that a mistake shows before any work. Returns aims, and warnings."""
     with _noting_warnings() as given:
-        aims = [_aim_of(_begin(job, Scenario.model_validate(job.resolved))) for job in jobs]
+        aims = [_aim_of(_begin(assignment, Scenario.model_validate(assignment.resolved))) for assignment in assignments]
     return aims, given
 
 
@@ -55,34 +55,34 @@ def _aim_of(simulation: Simulation) -> Aim | None:
     return simulation.learners.own[simulation.scenario.first_device()].aim
 
 
-def _run_here(job: Job, seed: int) -> dict[str, Any]:
+def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
     """The run's summary and its curves."""
-    scenario = Scenario.model_validate(job.resolved | {"seed": seed})
-    if inputs_digest(scenario, _IMPORTED_TOOF) != job.inputs:
+    scenario = Scenario.model_validate(assignment.resolved | {"seed": seed})
+    if inputs_digest(scenario, _IMPORTED_TOOF) != assignment.inputs:
         raise ToofError("a worker has another version of toof or of the scenario's files, or a file has just changed")
-    curves = Curves(job.resolved["tasks"])
+    curves = Curves(assignment.resolved["tasks"])
 
-    def add(outcome: Outcome, facts: TaskFacts) -> None:
+    def add(outcome: TaskEnd, facts: TaskFacts) -> None:
         queue_length = facts.queue_length if facts.node else None
         on_time = facts.is_on_time(outcome.latency_s)
         latency_s, device_energy_j = outcome.latency_s, outcome.device_energy_j
         curves.add(outcome.task, facts.regret, facts.happy, latency_s, queue_length, on_time, device_energy_j)
 
     with _noting_warnings():  # Trying it out has given these.
-        simulation = _begin(job, scenario)
+        simulation = _begin(assignment, scenario)
     with _noting_warnings() as given:
         summary = simulation.run(on_end=add).summary()
     summary["warnings"] |= {text: text for text in given}
     return {"summary": summary, "curves": curves.data()}
 
 
-def _begin(job: Job, scenario: Scenario) -> Simulation:
-    if job.modules is None:
+def _begin(assignment: Assignment, scenario: Scenario) -> Simulation:
+    if assignment.modules is None:
         return Simulation(scenario)
     if not any(isinstance(finder, Importer) for finder in sys.meta_path):  # `try_out` begins many in one process.
-        sys.meta_path.insert(0, Importer(job.modules))
+        sys.meta_path.insert(0, Importer(assignment.modules))
     try:
-        sources, plugins.provided = pickle.loads(job.objects) if job.objects else (None, {})
+        sources, plugins.provided = pickle.loads(assignment.objects) if assignment.objects else (None, {})
     except InputError:
         raise
     except Exception as error:

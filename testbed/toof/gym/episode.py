@@ -18,7 +18,7 @@ from toof_task.policies.context import Context, Outcome
 from toof_task.policies.making import TOP_LEVEL
 
 
-class Bit(NamedTuple):
+class DeviceBit(NamedTuple):
     device: str
     task: int
     happy: bool
@@ -37,7 +37,7 @@ class End(NamedTuple):
 class News:
     """What has come in during one step."""
 
-    bits: list[Bit] = field(default_factory=list)
+    bits: list[DeviceBit] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
     ends: list[End] = field(default_factory=list)
 
@@ -57,9 +57,9 @@ class _Listener(Policy):
             if isinstance(entry, entries.Arrival):
                 self._devices[entry.task] = entry.device
             elif isinstance(entry, entries.LearnedBit):
-                self.news.bits.append(Bit(self._devices[entry.task], entry.task, entry.happy))
+                self.news.bits.append(DeviceBit(self._devices[entry.task], entry.task, entry.happy))
 
-    def task_ended(self, end: entries.Outcome, facts: TaskFacts) -> None:
+    def task_ended(self, end: entries.TaskEnd, facts: TaskFacts) -> None:
         device = self._devices.pop(end.task)
         self.news.ends.append(End(device, end.task, end.latency_s, facts.is_on_time(end.latency_s)))
 

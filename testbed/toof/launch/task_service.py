@@ -117,7 +117,7 @@ def _make_host(
 def _close_journals(task: TaskNode, journals: list[Journal]) -> None:
     """This run's stays even when recorded: by it a restarted container knows that the run is over."""
     for journal in journals:
-        is_recorded = task.shipping.is_recorded(journal.run)
+        is_recorded = task.outbox.is_recorded(journal.run)
         if journal.run != task.core.run:
             if not is_recorded:
                 log.warning("%s holds an earlier run, which a monitor without --out may yet record", journal.path)

@@ -85,14 +85,14 @@ class Numbers(Column):
             yield repr(value).removesuffix(".0") if value == value else self.texts.get(row, "")
 
 
-class Moments(Column):
+class Instants(Column):
     """Dates with their times in UTC, or durations. Each is so many `seconds` after `zero`; NaN is a missing one."""
 
     def __init__(self, seconds: "array[float]", zero: datetime | timedelta) -> None:
         self.seconds, self.zero = seconds, zero
 
-    def take(self, rows: Sequence[int]) -> "Moments":
-        return Moments(array("d", map(self.seconds.__getitem__, rows)), self.zero)
+    def take(self, rows: Sequence[int]) -> "Instants":
+        return Instants(array("d", map(self.seconds.__getitem__, rows)), self.zero)
 
     def __iter__(self) -> Iterator[str]:
         return (str(self.zero + timedelta(seconds=each)) if each == each else "" for each in self.seconds)

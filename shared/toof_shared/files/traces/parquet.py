@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from toof_shared.errors import InputError
-from toof_shared.files.traces.columns import Column, Moments, Numbers, Texts, as_text
+from toof_shared.files.traces.columns import Column, Instants, Numbers, Texts, as_text
 from toof_shared.files.traces.libraries import reading
 from toof_shared.files.traces.packed import check_size
 from toof_shared.files.traces.table import SAMPLE_COLUMNS, SAMPLE_ROWS, Body, Table
@@ -127,7 +127,7 @@ def _typed(values: Any) -> Column:
     return Texts(as_text(value) for part in values.chunks for value in part.to_pylist())
 
 
-def _moments(values: Any) -> Moments:
+def _moments(values: Any) -> Instants:
     """From the ticks themselves, as Python's own types have no nanoseconds."""
     import pyarrow.compute
 
@@ -137,7 +137,7 @@ def _moments(values: Any) -> Moments:
     base = datetime(1970, 1, 1) if pyarrow.types.is_timestamp(values.type) else timedelta()
     start, _ = base + earliest, base + latest  # Raises beyond Python's last date.
     since = pyarrow.compute.subtract_checked(ticks, ends["min"] or 0).cast("float64", safe=False)
-    return Moments(_floats(pyarrow.compute.divide(since, float(a_second))), start)
+    return Instants(_floats(pyarrow.compute.divide(since, float(a_second))), start)
 
 
 def _floats(values: Any) -> "array[float]":

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from toof_shared.files.traces.cells import BadCell, is_missing, is_numeric, read_numbers
-from toof_shared.files.traces.columns import Column, Moments
+from toof_shared.files.traces.columns import Column, Instants
 from toof_shared.files.traces.request import Request
 
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -76,7 +76,7 @@ def stated_unit(name: str) -> str | None:
 
 def read_times(cells: Column, name: str, request: Request, separator: str) -> Times:
     """`name` is the column's, which may state a unit."""
-    if isinstance(cells, Moments):
+    if isinstance(cells, Instants):
         is_date = isinstance(cells.zero, datetime)
         zero = cells.zero - _EPOCH if isinstance(cells.zero, datetime) else cells.zero
         times = _from_numbers(cells.seconds, 1.0, "dates and times" if is_date else "durations")

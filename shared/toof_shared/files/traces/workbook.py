@@ -13,7 +13,7 @@ from itertools import islice
 from typing import Any
 
 from toof_shared.errors import InputError, suggest
-from toof_shared.files.traces.columns import Column, Moments, Numbers, Texts, as_text
+from toof_shared.files.traces.columns import Column, Instants, Numbers, Texts, as_text
 from toof_shared.files.traces.delimited import data_rows
 from toof_shared.files.traces.heading import Heading, find_heading
 from toof_shared.files.traces.libraries import reading
@@ -174,7 +174,7 @@ def _typed(values: list[Any]) -> Column:
     kinds = set(map(type, present))
     if kinds in ({datetime}, {timedelta}):
         seconds = (math.nan if value is None else (value - present[0]).total_seconds() for value in values)
-        return Moments(array("d", seconds), present[0])
+        return Instants(array("d", seconds), present[0])
     if not any(map(_is_number, present)):
         return Texts(map(_one_line, values))
     texts = {row: _one_line(value) for row, value in enumerate(values) if value is not None and not _is_number(value)}

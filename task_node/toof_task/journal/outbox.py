@@ -9,7 +9,7 @@ from toof_task.journal.file import Journal
 from toof_task.journal.shipper import Misfit, Shipper
 
 
-class Shipping:
+class Outbox:
     """A shipper for each journal. An earlier run that cannot be recorded is set aside, so it never stops this one."""
 
     def __init__(
@@ -30,11 +30,11 @@ class Shipping:
         """Whether the monitor has this run, and every earlier one that it has answered for."""
         return self.current.is_done and all(each.is_done for each in self._shippers.values() if each.is_answered)
 
-    def is_shipping(self, run: str) -> bool:
+    def has_run(self, run: str) -> bool:
         return run in self._shippers
 
     def is_recorded(self, run: str) -> bool:
-        return self.is_shipping(run) and self._shippers[run].is_done
+        return self.has_run(run) and self._shippers[run].is_done
 
     def take(self, cursor: Cursor, now: float) -> None:
         with self._shipper_of(cursor.run) as shipper:
