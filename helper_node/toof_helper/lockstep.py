@@ -8,7 +8,7 @@ from toof_shared.protocol.timings import NEVER_S
 
 
 class Stepper:
-    """Moves a core from round to round. Its times say when it needs the next, as those of a `Step` do."""
+    """Moves a core from round to round. Its four times are the promises that `toof_task/run/rounds.py` explains."""
 
     def __init__(self, core: HelperCore) -> None:
         self.core = core

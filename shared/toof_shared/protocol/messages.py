@@ -195,7 +195,7 @@ class Beacon:
 
 @on_the_wire
 class Slot:
-    """Lockstep: every node advances to this time and answers with a step."""
+    """Lockstep: one round, not a signal's slot. Every node advances to this time and answers with a step."""
 
     run: Id
     boot: Id

@@ -1,10 +1,19 @@
-"""What one device knows of the nodes.
+"""What one device knows of the nodes, and how it tells which of two pieces of news is the fresher.
 
-Devices share the helpers' statuses, and nothing else. What a bit or a result says of a queue is news only to the
-device that got it, so that is kept here and never in the shared table.
+Devices share the helpers' statuses (`candidates.py`), and nothing else. What a bit or a result says of a queue is news
+only to the device that got it, so that is kept here and never in the shared table.
 
-An answer carries the `seq` of its node's last status. So it is fresher than that status and all before it, and older
-than any later one, in whatever order a link delivers them.
+A link may delay, lose and reorder messages, and no clock is shared. So freshness goes by number:
+
+- A node counts its statuses in `seq`, anew in each `boot`. A status with a lower `seq` than the table's is dropped.
+- An answer carries the `seq` of the last status before it. So it is fresher than that status and all before it, and
+  older than any later one. It is laid over the table until a status with a higher `seq` has come.
+- Among answers between two statuses, the last to arrive counts. If that is wrong it is brief, as a node's next status
+  after an answer is sent even if it shows no change (`toof_helper/pacer.py`), and one comes every second.
+- An answer with no `seq`, from an older helper, counts as fresher than the table's status.
+
+A node's stated `room` may not yet reflect offers that are on their way. So a device takes off it those of its own that
+have had no answer. It cannot know of other devices' offers; those cost it a refusal.
 """
 
 from collections.abc import Mapping

@@ -1,11 +1,22 @@
 """A device's radio. It holds an offer back for as long as sending its task takes, as a shaper does on a network card.
 
+A decision puts its task on the radio, and the offer leaves only when the upload ends. So the helper knows nothing of an
+upload, holds no place for it, and judges the task by its queue as it is by then. No answer is due before that, so the
+timers for repeating start then too.
+
+An upload is the kilobytes that are left and a rate, which is constant between two calls of `follow`. Each call takes
+off what was sent at the old rate, and works out `done_s` at the new one. That is exact for any rate that changes in
+steps. At a rate of 0 the upload stands still, until the rate returns or the task's deadline or timeout takes it off.
+
 What must hold:
 
 - Uploads go in the order they were added, and only the first is under way.
-- Its rate is what `mbps_of` gave when it began, or its share of what that gave at the latest `follow`. So whoever
-  hears of a new rate calls that.
+- `follow` is called at every change of its rate: a status with a new one, a new distance, or on a shared link another
+  upload that begins or ends. `Air` knows who is sending to whom, so every change goes through it.
 - The next begins the moment the last one ended, however late that is noticed. So a late timer costs no airtime.
+- Every upload ends in one `remove`, whose airtime is logged and paid for, whether or not the task got through.
+
+The radio is not in the journal. After a crash, an upload that was under way begins again.
 """
 
 import math

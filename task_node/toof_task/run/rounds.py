@@ -1,4 +1,31 @@
-"""Time that follows events. The simulator and a live lockstep run both play these rounds, so they decide alike."""
+"""Time that follows events. The simulator and a live lockstep run both play these rounds, so they decide alike.
+
+In a *round*, some nodes advance to one time, take their offers, and hand over what they have said since their last
+round. On the wire a round is a `Slot`, and a node's answer a `Step`.
+
+Why time may jump. Between rounds no offer leaves, so each node's future follows from its own state, and it can work
+that out later. So a round is needed only when the task node could act. What it would have heard meanwhile comes with
+`held_s`, and is played in the order and at the times that it would have arrived.
+
+With each step a node makes four promises, which hold until its next:
+
+| time | before it, the node does not | a round comes at that time |
+|---|---|---|
+| `news_s` | say anything | never for this alone; any round from then on visits the node |
+| `urgent_s` | refuse a task, drop its queue, or come or go | always |
+| `place_s` | tell of a free place | while a task waits, or the run drains |
+| `rate_s` | tell of a new rate | while an upload to it is under way |
+
+What must hold:
+
+- `news_s` is no later than the other three. Otherwise a round would pass by the node that it came for.
+- `urgent_s` and `place_s` lie ahead of the step's own time. Otherwise the run would stand still.
+- A time that is too early costs only a round. One that is too late makes a task wait too long, and nothing shows it.
+- At one time, things go in this order: what the nodes said, the timers, the tasks that wait, and then one arrival after
+  another. An offer gets a round of its own at that same time, before the next decision.
+
+A helper that promises nothing gets a round in every slot, and then so do all.
+"""
 
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
@@ -14,7 +41,7 @@ _HELD_S, _PLACE_S, _URGENT_S = map(attrgetter, ("held_s", "place_s", "urgent_s")
 
 
 class Needs(Protocol):
-    """When a node next needs a round. `Step` explains the times."""
+    """A node's four promises."""
 
     @property
     def news_s(self) -> float: ...
@@ -99,8 +126,9 @@ class Rounds:
                 self._own_offers.setdefault(self._core.device_of(offer), []).append(offer)
             else:
                 remote.append(offer)
-        nodes = [remote[0].node] if len(remote) == 1 else sorted({offer.node for offer in remote}, key=node_order)
-        return Round(now, nodes, remote)
+        if len(remote) == 1:  # As after each decision.
+            return Round(now, [remote[0].node], remote)
+        return Round(now, sorted({offer.node for offer in remote}, key=node_order), remote)
 
     def _next_moment_s(self, now: float) -> float:
         core, needs = self._core, self._needs.values()
@@ -109,7 +137,9 @@ class Rounds:
         if core.ledger.waiting or core.state is not RunState.RUNNING:
             moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, needs)])
         for receiver in map(self._needs.get, core.dispatcher.air.senders):
-            if receiver and receiver.news_s < moment_s and now < receiver.rate_s < moment_s:
+            if receiver is None or receiver.news_s >= moment_s:
+                continue
+            if now < receiver.rate_s < moment_s:
                 moment_s = receiver.rate_s
         # The half spares a second round where an arrival is a rounding error away from its slot.
         if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
