@@ -1,7 +1,10 @@
 # Each target makes its own virtual environment; only Python 3.11+ and make are needed.
 PYTHON ?= python3
 
-.PHONY: demo test lint long faults bench
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint long faults mutants bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/toof up $(ARGS)
@@ -20,6 +23,9 @@ long: .venv-long/installed
 
 faults: .venv/installed
 	.venv/bin/python tests/fault_sim.py $(ARGS)
+
+mutants: .venv/installed
+	.venv/bin/python tests/mutants.py $(ARGS)
 
 # One of the scripts under benchmarks/: make bench NAME=learners
 bench: .venv-bench/installed
