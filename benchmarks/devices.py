@@ -11,16 +11,12 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from pathlib import Path
 from subprocess import PIPE
 
 from playwright.sync_api import sync_playwright
 
 import toof
 from live_rig import testbed
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import release
 
 TASKS = 40_000
 LIVE_TASKS, WARMUP_S = 9000, 5
@@ -44,12 +40,12 @@ while True:
 
 
 def at_once(cases):
-    """For each scenario and its environment: the processor time in seconds, and the peak memory in MiB."""
+    """For each scenario: the processor time in seconds, and the peak memory in MiB."""
     with ExitStack() as stack:
         processes = {}
-        for name, (scenario, environment) in cases.items():
+        for name, scenario in cases.items():
             command = [sys.executable, "-W", "ignore", "-c", TIMER, json.dumps(scenario | {"tasks": TASKS})]
-            processes[name] = stack.enter_context(subprocess.Popen(command, env=os.environ | environment, stdout=PIPE))
+            processes[name] = stack.enter_context(subprocess.Popen(command, stdout=PIPE))
             stack.callback(processes[name].kill)
         return {name: tuple(map(float, process.stdout.readline().split())) for name, process in processes.items()}
 
@@ -71,14 +67,8 @@ def simulated():
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
     for title, (world, total_rate, counts) in CROWDS.items():
-        cases = {f"{count:,} devices": (world | {"devices": count, "rate": total_rate / count}, {}) for count in counts}
+        cases = {f"{count:,} devices": world | {"devices": count, "rate": total_rate / count} for count in counts}
         compare(f"{title}, at {total_rate} tasks a second in all", cases)
-    cases = {
-        "demo in 0.2.0": ({"extends": "demo"}, release.unpack("release", "0.2.0")),
-        "demo": ({"extends": "demo"}, {}),
-        "phones under random": ({"extends": "phones", "policy": "random"}, {}),
-    }
-    compare("against the release", cases)
     os.sched_setaffinity(0, cores)
 
 

@@ -1,4 +1,4 @@
-"""The demo beside the first release's, as processes and under Compose: medians of alternating runs.
+"""What the demo costs, as processes and under Compose: medians of several runs.
 
 Processor time is the whole machine's, so that Docker's own work counts. Run nothing else meanwhile.
 """
@@ -19,9 +19,7 @@ import psutil
 from live_rig import TOOF, Testbed, started
 from toof_shared.runtime.ports import free_port
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import release
-
+ROOT = Path(__file__).resolve().parents[1]
 SETTLE_S, WATCH_S = 4, 15
 QUIET = {"stdout": DEVNULL, "stderr": DEVNULL}
 
@@ -45,18 +43,18 @@ def measure(start):
 
 
 @contextmanager
-def processes(_source, environment):
+def processes():
     def start(port):
-        return started(*TOOF, "up", "--port", port, env=os.environ | environment, **QUIET)
+        return started(*TOOF, "up", "--port", port, **QUIET)
 
     measure(start)  # Leaves the bytecode on disk.
     yield start
 
 
 @contextmanager
-def compose(source, _environment):
+def compose():
     project = f"toof-bench-{secrets.token_hex(3)}"
-    command = ["docker", "compose", "--project-directory", source, "--project-name", project]
+    command = ["docker", "compose", "--project-directory", ROOT, "--project-name", project]
 
     @contextmanager
     def start(port):
@@ -74,15 +72,13 @@ def compose(source, _environment):
 
 
 def main():
-    released = release.unpack("release")
-    for way, count in ((processes, 7), (compose, 3)):
+    for way, count in ((processes, 5), (compose, 3)):
         if way.__name__ in sys.argv or len(sys.argv) == 1:
-            with way(release.ROOT, {}) as ours, way(Path("release").resolve(), released) as theirs:
-                pairs = [(measure(ours), measure(theirs)) for _ in range(count)]
-            for at, what in enumerate(("seconds to the first decision", "cores", "staleness, ms")):
-                new, old = (median(pair[side][at] for pair in pairs) for side in (0, 1))
-                ratios = ", ".join(f"{a[at] / b[at]:.2f}" for a, b in pairs)
-                print(f"{way.__name__}, {what}: {new:.2f}, the release {old:.2f}: {new / old:.2f}x ({ratios})")
+            with way() as start:
+                runs = [measure(start) for _ in range(count)]
+            measures = ("seconds to the first decision", "cores", "staleness, ms")
+            for what, values in zip(measures, zip(*runs, strict=True), strict=True):
+                print(f"{way.__name__}, {what}: {median(values):.2f}, from {min(values):.2f} to {max(values):.2f}")
 
 
 if __name__ == "__main__":

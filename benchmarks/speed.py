@@ -1,4 +1,4 @@
-"""The learner, the simulator, `compare` and the trace reader, each beside a yardstick. Medians of alternating runs."""
+"""The learner, the simulator, `compare` and the trace reader, and how they scale. Medians of alternating runs."""
 
 import os
 import statistics
@@ -6,13 +6,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 
 import peers
-import plain_simpy
 import toof
 from toof_shared.model.trace_specs import Trace
 
@@ -68,10 +68,11 @@ def policies():
 
 
 def simulator(tasks=5000):
-    ours, plain = seconds(
-        lambda: toof.simulate("demo", tasks=tasks, out=next(fresh)), lambda: plain_simpy.simulate(tasks, next(fresh))
-    )
-    print(f"simulate: {tasks / ours:.0f} tasks a second, SimPy {tasks / plain:.0f}: {plain / ours:.2f}x")
+    worlds = {"demo": "toof", "phones": "random", "herd": "fastest"}
+    runs = [partial(toof.simulate, name, policy=policy, tasks=tasks) for name, policy in worlds.items()]
+    times = seconds(*(lambda run=run: run(out=next(fresh)) for run in runs))
+    for (name, policy), each in zip(worlds.items(), times, strict=True):
+        print(f"{name} under {policy}, with recording: {tasks / each:,.0f} tasks a second")
 
 
 def growth():

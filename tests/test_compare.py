@@ -287,3 +287,10 @@ def test_a_failing_policy_is_named(command, body, message):
     assert (
         f"mine.py:Mine' failed in choose(): {message}" in cli(*command.split(), flag, own_policy(body), code=1).stderr
     )
+
+
+def test_a_quantiles_interval_is_no_narrower_than_its_bins():
+    steady = {"helpers": 0, "workload": {"size_kb": 10, "complexity": 1000}, "defaults": {"load": 0, "cpu_ghz": 1}}
+    (summary,) = toof.compare(steady | {"rate": 1}, policies="random", seeds=2, tasks=5, jobs=1)["policies"].values()
+    assert 0 < abs(summary["latency_p95_s"] - 0.08) <= summary["ci95"]["latency_p95_s"]
+    assert summary["ci95"]["mean_latency_s"] == 0

@@ -10,7 +10,9 @@ from toof_shared.model.fields import node_order
 from toof_shared.model.latency_parts import PARTS
 from toof_shared.protocol.entries import LateEnergy, TaskEnd
 
-_BIN = math.log(1.04)  # Latency is counted in bins 4% wide, so a quantile is within 2%.
+QUANTILE_ERROR = 0.02  # Latency is counted in bins twice as wide.
+
+_BIN = math.log(1 + 2 * QUANTILE_ERROR)
 _NO_CAUSE = "not recorded"  # Before format 3.
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from toof.experiments.sweep_cautions import after_runs
 from toof_monitor.record.by_group import FIGURES
+from toof_monitor.record.sums import QUANTILE_ERROR
 from toof_shared.errors import some_of
 from toof_shared.model.fields import node_order
 from toof_shared.model.findings import missing_radio
@@ -32,6 +33,7 @@ MEASURES = (
 LATER_MEASURES = (*MEAN_PARTS, "mean_spared_s", "radio_busy", "own_lost_rate")  # They come last in CSV files.
 GROUP_MEASURES = (*(key for key in FIGURES if key in MEASURES + LATER_MEASURES), "radio_busy")
 
+_QUANTILES = ("latency_p50_s", "latency_p95_s")
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
 
@@ -52,6 +54,14 @@ def interval(values: Sequence[float | None]) -> tuple[float | None, float | None
     return statistics.fmean(known), student(len(known)) * statistics.stdev(known) / math.sqrt(len(known))
 
 
+def _interval_of(key: str, runs: Sequence[dict[str, Any]]) -> tuple[float | None, float | None]:
+    """Quantiles that fall in one bin agree exactly, which does not make them exact."""
+    mean, width = interval([run[key] for run in runs])
+    if key in _QUANTILES and mean is not None and width is not None:
+        width = max(width, QUANTILE_ERROR * mean)
+    return mean, width
+
+
 def summary_of(run: dict[str, Any]) -> dict[str, Any]:
     """A stored run's summary, with the measures that the release that stored it did not have."""
     summary: dict[str, Any] = run["summary"]
@@ -67,11 +77,10 @@ def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]
     summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
     widths, differences = {}, {}
     for key in MEASURES + LATER_MEASURES:
-        summary[key], widths[key] = interval([run[key] for run in runs])
+        summary[key], widths[key] = _interval_of(key, runs)
         pairs = [(run[key], other[key]) for run, other in zip(runs, baseline, strict=True)]
-        differences[key] = dict(
-            zip(("mean", "ci95"), interval([a - b for a, b in pairs if None not in (a, b)]), strict=True)
-        )
+        mean, width = interval([a - b for a, b in pairs if None not in (a, b)])
+        differences[key] = {"mean": mean, "ci95": width}
     summary["share"] = _mean_shares(runs)
     for key in ("outcomes", "lost_by_cause"):
         summary[key] = dict(sum((Counter(run.get(key, {})) for run in runs), Counter()))
@@ -86,7 +95,7 @@ def _group_over_seeds(group: str, runs: Sequence[dict[str, Any]]) -> dict[str, A
     }
     widths = {}
     for key in GROUP_MEASURES:
-        summary[key], widths[key] = interval([run[key] for run in each])
+        summary[key], widths[key] = _interval_of(key, each)
     return summary | {"share": _mean_shares(each), "ci95": widths}
 
 
