@@ -23,6 +23,12 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """A comparison's report takes seconds to draw, which tests of other things can spare."""
+    monkeypatch.setattr("toof.experiments.report.report_comparison", lambda *_: None)
+
+
 @pytest.fixture(autouse=True)
 def turn_on_the_machine(request, tmp_path_factory):
     """A test marked `alone` runs while no other worker runs one."""

@@ -73,7 +73,7 @@ def changed(node):
     elif isinstance(node, ast.Constant) and type(node.value) in (int, float) and not 0 < node.value < 1e-5:
         node.value += 1  # A tiny one only guards against rounding.
     elif isinstance(node, ast.Expr) and isinstance(node.value, ast.Call):
-        return ast.Pass()
+        return ast.If(ast.Constant(False), [node], [])  # Its function keeps the same free variables.
     else:
         return None
     return node
@@ -102,7 +102,8 @@ def faults_in(area, path):
             continue
         for node in own_parts(statement):
             if (other := changed(node)) is not None:
-                text = f"{ast.unparse(node):.70}  =>  {ast.unparse(other):.70}"
+                planted = "pass" if isinstance(other, ast.If) else ast.unparse(other)
+                text = f"{ast.unparse(node):.70}  =>  {planted:.70}"
                 yield Fault(area, path, statement.lineno, place_of[node], text)
 
 
@@ -220,6 +221,7 @@ def main():
     parser.add_argument("areas", nargs="*", default=list(AREAS), help=", ".join(AREAS))
     parser.add_argument("--most", type=int, default=250, help="faults in an area; more are sampled from")
     parser.add_argument("--again", type=Path, help="only the faults that this earlier output lists")
+    parser.add_argument("--tests", default=TESTS, help="only these test files, such as 'queue sums'")
     asked = parser.parse_args()
     faults = []
     for area in asked.areas:
@@ -230,8 +232,8 @@ def main():
         listed = asked.again.read_text()
         faults = [fault for fault in faults if f"{fault.path.name}:{fault.line}: {fault.text}" in listed]
     trials = Trials(faults)
-    files = [ROOT / f"tests/test_{name}.py" for name in TESTS.split()]
-    pytest.main([*(str(file) for file in files if file.exists()), "--quiet", "-p", "no:cacheprovider"], [trials])
+    files = [ROOT / f"tests/test_{name}.py" for name in asked.tests.split()]
+    pytest.main([*map(str, files), "--quiet", "-p", "no:cacheprovider"], [trials])
     print(*trials.lines, sep="\n")
 
 

@@ -10,6 +10,8 @@ import pytest
 import toof
 from rig import ROOT
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 POLICY = """
 class Mine:
     def __init__(self, model="hidden.txt"):

@@ -1,6 +1,5 @@
 """Files as earlier releases stored them. These samples are never regenerated; a new format adds its own."""
 
-import itertools
 import json
 import sqlite3
 from contextlib import closing
@@ -123,17 +122,23 @@ def test_a_pickled_policy_that_kept_contexts_and_outcomes_can_be_saved_again():
     assert [each.task for each in make_policy(policy, start_from="again.json").seen] == [1, 2, 1, 2, 1, 1]
 
 
-RELEASED = itertools.product(["demo", "cloud", "vehicles"], ["toof", "fastest", "expected-delay", "c3"])
-CORRECTED = ("cloud", "expected-delay")  # It could not see the link's delay.
+def released_runs(folder):
+    runs = json.loads((folder / "decisions.json").read_text())
+    del runs["about"]
+    return [(folder, name, policy) for name, by_policy in runs.items() for policy in by_policy]
 
 
-@pytest.mark.parametrize(("name", "policy"), [case for case in RELEASED if case != CORRECTED])
-def test_a_resolved_scenario_repeats_its_run(name, policy):
-    released = json.loads((SECOND / "decisions.json").read_text())[name][policy]
-    scenario = scenarios.load(SECOND / f"{name}.yaml")
-    assert scenario.resolved() == yaml.safe_load((SECOND / f"{name}.yaml").read_text())
-    summary, rows = simulate(SECOND / f"{name}.yaml", policy=policy, out="run"), read_tasks("run")
-    letters = dict(zip(scenario.node_names(), "abcdefghij", strict=False))
+RELEASED = [*released_runs(SECOND), *released_runs(DATA.with_name("release-0.3.0"))]
+RELEASED.remove((SECOND, "cloud", "expected-delay"))  # Corrected: it could not see the link's delay.
+
+
+@pytest.mark.parametrize(("folder", "name", "policy"), RELEASED, ids=lambda part: getattr(part, "name", part))
+def test_a_resolved_scenario_repeats_its_run(folder, name, policy):
+    released = json.loads((folder / "decisions.json").read_text())[name][policy]
+    scenario = scenarios.load(folder / f"{name}.yaml")
+    assert scenario.resolved() == yaml.safe_load((folder / f"{name}.yaml").read_text())
+    summary, rows = simulate(folder / f"{name}.yaml", policy=policy, out="run"), read_tasks("run")
+    letters = dict(zip(scenario.node_names(), "abcdefghijk", strict=False))
     chosen = zip(map(letters.get, rows["node"]), rows["happy"], strict=True)
     assert "".join(letter.upper() if happy else letter for letter, happy in chosen) == released.pop("tasks")
     for key, value in released.items():

@@ -1,0 +1,35 @@
+"""The monitor's sums, on worked examples."""
+
+import pytest
+
+from toof_monitor.record.radio_use import RadioUse
+from toof_monitor.record.sums import Sums
+from toof_monitor.record.task_facts import Parts, TaskFacts
+from toof_shared.protocol.entries import TaskEnd
+
+
+def test_each_part_of_latency_has_its_own_mean():
+    sums = Sums()
+    for stale_s, parts in ((0.1, Parts(1, 2, 3, 4, 5, 6)), (0.3, Parts(0, 0, 0, 0, 0, 0))):
+        sums.add(TaskFacts(node="a", stale_s=stale_s), TaskEnd(0, 1, "done", latency_s=sum(parts)), parts)
+    summary = sums.summary()
+    assert [summary[f"mean_{part}"] for part in Parts._fields] == [0.5, 1, 1.5, 2, 2.5, 3]
+    assert (summary["mean_latency_s"], summary["mean_staleness_s"]) == pytest.approx((10.5, 0.2))
+    assert summary["latency_p50_s"] < 1e-8
+
+
+def test_losses_from_before_causes_were_kept_are_counted():
+    stored = {"outcomes": {"done": 5, "failed": 3}, "causes": {"timed out": 1}, "latencies": {}}
+    assert Sums.load(stored).summary()["lost_by_cause"] == {"not recorded": 2, "timed out": 1}
+
+
+def test_a_year_into_a_run_rounding_still_makes_no_task_late():
+    arrival_s = 3e7 + 0.1
+    latency_s = (arrival_s + 0.1) - arrival_s
+    assert latency_s > 0.1 + 1e-9
+    assert TaskFacts(arrival_s=arrival_s, deadline_s=0.1).is_on_time(latency_s)
+
+
+def test_a_device_that_is_still_to_come_adds_no_time_to_the_radios_share():
+    use = RadioUse.load({"airtime_s": {"a": 1}})
+    assert use.busy(["a", "b"], 4, {"b": (6, 8)}) == 0.25
