@@ -15,6 +15,10 @@ from rig import ROOT, Monitored
 from toof_shared.runtime.ports import free_port
 
 
+def base_image():
+    return os.environ.get("TOOF_BASE_IMAGE") or re.search("BASE_IMAGE=(.*)", (ROOT / "Dockerfile").read_text())[1]
+
+
 @cache
 def what_docker_lacks():
     """Why the project's images cannot be built here, if they cannot."""
@@ -23,7 +27,7 @@ def what_docker_lacks():
     for command, reason in (("info", "no Docker engine answers"), ("compose version", "Compose is not installed")):
         if not succeeds(*command.split()):
             return reason
-    base = os.environ.get("TOOF_BASE_IMAGE") or re.search("BASE_IMAGE=(.*)", (ROOT / "Dockerfile").read_text())[1]
+    base = base_image()
     if not (succeeds("image", "inspect", base) or succeeds("pull", base)):
         return f"the base image {base} is not here and cannot be pulled; set TOOF_BASE_IMAGE to one that is"
     return ""
@@ -39,6 +43,11 @@ def succeeds(*arguments):
 def need_docker():
     if reason := what_docker_lacks():
         pytest.skip(reason)
+
+
+def need_in_images(package):
+    if not succeeds("run", "--rm", base_image(), "python", "-m", "pip", "download", "--dest", "/tmp", package):
+        pytest.skip(f"pip in the base image {base_image()} cannot find {package}")
 
 
 def docker(*arguments, **options):

@@ -10,7 +10,7 @@ import subprocess
 import openpyxl
 import pytest
 
-from compose_rig import Compose, docker
+from compose_rig import Compose, docker, need_in_images
 from kills import kill_each_in_turn
 from rig import ROOT, TOOF, Monitored, running, toof, wait_for
 from windows import like_windows
@@ -170,6 +170,7 @@ def test_a_generated_file_runs_its_scenario(testbed, tmp_path):
 
 
 def test_a_fleet_and_its_sites_run_in_containers(testbed, tmp_path):
+    need_in_images("openpyxl")
     testbed("down", "--timeout", "2")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     book = openpyxl.Workbook()  # The images have no reader for it, unless the file asks for one.
