@@ -53,7 +53,7 @@ def test_a_planted_bug_is_found_and_can_be_replayed(monkeypatch):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_learner_that_restores_nothing_is_found(monkeypatch, name):
     monkeypatch.setattr(BUILT_IN[name], "restore", lambda self, state: None)
-    assert "in check_learning" in first_failure(policy=name)[1]
+    assert "in check_learning" in first_failure(policy=name, devices=None)[1]  # One device is quicker.
 
 
 def test_a_submission_that_is_taken_twice_is_found(monkeypatch):
