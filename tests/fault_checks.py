@@ -49,12 +49,14 @@ def check_sending(world, summary):
 
 
 def check_stays(world):
-    """Whatever crashed, no task came at a device that did not exist."""
-    stays = world.journal.everything[0].stays
+    """Whatever crashed, a device that did not exist neither made a task nor sent one."""
+    stays, leaves_s = world.journal.everything[0].stays, {}
     for entry in world.journal.everything:
         if isinstance(entry, Arrival) and entry.device in stays:
-            from_s, to_s = stays[entry.device]
-            assert from_s - 1e-6 <= entry.time_s < to_s, f"{entry.device} made a task at {entry.time_s}"
+            from_s, leaves_s[entry.task] = stays[entry.device]
+            assert from_s - 1e-6 <= entry.time_s < leaves_s[entry.task], f"{entry} has no device"
+        elif isinstance(entry, Upload) and entry.task in leaves_s and entry.ended_s > entry.started_s:
+            assert entry.ended_s <= leaves_s[entry.task], f"{entry} has no device"
 
 
 def check_learning(world, survivors):

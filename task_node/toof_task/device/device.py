@@ -15,6 +15,7 @@ class Device:
 
     def __init__(self, plan: DevicePlan, books: Books, outlook: Outlook) -> None:
         self.name, self.scenario = plan.name, plan.scenario
+        self.leaves_s = plan.stay.to_s
         self.books = books
         self.outlook = outlook
         self.outliers = Outliers(outlook.usable)

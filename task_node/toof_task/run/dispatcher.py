@@ -229,10 +229,15 @@ class Dispatcher:
         return offer_for(device.scenario, self._run, task, now, node.cqi if node else None)
 
     def _end_upload(self, task: OpenTask, now: float, *, sent: bool) -> None:
-        number = task.arrival.task
-        if airtime := self.air.remove(self._device_of(task), number, now):
-            energy_j = min(self._scenario.sending_w * (airtime.ended_s - airtime.started_s), MOST)
-            self._log(Upload(now, number, task.attempts, *airtime, energy_j=energy_j, sent=sent))
+        number, device = task.arrival.task, self._device_of(task)
+        airtime = self.air.remove(device, number, now)
+        if airtime is None:
+            return
+        started_s, ended_s = airtime
+        if ended_s > device.leaves_s:  # It stopped sending as it left, however late that is noticed.
+            ended_s = max(started_s, device.leaves_s)
+        energy_j = min(self._scenario.sending_w * (ended_s - started_s), MOST)
+        self._log(Upload(now, number, task.attempts, started_s, ended_s, energy_j=energy_j, sent=sent))
 
     def _release(self, task: OpenTask, now: float) -> None:
         """Frees what it holds here, before an entry ends its offer or its life."""
