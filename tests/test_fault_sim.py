@@ -42,6 +42,17 @@ def test_seeded_schedules_heal_drain_and_pass_the_audit(count):
     } <= seen.keys()
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *(pytest.param(seed, id=f"a device leaves in an upload, unnoticed: {seed}") for seed in (1456, 3664, 7579)),
+        pytest.param(2316, id="the monitor restarts with an injection on record and no entry"),
+    ],
+)
+def test_a_rare_schedule(seed):
+    assert not fault_sim.try_seed(seed)[1]
+
+
 def test_a_planted_bug_is_found_and_can_be_replayed(monkeypatch):
     snapshot = Ledger.snapshot
     monkeypatch.setattr(Ledger, "snapshot", lambda self: snapshot(self) | {"policies": {}})  # Forgets on restart.

@@ -14,8 +14,12 @@ from rig import toof as cli
 from toof import scenarios
 from toof_monitor.record.audit import audit
 from toof_monitor.record.reading import opened
+from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
+from toof_monitor.record.tables import Record
+from toof_shared.model.injection import Injection
 from toof_shared.protocol.entries import Arrival, Start
+from toof_shared.protocol.messages import Applied, Report
 from toof_task.journal.resume import open_journals
 
 
@@ -144,3 +148,18 @@ def test_a_full_disk_stops_the_run_with_a_message(tmp_path, command):
     if "simulate" in command:
         assert exported("run")
         cli("check", "run")
+
+
+def test_a_record_that_so_far_has_only_an_injection_is_taken_up_after_a_restart():
+    folder = Path.cwd()
+    injected = Applied("by-hand", Injection(load=2), 0.1, None)
+    with closing(Record(folder)) as record:
+        first = Recorder("run", record, lambda *_: None)
+        first.note_injections(Report("helper-1", "boot", "run", 0.1, "model", {}, [injected], {}))
+        first.commit()
+    assert "nothing is recorded there yet" in cli("report", folder, code=2).stderr
+    with closing(Record(folder)) as record:
+        second = Recorder("run", record, lambda *_: None)
+        assert second.summary()["tasks"] == 0
+        second.apply([Start(0.0, scenarios.load("paper").model_dump(mode="json") | {"clock": "lockstep"}, "0", 0)])
+        assert (second.summary()["scenario"], second.summary()["reproducible"]) == ("paper", False)

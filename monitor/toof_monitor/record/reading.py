@@ -66,7 +66,7 @@ def opened(where: Path) -> Iterator[sqlite3.Connection]:
 def read_summary(where: Path) -> dict[str, Any]:
     with opened(where) as db:
         summary: dict[str, Any] | None = read_meta(db, "summary")
-    if summary is None:
+    if summary is None or "scenario" not in summary:  # An injection may be recorded before the run's first entry.
         raise InputError(f"{where}: nothing is recorded there yet")
     return summary
 

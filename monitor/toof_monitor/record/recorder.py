@@ -160,12 +160,14 @@ class Recorder:
             try:
                 if progress := read_meta(record.db, "progress"):
                     self.next = self.stored = progress["next"]
-                    self.about, self.scenario = progress["about"], read_meta(record.db, "scenario")
+                    self.about = progress["about"]
+                    # An injection may be recorded before the first entry, which brings the scenario.
+                    self.scenario = dict(read_meta(record.db, "scenario")) if self.next > 1 else {}
                     self.stays = read_meta(record.db, "stays") or {}
                     self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
                     self.history = History.load(read_meta(record.db, "history"))
                     self._radio = RadioUse.load(progress.get("radio", {}))
-                    self.by_group = ByGroup(self.scenario or {}, progress.get("groups"))
+                    self.by_group = ByGroup(self.scenario, progress.get("groups"))
                     self._signs = Signs(**progress.get("signs", {}))
                     if "after_warmup" in progress:
                         self._after_warmup = Sums.load(progress["after_warmup"])
@@ -201,7 +203,7 @@ class Recorder:
             "seed": scenario["seed"],
             "policy": self.by_group.run_policy(),
             "clock": scenario["clock"],
-            "reproducible": scenario["clock"] == "lockstep",
+            "reproducible": scenario["clock"] == "lockstep" and self.about.get("reproducible", True),
             "ended": None,
             "withdrawn": {},
         }
