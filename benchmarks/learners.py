@@ -2,6 +2,7 @@
 
 import json
 import statistics
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ SEEDS = range(30)
 
 
 def regret(scenario, policy, seed):
+    warnings.simplefilter("ignore", toof.ToofWarning)  # These worlds warn about latency and load, not about regret.
     return toof.simulate(scenario, policy=policy, seed=seed)["mean_regret"]
 
 
