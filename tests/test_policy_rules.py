@@ -14,6 +14,7 @@ from toof_task.policies.beliefs import Beliefs, Moments, Own
 from toof_task.policies.crowd import Pace
 from toof_task.policies.estimate import Estimate
 from toof_task.policies.forecast import Forecaster
+from toof_task.policies.guarded import _takes_context
 from toof_task.policies.node_model import NodeModel, Seen, Sent, Sizes
 from toof_task.policies.setbacks import Setbacks
 from toof_task.policies.shared_air import SharedAir
@@ -49,8 +50,8 @@ def test_a_restored_policy_goes_on_exactly(name):
             x = rng.uniform(-0.4, 0.4, (3, 5))
             facts = {"queue_length": rng.integers(3, size=3), "size_kb": rng.uniform(1, 30), "refresh_s": 1}
             known = context(3, now_s=task, task=task, devices=9, **facts)
-            takes_context = "context" in policy.choose.__code__.co_varnames
-            rows.append(row := policy.choose(["a", "b", "local"], x, *[known] * takes_context))
+            row = policy.choose(["a", "b", "local"], x, *[known] * _takes_context(policy.choose))
+            rows.append(row)
             node = ["a", "b", "local"][row]
             policy.learn(node, x[row], rng.random() < 0.5)
             if hasattr(policy, "observe"):
