@@ -67,11 +67,17 @@ def told(name, outcomes, **options):
     return policy
 
 
+def context(nodes=2, **keys):
+    """A task of 10 KB takes 0.1 s at 1 GHz. What nodes have may be one value for all, or one for each."""
+    columns = {"queue_length": 0, "cpu_ghz": 1, "cqi": 9, "cores": 1, "in_flight": 0, "age_s": 0, "transfer_s": 0}
+    columns |= {name: keys.pop(name) for name in [*columns, "refresh_s"] if name in keys}
+    arrays = {name: np.broadcast_to(value, nodes).astype(float) for name, value in columns.items()}
+    facts = {"now_s": 0, "task": 1, "size_kb": 10, "complexity": 1250, "deadline_s": None} | keys
+    return toof.Context(feature_names=(), extras={}, **arrays, **facts)
+
+
 def chosen(policy, now_s=0, crowd=None, **columns):
-    usual = {"queue_length": 0, "cpu_ghz": 1, "cqi": 9, "cores": 1, "in_flight": 0, "age_s": 0, "transfer_s": 0}
-    arrays = {name: np.broadcast_to(value, 2).astype(float) for name, value in (usual | columns).items()}
-    context = toof.Context(now_s, 1, 1, 1250, None, (), **arrays, extras={}, **crowd or {})
-    return "ab"[policy.choose(["a", "b"], None, context)]
+    return "ab"[policy.choose(["a", "b"], None, context(now_s=now_s, size_kb=1, **columns, **crowd or {}))]
 
 
 def test_the_baselines_follow_their_rules():

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm as gaussian
 
 import toof
+from test_outcomes import context
 from toof_task.policies import BUILT_IN, fastest, norm
 from toof_task.policies.beliefs import Beliefs, Moments, Own
 from toof_task.policies.crowd import Pace
@@ -21,15 +22,6 @@ from toof_task.policies.shared_air import SharedAir
 from toof_task.policies.spreading import shares
 
 DROPPED = "past its deadline"
-
-
-def context(nodes=2, **keys):
-    """A task of 10 KB takes 0.1 s at 1 GHz."""
-    usual = {"queue_length": 0, "cpu_ghz": 1, "cqi": 9, "cores": 1, "in_flight": 0, "age_s": 0, "transfer_s": 0}
-    usual["refresh_s"] = 0
-    arrays = {name: np.broadcast_to(keys.pop(name, value), nodes).astype(float) for name, value in usual.items()}
-    facts = {"now_s": 0, "task": 1, "size_kb": 10, "complexity": 1250, "deadline_s": None} | keys
-    return toof.Context(feature_names=(), extras={}, **arrays, **facts)
 
 
 def ended(node="a", response_s=0.1, outcome="done", now_s=0, **keys):
