@@ -59,6 +59,25 @@ def check_stays(world):
             assert entry.ended_s <= leaves_s[entry.task], f"{entry} has no device"
 
 
+def check_transfers(world, payloads, answer_to):
+    """Whatever crashed, a helper's result is that of the whole payload, and in the end no one holds a transfer."""
+    arrivals, nodes = {}, {}
+    for entry in world.journal.everything:
+        if isinstance(entry, Arrival):
+            arrivals[entry.task] = entry
+        elif isinstance(entry, Decision):
+            nodes[entry.task] = entry.node
+        elif isinstance(entry, TaskEnd) and entry.outcome == "done" and nodes[entry.task] != "local":
+            assert entry.payload == answer_to(arrivals[entry.task].payload), f"task {entry.task} has a wrong result"
+            world.seen.update(["done in chunks"] if entry.upload_s else [])
+        elif isinstance(entry, TaskEnd | Withdrawal) and entry.upload_s:
+            world.seen["transfer of an offer that came to nothing"] += 1
+    assert not (payloads.large or payloads.downloads.held_bytes), "the task node has kept a transfer"
+    assert all(sender.is_idle for sender in payloads.uploads.values()), "the task node has kept a transfer"
+    helpers = [world.nodes[name].payloads for name in world.scenario.helper_names()]
+    world.run_until(lambda: not any(h.uploads.held_bytes or h.downloads.held_bytes for h in helpers), "freed transfers")
+
+
 def check_learning(world, survivors):
     """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
     learners, offers, arrivals, out, uploads = Learners(world.scenario), {}, {}, {}, {}

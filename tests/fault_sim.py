@@ -6,6 +6,7 @@ A seed decides the whole schedule. Each run ends by healing, and must then make 
 """
 
 import argparse
+import hashlib
 import heapq
 import math
 import random
@@ -16,10 +17,11 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import count
 
-from fault_checks import check_learning, check_sending, check_stays
+from fault_checks import check_learning, check_sending, check_stays, check_transfers
 from fault_worlds import draw_world
 from toof.launch.task_host import TaskHost
 from toof_helper import node as helper
+from toof_helper.core import HelperCore
 from toof_helper.node import HelperNode
 from toof_monitor.live import node as monitor
 from toof_monitor.live.node import MonitorNode
@@ -28,7 +30,7 @@ from toof_monitor.record.tables import Record
 from toof_shared.model.injection import Injection
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival
-from toof_shared.protocol.messages import Bit, Control, Inject, Reset, Result, Status, Step, Submit
+from toof_shared.protocol.messages import Bit, Chunk, Control, Inject, Reset, Result, Status, Step, Submit
 from toof_task import node as task
 from toof_task.journal.file import Journal
 from toof_task.node import TaskNode
@@ -49,6 +51,20 @@ INJECTIONS = [
     {"delay_s": 0.4, "jitter_s": 0.3},
     {"loss": 0.5},
 ]
+
+
+def answer_to(payload):
+    """What a helper returns here: a hash of the payload, repeated to the payload's length."""
+    return hashlib.shake_128(payload).digest(len(payload))
+
+
+class LargeResults(HelperCore):
+    """It stands in for a handler, which would need a process."""
+
+    def _job_for(self, offer):
+        job = super()._job_for(offer)
+        job.output = answer_to(offer.payload)
+        return job
 
 
 class KeptJournal(Journal):
@@ -84,6 +100,14 @@ class World:
         self.plan_faults(BROKER, 0, ["sever"])
         for number in range(rng.choice([0, 4, 12])):
             self.plan_request(f"r{number}")
+        self.plan_payloads(random.Random(f"payloads {seed}"))
+
+    def plan_payloads(self, rng):
+        """In a third of the schedules, tasks that need chunks. Some have a deadline, which may cut a transfer."""
+        for number in range(rng.choice([0, 0, 8])):
+            payload, deadline_s = rng.randbytes(rng.choice([3000, 20_000, 90_000])), rng.choice([None, None, 0.2, 2])
+            request = Submit(f"large{number}", size_kb=5, complexity=500, payload=payload, deadline_s=deadline_s)
+            self.at(rng.uniform(0, STORM_S), self.send, USER, [request])
 
     def plan_request(self, id_):
         """Sent up to three times, as the monitor would while it hears no answer."""
@@ -149,6 +173,8 @@ class World:
         del self.wakes[name]
         if name == TASK and node.task.core.dispatcher.air.senders:
             self.seen["crash in an upload"] += 1
+        if name == TASK and node.task.core.payloads.uploads:
+            self.seen["crash in a transfer"] += 1
         if name == MONITOR:
             self.record.db.rollback()
         elif self.random.random() < 0.7:
@@ -182,6 +208,7 @@ class World:
                     self.bits_sent.add((said.task, said.attempt, said.happy))
             for name in self.hearers(message):
                 if self.cut & {sender, name, BROKER} or (stormy and rng.random() < self.loss):
+                    self.seen.update([f"lost {type(message).__name__}"] if isinstance(message, Chunk) else [])
                     continue
                 for _ in range(1 + (stormy and rng.random() < self.repeats)):
                     self.at(self.now + 0.02 + rng.random() * self.delay_s * stormy, self.deliver, name, message)
@@ -194,6 +221,8 @@ class World:
             self.send(name, node.handle(message, self.now))
             assert not before or repr(message) == before, "a node has changed a message"
             self.wakes[name] = min(self.wakes[name], node.wake_at())
+            if isinstance(node, HelperNode):
+                node.core.__class__ = LargeResults  # Each run has a new core.
 
     def run_until(self, condition, what):
         deadline_s = self.now + PATIENCE_S
@@ -242,6 +271,7 @@ class World:
         assert summary["tasks"] + summary.get("warmup_tasks", 0) == found.tasks
         check_sending(self, summary)
         check_stays(self)
+        check_transfers(self, host.task.core.payloads, answer_to)
         for key in ("outcomes", "withdrawn", "lost_by_cause"):
             self.seen.update(summary[key])
         assert sum(group["tasks"] for group in summary["devices"].values()) == summary["tasks"]

@@ -23,6 +23,9 @@ class CalmWorld(fault_sim.World):
     def plan_request(self, *_):
         pass
 
+    def plan_payloads(self, *_):
+        pass
+
     def summary(self):
         self.run_until(lambda: self.journal.last and self.nodes[fault_sim.TASK].task.is_finished(self.now), "end")
         return self.nodes[fault_sim.MONITOR].recorder.summary()

@@ -12,13 +12,14 @@ from test_task_core import status
 from toof import scenarios
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
+from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Bit
 from toof_task.device.candidates import Candidates
+from toof_task.device.offers import payload_bytes
 from toof_task.device.outlook import Outlook
 from toof_task.device.pairs import Pairs
 from toof_task.device.presence import Presence
 from toof_task.device.radio import Radio
-from toof_task.device.source import filler
 from toof_task.device.sources import RateEvents, Sources
 from toof_task.device.waiting import Waiting
 
@@ -113,7 +114,8 @@ def test_a_rate_holds_for_its_events_time():
 
 
 def test_a_task_is_sent_as_its_own_bytes_up_to_the_limit():
-    assert (len(filler(1, 2.5)), len(filler(1, 1e6))) == (2500, MAX_PAYLOAD_BYTES)
+    computing = scenarios.load({"work": "cpu"})
+    assert [payload_bytes(computing, Arrival(0, 1, size_kb, 1)) for size_kb in (2.5, 1e6)] == [2500, MAX_PAYLOAD_BYTES]
 
 
 def test_a_device_counts_from_its_first_moment_to_before_its_last():

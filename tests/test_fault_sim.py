@@ -4,6 +4,7 @@ import pytest
 
 import fault_sim
 from fault_checks import WITNESS
+from toof_shared.protocol.transfers import Receiver
 from toof_task.device.waiting import Waiting
 from toof_task.journal.ledger import Ledger
 from toof_task.policies import BUILT_IN, base
@@ -36,6 +37,11 @@ def test_seeded_schedules_heal_drain_and_pass_the_audit(count):
         "device left",
         "upload cut short",
         "crash in an upload",
+        "done in chunks",
+        "crash in a transfer",
+        "lost UploadChunk",
+        "lost DownloadChunk",
+        "transfer of an offer that came to nothing",
         "refused, among devices",
         "out of range, among devices",
         "restarted, among devices",
@@ -75,6 +81,19 @@ def test_a_submission_that_is_taken_twice_is_found(monkeypatch):
 def test_a_device_that_is_not_woken_by_a_free_place_is_found(monkeypatch):
     monkeypatch.setattr(Waiting, "hope_for", lambda self, helper: None)
     assert "a waiting task was passed over" in first_failure()[1]
+
+
+def test_a_transfer_that_is_never_freed_is_found(monkeypatch):
+    monkeypatch.setattr(Receiver, "discard_the_stalled", lambda self, now: None)
+    assert "no freed transfers" in first_failure()[1]
+
+
+def test_a_payload_that_is_used_before_it_is_whole_is_found(monkeypatch):
+    def whatever_has_come(self, key, size):
+        return bytes(self._transfers[key].data) if key in self._transfers else None
+
+    monkeypatch.setattr(Receiver, "payload", whatever_has_come)
+    assert "has a wrong result" in first_failure()[1]
 
 
 def test_a_withdrawal_that_is_not_observed_is_found(monkeypatch):

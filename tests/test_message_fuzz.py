@@ -11,7 +11,7 @@ from test_clocks import CalmWorld
 from toof import InputError
 from toof_shared.model.injection import Injection
 from toof_shared.protocol import wire
-from toof_shared.protocol.messages import Control, Evict, Inject, Reset, Slot, Step, Submit, Turn
+from toof_shared.protocol.messages import Ack, Chunk, Control, Evict, Inject, Reset, Slot, Step, Submit, Turn
 from toof_task.run.controls import Controls
 
 ODD = [None, True, False, 0, 1, 15, 10**9, 1e-300, 0.5, -1, "", "x", "local", "lost", "AAAA", [], {}, ["x"], {"x": 1}]
@@ -34,12 +34,13 @@ def field_of(path):
 
 def changed(message, path, value):
     """None if the wire refuses it."""
-    data = parent = json.loads(wire.encode(message))
+    fields, newline, raw = wire.encode(message).partition(b"\n")  # A chunk's bytes follow its fields.
+    data = parent = json.loads(fields)
     for key in path[:-1]:
         parent = parent[key]
     parent[path[-1]] = value
     with suppress(wire.Unreadable):
-        return wire.decode(wire.topic_of(message), json.dumps(data).encode())
+        return wire.decode(wire.topic_of(message), json.dumps(data).encode() + newline + raw)
 
 
 class Fuzzed(CalmWorld):
@@ -60,6 +61,9 @@ class Fuzzed(CalmWorld):
                 Submit(f"s{number}", size_kb=1, complexity=100, payload=b"text"),
                 Evict("helper-1", "another"),
             ]
+            if issubclass(kind, Chunk | Ack):
+                large = Submit(f"l{number}", size_kb=1, complexity=100, payload=bytes(9000))
+                self.at(1.5 + number / 10, self.send, fault_sim.USER, [large])
             wanted = [request for request in requests if isinstance(request, kind)]
             self.at(1.5 + number / 10, self.send, fault_sim.USER, requests if number == 0 else wanted)
 
@@ -67,7 +71,7 @@ class Fuzzed(CalmWorld):
         for message in messages:
             assert wire.decode(wire.topic_of(message), wire.encode(message))
             if isinstance(message, self.kind):
-                found = {field_of(path): path for path in paths(json.loads(wire.encode(message)))}
+                found = {field_of(path): path for path in paths(json.loads(wire.encode(message).split(b"\n")[0]))}
                 self.fields |= found
                 while self.field in found and self.values:
                     if odd := changed(message, found[self.field], self.values.pop()):
@@ -86,7 +90,7 @@ class Fuzzed(CalmWorld):
 @pytest.mark.parametrize("kind", wire.TOPICS)
 def test_a_message_with_any_one_field_changed_stops_no_node(kind):
     fields = Fuzzed(kind, None).play().fields
-    assert {field[0] for field in fields} == kind.__dataclass_fields__.keys()
+    assert {field[0] for field in fields} == kind.__dataclass_fields__.keys() - {"data"}
     assert sum(Fuzzed(kind, field).play().delivered for field in fields) >= len(kind.__dataclass_fields__)
 
 

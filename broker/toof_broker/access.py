@@ -8,8 +8,8 @@ from toof_shared.protocol.wire import ROOT, topic
 
 SERVICE_ACCOUNTS = ("task-node", "monitor", "operator")
 
-_HELPER_READS = (m.Offer, m.Turn, m.Evict, m.Inject, m.Reset, m.Beacon, m.Slot)
-_HELPER_WRITES = (m.Status, m.Bit, m.Result, m.Step, m.Report, m.Confirm)
+_HELPER_READS = (m.Offer, m.Turn, m.Evict, m.Inject, m.Reset, m.Beacon, m.Slot, m.UploadChunk, m.DownloadAck)
+_HELPER_WRITES = (m.Status, m.Bit, m.Result, m.Step, m.Report, m.Confirm, m.DownloadChunk, m.UploadAck)
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,10 @@ def rights(account: str) -> Rights:
         # It hosts `local`, and writes that node's report, but can read no one's.
         return Rights(
             reads=_topics(m.Status, m.Bit, m.Result, m.Step, m.Beacon, m.Control, m.Submit, m.Cursor)
+            + _topics(m.DownloadChunk, m.UploadAck)
             + _topics(m.Inject, m.Reset, node=LOCAL),
             writes=_topics(m.Offer, m.Turn, m.Evict, m.Beacon, m.Slot, m.TaskNodeState, m.Batch)
+            + _topics(m.UploadChunk, m.DownloadAck)
             + _topics(m.Status, m.Report, m.Confirm, node=LOCAL)
             + _topics(m.Confirm, node=account),
         )

@@ -56,7 +56,8 @@ class HelperCore:
         self.pacer = Pacer(math.inf if lockstep else scenario.status_hz)
         self._answers = Answers(scenario.timeout_s)
         self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
-        self._works_for_real = computes or bool(spec.handler and not lockstep)
+        self._has_handler = bool(spec.handler and not lockstep)
+        self._works_for_real = computes or self._has_handler
         self._refresh_s = spec.refresh_s
         self._gauge = Gauge(spec.refresh_s, start_s) if spec.refresh_s else None
         self._has_radio = scenario.has_radio
@@ -71,6 +72,10 @@ class HelperCore:
             return False
         is_open = self.queue.length < self.queue.capacity and not self.conditions.is_offline
         return is_open or not self.queue.capacity
+
+    def knows(self, key: tuple[int, int]) -> bool:
+        """Whether it has answered the offer with this task and attempt, and so needs no payload for a repeat."""
+        return key in self._accepted or self._answers.find(key) is not None
 
     def take(self, offer: Offer, now: float) -> list[Said]:
         """An offer is sent to it now. Returns what has reached the task node."""
@@ -249,7 +254,8 @@ class HelperCore:
             self._accepted.clear()
         state: NodeState = "offline" if self.conditions.is_offline else "online"
         # The part of a status that changes only here.
-        self._standing = state, self.preferences.model, self.run, self.queue.cores, self.conditions.is_out_of_range
+        model, is_far, takes_chunks = self.preferences.model, self.conditions.is_out_of_range, True
+        self._standing = state, model, self.run, self.queue.cores, is_far, takes_chunks, self._has_handler
         self.needs_report = True
         self.pacer.hurry()
         self._plan()
@@ -261,6 +267,8 @@ class HelperCore:
         if earlier := self._answers.find(key):
             self.link.send(earlier, self.now, urgent=isinstance(earlier, Bit))
             return
+        if key not in self._accepted and offer.payload_bytes > len(offer.payload):
+            return  # The task was dropped while this repeat was on the link. The next repeat fetches its payload.
         if key not in self._accepted and self.queue.length < self.queue.capacity:
             job = self._job_for(offer)
             if offer.left_s is not None:

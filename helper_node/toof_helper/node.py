@@ -7,11 +7,13 @@ from dataclasses import replace
 from toof_helper.core import HelperCore
 from toof_helper.fifo import Job
 from toof_helper.lockstep import Stepper
+from toof_helper.payloads import HelperPayloads
 from toof_shared.errors import InputError
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.messages import (
     Beacon,
     Confirm,
+    DownloadAck,
     Evict,
     Inject,
     Message,
@@ -22,10 +24,12 @@ from toof_shared.protocol.messages import (
     Status,
     Step,
     Turn,
+    UploadChunk,
 )
 from toof_shared.protocol.timings import HEARTBEAT_S, SILENT_S, WAITING_STATUS_S
+from toof_shared.protocol.transfers import chunk_bytes_for
 
-HEARS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot)
+HEARS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot, UploadChunk, DownloadAck)
 
 _NO_RUN = "none"
 
@@ -33,11 +37,14 @@ _NO_RUN = "none"
 class HelperNode:
     """A `Node`. Its `now` is the wall clock's, which it turns into the run's time for the core."""
 
-    def __init__(self, scenario: Scenario, name: str, boot: str, now: float) -> None:
+    def __init__(
+        self, scenario: Scenario, name: str, boot: str, now: float, max_packet_bytes: int | None = None
+    ) -> None:
         self.name, self.boot = name, boot
         self.dropped: Counter[str] = Counter()
         self.core = HelperCore(scenario, name, run=_NO_RUN, boot=boot, lockstep=False, dropped=self.dropped)
-        self._scenario = scenario
+        self.payloads = HelperPayloads(self.core, chunk_bytes=0)
+        self._scenario, self._max_packet_bytes = scenario, max_packet_bytes
         self._origin: float | None = now  # None while the run's time does not follow the wall clock.
         self._lockstep = False
         self._followed_until = -math.inf
@@ -55,7 +62,11 @@ class HelperNode:
             if message.boot == self.boot:
                 raise InputError(f"another helper is already named {self.name!r}; give this one another name")
         elif isinstance(message, Offer) and self._origin is not None and self._is_mine(message):
-            return list(self.core.take(message, self._run_time(now)))
+            return self.payloads.take_offer(message, self._run_time(now), now)
+        elif isinstance(message, UploadChunk) and message.run == self.core.run:
+            return self.payloads.take_chunk(message, now)
+        elif isinstance(message, DownloadAck) and message.run == self.core.run:
+            return self.payloads.take_ack(message, now)
         elif isinstance(message, Slot):
             return self._play(message, [])
         elif isinstance(message, Turn):
@@ -67,12 +78,13 @@ class HelperNode:
     def tick(self, now: float) -> list[Message]:
         out: list[Message] = []
         if self._origin is not None:
-            out += self.core.tick(self._run_time(now))
+            out += self.payloads.pass_on(self.core.tick(self._run_time(now)), now)
         elif now >= self._status_at:
             self._status_at = now + WAITING_STATUS_S
             out.append(self.core.status())
         if self.core.needs_report or now >= self._report_at:
             self._report_at = now + HEARTBEAT_S
+            self.payloads.uploads.discard_the_stalled(now)
             out.insert(0, self.core.report())  # First, so that the referee knows a model before it is used.
         return out
 
@@ -84,7 +96,9 @@ class HelperNode:
     def wake_at(self) -> float:
         if self.core.needs_report:
             return 0.0
-        return min(self._report_at, self._status_at if self._origin is None else self._origin + self.core.wake_at())
+        if self._origin is None:
+            return min(self._report_at, self._status_at)
+        return min(self._report_at, self._origin + self.core.wake_at(), self.payloads.downloads.wake_at())
 
     def finish(self, job: Job, now: float) -> list[Message]:
         """A worker has done this job."""
@@ -117,6 +131,8 @@ class HelperNode:
                 dropped=self.dropped,
             )
             self.core.seq, self._origin, self._step, self._status_at = seq, None, None, now
+            own_limit = chunk_bytes_for(self._max_packet_bytes) if self._max_packet_bytes else beacon.chunk_bytes
+            self.payloads = HelperPayloads(self.core, min(beacon.chunk_bytes, own_limit))
         self._followed_until = now if beacon.state == "ended" else now + SILENT_S
         if self._origin is None and not self._lockstep and beacon.state != "starting":
             self._origin = now - beacon.time_s

@@ -32,7 +32,8 @@ async def _run(scenario: Scenario, node: HelperNode, service: Service) -> None:
 
 
 def _host(scenario: Scenario, name: str, address: BrokerAddress) -> tuple[HelperNode, Service]:
-    node = HelperNode(scenario, name, secrets.token_hex(4), asyncio.get_running_loop().time())
+    now = asyncio.get_running_loop().time()
+    node = HelperNode(scenario, name, secrets.token_hex(4), now, address.max_packet_bytes)
     topics = [wire.topic(kind, name) for kind in HEARS]
     link = Link(address.as_account(name), topics, node.dropped, will=node.farewell(lost=True))
     return node, Service(node, link, node.dropped)

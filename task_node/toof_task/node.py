@@ -19,6 +19,7 @@ from toof_shared.protocol.messages import (
     Confirm,
     Control,
     Cursor,
+    DownloadChunk,
     Evict,
     Message,
     Offer,
@@ -27,6 +28,7 @@ from toof_shared.protocol.messages import (
     Step,
     Submit,
     TaskNodeState,
+    UploadAck,
 )
 from toof_shared.protocol.roster import NAME_TAKEN, Roster
 from toof_task.device.queues import OwnQueues
@@ -43,7 +45,7 @@ from toof_task.run.rate_meter import RateMeter
 from toof_task.run.rival import RivalWatch
 from toof_task.run.state import Change, RunState
 
-HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor)
+HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor, UploadAck, DownloadChunk)
 NAME = "task-node"
 
 _DEVICES_A_SNAPSHOT = 100
@@ -88,7 +90,9 @@ class TaskNode:
         self._journal, self._boot, self._version, self._warn = journal, boot, version, warn
         self._born_at, self._epoch_s = now, epoch_s - now
         start_s = self._resumed_s(ledger.time_s, now) if scenario.clock == "real" else ledger.time_s
-        self.core = TaskCore(scenario, journal.run, ledger, make_queues(start_s), dropped=self.dropped)
+        self.core = TaskCore(
+            scenario, journal.run, ledger, make_queues(start_s), dropped=self.dropped, max_packet_bytes=max_packet_bytes
+        )
         self.outbox = Outbox(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._roster = Roster()
         self._controls = Controls(self.core)
@@ -113,6 +117,8 @@ class TaskNode:
             out = self._observe(message, now)
         elif isinstance(message, Bit | Result | Step) and self._clock:
             self._clock.hear(message, now)
+        elif isinstance(message, UploadAck | DownloadChunk) and self.is_on_the_wall_clock:
+            out = self.core.dispatcher.hear_transfer(message, self.run_time(now))
         elif isinstance(message, Cursor) and self.outbox.has_run(message.run):
             self.outbox.take(message, now)
         elif isinstance(message, Control):
@@ -198,6 +204,7 @@ class TaskNode:
             state=_ON_THE_BEACON[core.state],
             time_s=self.run_time(now),
             uptime_s=now - self._born_at,
+            chunk_bytes=core.chunk_bytes,
         )
         state = TaskNodeState(
             beacon=beacon,

@@ -272,7 +272,7 @@ class Recorder:
 
     def _withdrawal(self, seq: int, withdrawal: Withdrawal) -> None:
         if facts := self.open.get(withdrawal.task):
-            facts.waiting_since_s = withdrawal.time_s
+            facts.note_withdrawal(withdrawal)
         if self._is_counted(withdrawal.task):
             counts = self.about["withdrawn"]
             counts[withdrawal.reason] = counts.get(withdrawal.reason, 0) + 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from toof_shared.model.deadlines import is_on_time, rounding_s
 from toof_shared.model.fields import ONLY_DEVICE
-from toof_shared.protocol.entries import Decision, TaskEnd, Upload
+from toof_shared.protocol.entries import Decision, TaskEnd, Upload, Withdrawal
 
 
 class Parts(NamedTuple):
@@ -54,17 +54,26 @@ class TaskFacts:
         self.radio_wait_s += max(0.0, upload.started_s - self.decided_s)
         self.airtime_s += max(0.0, upload.ended_s - upload.started_s)
 
+    def note_withdrawal(self, withdrawal: Withdrawal) -> None:
+        self._add_real_upload(withdrawal)
+        self.waiting_since_s = withdrawal.time_s
+
     def note_outcome(self, end: TaskEnd) -> Parts:
         """Returns where its time went."""
         if self.arrival_s is None:
             return Parts()
         self._leave_backlog(end.time_s)
+        self._add_real_upload(end)
         on_the_device = self.backlog_s, self.radio_wait_s, self.airtime_s + (end.transfer_s or 0.0)
         if end.latency_s is None or end.queued_s is None or end.started_s is None or end.finished_s is None:
             return Parts(*on_the_device)
         wait_s, service_s = max(0.0, end.started_s - end.queued_s), max(0.0, end.finished_s - end.started_s)
         other_s = end.latency_s - sum(on_the_device) - wait_s - service_s
         return Parts(*on_the_device, wait_s, service_s, other_s if other_s > rounding_s(end.time_s) else 0.0)
+
+    def _add_real_upload(self, end: TaskEnd | Withdrawal) -> None:
+        self.radio_wait_s += end.upload_wait_s
+        self.airtime_s += end.upload_s
 
     def _leave_backlog(self, now: float) -> None:
         if self.waiting_since_s is not None:

@@ -14,7 +14,19 @@ from toof_shared.model.features import NAMES, Features
 from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.model.policy_spec import PolicySpec
 from toof_shared.model.scenario import Scenario
-from toof_shared.protocol.wire_types import Amount, Cores, Count, Extras, Id, Name, Payload, Text, Time, on_the_wire
+from toof_shared.protocol.wire_types import (
+    Amount,
+    Cores,
+    Count,
+    Extras,
+    Id,
+    Name,
+    Payload,
+    Text,
+    Ticket,
+    Time,
+    on_the_wire,
+)
 
 
 class Cause(StrEnum):
@@ -102,7 +114,7 @@ class Arrival:
     task: Count
     size_kb: Amount
     complexity: Amount
-    ticket: Id = ""  # Set on a user's own task.
+    ticket: Ticket = ""  # Set on a user's own task.
     payload: Payload = b""
     deadline_s: Time | None = None  # The most latency that is on time.
     device: Name = ONLY_DEVICE
@@ -179,6 +191,8 @@ class Withdrawal:
     task: Count
     attempt: Count
     reason: Text
+    upload_wait_s: Time = 0.0  # Both as in a `TaskEnd`.
+    upload_s: Time = 0.0
     kind: Literal["withdrawal"] = "withdrawal"
 
 
@@ -200,6 +214,8 @@ class TaskEnd:
     energy_j: Amount | None = None
     device_energy_j: Amount | None = None  # The task node's part of that.
     cause: Text = ""  # Of a loss: a `Cause`, where `reason` has the details.
+    upload_wait_s: Time = 0.0  # Measured: how long its last offer's payload waited for the helper's real link.
+    upload_s: Time = 0.0  # Measured: how long that payload then took.
     kind: Literal["outcome"] = "outcome"
 
 

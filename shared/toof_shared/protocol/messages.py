@@ -22,8 +22,10 @@ from toof_shared.protocol.wire_types import (
     Id,
     Name,
     Payload,
+    PayloadBytes,
     Score,
     Text,
+    Ticket,
     Time,
     on_the_wire,
 )
@@ -52,6 +54,8 @@ class Status:
     run: Id = ""
     cores: Cores = 1
     out_of_range: bool = False  # Why it is offline, if no injection made it so.
+    takes_chunks: bool = False
+    has_handler: bool | None = None  # None: it does not say.
     # Counts of its own tasks in this run: all, those that found it full, and of those, the ones that found it mostly
     # full of offloaded tasks.
     own_tasks: tuple[Count, Count, Count] | None = None
@@ -73,6 +77,7 @@ class Offer:
     payload: Payload = b""
     left_s: Time | None = None  # If it is to be dropped at its deadline: how long after this offer left.
     cqi: Cqi | None = None  # The sender's, where that follows from its own distance.
+    payload_bytes: PayloadBytes = 0  # The size of a payload that has been sent before this, and so is left out.
 
 
 @on_the_wire
@@ -108,10 +113,62 @@ class Result:
     queue_length: Count | None = None  # As in a bit.
     seq: Count | None = None  # As in a bit.
     energy_j: Amount | None = None  # Of running it; the task node adds that of sending it.
+    payload_bytes: PayloadBytes = 0  # As in an offer.
     held_s: Time = 0.0  # As in a status.
 
 
 Said = Status | Bit | Result  # What a helper says to the task node, over the link that injections shape.
+
+
+@on_the_wire
+class Chunk:
+    """The part of a payload of `size` bytes that begins at `offset`."""
+
+    node: Name
+    run: Id
+    task: Count
+    attempt: Count
+    number: Count  # A sender counts its chunks from 1.
+    offset: PayloadBytes
+    size: PayloadBytes
+    data: Payload = b""
+
+    @property
+    def is_last(self) -> bool:
+        return self.offset + len(self.data) == self.size
+
+
+@on_the_wire
+class UploadChunk(Chunk):
+    """A part of an offer's payload. The message is a line of JSON without `data`, and then those bytes, raw."""
+
+
+@on_the_wire
+class DownloadChunk(Chunk):
+    """A part of a result's payload. The message is a line of JSON without `data`, and then those bytes, raw."""
+
+
+@on_the_wire
+class Ack:
+    """The answer to the chunk with this `number`."""
+
+    node: Name
+    run: Id
+    task: Count
+    attempt: Count
+    number: Count
+    received: PayloadBytes  # From the payload's start, with no gap.
+    time_s: Time  # On the receiver's clock.
+
+
+@on_the_wire
+class UploadAck(Ack):
+    """A helper's answer to a chunk. With the `number` 0, it asks for the payload of an offer that came without."""
+
+
+@on_the_wire
+class DownloadAck(Ack):
+    """The task node's answer to a chunk."""
 
 
 @on_the_wire
@@ -166,7 +223,7 @@ class Confirm:
     """A node's answer to a request with the same id."""
 
     node: Name
-    id: Id
+    id: Ticket
     error: Text = ""
 
 
@@ -191,6 +248,7 @@ class Beacon:
     state: BeaconState
     time_s: Time
     uptime_s: Time
+    chunk_bytes: PayloadBytes = 0  # The largest chunk that is known to pass the broker. 0: it takes no chunks.
 
 
 @on_the_wire
@@ -241,7 +299,7 @@ class Control:
 class Submit:
     """A user's own task. It is confirmed once it is in the journal; a repeated id is not a second task."""
 
-    id: Annotated[Id, Field(min_length=1)]
+    id: Annotated[Ticket, Field(min_length=1)]
     size_kb: Amount
     complexity: Amount
     payload: Payload
@@ -305,7 +363,7 @@ class Cursor:
 _ToHelpers = Offer | Inject | Reset | Evict | Beacon | Slot | Turn
 _ToTaskNode = Said | Step | Control | Submit | Cursor
 _ToMonitor = Report | Confirm | TaskNodeState | Batch
-Message = _ToHelpers | _ToTaskNode | _ToMonitor
+Message = _ToHelpers | _ToTaskNode | _ToMonitor | Chunk | Ack
 
 
 class Node(Protocol):

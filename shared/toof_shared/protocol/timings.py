@@ -19,6 +19,12 @@ GIVE_UP_ON_BIT_S = 10.0
 LAST_WORD_S = 2.0  # How long after a task was dropped its node may still tell what it had spent on it.
 CATCH_UP_S = 1.0  # Further behind than this, the generator drops its debt instead of flooding the helpers.
 
+# Transfers of large payloads.
+QUEUEING_S = 0.25  # How long a sender lets its chunks wait on the link, and so the small messages behind them.
+PROBE_TRANSFER_S = 0.5
+GIVE_UP_ON_TRANSFER_S = 10.0  # With no progress.
+FORGET_TRANSFER_S = 15.0  # Likewise, at the receiver.
+
 # Requests: a lockstep round, a batch of the journal, an injection, a control or a submission.
 REPEAT_REQUEST_S = 0.5
 GIVE_UP_ON_REQUEST_S = 3.0  # For those that a user is waiting on.

@@ -1,6 +1,7 @@
-"""Topics, and messages as JSON."""
+"""Topics, and messages as bytes: JSON, which a chunk follows with its raw data."""
 
 import json
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -24,6 +25,10 @@ TOPICS: dict[type, str] = {
     m.Evict: "nodes/{node}/evict",
     m.Inject: "nodes/{node}/inject",
     m.Reset: "nodes/{node}/reset",
+    m.UploadChunk: "nodes/{node}/upload",
+    m.UploadAck: "nodes/{node}/upload-ack",
+    m.DownloadChunk: "nodes/{node}/download",
+    m.DownloadAck: "nodes/{node}/download-ack",
     m.Beacon: "run/beacon",
     m.Slot: "run/slot",
     m.TaskNodeState: "run/insight",
@@ -76,6 +81,8 @@ def schemas() -> dict[str, Any]:
 
 def encode(message: m.Message) -> bytes:
     kind: type = type(message)
+    if isinstance(message, m.Chunk):
+        return adapter(kind).dump_json(message, exclude={"data"}) + b"\n" + message.data
     return adapter(kind).dump_json(message)
 
 
@@ -98,6 +105,9 @@ def decode(where: str, payload: bytes) -> m.Message:
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Unreadable("oversized", f"{len(payload)} bytes")
     kind, node = _read_topic(where)
+    data = b""
+    if issubclass(kind, m.Chunk):
+        payload, _, data = payload.partition(b"\n")
     try:
         message: m.Message = adapter(kind).validate_json(payload, strict=True)
     except ValidationError as error:
@@ -108,4 +118,4 @@ def decode(where: str, payload: bytes) -> m.Message:
         isinstance(message, m.Step) and any(said.node != node for said in message.said)
     ):
         raise Unreadable("malformed", "`node` is not the node of the topic")
-    return message
+    return replace(message, data=data) if isinstance(message, m.Chunk) else message

@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{0,64}$")]
+Ticket = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{0,129}$")]  # An id, or a device account's NAME:ID.
 Text = Annotated[str, Field(max_length=1000)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Cores = Annotated[int, Field(ge=1, lt=2**31)]
@@ -21,6 +22,7 @@ Amount = Annotated[float, number(0, MOST)]
 Time = Annotated[float, number(0, MOST)]
 Score = Annotated[float, number()]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD_BYTES)]
+PayloadBytes = Annotated[int, Field(ge=0, le=MAX_PAYLOAD_BYTES)]
 Extras = Annotated[dict[Annotated[str, Field(pattern=EXTRA_PATTERN)], Score], Field(max_length=MAX_EXTRAS)]
 Counts = Annotated[dict[Annotated[str, Field(max_length=64)], Count], Field(max_length=64)]
 

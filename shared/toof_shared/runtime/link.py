@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from toof_shared.errors import ToofError
 from toof_shared.protocol import wire
-from toof_shared.protocol.messages import Message
+from toof_shared.protocol.messages import Chunk, Message
 from toof_shared.protocol.timings import FIRST_RECONNECT_S, LONGEST_RECONNECT_S
 from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.connection import Connection, Forbidden, Packet, Refused, connect
@@ -61,7 +61,7 @@ class Link:
         topic, payload = wire.topic_of(message), wire.encode(message)
         if self._connection.unsent_bytes + sum(map(len, self._on_trial)) > _OUTBOX_BYTES:
             self._drop("outbox full", topic, "the broker is not keeping up")
-        elif packet_bytes(topic, payload) <= self._limit.safe_bytes:
+        elif packet_bytes(topic, payload) <= self._limit.safe_bytes or isinstance(message, Chunk):  # It is cut to fit.
             self._connection.publish(topic, payload)
         elif payload not in self._on_trial:
             self._on_trial[payload] = asyncio.create_task(self._send_on_trial(message, topic, payload))

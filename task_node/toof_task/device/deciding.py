@@ -17,6 +17,8 @@ from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Decision
 from toof_task.device.candidates import Candidate, Lineup
 from toof_task.device.device import Device
+from toof_task.device.offers import payload_bytes
+from toof_task.device.payloads import Payloads
 from toof_task.device.presence import Presence
 from toof_task.journal.open_task import OpenTask
 from toof_task.policies.context import Context
@@ -32,6 +34,7 @@ class Question:
     table: bytes  # Their features, as a decision holds them.
     device: Device
     devices: int
+    payloads: Payloads
 
     @property
     def scenario(self) -> Scenario:
@@ -52,8 +55,12 @@ class Question:
 
         extras = [node.status.extras or {} for node in nodes]
         rates = [node.link_mbps(band) for node in nodes]
-        # With no radio to hold it back, a user's own task goes at the real network's speed, which no status tells.
+        # With no radio to hold it back, a user's own task goes at the real network's speed, which is measured.
         modelled_kb = 0.0 if arrival.ticket and not self.scenario.has_radio else arrival.size_kb
+        transfers_s, upload_waits_s = column([transfer_s(modelled_kb, mbps) for mbps in rates]), None
+        if size := payload_bytes(self.scenario, arrival):
+            upload_waits_s, uploads_s = np.array([self.payloads.forecast_s(node.name, size) for node in nodes]).T
+            transfers_s += uploads_s
         return Context(
             now_s=self.time_s,
             task=arrival.task,
@@ -67,7 +74,7 @@ class Question:
             cores=column([node.status.cores for node in nodes]),
             in_flight=column([self.device.books.in_flight.get(node.name, 0) for node in nodes]),
             age_s=column([self.time_s - node.heard_s for node in nodes]),
-            transfer_s=column([transfer_s(modelled_kb, mbps) for mbps in rates]),
+            transfer_s=transfers_s,
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
             radio_wait_s=self.device.radio.wait_s(self.time_s),
@@ -78,6 +85,7 @@ class Question:
             refresh_s=column([node.status.refresh_s for node in nodes]),
             late=self.scenario.workload.late,
             waited_s=self.time_s - arrival.time_s,
+            upload_waits_s=upload_waits_s,
         )
 
     def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
@@ -109,8 +117,8 @@ class Question:
 class Questions:
     """Puts the questions. A node's features are scaled once for each change, not once for each task."""
 
-    def __init__(self, spec: Features, presence: Presence) -> None:
-        self._presence, self._extras = presence, spec.extras
+    def __init__(self, spec: Features, presence: Presence, payloads: Payloads) -> None:
+        self._presence, self._payloads, self._extras = presence, payloads, spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
         self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
@@ -126,7 +134,7 @@ class Questions:
         table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
         if self._order:
             table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
-        return Question(now, task, free, table, device, self._presence.count(now))
+        return Question(now, task, free, table, device, self._presence.count(now), self._payloads)
 
     def _refresh(self, node: Candidate) -> bytes:
         status = node.status

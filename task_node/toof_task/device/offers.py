@@ -1,14 +1,14 @@
 """An offer's two ends: the message that a decision makes, and the outcome that its result does."""
 
+import hashlib
 from dataclasses import replace
 
-from toof_shared.limits import MOST
+from toof_shared.limits import MAX_PAYLOAD_BYTES, MOST
 from toof_shared.model.deadlines import PAST_DEADLINE, is_on_time
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, TaskEnd
 from toof_shared.protocol.messages import Offer, Result
-from toof_task.device.source import filler
 from toof_task.journal.open_task import OpenTask
 
 
@@ -19,10 +19,17 @@ def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
     return arrival.time_s + arrival.deadline_s
 
 
+def payload_bytes(scenario: Scenario, arrival: Arrival) -> int:
+    """How many real bytes the task has. A generated one has some only under `work: cpu`."""
+    if scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket:
+        return min(round(1000 * arrival.size_kb), MAX_PAYLOAD_BYTES)
+    return len(arrival.payload)
+
+
 def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int | None) -> Offer:
     arrival, decision = task.arrival, task.decision
     assert decision
-    needs_filler = scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket
+    size = payload_bytes(scenario, arrival)
     until_s = drop_s(scenario, arrival)
     return Offer(
         node=decision.node,
@@ -32,7 +39,7 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int
         attempt=decision.attempt,
         size_kb=arrival.size_kb,
         complexity=arrival.complexity,
-        payload=filler(arrival.task, arrival.size_kb) if needs_filler else arrival.payload,
+        payload=_filler(arrival.task, size) if size > len(arrival.payload) else arrival.payload,
         left_s=None if until_s is None else max(0.0, until_s - now),
         cqi=cqi,
     )
@@ -75,6 +82,11 @@ def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> t
         return None, sending_j
     in_all_j = min(result.energy_j + (sending_j or 0.0), MOST)
     return in_all_j, in_all_j if result.node == LOCAL else sending_j
+
+
+def _filler(task: int, size: int) -> bytes:
+    """A generated task's bytes. They follow from its number, so the journal need not hold them."""
+    return hashlib.shake_128(str(task).encode()).digest(size)
 
 
 def _failed(outcome: TaskEnd, cause: Cause, reason: str) -> TaskEnd:

@@ -1,12 +1,10 @@
 """The tasks that one device generates, and when."""
 
-import hashlib
 import math
 from array import array
 from bisect import bisect_left
 from typing import NamedTuple
 
-from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.signals import Series
@@ -121,8 +119,3 @@ class TaskSource:
     def _traced_s(self, index: int) -> float:
         loops, row = divmod(index, len(self._times_s))
         return loops * self._loop_s + self._times_s[row]
-
-
-def filler(task: int, size_kb: float) -> bytes:
-    """A generated task's bytes. They follow from its number, so the journal need not hold them."""
-    return hashlib.shake_128(str(task).encode()).digest(min(round(1000 * size_kb), MAX_PAYLOAD_BYTES))

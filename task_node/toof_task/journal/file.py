@@ -17,7 +17,7 @@ from toof_shared.protocol.entries import Entry
 FORMAT = store.Format(
     "journal",
     application_id=0x544F4F4A,
-    version=3,  # Each has added fields or kinds to the entries, and the same tables hold them.
+    version=4,  # Each has added fields or kinds to the entries, and the same tables hold them.
     schema="CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);"
     "CREATE TABLE entries (seq INTEGER PRIMARY KEY, json BLOB NOT NULL)",
 )

@@ -39,6 +39,10 @@ class OpenTask:
         """Whether its offer is for that node."""
         return self.decision is not None and self.decision.node == node
 
+    def is_out_to(self, node: str, attempt: int) -> bool:
+        """Whether that offer of it is the one that is out."""
+        return self.is_at(node) and self.is_out and attempt == self.attempts
+
     def lost(self, now: float, cause: Cause, reason: str) -> TaskEnd:
         """Its end with no result. Its uploads' energy counts; what a node that has it has spent is unknown."""
         energy_j = device_energy_j = None

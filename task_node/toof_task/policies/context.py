@@ -40,6 +40,7 @@ class Context:
     refresh_s: Array = field(default_factory=lambda: np.empty(0))  # It reads its queue at multiples of this; 0: always.
     late: Late = "finish"  # What happens to this task at its deadline.
     waited_s: float = 0.0  # Since it arrived: in the backlog, or at nodes that let it down.
+    upload_waits_s: Array | None = None  # Behind earlier payloads on each real link. None if the task has no bytes.
 
     def __post_init__(self) -> None:
         if not len(self.refresh_s):  # Whoever builds one by hand may leave it out.
@@ -51,8 +52,9 @@ class Context:
 
     @property
     def radio_waits_s(self) -> Array:
-        """For each candidate: `radio_wait_s`, or 0 for `local`, which needs no radio."""
-        return np.where(self.transfer_s > 0, self.radio_wait_s, 0.0)
+        """For each candidate: `radio_wait_s` plus any `upload_waits_s`, or 0 for `local`, which needs no radio."""
+        waits_s = np.where(self.transfer_s > 0, self.radio_wait_s, 0.0)
+        return waits_s if self.upload_waits_s is None else waits_s + self.upload_waits_s
 
     @property
     def queue_age_s(self) -> Array:

@@ -17,7 +17,7 @@ from toof_shared.model.fields import LOCAL
 from toof_task.policies.base import Policy, number_option
 from toof_task.policies.context import Context, Outcome, needed
 from toof_task.policies.crowd import Pace, drawn
-from toof_task.policies.forecast import Forecast, Forecaster, seen_in
+from toof_task.policies.forecast import Forecast, Forecaster, seen_in, sending_is_measured
 from toof_task.policies.node_model import NodeModel, Sent, Sizes
 from toof_task.policies.setbacks import Setbacks
 from toof_task.policies.shared_air import SharedAir, was_dropped_in_the_air
@@ -69,6 +69,7 @@ class Fastest(Policy):
         model, chosen = models[row], seen[row]
         job = Sent(known.task, model.leaves_s(chosen), known.cycles, chosen.transfer_s, ahead=model.others(chosen))
         job.foreseen_s, job.shares_air = float(expected_s[row]) - model.wasted_s.value, _shares_air(known)
+        job.is_measured = sending_is_measured(known)
         model.send(job, chosen)
         return row
 

@@ -46,11 +46,12 @@ class Forecaster:
     def forecast(self, models: Sequence[NodeModel], seen: Sequence[Seen]) -> tuple[Forecast, Forecast]:
         """What is expected, and what would be if each node had recovered since we last heard from it."""
         expected, hoped = [], []
+        real_work, is_measured = self.known.real_work, sending_is_measured(self.known)
         for model, node in zip(models, seen, strict=True):
             wait_s, believed = model.wait_s(node, self.sizes), model.believed()
             expected.append(self._row(model, node, believed, wait_s))
             # With a task in flight, news is on its way already.
-            hope = believed if node.in_flight else model.hoped(self.decisions, real_work=self.known.real_work)
+            hope = believed if node.in_flight else model.hoped(self.decisions, real_work, is_measured)
             hoped.append(expected[-1] if hope == believed else self._row(model, node, hope, wait_s))
         return Forecast(*np.array(expected).T), Forecast(*np.array(hoped).T)
 
@@ -66,10 +67,15 @@ class Forecaster:
         return radio_s, sending_s, belief.delay_s, wait_s, running_s, belief.wasted_s, self.joule_s * device_j, each_s
 
 
+def sending_is_measured(known: Context) -> bool:
+    """Whether `transfer_s` comes from earlier uploads over the real links, and not from what a status promises."""
+    return known.real_work and known.uplink == "free" and known.upload_waits_s is not None
+
+
 def seen_in(known: Context) -> list[Seen]:
     counts = known.queue_length, known.cpu_ghz, known.cores, known.in_flight
     columns = *counts, known.radio_waits_s, known.transfer_s, known.queue_age_s
-    by_radio = known.uplink != "free"
+    by_radio = known.uplink != "free" or sending_is_measured(known)
     return [
         Seen(known.now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, transfer_s, by_radio, age_s)
         for length, ghz, cores, ours, wait_s, transfer_s, age_s in np.column_stack(columns).tolist()

@@ -55,6 +55,7 @@ class Sent:
     started_s: float | None = None  # When a status could first have shown it running.
     foreseen_s: float = 0.0  # How long it was expected to take, if its offer came to something.
     shares_air: bool = False
+    is_measured: bool = False  # Whether `transfer_s` came from measurements, which need no correction.
 
 
 @dataclass(slots=True)
@@ -71,11 +72,11 @@ class NodeModel:
     def believed(self) -> Belief:
         return Belief(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
 
-    def hoped(self, now: int, *, real_work: bool) -> Belief:
-        """A modelled node is at best as fast as it says. Real work may be far quicker than its cycles suggest."""
+    def hoped(self, now: int, real_work: bool, sending_is_measured: bool) -> Belief:
+        """A modelled node is at best as fast as it says. Real work may be far quicker, and so may a real link."""
         return Belief(
             self.slowness.hopeful(0 if real_work else 1, now),
-            self.sending.hopeful(1, now),
+            self.sending.hopeful(0 if sending_is_measured else 1, now),
             self.delay_s.hopeful(0, now),
             self.wasted_s.hopeful(0, now),
         )
@@ -157,7 +158,9 @@ class NodeModel:
         transfer_s = outcome.transfer_s or 0.0
         self.slowness.add(outcome.service_s * outcome.cpu_ghz * 1e9 / (outcome.cycles + 1), now)
         self.delay_s.add(link_s, now)
-        if job and job.transfer_s:
+        if job and job.is_measured:
+            self.sending.add(1.0, now)
+        elif job and job.transfer_s:
             self.sending.add(transfer_s / job.transfer_s, now)
         if outcome.device_energy_j is not None and (seconds := transfer_s or outcome.service_s):
             self.device_w = outcome.device_energy_j / seconds

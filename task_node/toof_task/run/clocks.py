@@ -55,8 +55,10 @@ class RealClock:
     def hear(self, message: Said | Step, now: float) -> None:
         if isinstance(message, Step):
             self._core.dropped["stale"] += 1
-        else:
-            self._core.hear(message, self.run_time(now))
+            return
+        if self._core.payloads.large and isinstance(message, Status):
+            self._core.payloads.note_status(message)
+        self._core.hear(message, self.run_time(now))
 
     def tick(self, now: float) -> list[Message]:
         core, time_s = self._core, self.run_time(now)
@@ -69,10 +71,16 @@ class RealClock:
                     out += self._deliver([offer])
             elif not core.admit():
                 break
+        if core.payloads.uploads:
+            out += core.send_chunks()
+        if core.payloads.downloads.held_bytes:
+            core.payloads.downloads.discard_the_stalled(time_s)
         return out
 
     def wake_at(self) -> float:
-        return self._origin + min(self._core.wake_at(), self._core.queues.news.first_s)
+        core = self._core
+        chunks_s = max(core.now, core.payloads.wake_at()) if core.payloads.uploads else math.inf
+        return self._origin + min(core.wake_at(), core.queues.news.first_s, chunks_s)
 
     def excuse(self, seconds: float, now: float) -> None:
         """The task node was not listening for so long."""

@@ -13,12 +13,14 @@ from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, Entry, Note
-from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Offer, Said, Status, Submit
+from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Message, Offer, Said, Status, Submit
+from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_task.device.candidates import Candidates, Lineup
 from toof_task.device.deciding import Question, Questions
 from toof_task.device.device import Device
 from toof_task.device.outlook import Outlook
 from toof_task.device.pairs import Pairs
+from toof_task.device.payloads import Payloads
 from toof_task.device.presence import Presence
 from toof_task.device.queues import OwnQueues
 from toof_task.device.sources import RateEvents, Sources
@@ -35,7 +37,14 @@ class TaskCore:
     """All that it does is an entry in `entries`, which the ledger has applied and the journal is still to get."""
 
     def __init__(
-        self, scenario: Scenario, run: str, ledger: Ledger, queues: OwnQueues, *, dropped: Counter[str] | None = None
+        self,
+        scenario: Scenario,
+        run: str,
+        ledger: Ledger,
+        queues: OwnQueues,
+        *,
+        dropped: Counter[str] | None = None,
+        max_packet_bytes: int | None = None,
     ) -> None:
         self.run, self.scenario, self.ledger, self.queues = run, scenario, ledger, queues
         self.now = ledger.time_s
@@ -46,6 +55,8 @@ class TaskCore:
         self.doubts = Doubts()
         plans = plan_devices(scenario)
         self.helpers = Candidates()
+        self.chunk_bytes = chunk_bytes_for(max_packet_bytes)
+        self.payloads = Payloads(run, self.helpers, self.chunk_bytes, self.dropped)
         self.pairs = Pairs(scenario, plans, self.now) if Pairs.are_needed(scenario) else None
         self.devices: dict[str, Device] = {}
         for plan in plans:
@@ -54,7 +65,7 @@ class TaskCore:
         self.presence = Presence(plans)
         self.sources = Sources(scenario, plans)
         self._rate_events = RateEvents(scenario, plans, self.now)
-        self._questions = Questions(scenario.features, self.presence)
+        self._questions = Questions(scenario.features, self.presence, self.payloads)
         self._waiting = Waiting(self.devices, self.helpers)
         self._tallies = Tallies(scenario, self.helpers, self.devices, self.pairs, is_restarted=ledger.seq > 0)
         self.dispatcher = Dispatcher(
@@ -62,6 +73,7 @@ class TaskCore:
             run,
             ledger,
             self.devices,
+            self.payloads,
             log=self.log,
             stir=self._waiting.news.add,
             doubts=self.doubts,
@@ -158,6 +170,12 @@ class TaskCore:
             self._end_if_drained()
         return offers
 
+    def send_chunks(self) -> list[Message]:
+        """On the real clock: the chunks of large payloads that may go now, and the offers that follow them."""
+        out = self.dispatcher.send_chunks(self.now)
+        self._end_if_drained()
+        return out
+
     def question(self) -> Question | None:
         """The choice that the oldest waiting task needs, of those whose devices know of a node with room."""
         if self.ledger.waiting and (first := self._waiting.first(self._free)):
@@ -167,7 +185,7 @@ class TaskCore:
     def decide(self, question: Question, row: int | None = None) -> Offer | None:
         """Sends the task of the latest question to the candidate in this row, or where its device's policy says.
 
-        Returns the offer, unless it needs the radio. Then `advance` does, once it has been sent.
+        Returns the offer, unless it is held back. Then `advance` does after the radio, or `send_chunks`.
         """
         scores, device = b"", question.device
         if row is None:

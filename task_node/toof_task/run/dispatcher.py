@@ -9,12 +9,13 @@ from toof_shared.memo import Memo
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
-from toof_shared.protocol.messages import Bit, Offer, Result
+from toof_shared.protocol.messages import Bit, DownloadChunk, Message, Offer, Result, UploadAck
 from toof_task.device.air import Air
 from toof_task.device.device import Device
 from toof_task.device.dropping import Deadlines, LastWords
 from toof_task.device.offers import offer_for, outcome_of
 from toof_task.device.pairs import Pairs
+from toof_task.device.payloads import Payloads, without_payload
 from toof_task.device.retries import Retries
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.open_task import OpenTask
@@ -30,6 +31,7 @@ class Dispatcher:
         run: str,
         ledger: Ledger,
         devices: Mapping[str, Device],
+        payloads: Payloads,
         *,
         log: Callable[[Entry], None],
         stir: Callable[[str], None],
@@ -41,6 +43,7 @@ class Dispatcher:
         self.shunning: dict[str, Device] = {}  # The devices that have set a node aside.
         self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
         self._log, self._stir, self._doubts, self._dropped = log, stir, doubts, dropped
+        self._payloads = payloads
         self._tells_cqi = Pairs.are_needed(scenario)
         self._retries = Retries()
         self._no_timeout_before_s = -math.inf  # Tasks time out in the order that they came.
@@ -54,7 +57,7 @@ class Dispatcher:
             self._retries.recovered(task.arrival.task, now)
 
     def send(self, task: OpenTask, decision: Decision) -> Offer | None:
-        """Returns the offer, unless it needs the radio. Then `advance` does, once it has been sent."""
+        """Returns the offer, unless it is held back. Then `advance` does after the radio, or `send_chunks`."""
         self._log(decision)
         self._stir(task.arrival.device)
         if decision.by_radio:
@@ -87,8 +90,37 @@ class Dispatcher:
             assert number
             task = self._ledger.open[number]
             self._end_upload(task, now, sent=True)
-            offers.append(self._let_go(task, now))
+            if offer := self._let_go(task, now):
+                offers.append(offer)
         return offers
+
+    def send_chunks(self, now: float) -> list[Message]:
+        """The chunks of large payloads that may go now, and behind each last one its offer."""
+        if stalled := set(self._payloads.stalled()):
+            self.take_back(lambda task: task.arrival.task in stalled, "unanswered", now)
+        out: list[Message] = []
+        for chunk in self._payloads.send(now):
+            out.append(chunk)
+            if chunk.is_last:
+                self._retries.offered(chunk.task, now)
+                out.append(without_payload(self._offer(self._ledger.open[chunk.task], now)))
+        return out
+
+    def hear_transfer(self, message: UploadAck | DownloadChunk, now: float) -> list[Message]:
+        """Returns the answer to a chunk."""
+        if message.run != self._run:
+            self._dropped["stale"] += 1
+            return []
+        task = self._ledger.open.get(message.task)
+        if task and not task.is_out_to(message.node, message.attempt):
+            task = None
+        if isinstance(message, DownloadChunk):
+            return self._payloads.take_chunk(message, now, is_wanted=task is not None)
+        if message.number:
+            self._payloads.take_ack(message, now)
+        elif task and not self._payloads.is_under_way(message.task, now):  # The helper asks for the payload.
+            self._payloads.prepare(self._offer(task, now), now, is_first=True)
+        return []
 
     def wake_at(self, before_s: float) -> float:
         """When a timer is next due, or else `before_s`."""
@@ -112,7 +144,7 @@ class Dispatcher:
             self._dropped["stale"] += 1
         elif task is None:
             self._hear_of_an_ended_task(answer, now)
-        elif not (task.is_at(answer.node) and task.is_out and answer.attempt == task.attempts):
+        elif not task.is_out_to(answer.node, answer.attempt):
             self._dropped["stale"] += 1
         elif isinstance(answer, Bit) and task.answered:
             # A long task's repeated offer brings its bit again, which is no fault.
@@ -141,14 +173,17 @@ class Dispatcher:
         outcome = task.lost(now, cause, reason)
         if cause is Cause.DEADLINE and task.is_out:
             self.last_words.expect(task, outcome)
-        self._end_task(outcome)
+        self._end_task(task, outcome)
 
     def abandon(self, why: str, now: float) -> None:
         """Fails every task, and ends the run."""
         for task in reversed(self._ledger.open.values()):
             self._release(task, now)
         for entry in self._ledger.closing_entries(now, why):
-            self._log(entry)
+            if isinstance(entry, TaskEnd):
+                self._end_task(self._ledger.open[entry.task], entry)
+            else:
+                self._log(entry)
         self.last_words = LastWords()
 
     def _device_of(self, task: OpenTask) -> Device:
@@ -161,12 +196,15 @@ class Dispatcher:
         return math.inf
 
     def _take_result(self, device: Device, task: OpenTask, result: Result, now: float) -> None:
-        outcome = outcome_of(device.scenario, task, result, now)
+        whole = self._payloads.with_payload(result) if result.payload_bytes else result
+        if whole is None:
+            return
+        outcome = outcome_of(device.scenario, task, whole, now)
         if not result.error:
             device.outliers.succeeded(result.node)
         elif result.error != PAST_DEADLINE:
             self._note_error(device, result.node, result.error, now)
-        self._end_task(outcome)
+        self._end_task(task, outcome)
 
     def _note_error(self, device: Device, node: str, error: str, now: float) -> None:
         self._doubts.failed_task(node, error)
@@ -200,6 +238,7 @@ class Dispatcher:
     def _learn(self, task: OpenTask, happy: bool, now: float) -> None:
         self._log(LearnedBit(now, task.arrival.task, task.attempts, happy, wait_s=now - task.out_since_s))
         self._retries.answered(task.arrival.task)
+        self._payloads.note_bit(task.arrival.task, now)
 
     def _retry(self, task: OpenTask, now: float) -> Offer | None:
         decision, device = task.decision, self._device_of(task)
@@ -210,17 +249,20 @@ class Dispatcher:
         elif not task.is_out:  # A restart cut its upload short, so that begins again.
             self._retries.cancel(decision.task)
             self.air.add(device, decision.task, decision.node, task.arrival.size_kb, now)
+        elif self._payloads.is_under_way(decision.task, now):
+            self._retries.repeated(decision.task, now, answered=task.answered)
         elif not task.answered and self._retries.has_waited_enough(decision.task, self._round_trip_s[decision.node]):
             self._withdraw(task, "unanswered", now)
         else:
             self._retries.repeated(decision.task, now, answered=task.answered)
-            return self._offer(task, now)
+            return self._payloads.prepare(self._offer(task, now), now, is_first=False, is_answered=task.answered)
         return None
 
-    def _let_go(self, task: OpenTask, now: float) -> Offer:
-        """Its offer leaves, and only from now on is an answer due."""
+    def _let_go(self, task: OpenTask, now: float) -> Offer | None:
+        """Its offer leaves, or the upload of its large payload begins. Only from now on is an answer due."""
         self._retries.offered(task.arrival.task, now)
-        return self._offer(task, now)
+        offer = self._offer(task, now)
+        return self._payloads.prepare(offer, now, is_first=True) if offer.payload else offer
 
     def _offer(self, task: OpenTask, now: float) -> Offer:
         device = self._device_of(task)
@@ -247,10 +289,10 @@ class Dispatcher:
 
     def _withdraw(self, task: OpenTask, why: str, now: float) -> None:
         self._release(task, now)
-        self._log(Withdrawal(now, task.arrival.task, task.attempts, why))
+        self._log(self._payloads.close(Withdrawal(now, task.arrival.task, task.attempts, why), task.attempts))
         if task.attempts >= self._scenario.max_offers:
             self.give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}", now)
 
-    def _end_task(self, outcome: TaskEnd) -> None:
+    def _end_task(self, task: OpenTask, outcome: TaskEnd) -> None:
         self._retries.cancel(outcome.task)
-        self._log(outcome)
+        self._log(self._payloads.close(outcome, task.attempts))

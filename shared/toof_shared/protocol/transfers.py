@@ -1,0 +1,284 @@
+"""A large payload crosses a helper's link in chunks. Uploads and downloads both use the two classes here.
+
+A connection is one queue, so whatever is in flight delays each status and keepalive behind it. The sender therefore
+keeps only a *window* of bytes in flight, and sizes that so that they wait for about a quarter of a second. As in LEDBAT
+(RFC 6817), it goes by the one-way delay above the least that it has seen, which traffic the other way does not change.
+
+One transfer goes like this:
+
+1. The sender begins with an empty chunk, and sends the bytes right behind it, in order.
+2. The receiver keeps only bytes that continue what it has. It answers each chunk with how many it has, and its clock.
+3. The offer or the result follows the last chunk, with `payload_bytes` in place of its payload.
+
+What must hold:
+
+- Bytes are sent again only when an acknowledgement shows that they are missing. Silence is answered with an empty
+  chunk, so a link that is merely slow carries nothing twice.
+- A transfer ends only when a chunk that reaches its end is acknowledged, so its message has always been sent.
+- Both ends forget a transfer that makes no progress. The task node's repeats of the offer then start it again.
+"""
+
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES, SMALLEST_PACKET_LIMIT
+from toof_shared.protocol.messages import Ack, Chunk
+from toof_shared.protocol.timings import FORGET_TRANSFER_S, GIVE_UP_ON_TRANSFER_S, PROBE_TRANSFER_S, QUEUEING_S
+
+INLINE_BYTES = 2048  # A payload up to this size stays inside its message, which then passes any broker.
+
+_HEADER_BYTES = 512  # Of a packet, for the topic and the chunk's fields.
+_LARGEST_CHUNK_BYTES = 256 << 10
+_LEAST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MOST_WINDOW_BYTES = 4 << 10, 16 << 10, 1 << 20
+_CLOCK_DRIFT = 0.001  # Seconds a second, by which the two ends' clocks may part.
+_ENTRY_BYTES = 1024  # What an unfinished transfer costs its receiver even while it is empty.
+
+Key = tuple[int, int]  # A task, and the attempt of its offer.
+
+
+def chunk_bytes_for(max_packet_bytes: int | None) -> int:
+    """The largest chunk that is sure to pass a broker with this limit, or with one that is not known."""
+    return min(_LARGEST_CHUNK_BYTES, (max_packet_bytes or SMALLEST_PACKET_LIMIT) - _HEADER_BYTES)
+
+
+class Timing(NamedTuple):
+    """What a transfer took, without the link's own delay."""
+
+    wait_s: float  # Behind earlier transfers.
+    sending_s: float
+    sent_bytes: int
+
+
+@dataclass(slots=True)
+class _Outgoing:
+    payload: bytes
+    added_s: float
+    began_s: float | None = None  # When it had the link.
+    sent: int = 0
+    is_all_sent: bool = False
+    acknowledged: int = 0
+    probe_s: float = math.inf
+    failures: int = 0  # Probes and losses since it last made progress.
+
+
+class _InFlight(NamedTuple):
+    key: Key
+    offset: int
+    end: int
+    sent_s: float
+
+
+class Sender:
+    """The transfers over one link in one direction, first come, first served."""
+
+    def __init__(self, kind: Callable[..., Chunk], node: str, run: str, chunk_bytes: int) -> None:
+        self.held_bytes = 0
+        self._kind, self._node, self._run = kind, node, run
+        self._chunk_bytes = chunk_bytes
+        self._waiting: OrderedDict[Key, _Outgoing] = OrderedDict()
+        self._begun: dict[Key, _Outgoing] = {}
+        self._in_flight: dict[int, _InFlight] = {}  # By each chunk's number.
+        self._last_number = 0
+        self._window = float(_FIRST_WINDOW_BYTES)
+        self._least_delay_s = math.inf  # One way, with the difference between the two clocks in it.
+        self._least_delay_at_s = 0.0
+
+    def __contains__(self, key: Key) -> bool:
+        return key in self._begun or key in self._waiting
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._begun or self._waiting)
+
+    @property
+    def unacknowledged_bytes(self) -> int:
+        """Those that a transfer added now would wait for."""
+        return self.held_bytes - sum(transfer.acknowledged for transfer in self._begun.values())
+
+    def add(self, key: Key, payload: bytes, now: float) -> None:
+        """Queues a transfer that it does not have yet."""
+        if self.is_idle:  # The link may have changed since it was last used.
+            self._window, self._least_delay_s = _FIRST_WINDOW_BYTES, math.inf
+        self._waiting[key] = _Outgoing(payload, now)
+        self.held_bytes += len(payload)
+
+    def remove(self, key: Key, now: float) -> Timing:
+        """Ends a transfer at this time, whether or not it is complete."""
+        transfer = self._begun.pop(key, None) or self._waiting.pop(key)
+        self.held_bytes -= len(transfer.payload)
+        self._forget_chunks_of(key)
+        began_s = now if transfer.began_s is None else min(transfer.began_s, now)
+        return Timing(max(0.0, began_s - transfer.added_s), now - began_s, transfer.acknowledged)
+
+    def stalled(self) -> list[Key]:
+        """Every transfer, once one has made no progress for too long. The caller must remove them.
+
+        That is counted in probes, so that time in which the sender was not listening is left out.
+        """
+        if any(each.failures * PROBE_TRANSFER_S >= GIVE_UP_ON_TRANSFER_S for each in self._begun.values()):
+            return [*self._begun, *self._waiting]
+        return []
+
+    def send(self, now: float) -> list[Chunk]:
+        """The chunks to send now. The caller must follow each one that `is_last` with its message."""
+        chunks = []
+        for key, transfer in self._begun.items():
+            if transfer.probe_s <= now:
+                transfer.failures += 1
+                chunks.append(self._next_chunk(key, 0, now))
+        while self._can_send():
+            unsent = self._first_unsent()
+            if unsent:
+                chunks.append(self._next_chunk(unsent, min(self._chunk_bytes, int(self._window / 2)), now))
+            else:
+                key, transfer = self._waiting.popitem(last=False)
+                self._begun[key], transfer.began_s = transfer, now
+                chunks.append(self._next_chunk(key, 0, now))
+        return chunks
+
+    def wake_at(self) -> float:
+        """When `send` next has something to return."""
+        if self.is_idle:
+            return math.inf
+        if self._can_send():
+            return -math.inf
+        return min((transfer.probe_s for transfer in self._begun.values()), default=math.inf)
+
+    def take(self, ack: Ack, now: float) -> Timing | None:
+        """Takes in an acknowledgement. If that completes its transfer, it returns what the transfer took."""
+        chunk = self._in_flight.get(ack.number)
+        if chunk is None or chunk.key != (ack.task, ack.attempt):
+            return None
+        transfer = self._begun[chunk.key]
+        queueing_s = self._queueing_s(ack.time_s - chunk.sent_s, now)
+        self._resize_window(chunk.end - chunk.offset, queueing_s)
+        # The chunks before this one have arrived too, or never will.
+        self._in_flight = {number: each for number, each in self._in_flight.items() if number > ack.number}
+        received, crossed_s = min(ack.received, len(transfer.payload)), min(now, chunk.sent_s + queueing_s)
+        if chunk.sent_s == transfer.began_s and not chunk.end:
+            transfer.began_s = crossed_s
+        if received > transfer.acknowledged:
+            transfer.acknowledged, transfer.failures = received, 0
+            transfer.probe_s = now + PROBE_TRANSFER_S
+        if received < chunk.end:
+            transfer.sent, transfer.is_all_sent = received, False
+            transfer.failures += 1
+            self._forget_chunks_of(chunk.key)
+        elif chunk.end == len(transfer.payload):
+            return self.remove(chunk.key, crossed_s)
+        else:  # The receiver may have more than this sender has sent, as after a restart.
+            transfer.sent = max(transfer.sent, received)
+        return None
+
+    def _first_unsent(self) -> Key | None:
+        return next((key for key, transfer in self._begun.items() if not transfer.is_all_sent), None)
+
+    def _bytes_in_flight(self) -> int:
+        return sum(chunk.end - chunk.offset for chunk in self._in_flight.values())
+
+    def _can_send(self) -> bool:
+        return bool(self._waiting or self._first_unsent()) and self._bytes_in_flight() < self._window
+
+    def _next_chunk(self, key: Key, most_bytes: int, now: float) -> Chunk:
+        transfer = self._begun[key]
+        offset, size = transfer.sent, len(transfer.payload)
+        data = transfer.payload[offset : offset + most_bytes]
+        transfer.sent += len(data)
+        transfer.is_all_sent = transfer.sent == size
+        transfer.probe_s = now + PROBE_TRANSFER_S
+        self._last_number += 1
+        self._in_flight[self._last_number] = _InFlight(key, offset, transfer.sent, now)
+        return self._kind(
+            node=self._node,
+            run=self._run,
+            task=key[0],
+            attempt=key[1],
+            number=self._last_number,
+            offset=offset,
+            size=size,
+            data=data,
+        )
+
+    def _forget_chunks_of(self, key: Key) -> None:
+        self._in_flight = {number: chunk for number, chunk in self._in_flight.items() if chunk.key != key}
+
+    def _queueing_s(self, delay_s: float, now: float) -> float:
+        """How much longer than the quickest chunk this one took."""
+        drift_s = _CLOCK_DRIFT * (now - self._least_delay_at_s)
+        self._least_delay_s, self._least_delay_at_s = min(delay_s, self._least_delay_s + drift_s), now
+        return delay_s - self._least_delay_s
+
+    def _resize_window(self, acknowledged_bytes: int, queueing_s: float) -> None:
+        """In one round trip it at most doubles or halves. It grows only while it is being used."""
+        gain = max(-0.5, 1 - queueing_s / QUEUEING_S)
+        if gain < 0 or 2 * self._bytes_in_flight() >= self._window:
+            window = self._window + gain * acknowledged_bytes
+            self._window = min(max(window, _LEAST_WINDOW_BYTES), _MOST_WINDOW_BYTES)
+
+
+@dataclass(slots=True)
+class _Incoming:
+    size: int
+    forget_s: float
+    data: bytearray = field(default_factory=bytearray)
+
+
+class Receiver:
+    """Payloads that are arriving, or waiting for their message. What it cannot take is counted in `dropped`."""
+
+    def __init__(self, dropped: Counter[str]) -> None:
+        self.held_bytes = 0
+        self._dropped = dropped
+        self._transfers: dict[Key, _Incoming] = {}
+
+    def take(self, chunk: Chunk, now: float) -> int | None:
+        """How many bytes of the chunk's payload it has now. None if it drops the chunk, which then gets no answer."""
+        key = chunk.task, chunk.attempt
+        transfer = self._transfers.get(key)
+        if chunk.offset + len(chunk.data) > chunk.size or (transfer and transfer.size != chunk.size):
+            self._dropped["malformed"] += 1
+            return None
+        if self.held_bytes + _ENTRY_BYTES + len(chunk.data) > MAX_OPEN_PAYLOAD_BYTES:
+            self._dropped["chunks that found no room"] += 1
+            return None
+        if transfer is None:
+            transfer = self._transfers[key] = _Incoming(chunk.size, now + FORGET_TRANSFER_S)
+            self.held_bytes += _ENTRY_BYTES
+        have = len(transfer.data)
+        if chunk.offset <= have < chunk.offset + len(chunk.data):
+            transfer.data += chunk.data[have - chunk.offset :]
+            transfer.forget_s = now + FORGET_TRANSFER_S
+            self.held_bytes += len(transfer.data) - have
+        return len(transfer.data)
+
+    def payload(self, key: Key, size: int) -> bytes | None:
+        """None unless it is complete, and of the size that its message states."""
+        transfer = self._transfers.get(key)
+        if transfer and len(transfer.data) == transfer.size == size:
+            return bytes(transfer.data)
+        return None
+
+    def discard(self, key: Key) -> None:
+        if transfer := self._transfers.pop(key, None):
+            self.held_bytes -= _ENTRY_BYTES + len(transfer.data)
+
+    def discard_the_stalled(self, now: float) -> None:
+        """Call it about once a second."""
+        for key in [key for key, transfer in self._transfers.items() if transfer.forget_s <= now]:
+            self.discard(key)
+
+
+def acknowledge(kind: Callable[..., Ack], chunk: Chunk, received: int, now: float) -> Ack:
+    """A receiver that does not want a payload says that it has all of it."""
+    return kind(
+        node=chunk.node,
+        run=chunk.run,
+        task=chunk.task,
+        attempt=chunk.attempt,
+        number=chunk.number,
+        received=received,
+        time_s=now,
+    )
