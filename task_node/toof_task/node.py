@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from toof_shared.errors import some_of
 from toof_shared.model.fields import LOCAL
+from toof_shared.model.real_work import lacking_handler
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import timings
 from toof_shared.protocol.entries import Start
@@ -49,6 +50,7 @@ HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor, UploadAck, 
 NAME = "task-node"
 
 _DEVICES_A_SNAPSHOT = 100
+_HAS_HANDLER = "has_handler"  # In the journal, if a helper has brought one that the scenario does not name.
 _ON_THE_BEACON: dict[RunState, BeaconState] = {
     RunState.STARTING: "starting",
     RunState.CALLED_OFF: "starting",
@@ -93,6 +95,8 @@ class TaskNode:
         self.core = TaskCore(
             scenario, journal.run, ledger, make_queues(start_s), dropped=self.dropped, max_packet_bytes=max_packet_bytes
         )
+        self.core.helpers.run_has_handler |= bool(journal.get(_HAS_HANDLER))
+        self._told_without_handler: set[str] = set()
         self.outbox = Outbox(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._roster = Roster()
         self._controls = Controls(self.core)
@@ -197,6 +201,10 @@ class TaskNode:
             )
         while core.doubts:
             self._warn(*core.doubts.popitem())
+        without_handler = insight.without_handler(core)
+        if untold := [node for node in without_handler if node not in self._told_without_handler]:
+            self._warn(f"no handler {untold[0]}", lacking_handler(untold))
+        self._told_without_handler = set(without_handler)
         beacon = Beacon(
             run=core.run,
             boot=self._boot,
@@ -220,6 +228,7 @@ class TaskNode:
             in_ms=self.learners.in_ms(),
             dropped=dict(self.dropped),
             set_aside=insight.set_aside(core),
+            without_handler=without_handler,
             device=self._leader,
             rate_each=insight.rate_each(core),
             groups=insight.group_states(core),
@@ -264,8 +273,14 @@ class TaskNode:
             if reason == NAME_TAKEN:
                 return [Evict(status.node, status.boot)]
         elif self._clock:
+            self._note_handler(status)
             self._clock.hear(status, now)
         return []
+
+    def _note_handler(self, status: Status) -> None:
+        if status.has_handler and not self.core.helpers.run_has_handler:
+            self.core.helpers.run_has_handler = True
+            self._journal.put(_HAS_HANDLER, True)
 
     def _control(self, request: Control, now: float) -> list[Message]:
         switches = self._controls.switches
@@ -300,6 +315,8 @@ class TaskNode:
             if restarted:
                 self._clock.mark_unreproducible("the task node was restarted")
         else:
+            for status in self._roster.alive(now).values():
+                self._note_handler(status)
             self._clock = RealClock(core, self._roster, now)
         self._meter.reset()
         self._beacon_at = now

@@ -8,9 +8,10 @@ from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.sums import Sums
 from toof_shared.model.channel import reach_m
 from toof_shared.model.features import features_in_use
-from toof_shared.model.fields import node_order
-from toof_shared.model.injection import describe
+from toof_shared.model.fields import LOCAL, node_order
+from toof_shared.model.injection import Injection, describe
 from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.model.real_work import ineffective_keys, lacking_handler
 from toof_shared.model.scenario import sets_energy
 from toof_shared.protocol.timings import SILENT_S
 
@@ -42,6 +43,8 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         data["policy"] = data.get("policy", task_node.policy) if monitor.groups.are_declared else task_node.policy
         data |= {"run": beacon.run, "state": "silent" if silent else beacon.state, "time_s": beacon.time_s}
         data["rate_held"] = 0.0 if silent else task_node.rate_held
+        if task_node.without_handler:
+            data["warnings"] = data.get("warnings", {}) | {"handler": lacking_handler(task_node.without_handler)}
     dropped = Counter(monitor.dropped) + Counter(task_node.dropped if task_node else {})
     for report in monitor.reports.values():
         dropped.update(report.dropped)
@@ -79,6 +82,19 @@ def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
         if applied.active
     ]
     return sorted(found, key=lambda injection: injection["start_s"])
+
+
+def injection_warnings(monitor: MonitorNode, injection: Injection, targets: list[str]) -> list[str]:
+    """What this injection will not change about the real work on these nodes or devices."""
+    if not (monitor.recorder and monitor.record and monitor.recorder.scenario):
+        return []
+    scenario, members = monitor.recorder.scenario, monitor.roster.members
+    nodes = {name if name in members else LOCAL for name in targets} & members.keys()
+    has_handler = any(members[name].status.has_handler for name in nodes)
+    has_submitted = monitor.record.db.execute("SELECT 1 FROM tickets LIMIT 1").fetchone() is not None
+    is_for_submitted = has_handler or has_submitted or scenario["workload"].get("arrivals") == "none"
+    sends_for_real = is_for_submitted and scenario.get("uplink") not in ("queued", "shared")
+    return list(ineffective_keys(injection.changes(), has_handler=has_handler, sends_for_real=sends_for_real).values())
 
 
 def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:

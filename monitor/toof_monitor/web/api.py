@@ -115,12 +115,16 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
 
     @app.post("/api/nodes/{name}/inject")
     async def inject(name: str, body: Injection) -> Json:
-        """Changes the nodes or devices that match a name or a glob. Answers once each has confirmed."""
+        """Changes the nodes or devices that match a name or a glob. Answers once each has confirmed.
+
+        The answer has `warnings` if the change will not slow down real work.
+        """
         use = features_in_use(monitor.recorder.scenario if monitor.recorder else {})
         if isinstance(body.preferences, list) and len(body.preferences) != len(use):
             raise Refusal(422, f"preferences: expected {len(use)} weights, for {', '.join(use)}")
         id_, nodes = await steering.inject(name, body)
-        return {"id": id_, "nodes": nodes}
+        warnings = view.injection_warnings(monitor, body, nodes)
+        return {"id": id_, "nodes": nodes, **({"warnings": warnings} if warnings else {})}
 
     @app.post("/api/nodes/{name}/reset")
     async def reset_nodes(name: str) -> Json:

@@ -11,6 +11,7 @@ from toof_shared.model.devices import plan_devices
 from toof_shared.model.fields import LOCAL
 from toof_shared.model.node_spec import NodeSpec
 from toof_shared.model.position_specs import Route, with_each
+from toof_shared.model.real_work import ineffective_keys
 from toof_shared.model.scenario import Scenario
 from toof_shared.model.signal_specs import span_of
 from toof_shared.model.signals import period_of
@@ -36,7 +37,7 @@ def before_run(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[s
 def before_live_run(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[str, str]:
     """The same, and what holds only on the real clock."""
     nodes = scenario.node_names() if nodes is None else nodes
-    return before_run(scenario, nodes) | _untold_rates(scenario, nodes)
+    return before_run(scenario, nodes) | _untold_rates(scenario, nodes) | _unfollowed_speeds(scenario, nodes)
 
 
 class _Node(NamedTuple):
@@ -79,6 +80,21 @@ def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
                 f"it only {scenario.status_hz:g} times, so uploads will differ from the simulator's; raise `status_hz`"
             }
     return {}
+
+
+def _unfollowed_speeds(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    """A node's stated speed and CQI are features too, so of those two only an event's is worth a warning."""
+    if scenario.clock != "real":
+        return {}
+    sends_for_real = not (scenario.has_radio or scenario.generates_tasks())
+    found: dict[str, str] = {}
+    for node in _nodes(scenario, nodes):
+        events = [event for _, event in scenario.node_events() if fnmatchcase(node.name, event.node)]
+        keys = {key for event in events for key in event.changes()}
+        if node.spec.link_mbps is not None:
+            keys.add("link_mbps")
+        found |= ineffective_keys(keys, has_handler=bool(node.spec.handler), sends_for_real=sends_for_real)
+    return found
 
 
 def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:

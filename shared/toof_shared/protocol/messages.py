@@ -335,6 +335,7 @@ class TaskNodeState:
     dropped: Counts
     in_ms: list[Text] = field(default_factory=list)  # The policies whose scores are milliseconds, the fewer the better.
     set_aside: Annotated[list[Name], Field(max_length=MAX_NODES)] = field(default_factory=list)  # For failing.
+    without_handler: Annotated[list[Name], Field(max_length=MAX_NODES + 1)] = field(default_factory=list)
     device: Name = ONLY_DEVICE  # Whose `policy` and `weights` these are.
     rate_each: Amount | None = None  # Of each device that a control with no `device` is for, if they agree.
     # These two only where the scenario has `devices`.

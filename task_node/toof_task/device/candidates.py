@@ -60,6 +60,7 @@ class Candidates:
         self.device = device
         self.known: dict[str, Candidate] = {}  # Offline ones too.
         self.online: list[Candidate] = []  # In the order that policies see.
+        self.run_has_handler = False  # Then a submitted task is not for a node that has none.
         self._with_room: Lineup | None = None  # Kept while it holds, as it seldom changes from task to task.
 
     def add(self, status: Status, now: float) -> None:

@@ -26,10 +26,16 @@ class Device:
         """The number of the task that it decides next. Infinite if none waits."""
         return next(iter(self.books.backlog), math.inf)
 
-    def free(self) -> Lineup:
-        """The nodes that it could send a task to now."""
+    def free(self, *, is_submitted: bool = False) -> Lineup:
+        """The nodes that it could send its first waiting task to now. If none waits, `is_submitted` describes one."""
         free = self.outlook.with_room(self.books.unanswered)
-        return free.without(self.outliers.aside()) if self.outliers.until_s else free
+        for task in self.books.backlog.values():
+            is_submitted = bool(task.arrival.ticket)
+            break
+        unfit = self.outlook.without_handler() if is_submitted else []
+        if unfit or self.outliers.until_s:
+            return free.without([*unfit, *self.outliers.aside(unfit)])
+        return free
 
     def _mbps_of(self, name: str) -> float:
         node = self.outlook.find(name)

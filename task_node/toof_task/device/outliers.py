@@ -5,7 +5,7 @@ The rule and its constants are those of Envoy's outlier detection, but for the s
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 from toof_shared.errors import one_line
 
@@ -23,9 +23,9 @@ class Outliers:
         self._streaks: dict[str, int] = {}
         self._times: Counter[str] = Counter()
 
-    def aside(self) -> list[str]:
-        """Never more than half of the usable nodes, even if others have gone since."""
-        usable = self._usable()
+    def aside(self, unfit: Container[str] = ()) -> list[str]:
+        """Never more than half of the usable nodes, even if others have gone since or are `unfit` for this task."""
+        usable = [node for node in self._usable() if node not in unfit]
         return [node for node in self.until_s if node in usable][: len(usable) // 2]
 
     def succeeded(self, node: str) -> None:

@@ -42,6 +42,10 @@ class Outlook:
         self._device, self._helpers, self._pairs = device, helpers, pairs
         self._answered: dict[Candidate, _Answered] = {}  # A node that begins anew is another `Candidate`.
 
+    @property
+    def run_has_handler(self) -> bool:
+        return self._helpers.run_has_handler
+
     def take_answer(self, answer: Bit | Result) -> None:
         """Takes in what a bit or a result says of the queue, unless a later status has overtaken it."""
         node = self._known(answer.node)
@@ -72,6 +76,12 @@ class Outlook:
     def usable(self) -> list[str]:
         """Of those, the ones that hold tasks at all."""
         return [node.name for node in self.in_range() if node.status.room or node.status.queue_length]
+
+    def without_handler(self) -> list[str]:
+        """The nodes that would answer a submitted task with a hash, in a run whose user expects a handler's result."""
+        if not self.run_has_handler:
+            return []
+        return [node.name for node in self._helpers.online + self.own.online if node.status.has_handler is False]
 
     def with_room(self, unanswered: Mapping[str, int]) -> Lineup:
         """`unanswered` counts, for each node, this device's offers that its stated room does not reflect yet."""

@@ -55,6 +55,7 @@ class TaskCore:
         self.doubts = Doubts()
         plans = plan_devices(scenario)
         self.helpers = Candidates()
+        self.helpers.run_has_handler = scenario.runs_handlers
         self.chunk_bytes = chunk_bytes_for(max_packet_bytes)
         self.payloads = Payloads(run, self.helpers, self.chunk_bytes, self.dropped)
         self.pairs = Pairs(scenario, plans, self.now) if Pairs.are_needed(scenario) else None
@@ -224,7 +225,8 @@ class TaskCore:
         self.now = max(now, self.now)
         if not self.presence.has(device.name, self.now):
             return self.presence.absence(device.name)
-        if not self._has_place(device) or ledger.payload_bytes + len(request.payload) > MAX_OPEN_PAYLOAD_BYTES:
+        has_memory = ledger.payload_bytes + len(request.payload) <= MAX_OPEN_PAYLOAD_BYTES
+        if not (has_memory and self._has_place(device, is_submitted=True)):
             self.dropped["submissions to a full backlog"] += 1
             return BACKLOG_FULL
         arrival = Arrival(
@@ -301,14 +303,14 @@ class TaskCore:
             for message in self.queues.look(device, self.now):
                 self.hear(message, self.now)
 
-    def _free(self, device: Device) -> Lineup:
+    def _free(self, device: Device, *, is_submitted: bool = False) -> Lineup:
         self._look_at_queue(device.name)
-        return device.free()
+        return device.free(is_submitted=is_submitted)
 
-    def _has_place(self, device: Device) -> bool:
+    def _has_place(self, device: Device, *, is_submitted: bool = False) -> bool:
         """For one more task: in its backlog, or at a node that none of its waiting tasks is about to take."""
         beyond = len(device.books.backlog) - device.scenario.backlog
-        return beyond < 0 or beyond < len(self._free(device).names)
+        return beyond < 0 or beyond < len(self._free(device, is_submitted=is_submitted).names)
 
     def _end_if_drained(self) -> None:
         if self._is_ending and not (self.ledger.open or self.dispatcher.last_words):

@@ -199,6 +199,8 @@ class Dispatcher:
         whole = self._payloads.with_payload(result) if result.payload_bytes else result
         if whole is None:
             return
+        if task.arrival.ticket and device.outlook.run_has_handler and (node := device.outlook.find(result.node)):
+            self._doubts.check_result(node.status, task.arrival.payload, whole.payload)
         outcome = outcome_of(device.scenario, task, whole, now)
         if not result.error:
             device.outliers.succeeded(result.node)

@@ -1,5 +1,7 @@
 """What a user should be told of the helpers."""
 
+import hashlib
+
 from toof_shared.errors import one_line
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.messages import Status
@@ -26,6 +28,14 @@ class Doubts(dict[str, str]):
 
     def keeps_failing(self, node: str, news: str) -> None:
         self[f"failing {node}"] = news
+
+    def check_result(self, status: Status, payload: bytes, output: bytes) -> None:
+        """Of a submitted task in a run that has a handler. A helper before version 0.4.0 does not say if it has one."""
+        if status.has_handler is None and len(output) == 64 and output == hashlib.sha256(payload).hexdigest().encode():
+            self[f"hash {status.node}"] = (
+                f"{status.node} answered a submitted task with its SHA-256, as a helper with no handler does; "
+                "start it with the run's scenario or with --handler"
+            )
 
     def keeps_late_tasks(self, node: str) -> None:
         self[f"keeps {node}"] = f"{node} does not drop a task at its deadline, so late tasks still hold up its queue"

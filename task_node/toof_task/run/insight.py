@@ -41,6 +41,15 @@ def set_aside(core: TaskCore) -> list[str]:
     return list(dict.fromkeys(node for device in core.dispatcher.shunning.values() for node in device.outliers.aside()))
 
 
+def without_handler(core: TaskCore) -> list[str]:
+    """The nodes that have room for submitted tasks but get none. Empty while the run has only generated tasks."""
+    if not core.helpers.run_has_handler or (core.scenario.generates_tasks() and not core.ledger.tickets):
+        return []
+    nodes = [*core.helpers.online, *(node for device in core.devices.values() for node in device.outlook.own.online)]
+    unfit = [node.name for node in nodes if node.status.has_handler is False and (node.room or node.queue_length)]
+    return list(dict.fromkeys(unfit))
+
+
 def _if_all_agree(values: Iterable[T]) -> T | None:
     distinct = set(values)
     return distinct.pop() if len(distinct) == 1 else None

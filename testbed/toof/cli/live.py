@@ -53,6 +53,7 @@ def inject(
     """Change a running node or its link."""
     from toof.cli.display import print_json
     from toof.http import Monitor
+    from toof_shared.errors import warn
     from toof_shared.model.injection import Injection, describe
     from toof_shared.model.validation import validate
 
@@ -63,6 +64,7 @@ def inject(
         Injection, values | {"delay_s": delay, "jitter_s": jitter, "loss": loss, "duration_s": duration}
     )
     answer = Monitor(url).call("POST", _node_path(node, "inject"), injection.model_dump(exclude_none=True))
+    warn(*answer.get("warnings", ()))
     lasting = f" for {injection.duration_s:g} s" if injection.duration_s else " until reset"
     if as_json:
         print_json(answer)

@@ -21,8 +21,8 @@ const listed = (nodes) => (nodes.length > 3 ? `${nodes.length} nodes` : nodes.jo
 
 function inject(target, body) {
   report(answer, async () => {
-    const { nodes } = await call(`nodes/${encodeURIComponent(target)}/inject`, "POST", body);
-    return `Confirmed by ${listed(nodes)}.`;
+    const { nodes, warnings = [] } = await call(`nodes/${encodeURIComponent(target)}/inject`, "POST", body);
+    return [`Confirmed by ${listed(nodes)}.`, ...warnings.map((text) => `But ${text}.`)].join(" ");
   });
 }
 
