@@ -6,7 +6,7 @@ import subprocess
 import tarfile
 from pathlib import Path
 
-COMMITS = {"0.1.0": "4535b44", "0.2.0": "e2052f9"}
+COMMITS = {"0.1.0": "4535b44", "0.2.0": "e2052f9", "0.3.0": "7f5c614"}
 ROOT = Path(__file__).parent.parent
 _PACKAGES = ("shared", "helper_node", "task_node", "broker", "monitor", "testbed")
 

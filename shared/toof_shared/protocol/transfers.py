@@ -31,7 +31,7 @@ from toof_shared.protocol.timings import FORGET_TRANSFER_S, GIVE_UP_ON_TRANSFER_
 INLINE_BYTES = 2048  # A payload up to this size stays inside its message, which then passes any broker.
 
 _HEADER_BYTES = 512  # Of a packet, for the topic and the chunk's fields.
-_LARGEST_CHUNK_BYTES = 256 << 10
+_USUAL_CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 8 << 10, 256 << 10
 _LEAST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MOST_WINDOW_BYTES = 4 << 10, 16 << 10, 1 << 20
 _CLOCK_DRIFT = 0.001  # Seconds a second, by which the two ends' clocks may part.
 _ENTRY_BYTES = 1024  # What an unfinished transfer costs its receiver even while it is empty.
@@ -132,7 +132,7 @@ class Sender:
         while self._can_send():
             unsent = self._first_unsent()
             if unsent:
-                chunks.append(self._next_chunk(unsent, min(self._chunk_bytes, int(self._window / 2)), now))
+                chunks.append(self._next_chunk(unsent, self._chunk_size(), now))
             else:
                 key, transfer = self._waiting.popitem(last=False)
                 self._begun[key], transfer.began_s = transfer, now
@@ -181,6 +181,11 @@ class Sender:
 
     def _can_send(self) -> bool:
         return bool(self._waiting or self._first_unsent()) and self._bytes_in_flight() < self._window
+
+    def _chunk_size(self) -> int:
+        """Smaller chunks keep a long link full, and larger ones spend less on headers."""
+        quarter, half = self._window / 4, self._window / 2
+        return int(min(max(quarter, _USUAL_CHUNK_BYTES), half, self._chunk_bytes))
 
     def _next_chunk(self, key: Key, most_bytes: int, now: float) -> Chunk:
         transfer = self._begun[key]

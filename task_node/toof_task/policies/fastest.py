@@ -67,9 +67,10 @@ class Fastest(Policy):
 
         self._usual_s += (float(hoped_s[row]) - self._usual_s) * self._newest_share
         model, chosen = models[row], seen[row]
-        job = Sent(known.task, model.leaves_s(chosen), known.cycles, chosen.transfer_s, ahead=model.others(chosen))
+        cycles = model.real_cycles.of(known.cycles) if known.real_work else known.cycles
+        job = Sent(known.task, model.leaves_s(chosen), cycles, chosen.transfer_s, ahead=model.others(chosen))
         job.foreseen_s, job.shares_air = float(expected_s[row]) - model.wasted_s.value, _shares_air(known)
-        job.is_measured = sending_is_measured(known)
+        job.is_real_work, job.is_measured = known.real_work, sending_is_measured(known)
         model.send(job, chosen)
         return row
 

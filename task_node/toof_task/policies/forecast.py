@@ -48,22 +48,30 @@ class Forecaster:
         expected, hoped = [], []
         real_work, is_measured = self.known.real_work, sending_is_measured(self.known)
         for model, node in zip(models, seen, strict=True):
-            wait_s, believed = model.wait_s(node, self.sizes), model.believed()
-            expected.append(self._row(model, node, believed, wait_s))
+            cycles, sizes = self.known.cycles, self.sizes
+            if real_work:
+                cycles, sizes = model.real_cycles.of(cycles), Sizes(*map(model.real_cycles.of, sizes))
+            work = cycles, sizes.mean, model.wait_s(node, sizes)
+            believed = model.believed()
+            expected.append(self._row(model, node, believed, *work))
             # With a task in flight, news is on its way already.
-            hope = believed if node.in_flight else model.hoped(self.decisions, real_work, is_measured)
-            hoped.append(expected[-1] if hope == believed else self._row(model, node, hope, wait_s))
+            hope = believed
+            if not node.in_flight:
+                hope = model.hoped(self.decisions, real_work=real_work, is_measured=is_measured)
+            hoped.append(expected[-1] if hope == believed else self._row(model, node, hope, *work))
         return Forecast(*np.array(expected).T), Forecast(*np.array(hoped).T)
 
-    def _row(self, model: NodeModel, node: Seen, belief: Belief, wait_s: float) -> tuple[float, ...]:
+    def _row(
+        self, model: NodeModel, node: Seen, belief: Belief, cycles: float, mean_cycles: float, wait_s: float
+    ) -> tuple[float, ...]:
         radio_s, sending = node.radio_wait_s, belief.sending
         if self.stretch is not None:
             radio_s *= self.stretch
             # Halfway between all the cells and this one, of which the device has had few samples.
             sending = math.sqrt(self.stretch * max(1.0, sending)) if model.sending.averages else self.stretch
-        running_s, sending_s = belief.slowness * self.known.cycles / node.hz, sending * node.transfer_s
+        running_s, sending_s = belief.slowness * cycles / node.hz, sending * node.transfer_s
         device_j = model.device_w * (sending_s if node.transfer_s else running_s)
-        each_s = max(1e-9, belief.slowness * self.sizes.mean / node.hz / node.cores)
+        each_s = max(1e-9, belief.slowness * mean_cycles / node.hz / node.cores)
         return radio_s, sending_s, belief.delay_s, wait_s, running_s, belief.wasted_s, self.joule_s * device_j, each_s
 
 

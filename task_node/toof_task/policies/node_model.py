@@ -8,6 +8,7 @@ from typing import NamedTuple
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_task.policies.context import Outcome, round_trip_s
 from toof_task.policies.estimate import Estimate
+from toof_task.policies.real_cycles import RealCycles
 
 _USUAL_RATE = 0.01
 _MOST_GONE = 64
@@ -55,6 +56,7 @@ class Sent:
     started_s: float | None = None  # When a status could first have shown it running.
     foreseen_s: float = 0.0  # How long it was expected to take, if its offer came to something.
     shares_air: bool = False
+    is_real_work: bool = False
     is_measured: bool = False  # Whether `transfer_s` came from measurements, which need no correction.
 
 
@@ -68,15 +70,16 @@ class NodeModel:
     usual_cycles: float = 0.0  # Of other people's work in its queue.
     sent: list[Sent] = field(default_factory=list)
     gone: list[tuple[float, float]] = field(default_factory=list)  # Ours that a stale reading may hold: sent, ended.
+    real_cycles: RealCycles = field(default_factory=RealCycles)  # `slowness` then follows only what changes quickly.
 
     def believed(self) -> Belief:
         return Belief(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
 
-    def hoped(self, now: int, real_work: bool, sending_is_measured: bool) -> Belief:
+    def hoped(self, now: int, *, real_work: bool, is_measured: bool = False) -> Belief:
         """A modelled node is at best as fast as it says. Real work may be far quicker, and so may a real link."""
         return Belief(
             self.slowness.hopeful(0 if real_work else 1, now),
-            self.sending.hopeful(0 if sending_is_measured else 1, now),
+            self.sending.hopeful(0 if is_measured else 1, now),
             self.delay_s.hopeful(0, now),
             self.wasted_s.hopeful(0, now),
         )
@@ -156,7 +159,11 @@ class NodeModel:
         if link_s is None or outcome.service_s is None:
             return
         transfer_s = outcome.transfer_s or 0.0
-        self.slowness.add(outcome.service_s * outcome.cpu_ghz * 1e9 / (outcome.cycles + 1), now)
+        true_cycles, expected_cycles = outcome.service_s * outcome.cpu_ghz * 1e9, outcome.cycles
+        if job and job.is_real_work:
+            self.real_cycles.add(outcome.cycles, true_cycles)
+            expected_cycles = self.real_cycles.of(outcome.cycles)
+        self.slowness.add(true_cycles / (expected_cycles + 1), now)
         self.delay_s.add(link_s, now)
         if job and job.is_measured:
             self.sending.add(1.0, now)
