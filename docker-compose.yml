@@ -37,10 +37,14 @@ services:
     <<: *node
     image: ${COMPOSE_PROJECT_NAME:-toof}-broker
     build: {<<: *build, target: broker}
-    command: toof broker --mosquitto --host 0.0.0.0 --spare 64
+    command: toof broker --mosquitto --listen 0.0.0.0 --spare 64
+    environment: {<<: *environment, TOOF_HOST: "${TOOF_HOST:-}", TOOF_TLS_PORT: "${TOOF_TLS_PORT:-8883}"}
     depends_on: []
     ulimits: {nofile: 8192}  # A connection for each node; Docker's default may be 1,024.
-    ports: ["127.0.0.1:${TOOF_BROKER_PORT:-}:1883"]
+    ports:
+      - "127.0.0.1:${TOOF_BROKER_PORT:-}:1883"
+      # With TLS, for other machines. Docker takes no name here, so a TOOF_HOST that is one needs TOOF_HOST_IP too.
+      - "${TOOF_HOST_IP:-${TOOF_HOST:-127.0.0.1}}:${TOOF_HOST:+${TOOF_TLS_PORT:-8883}}:${TOOF_TLS_PORT:-8883}"
     volumes:
       - *work
       - testbed:/testbed

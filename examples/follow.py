@@ -8,6 +8,7 @@ python examples/follow.py
 import asyncio
 import json
 import os
+import ssl
 from collections import Counter
 from urllib.parse import urlsplit
 
@@ -17,6 +18,8 @@ import aiomqtt
 async def follow():
     broker = urlsplit(os.environ["TOOF_BROKER"])
     login = {"username": os.environ["TOOF_USERNAME"], "password": os.environ["TOOF_PASSWORD"]}
+    if broker.scheme == "mqtts":
+        login["tls_context"] = ssl.create_default_context(cadata=os.environ.get("TOOF_CA"))
     last_seen = Counter()  # For each run, since a batch is repeated until the monitor has it.
     async with aiomqtt.Client(broker.hostname, broker.port, **login) as client:
         await client.subscribe("toof/v1/run/batch")

@@ -10,6 +10,7 @@ import os
 import queue
 import secrets
 import socket
+import ssl
 import threading
 import time
 from itertools import count
@@ -77,6 +78,8 @@ def work():
 broker = urlsplit(os.environ["TOOF_BROKER"])
 client.on_connect, client.on_message = on_connect, on_offer
 client.username_pw_set(NAME, os.environ["TOOF_PASSWORD"])
+if broker.scheme == "mqtts":
+    client.tls_set_context(ssl.create_default_context(cadata=os.environ.get("TOOF_CA")))
 client.will_set(TOPIC + "status", json.dumps({"node": NAME, **status("lost")}))
 client.reconnect_delay_set(1, 1)
 client.connect(broker.hostname, broker.port, keepalive=3)

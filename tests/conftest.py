@@ -46,6 +46,8 @@ def pytest_collection_modifyitems(items):
         "test_compose",
         "test_dashboard",
         "test_faults",
+        "test_host",
+        "test_payloads",
         "test_real_work",
         "test_up",
         "test_devices_live",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from toof_shared.model.fields import LOCAL
 from toof_shared.protocol import messages as m
-from toof_shared.protocol.wire import ROOT, topic
+from toof_shared.protocol.wire import ROOT, device_topic, topic
 
 SERVICE_ACCOUNTS = ("task-node", "monitor", "operator")
 
@@ -18,15 +18,17 @@ class Rights:
     writes: list[str]
 
 
-def rights(account: str) -> Rights:
-    """Any account that is not a service's belongs to the helper of that name."""
+def rights(account: str, *, is_device: bool = False) -> Rights:
+    """Any account that is neither a service's nor a device's belongs to the helper of that name."""
+    if is_device:
+        return Rights(reads=_answers_to(account), writes=[device_topic(m.DeviceTask, account)])
     steer = _topics(m.Inject, m.Reset, m.Control)
     if account == "operator":
         return Rights(reads=[f"{ROOT}/#"], writes=steer)
     if account == "monitor":
         return Rights(
-            reads=_topics(m.Status, m.Report, m.Confirm, m.TaskNodeState, m.Batch),
-            writes=steer + _topics(m.Cursor, m.Submit),
+            reads=[*_topics(m.Status, m.Report, m.Confirm, m.TaskNodeState, m.Batch), device_topic(m.DeviceTask)],
+            writes=steer + _topics(m.Cursor, m.Submit) + _answers_to("+"),
         )
     if account == "task-node":
         # It hosts `local`, and writes that node's report, but can read no one's.
@@ -40,6 +42,10 @@ def rights(account: str) -> Rights:
             + _topics(m.Confirm, node=account),
         )
     return Rights(reads=_topics(*_HELPER_READS, node=account), writes=_topics(*_HELPER_WRITES, node=account))
+
+
+def _answers_to(device: str) -> list[str]:
+    return [device_topic(m.DeviceResult, device), device_topic(m.DeviceError, device)]
 
 
 def _topics(*kinds: type, node: str = "+") -> list[str]:

@@ -1,24 +1,41 @@
 """Credentials on disk: FOLDER/ACCOUNT/password, so that a container can be given one account's folder and no more."""
 
+import json
 import os
 import secrets
-from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from toof_shared.errors import ToofError
+from toof_shared.errors import InputError, ToofError
 from toof_shared.model.fields import node_order
 
 LOADED = ".loaded"
 SPARE = ".spare"  # Accounts for helpers that do not know their names in advance.
+AUTHORITY = ".authority.pem"  # The certificate that clients trust, with its key beside it.
+_OF_A_DEVICE = "device-"  # Begins its password, so that an account and its kind are written in one step.
 
 
-def ensure_secret(path: Path) -> str:
+class Account(NamedTuple):
+    password: str
+    is_device: bool
+
+
+class Running(NamedTuple):
+    """What a running broker says of itself."""
+
+    port: int
+    public_url: str  # Empty unless it has a --host.
+    accounts: list[str]
+
+
+def ensure_secret(path: Path, prefix: str = "") -> str:
     """The secret in this file, which is made if it is not there."""
     try:
         if not path.exists():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             draft = path.with_suffix(f".{os.getpid()}")
-            write_private(draft, secrets.token_hex(24))
+            write_private(draft, prefix + secrets.token_hex(24))
             draft.replace(path)  # No reader ever sees half of it.
         return path.read_text(encoding="utf-8").strip()
     except OSError as error:
@@ -29,9 +46,24 @@ def ensure_account(folder: Path, account: str) -> str:
     return ensure_secret(folder / account / "password")
 
 
-def read_accounts(folder: Path) -> dict[str, str]:
+def ensure_login(folder: Path, name: str, *, is_device: bool) -> str:
+    """The password of an account of this kind. A name never changes its kind, since its holder keeps the password."""
+    known = read_accounts(folder).get(name)
+    if known and known.is_device and not is_device:
+        raise InputError(f"{name!r} is a device's account; add --device, or give the helper another name")
+    if known and is_device and not known.is_device:
+        raise InputError(f"{name!r} is a helper's account; give the device another name")
+    return ensure_secret(folder / name / "password", _OF_A_DEVICE if is_device else "")
+
+
+def read_accounts(folder: Path) -> dict[str, Account]:
     paths = [*sorted(folder.glob(f"{SPARE}/*/password")), *sorted(folder.glob("*/password"))]
-    return {path.parent.name: path.read_text(encoding="utf-8").strip() for path in paths}
+    accounts = {}
+    for path in paths:
+        with suppress(FileNotFoundError):  # It is being deleted.
+            password = path.read_text(encoding="utf-8").strip()
+            accounts[path.parent.name] = Account(password, is_device=password.startswith(_OF_A_DEVICE))
+    return accounts
 
 
 def claim_spare(folder: Path) -> str:
@@ -49,19 +81,17 @@ def claim_spare(folder: Path) -> str:
     raise ToofError(f"no spare account is free in {folder}; raise the broker's --spare")
 
 
-def announce(folder: Path, port: int, accounts: Iterable[str]) -> None:
-    """Notes the running broker's port and the accounts that it has loaded."""
+def announce(folder: Path, running: Running) -> None:
     draft = folder / f"{LOADED}.new"
-    draft.write_text(" ".join([str(port), *accounts]), encoding="utf-8")
+    draft.write_text(json.dumps(running), encoding="utf-8")
     draft.replace(folder / LOADED)
 
 
-def announced(folder: Path) -> tuple[int, list[str]] | None:
+def announced(folder: Path) -> Running | None:
     try:
-        port, *accounts = (folder / LOADED).read_text(encoding="utf-8").split()
-    except FileNotFoundError:
+        return Running(*json.loads((folder / LOADED).read_text(encoding="utf-8")))
+    except (FileNotFoundError, ValueError):  # A killed broker of an earlier release has left other text.
         return None
-    return int(port), accounts
 
 
 def write_private(path: Path, text: str) -> None:

@@ -4,28 +4,17 @@ import json
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
+from typing import Any
 
 from toof_broker.access import rights
-from toof_broker.accounts import write_private
+from toof_broker.accounts import Account, write_private
 from toof_shared.errors import ToofError
 from toof_shared.limits import MAX_PACKET_BYTES
 
 
-def configure(work: Path, accounts: dict[str, str], host: str, port: int) -> list[str]:
+def configure(work: Path, accounts: dict[str, Account], host: str, port: int) -> list[str]:
     """Writes the file, and returns the command that runs the broker on it."""
-    users = [
-        {
-            "user": account,
-            "password": password,
-            "allowed_connection_types": ["MQTT"],
-            "permissions": {
-                "publish": {"allow": _subjects(rights(account).writes)},
-                # QoS 1 is delivered by way of $MQTT.sub.
-                "subscribe": {"allow": [*_subjects(rights(account).reads), "$MQTT.sub.>"]},
-            },
-        }
-        for account, password in accounts.items()
-    ]
+    users = [_user(name, account) for name, account in accounts.items()]
     settings = {
         "server_name": "toof",
         "listen": "127.0.0.1:-1",  # Its own protocol cannot be switched off; no account may use it.
@@ -39,6 +28,20 @@ def configure(work: Path, accounts: dict[str, str], host: str, port: int) -> lis
     }
     write_private(work / "nats.conf", json.dumps(settings, indent=1, ensure_ascii=False))
     return [program(), "-c", str(work / "nats.conf")]
+
+
+def _user(name: str, account: Account) -> dict[str, Any]:
+    allowed = rights(name, is_device=account.is_device)
+    return {
+        "user": name,
+        "password": account.password,
+        "allowed_connection_types": ["MQTT"],
+        "permissions": {
+            "publish": {"allow": _subjects(allowed.writes)},
+            # QoS 1 is delivered by way of $MQTT.sub.
+            "subscribe": {"allow": [*_subjects(allowed.reads), "$MQTT.sub.>"]},
+        },
+    }
 
 
 def _subjects(topics: list[str]) -> list[str]:

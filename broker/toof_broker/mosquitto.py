@@ -8,7 +8,8 @@ import shutil
 from pathlib import Path
 
 from toof_broker.access import rights
-from toof_broker.accounts import write_private
+from toof_broker.accounts import Account, write_private
+from toof_broker.public import CERTIFICATE, Public
 from toof_shared.errors import InputError
 from toof_shared.limits import MAX_PACKET_BYTES
 
@@ -19,18 +20,18 @@ def find() -> str | None:
     return shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin:/opt/homebrew/sbin")
 
 
-def configure(work: Path, accounts: dict[str, str], host: str, port: int) -> list[str]:
+def configure(work: Path, accounts: dict[str, Account], host: str, port: int, public: Public | None) -> list[str]:
     """Writes the files, and returns the command that runs the broker on them."""
     program = find()
     if not program:
         raise InputError("Mosquitto is not installed; the embedded broker needs no package")
     rules = []
-    for account in accounts:
-        allowed = rights(account)
-        rules += [f"user {account}", *(f"topic read {t}" for t in allowed.reads)]
+    for name, account in accounts.items():
+        allowed = rights(name, is_device=account.is_device)
+        rules += [f"user {name}", *(f"topic read {t}" for t in allowed.reads)]
         rules += [f"topic write {t}" for t in allowed.writes]
     write_private(work / "acl", "\n".join(rules) + "\n")
-    write_private(work / "passwords", "".join(f"{name}:{_hash(word)}\n" for name, word in accounts.items()))
+    write_private(work / "passwords", "".join(f"{name}:{_hash(each.password)}\n" for name, each in accounts.items()))
     settings = [
         f"listener {port} {host}",
         "allow_anonymous false",
@@ -44,6 +45,9 @@ def configure(work: Path, accounts: dict[str, str], host: str, port: int) -> lis
         # Started by root, it would switch to a user who cannot read these files.
         *(["user root"] if os.getuid() == 0 else []),
     ]
+    if public:
+        certificate = work / CERTIFICATE
+        settings += [f"listener {public.port} {public.bound_to}", f"certfile {certificate}", f"keyfile {certificate}"]
     write_private(work / "mosquitto.conf", "\n".join(settings) + "\n")
     return [program, "-c", str(work / "mosquitto.conf")]
 

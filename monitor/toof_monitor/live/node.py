@@ -1,5 +1,6 @@
 """The monitor on a network: it takes in journals and reports, and knows who is there."""
 
+import json
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -18,6 +19,9 @@ from toof_shared.protocol.messages import (
     Batch,
     Confirm,
     Cursor,
+    DeviceError,
+    DeviceResult,
+    DeviceTask,
     Message,
     Report,
     Status,
@@ -44,7 +48,8 @@ class MonitorNode:
         self.task_node: TaskNodeState | None = None
         self.task_node_at = 0.0
         self.on_confirm: Callable[[Confirm], None] = lambda _: None
-        self.on_ticket: Callable[[str], None] = lambda _: None  # A user's task has ended.
+        self.on_device_task: Callable[[DeviceTask], None] = lambda _: None
+        self.on_ticket: list[Callable[[str], None]] = []  # Each is called when a user's task has ended.
         self._open_record = open_record
         self._records_earlier_runs = records_earlier_runs
         self._recorders: dict[str, Recorder] = {}
@@ -66,6 +71,12 @@ class MonitorNode:
     def groups(self) -> Groups:
         return self.recorder.by_group.groups if self.recorder else Groups()
 
+    def ticket(self, ticket: str) -> tuple[dict[str, Any], bytes] | None:
+        """What is known of a submitted task of this run, and its result."""
+        query = "SELECT answer, payload FROM tickets WHERE ticket = ?"
+        row = self.record.db.execute(query, (ticket,)).fetchone() if self.record else None
+        return (json.loads(row[0]), row[1]) if row else None
+
     def is_reachable(self, node: str, now: float) -> bool:
         """Reports bypass an injected link fault, so a node that one has silenced can still be reset."""
         member = self.roster.members.get(node)
@@ -85,6 +96,8 @@ class MonitorNode:
             self._hear_task_node(message, now)
         elif isinstance(message, Confirm):
             self.on_confirm(message)
+        elif isinstance(message, DeviceTask):
+            self.on_device_task(message)
         return []
 
     def tick(self, now: float) -> list[Message]:
@@ -96,6 +109,8 @@ class MonitorNode:
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
         if isinstance(message, Submit):
             self.on_confirm(Confirm("task-node", message.id, f"{TOO_LARGE}: {cause}"))
+        elif isinstance(message, DeviceResult):
+            return [DeviceError(message.device, message.id, f"its result cannot pass: {cause}".encode())]
         return []
 
     def wake_at(self) -> float:
@@ -147,12 +162,17 @@ class MonitorNode:
                 self.commit()
                 self._close(next(name for name, each in self._recorders.items() if each is not self.recorder))
             recorder = Recorder(run, self._open_record(run), lambda node, model: self._models.get(node, {}).get(model))
-            recorder.on_end = lambda _, facts: self.on_ticket(facts.ticket)
+            recorder.on_end = lambda _, facts: self._tell_of_end(facts.ticket)
             self._recorders[run] = recorder
             for report in self.reports.values():
                 if report.run == run:
                     recorder.note_injections(report)
         return self._recorders[run]
+
+    def _tell_of_end(self, ticket: str) -> None:
+        if ticket:
+            for listener in self.on_ticket:
+                listener(ticket)
 
     def _take(self, batch: Batch) -> list[Message]:
         is_current = self.task_node is not None and self.task_node.beacon.run == batch.run

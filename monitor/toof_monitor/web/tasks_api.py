@@ -2,8 +2,8 @@
 
 import asyncio
 import base64
-import json
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any
 from weakref import WeakValueDictionary
 
@@ -14,7 +14,15 @@ from toof_monitor.live.node import MonitorNode
 from toof_monitor.live.steering import Refusal, Steering, new_id
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.fields import BOUNDS
-from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, TOO_LARGE, Submit
+from toof_shared.protocol.messages import (
+    BACKLOG_FULL,
+    NOT_RUNNING,
+    OVERSIZED,
+    TASK_ID_PATTERN,
+    TOO_LARGE,
+    USUAL_COMPLEXITY,
+    Submit,
+)
 
 Wait = Annotated[float, Query(ge=0, le=300, description="How long to wait for the outcome before answering 202.")]
 _BYTES = {"requestBody": {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}}
@@ -26,12 +34,11 @@ def _within(quantity: str) -> Any:
 
 def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> None:
     waiting: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
-    monitor.on_ticket = lambda ticket: waiting[ticket].set() if ticket in waiting else None
+    monitor.on_ticket.append(lambda ticket: waiting[ticket].set() if ticket in waiting else None)
 
     def look_up(ticket: str) -> dict[str, Any] | None:
-        query = "SELECT answer, payload FROM tickets WHERE ticket = ?"
-        row = monitor.record.db.execute(query, (ticket,)).fetchone() if monitor.record else None
-        return {"id": ticket, **json.loads(row[0]), "result": base64.b64encode(row[1]).decode()} if row else None
+        found = monitor.ticket(ticket)
+        return {"id": ticket, **found[0], "result": base64.b64encode(found[1]).decode()} if found else None
 
     async def answer(ticket: str, wait_s: float) -> JSONResponse:
         pending = {"id": ticket, "outcome": "pending"}
@@ -47,9 +54,9 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
     async def submit(
         request: Request,
         size_kb: Annotated[float | None, _within("size_kb")] = None,
-        complexity: Annotated[float, _within("complexity")] = 1000,
+        complexity: Annotated[float, _within("complexity")] = USUAL_COMPLEXITY,
         deadline_s: Annotated[float | None, _within("deadline_s")] = None,
-        id: Annotated[str | None, Query(pattern=r"^[A-Za-z0-9_-]{1,64}$")] = None,
+        id: Annotated[str | None, Query(pattern=TASK_ID_PATTERN)] = None,
         device: Annotated[
             str | None, Query(max_length=64, description="Whose task it is; by default the first's.")
         ] = None,
@@ -58,7 +65,7 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
         """Offloads the request's body, and answers with its result as base64. Repeating an `id` is safe."""
         payload, ticket = await request.body(), id or new_id()
         if len(payload) > MAX_PAYLOAD_BYTES:
-            raise Refusal(413, f"the payload is larger than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB")
+            raise Refusal(413, OVERSIZED)
         if (
             device is not None
             and monitor.recorder
@@ -67,7 +74,8 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
         ):
             raise Refusal(404, monitor.groups.unknown(device))
         if not look_up(ticket):
-            task = Submit(ticket, size_kb or max(1, len(payload)) / 1000, complexity, payload, deadline_s, device)
+            task = Submit.of(ticket, payload, device=device)
+            task = replace(task, size_kb=size_kb or task.size_kb, complexity=complexity, deadline_s=deadline_s)
             if error := await steering.ask("task-node", task):
                 statuses = {BACKLOG_FULL: 429, NOT_RUNNING: 503, TOO_LARGE: 413}
                 raise Refusal(statuses.get(error.partition(":")[0], 409), error)

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Protocol
 
 from pydantic import Field
 
-from toof_shared.limits import MAX_DEVICES, MAX_INJECTIONS, MAX_MODELS, MAX_NODES
+from toof_shared.limits import MAX_DEVICES, MAX_INJECTIONS, MAX_MODELS, MAX_NODES, MAX_PAYLOAD_BYTES
 from toof_shared.model.fields import ONLY_DEVICE, Clock, Rate, Weights
 from toof_shared.model.injection import Injection
 from toof_shared.protocol.entries import Entry
@@ -306,7 +306,39 @@ class Submit:
     deadline_s: Time | None = None
     device: Text | None = None  # None: the first.
 
+    @classmethod
+    def of(cls, id_: str, payload: bytes, *, device: str | None) -> "Submit":
+        """A task of which only the bytes are known."""
+        return cls(id_, max(1, len(payload)) / 1000, USUAL_COMPLEXITY, payload, device=device)
 
+
+@on_the_wire
+class DeviceMessage:
+    """Between a device's account and the monitor. The topic has the first two fields, and the message is raw."""
+
+    device: str
+    id: str
+    payload: bytes
+
+
+@on_the_wire
+class DeviceTask(DeviceMessage):
+    """A task. A repeat with the same id is the same task."""
+
+
+@on_the_wire
+class DeviceResult(DeviceMessage):
+    """Its result."""
+
+
+@on_the_wire
+class DeviceError(DeviceMessage):
+    """Why it was refused or has failed, as a line of text."""
+
+
+TASK_ID_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
+USUAL_COMPLEXITY = 1000
+OVERSIZED = f"the payload is larger than the limit of {MAX_PAYLOAD_BYTES >> 20} MiB"
 BACKLOG_FULL = "the backlog is full; try again shortly"
 TOO_LARGE = "the task cannot pass"  # The cause follows.
 NOT_RUNNING = "the run has not started yet, or has ended"
@@ -364,7 +396,7 @@ class Cursor:
 _ToHelpers = Offer | Inject | Reset | Evict | Beacon | Slot | Turn
 _ToTaskNode = Said | Step | Control | Submit | Cursor
 _ToMonitor = Report | Confirm | TaskNodeState | Batch
-Message = _ToHelpers | _ToTaskNode | _ToMonitor | Chunk | Ack
+Message = _ToHelpers | _ToTaskNode | _ToMonitor | Chunk | Ack | DeviceMessage
 
 
 class Node(Protocol):

@@ -1,6 +1,7 @@
-"""Topics, and messages as bytes: JSON, which a chunk follows with its raw data."""
+"""Topics, and messages as bytes: JSON, which a chunk follows with its raw data. A device's messages are raw."""
 
 import json
+import re
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
@@ -37,6 +38,8 @@ TOPICS: dict[type, str] = {
     m.Control: "run/control",
     m.Submit: "run/submit",
 }
+_DEVICE_TOPICS: dict[type, str] = {m.DeviceTask: "task", m.DeviceResult: "result", m.DeviceError: "error"}
+_DEVICE_TASK = re.compile(rf"{ROOT}/devices/([a-z0-9_-]{{1,64}})/task(?:/(.*))?", re.DOTALL)
 _LONGEST_NAME = 64
 _KINDS = {template: kind for kind, template in TOPICS.items()}
 # Other programs refer to the schemas by these names.
@@ -59,7 +62,13 @@ def topic(kind: type, node: str = "+") -> str:
     return f"{ROOT}/{TOPICS[kind].format(node=node)}"
 
 
+def device_topic(kind: type, device: str = "+", id_: str = "#") -> str:
+    return f"{ROOT}/devices/{device}/{_DEVICE_TOPICS[kind]}/{id_}"
+
+
 def topic_of(message: m.Message) -> str:
+    if isinstance(message, m.DeviceMessage):
+        return device_topic(type(message), message.device, message.id)
     return topic(type(message), getattr(message, "node", ""))
 
 
@@ -81,6 +90,8 @@ def schemas() -> dict[str, Any]:
 
 def encode(message: m.Message) -> bytes:
     kind: type = type(message)
+    if isinstance(message, m.DeviceMessage):
+        return message.payload
     if isinstance(message, m.Chunk):
         return adapter(kind).dump_json(message, exclude={"data"}) + b"\n" + message.data
     return adapter(kind).dump_json(message)
@@ -102,6 +113,8 @@ def _read_topic(where: str) -> tuple[type, str | None]:
 
 
 def decode(where: str, payload: bytes) -> m.Message:
+    if of_device := _DEVICE_TASK.fullmatch(where):  # Even a bad one is passed on, as its device gets an answer.
+        return m.DeviceTask(device=of_device[1], id=of_device[2] or "", payload=payload)
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Unreadable("oversized", f"{len(payload)} bytes")
     kind, node = _read_topic(where)

@@ -29,6 +29,7 @@ class BrokerAddress:
     port: int
     tls: bool = False
     ca_file: Path | None = None
+    ca: str | None = field(default=None, repr=False)  # The authority's certificate itself, in place of a file.
     credentials: Path | None = None  # A folder with ACCOUNT/password for each account.
     username: str | None = None
     password: str | None = field(default=None, repr=False)
@@ -55,6 +56,15 @@ class BrokerAddress:
                 ssl.create_default_context(cafile=ca_file)
             except OSError as error:
                 raise InputError(f"{ca_file}: not a readable CA file: {error.strerror}") from None
+        ca = os.environ.get("TOOF_CA") if tls and not ca_file else None
+        if ca:
+            try:
+                ssl.create_default_context(cadata=ca)
+            except (OSError, TypeError, ValueError):
+                raise InputError(
+                    "TOOF_CA is not a certificate as PEM text; paste all the lines that `toof credentials` prints, "
+                    "or give a file with --ca-file"
+                ) from None
         username = unquote(parts.username) if parts.username else os.environ.get("TOOF_USERNAME")
         password = unquote(parts.password) if parts.password else os.environ.get("TOOF_PASSWORD")
         return cls(
@@ -62,6 +72,7 @@ class BrokerAddress:
             port,
             tls=tls,
             ca_file=ca_file,
+            ca=ca or None,
             credentials=credentials,
             username=username or None,
             password=password or None,
@@ -82,8 +93,8 @@ class BrokerAddress:
         return self.username, self.password
 
     def tls_context(self) -> ssl.SSLContext:
-        context = ssl.create_default_context(cafile=self.ca_file)
-        if self.ca_file:  # Python 3.13 would refuse a private authority made by Mosquitto's own recipe.
+        context = ssl.create_default_context(cafile=self.ca_file, cadata=self.ca)
+        if self.ca_file or self.ca:  # Python 3.13 would refuse a private authority made by Mosquitto's own recipe.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         return context
 
@@ -95,7 +106,7 @@ class BrokerAddress:
 
     def describe_login(self) -> str:
         if username := self.login()[0]:
-            return f"the password of {username!r}"
+            return f"the password of {username!r}; for a built-in broker, `toof credentials` prints the right one"
         return "clients without a password; set TOOF_USERNAME and TOOF_PASSWORD (see `toof credentials`)"
 
     @property

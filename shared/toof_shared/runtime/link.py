@@ -10,13 +10,14 @@ from toof_shared.errors import ToofError
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Chunk, Message
 from toof_shared.protocol.timings import FIRST_RECONNECT_S, LONGEST_RECONNECT_S
-from toof_shared.runtime.address import BrokerAddress
+from toof_shared.runtime.address import BrokerAddress, is_loopback
 from toof_shared.runtime.connection import Connection, Forbidden, Packet, Refused, connect
 from toof_shared.runtime.packet_limit import PacketLimit, packet_bytes
 from toof_shared.runtime.quiet_log import QuietLog
 
 _REFUSALS = 8  # A broker may refuse for a moment while it loads a new account.
 _HANG_UPS, _HANG_UPS_WITHIN_S = 3, 60
+_WRONG_NAME = (62, 64)  # OpenSSL's codes for a certificate of another name, and of another address.
 _OUTBOX_BYTES = 64 << 20
 _outage = QuietLog()  # For the whole process, which may host a hundred helpers.
 
@@ -44,6 +45,7 @@ class Link:
         self._will = (wire.topic_of(will), wire.encode(will)) if will else None
         self._rest_s = rest_s
         self._connection: Connection | None = None
+        self._has_connected = False
         self._limit = PacketLimit(address)
         self._on_trial: dict[bytes, asyncio.Task[None]] = {}  # Payloads of a size that has not passed yet.
         self._hung_up_at: deque[float] = deque(maxlen=_HANG_UPS)
@@ -74,6 +76,7 @@ class Link:
                 async with connect(self._address, self._will) as connection:
                     await connection.subscribe(self._topics)
                     self._connection, pause_s, refusals = connection, FIRST_RECONNECT_S, 0
+                    self._has_connected = True
                     _outage.forget("link")
                     changed(True)
                     await connection.listen(lambda packet: self._hear(packet, deliver), rest_s=self._rest_s)
@@ -88,7 +91,7 @@ class Link:
                 refusals += isinstance(error, Refused)
                 if refusals > _REFUSALS:
                     raise self._refusal(error) from None
-                _outage.warn("link", f"waiting for {self._address}: {error}", after_s=3)
+                _outage.warn("link", f"waiting for {self._address}: {error}{self._advice(error)}", after_s=3)
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, LONGEST_RECONNECT_S)
 
@@ -112,9 +115,26 @@ class Link:
             stated = "; is its packet limit lower than --max-packet-bytes?" if self._address.max_packet_bytes else ""
             _outage.warn("hang-ups", f"{self._address} keeps hanging up, and its log may say why{stated}")
 
+    def _advice(self, error: OSError) -> str:
+        """For one who has just typed an address. The cause may as well be a broker that is restarting."""
+        if isinstance(error, Refused) or self._has_connected:
+            return ""
+        if isinstance(error, ssl.SSLError):
+            return "; if that port has no TLS, write mqtt:// in place of mqtts://"
+        if isinstance(error, ConnectionError) and not isinstance(error, ConnectionRefusedError):
+            return "; check the port, and whether it needs mqtt:// or mqtts://"
+        if is_loopback(self._address.host):
+            return "; start it, or for one on another machine paste what `toof credentials NAME` prints there"
+        return "; check the address, that the broker was started with --host, and that no firewall blocks the port"
+
     def _distrust(self, error: ssl.SSLCertVerificationError) -> ToofError:
-        ca_file = self._address.ca_file
-        mend = f"it does not check out against {ca_file}" if ca_file else "give --ca-file"
+        authority = self._address.ca_file or (self._address.ca and "TOOF_CA")
+        if error.verify_code in _WRONG_NAME:
+            mend = "use the address that the certificate is for, which for a built-in broker is its --host"
+        elif authority:
+            mend = f"it does not check out against {authority}; for a built-in broker, run `toof credentials` again"
+        else:
+            mend = "set TOOF_CA as `toof credentials` prints it, or give --ca-file"
         return ToofError(f"{self._address}: its certificate is not trusted ({error.verify_message}); {mend}")
 
     def _refusal(self, error: OSError) -> ToofError:
@@ -125,11 +145,15 @@ class Link:
 
     def _hear(self, packet: Packet, deliver: Callable[[Message], None]) -> None:
         try:
+            topic = packet.topic
+        except UnicodeDecodeError:
+            return self._drop("malformed", "", "its topic is not UTF-8")
+        try:
             if packet.retain:
                 raise wire.Unreadable("stale", "nothing in this protocol is retained")
-            message = wire.decode(packet.topic, bytes(packet.payload))
+            message = wire.decode(topic, bytes(packet.payload))
         except wire.Unreadable as error:
-            self._drop(error.reason, packet.topic, str(error))
+            self._drop(error.reason, topic, str(error))
         else:
             deliver(message)
 

@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from contextlib import suppress
 
 from toof_shared.errors import ToofError
 
@@ -23,6 +24,14 @@ def answers(host: str, port: int) -> bool:
     except OSError:
         return False
     return True
+
+
+def first_free_port(host: str, usual: int) -> int:
+    """The usual port, or the next one that is free. So it stays the same from one start to the next."""
+    for port in range(usual, usual + 100):
+        with suppress(ToofError), listen(host, port, "toof"):
+            return port
+    raise ToofError(f"none of the ports {usual} to {usual + 99} is free on {host}")
 
 
 def free_port() -> int:

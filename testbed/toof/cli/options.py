@@ -31,6 +31,14 @@ RunDir = Annotated[Path, Argument(metavar="DIR", help="A run's folder.")]
 Broker = Annotated[str, Option(envvar="TOOF_BROKER", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")]
 CaFile = Annotated[Path | None, Option(envvar="TOOF_CA_FILE", help="The authority that signed an mqtts:// broker.")]
 Credentials = Annotated[Path | None, Option(envvar="TOOF_CREDENTIALS", help="A folder of ACCOUNT/password files.")]
+Host = Annotated[
+    str | None,
+    Option(envvar="TOOF_HOST", metavar="ADDR", help="Let other machines reach the broker there, with TLS."),
+]
+TlsPort = Annotated[
+    int | None,
+    Option(min=1, max=65535, envvar="TOOF_TLS_PORT", help="The port at --host; by default the first free from 8883."),
+]
 MaxPacket = Annotated[
     int | None,
     Option(

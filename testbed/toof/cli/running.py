@@ -22,11 +22,13 @@ def up(
     clock: o.ClockName = None,
     rate: o.Rate = None,
     port: o.Port = 8080,
+    host: o.Host = None,
+    tls_port: o.TlsPort = None,
     broker: Annotated[str | None, Option(metavar="URL", help="Use your own broker, not the embedded one.")] = None,
     ca_file: o.CaFile = None,
     max_packet_bytes: o.MaxPacket = None,
     credentials: o.Credentials = None,
-    broker_port: Annotated[int, Option(min=0, max=65535, help="The embedded broker's port; 0 is any free one.")] = 0,
+    broker_port: Annotated[int, Option(min=0, max=65535, help="The embedded broker's port; 0 chooses.")] = 0,
     processes: Annotated[int, Option(min=0, help="Host the helpers in this many processes; 0 chooses.")] = 0,
     start_from: o.StartFrom = None,
     frozen: o.Frozen = False,
@@ -40,18 +42,22 @@ def up(
     from toof.cli import main
     from toof.cli.display import print_summary
     from toof.launch.launcher import Launcher
-    from toof_shared.errors import ToofError, warn
+    from toof_broker.public import Public
+    from toof_shared.errors import InputError, ToofError, warn
     from toof_shared.runtime.address import BrokerAddress
 
     overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     address = BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes) if broker else None
+    if host and broker:
+        raise InputError("--host (or TOOF_HOST) is for the built-in broker, so it cannot go with --broker")
+    public = Public.at(host, tls_port) if host else None
 
     def ready(url: str, folder: Path) -> None:
         print(f"Monitor: {url}\nRecording to {folder}. Ctrl-C stops the run.", flush=True)
 
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        summary = Launcher(chosen, out, port, address, save_policy, main).run(ready, broker_port, processes)
+        summary = Launcher(chosen, out, port, address, save_policy, main).run(ready, broker_port, processes, public)
     if summary is None:
         raise ToofError("stopped before the run began")
     warn(*summary.get("warnings", {}).values())

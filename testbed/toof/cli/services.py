@@ -135,19 +135,29 @@ def monitor(
 def broker(
     scenario: o.ScenarioArg = "demo",
     mosquitto: Annotated[bool, Option("--mosquitto", help="Run Mosquitto, not the embedded broker.")] = False,
-    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[int, Option(min=1, max=65535)] = 1883,
+    host: o.Host = None,
+    tls_port: o.TlsPort = None,
+    listen: Annotated[str, Option(metavar="ADDR", help="Where it listens without TLS.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=1, max=65535, help="The port without TLS.")] = 1883,
     spare: Annotated[int, Option(min=0, max=1000, help="Accounts for helpers that start with --spare.")] = 0,
     credentials: o.Credentials = None,
 ) -> None:
     """Run a broker, with an account for each service and each of the scenario's helpers."""
     need_posix("broker")
+    from toof_broker.public import ALL_ADDRESSES, Public
     from toof_broker.service import serve
     from toof_shared.runtime.address import credentials_folder
 
     _begin("broker")
     names = _load(scenario).helper_names()
-    serve("mosquitto" if mosquitto else "embedded", credentials or credentials_folder(port), names, host, port, spare)
+    if host and host in (*ALL_ADDRESSES, "127.0.0.1") and not tls_port:  # Before version 0.4.0 this said --listen.
+        listen, host = host, None
+    public = None
+    if host:  # In a container, the public address is not one of its own.
+        public = Public.at(host, tls_port, bound_to=listen if listen in ALL_ADDRESSES else None)
+        print(f"Broker: {public.url}. `toof credentials NAME` prints a login for another machine.", flush=True)
+    folder = credentials or credentials_folder(port)
+    serve(folder, names, is_mosquitto=mosquitto, host=listen, port=port, public=public, spare=spare)
 
 
 def schemas() -> None:

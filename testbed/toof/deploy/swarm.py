@@ -60,7 +60,7 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
     monitor["secrets"].append(_secret(TOKEN, "token"))
     monitor["ports"] = [{"target": 8080, "published": "${TOOF_PORT:-8080}", "mode": "host"}]
     services = {
-        "broker": service("broker --mosquitto --host 0.0.0.0", accounts, stage="broker"),
+        "broker": service("broker --mosquitto --listen 0.0.0.0", accounts, stage="broker"),
         "monitor": monitor,
         "task-node": service("task-node --journal /data --wait 60", ["task-node"], data="journal"),
     }

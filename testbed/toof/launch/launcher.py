@@ -18,7 +18,8 @@ from toof.launch.supervisor import Child
 from toof.launch.task_service import check_workers
 from toof.stop_signals import stop_signals
 from toof_broker import embedded
-from toof_broker.accounts import ensure_secret
+from toof_broker.accounts import AUTHORITY, ensure_secret
+from toof_broker.public import Public
 from toof_monitor.record.reading import read_summary
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import FILE
@@ -27,13 +28,14 @@ from toof_shared.limits import MAX_PACKET_BYTES
 from toof_shared.model import cautions
 from toof_shared.model.scenario import Scenario
 from toof_shared.runtime.address import BrokerAddress, credentials_folder
-from toof_shared.runtime.ports import answers, free_port, listen
+from toof_shared.runtime.ports import answers, first_free_port, free_port, listen
 from toof_task.journal.learners import Learners
 from toof_task.policies import saving
 
 log = logging.getLogger("toof")
 
 _OWN_PROCESS_UP_TO = 16  # Helpers; past this they share processes.
+_USUAL_BROKER_PORT = 1883
 _POLL_S = 0.05  # While it starts and stops.
 _WATCH_S = 0.2
 
@@ -59,15 +61,21 @@ class Launcher:
         self._signals = 0
 
     def run(
-        self, on_ready: Callable[[str, Path], None], broker_port: int = 0, processes: int = 0
+        self,
+        on_ready: Callable[[str, Path], None],
+        broker_port: int = 0,
+        processes: int = 0,
+        public: Public | None = None,
     ) -> dict[str, Any] | None:
         """Runs until the tasks are done or a signal comes. Returns the summary, or None if no run began."""
+        if public and not broker_port:  # Logins are kept by the port, and other machines should keep theirs.
+            broker_port = first_free_port("127.0.0.1", _USUAL_BROKER_PORT)
         self._check(broker_port)
         resolved = run_folder.claim(self._out, self._scenario)
         for number in stop_signals():
             signal.signal(number, self._signalled)
         try:
-            self._start(str(resolved.resolve()), broker_port, processes)
+            self._start(str(resolved.resolve()), broker_port, processes, public)
             while self._is_running() and not answers("127.0.0.1", self._port):
                 time.sleep(_POLL_S)
             on_ready(f"http://127.0.0.1:{self._port}", self._out)
@@ -93,7 +101,7 @@ class Launcher:
         elif not answers(self._broker.host, self._broker.port):
             raise ToofError(f"{self._broker} does not answer; is it running?")
 
-    def _start(self, scenario: str, broker_port: int, processes: int) -> None:
+    def _start(self, scenario: str, broker_port: int, processes: int, public: Public | None) -> None:
         address = self._broker
         if address is None:
             port = broker_port or free_port()
@@ -110,7 +118,8 @@ class Launcher:
             self._children[name] = Child(name, list(arguments), environment, self._main if may_fork else None)
 
         if self._broker is None:
-            start("broker", "broker", scenario, "--port", str(address.port))
+            with_tls = [f"--host={public.host}", f"--tls-port={public.port}"] if public else []
+            start("broker", "broker", scenario, "--port", str(address.port), *with_tls)
         journal = self._out / run_folder.JOURNAL
         ensure_secret(journal / "testbed")
         start("monitor", "monitor", "--out", str(self._out), "--host", "127.0.0.1", "--port", str(self._port))
@@ -168,7 +177,7 @@ class Launcher:
                 child.kill()
 
     def _tidy(self, resolved: Path) -> dict[str, Any] | None:
-        if self._credentials:
+        if self._credentials and not (self._credentials / AUTHORITY).exists():  # Other machines have those logins.
             shutil.rmtree(self._credentials, ignore_errors=True)
         try:
             run_folder.complete_record(self._out, self._run_id, lambda: self._signals < 2)
