@@ -39,6 +39,26 @@ def test_on_the_real_clock_a_waiting_task_goes_when_the_place_is_known_free():
     assert world.summary()["span_s"] == pytest.approx(30 * 0.12, abs=0.01)
 
 
+def test_many_devices_know_the_queues_however_statuses_are_paced():
+    """Twelve tasks a second change a queue 24 times, and the helpers may send two statuses."""
+    world = {"clock": "real", "devices": 20, "rate": 1.2, "tasks": 1200, "policy": "shortest-queue", "uplink": "free"}
+    world |= {"workload": {"arrivals": "poisson", "size_kb": {"exponential": 8}, "complexity": 1000}}
+    world |= {"defaults": {"cpu_ghz": 1, "cqi": 15, "load": 0, "capacity": 999}, "nodes": {"local": {"capacity": 0}}}
+    paced, prompt = (CalmWorld(**world, status_hz=hz).summary() for hz in (2, 1000))
+    assert paced["mean_wait_s"] == pytest.approx(prompt["mean_wait_s"], rel=0.02)
+    assert "status_hz" not in paced["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("status_hz", "refresh_s", "warns"), [(2, 0, True), (1000, 0, False), (2, 0.5, False)], ids=["old", "new", "meant"]
+)
+def test_statuses_that_are_too_old_for_the_background_load_are_warned_of(status_hz, refresh_s, warns):
+    defaults, nodes = {"cpu_ghz": 2, "cqi": 15, "load": 0.7, "refresh_s": refresh_s}, {"local": {"capacity": 0}}
+    world = CalmWorld(clock="real", rate=5, tasks=150, status_hz=status_hz, defaults=defaults, nodes=nodes)
+    warning = world.summary()["warnings"].get("status_hz", "")
+    assert ("raise `status_hz`, or set `refresh_s`" in warning) == warns
+
+
 @pytest.mark.parametrize("clock", ["real", "lockstep"])
 def test_a_pause_in_the_policy_takes_no_task_back(monkeypatch, clock):
     world, bits = CalmWorld(clock=clock, rate=10, tasks=40), []

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 
 import openpyxl
 import pytest
@@ -13,6 +14,7 @@ import pytest
 from compose_rig import Compose, docker, need_in_images
 from kills import kill_each_in_turn
 from rig import ROOT, TOOF, Monitored, running, toof, wait_for
+from toof_shared.runtime.ports import free_port
 from windows import like_windows
 
 pytestmark = pytest.mark.timeout(900)
@@ -39,7 +41,7 @@ def test_containers_are_unprivileged_and_publish_on_loopback_only(testbed):
     assert {container["Config"]["User"] for container in containers} == {"toof"}
     assert {container["State"]["Health"]["Status"] for container in containers} == {"healthy"}
     ports = [port for c in containers for ports in c["NetworkSettings"]["Ports"].values() for port in ports or ()]
-    assert [port["HostIp"] for port in ports] == ["127.0.0.1"] * 2
+    assert [port["HostIp"] for port in ports] == ["127.0.0.1"] * 3
     assert testbed("exec", "-T", "broker", "sh", "-c", "ulimit -n") == "8192\n"
     assert not [mount for c in containers for mount in c["Mounts"] if "docker.sock" in mount["Source"]]
 
@@ -152,6 +154,25 @@ def test_fifty_phones_run_in_one_task_node(testbed):
     finally:
         testbed("down", "--timeout", "2")
         testbed.env |= {"TOOF_SCENARIO": "", "TOOF_POLICY": ""}
+
+
+def test_with_a_host_a_helper_and_a_device_join_over_tls(testbed):
+    def environment(*arguments):
+        login = json.loads(testbed("exec", "-T", "broker", "toof", "credentials", *arguments, "--json"))
+        assert login["broker"] == f"mqtts://127.0.0.2:{port}"
+        return os.environ | {f"TOOF_{key.upper()}": value for key, value in login.items()}
+
+    port = free_port()
+    testbed.env |= {"TOOF_HOST": "127.0.0.2", "TOOF_TLS_PORT": str(port)}
+    try:
+        testbed("up", "--detach", "--wait", "--no-deps", "broker", "monitor", "task-node")
+        with running(sys.executable, ROOT / "examples/paho_helper.py", env=environment("pi")):
+            testbed.until(lambda s: "pi" in s["share"])
+        sensor, door = [sys.executable, ROOT / "examples/sensor.py", "abc"], environment("door", "--device")
+        assert subprocess.check_output(sensor, env=door, timeout=120).startswith(b"result: ")
+    finally:
+        testbed("down", "--timeout", "2")
+        testbed.env |= {"TOOF_HOST": "", "TOOF_TLS_PORT": ""}
 
 
 def test_a_generated_file_runs_its_scenario(testbed, tmp_path):

@@ -3,13 +3,14 @@
 import asyncio
 import json
 import os
+import sys
 from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import toof
-from rig import Up, exported, plain_mosquitto, write_scenario
+from rig import ROOT, Up, exported, plain_mosquitto, running, write_scenario
 from rig import toof as cli
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Reset, Submit
@@ -49,7 +50,7 @@ def test_what_cannot_pass_fails_with_that_cause_and_the_rest_go_on(tmp_path, por
     cli("check", up.out)
 
 
-def test_generated_bytes_that_cannot_pass_fail_their_task(tmp_path, port):
+def test_generated_bytes_pass_in_chunks(tmp_path, port):
     Path("sizes.txt").write_text("1\n30\n")
     workload = {"size_kb": {"trace": "sizes.txt"}, "complexity": 1}
     scenario = write_scenario(
@@ -62,8 +63,17 @@ def test_generated_bytes_that_cannot_pass_fail_their_task(tmp_path, port):
         nodes={"local": {"capacity": 0}},
     )
     done = cli("up", scenario, "--broker", f"127.0.0.1:{port}", "--port", 0, "--out", "run", "--json")
-    assert json.loads(done.stdout)["outcomes"] == {"done": 30, "failed": 30}
-    assert all(row["reason"].startswith("the task cannot pass") for row in exported("run")[1::2])
+    assert json.loads(done.stdout)["outcomes"] == {"done": 60}
+    assert "hanging up" not in done.stderr
+
+
+def test_an_offer_that_cannot_pass_to_a_helper_with_no_chunks_fails_its_task(tmp_path, port):
+    keys = {"work": "cpu", "workload": {"size_kb": 30}, "nodes": {"local": {"capacity": 0}}}
+    login = os.environ | {"TOOF_BROKER": f"mqtt://127.0.0.1:{port}", "TOOF_USERNAME": "paho", "TOOF_PASSWORD": ""}
+    with running(sys.executable, ROOT / "examples/paho_helper.py", env=login):
+        scenario = write_scenario(tmp_path, helpers=0, tasks=3, **keys)
+        cli("up", scenario, "--broker", f"127.0.0.1:{port}", "--port", 0, "--out", "run")
+    assert [row["reason"].partition(":")[0] for row in exported("run")] == ["the task cannot pass"] * 3
 
 
 def test_a_limit_that_leaves_no_room_for_the_record_stops_the_run(tmp_path, port):

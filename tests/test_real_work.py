@@ -6,6 +6,7 @@ import json
 import signal
 import threading
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -107,17 +108,23 @@ def test_cpu_work_sends_the_bytes_and_computes_in_proportion(tmp_path):
     with Up(tmp_path, scenario) as up:
         up.until(lambda s: s["tasks"])
         (worker,) = up.service("helper-1").children()
-        topics = [f"toof/v1/nodes/helper-1/{kind}" for kind in ("offer", "result")]
+        topics = [f"toof/v1/nodes/helper-1/{kind}" for kind in ("offer", "result", "upload")]
         with mqtt_client(up.broker_port, credentials_folder(up.broker_port), "operator", *topics) as client:
             state = up.until(lambda s: s["tasks"] > 60)
         burnt_s = sum(worker.cpu_times()[:2])
         up.stop()
     offers, results = (
-        {(m := json.loads(each.payload))["task"]: m for each in client.heard if each.topic == topic} for topic in topics
+        {(m := json.loads(each.payload))["task"]: m for each in client.heard if each.topic == topic}
+        for topic in topics[:2]
     )
+    chunks = defaultdict(dict)
+    for fields, _, data in (each.payload.partition(b"\n") for each in client.heard if each.topic == topics[2]):
+        chunks[json.loads(fields)["task"]][json.loads(fields)["offset"], len(data)] = data
+    offers.pop(min(offers))  # Its first chunks may have gone before the client was there.
     assert len(offers.keys() & results.keys()) > 10
     for task in offers.keys() & results.keys():
-        sent, result = base64.urlsafe_b64decode(offers[task]["payload"]), results[task]
+        sent = base64.urlsafe_b64decode(offers[task]["payload"]) or b"".join(chunks[task].values())
+        result = results[task]
         assert len(sent) == round(1000 * offers[task]["size_kb"])
         assert base64.urlsafe_b64decode(result["payload"]).decode() == hashlib.sha256(sent).hexdigest()
         assert result["finished_s"] - result["started_s"] >= 8 * len(sent) * offers[task]["complexity"] / 2.01e9

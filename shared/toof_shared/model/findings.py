@@ -12,6 +12,7 @@ from toof_shared.model.stays import Stay
 
 _MUCH = 0.1  # Of a run's tasks.
 _MUCH_LATENCY = 0.25
+_MANY_MISINFORMED = 0.25
 _SETTLED = 200  # Tasks, before a run that is going on is judged by its means.
 _SHOWN = 3
 _PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of own tasks: a node's, or all nodes'.
@@ -30,7 +31,7 @@ def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[s
     found: dict[str, str] = {}
     looks = [_clipped, _missed_events, _all_warmup, _failing]
     if summary.get("ended") or summary["tasks"] >= _SETTLED:
-        looks += [_unset_uplink, _pushed_out, _window]
+        looks += [_unset_uplink, _pushed_out, _window, _old_statuses]
     if summary.get("ended"):
         looks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _outlasted]
     for look in looks:
@@ -123,6 +124,19 @@ def _window(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str
     return {
         "capacity": f"{shut_out[node] / tasks:.0%} of the tasks found no room at {node} though it had an idle core, as "
         f"`capacity` also counts the tasks on their way over its long link; raise nodes.{node}.capacity"
+    }
+
+
+def _old_statuses(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """The real clock paces statuses, and the simulator does not."""
+    misinformed = sum(counts.get("misinformed", 0) for counts in summary["tallies"].values())
+    tasks = summary["tasks"] + summary["pending"]
+    if misinformed < max(_FEW, _MANY_MISINFORMED * tasks):
+        return {}
+    return {
+        "status_hz": f"{min(1, misinformed / tasks):.0%} of the tasks found a queue that had changed since its last "
+        "status, so policies knew less than they do in the simulator; raise `status_hz`, or set `refresh_s` to make "
+        "queues stale in both"
     }
 
 

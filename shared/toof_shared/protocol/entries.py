@@ -232,8 +232,9 @@ class LateEnergy:
 
 
 # What a tally counts. The first three are as in a status. A task is *shut out* if it arrives while an idle node's
-# places are all held by offers that are still on its link. The last two count the times that it was found so.
-Tallied = Literal["own_tasks", "own_lost", "own_pushed_out", "shut_out", "in_range", "out_of_range"]
+# places are all held by offers that are still on its link. The next two count the times that it was found so.
+# An offer is *misinformed* if it finds a queue whose length had changed with no status or answer to say so.
+Tallied = Literal["own_tasks", "own_lost", "own_pushed_out", "shut_out", "in_range", "out_of_range", "misinformed"]
 
 
 @on_the_wire

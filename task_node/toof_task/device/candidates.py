@@ -56,8 +56,9 @@ class Lineup(NamedTuple):
 class Candidates:
     """A table of statuses: the helpers', which all devices read, or that of one device's own queue."""
 
-    def __init__(self, device: str = "") -> None:
+    def __init__(self, device: str = "", *, shares_answers: bool = False) -> None:
         self.device = device
+        self.shares_answers = shares_answers  # Whether the queue's length in an answer is news to every device.
         self.known: dict[str, Candidate] = {}  # Offline ones too.
         self.online: list[Candidate] = []  # In the order that policies see.
         self.run_has_handler = False  # Then a submitted task is not for a node that has none.

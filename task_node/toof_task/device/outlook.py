@@ -1,7 +1,8 @@
 """What one device knows of the nodes, and how it tells which of two pieces of news is the fresher.
 
-Devices share the helpers' statuses (`candidates.py`), and nothing else. What a bit or a result says of a queue is news
-only to the device that got it, so that is kept here and never in the shared table.
+Devices share the helpers' statuses (`candidates.py`). What a bit or a result says of a queue is news only to the
+device that got it, so that is kept here. The real clock has one exception. There statuses are paced, where in the model
+one follows each answer at once. So the queue's length in an answer stands in for that status, in the shared table.
 
 A link may delay, lose and reorder messages, and no clock is shared. So freshness goes by number:
 
@@ -61,6 +62,8 @@ class Outlook:
             answered.after_seq = seq
         if answer.queue_length is not None:
             answered.queue_length = answer.queue_length
+            if self._helpers.shares_answers:
+                node.queue_length, node.features = answer.queue_length, b""
         if isinstance(answer, Bit):
             answered.room = 0 if answer.happy is None else answer.room
 
@@ -109,7 +112,8 @@ class Outlook:
             return None
         answered = self._answered.get(node)
         if answered and node.status.seq <= answered.after_seq:
-            return Candidate(node.name, node.status, node.heard_s, answered.queue_length, answered.room, cqi)
+            queue_length = node.queue_length if self._helpers.shares_answers else answered.queue_length
+            return Candidate(node.name, node.status, node.heard_s, queue_length, answered.room, cqi)
         if cqi == node.cqi:
             return node
         return Candidate(node.name, node.status, node.heard_s, node.queue_length, node.room, cqi)

@@ -13,7 +13,7 @@ from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, Entry, Note
-from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Message, Offer, Said, Status, Submit
+from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Message, Offer, Said, Status, Submit
 from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_task.device.candidates import Candidates, Lineup
 from toof_task.device.deciding import Question, Questions
@@ -54,7 +54,7 @@ class TaskCore:
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.doubts = Doubts()
         plans = plan_devices(scenario)
-        self.helpers = Candidates()
+        self.helpers = Candidates(shares_answers=not self.lockstep and len(plans) > 1)
         self.helpers.run_has_handler = scenario.runs_handlers
         self.chunk_bytes = chunk_bytes_for(max_packet_bytes)
         self.payloads = Payloads(run, self.helpers, self.chunk_bytes, self.dropped)
@@ -153,6 +153,8 @@ class TaskCore:
         if isinstance(message, Status):
             self.lookout.hear(message, self.now)
         else:
+            if not self.lockstep and isinstance(message, Bit):
+                self._tally_bit(message)
             self.dispatcher.hear(message, self.now)
         if self._is_ending:
             self._end_if_drained()
@@ -297,6 +299,11 @@ class TaskCore:
                 self._look_at_queue(device)
         if tally := self._tallies.take(self.now):
             self.log(tally)
+
+    def _tally_bit(self, bit: Bit) -> None:
+        task = self.ledger.open.get(bit.task)
+        if task and bit.happy is not None and not task.answered and task.is_out_to(bit.node, bit.attempt):
+            self._tallies.note_bit(bit, self.devices[task.arrival.device])
 
     def _look_at_queue(self, device: str) -> None:
         if device in self.queues.asleep:

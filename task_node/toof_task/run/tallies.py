@@ -2,12 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from functools import partial
 
 from toof_shared.memo import Memo
 from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Tallied, Tally
-from toof_shared.protocol.messages import Status
+from toof_shared.protocol.messages import Bit, Status
 from toof_shared.protocol.timings import TALLY_S
 from toof_task.device.candidates import Candidates
 from toof_task.device.device import Device
@@ -35,6 +36,7 @@ class Tallies:
         self._counts: defaultdict[str, Counter[Tallied]] = defaultdict(Counter)  # All the devices' queues are `local`.
         self._counted: dict[tuple[str, str], Status] = {}  # By node and device: its status at the last tally.
         self._delay_s = Memo[str, float](lambda name: scenario.node(name).delay_s)
+        self._shows_true_queue = Memo(partial(_shows_true_queue, scenario))
         self._is_paired = Memo[str, bool](lambda name: pairs is not None and scenario.has_range(name))
 
     def note_range(self, status: Status) -> None:
@@ -51,6 +53,15 @@ class Tallies:
                 cycles = offers * BITS_PER_KB * arrival.size_kb * arrival.complexity
                 if cycles < 2 * self._delay_s[name] * node.status.cores * node.status.cpu_ghz * 1e9:
                     self._counts[name]["shut_out"] += 1
+
+    def note_bit(self, bit: Bit, device: Device) -> None:
+        """Of a new task, on the real clock, before the device takes it in. All that the node said earlier is in."""
+        node = device.outlook.find(bit.node)
+        if node is None or bit.queue_length is None or not (self.is_counting and self._shows_true_queue[bit.node]):
+            return
+        found, told = bit.queue_length - 1, node.queue_length
+        if found != told and max(found, told) >= node.status.cores:  # Among idle cores it makes no difference.
+            self._counts[bit.node]["misinformed"] += 1
 
     def take(self, now: float) -> Tally | None:
         """What has been counted since the last time, if anything."""
@@ -74,3 +85,8 @@ class Tallies:
         if self.is_counting:
             for what, count, earlier in zip(_OWN, status.own_tasks, before, strict=True):
                 self._counts[status.node][what] += max(0, count - earlier)
+
+
+def _shows_true_queue(scenario: Scenario, name: str) -> bool:
+    node = scenario.node(name)
+    return not node.refresh_s and node.queue_length is None
