@@ -29,7 +29,8 @@ def started(*command, **options):
 
 class Testbed:
     def __init__(self, process, port, out):
-        self.process, self.monitor, self.out = process, Monitor(f"127.0.0.1:{port}"), out
+        self.url = f"127.0.0.1:{port}"
+        self.process, self.monitor, self.out = process, Monitor(self.url), out
 
     def state(self):
         return self.monitor.call("GET", "/api/state")
@@ -54,6 +55,9 @@ class Testbed:
             sums[name] = sums.get(name, 0) + sum(map(measure, processes))
         return sums
 
+    def processor_s(self):
+        return sum(self.total(lambda process: sum(process.cpu_times()[:2])).values())
+
     def cores_over(self, seconds):
         def spent():
             return self.total(lambda process: sum(process.cpu_times()[:2]))
@@ -71,12 +75,12 @@ class Testbed:
 
 
 @contextmanager
-def testbed(scenario, *arguments):
+def testbed(scenario, *arguments, env=None):
     with tempfile.TemporaryDirectory() as scratch:
         path, port, out = Path(scratch, "scenario.yaml"), free_port(), Path(scratch, "run")
         path.write_text(json.dumps(scenario))
         command = [*TOOF, "up", path, "--port", port, "--out", out, "--json", *arguments]
-        with started(*command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        with started(*command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=env) as process:
             running = Testbed(process, port, out)
             running.await_decision()
             yield running

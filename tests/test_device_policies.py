@@ -79,8 +79,10 @@ def test_what_no_status_shows_of_the_others_changes_nothing_that_a_policy_sees()
     assert len(alone) == 100
 
 
-def test_a_bit_or_a_result_tells_of_the_queue_only_to_the_device_that_gets_it():
-    core, _ = begun(devices=2, rate=0, uplink="free")
+@pytest.mark.parametrize(("clock", "seen"), [("lockstep", [0, 3]), ("real", [7, 9])])
+def test_an_answer_tells_other_devices_of_the_queue_only_where_statuses_are_paced(clock, seen):
+    core, _ = begun(devices=2, rate=1, uplink="free", clock=clock)
+    core.lockstep = False  # So that it takes submitted tasks.
 
     def question_of(device):
         assert not core.submit(Submit(f"t{core.ledger.tasks}", 1, 1, b"", device=device), 0)
@@ -91,11 +93,11 @@ def test_a_bit_or_a_result_tells_of_the_queue_only_to_the_device_that_gets_it():
     core.hear(Bit("h", "r", task=1, attempt=1, happy=True, room=0, queue_length=7, seq=1), 0)
     assert question_of("device-1") is None
     question = question_of("device-2")
-    assert (question.context().device, *question.context().queue_length) == ("device-2", 0)
+    assert (question.context().device, *question.context().queue_length) == ("device-2", seen[0])
     core.decide(question, 0)
     core.hear(Bit("h", "r", task=3, attempt=1, happy=True, room=1, queue_length=3, seq=1), 0)
     core.hear(Result("h", "r", 1, 1, 0, 0, 0, queue_length=9, seq=1), 0)
-    assert list(question_of("device-2").context().queue_length) == [3]
+    assert list(question_of("device-2").context().queue_length) == seen[1:]
 
 
 def test_a_node_is_set_aside_only_by_the_device_that_it_has_failed():

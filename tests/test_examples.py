@@ -134,7 +134,11 @@ def test_mosquitto_sub_sees_the_documented_topics(tmp_path):
     seen = set()
     for clock in ("real", "lockstep"):
         (folder := tmp_path / clock).mkdir()
-        with Up(folder, write_scenario(folder, helpers=1, rate=10, policy="round-robin"), "--clock", clock) as up:
+        (folder / "echo.py").write_text("def run(payload):\n    return payload\n")
+        nodes = {"helper-1": {"handler": "echo.py:run"}}
+        with Up(
+            folder, write_scenario(folder, helpers=1, rate=10, policy="round-robin", nodes=nodes), "--clock", clock
+        ) as up:
             up.until(lambda s: s["tasks"])
             (folder / "mosquitto_sub").write_text(
                 cli("credentials", "--mosquitto", "--broker", f"127.0.0.1:{up.broker_port}").stdout
@@ -148,13 +152,13 @@ def test_mosquitto_sub_sees_the_documented_topics(tmp_path):
                     ("nodes/helper-1/inject", {"cqi": 2}),
                     ("reset", {}),
                     ("control", {}),
-                    ("tasks", {}),
+                    ("tasks", "large" * 1000),
                 ):
                     up.http.post(f"/api/{path}", json=body)
                 wanted = (
                     {"slot", "turn", "step"}
                     if clock == "lockstep"
-                    else {"offer", "bit", "result", "submit", "cursor", "batch"}
+                    else {"offer", "bit", "result", "submit", "cursor", "batch", "upload-ack", "download-ack"}
                 )
                 for line in sub.stdout:
                     seen.add(re.sub(r"nodes/[^/]+", "nodes/{node}", line.strip()))

@@ -64,7 +64,7 @@ def test_generated_bytes_pass_in_chunks(tmp_path, port):
     )
     done = cli("up", scenario, "--broker", f"127.0.0.1:{port}", "--port", 0, "--out", "run", "--json")
     assert json.loads(done.stdout)["outcomes"] == {"done": 60}
-    assert "hanging up" not in done.stderr
+    assert json.loads(done.stdout)["withdrawn"] == {}
 
 
 def test_an_offer_that_cannot_pass_to_a_helper_with_no_chunks_fails_its_task(tmp_path, port):

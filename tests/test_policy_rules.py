@@ -17,6 +17,7 @@ from toof_task.policies.estimate import Estimate
 from toof_task.policies.forecast import Forecaster
 from toof_task.policies.guarded import _takes_context
 from toof_task.policies.node_model import NodeModel, Seen, Sent, Sizes
+from toof_task.policies.real_cycles import RealCycles
 from toof_task.policies.setbacks import Setbacks
 from toof_task.policies.shared_air import SharedAir
 from toof_task.policies.spreading import shares
@@ -298,3 +299,13 @@ def test_scd_spreads_the_tasks_of_a_round_trip():
         return {each.choose(["a", "b"], None, context(now_s=1, devices=10, queue_length=[0, 1])) for each in policies}
 
     assert (choices(0), choices(2)) == ({0}, {0, 1})
+
+
+@pytest.mark.parametrize(("fixed", "each"), [(400, 0), (0, 3), (100, 2)])
+def test_the_cycles_of_real_work_are_a_line_through_its_tasks(fixed, each):
+    line = RealCycles()
+    line.add(10, fixed + 10 * each)
+    assert line.of(5) <= fixed + 5 * each and line.of(500) <= fixed + 500 * each  # So those get tried.
+    for guess in (500, 10, 80):
+        line.add(guess, fixed + guess * each)
+    assert [line.of(guess) for guess in (1, 2000)] == pytest.approx([fixed + each, fixed + 2000 * each])

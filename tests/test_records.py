@@ -96,14 +96,18 @@ def foreign(path):
     path.write_text("task,node\n" * 200)
 
 
-SPOILT = [(newer, "format 99, but this release reads format 3 and older"), (cut_short, "damaged"), (foreign, "damaged")]
+SPOILT = [
+    (newer, "format 99, but this release reads format {} and older"),
+    (cut_short, "damaged"),
+    (foreign, "damaged"),
+]
 
 
 @pytest.mark.parametrize(("damage", "message"), SPOILT)
 def test_a_spoilt_record_is_refused_and_left_untouched(sound, damage, message):
     path = Path(shutil.copytree(sound, "run"), "run.sqlite")
     damage(path)
-    before = path.read_bytes()
+    before, message = path.read_bytes(), message.format(3)
     assert message in cli("check", "run", code=2).stderr
     with pytest.raises(toof.InputError, match=message):
         open_record("run", None, Path())
@@ -125,7 +129,7 @@ def test_a_spoilt_journal_is_refused_and_left_untouched(tmp_path, damage, messag
     begin_run(tmp_path, "demo", "a", "first")
     damage(path := tmp_path / "first.journal")
     before = path.read_bytes()
-    with pytest.raises(toof.InputError, match=message):
+    with pytest.raises(toof.InputError, match=message.format(4)):
         begin_run(tmp_path, "demo", "a", "second")
     assert path.read_bytes() == before
 

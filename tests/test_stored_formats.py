@@ -92,6 +92,15 @@ def test_a_record_and_a_journal_in_format_3():
         assert again.summary()[key] == stored[key] > 0
 
 
+def test_a_journal_in_format_4():
+    folder = DATA.with_name("format-4")
+    with closing(Journal(restore("sample.journal", folder), "sample")) as journal:
+        recover(ledger := Ledger(scenarios.load(folder / "resolved.yaml"), None), journal)
+        (again := Recorder("sample", None, lambda *_: None)).apply([entry for _, entry in journal.read(1)])
+    assert (list(ledger.tickets), ledger.ended) == (["door:" + "7" * 64], "stopped")
+    assert again.summary()["mean_transfer_s"] == pytest.approx(0.0123, abs=1e-4)
+
+
 def test_a_record_in_format_2_is_carried_on_in_format_3():
     restore("run.sqlite", DATA.with_name("format-2"))
     with closing(open_record("sample", Path(), Path())) as record:

@@ -140,3 +140,12 @@ def test_a_receiver_is_bounded_in_bytes_and_time_and_counts_what_it_drops():
     assert receiver.held_bytes
     receiver.discard_the_stalled(15)
     assert (receiver.held_bytes, Sender(UploadChunk, "h", "run", 1).wake_at()) == (0, math.inf)
+
+
+def test_a_transfer_that_starts_again_does_not_make_the_one_behind_it_look_stalled():
+    def forget_once(chunk):
+        if getattr(chunk, "is_last", False) and chunk.task == 0 and path.now < 20:
+            path.receiver.discard((0, 1))
+
+    path = Path(1, is_lost=forget_once)
+    assert len(path.carry(some_bytes(2_000_000), some_bytes(500_000)).arrived) == 2

@@ -61,7 +61,7 @@ class _Outgoing:
     is_all_sent: bool = False
     acknowledged: int = 0
     probe_s: float = math.inf
-    failures: int = 0  # Probes and losses since it last made progress.
+    failures: int = 0  # Probes and losses since the link last made progress.
 
 
 class _InFlight(NamedTuple):
@@ -114,7 +114,7 @@ class Sender:
         return Timing(max(0.0, began_s - transfer.added_s), now - began_s, transfer.acknowledged)
 
     def stalled(self) -> list[Key]:
-        """Every transfer, once one has made no progress for too long. The caller must remove them.
+        """Every transfer, once the link has made no progress for too long. The caller must remove them.
 
         That is counted in probes, so that time in which the sender was not listening is left out.
         """
@@ -161,10 +161,12 @@ class Sender:
         if chunk.sent_s == transfer.began_s and not chunk.end:
             transfer.began_s = crossed_s
         if received > transfer.acknowledged:
-            transfer.acknowledged, transfer.failures = received, 0
-            transfer.probe_s = now + PROBE_TRANSFER_S
+            transfer.acknowledged, transfer.probe_s = received, now + PROBE_TRANSFER_S
+            for each in self._begun.values():  # The others may only be waiting for this one.
+                each.failures = 0
         if received < chunk.end:
-            transfer.sent, transfer.is_all_sent = received, False
+            transfer.sent = transfer.acknowledged = received
+            transfer.is_all_sent = False
             transfer.failures += 1
             self._forget_chunks_of(chunk.key)
         elif chunk.end == len(transfer.payload):

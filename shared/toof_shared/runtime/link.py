@@ -47,7 +47,7 @@ class Link:
         self._connection: Connection | None = None
         self._has_connected = False
         self._limit = PacketLimit(address)
-        self._on_trial: dict[bytes, asyncio.Task[None]] = {}  # Payloads of a size that has not passed yet.
+        self._on_trial: dict[tuple[str, bytes], asyncio.Task[None]] = {}  # Packets of a size that has not passed yet.
         self._hung_up_at: deque[float] = deque(maxlen=_HANG_UPS)
         self._quiet = QuietLog()
 
@@ -61,12 +61,12 @@ class Link:
             self._dropped["link down"] += 1
             return
         topic, payload = wire.topic_of(message), wire.encode(message)
-        if self._connection.unsent_bytes + sum(map(len, self._on_trial)) > _OUTBOX_BYTES:
+        if self._connection.unsent_bytes + sum(len(each) for _, each in self._on_trial) > _OUTBOX_BYTES:
             self._drop("outbox full", topic, "the broker is not keeping up")
         elif packet_bytes(topic, payload) <= self._limit.safe_bytes or isinstance(message, Chunk):  # It is cut to fit.
             self._connection.publish(topic, payload)
-        elif payload not in self._on_trial:
-            self._on_trial[payload] = asyncio.create_task(self._send_on_trial(message, topic, payload))
+        elif (topic, payload) not in self._on_trial:
+            self._on_trial[topic, payload] = asyncio.create_task(self._send_on_trial(message, topic, payload))
 
     async def run(self, deliver: Callable[[Message], None], changed: Callable[[bool], None]) -> None:
         """Stays connected until cancelled."""
@@ -103,7 +103,7 @@ class Link:
             self._drop("link down", topic, f"no second connection to try its size on: {error}")
             return
         finally:
-            del self._on_trial[payload]
+            del self._on_trial[topic, payload]
         if not has_passed:
             cause = limit.cause(packet_bytes(topic, payload))
             self._drop("oversized", topic, cause)

@@ -1,0 +1,60 @@
+"""This checkout beside version 0.3.0 from git's history, on loopback: a task of 4 MiB, and `demo`'s processor time."""
+
+import os
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import median
+
+import toof
+from links import SCENARIO, request
+from live_rig import testbed
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import release
+
+TASKS, WATCH_S = 15, 60
+
+
+def both(stack, scenario, released):
+    return {name: stack.enter_context(testbed(scenario, env=env)) for name, env in (("now", None), ("0.3.0", released))}
+
+
+def large_tasks(released):
+    """The two take turns, so that the host's changing speed meets both."""
+    with ExitStack() as stack:
+        # One generated task shows that it has started.
+        testbeds = both(stack, SCENARIO | {"helpers": 1, "rate": 0.001, "timeout_s": 600}, released)
+        for direction in ("up", "down"):
+            latencies, waits = {name: [] for name in testbeds}, {name: [] for name in testbeds}
+            for _ in range(TASKS):
+                for name, each in testbeds.items():
+                    began = time.perf_counter()
+                    latencies[name].append(toof.Client(each.url).submit(request(direction, 4 << 20)).latency_s)
+                    waits[name].append(time.perf_counter() - began)
+            for name in testbeds:
+                print(
+                    f"4 MiB {direction}, {name}: a median latency of {1000 * median(latencies[name]):.0f} ms, "
+                    f"and {1000 * median(waits[name]):.0f} ms at the client"
+                )
+
+
+def demo(released):
+    """Both run at once on one core, at a rate that lets them fit."""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    with ExitStack() as stack:
+        testbeds = both(stack, {"extends": "demo", "rate": 25}, released)
+        time.sleep(5)
+        before = {name: each.processor_s() for name, each in testbeds.items()}
+        time.sleep(WATCH_S)
+        now_s, released_s = (each.processor_s() - before[name] for name, each in testbeds.items())
+    print(f"demo: {now_s / WATCH_S:.3f} cores now, and {released_s / WATCH_S:.3f} in 0.3.0: {now_s / released_s:.3f}×")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        environment = os.environ | release.unpack(scratch, "0.3.0")
+        large_tasks(environment)
+        demo(environment)
