@@ -6,7 +6,7 @@ import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 import toof
 from links import SCENARIO, request
@@ -15,11 +15,12 @@ from live_rig import testbed
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import release
 
-TASKS, WATCH_S = 15, 60
+TASKS, WATCH_S = 30, 40
 
 
-def both(stack, scenario, released):
-    return {name: stack.enter_context(testbed(scenario, env=env)) for name, env in (("now", None), ("0.3.0", released))}
+def both(stack, scenario, released, order=1):
+    versions = [("now", None), ("0.3.0", released)][::order]
+    return {name: stack.enter_context(testbed(scenario, env=env)) for name, env in versions}
 
 
 def large_tasks(released):
@@ -31,6 +32,7 @@ def large_tasks(released):
             latencies, waits = {name: [] for name in testbeds}, {name: [] for name in testbeds}
             for _ in range(TASKS):
                 for name, each in testbeds.items():
+                    time.sleep(0.3)  # The other has finished storing its task.
                     began = time.perf_counter()
                     latencies[name].append(toof.Client(each.url).submit(request(direction, 4 << 20)).latency_s)
                     waits[name].append(time.perf_counter() - began)
@@ -42,15 +44,18 @@ def large_tasks(released):
 
 
 def demo(released):
-    """Both run at once on one core, at a rate that lets them fit."""
+    """Both run at once on one core, at a rate that lets them fit. Which starts first is worth up to 2%."""
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    with ExitStack() as stack:
-        testbeds = both(stack, {"extends": "demo", "rate": 25}, released)
-        time.sleep(5)
-        before = {name: each.processor_s() for name, each in testbeds.items()}
-        time.sleep(WATCH_S)
-        now_s, released_s = (each.processor_s() - before[name] for name, each in testbeds.items())
-    print(f"demo: {now_s / WATCH_S:.3f} cores now, and {released_s / WATCH_S:.3f} in 0.3.0: {now_s / released_s:.3f}×")
+    ratios = []
+    for order in (1, -1) * 3:
+        with ExitStack() as stack:
+            testbeds = both(stack, {"extends": "demo", "rate": 25}, released, order)
+            time.sleep(5)
+            before = {name: each.processor_s() for name, each in testbeds.items()}
+            time.sleep(WATCH_S)
+            spent_s = {name: each.processor_s() - before[name] for name, each in testbeds.items()}
+        ratios.append(spent_s["now"] / spent_s["0.3.0"])
+    print(f"demo: {mean(ratios):.3f}× the processor time of 0.3.0, from {min(ratios):.3f} to {max(ratios):.3f}")
 
 
 if __name__ == "__main__":

@@ -58,6 +58,7 @@ class Unreadable(Exception):
         self.reason = reason
 
 
+@lru_cache(maxsize=4 * MAX_NODES)
 def topic(kind: type, node: str = "+") -> str:
     return f"{ROOT}/{TOPICS[kind].format(node=node)}"
 
@@ -113,7 +114,8 @@ def _read_topic(where: str) -> tuple[type, str | None]:
 
 
 def decode(where: str, payload: bytes) -> m.Message:
-    if of_device := _DEVICE_TASK.fullmatch(where):  # Even a bad one is passed on, as its device gets an answer.
+    of_device = _DEVICE_TASK.fullmatch(where) if "/devices/" in where else None
+    if of_device:  # Even a bad one is passed on, as its device gets an answer.
         return m.DeviceTask(device=of_device[1], id=of_device[2] or "", payload=payload)
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Unreadable("oversized", f"{len(payload)} bytes")

@@ -61,7 +61,8 @@ class Link:
             self._dropped["link down"] += 1
             return
         topic, payload = wire.topic_of(message), wire.encode(message)
-        if self._connection.unsent_bytes + sum(len(each) for _, each in self._on_trial) > _OUTBOX_BYTES:
+        on_trial_bytes = sum(len(each) for _, each in self._on_trial) if self._on_trial else 0
+        if self._connection.unsent_bytes + on_trial_bytes > _OUTBOX_BYTES:
             self._drop("outbox full", topic, "the broker is not keeping up")
         elif packet_bytes(topic, payload) <= self._limit.safe_bytes or isinstance(message, Chunk):  # It is cut to fit.
             self._connection.publish(topic, payload)
