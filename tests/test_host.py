@@ -92,7 +92,7 @@ def device(testbed, name, *topics):
     client.loop_start()
     try:
         wait_for(client.is_connected)
-        topics = [*topics, f"{root}/result/#", f"{root}/error/#"]
+        topics = [*topics, f"{root}/#"]
         for topic in topics:
             client.subscribe(topic, qos=1)
         wait_for(lambda: len(acknowledged) == len(topics))

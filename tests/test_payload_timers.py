@@ -1,14 +1,16 @@
-"""Whole nodes on a fake clock: what a helper that takes no chunks is sent, and a helper's bounds."""
+"""Whole nodes on a fake clock: what transfers take, when they are given up, and what older helpers are sent."""
 
 from dataclasses import replace
 
 import pytest
 
 import fault_sim
+from fault_checks import WITNESS, Witness
 from test_clocks import CalmWorld
 from toof_helper import payloads
 from toof_shared.protocol.entries import TaskEnd
 from toof_shared.protocol.messages import Offer, Status, Submit, UploadAck
+from toof_task.policies.context import round_trip_s
 
 PAYLOAD = bytes(400_000)
 
@@ -16,9 +18,9 @@ PAYLOAD = bytes(400_000)
 class OneTask(CalmWorld):
     """It takes 8 s to run. `alter` may change or drop each message."""
 
-    def __init__(self, alter):
+    def __init__(self, alter, **keys):
         nodes = {"helper-2": {"capacity": 0}, "local": {"capacity": 0}}
-        super().__init__(clock="real", rate=0, defaults={"cpu_ghz": 1, "load": 0}, nodes=nodes)
+        super().__init__(clock="real", rate=0, defaults={"cpu_ghz": 1, "load": 0}, nodes=nodes, **keys)
         self.alter, self.offers = alter, []
         self.at(4, self.send, fault_sim.USER, [Submit("t", size_kb=1, complexity=1e6, payload=PAYLOAD)])
         self.run_until(self.ends, "outcome")
@@ -33,6 +35,18 @@ class OneTask(CalmWorld):
 
 def no_chunks(_world, message):
     return replace(message, takes_chunks=False) if isinstance(message, Status) else message
+
+
+def test_the_record_and_the_policy_are_told_the_same_time_of_sending(monkeypatch):
+    seen = []
+    monkeypatch.setattr(Witness, "observe", lambda self, outcome: seen.append(outcome))
+    world = OneTask(lambda _, each: each, policy=WITNESS)
+    (end,), (outcome,) = world.ends(), seen
+    world.run_until(lambda: world.record.db.execute("SELECT 1 FROM outcomes").fetchone(), "record")
+    sending_s, other_s = world.record.db.execute("SELECT transfer_s, other_s FROM outcomes").fetchone()
+    assert min(end.upload_s, end.download_s) > 0.1  # The window opens over several round trips of 40 ms.
+    assert (sending_s, outcome.transfer_s) == pytest.approx([end.upload_s + end.download_s] * 2)
+    assert (other_s, round_trip_s(outcome)) == pytest.approx((0.04, 0.04 + end.download_s))
 
 
 def test_repeats_after_the_bit_have_no_payload():

@@ -52,7 +52,7 @@ def joined(up, name, mbps, *command, env=None):
             yield link
 
 
-def test_payloads_and_results_cross_once_and_uploads_count_as_sending(tmp_path):
+def test_payloads_and_results_cross_once_and_count_as_sending(tmp_path):
     with lab(tmp_path) as up, joined(up, "pi", 2) as link, ThreadPoolExecutor(3) as pool:
         client = Client(up.url)
         assert [client.submit(PAYLOAD).result for _ in range(2)] == [b"500000"] * 2
@@ -62,8 +62,7 @@ def test_payloads_and_results_cross_once_and_uploads_count_as_sending(tmp_path):
         assert 1_000_000 < link.bytes["from the client"] < 1_150_000
     tasks = read_tasks(up.out)
     assert (tasks["offers"], up.summary["withdrawn"]) == ([1] * 5, {})
-    for size_kb, sending_s in zip(tasks["size_kb"], tasks["transfer_s"], strict=True):
-        assert sending_s > 1.5 if size_kb == 500 else sending_s == 0  # The link needs 2 s.
+    assert min(tasks["transfer_s"]) > 1.5 and sum(tasks["transfer_s"]) > 6 * 1.5  # The link needs 2 s for each of six.
 
 
 def test_a_transfer_that_is_cut_ends_in_one_outcome(tmp_path):

@@ -10,6 +10,7 @@ from toof_broker.access import rights
 from toof_broker.accounts import Account, write_private
 from toof_shared.errors import ToofError
 from toof_shared.limits import MAX_PACKET_BYTES
+from toof_shared.protocol.wire import ROOT
 
 
 def configure(work: Path, accounts: dict[str, Account], host: str, port: int) -> list[str]:
@@ -32,15 +33,16 @@ def configure(work: Path, accounts: dict[str, Account], host: str, port: int) ->
 
 def _user(name: str, account: Account) -> dict[str, Any]:
     allowed = rights(name, is_device=account.is_device)
+    # QoS 1 is delivered by way of $MQTT.sub.
+    reads = {"allow": [*_subjects(allowed.reads), "$MQTT.sub.>"]}
+    if account.is_device:  # One subscription may cover both of its answers, as on Mosquitto.
+        reads["allow"] += _subjects([f"{ROOT}/devices/{name}/#"])
+        reads["deny"] = _subjects(allowed.writes)
     return {
         "user": name,
         "password": account.password,
         "allowed_connection_types": ["MQTT"],
-        "permissions": {
-            "publish": {"allow": _subjects(allowed.writes)},
-            # QoS 1 is delivered by way of $MQTT.sub.
-            "subscribe": {"allow": [*_subjects(allowed.reads), "$MQTT.sub.>"]},
-        },
+        "permissions": {"publish": {"allow": _subjects(allowed.writes)}, "subscribe": reads},
     }
 
 

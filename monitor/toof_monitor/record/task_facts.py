@@ -55,7 +55,7 @@ class TaskFacts:
         self.airtime_s += max(0.0, upload.ended_s - upload.started_s)
 
     def note_withdrawal(self, withdrawal: Withdrawal) -> None:
-        self._add_real_upload(withdrawal)
+        self._add_real_transfers(withdrawal)
         self.waiting_since_s = withdrawal.time_s
 
     def note_outcome(self, end: TaskEnd) -> Parts:
@@ -63,7 +63,7 @@ class TaskFacts:
         if self.arrival_s is None:
             return Parts()
         self._leave_backlog(end.time_s)
-        self._add_real_upload(end)
+        self._add_real_transfers(end)
         on_the_device = self.backlog_s, self.radio_wait_s, self.airtime_s + (end.transfer_s or 0.0)
         if end.latency_s is None or end.queued_s is None or end.started_s is None or end.finished_s is None:
             return Parts(*on_the_device)
@@ -71,9 +71,9 @@ class TaskFacts:
         other_s = end.latency_s - sum(on_the_device) - wait_s - service_s
         return Parts(*on_the_device, wait_s, service_s, other_s if other_s > rounding_s(end.time_s) else 0.0)
 
-    def _add_real_upload(self, end: TaskEnd | Withdrawal) -> None:
+    def _add_real_transfers(self, end: TaskEnd | Withdrawal) -> None:
         self.radio_wait_s += end.upload_wait_s
-        self.airtime_s += end.upload_s
+        self.airtime_s += end.upload_s + end.download_s
 
     def _leave_backlog(self, now: float) -> None:
         if self.waiting_since_s is not None:

@@ -191,8 +191,9 @@ class Withdrawal:
     task: Count
     attempt: Count
     reason: Text
-    upload_wait_s: Time = 0.0  # Both as in a `TaskEnd`.
+    upload_wait_s: Time = 0.0  # These three are as in a `TaskEnd`.
     upload_s: Time = 0.0
+    download_s: Time = 0.0
     kind: Literal["withdrawal"] = "withdrawal"
 
 
@@ -216,6 +217,7 @@ class TaskEnd:
     cause: Text = ""  # Of a loss: a `Cause`, where `reason` has the details.
     upload_wait_s: Time = 0.0  # Measured: how long its last offer's payload waited for the helper's real link.
     upload_s: Time = 0.0  # Measured: how long that payload then took.
+    download_s: Time = 0.0  # Measured: how long its result took.
     kind: Literal["outcome"] = "outcome"
 
 

@@ -229,7 +229,8 @@ class Sender:
 @dataclass(slots=True)
 class _Incoming:
     size: int
-    forget_s: float
+    began_s: float
+    grown_s: float  # When it last made progress.
     data: bytearray = field(default_factory=bytearray)
 
 
@@ -252,12 +253,12 @@ class Receiver:
             self._dropped["chunks that found no room"] += 1
             return None
         if transfer is None:
-            transfer = self._transfers[key] = _Incoming(chunk.size, now + FORGET_TRANSFER_S)
+            transfer = self._transfers[key] = _Incoming(chunk.size, began_s=now, grown_s=now)
             self.held_bytes += _ENTRY_BYTES
         have = len(transfer.data)
         if chunk.offset <= have < chunk.offset + len(chunk.data):
             transfer.data += chunk.data[have - chunk.offset :]
-            transfer.forget_s = now + FORGET_TRANSFER_S
+            transfer.grown_s = now
             self.held_bytes += len(transfer.data) - have
         return len(transfer.data)
 
@@ -268,13 +269,17 @@ class Receiver:
             return bytes(transfer.data)
         return None
 
-    def discard(self, key: Key) -> None:
-        if transfer := self._transfers.pop(key, None):
-            self.held_bytes -= _ENTRY_BYTES + len(transfer.data)
+    def discard(self, key: Key) -> float:
+        """Returns how long the bytes that it had took to arrive."""
+        transfer = self._transfers.pop(key, None)
+        if transfer is None:
+            return 0.0
+        self.held_bytes -= _ENTRY_BYTES + len(transfer.data)
+        return transfer.grown_s - transfer.began_s
 
     def discard_the_stalled(self, now: float) -> None:
         """Call it about once a second."""
-        for key in [key for key, transfer in self._transfers.items() if transfer.forget_s <= now]:
+        for key in [key for key, each in self._transfers.items() if each.grown_s + FORGET_TRANSFER_S <= now]:
             self.discard(key)
 
 

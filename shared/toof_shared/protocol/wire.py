@@ -70,7 +70,8 @@ def device_topic(kind: type, device: str = "+", id_: str = "#") -> str:
 def topic_of(message: m.Message) -> str:
     if isinstance(message, m.DeviceMessage):
         return device_topic(type(message), message.device, message.id)
-    return topic(type(message), getattr(message, "node", ""))
+    kind: type = type(message)
+    return topic(kind, getattr(message, "node", ""))
 
 
 @cache

@@ -136,9 +136,9 @@ class Payloads:
         return None if payload is None else replace(result, payload=payload)
 
     def close(self, end: End, attempt: int) -> End:
-        """Frees all that an offer holds. Returns the entry that ends it, with what its upload took."""
+        """Frees all that an offer holds. Returns the entry that ends it, with what its transfers took."""
         if self.downloads.held_bytes:
-            self.downloads.discard((end.task, attempt))
+            end = replace(end, download_s=self.downloads.discard((end.task, attempt)))
         large = self.large.pop(end.task, None)
         if large is None:
             return end

@@ -18,6 +18,7 @@ def observed(
     """It is made from the journal's entries alone, so a restarted task node tells it just the same."""
     radio_wait_s = max(0.0, upload.started_s - decision.time_s) if upload else 0.0
     airtime_s = _between(upload.started_s, upload.ended_s) if upload else None
+    measured_s = end.upload_s + end.download_s
     known = Outcome(
         now_s=end.time_s,
         task=end.task,
@@ -27,9 +28,10 @@ def observed(
         cycles=BITS_PER_KB * arrival.size_kb * arrival.complexity,
         cpu_ghz=decision.cpu_ghz,
         happy=happy,
-        transfer_s=_plus(airtime_s, end.upload_s),
+        transfer_s=_plus(airtime_s, measured_s),
         device=arrival.device,
         radio_wait_s=radio_wait_s + end.upload_wait_s,
+        download_s=end.download_s,
     )
     if isinstance(end, entries.Withdrawal):
         return known
@@ -40,7 +42,7 @@ def observed(
         latency_s=end.latency_s,
         wait_s=_between(end.queued_s, end.started_s),
         service_s=_between(end.started_s, end.finished_s),
-        transfer_s=known.transfer_s if upload else _plus(end.transfer_s, end.upload_s),
+        transfer_s=known.transfer_s if upload else _plus(end.transfer_s, measured_s),
         energy_j=end.energy_j,
         device_energy_j=end.device_energy_j,
         on_time=is_on_time(arrival.time_s, arrival.deadline_s, end.latency_s),

@@ -87,6 +87,7 @@ class Outcome:
     device: str = ONLY_DEVICE
     radio_wait_s: float = 0.0  # Before its upload began.
     cause: str | None = None  # Why it failed, as in a summary's `lost_by_cause`.
+    download_s: float = 0.0  # The part of `transfer_s` that a real result took.
 
 
 def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
@@ -108,11 +109,16 @@ def tasks_ahead(known: Context) -> Array:
     return ahead
 
 
+def upload_s(outcome: Outcome) -> float:
+    """The part of the sending that a context's `transfer_s` foretells."""
+    return (outcome.transfer_s or 0.0) - outcome.download_s
+
+
 def round_trip_s(outcome: Outcome) -> float | None:
-    """What a task that was done spent on the link, both ways, beyond being sent."""
+    """What a task that was done spent on the link, both ways, beyond its upload."""
     if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:
         return None
-    seconds = outcome.response_s - outcome.wait_s - outcome.service_s - (outcome.transfer_s or 0.0)
+    seconds = outcome.response_s - outcome.wait_s - outcome.service_s - upload_s(outcome)
     seconds -= outcome.radio_wait_s
     return seconds if seconds > 1e-7 else 0.0  # Less is rounding.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from toof_shared.model.deadlines import PAST_DEADLINE
-from toof_task.policies.context import Outcome, round_trip_s
+from toof_task.policies.context import Outcome, round_trip_s, upload_s
 from toof_task.policies.estimate import Estimate
 from toof_task.policies.real_cycles import RealCycles
 
@@ -158,7 +158,7 @@ class NodeModel:
         link_s = round_trip_s(outcome)
         if link_s is None or outcome.service_s is None:
             return
-        transfer_s = outcome.transfer_s or 0.0
+        transfer_s = upload_s(outcome)
         true_cycles, expected_cycles = outcome.service_s * outcome.cpu_ghz * 1e9, outcome.cycles
         if job and job.is_real_work:
             self.real_cycles.add(outcome.cycles, true_cycles)
