@@ -271,7 +271,7 @@ def test_a_bad_host_is_refused_before_anything_starts(flags, error):
     assert not Path("runs").exists()
 
 
-def test_the_host_that_earlier_compose_files_give_still_listens_without_tls(tmp_path):
+def test_the_brokers_old_default_host_still_means_no_tls(tmp_path):
     port = free_port()
     with running(*TOOF, "broker", "--host", "127.0.0.1", "--port", port, "--credentials", tmp_path):
         assert wait_for(lambda: announced(tmp_path))[:2] == (port, "")

@@ -26,8 +26,8 @@ def slowly(payload):
     time.sleep(0.4)
     return run(payload)
 """
-LAB = {"helpers": 0, "rate": 0, "policy": "round-robin", "handler": "lab.py:run", "defaults": {"load": 0}}
-LAB["nodes"] = {"local": {"capacity": 0}}
+LAB = {"helpers": 0, "rate": 0, "policy": "round-robin", "handler": "lab.py:run", "nodes": {"local": {"capacity": 0}}}
+LAB["defaults"] = {"load": 0, "cqi": 15}  # With few statuses, the bytes on a link hardly depend on the time.
 PAYLOAD = random.Random(0).randbytes(500_000)
 
 
@@ -102,7 +102,7 @@ def test_fastest_sends_large_tasks_by_the_wide_link_and_small_ones_to_the_quick_
 
 def test_a_foreign_helper_gets_its_payload_once(tmp_path):
     with lab(tmp_path) as up, joined(up, "paho", 2, sys.executable, ROOT / "examples/paho_helper.py") as link:
-        text = b"ab" * 100_000  # It takes over a second each way, and an offer used to be repeated after half of one.
+        text = b"ab" * 60_000  # It takes longer than the half second after which a small offer is repeated.
         assert Client(up.url).submit(text).result == text.upper()
         assert link.bytes["to the client"] < 1.1 * len(text) * 4 / 3
 
