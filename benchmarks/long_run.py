@@ -13,7 +13,7 @@ import psutil
 from toof import scenarios
 from toof.simulator import Simulation
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.steering import Steering
+from toof_monitor.live.requests import Steering
 from toof_monitor.record.tables import Record
 from toof_monitor.web.api import make_app
 from toof_shared.protocol import wire

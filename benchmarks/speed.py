@@ -14,7 +14,7 @@ import numpy as np
 
 import peers
 import toof
-from toof_shared.model.trace_specs import Trace
+from toof_shared.scenario.trace_specs import Trace
 
 TOOF = [sys.executable, "-m", "toof"]
 fresh = (f"scratch-{number}" for number in count())

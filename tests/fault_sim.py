@@ -21,21 +21,21 @@ from fault_checks import check_learning, check_sending, check_stays, check_trans
 from fault_worlds import draw_world
 from toof.launch.task_host import TaskHost
 from toof_helper import node as helper
-from toof_helper.core import HelperCore
 from toof_helper.node import HelperNode
+from toof_helper.protocol.core import HelperCore
 from toof_monitor.live import node as monitor
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.audit import audit
 from toof_monitor.record.tables import Record
-from toof_shared.model.injection import Injection
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Bit, Chunk, Control, Inject, Reset, Result, Status, Step, Submit
+from toof_shared.scenario.injection import Injection
+from toof_shared.scenario.scenario import Scenario
 from toof_task import node as task
 from toof_task.journal.file import Journal
 from toof_task.node import TaskNode
 from toof_task.policies import BUILT_IN
-from toof_task.run.core import TaskCore
+from toof_task.protocol.core import TaskCore
 
 STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0
 TASK, MONITOR, BROKER = "task-node", "monitor", "broker"

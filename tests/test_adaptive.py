@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import toof
-from toof_task.policies import norm
-from toof_task.policies.beliefs import Beliefs, Moments, Own
+from toof_task.policies.adaptive import norm
+from toof_task.policies.adaptive.beliefs import Beliefs, Moments, Own
 
 RADIUS = 4
 

@@ -14,14 +14,14 @@ from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Bit
-from toof_task.device.candidates import Candidates
-from toof_task.device.offers import payload_bytes
-from toof_task.device.outlook import Outlook
-from toof_task.device.pairs import Pairs
-from toof_task.device.presence import Presence
-from toof_task.device.radio import Radio
-from toof_task.device.sources import RateEvents, Sources
-from toof_task.device.waiting import Waiting
+from toof_task.model.distances import Pairs
+from toof_task.model.presence import Presence
+from toof_task.model.radio import Radio
+from toof_task.model.sources import RateEvents, Sources
+from toof_task.protocol.candidates import Candidates
+from toof_task.protocol.decision_queue import Waiting
+from toof_task.protocol.offers import payload_bytes
+from toof_task.protocol.views import Outlook
 
 FLEET = {"trace": "stays.csv", "each": "id", "time_column": "t", "x": "x", "y": "y"}
 

@@ -13,7 +13,7 @@ from rig import ROOT
 from test_task_core import begun, status
 from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Bit, Result, Submit
-from toof_task.journal.learners import Learners
+from toof_task.journal.device_policies import Learners
 from toof_task.journal.ledger import Ledger
 
 STILL = {"load": 0, "capacity": 1000, "cpu_ghz": 2, "link_mbps": 10}

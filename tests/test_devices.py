@@ -14,9 +14,9 @@ import pytest
 import toof
 from rig import toof as cli
 from toof import scenarios
-from toof_helper.core import HelperCore
+from toof_helper.protocol.core import HelperCore
 from toof_shared.limits import MAX_DEVICES
-from toof_shared.model import cautions
+from toof_shared.warnings.scenario import scenario_warnings
 
 IDLE = {"load": 0, "capacity": 1000, "cpu_ghz": 2, "link_mbps": 100}
 SMALL = {"helpers": 2, "defaults": IDLE, "rate": 5, "policy": "random"}
@@ -271,7 +271,7 @@ def test_a_mistake_is_named(keys, error):
     ],
 )
 def test_a_key_that_would_mislead_is_named(keys, key):
-    assert list(cautions.before_run(scenarios.load(keys))) == [key]
+    assert list(scenario_warnings(scenarios.load(keys))) == [key]
 
 
 def test_a_flag_that_no_group_takes_is_named():

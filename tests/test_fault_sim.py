@@ -5,10 +5,10 @@ import pytest
 import fault_sim
 from fault_checks import WITNESS
 from toof_shared.protocol.transfers import Receiver
-from toof_task.device.waiting import Waiting
 from toof_task.journal.ledger import Ledger
 from toof_task.policies import BUILT_IN, base
-from toof_task.policies.guarded import GuardedPolicy
+from toof_task.policies.loading.guarded import GuardedPolicy
+from toof_task.protocol.decision_queue import Waiting
 
 LEARNERS = [name for name, kind in BUILT_IN.items() if not issubclass(kind, base.Memoryless)]
 

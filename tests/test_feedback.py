@@ -7,8 +7,8 @@ import pytest
 import toof
 from rig import exported
 from test_helper import helper, offer, only
-from toof_shared.model.injection import Injection
 from toof_shared.protocol.messages import Bit, Inject
+from toof_shared.scenario.injection import Injection
 
 
 def test_a_deadline_counts_the_queue_the_task_and_the_transfer():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from toof import scenarios
-from toof_helper.core import HelperCore
+from toof_helper.protocol.core import HelperCore
 from toof_shared.protocol.messages import Bit, Offer, Result, Status
 
 

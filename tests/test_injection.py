@@ -6,9 +6,9 @@ import toof
 from rig import exported
 from test_helper import helper, offer, only
 from toof import scenarios
-from toof_helper.core import HelperCore
-from toof_shared.model.injection import Injection
+from toof_helper.protocol.core import HelperCore
 from toof_shared.protocol.messages import Bit, Inject, Reset, Result
+from toof_shared.scenario.injection import Injection
 
 
 def inject(core, now, id_="i", **changes):

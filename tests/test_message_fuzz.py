@@ -9,10 +9,10 @@ import pytest
 import fault_sim
 from test_clocks import CalmWorld
 from toof import InputError
-from toof_shared.model.injection import Injection
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Ack, Chunk, Control, Evict, Inject, Reset, Slot, Step, Submit, Turn
-from toof_task.run.controls import Controls
+from toof_shared.scenario.injection import Injection
+from toof_task.protocol.controls import Controls
 
 ODD = [None, True, False, 0, 1, 15, 10**9, 1e-300, 0.5, -1, "", "x", "local", "lost", "AAAA", [], {}, ["x"], {"x": 1}]
 LOCKSTEP = (Slot, Turn, Step)

@@ -8,13 +8,13 @@ import pytest
 
 from rig import TOOF, Monitored, broker, exported, running, toof, write_scenario
 from toof import InputError, ToofError, scenarios
-from toof_helper.device_queues import DeviceQueues
+from toof_helper.protocol.device_queues import DeviceQueues
 from toof_monitor.record.reading import read_summary
 from toof_shared.protocol.entries import Arrival, Start, TaskEnd
 from toof_shared.protocol.messages import Batch, Cursor
 from toof_shared.runtime.ports import free_port
+from toof_task.journal.device_policies import Learners
 from toof_task.journal.file import Journal
-from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.resume import open_journals, recover
 from toof_task.node import TaskNode

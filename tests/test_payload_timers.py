@@ -7,7 +7,7 @@ import pytest
 import fault_sim
 from fault_checks import WITNESS, Witness
 from test_clocks import CalmWorld
-from toof_helper import payloads
+from toof_helper.protocol import payloads
 from toof_shared.protocol.entries import TaskEnd
 from toof_shared.protocol.messages import Offer, Status, Submit, UploadAck
 from toof_task.policies.context import round_trip_s

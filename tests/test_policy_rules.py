@@ -10,17 +10,18 @@ from scipy.stats import norm as gaussian
 
 import toof
 from test_outcomes import context
-from toof_task.policies import BUILT_IN, fastest, norm
-from toof_task.policies.beliefs import Beliefs, Moments, Own
-from toof_task.policies.crowd import Pace
-from toof_task.policies.estimate import Estimate
-from toof_task.policies.forecast import Forecaster
-from toof_task.policies.guarded import _takes_context
-from toof_task.policies.node_model import NodeModel, Seen, Sent, Sizes
-from toof_task.policies.real_cycles import RealCycles
-from toof_task.policies.setbacks import Setbacks
-from toof_task.policies.shared_air import SharedAir
-from toof_task.policies.spreading import shares
+from toof_task.policies import BUILT_IN, fastest
+from toof_task.policies.adaptive import norm
+from toof_task.policies.adaptive.beliefs import Beliefs, Moments, Own
+from toof_task.policies.fastest.estimates import Estimate
+from toof_task.policies.fastest.forecast import Forecaster
+from toof_task.policies.fastest.node_model import NodeModel, Seen, Sent, Sizes
+from toof_task.policies.fastest.real_cycles import RealCycles
+from toof_task.policies.fastest.shared_bandwidth import SharedAir
+from toof_task.policies.fastest.spreading import shares
+from toof_task.policies.loading.guarded import _takes_context
+from toof_task.policies.parts.crowd import Pace
+from toof_task.policies.parts.failure_cost import Setbacks
 
 DROPPED = "past its deadline"
 

@@ -5,8 +5,8 @@ import math
 import pytest
 
 from toof import scenarios
-from toof_helper.fifo import Fifo, Job
-from toof_helper.own_tasks import OwnTasks
+from toof_helper.model.background import OwnTasks
+from toof_helper.model.queue import Fifo, Job
 from toof_shared.protocol.messages import Offer
 
 OFFER = Offer("h", "b", "r", 1, 1, 1, 1)

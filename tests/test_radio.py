@@ -7,9 +7,9 @@ import pytest
 from test_task_core import begun, core_on, times
 from toof_shared.protocol.messages import Bit, Status
 from toof_shared.protocol.roster import Roster
-from toof_task.device.radio import Radio
-from toof_task.run.clocks import RealClock
-from toof_task.run.state import Change, RunState
+from toof_task.model.radio import Radio
+from toof_task.protocol.clocks import RealClock
+from toof_task.protocol.state import Change, RunState
 
 
 def test_an_upload_follows_its_rate_through_an_outage():

@@ -17,9 +17,9 @@ from toof_monitor.record.reading import opened
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
 from toof_monitor.record.tables import Record
-from toof_shared.model.injection import Injection
 from toof_shared.protocol.entries import Arrival, Start
 from toof_shared.protocol.messages import Applied, Report
+from toof_shared.scenario.injection import Injection
 from toof_task.journal.resume import open_journals
 
 

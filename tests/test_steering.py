@@ -6,12 +6,11 @@ import pytest
 
 from toof import scenarios
 from toof_helper.node import HelperNode
-from toof_monitor.live import steering
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.steering import Refusal, Steering
+from toof_monitor.live.requests import Refusal, Steering
 from toof_monitor.record.tables import Record
-from toof_shared.model.injection import Injection
 from toof_shared.protocol.messages import Reset
+from toof_shared.scenario.injection import Injection
 
 # The third has no weights, so it refuses new ones.
 SCENARIO = scenarios.load({"helpers": 3, "nodes": {"helper-3": {"feedback": "deadline"}}})
@@ -19,8 +18,8 @@ SCENARIO = scenarios.load({"helpers": 3, "nodes": {"helper-3": {"feedback": "dea
 
 def refusal(monkeypatch, injection, is_lost=lambda _: False):
     """What the user is told, and the nodes on which the injection is still in force."""
-    monkeypatch.setattr(steering, "REPEAT_REQUEST_S", 0.01)
-    monkeypatch.setattr(steering, "GIVE_UP_ON_REQUEST_S", 0.06)
+    monkeypatch.setattr(requests, "REPEAT_REQUEST_S", 0.01)
+    monkeypatch.setattr(requests, "GIVE_UP_ON_REQUEST_S", 0.06)
 
     async def inject():
         now, monitor = asyncio.get_running_loop().time(), MonitorNode(lambda _: Record(None))

@@ -13,8 +13,8 @@ from toof import make_policy, read_tasks, scenarios, simulate
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
 from toof_shared.protocol.entries import Arrival, TaskEnd
+from toof_task.journal.device_policies import Learners
 from toof_task.journal.file import Journal
-from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.resume import recover
 

@@ -7,15 +7,15 @@ import pytest
 
 from test_helper import helper, only
 from toof import scenarios
-from toof_helper.device_queues import DeviceQueues
+from toof_helper.protocol.device_queues import DeviceQueues
 from toof_shared.protocol.messages import Bit, Control, Result, Status
 from toof_shared.protocol.roster import Roster
-from toof_task.journal.learners import Learners
+from toof_task.journal.device_policies import Learners
 from toof_task.journal.ledger import Ledger
-from toof_task.run.clocks import RealClock
-from toof_task.run.controls import Controls
-from toof_task.run.core import TaskCore
-from toof_task.run.state import Change, RunState
+from toof_task.protocol.clocks import RealClock
+from toof_task.protocol.controls import Controls
+from toof_task.protocol.core import TaskCore
+from toof_task.protocol.state import Change, RunState
 
 
 def core_on(scenario, ledger):

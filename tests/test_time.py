@@ -14,7 +14,7 @@ from rig import ROOT, exported
 from toof import scenarios
 from toof.cli import progress
 from toof.simulator import Simulation
-from toof_helper.lockstep import Stepper
+from toof_helper.protocol.lockstep import Stepper
 
 RELEASED = json.loads((ROOT / "tests/data/release-decisions.json").read_text())
 STILL = {"cpu_ghz": 1, "cqi": 15, "load": 0}

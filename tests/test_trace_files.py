@@ -22,7 +22,7 @@ from test_traces import trace
 from toof import scenarios
 from toof.cli.trace_facts import examine
 from toof_shared.files.traces import delimited
-from toof_shared.model.trace_specs import Trace
+from toof_shared.scenario.trace_specs import Trace
 
 ROWS = [("t", "v"), (0, 0.1), (1, 0.2), (2, 0.3)]
 TV = {"time_column": "t", "column": "v"}
@@ -165,7 +165,7 @@ class NoPandas:
         if name.partition(".")[0] == "pandas":
             raise ModuleNotFoundError(name, name=name)
 sys.meta_path.insert(0, NoPandas())
-from toof_shared.model.trace_specs import Trace
+from toof_shared.scenario.trace_specs import Trace
 """
     done = subprocess.run(
         [sys.executable, "-c", prelude + code],

@@ -18,8 +18,8 @@ from test_traces import trace
 from toof import scenarios
 from toof.cli.comparing import _read_sweep
 from toof.cli.trace_facts import examine
-from toof_shared.model import cautions
-from toof_shared.model.trace_specs import Trace, unchecked_files
+from toof_shared.scenario.trace_specs import Trace, unchecked_files
+from toof_shared.warnings.scenario import scenario_warnings
 
 LONG = "t,box,cpu\n0,cam,0.7\n0,log,0.1\n5,cam,0.6\n5,log,0.2\n9,cam,0.5\n9,log,0.3\n"
 VMSTAT = "procs --cpu--\n r us sy\n 1 5 2\n 1 9 2\n"
@@ -187,9 +187,9 @@ def test_counts_are_spread_over_their_intervals():
 def test_a_service_reads_only_the_traces_of_its_own_nodes():
     with unchecked_files():
         scenario = scenarios.load({"nodes": {"a": {"load": {"trace": "elsewhere.csv"}}, "b": {}}})
-    assert cautions.before_run(scenario, ["b"]) == {}
+    assert scenario_warnings(scenario, ["b"]) == {}
     with pytest.raises(toof.InputError, match="cannot read it"):
-        cautions.before_run(scenario, ["a"])
+        scenario_warnings(scenario, ["a"])
 
 
 def test_a_bare_array_goes_by_any_name_and_a_listing_finds_the_times():

@@ -11,7 +11,7 @@ from rig import exported
 from rig import toof as cli
 from toof import scenarios
 from toof_shared.model.signals import make_signal
-from toof_shared.model.trace_specs import Trace
+from toof_shared.scenario.trace_specs import Trace
 
 CLEAN = "time,site,value\n0,Köln,1.5\n10,Köln,1200\n10,Köln,-\n25,Köln,0.25\n"
 VALUES, TIMES = [1.5, 1200, 1200, 0.25], [0, 10, 10, 25]

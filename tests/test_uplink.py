@@ -19,10 +19,10 @@ from test_world import expect_mean
 from toof import scenarios
 from toof_monitor.record.audit import audit
 from toof_monitor.record.reading import opened
-from toof_shared.model import cautions
-from toof_shared.model.injection import Injection
 from toof_shared.model.latency_parts import PARTS
 from toof_shared.protocol.messages import Inject
+from toof_shared.scenario.injection import Injection
+from toof_shared.warnings.scenario import live_scenario_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")
 
@@ -161,9 +161,9 @@ def test_the_real_clock_sends_as_the_simulator_does(scenario, within):
 
 
 def test_rates_that_change_faster_than_statuses_are_named_before_a_live_run():
-    assert "changes 100 times a second" in cautions.before_live_run(scenarios.load(FADING))["status_hz"]
+    assert "changes 100 times a second" in live_scenario_warnings(scenarios.load(FADING))["status_hz"]
     for sound in (FADING | {"status_hz": 100}, FADING | {"clock": "lockstep"}, unset(FADING), THIN, "cloud"):
-        assert cautions.before_live_run(scenarios.load(sound)) == {}
+        assert live_scenario_warnings(scenarios.load(sound)) == {}
 
 
 @pytest.mark.parametrize(

@@ -17,15 +17,15 @@ from test_helper import helper, offer, only
 from test_injection import inject
 from test_time import STILL, column, one_server
 from toof import scenarios
-from toof_helper.core import HelperCore
-from toof_shared.model.injection import Injection
+from toof_helper.protocol.core import HelperCore
 from toof_shared.model.signals import Series
 from toof_shared.model.tracks import make_track
 from toof_shared.protocol import wire
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Inject, Result
-from toof_task.device.offers import outcome_of
+from toof_shared.scenario.injection import Injection
 from toof_task.journal.open_task import OpenTask
+from toof_task.protocol.offers import outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from toof_shared.model.fields import LOCAL
 from toof_shared.protocol import messages as m
 from toof_shared.protocol.wire import ROOT, device_topic, topic
+from toof_shared.scenario.fields import LOCAL
 
 SERVICE_ACCOUNTS = ("task-node", "monitor", "operator")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from toof_shared.errors import InputError, ToofError
-from toof_shared.model.fields import node_order
+from toof_shared.scenario.fields import node_order
 
 LOADED = ".loaded"
 SPARE = ".spare"  # Accounts for helpers that do not know their names in advance.

@@ -4,12 +4,11 @@ import math
 from collections import Counter
 from dataclasses import replace
 
-from toof_helper.core import HelperCore
-from toof_helper.fifo import Job
-from toof_helper.lockstep import Stepper
-from toof_helper.payloads import HelperPayloads
+from toof_helper.model.queue import Job
+from toof_helper.protocol.core import HelperCore
+from toof_helper.protocol.lockstep import Stepper
+from toof_helper.protocol.payloads import HelperPayloads
 from toof_shared.errors import InputError
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.messages import (
     Beacon,
     Confirm,
@@ -28,6 +27,7 @@ from toof_shared.protocol.messages import (
 )
 from toof_shared.protocol.timings import HEARTBEAT_S, SILENT_S, WAITING_STATUS_S
 from toof_shared.protocol.transfers import chunk_bytes_for
+from toof_shared.scenario.scenario import Scenario
 
 HEARS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot, UploadChunk, DownloadAck)
 

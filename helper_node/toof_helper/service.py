@@ -5,12 +5,12 @@ import secrets
 from collections.abc import Sequence
 
 from toof_helper.node import HEARS, HelperNode
-from toof_helper.runner import Runner, has_real_work, run_beside
-from toof_shared.model.scenario import Scenario
+from toof_helper.work.runner import Runner, has_real_work, run_beside
 from toof_shared.protocol import wire
 from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.link import Link
 from toof_shared.runtime.service import Service, on_stop_signal
+from toof_shared.scenario.scenario import Scenario
 
 
 async def serve(scenario: Scenario, names: Sequence[str], address: BrokerAddress) -> None:

@@ -10,7 +10,7 @@ import uvicorn
 
 from toof_monitor.live.gateway import Gateway
 from toof_monitor.live.node import HEARS, MonitorNode
-from toof_monitor.live.steering import Steering
+from toof_monitor.live.requests import Steering
 from toof_monitor.record.runs import open_record
 from toof_monitor.web.api import make_app
 from toof_monitor.web.guard import Access, guard

@@ -6,9 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from toof_shared.errors import some_of
-from toof_shared.model.fields import LOCAL
-from toof_shared.model.real_work import lacking_handler
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import timings
 from toof_shared.protocol.entries import Start
 from toof_shared.protocol.messages import (
@@ -32,19 +29,22 @@ from toof_shared.protocol.messages import (
     UploadAck,
 )
 from toof_shared.protocol.roster import NAME_TAKEN, Roster
-from toof_task.device.queues import OwnQueues
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings.live import lacking_handler
+from toof_task.journal.device_policies import Learners
 from toof_task.journal.file import Journal
-from toof_task.journal.learners import Learners
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.outbox import Outbox
 from toof_task.journal.resume import recover
-from toof_task.run import insight
-from toof_task.run.clocks import LockstepClock, RealClock
-from toof_task.run.controls import Controls
-from toof_task.run.core import TaskCore
-from toof_task.run.rate_meter import RateMeter
-from toof_task.run.rival import RivalWatch
-from toof_task.run.state import Change, RunState
+from toof_task.protocol import reporting
+from toof_task.protocol.clocks import LockstepClock, RealClock
+from toof_task.protocol.controls import Controls
+from toof_task.protocol.core import TaskCore
+from toof_task.protocol.duplicates import RivalWatch
+from toof_task.protocol.queues import OwnQueues
+from toof_task.protocol.rate_meter import RateMeter
+from toof_task.protocol.state import Change, RunState
 
 HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor, UploadAck, DownloadChunk)
 NAME = "task-node"
@@ -187,7 +187,7 @@ class TaskNode:
         """The beacon for the helpers, and the working state for the monitor."""
         core, ledger = self.core, self.core.ledger
         self._beacon_at = now + (timings.BEACON_S if self._clock else timings.STARTING_BEACON_S)
-        rate_asked = insight.rate_asked(core)
+        rate_asked = reporting.rate_asked(core)
         self._meter.count(ledger.tasks, now, asked=rate_asked or 0)
         # Even arrivals of many devices add up to as uneven a count as chance gives.
         is_random = len(core.devices) > 1 or core.devices[self._leader].scenario.workload.arrivals == "poisson"
@@ -201,7 +201,7 @@ class TaskNode:
             )
         while core.doubts:
             self._warn(*core.doubts.popitem())
-        without_handler = insight.without_handler(core)
+        without_handler = reporting.without_handler(core)
         if untold := [node for node in without_handler if node not in self._told_without_handler]:
             self._warn(f"no handler {untold[0]}", lacking_handler(untold))
         self._told_without_handler = set(without_handler)
@@ -227,11 +227,11 @@ class TaskNode:
             ),
             in_ms=self.learners.in_ms(),
             dropped=dict(self.dropped),
-            set_aside=insight.set_aside(core),
+            set_aside=reporting.set_aside(core),
             without_handler=without_handler,
             device=self._leader,
-            rate_each=insight.rate_each(core),
-            groups=insight.group_states(core),
+            rate_each=reporting.rate_each(core),
+            groups=reporting.group_states(core),
             positions=core.pairs.positions(core.present()) if core.pairs else {},
         )
         return [beacon, state]

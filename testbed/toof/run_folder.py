@@ -10,7 +10,7 @@ from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import make_folder, taken
 from toof_monitor.record.tables import FILE, Record
 from toof_shared.errors import ToofError
-from toof_shared.model.scenario import Scenario
+from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.file import Journal
 
 RESOLVED = "resolved.yaml"

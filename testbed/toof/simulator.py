@@ -12,31 +12,32 @@ import numpy as np
 
 from toof import run_folder, scenarios
 from toof.given_policy import GivenPolicy, take_policies
-from toof_helper.core import HelperCore
-from toof_helper.device_queues import DeviceQueues
-from toof_helper.device_reports import report_of
-from toof_helper.lockstep import Stepper
-from toof_helper.preferences import load_feedback
+from toof_helper.model.preferences import load_feedback
+from toof_helper.protocol.core import HelperCore
+from toof_helper.protocol.device_queues import DeviceQueues
+from toof_helper.protocol.device_reports import report_of
+from toof_helper.protocol.lockstep import Stepper
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import Record
 from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, warn
 from toof_shared.files import global_generators
-from toof_shared.model import cautions
 from toof_shared.model.arrays import Array
-from toof_shared.model.fields import LOCAL
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Entry, Start, TaskEnd
 from toof_shared.protocol.messages import Report, Said
-from toof_task.device.deciding import Question
-from toof_task.journal.learners import Learners
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings.scenario import scenario_warnings
+from toof_task.journal.device_policies import Learners
 from toof_task.journal.ledger import Ledger
-from toof_task.policies import OPTIMAL, Policy, PolicyLike, saving
-from toof_task.policies.making import TOP_LEVEL, Sources
-from toof_task.run.core import TaskCore
-from toof_task.run.rounds import Round, Rounds
-from toof_task.run.state import Change
+from toof_task.model.question import Question
+from toof_task.policies import OPTIMAL, Policy, PolicyLike
+from toof_task.policies.loading import saving
+from toof_task.policies.loading.factory import TOP_LEVEL, Sources
+from toof_task.protocol.core import TaskCore
+from toof_task.protocol.rounds import Round, Rounds
+from toof_task.protocol.state import Change
 
 DEFAULT_TASKS = 2000
 _APPLY_EVERY = 256  # Entries.
@@ -156,7 +157,7 @@ class Simulation:
         """Runs it for a user: warns of what looks wrong, records it in a new folder, and saves the policy if asked."""
         if self._save_to:
             saving.check_target(self._save_to)
-        warn(*cautions.before_run(self.scenario).values())
+        warn(*scenario_warnings(self.scenario).values())
         if folder:
             run_folder.claim(folder, self.scenario)
         with closing(Record(folder)) if folder else nullcontext() as record:

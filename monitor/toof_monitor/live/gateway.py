@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.steering import Refusal, Steering
+from toof_monitor.live.requests import Refusal, Steering
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES, MAX_PAYLOAD_BYTES
 from toof_shared.protocol.messages import (

@@ -10,9 +10,6 @@ from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.tables import Record
 from toof_shared.errors import InputError
 from toof_shared.limits import MAX_DEVICES, MAX_MODELS, MAX_NODES
-from toof_shared.model.features import features_in_use
-from toof_shared.model.fields import LOCAL
-from toof_shared.model.groups import Groups
 from toof_shared.protocol.entries import Decision, Entry, Start
 from toof_shared.protocol.messages import (
     TOO_LARGE,
@@ -30,6 +27,9 @@ from toof_shared.protocol.messages import (
 )
 from toof_shared.protocol.roster import Roster
 from toof_shared.protocol.timings import COMMIT_S, REPEAT_REQUEST_S, SILENT_S
+from toof_shared.scenario.features import features_in_use
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.groups import Groups
 
 HEARS = (Status, Report, Confirm, TaskNodeState, Batch)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.sums import Sums
-from toof_shared.model.fields import node_order
-from toof_shared.model.injection import describe_changes
-from toof_shared.model.scenario import sets_energy
+from toof_shared.scenario.fields import node_order
+from toof_shared.scenario.injection import describe_changes
+from toof_shared.scenario.scenario import sets_energy
 
 _NAMED_NODES = 10
 _MARKS = 60

@@ -7,13 +7,13 @@ from typing import Any
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.sums import Sums
 from toof_shared.model.channel import reach_m
-from toof_shared.model.features import features_in_use
-from toof_shared.model.fields import LOCAL, node_order
-from toof_shared.model.injection import Injection, describe
 from toof_shared.model.latency_parts import MEAN_PARTS
-from toof_shared.model.real_work import ineffective_keys, lacking_handler
-from toof_shared.model.scenario import sets_energy
 from toof_shared.protocol.timings import SILENT_S
+from toof_shared.scenario.features import features_in_use
+from toof_shared.scenario.fields import LOCAL, node_order
+from toof_shared.scenario.injection import Injection, describe
+from toof_shared.scenario.scenario import sets_energy
+from toof_shared.warnings.live import ineffective_keys, lacking_handler
 
 RECENT_S = 5
 _OF_THE_TASK_NODE = ("policies", "in_ms", "backlog", "rate_asked", "rate_each", "behind")

@@ -5,7 +5,7 @@ import sqlite3
 from dataclasses import dataclass
 
 from toof_monitor.record.tables import ENTRY_TABLES, read_meta
-from toof_shared.model.groups import Groups
+from toof_shared.scenario.groups import Groups
 
 _SHOWN = 5
 _ENTRIES = " UNION ALL ".join(f"SELECT seq FROM {table}" for table in ENTRY_TABLES)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from toof_monitor.record.sums import Sums
-from toof_shared.model.groups import Groups, as_groups
 from toof_shared.protocol.entries import Note
+from toof_shared.scenario.groups import Groups, as_groups
 
 FIGURES = (
     "tasks",

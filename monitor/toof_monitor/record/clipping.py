@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
-from toof_shared.model.features import NAMES, TASK_NAMES, features_in_use
 from toof_shared.protocol.entries import Arrival, Decision, Entry
+from toof_shared.scenario.features import NAMES, TASK_NAMES, features_in_use
 
 
 def count_clipped(entries: Sequence[Entry], scenario: Mapping[str, Any], clipped: dict[str, dict[str, float]]) -> None:

@@ -14,14 +14,13 @@ from toof_monitor.record.clipping import count_clipped
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.referee import Referee, Truth, Verdict
-from toof_monitor.record.signs import Signs
 from toof_monitor.record.sums import Sums
 from toof_monitor.record.tables import Record, read_meta
 from toof_monitor.record.task_facts import TaskFacts
+from toof_monitor.record.warning_data import Signs
 from toof_shared.files import store
 from toof_shared.model.arrays import FLOAT
 from toof_shared.model.deadlines import rounding_s
-from toof_shared.model.findings import after_run
 from toof_shared.protocol.entries import (
     Arrival,
     Decision,
@@ -36,6 +35,7 @@ from toof_shared.protocol.entries import (
     Withdrawal,
 )
 from toof_shared.protocol.messages import Report
+from toof_shared.warnings.run import after_run
 
 _HALF = np.dtype("<f4")
 # The fields of an entry that its table has as they are, in the table's order.

@@ -8,8 +8,8 @@ from typing import Any
 
 from toof_shared.errors import InputError
 from toof_shared.files import store
-from toof_shared.model.fields import ONLY_DEVICE
 from toof_shared.model.latency_parts import PARTS
+from toof_shared.scenario.fields import ONLY_DEVICE
 
 FILE = "run.sqlite"
 ENTRY_TABLES = ("notes", "arrivals", "offers", "uploads", "bits", "withdrawals", "outcomes", "late_energies")

@@ -12,19 +12,19 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from toof_monitor.live import decisions, view
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.steering import Refusal, Steering, new_id
+from toof_monitor.live.requests import Refusal, Steering, new_id
 from toof_monitor.live.timeline import timeline
 from toof_monitor.record.reading import export_csv
 from toof_monitor.web import metrics
 from toof_monitor.web.page import add_page
 from toof_monitor.web.tasks_api import add_task_routes
 from toof_shared.errors import suggest
-from toof_shared.model.features import features_in_use
-from toof_shared.model.fields import Rate, Strict
-from toof_shared.model.injection import Injection
-from toof_shared.model.validation import explain
 from toof_shared.protocol.messages import Control
 from toof_shared.protocol.wire_types import Text
+from toof_shared.scenario.features import features_in_use
+from toof_shared.scenario.fields import Rate, Strict
+from toof_shared.scenario.injection import Injection
+from toof_shared.scenario.validation import explain
 
 Json = dict[str, Any]
 

@@ -11,9 +11,8 @@ from fastapi import FastAPI, Query, Request
 from fastapi.responses import JSONResponse
 
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.steering import Refusal, Steering, new_id
+from toof_monitor.live.requests import Refusal, Steering, new_id
 from toof_shared.limits import MAX_PAYLOAD_BYTES
-from toof_shared.model.fields import BOUNDS
 from toof_shared.protocol.messages import (
     BACKLOG_FULL,
     NOT_RUNNING,
@@ -23,6 +22,7 @@ from toof_shared.protocol.messages import (
     USUAL_COMPLEXITY,
     Submit,
 )
+from toof_shared.scenario.fields import BOUNDS
 
 Wait = Annotated[float, Query(ge=0, le=300, description="How long to wait for the outcome before answering 202.")]
 _BYTES = {"requestBody": {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}}

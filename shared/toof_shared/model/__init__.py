@@ -1,1 +1,1 @@
-"""The world of a run: the scenario, its signals, random draws, features and injections."""
+"""The rules of the simulated world that several packages share: signals, draws, channels, positions and features."""

@@ -3,7 +3,7 @@
 import math
 from functools import lru_cache
 
-from toof_shared.model.fields import BITS_PER_KB
+from toof_shared.scenario.fields import BITS_PER_KB
 
 # Bits a second a hertz for CQI 1 to 15: 3GPP TS 36.213, table 7.2.3-1.
 EFFICIENCY = (

@@ -6,9 +6,9 @@ from bisect import bisect_right
 from collections.abc import Sequence
 
 from toof_shared.model.draws import BLOCK, Draws
-from toof_shared.model.fields import BOUNDS, WHOLE
-from toof_shared.model.signal_specs import Draw, SignalSpec, Uniform, Walk, span_of
-from toof_shared.model.trace_specs import Trace
+from toof_shared.scenario.fields import BOUNDS, WHOLE
+from toof_shared.scenario.signal_specs import Draw, SignalSpec, Uniform, Walk, span_of
+from toof_shared.scenario.trace_specs import Trace
 
 # A slot's time may come out a hair under the boundary of a period that it is meant to equal.
 _NUDGE = 1e-6

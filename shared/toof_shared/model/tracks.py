@@ -9,12 +9,12 @@ from itertools import chain
 from toof_shared.model.channel import BEST_CQI, reach_m
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
-from toof_shared.model.fields import LOCAL
 from toof_shared.model.plane import Plane, Point
-from toof_shared.model.position_specs import Fleet, Place, PositionSpec, Route, Wandering, Waypoint, stay_of
-from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import make_signal
-from toof_shared.model.stays import ALWAYS
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.position_specs import Fleet, Place, PositionSpec, Route, Wandering, Waypoint, stay_of
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.stays import ALWAYS
 
 Track = Callable[[float], Point]  # Times are asked for in rising order.
 

@@ -10,10 +10,6 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError
 from toof_shared.limits import MAX_DEVICES, MAX_NODES
 from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.devices import limited_stays
-from toof_shared.model.features import NAMES, Features
-from toof_shared.model.fields import ONLY_DEVICE
-from toof_shared.model.policy_spec import PolicySpec
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.wire_types import (
     Amount,
     Cores,
@@ -27,6 +23,10 @@ from toof_shared.protocol.wire_types import (
     Time,
     on_the_wire,
 )
+from toof_shared.scenario.features import NAMES, Features
+from toof_shared.scenario.fields import ONLY_DEVICE
+from toof_shared.scenario.policy_spec import PolicySpec
+from toof_shared.scenario.scenario import Scenario
 
 
 class Cause(StrEnum):

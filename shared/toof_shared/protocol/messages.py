@@ -10,8 +10,6 @@ from typing import Annotated, Literal, Protocol
 from pydantic import Field
 
 from toof_shared.limits import MAX_DEVICES, MAX_INJECTIONS, MAX_MODELS, MAX_NODES, MAX_PAYLOAD_BYTES
-from toof_shared.model.fields import ONLY_DEVICE, Clock, Rate, Weights
-from toof_shared.model.injection import Injection
 from toof_shared.protocol.entries import Entry
 from toof_shared.protocol.wire_types import (
     Amount,
@@ -29,6 +27,8 @@ from toof_shared.protocol.wire_types import (
     Time,
     on_the_wire,
 )
+from toof_shared.scenario.fields import ONLY_DEVICE, Clock, Rate, Weights
+from toof_shared.scenario.injection import Injection
 
 NodeState = Literal["online", "offline", "left", "lost"]
 Cqi = Annotated[int, Field(ge=1, le=15)]

@@ -6,8 +6,8 @@ from typing import Annotated, TypeVar, dataclass_transform
 from pydantic import ConfigDict, Field
 
 from toof_shared.limits import MAX_EXTRAS, MAX_PAYLOAD_BYTES, MOST
-from toof_shared.model.features import EXTRA_PATTERN
-from toof_shared.model.fields import NAME_PATTERN, number
+from toof_shared.scenario.features import EXTRA_PATTERN
+from toof_shared.scenario.fields import NAME_PATTERN, number
 
 T = TypeVar("T")
 

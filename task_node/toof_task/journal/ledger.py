@@ -10,13 +10,13 @@ import numpy as np
 
 from toof_shared.limits import MOST
 from toof_shared.model.arrays import FLOAT
-from toof_shared.model.fields import ONLY_DEVICE
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
-from toof_task.journal.learners import Learners
+from toof_shared.scenario.fields import ONLY_DEVICE
+from toof_shared.scenario.scenario import Scenario
+from toof_task.journal.device_policies import Learners
 from toof_task.journal.observing import observed
 from toof_task.journal.open_task import OpenTask
-from toof_task.policies.guarded import GuardedPolicy
+from toof_task.policies.loading.guarded import GuardedPolicy
 
 COMPLETE, STOPPED = "complete", "stopped"
 

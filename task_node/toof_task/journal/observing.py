@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from toof_shared.model.deadlines import is_on_time
-from toof_shared.model.fields import BITS_PER_KB
 from toof_shared.protocol import entries
+from toof_shared.scenario.fields import BITS_PER_KB
 from toof_task.policies.context import Outcome
 
 

@@ -6,7 +6,7 @@ import logging
 from pathlib import Path
 
 from toof_shared.errors import InputError
-from toof_shared.model.scenario import Scenario
+from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.file import Journal
 from toof_task.journal.ledger import Ledger
 

@@ -11,7 +11,6 @@ from pydantic import TypeAdapter
 
 from toof_shared.errors import InputError, suggest
 from toof_shared.files import plugins
-from toof_task.policies import saving
 from toof_task.policies.adaptive import Adaptive
 from toof_task.policies.all_local import AllLocal
 from toof_task.policies.all_remote import AllRemote
@@ -22,6 +21,7 @@ from toof_task.policies.expected_delay import ExpectedDelay
 from toof_task.policies.fastest import Fastest
 from toof_task.policies.greedy import Greedy
 from toof_task.policies.linucb import LinUcb
+from toof_task.policies.loading import saving
 from toof_task.policies.peak_ewma import PeakEwma
 from toof_task.policies.round_robin import RoundRobin
 from toof_task.policies.scd import Scd

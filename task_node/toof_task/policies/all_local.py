@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from toof_shared.model.arrays import Array
-from toof_shared.model.fields import LOCAL
+from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.uniform import Uniform
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy, number_option
 from toof_task.policies.context import Context, Outcome, needed
-from toof_task.policies.setbacks import Setbacks
+from toof_task.policies.parts.failure_cost import Setbacks
 
 
 class C3(Policy):

@@ -10,7 +10,7 @@ import numpy as np
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
 from toof_shared.model.deadlines import rounding_s
-from toof_shared.model.fields import BITS_PER_KB, ONLY_DEVICE, Late, Uplink
+from toof_shared.scenario.fields import BITS_PER_KB, ONLY_DEVICE, Late, Uplink
 
 
 @dataclass(frozen=True, slots=True, eq=False)

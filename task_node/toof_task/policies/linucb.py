@@ -11,7 +11,7 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy, as_row, as_sign, as_table, number_option
-from toof_task.policies.per_node import PerNode
+from toof_task.policies.parts.per_node import PerNode
 
 
 def _blank(d: int) -> list[Array]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_shared.model.draws import Draws
-from toof_shared.model.fields import LOCAL
+from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.context import Context, needed
-from toof_task.policies.crowd import Pace, drawn, water_level
 from toof_task.policies.expected_delay import ExpectedDelay
+from toof_task.policies.parts.crowd import Pace, drawn, water_level
 
 
 class Scd(ExpectedDelay):

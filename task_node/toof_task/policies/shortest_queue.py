@@ -7,7 +7,7 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
-from toof_shared.model.features import NAMES
+from toof_shared.scenario.features import NAMES
 from toof_task.policies.base import Memoryless, as_table
 from toof_task.policies.context import Context
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
-from toof_shared.model.features import sigmoid
+from toof_shared.scenario.features import sigmoid
 from toof_task.policies.base import Policy, as_row, as_sign, as_table
-from toof_task.policies.per_node import PerNode
+from toof_task.policies.parts.per_node import PerNode
 
 LAMBDA = 1.0
 BETA = 1 / (2 * (1 + math.e))

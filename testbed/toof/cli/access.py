@@ -29,8 +29,8 @@ def credentials(
     """Print a login for the running broker, as shell exports. A new account is made on the spot."""
     from toof.cli.display import print_json
     from toof_broker.accounts import AUTHORITY, announced, ensure_login
-    from toof_shared.model.fields import check_helper_names
     from toof_shared.runtime.address import BrokerAddress, credentials_folder
+    from toof_shared.scenario.fields import check_helper_names
 
     if name != "operator" or device:
         check_helper_names([name])

@@ -10,8 +10,8 @@ from rich.table import Table
 from rich.text import Text
 
 from toof.cli.progress import duration
-from toof_shared.model.fields import LOCAL
 from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.scenario.fields import LOCAL
 
 _GROUPS_SHOWN = 20
 _STATE_STYLES = {"online": "green", "full": "yellow", "out of range": "dim"}

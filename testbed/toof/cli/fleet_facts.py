@@ -9,10 +9,10 @@ from toof_shared.errors import InputError
 from toof_shared.files.traces.fleet import FleetReading, read_fleet
 from toof_shared.files.traces.formats import position_keys
 from toof_shared.files.traces.request import Source
-from toof_shared.model import cautions
-from toof_shared.model.position_specs import COORDINATES, FEWER, Fleet
-from toof_shared.model.trace_specs import Trace
-from toof_shared.model.validation import validate
+from toof_shared.scenario.position_specs import COORDINATES, FEWER, Fleet
+from toof_shared.scenario.trace_specs import Trace
+from toof_shared.scenario.validation import validate
+from toof_shared.warnings.scenario import scenario_warnings
 
 
 def of_file(keys: dict[str, Any], name: str) -> Facts:
@@ -42,7 +42,7 @@ def of_scenario(path: Path) -> Facts:
         for node, facts in _nodes(name, fleet.reading, fleet.speedup).items()
         if node in in_run
     }
-    return {"nodes": nodes, "warnings": list(cautions.before_run(scenario).values())}
+    return {"nodes": nodes, "warnings": list(scenario_warnings(scenario).values())}
 
 
 def _nodes(name: str, reading: FleetReading, speedup: float = 1) -> dict[str, Facts]:

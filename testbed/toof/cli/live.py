@@ -54,8 +54,8 @@ def inject(
     from toof.cli.display import print_json
     from toof.http import Monitor
     from toof_shared.errors import warn
-    from toof_shared.model.injection import Injection, describe
-    from toof_shared.model.validation import validate
+    from toof_shared.scenario.injection import Injection, describe
+    from toof_shared.scenario.validation import validate
 
     values: dict[str, Any] = {"load": load, "cpu_ghz": cpu_ghz, "cqi": cqi, "burst": burst, "offline": offline or None}
     values |= {"slowdown": slowdown, "link_mbps": link_mbps}
@@ -97,7 +97,7 @@ def chaos(
 
     from toof import chaos as faults
     from toof_shared.errors import InputError
-    from toof_shared.model.fields import parse_duration
+    from toof_shared.scenario.fields import parse_duration
 
     try:
         seconds = math.inf if duration is None else parse_duration(duration)

@@ -17,7 +17,7 @@ from toof_shared.errors import InputError, warn
 from toof_shared.runtime.health import set_healthy
 
 if TYPE_CHECKING:
-    from toof_shared.model.scenario import Scenario
+    from toof_shared.scenario.scenario import Scenario
 
 
 def helper(
@@ -38,8 +38,8 @@ def helper(
     need_posix("helper")
     from toof_broker.accounts import claim_spare
     from toof_helper.service import serve
-    from toof_shared.model.fields import check_helper_names
     from toof_shared.runtime.address import BrokerAddress
+    from toof_shared.scenario.fields import check_helper_names
 
     if spare and credentials:
         name = [claim_spare(credentials)]
@@ -176,7 +176,7 @@ def _begin(who: str) -> None:
 
 def _load(source: str, overrides: dict[str, Any] | None = None) -> "Scenario":
     from toof import scenarios
-    from toof_shared.model.trace_specs import unchecked_files
+    from toof_shared.scenario.trace_specs import unchecked_files
 
     with unchecked_files():
         return scenarios.load(source, overrides)
@@ -184,9 +184,9 @@ def _load(source: str, overrides: dict[str, Any] | None = None) -> "Scenario":
 
 def _check(scenario: "Scenario", nodes: list[str]) -> None:
     """Reads these nodes' traces, and warns of what looks wrong unless `toof up` has."""
-    from toof_shared.model import cautions
+    from toof_shared.warnings.scenario import live_scenario_warnings
 
-    found = cautions.before_live_run(scenario, nodes)
+    found = live_scenario_warnings(scenario, nodes)
     if scenario.traces():
         from toof_shared.files.traces.formats import forget_tables
 

@@ -12,8 +12,8 @@ import yaml
 from toof_shared.errors import InputError
 from toof_shared.files.traces.formats import open_table
 from toof_shared.files.traces.reader import Reading
-from toof_shared.model.trace_specs import ArrivalTrace, Trace
-from toof_shared.model.validation import validate
+from toof_shared.scenario.trace_specs import ArrivalTrace, Trace
+from toof_shared.scenario.validation import validate
 
 Facts = dict[str, Any]
 

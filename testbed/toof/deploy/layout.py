@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from toof_shared.files import plugins
-from toof_shared.model.scenario import Scenario
+from toof_shared.scenario.scenario import Scenario
 
 _OWN_CONTAINER_UP_TO = 32
 _SHARED_CONTAINERS = 8

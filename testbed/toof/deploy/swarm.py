@@ -15,7 +15,7 @@ from toof_monitor.record.runs import make_folder
 from toof_shared.errors import InputError
 from toof_shared.files.text import read_bytes
 from toof_shared.limits import MAX_PACKET_BYTES
-from toof_shared.model.scenario import Scenario
+from toof_shared.scenario.scenario import Scenario
 
 TOKEN = "monitor.token"  # No node can have this name.
 _CONFIG_BYTES = 500_000

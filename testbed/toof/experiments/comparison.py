@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from toof import scenarios
-from toof.experiments import DEFAULT_SEEDS, apart, pools, sweep_cautions
+from toof.experiments import DEFAULT_SEEDS, isolation, pools, sweep_cautions
 from toof.experiments.intervals import summarise
 from toof.experiments.plan import make_cases
 from toof.experiments.results import Results
@@ -17,7 +17,7 @@ from toof.experiments.workers import try_out
 from toof.given_policy import GivenPolicy, take_policies
 from toof.simulator import DEFAULT_TASKS
 from toof_shared.errors import InputError, warn
-from toof_shared.model import cautions
+from toof_shared.warnings.scenario import scenario_warnings
 from toof_task.policies import OPTIMAL, PolicyLike
 
 DEFAULT_POLICIES = ("toof", "adaptive", "greedy", "round-robin", OPTIMAL)
@@ -51,12 +51,12 @@ class Comparison:
         self.has_user_code = any(case.has_user_code for case in self._cases)
         # A user's constructor may change its class or its module, so not even this is done in the caller's process.
         assignments = [case.assignment for case in self._cases]
-        aims, said = apart.call(try_out, assignments) if self.has_user_code else try_out(assignments)
+        aims, said = isolation.call(try_out, assignments) if self.has_user_code else try_out(assignments)
         cases = {
             case.label: {"policy": case.policy, "set": case.settings, "fingerprint": case.fingerprint, "aim": aim}
             for case, aim in zip(self._cases, aims, strict=True)
         }
-        doubts = {key: text for case in self._cases for key, text in cautions.before_run(case.scenario).items()}
+        doubts = {key: text for case in self._cases for key, text in scenario_warnings(case.scenario).items()}
         doubts |= sweep_cautions.before_runs(base, self._cases) | {text: text for text in said}
         warn(*doubts.values())
         plan = {"scenario": base.resolved(), "seeds": seeds, "cases": cases, "warnings": doubts}

@@ -12,8 +12,8 @@ from typing import Any
 
 from toof_shared.files import plugins
 from toof_shared.files.traces.reader import Reading
-from toof_shared.model.position_specs import Fleet
-from toof_shared.model.scenario import Scenario
+from toof_shared.scenario.position_specs import Fleet
+from toof_shared.scenario.scenario import Scenario
 
 _CLASS_ID = re.compile(rb"\x8c\x20[0-9a-f]{32}")  # cloudpickle draws one for each class, anew in each process.
 

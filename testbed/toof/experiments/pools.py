@@ -10,7 +10,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
-from toof.experiments import apart, workers
+from toof.experiments import isolation, workers
 from toof_shared.errors import InputError, ToofError
 
 Key = TypeVar("Key")
@@ -45,10 +45,10 @@ def on_this_machine(runs: Runs[Key], jobs: int) -> Results[Key]:
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     # New workers each time, so that none has an old import.
     size, parent = min(jobs, len(runs)), os.getpid()
-    pool = ProcessPoolExecutor(size, initializer=apart.follow, initargs=(parent,), env=apart.one_thread())
+    pool = ProcessPoolExecutor(size, initializer=isolation.follow, initargs=(parent,), env=isolation.one_thread())
     try:
         yield from _gather(pool, workers.run, runs, check=lambda: None)
-    except (BrokenExecutor, apart.Died):
+    except (BrokenExecutor, isolation.Died):
         pool.shutdown(kill_workers=True)
         raise ToofError(f"a worker process died; {_KEPT}") from None
     except BaseException:
@@ -85,7 +85,7 @@ def on_dask(runs: Runs[Key], scheduler: str) -> Results[Key]:
         check()
         # Each in a process of its own, so that a worker's threads really run at once.
         yield from _gather(client.get_executor(pure=False), workers.run_apart, runs, check)
-    except (KilledWorker, apart.Died):
+    except (KilledWorker, isolation.Died):
         raise ToofError(f"a run has killed its process on a Dask worker; {_KEPT}") from None
     except Exception as error:
         # The client may cancel its work a moment before it admits that it has lost the scheduler.

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from toof.scenarios import NO_GROUP_FOLLOWS
 from toof_shared.errors import suggest
-from toof_shared.model.fields import LOCAL
-from toof_shared.model.node_spec import NodeSpec
-from toof_shared.model.scenario import Scenario
 from toof_shared.model.signals import period_of
-from toof_shared.model.trace_specs import Trace, TraceFile
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.node_spec import NodeSpec
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.trace_specs import Trace, TraceFile
 
 if TYPE_CHECKING:
     from toof.experiments.plan import Case

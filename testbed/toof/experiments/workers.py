@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from toof.experiments import apart
+from toof.experiments import isolation
 from toof.experiments.curves import Curves
 from toof.experiments.fingerprints import inputs_digest, toof_digest
 from toof.experiments.user_modules import Importer, Snapshot
@@ -16,9 +16,9 @@ from toof.simulator import Simulation
 from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, ToofError, ToofWarning
 from toof_shared.files import plugins
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol.entries import TaskEnd
-from toof_task.policies.guarded import Aim
+from toof_shared.scenario.scenario import Scenario
+from toof_task.policies.loading.guarded import Aim
 
 _IMPORTED_TOOF = toof_digest()
 
@@ -40,7 +40,7 @@ def run(assignment: Assignment, seed: int) -> dict[str, Any]:
 
 def run_apart(assignment: Assignment, seed: int) -> dict[str, Any]:
     """For any process or thread."""
-    return apart.call(_run_here, assignment, seed)
+    return isolation.call(_run_here, assignment, seed)
 
 
 def try_out(assignments: Sequence[Assignment]) -> tuple[list[Aim | None], list[str]]:

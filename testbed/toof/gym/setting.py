@@ -9,7 +9,7 @@ from toof import scenarios
 from toof.gym.episode import Episode, News
 from toof.gym.view import View
 from toof_shared.errors import InputError, suggest, warn
-from toof_shared.model import cautions
+from toof_shared.warnings.scenario import scenario_warnings
 from toof_task.policies.context import Outcome
 
 Reward = str | Callable[[Outcome], float]
@@ -36,7 +36,7 @@ class Setting:
             raise InputError("reward: 'on_time' needs deadlines; set workload.deadline_s")
         self.view = View(self.scenario.node_names(), observation)
         self._reward = reward
-        warn(*cautions.before_run(self.scenario).values())
+        warn(*scenario_warnings(self.scenario).values())
 
     def begin(self, seed: int | None, generator: np.random.Generator) -> tuple[Episode, int]:
         """An episode and its seed, which is drawn if none is given."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from toof_shared.errors import InputError, suggest
 from toof_shared.limits import MAX_DEVICES
 from toof_shared.model.arrays import Array
-from toof_shared.model.fields import LOCAL
+from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.context import Context, needed, tasks_ahead
 
 Observation = NDArray[np.float32]

@@ -25,12 +25,12 @@ from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import FILE
 from toof_shared.errors import InputError, ToofError, warn
 from toof_shared.limits import MAX_PACKET_BYTES
-from toof_shared.model import cautions
-from toof_shared.model.scenario import Scenario
 from toof_shared.runtime.address import BrokerAddress, credentials_folder
 from toof_shared.runtime.ports import answers, first_free_port, free_port, listen
-from toof_task.journal.learners import Learners
-from toof_task.policies import saving
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings.scenario import live_scenario_warnings
+from toof_task.journal.device_policies import Learners
+from toof_task.policies.loading import saving
 
 log = logging.getLogger("toof")
 
@@ -91,7 +91,7 @@ class Launcher:
         with warnings.catch_warnings(action="ignore"):  # The task node will give them.
             Learners(self._scenario)
         check_workers(self._scenario)
-        warn(*cautions.before_live_run(self._scenario).values())
+        warn(*live_scenario_warnings(self._scenario).values())
         if self._save_to:
             saving.check_target(self._save_to)
         listen("127.0.0.1", self._port, "the monitor").close()

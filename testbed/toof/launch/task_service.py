@@ -10,25 +10,25 @@ from importlib.metadata import version
 from pathlib import Path
 
 from toof.launch.task_host import TaskHost
-from toof_helper.runner import Runner, has_real_work, run_beside, workers_of
+from toof_helper.work.runner import Runner, has_real_work, run_beside, workers_of
 from toof_monitor.record.runs import make_folder, new_run_id
 from toof_shared.errors import InputError
 from toof_shared.limits import MAX_DEVICE_WORKERS
 from toof_shared.model.devices import plan_devices
-from toof_shared.model.fields import LOCAL
-from toof_shared.model.scenario import Scenario
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Inject, Reset
 from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.link import Link
 from toof_shared.runtime.quiet_log import QuietLog
 from toof_shared.runtime.service import Service, on_stop_signal
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.file import Journal
 from toof_task.journal.resume import disown, note_recorded, open_journals
 from toof_task.journal.shipper import UnknownRun
 from toof_task.node import HEARS, TaskNode
-from toof_task.policies import saving
-from toof_task.run.state import RunState
+from toof_task.policies.loading import saving
+from toof_task.protocol.state import RunState
 
 log = logging.getLogger("toof")
 

@@ -8,12 +8,12 @@ from typing import Any
 from toof_shared.errors import InputError, suggest, warn
 from toof_shared.files import plugins
 from toof_shared.files.yaml_reader import read_yaml
-from toof_shared.model.groups import as_groups
-from toof_shared.model.node_spec import NodeSpec
-from toof_shared.model.scenario import Scenario
-from toof_shared.model.signal_specs import KINDS
-from toof_shared.model.validation import validate
-from toof_shared.model.workload_spec import Workload
+from toof_shared.scenario.groups import as_groups
+from toof_shared.scenario.node_spec import NodeSpec
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.signal_specs import KINDS
+from toof_shared.scenario.validation import validate
+from toof_shared.scenario.workload_spec import Workload
 
 Source = str | Path | Mapping[str, Any]
 

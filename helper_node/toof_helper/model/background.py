@@ -1,0 +1,47 @@
+"""A node's background load: a Poisson stream of tasks like the scenario's."""
+
+import math
+
+from toof_shared.model.draws import Draws
+from toof_shared.model.signals import Series, mean_product
+from toof_shared.scenario.fields import BITS_PER_KB
+from toof_shared.scenario.scenario import Scenario
+
+
+class OwnTasks:
+    """When the next one comes, and how large each is."""
+
+    def __init__(self, scenario: Scenario, name: str) -> None:
+        workload, seed = scenario.workload.of_all_devices(), scenario.seed
+        self.next_s = math.inf
+        self._size = Series(workload.size_kb, seed, name, "size_kb").at
+        self._complexity = Series(workload.complexity, seed, name, "complexity").at
+        self._mean_cycles = BITS_PER_KB * mean_product(workload.size_kb, workload.complexity)
+        self._gaps = Draws(seed, name, "own arrivals")
+        self._count = 0
+        self._rate = 0.0
+        self._gap: float | None = None  # In a stream of rate 1; kept while the rate is zero.
+
+    def ask_for(self, ghz: float, now: float) -> None:
+        """From now on they come at the rate that would keep a processor of this speed busy."""
+        rate = ghz * 1e9 / self._mean_cycles
+        if rate != self._rate:
+            # Rescaling the wait keeps the stream Poisson without a new draw.
+            if self._rate:
+                self._gap = (self.next_s - now) * self._rate
+            elif self._gap is None:
+                self._gap = self._gaps.exponential()
+            self._rate = rate
+            self.next_s = now + self._gap / rate if rate else math.inf
+
+    def pop_time_s(self) -> float:
+        """The time of the next one, which then makes way for the one after."""
+        time_s = self.next_s
+        self.next_s += self._gaps.exponential() / self._rate
+        return time_s
+
+    def pop_cycles(self) -> float:
+        """The size of the next one."""
+        index = self._count
+        self._count += 1
+        return BITS_PER_KB * self._size(index) * self._complexity(index)

@@ -1,0 +1,101 @@
+"""A node's speed, channel and load: its signals, with its injections laid over them."""
+
+import math
+
+from toof_shared.model.channel import BEST_CQI, nearest_cqi, rate_mbps
+from toof_shared.model.signals import Replay, Signal, make_signal
+from toof_shared.model.tracks import Reach
+from toof_shared.protocol.messages import Offer
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.position_specs import stay_of
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.signal_specs import SignalSpec
+
+# A CQI, and the rate at which a task reaches the node. That is None for `local`, and where it is each sender's own.
+_Channel = tuple[int, float | None]
+
+
+class Conditions:
+    """Speed and load drive the queue, so they are followed change by change. The rest is looked at when needed."""
+
+    def __init__(self, scenario: Scenario, name: str, start_s: float, comes_s: float = 0.0) -> None:
+        def signal(spec: SignalSpec, quantity: str) -> Signal | Replay:
+            return make_signal(spec, scenario.seed_of(spec), name, quantity, scenario.slot_s, start_s)
+
+        spec = scenario.node(name)
+        self._cores, self._bandwidth_mhz, self._is_local = spec.cores, scenario.bandwidth_mhz, name == LOCAL
+        self._cpu = signal(spec.cpu_ghz, "cpu_ghz")
+        self._slowdown = signal(spec.slowdown, "slowdown")
+        self._load = signal(spec.load, "load")
+        self._shown_queue = None if spec.queue_length is None else signal(spec.queue_length, "queue_length")
+        # With `devices`, each has its own distance. The task node follows those, and tells of them in its offers.
+        is_ranged, has_one_device = scenario.is_ranged(name), scenario.devices is None
+        goes_by_sender = is_ranged and not has_one_device
+        self._by_cqi = [self._at_cqi(cqi or 1) for cqi in range(BEST_CQI + 1)]  # 0 is out of range.
+        if goes_by_sender:
+            self._by_cqi[BEST_CQI] = BEST_CQI, None
+        self._reach = Reach(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
+        self.stay = stay_of(spec.position)
+        self._comes_s = comes_s  # A device of a fleet has no load until it exists.
+        self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
+        self.channel: Signal | Replay | Reach = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
+        if is_ranged and self._reach:
+            self.channel = self._reach
+        self._extras = {key: signal(each, f"extra {key}") for key, each in (spec.extras or {}).items()}
+        self.extras: dict[str, float] | None = None
+        self.shown_length: int | None = None  # Reported in place of the real queue's.
+        self.override({}, start_s)
+
+    def override(self, overrides: dict[str, float], now: float) -> None:
+        """These injected values rule from now on. Call it also at `range_until_s`, when it may leave or come back."""
+        self._overrides = overrides
+        self._injected: _Channel | None = None
+        if "link_mbps" in overrides:
+            self._injected = self._at_rate(overrides["link_mbps"])
+        elif "cqi" in overrides:
+            self._injected = self._at_cqi(int(overrides["cqi"]))
+        is_far = self._reach is not None and not self._reach.at(now)
+        self.is_out_of_range = is_far or not self.stay.holds(now)
+        self.is_offline = "offline" in overrides or self.is_out_of_range
+        self.range_until_s = min(self._reach.until if self._reach else math.inf, self.stay.next_change_s(now))
+        self.follow(now)
+
+    def follow(self, now: float) -> None:
+        """Brings everything up to date. Speed and load then hold until `rates_until_s`."""
+        overrides, nominal_ghz = self._overrides, self._cpu.at(now)
+        self.cpu_ghz = overrides.get("cpu_ghz", nominal_ghz)
+        self.slowdown = overrides.get("slowdown", self._slowdown.at(now))
+        self.true_ghz = self.cpu_ghz / self.slowdown
+        self.load = overrides.get("load", self._load.at(now))
+        has_come = now >= self._comes_s
+        # What its own tasks ask for.
+        self.own_ghz = self.load * nominal_ghz * self._cores if has_come and not self.is_offline else 0.0
+        self.load_until_s = self._load.until if has_come else self._comes_s
+        self.rates_until_s = min(self._cpu.until, self._slowdown.until, self.load_until_s)
+        self.look(now)
+
+    def look(self, now: float) -> None:
+        """Brings the rest up to date. All that a status shows then holds until `until_s`."""
+        channel = self.channel
+        value = channel.at(now)
+        self.cqi, self.link_mbps = self._injected or (self._at_rate(value) if self._link else self._by_cqi[int(value)])
+        self.until_s = channel.until if channel.until < self.rates_until_s else self.rates_until_s
+        if self._shown_queue:
+            self.shown_length = int(self._shown_queue.at(now))
+            self.until_s = min(self.until_s, self._shown_queue.until)
+        if self._extras:
+            self.extras = {key: signal.at(now) for key, signal in self._extras.items()}
+            self.until_s = min(self.until_s, *(signal.until for signal in self._extras.values()))
+
+    def channel_of(self, offer: Offer) -> tuple[int, float | None]:
+        """The CQI and the rate that this offer has come by."""
+        if self.link_mbps is None and not self._is_local:
+            cqi = offer.cqi or self.cqi
+            return cqi, rate_mbps(cqi, self._bandwidth_mhz)
+        return self.cqi, self.link_mbps
+
+    def _at_cqi(self, cqi: int) -> _Channel:
+        return cqi, None if self._is_local else rate_mbps(cqi, self._bandwidth_mhz)
+
+    def _at_rate(self, mbps: float) -> _Channel:
+        return nearest_cqi(mbps, self._bandwidth_mhz), None if self._is_local else mbps

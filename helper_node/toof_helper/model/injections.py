@@ -1,0 +1,69 @@
+"""A node's injections. For each quantity the newest active one rules; when it ends, the one before it is back."""
+
+import math
+from collections import deque
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+from toof_shared.limits import MAX_INJECTIONS
+from toof_shared.protocol.messages import Applied
+from toof_shared.scenario.injection import Injection
+from toof_shared.scenario.scenario import Scenario
+
+
+class Injections:
+    """The scenario's events for one node, and what users have asked of it."""
+
+    def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
+        self.active: list[Applied] = []
+        self._ended: deque[Applied] = deque(maxlen=MAX_INJECTIONS)
+        events = [
+            _applied(f"event-{index}", event.injection(), event.at)
+            for index, event in scenario.node_events()
+            # A bare burst from before the node joined must not even show in its reports.
+            if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
+        ]
+        self._coming = deque(sorted(events, key=lambda event: event.start_s))
+        self.next_change_s = start_s
+
+    def advance(self, now: float) -> list[Applied]:
+        """Starts the events and ends the injections that are due. Returns those started."""
+        started = []
+        while self._coming and self._coming[0].start_s <= now:
+            started.append(self._coming.popleft())
+        self.active += started
+        for applied in [a for a in self.active if a.end_s is not None and a.end_s <= now]:
+            self.active.remove(applied)
+            self._ended.append(replace(applied, active=False))
+        ends = [applied.end_s for applied in self.active if applied.end_s is not None]
+        self.next_change_s = min([*ends, self._coming[0].start_s if self._coming else math.inf])
+        return started
+
+    def add(self, id_: str, injection: Injection, now: float) -> None:
+        """It starts with the next `advance`."""
+        self._coming.appendleft(_applied(id_, injection, now))
+
+    def cancel(self, id_: str | None, now: float) -> None:
+        """Ends one, or all, with the next `advance`."""
+        self.active = [replace(a, end_s=now) if id_ in (None, a.id) else a for a in self.active]
+
+    def ruling(self, quantity: str) -> Applied | None:
+        """The newest active one that sets this quantity."""
+        return next((a for a in reversed(self.active) if getattr(a.injection, quantity) is not None), None)
+
+    def overrides(self) -> dict[str, float]:
+        """The ruling value of each quantity that is set."""
+        return {name: value for applied in self.active for name, value in applied.injection.changes().items()}
+
+    def knows(self, id_: str) -> bool:
+        return any(applied.id == id_ for applied in self.recent())
+
+    def recent(self) -> list[Applied]:
+        """The active ones, and the latest that have ended."""
+        return [*self._ended, *self.active][-2 * MAX_INJECTIONS :]
+
+
+def _applied(id_: str, injection: Injection, start_s: float) -> Applied:
+    if injection.changes().keys() == {"burst"}:
+        return Applied(id_, injection, start_s, start_s)
+    return Applied(id_, injection, start_s, injection.duration_s and start_s + injection.duration_s)

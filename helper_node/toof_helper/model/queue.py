@@ -1,0 +1,171 @@
+"""A node's queue: offloaded tasks and its own, started in the order they came, one on each core."""
+
+import heapq
+import math
+from bisect import insort
+from collections import deque
+from dataclasses import dataclass
+from operator import attrgetter
+
+from toof_helper.model.background import OwnTasks
+from toof_shared.model.deadlines import PAST_DEADLINE, rounding_s
+from toof_shared.protocol.messages import Offer
+from toof_shared.scenario.node_spec import KAPPA, NodeSpec
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    """A task in a queue."""
+
+    cycles: float
+    queued_s: float
+    real: bool = False  # It ends when a worker says so, not at a time worked out here.
+    offer: Offer | None = None  # None for the node's own tasks.
+    happy: bool = False
+    transfer_s: float = 0.0
+    drop_s: float = math.inf  # When it is dropped. Infinite again once it has left the queue.
+    started_s: float = 0.0
+    finished_s: float = math.inf  # While it runs, as things stand.
+    energy_j: float = 0.0  # Likewise.
+    error: str = ""
+    output: bytes = b""
+
+
+_FINISHED_S = attrgetter("finished_s")
+
+
+class Fifo:
+    """Exact in continuous time: it is told of a time, and works out all that has happened since."""
+
+    def __init__(self, spec: NodeSpec, own: OwnTasks, *, own_are_real: bool = False) -> None:
+        self.capacity, self.cores = spec.capacity, spec.cores
+        self.length = 0  # Those running and those waiting.
+        self.running: list[Job] = []  # The next to end comes first.
+        self.finished: list[Job] = []  # Offloaded ones, for the core to take.
+        self.own_counts = (0, 0, 0) if spec.capacity else None  # As a status has them.
+        self.own_refused = 0
+        self.next_end_s = math.inf  # When a job next finishes or is dropped.
+        self.next_event_s = math.inf  # That, or the next own task.
+        self._offloaded = 0  # Of `length`.
+        self._waiting: deque[Job] = deque()
+        self._drops: list[tuple[float, int, Job]] = []  # A heap.
+        self._added = 0  # Keeps the order of jobs that are dropped at once.
+        self._kappa = KAPPA if spec.kappa is None else spec.kappa
+        self._own = own
+        self._own_are_real = own_are_real
+        self._hz = 1e9
+
+    def set_rates(self, now: float, *, cpu_ghz: float, own_ghz: float) -> None:
+        """From now on each core runs at `cpu_ghz`, and the node's own tasks ask for `own_ghz`."""
+        hz = cpu_ghz * 1e9
+        for job in self.running:
+            if hz != self._hz and not job.real:
+                cycles_left = (job.finished_s - now) * self._hz
+                job.finished_s = now + cycles_left / hz
+                job.energy_j += self._kappa * (hz * hz - self._hz * self._hz) * cycles_left
+        self._hz = hz
+        self._own.ask_for(own_ghz, now)
+        self._plan()
+
+    def run_until(self, now: float) -> None:
+        """Ends jobs and takes in own tasks, in the order of their times."""
+        while self.next_event_s <= now:
+            if self._own.next_s < self.next_end_s:
+                self.add_own(self._own.pop_time_s())
+            elif self.running[0].finished_s <= self.next_end_s:
+                self.finish(self.running[0], self.next_end_s)
+            else:
+                self._drop(self._drops[0][2])
+
+    def add(self, job: Job) -> None:
+        """Queues a job that there is room for."""
+        self.length += 1
+        if job.offer:
+            self._offloaded += 1
+        if job.drop_s < math.inf:
+            self._added += 1
+            heapq.heappush(self._drops, (job.drop_s, self._added, job))
+        if self.length <= self.cores:
+            self._start(job, job.queued_s)
+        else:
+            self._waiting.append(job)
+        self._plan()
+
+    def add_own(self, now: float) -> None:
+        """One of the node's own tasks arrives. A full node loses it."""
+        cycles = self._own.pop_cycles()
+        came, _, pushed_out = self.own_counts or (0, 0, 0)
+        if self.length < self.capacity:
+            self.add(Job(cycles, now, self._own_are_real))
+        else:
+            self.own_refused += 1
+            if 2 * self._offloaded > self.capacity:  # It is mostly full of offloaded tasks.
+                pushed_out += 1
+            self._plan()
+        if self.capacity:
+            self.own_counts = came + 1, self.own_refused, pushed_out
+
+    def finish(self, job: Job, now: float) -> None:
+        """Ends a running job, and starts the one that has waited longest."""
+        self.running.remove(job)
+        self._leave(job, now)
+        if self._waiting:
+            self._start(self._waiting.popleft(), now)
+        self._plan()
+
+    def wait_s(self, now: float, hz: float) -> float:
+        """How long a job that came now would wait."""
+        if self.length < self.cores:
+            return 0.0
+        ends_s = sorted(
+            max(now, job.started_s + job.cycles / hz) if job.real else job.finished_s for job in self.running
+        )
+        for job in self._waiting:
+            heapq.heapreplace(ends_s, ends_s[0] + job.cycles / hz)
+        return ends_s[0] - now
+
+    def clear(self) -> None:
+        """Drops every job, with no result."""
+        self.running.clear()
+        self._waiting.clear()
+        self._drops.clear()
+        self.length = self._offloaded = 0
+        self._plan()
+
+    def _drop(self, job: Job) -> None:
+        """Ends a job at its deadline. It keeps the energy of the cycles that it has had."""
+        now = job.drop_s
+        if job.finished_s <= now + rounding_s(now):
+            return self.finish(job, now)
+        job.error, job.output = PAST_DEADLINE, b""
+        if job in self.running:
+            end_s = job.started_s + job.cycles / self._hz if job.real else job.finished_s
+            job.energy_j -= self._kappa * self._hz**3 * max(0.0, end_s - now)
+            return self.finish(job, now)
+        self._waiting.remove(job)
+        job.started_s = now
+        self._leave(job, now)
+        self._plan()
+
+    def _leave(self, job: Job, now: float) -> None:
+        self.length -= 1
+        if job.offer:
+            self._offloaded -= 1
+            job.finished_s, job.drop_s = now, math.inf
+            self.finished.append(job)
+
+    def _start(self, job: Job, now: float) -> None:
+        job.started_s, job.energy_j = now, self._kappa * self._hz * self._hz * job.cycles
+        if not job.real:
+            job.finished_s = now + job.cycles / self._hz
+        insort(self.running, job, key=_FINISHED_S)
+
+    def _plan(self) -> None:
+        own_s, drops = self._own.next_s, self._drops
+        end_s = self.running[0].finished_s if self.running else math.inf
+        while drops and drops[0][2].drop_s == math.inf:
+            heapq.heappop(drops)
+        if drops and drops[0][0] < end_s:
+            end_s = drops[0][0]
+        self.next_end_s = end_s
+        self.next_event_s = own_s if own_s < end_s else end_s

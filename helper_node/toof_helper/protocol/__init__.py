@@ -1,0 +1,1 @@
+"""A node's messages: offers, bits, results and statuses, and the link that they cross."""

@@ -1,0 +1,121 @@
+"""The devices' own queues. The task node drives them itself, on the run's time, so they need no broker.
+
+A task must cost no more among a thousand devices than among ten, so a queue that no one is waiting for *sleeps*.
+What must hold:
+
+- A sleeping queue has none of its device's tasks, and last said that it would take one. So nothing that it could say
+  would let a device act. It is visited only as an injection begins or ends, and when its device is about to decide.
+- A visit works out all that has happened since the last. So sleep changes nothing for any task.
+- With no `devices`, the one queue never sleeps, since the monitor follows its statuses.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from toof_helper.model.queue import Job
+from toof_helper.protocol.core import HelperCore
+from toof_helper.protocol.lockstep import Stepper
+from toof_shared.model.devices import plan_devices
+from toof_shared.protocol.messages import Inject, Offer, Reset, Said, Status
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.timers import Timers
+
+
+class DeviceQueues:
+    """A helper's core for each device. All are named `local`, as that is what each is to its own device."""
+
+    def __init__(self, scenario: Scenario, *, run: str, boot: str, lockstep: bool, start_s: float = 0.0) -> None:
+        dropped: Counter[str] = Counter()
+        self.cores: dict[str, HelperCore] = {}
+        self.owners: dict[str, str] = {}  # By each queue's own `boot`.
+        for number, plan in enumerate(plan_devices(scenario), 1):
+            own_boot = boot if number == 1 else f"{boot}.{number}"
+            self.owners[own_boot] = plan.name
+            self.cores[plan.name] = HelperCore(
+                plan.scenario,
+                LOCAL,
+                run=run,
+                boot=own_boot,
+                lockstep=lockstep,
+                start_s=start_s,
+                comes_s=plan.stay.from_s,
+                dropped=dropped,
+            )
+        self.are_declared = scenario.devices is not None
+        self.first_device = scenario.first_device()
+        self.asleep: set[str] = set()
+        self.news, self.urgent = Timers(), Timers()  # With `place_s`, the three times of a `Step`.
+        self.needs_report = True
+        self.last_status: Status | None = None  # On the real clock.
+        self._places = Timers()
+        self._visited: set[str] = set()  # Since `_places` was last brought up to date, which is seldom needed.
+        self._steppers = {device: Stepper(core) for device, core in self.cores.items()} if lockstep else {}
+        for device, core in self.cores.items():
+            if self.are_declared and core.is_quiet:
+                self._plan(device)
+            else:
+                self.news.set(device, start_s)
+
+    @property
+    def place_s(self) -> float:
+        while self._visited:
+            device = self._visited.pop()
+            self._places.set(device, math.inf if device in self.asleep else self._steppers[device].place_s)
+        return self._places.first_s
+
+    def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[Said]:
+        """Brings a queue up to this time, and gives it these offers. Returns what has reached its device."""
+        core = self.cores[device]
+        if self._steppers:
+            said = self._steppers[device].play(now, offers)
+            self._visited.add(device)
+        else:
+            said = [message for offer in offers for message in core.take(offer, now)] + core.tick(now)
+            self.last_status = next((each for each in reversed(said) if isinstance(each, Status)), self.last_status)
+        self.needs_report |= core.needs_report
+        self._plan(device)
+        return said
+
+    def look(self, device: str, now: float) -> list[Said]:
+        """Visits a sleeping queue, if that could tell its device anything."""
+        core = self.cores[device]
+        if core.seq and not core.queue.capacity:
+            return []
+        if self._steppers and self._steppers[device].news_s > now:
+            return []
+        return self.visit(device, now)
+
+    def apply(self, request: Inject | Reset, now: float) -> str:
+        """Carries out a request on every queue that it names, or on none and says why."""
+        names = list(self.cores) if request.devices is None else request.devices
+        if unknown := [name for name in names if name not in self.cores]:
+            return f"there is no device {unknown[0]!r}"
+        if isinstance(request, Inject):
+            for core in map(self.cores.__getitem__, names):
+                error = core.objection(request.injection)
+                if error and not core.injections.knows(request.id):
+                    return error
+        errors = [self.cores[name].apply(request, now) for name in names]
+        for name in names:
+            self.news.set(name, now)
+        self.needs_report = True
+        return errors[0] if errors and all(errors) else ""  # The injection that a reset names may be on some alone.
+
+    def finish(self, device: str, job: Job, now: float) -> None:
+        """A worker has done this job."""
+        self.cores[device].finish(job, now)
+        self.news.set(device, now)
+
+    def _plan(self, device: str) -> None:
+        core = self.cores[device]
+        if self.are_declared and core.is_quiet:
+            self.asleep.add(device)
+            news_s = urgent_s = core.shift_s
+        else:
+            self.asleep.discard(device)
+            stepper = self._steppers.get(device)
+            news_s, urgent_s = (stepper.news_s, stepper.urgent_s) if stepper else (core.wake_at(), math.inf)
+        self.news.set(device, news_s)
+        self.urgent.set(device, urgent_s)

@@ -1,0 +1,57 @@
+"""A helper's part in a round. The simulator and a live lockstep run both play it this way."""
+
+from collections.abc import Iterable
+
+from toof_helper.protocol.core import HelperCore
+from toof_shared.protocol.messages import Offer, Said, Slot, Step
+from toof_shared.protocol.timings import NEVER_S
+
+
+class Stepper:
+    """Moves a core from round to round. `toof_task/protocol/rounds.py` explains its four times."""
+
+    def __init__(self, core: HelperCore) -> None:
+        self.core = core
+        self.news_s = self.urgent_s = core.now
+
+    @property
+    def place_s(self) -> float:
+        core = self.core
+        if not core.link.is_clear:
+            return self.news_s
+        return min(core.queue.next_end_s, core.change_s, core.link.outbound.next_s, NEVER_S)
+
+    @property
+    def rate_s(self) -> float:
+        link = self.core.link
+        return self.core.conditions.channel.until if link.is_clear and not link.is_busy else self.news_s
+
+    def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[Said]:
+        """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""
+        core, link = self.core, self.core.link
+        # On a clear link only the newest status matters. On another, any of them may be the last one to get through.
+        while not link.is_clear and (at := core.next_event_s()) < time_s:
+            core.advance(at)
+            core.tell_status()
+        for offer in offers:
+            core.receive(offer, time_s)
+        said = core.tick(time_s)
+        self.news_s, self.urgent_s = core.next_event_s(), core.shift_s
+        if link.is_busy:
+            self.news_s = min(self.news_s, link.outbound.next_s)
+            self.urgent_s = min(self.urgent_s, link.next_urgent_s())
+        return said
+
+    def step(self, slot: Slot, offers: Iterable[Offer]) -> Step:
+        """The same, as a message."""
+        said = self.play(slot.time_s, offers)
+        return Step(
+            node=self.core.name,
+            boot=self.core.boot,
+            slot=slot,
+            said=said,
+            news_s=self.news_s,
+            place_s=self.place_s,
+            urgent_s=min(self.urgent_s, NEVER_S),
+            rate_s=min(self.rate_s, NEVER_S),
+        )

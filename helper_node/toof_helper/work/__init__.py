@@ -1,0 +1,1 @@
+"""Real work: the processes that run a handler, or use real processor time."""

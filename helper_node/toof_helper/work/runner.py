@@ -1,0 +1,139 @@
+"""Takes a helper's real jobs to worker processes, one for each core, and measures how fast they go."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from toof_helper.model.queue import Job
+from toof_helper.protocol.core import HelperCore
+from toof_helper.work.worker_process import LOOK_S, WorkerProcess
+from toof_shared.protocol.messages import Message
+from toof_shared.runtime.service import Service
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.node_spec import NodeSpec
+from toof_shared.scenario.scenario import Scenario
+
+_PROBE_S, _PROBE_EVERY_S = 0.01, 1.0  # So that an idle helper still notices a change of speed.
+_MEMORY_S = 1.0
+_SLICE_S = 0.05
+
+
+def has_real_work(scenario: Scenario, name: str) -> bool:
+    spec = scenario.node(name)
+    is_idle_device = name == LOCAL and not spec.capacity
+    return (scenario.work == "cpu" or bool(spec.handler)) and not is_idle_device
+
+
+def workers_of(spec: NodeSpec) -> int:
+    """One for each core that can be busy."""
+    return max(1, min(spec.cores, spec.capacity))
+
+
+async def run_beside(service: Service, runners: Sequence["Runner"]) -> None:
+    """Runs a service, and beside it the workers of the queues that it hosts. Returns when the service stops."""
+    if not runners:
+        return await service.run()
+
+    def wake_the_needed() -> None:
+        for runner in runners:
+            runner.wake_if_needed()
+
+    service.after_call = wake_the_needed
+    try:
+        for runner in runners:
+            await runner.load()
+        loops = [service.run(), *(runner.work(worker) for runner in runners for worker in runner.workers)]
+        parts = [asyncio.create_task(each) for each in loops]
+        done, _ = await asyncio.wait(parts, return_when=asyncio.FIRST_COMPLETED)
+        for part in parts:
+            part.cancel()
+        done.pop().result()
+    finally:
+        for worker in [worker for runner in runners for worker in runner.workers]:
+            await worker.kill()
+
+
+class Runner:
+    """The workers of one queue."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        name: str,
+        core: Callable[[], HelperCore],
+        service: Service,
+        finish: Callable[[Job, float], list[Message]],
+    ) -> None:
+        """`core()` is that of the run going on."""
+        spec = scenario.node(name)
+        self._core, self._service = core, service
+        self._finish = finish
+        self._handler, self._timeout_s = spec.handler or "", spec.handler_timeout_s
+        self._computes = scenario.work == "cpu"
+        self.workers = [WorkerProcess(self._handler) for _ in range(workers_of(spec))]
+        self._taken: set[Job] = set()
+        self._ready = asyncio.Event()
+        self._cpu_s = self._wall_s = _PROBE_S
+
+    def wake_if_needed(self) -> None:
+        if self._next_job():
+            self._ready.set()
+
+    async def load(self) -> None:
+        """Before the node takes work, so that no task waits for a handler to load."""
+        first, *others = self.workers
+        await first.start()  # Alone, as it may fill a cache, or fail as all would.
+        if self._handler:
+            for error in await asyncio.gather(*(worker.start() for worker in others), return_exceptions=True):
+                if error:
+                    raise error
+
+    def _next_job(self) -> Job | None:
+        return next((job for job in self._core().queue.running if job.real and job not in self._taken), None)
+
+    def _is_running(self, job: Job) -> bool:
+        """False once it has been dropped, alone or with the whole queue."""
+        return job in self._core().queue.running
+
+    async def work(self, worker: WorkerProcess) -> None:
+        """Keeps one worker busy, for ever."""
+        probes = self._computes and worker is self.workers[0]
+        while True:
+            if job := self._next_job():
+                self._taken.add(job)
+                await (self._handle(worker, job) if self._handler and job.offer else self._compute(worker, job))
+                self._taken.remove(job)
+                self._service.call(partial(self._finish, job))
+                await worker.revive()  # Meanwhile the next job goes to a worker that is loaded.
+                continue
+            self._ready.clear()
+            try:
+                await asyncio.wait_for(self._ready.wait(), _PROBE_EVERY_S if probes else None)
+            except TimeoutError:
+                await self._burn(worker, _PROBE_S, idle_s=_PROBE_EVERY_S)
+
+    async def _compute(self, worker: WorkerProcess, job: Job) -> None:
+        """In slices, so that a change of speed applies to the work that remains."""
+        cycles, slice_s = job.cycles, _SLICE_S if job.drop_s == math.inf else LOOK_S
+        while cycles > 1 and self._is_running(job) and not job.error:
+            hz = self._core().conditions.true_ghz * 1e9
+            cpu_s = min(slice_s, cycles / hz)
+            job.error, cycles = await self._burn(worker, cpu_s), cycles - cpu_s * hz
+
+    async def _burn(self, worker: WorkerProcess, cpu_s: float, idle_s: float = 0.0) -> str:
+        _, error, wall_s = await worker.ask(cpu_s, None, None)
+        kept = 0.5 ** ((wall_s + idle_s) / _MEMORY_S)
+        self._cpu_s, self._wall_s = kept * self._cpu_s + cpu_s, kept * self._wall_s + wall_s
+        self._core().efficiency = max(0.001, round(self._cpu_s / self._wall_s, 3))
+        return error
+
+    async def _handle(self, worker: WorkerProcess, job: Job) -> None:
+        assert job.offer
+        is_wanted = partial(self._is_running, job)
+        job.output, error, wall_s = await worker.ask(0.0, job.offer.payload, self._timeout_s, is_wanted)
+        job.error = error[:1000].encode(errors="replace").decode()
+        until = time.monotonic() + wall_s * (self._core().conditions.slowdown - 1)
+        while is_wanted() and (left_s := until - time.monotonic()) > 0:
+            await asyncio.sleep(min(left_s, LOOK_S))

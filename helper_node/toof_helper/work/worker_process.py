@@ -1,0 +1,114 @@
+"""A helper's end of one worker process."""
+
+import asyncio
+import os
+import pickle
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from toof_helper.work import worker
+from toof_shared.errors import InputError
+
+LOOK_S = 0.01  # How often real work looks whether its task is still in the queue.
+_INTERRUPTS = 50  # A look apart, before the process is killed.
+
+
+class _Stuck(Exception):
+    """The handler goes on, though it has been interrupted."""
+
+
+class WorkerProcess:
+    """It is started when first needed, and again after whatever ends it."""
+
+    def __init__(self, handler: str) -> None:
+        self._handler = handler
+        self._process: asyncio.subprocess.Process | None = None
+
+    async def ask(
+        self, cpu_s: float, payload: bytes | None, timeout_s: float | None, is_wanted: Callable[[], bool] = lambda: True
+    ) -> tuple[bytes, str, float]:
+        """Computes for so long, then handles the payload. Returns the output, any error, and the time taken.
+
+        A handler whose work is no longer wanted is interrupted, and killed if that does not end it. A process that is
+        still loading is left to finish, or under short deadlines it never would.
+        """
+        try:
+            if self._process is None:
+                await self.start()
+            if not is_wanted():
+                return b"", "", 0.0
+            assert self._process and self._process.stdin
+            self._process.stdin.write(worker.frame(cpu_s, payload))
+            began = time.monotonic()
+            return *await asyncio.wait_for(self._answer_if(is_wanted), timeout_s), time.monotonic() - began
+        except TimeoutError:
+            error = f"the handler did not return within {timeout_s:g} s"
+        except _Stuck:
+            error = "the handler was killed"
+        except asyncio.IncompleteReadError:
+            error = "the worker process died"
+        except InputError as refused:  # The handler's file has changed since it last loaded.
+            error = str(refused)
+        await self.kill()
+        return b"", error, 0.0
+
+    async def _answer_if(self, is_wanted: Callable[[], bool]) -> tuple[bytes, str]:
+        assert self._process
+        answer, interrupts = asyncio.ensure_future(self._answer()), 0
+        try:
+            while not answer.done():
+                if not is_wanted():
+                    interrupts += 1  # It is repeated, as one that comes just before the handler starts is ignored.
+                    if interrupts > _INTERRUPTS:
+                        raise _Stuck
+                    with suppress(ProcessLookupError):
+                        os.kill(self._process.pid, signal.SIGUSR1)
+                await asyncio.wait([answer], timeout=LOOK_S)
+            return answer.result()
+        finally:
+            answer.cancel()
+
+    async def _answer(self) -> tuple[bytes, str]:
+        assert self._process and self._process.stdout
+        length = int.from_bytes(await self._process.stdout.readexactly(worker.LENGTH_BYTES))
+        answer: tuple[bytes, str] = pickle.loads(await self._process.stdout.readexactly(length))
+        return answer
+
+    async def start(self) -> None:
+        """Raises if the handler cannot be loaded."""
+        # In a group of its own, so that what a hung handler has started ends with it.
+        self._process = await asyncio.create_subprocess_exec(
+            sys.executable,
+            "-P",
+            "-m",
+            worker.__name__,
+            self._handler,
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            process_group=0,
+            env={name: value for name, value in os.environ.items() if name != "TOOF_PASSWORD"},
+        )
+        try:
+            error = (await self._answer())[1]
+        except asyncio.IncompleteReadError:
+            error = f"{self._handler}: its process died while loading it"
+        if error:
+            raise InputError(error)
+
+    async def revive(self) -> None:
+        """Starts it again if it has ended. Should the handler no longer load, the next `ask` says why."""
+        if self._process is None:
+            try:
+                await self.start()
+            except InputError:
+                await self.kill()
+
+    async def kill(self) -> None:
+        process, self._process = self._process, None
+        if process:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+            await process.wait()

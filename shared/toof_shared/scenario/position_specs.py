@@ -1,0 +1,192 @@
+"""How a scenario says where a node is: at a point, wandering between waypoints, on a route, or as one of a fleet."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+from pydantic import Discriminator, PrivateAttr, Tag, model_validator
+
+from toof_shared.errors import InputError
+from toof_shared.files.traces.request import ColumnName, Hints, Source
+from toof_shared.scenario.fields import BOUNDS, NotBool, Period, Seconds, Strict, number
+from toof_shared.scenario.stays import ALWAYS, Stay
+from toof_shared.scenario.trace_specs import Column, Trace, TraceFile, no_such_place
+
+if TYPE_CHECKING:
+    from toof_shared.files.traces.fleet import FleetReading, Member
+
+COORDINATES = ("x", "y", "lat", "lon")
+_LONGEST_S = 1e9
+FEWER = "choose fewer with `where`, `from` and `to`"
+
+Metres = Annotated[float, number(*BOUNDS["metres"]), NotBool]
+
+
+class Place(Strict):
+    """A fixed point on the Earth, in degrees."""
+
+    lat: Annotated[float, number(*BOUNDS["latitude"]), NotBool]
+    lon: Annotated[float, number(*BOUNDS["longitude"]), NotBool]
+
+
+class Wandering(Strict):
+    area_m: Annotated[float, number(1, 1e7), NotBool]  # The side of a square around [0, 0].
+    speed_mps: Annotated[float, number(1e-3, 1000), NotBool]
+    pause_s: Seconds = 0
+
+
+class Waypoint(Strict):
+    """The random waypoint model."""
+
+    waypoint: Wandering
+
+
+class Positions(TraceFile):
+    """A file with columns for `x` and `y`, or for `lat` and `lon`."""
+
+    x: Column = None
+    y: Column = None
+    lat: Column = None
+    lon: Column = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _columns_of_its_format(cls, data: Any) -> Any:
+        """SUMO's output and GPX say which their columns are."""
+        if not (isinstance(data, dict) and isinstance(data.get("trace"), str)):
+            return data
+        has_coordinates = any(data.get(key) is not None for key in COORDINATES)
+        has_pace = "time_column" in data or data.get("step_s") is not None
+        if has_coordinates and has_pace:
+            return data
+        from toof_shared.files.traces.formats import open_table, position_keys
+
+        if data.keys() <= {"trace", "each"}:  # If it is not the XML that was meant, this says what it is.
+            open_table(Source(Path(data["trace"])), Hints())
+        try:
+            usual = position_keys(Source(Path(data["trace"])))
+        except InputError:
+            if has_coordinates:  # A service may lack a file that it has no use for.
+                return data
+            raise
+        is_given = dict.fromkeys(COORDINATES, has_coordinates) | {"time_column": has_pace}
+        return data | {key: column for key, column in usual.items() if not is_given[key]}
+
+    @model_validator(mode="after")
+    def _has_two_columns(self) -> Self:
+        if {key for key in COORDINATES if getattr(self, key) is not None} not in ({"x", "y"}, {"lat", "lon"}):
+            raise ValueError("expected the columns `x` and `y`, or `lat` and `lon`")
+        return self
+
+    @property
+    def is_in_degrees(self) -> bool:
+        return self.lat is not None
+
+    def coordinates(self) -> list[tuple[ColumnName, str]]:
+        """The eastward and the northward column, each with its quantity."""
+        named = {"metres": (self.x, self.y), "longitude": (self.lon,), "latitude": (self.lat,)}
+        return [(column, quantity) for quantity, columns in named.items() for column in columns if column is not None]
+
+
+class Route(Positions):
+    """One node's way. It begins at its first row, goes in steps, and starts again at its end, as a signal does."""
+
+    step_s: Period | None = None
+
+    @model_validator(mode="after")
+    def _is_readable(self) -> Self:
+        if not self.can_be_checked:
+            return self
+        for trace, quantity in self.columns():
+            try:
+                trace.values(quantity)
+            except InputError as error:
+                raise InputError(with_each(str(error))) from None
+        return self
+
+    def columns(self) -> list[tuple[Trace, str]]:
+        """Its `coordinates`, as signals."""
+        common = self.model_dump(exclude=set(COORDINATES))
+        return [(Trace(**common, column=column), quantity) for column, quantity in self.coordinates()]
+
+
+class Fleet(Positions):
+    """A node or a device for each id in a file. `of_member` makes of it the position of one of them.
+
+    The file says which nodes there are, so it is read as the scenario is, and what was read then holds for the run.
+    """
+
+    each: ColumnName
+    _reading: "FleetReading" = PrivateAttr()
+    _member: "Member | None" = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _read_it(self) -> Self:
+        from toof_shared.files.traces.fleet import read_fleet
+
+        if self.names_node:
+            raise ValueError("`each` gives every node its own rows, so `where` needs no {node}")
+        if self.time_column is None and self.speedup != 1:
+            raise ValueError("`speedup` needs a `time_column`")
+        self._reading = read_fleet(self.request(), self.each, tuple(column for column, _ in self.coordinates()))
+        for member in self._reading.members:
+            for values, (_, quantity) in zip((member.east, member.north), self.coordinates(), strict=True):
+                low, high = BOUNDS[quantity]
+                if not (low <= min(values) and max(values) <= high):
+                    at = next(at for at, value in enumerate(values) if not low <= value <= high)
+                    raise InputError(f"{self.trace}: line {member.lines[at]}: {no_such_place(values[at], quantity)}")
+            if member.times_s and member.times_s[-1] / self.speedup > _LONGEST_S:
+                raise InputError(
+                    f"{self.trace}: line {member.lines[-1]} would come over 30 years into the run; "
+                    "check `time_unit` and `speedup`, or leave a stray first row out with `from`"
+                )
+        return self
+
+    @property
+    def reading(self) -> "FleetReading":
+        return self._reading
+
+    @property
+    def member(self) -> "Member":
+        """The one whose position this is, or else the first."""
+        return self._member or self._reading.members[0]
+
+    def of_member(self, number: int) -> Self:
+        """They are numbered from 1."""
+        own = self.model_copy()
+        own._member = self._reading.members[number - 1]
+        return own
+
+
+def with_each(advice: str) -> str:
+    """Among positions, several series are usually several nodes."""
+    is_of_series = "series" in advice.rpartition(": line")[2] and "`where" in advice
+    return f"{advice}; for a node of every id, set `each`" if is_of_series else advice
+
+
+def stay_of(spec: "PositionSpec | None") -> Stay:
+    """When a node with this position exists."""
+    if isinstance(spec, Fleet) and (times_s := spec.member.times_s):
+        return Stay(max(0.0, times_s[0] / spec.speedup), max(0.0, times_s[-1] / spec.speedup))
+    return ALWAYS
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, Strict):
+        return f"<{type(value).__name__.lower()}>"
+    if not isinstance(value, dict):
+        return "<point>"
+    if "each" in value:
+        return "<fleet>"
+    if value.keys() & {"trace", "x", "y"}:
+        return "<route>"
+    return "<place>" if value.keys() & {"lat", "lon"} else "<waypoint>"
+
+
+PositionSpec = Annotated[
+    Annotated[tuple[Metres, Metres], Tag("<point>")]
+    | Annotated[Place, Tag("<place>")]
+    | Annotated[Waypoint, Tag("<waypoint>")]
+    | Annotated[Route, Tag("<route>")]
+    | Annotated[Fleet, Tag("<fleet>")],
+    Discriminator(_kind),
+]

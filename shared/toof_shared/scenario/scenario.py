@@ -1,0 +1,326 @@
+"""The scenario: everything that decides a run. The defaults are the values of the built-in `demo`."""
+
+import os
+import re
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from toof_shared.limits import MAX_NODES
+from toof_shared.scenario.checks import check
+from toof_shared.scenario.features import Features
+from toof_shared.scenario.fields import (
+    LOCAL,
+    ONLY_GROUP,
+    Clock,
+    NodeName,
+    NotBool,
+    Period,
+    Rate,
+    Seconds,
+    Strict,
+    Uplink,
+    node_order,
+    number,
+)
+from toof_shared.scenario.group_spec import Backlog, DevicesSpec, GroupSpec, spell_out
+from toof_shared.scenario.groups import Groups, as_groups
+from toof_shared.scenario.injection import AnyEvent, Event
+from toof_shared.scenario.node_spec import NodeSpec
+from toof_shared.scenario.policy_spec import PolicySpec
+from toof_shared.scenario.position_specs import Fleet
+from toof_shared.scenario.signal_specs import Draw, SignalSpec
+from toof_shared.scenario.trace_specs import TraceFile
+from toof_shared.scenario.workload_spec import Workload
+
+SEND_W = 0.5
+
+# Keys that came after the first release. They are written out only if set, so that a scenario that uses none of them
+# resolves as it always has, and its journals and comparisons are still known to be its own.
+_NEWER = {
+    "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m"),
+    "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
+    "features": ("use",),
+    "workload": ("deadline_s", "late"),
+}
+
+# A device is no distance from its own queue, whatever is said of all nodes.
+_NOT_FOR_LOCAL = {"delay_s": 0, "refresh_s": 0, "position": None}
+_NO_OWN_KEYS = GroupSpec()
+
+Positive = Annotated[float, number(1e-6, 1e6), NotBool]
+
+
+class Scenario(Strict):
+    name: Annotated[str, Field(max_length=200)] = "scenario"
+    extends: str | None = Field(None, exclude=True)  # Resolved by the reader; here for "did you mean".
+    seed: Annotated[int, Field(ge=0, lt=2**63), NotBool] = 0
+    node_seed: Annotated[int, Field(ge=0, lt=2**63), NotBool] | None = None  # None: `seed`.
+    tasks: Annotated[int, Field(ge=1, le=10**12), NotBool] | None = None
+    rate: Rate = 50
+    clock: Clock = "real"
+    policy: PolicySpec = PolicySpec()
+    helpers: Annotated[int, Field(ge=0, lt=MAX_NODES), NotBool] = 9
+    defaults: NodeSpec = NodeSpec()
+    nodes: dict[NodeName, NodeSpec | None] = Field(default_factory=dict, max_length=MAX_NODES)
+    devices: DevicesSpec | None = None
+    workload: Workload = Workload()
+    work: Literal["model", "cpu"] = "model"
+    features: Features = Features()
+    weight_norm: Annotated[float, number(1e-6, 1000), NotBool] = 4
+    bandwidth_mhz: Positive = 10
+    uplink: Uplink | None = None  # None: `free`, with a warning where that misleads.
+    range_m: Annotated[float, number(0, 1e9, above=True), NotBool] | None = None
+    send_w: Annotated[float, number(0, 1e6), NotBool] | None = None  # None: `SEND_W`.
+    status_hz: Annotated[float, number(1, 10_000), NotBool] = 25
+    backlog: Backlog = 1000
+    max_offers: Annotated[int, Field(ge=1, le=100), NotBool] = 8
+    timeout_s: Period = 120
+    warmup_s: Seconds = 0
+    events: list[AnyEvent] = Field(default_factory=list, max_length=10_000)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthands(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        data = spell_out(data)
+        if data.get("devices") is not None and data.get("uplink") is None:
+            data["uplink"] = "queued"
+        for key in ("feedback", "deadline_s", "handler"):
+            defaults = data.get("defaults", {})
+            if key in data and isinstance(defaults, dict):
+                data["defaults"] = defaults | {key: data.pop(key)}
+        # A file that lists its own helpers means those and no others.
+        nodes = data.get("nodes")
+        if "helpers" not in data and isinstance(nodes, dict) and set(nodes) - {LOCAL}:
+            data["helpers"] = 0
+        return data
+
+    @model_validator(mode="after")
+    def _keys_fit_together(self) -> Self:
+        check(self)
+        return self
+
+    @property
+    def has_radio(self) -> bool:
+        """Whether a task must be sent before its helper can have it."""
+        return self.uplink in ("queued", "shared")
+
+    @property
+    def runs_handlers(self) -> bool:
+        """Only the real clock does."""
+        nodes = [self.defaults, *self.nodes.values(), *(group.local for group in self._group_specs().values())]
+        return self.clock == "real" and any(node and node.handler for node in nodes)
+
+    @property
+    def sending_w(self) -> float:
+        return SEND_W if self.send_w is None else self.send_w
+
+    @property
+    def slot_s(self) -> float:
+        return 1 / self.rate
+
+    def node_names(self) -> list[str]:
+        """Every node, in the order in which a policy sees them."""
+        counts = {name: fleet.reading.count for name, fleet in self.helper_fleets().items()}
+        numbered = [
+            f"{name}-{n + 1}" for name, count in [("helper", self.helpers), *counts.items()] for n in range(count)
+        ]
+        return sorted({*numbered, *(self.nodes.keys() - counts.keys()), LOCAL}, key=node_order)
+
+    def helper_fleets(self) -> dict[str, Fleet]:
+        """The entries of `nodes` that each stand for many."""
+        return {name: node.fleet for name, node in self.nodes.items() if node and node.fleet and name != LOCAL}
+
+    def fleets(self) -> dict[str, Fleet]:
+        """Those, and the groups'."""
+        groups = self._group_specs()
+        return self.helper_fleets() | {name: group.local.fleet for name, group in groups.items() if group.local.fleet}
+
+    def helper_names(self) -> list[str]:
+        return self.node_names()[:-1]
+
+    def node(self, name: str) -> NodeSpec:
+        """A node's settings. A helper that the scenario does not name gets the defaults."""
+        return self.as_written(name).for_node(name)
+
+    def as_written(self, name: str) -> NodeSpec:
+        """The same, with `{node}` still in its traces."""
+        usual = self.defaults.model_copy(update=_NOT_FOR_LOCAL) if name == LOCAL else self.defaults
+        return usual.overlaid(self.own_keys(name))
+
+    def own_keys(self, name: str) -> NodeSpec:
+        """What it does not take from `defaults`. One of a fleet has the fleet's keys, and over them any of its own."""
+        own = self.nodes.get(name)
+        if own is None or (own.fleet and name != LOCAL):
+            own = _NO_OWN_KEYS.local
+        fleet_name, _, number = name.rpartition("-")
+        shared = self.nodes.get(fleet_name)
+        if not (shared and shared.fleet and re.fullmatch("[1-9][0-9]*", number)):
+            return own
+        if int(number) > shared.fleet.reading.count:
+            return own
+        return shared.model_copy(update={"position": shared.fleet.of_member(int(number))}).overlaid(own)
+
+    def groups(self) -> Groups:
+        if isinstance(self.devices, dict):
+            return Groups({name: {"count": group.numbered} for name, group in self.devices.items()})
+        return Groups(self.devices)
+
+    def by_group(self) -> dict[str, "Scenario"]:
+        """For each group that has devices: this scenario, with the group's keys in place of the top level's."""
+        return {name: self._with_keys_of(group) for name, group in self._group_specs().items()}
+
+    def groups_without_own(self, key: Literal["policy", "rate"]) -> list[str]:
+        """Those that take it from the top level."""
+        if key == "policy":
+            return [name for name, group in self._group_specs().items() if not group.names_policy]
+        return [name for name, group in self._group_specs().items() if group.rate is None]
+
+    def devices_to_change(self, key: Literal["policy", "rate"], pattern: str | None) -> list[str]:
+        """Those that a change during the run is for. Only `even` and `poisson` arrivals have a rate.
+
+        With no pattern, they are those that take the key from the top level, or all if there are no such.
+        """
+        groups = self.groups()
+        able = [name for name, group in self.by_group().items() if key == "policy" or group.workload.has_rate]
+        if pattern is not None:
+            return [device for device in groups.named(pattern) if groups.group_of[device] in able]
+        following = [name for name in self.groups_without_own(key) if name in able]
+        return [device for name in following or able for device in groups.members[name]]
+
+    def first_device(self) -> str:
+        """Of those that take the top level's policy, if any do. It stands for all where only one can be shown."""
+        return self.devices_to_change("policy", None)[0]
+
+    def specs(self) -> dict[str, NodeSpec]:
+        """Every helper's settings, and each group's `local` as written, by the key that sets them."""
+        helpers = {f"nodes.{name}": self.node(name) for name in self.helper_names()}
+        return helpers | {self.key_of(name, LOCAL): each.as_written(LOCAL) for name, each in self.by_group().items()}
+
+    def key_of(self, group: str, key: str) -> str:
+        """Where a group's key is set, for messages."""
+        if isinstance(self.devices, dict) and key in self.devices[group].model_fields_set:
+            return f"devices.{group}.{key}"
+        return "nodes.local" if key == LOCAL else key
+
+    def seed_of(self, spec: SignalSpec | None = None) -> int:
+        """For a node's signal, or its weights. What is drawn only once makes the node, and so follows `node_seed`."""
+        is_lasting = spec is None or (isinstance(spec, Draw) and spec.once)
+        return self.node_seed if is_lasting and self.node_seed is not None else self.seed
+
+    def node_events(self) -> list[tuple[int, Event]]:
+        """Those that change nodes, each with its number among all the events."""
+        return [(index, event) for index, event in enumerate(self.events) if isinstance(event, Event)]
+
+    def longest_round_trip_s(self, name: str) -> float:
+        """That this scenario ever gives the node's link."""
+        events = [event for _, event in self.node_events() if fnmatchcase(name, event.node)]
+        delay_s = max([self.node(name).delay_s, *(event.delay_s or 0 for event in events)])
+        return 2 * (delay_s + max([0, *(event.jitter_s or 0 for event in events)]))
+
+    def is_ranged(self, name: str) -> bool:
+        """Whether the node's channel follows from its distance: it has a position, and no channel of its own."""
+        node, own = self.node(name), self.own_keys(name).model_fields_set
+        has_cqi = "cqi" in own or ("position" not in own and node.cqi != NodeSpec().cqi)
+        return node.position is not None and node.link_mbps is None and not has_cqi
+
+    def has_range(self, name: str) -> bool:
+        """Whether a helper can be too far away."""
+        return self.is_ranged(name) or (self.range_m is not None and self.node(name).position is not None)
+
+    def generates_tasks(self) -> bool:
+        return any(group.workload.arrivals != "none" for group in self.by_group().values())
+
+    def has_true_weights(self) -> bool:
+        return all(node.feedback == "logit" for node in self.specs().values())
+
+    def policies(self) -> list[PolicySpec]:
+        """The top level's, and each group's."""
+        return [self.policy, *(group.policy for group in self.by_group().values())]
+
+    def plugins(self) -> list[str]:
+        """The user's own code that a simulation of it runs."""
+        names = {policy.name for policy in self.policies()}
+        return sorted({name for name in names if ":" in name}.union(self.feedback_functions()))
+
+    def feedback_functions(self) -> list[str]:
+        return sorted({node.feedback for node in self.specs().values() if ":" in node.feedback})
+
+    def policy_files(self) -> list[Path]:
+        """The files and folders that the policies' options name."""
+        texts = _texts_in([policy.options for policy in self.policies()])
+        return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
+
+    def traces(self) -> list[TraceFile]:
+        """Every column of a file that it reads. Where each device reads its own rows, that has `{node}`."""
+        workloads = [self.workload, *(group.workload for group in self.by_group().values())]
+        of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
+        of_nodes = [trace for node in self.specs().values() for trace, _ in node.traces()]
+        return list(dict.fromkeys([*of_tasks, *of_nodes, *self.fleets().values()]))
+
+    def resolved(self) -> dict[str, Any]:
+        """As `changeable`, with each fleet of devices counted. So it names the devices to one who lacks their file."""
+        data = self.changeable()
+        for name, group in self._group_specs().items():
+            if group.local.fleet:
+                data["devices"][name]["count"] = group.numbered
+        return data
+
+    def changeable(self) -> dict[str, Any]:
+        """Plain data with every default written out, which reads back as the same scenario."""
+        data = self.model_dump(mode="json", exclude={"nodes", "devices", "events"})
+        for where, keys in _NEWER.items():
+            part, written = (getattr(self, where), data[where]) if where else (self, data)
+            for key in keys:
+                if getattr(part, key) == type(part).model_fields[key].default:
+                    del written[key]
+        data["nodes"] = {
+            name: node.model_dump(mode="json", exclude_unset=True) if node else {} for name, node in self.nodes.items()
+        }
+        if self.devices is not None:
+            data["devices"] = self._devices_as_data()
+        data["events"] = [event.model_dump(mode="json", by_alias=True, exclude_none=True) for event in self.events]
+        return data
+
+    def _group_specs(self) -> dict[str, GroupSpec]:
+        if not isinstance(self.devices, dict):
+            return {ONLY_GROUP: _NO_OWN_KEYS}
+        return {name: group for name, group in self.devices.items() if group.count != 0}
+
+    def _with_keys_of(self, group: GroupSpec) -> "Scenario":
+        if group is _NO_OWN_KEYS:
+            return self
+        workload = self.workload
+        if group.rate and workload.arrivals == "none":  # A rate turns the generator on, as --rate does.
+            workload = workload.model_copy(update={"arrivals": "even"})
+        inherited = {} if group.names_policy else self.policy.model_dump()
+        keys = {
+            "rate": group.rate or self.rate,
+            "workload": workload.overlaid(group.workload),
+            "policy": PolicySpec(**inherited | group.policy.model_dump(exclude_unset=True)),
+            "backlog": self.backlog if group.backlog is None else group.backlog,
+            "nodes": self.nodes | {LOCAL: (self.nodes.get(LOCAL) or NodeSpec()).overlaid(group.local)},
+        }
+        return self.model_copy(update=keys)
+
+    def _devices_as_data(self) -> Any:
+        if isinstance(self.devices, dict):
+            return {name: group.model_dump(mode="json", exclude_unset=True) for name, group in self.devices.items()}
+        return self.devices
+
+
+def _texts_in(value: Any) -> list[str]:
+    if isinstance(value, dict | list):
+        return [text for part in (value.values() if isinstance(value, dict) else value) for text in _texts_in(part)]
+    return [value] if isinstance(value, str) else []
+
+
+def sets_energy(resolved: dict[str, Any]) -> bool:
+    """Whether a resolved scenario says anything of energy, and so wants it shown."""
+    nodes = [resolved.get("defaults", {}), *resolved.get("nodes", {}).values()]
+    nodes += [group.get(LOCAL, {}) for group in as_groups(resolved.get("devices")).values()]
+    return "send_w" in resolved or any("kappa" in node for node in nodes)

@@ -1,0 +1,53 @@
+"""What a scenario says of its tasks."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Discriminator, Tag
+
+from toof_shared.scenario.fields import Late, Strict
+from toof_shared.scenario.signal_specs import SecondsSignal, SignalSpec, Uniform, within
+from toof_shared.scenario.trace_specs import ArrivalTrace, TraceFile, names_node, with_name
+
+
+def _by_task(spec: SignalSpec) -> SignalSpec:
+    if any(getattr(spec, key, None) for key in ("period_s", "step_s", "time_column")):
+        raise ValueError("each task takes the next value, so there is no period to set; `arrivals` times the tasks")
+    return spec
+
+
+def _readable(spec: ArrivalTrace) -> ArrivalTrace:
+    if spec.can_be_checked:
+        spec.read()
+    return spec
+
+
+Arrivals = Annotated[
+    Annotated[Literal["even", "poisson", "none"], Tag("<word>")]
+    | Annotated[ArrivalTrace, AfterValidator(_readable), Tag("<trace>")],
+    Discriminator(lambda value: "<trace>" if isinstance(value, dict | TraceFile) else "<word>"),
+]
+
+
+class Workload(Strict):
+    arrivals: Arrivals = "even"
+    size_kb: Annotated[SignalSpec, within("size_kb"), AfterValidator(_by_task)] = Uniform(uniform=(1, 15))
+    complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] = Uniform(uniform=(200, 2000))
+    deadline_s: Annotated[SecondsSignal, AfterValidator(_by_task)] | None = None  # The task's own, not a helper's.
+    late: Late = "finish"
+
+    @property
+    def has_rate(self) -> bool:
+        return self.arrivals in ("even", "poisson")
+
+    def overlaid(self, own: "Workload") -> "Workload":
+        """With the keys that `own` sets in place of these."""
+        return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+
+    def for_device(self, name: str) -> "Workload":
+        """With this name in the place of `{node}`. Arrivals keep it, for `ArrivalTrace.read_for`."""
+        given = {key: with_name(spec, name) for key, spec in self if key != "arrivals" and names_node(spec)}
+        return self.model_copy(update=given) if given else self
+
+    def of_all_devices(self) -> "Workload":
+        """With every device's rows, where a trace has `{node}`."""
+        return self.model_copy(update={key: spec.of_all_nodes() for key, spec in self if names_node(spec)})

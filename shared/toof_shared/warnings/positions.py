@@ -1,0 +1,207 @@
+"""Signs that a scenario's positions are not what its author meant: wrong units, no fix, or many nodes read as one."""
+
+import math
+import re
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice, pairwise
+from typing import NamedTuple
+
+from toof_shared.errors import InputError
+from toof_shared.model.devices import plan_devices
+from toof_shared.model.plane import Point, ground_distance_m
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.position_specs import Fleet, Place, Positions, PositionSpec, Route
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings import trace_times
+
+_FAR_M = 100_000  # No radio here reaches so far.
+_WIDEST_M = 1_300_000  # From the origin. Beyond it, the plane stretches distances by over 1%.
+_FASTEST_MPS = 350
+_FASTEST_UNPACED_MPS = 50  # Where the scenario has not said that the rows are a route.
+_FEW_JUMPS = 8  # A short route that was written by hand may well jump.
+_REGION_DEGREES = 5
+_STEPS_SEEN = 1000
+_LATITUDE = re.compile(r"(?<![a-z])lat(itude)?(?![a-z])", re.IGNORECASE)
+_LONGITUDE = re.compile(r"(?<![a-z])(lon|lng|long|longitude)(?![a-z])", re.IGNORECASE)
+
+
+class _Way(NamedTuple):
+    """The points that one node's position gives, as they are written."""
+
+    node: str
+    spec: PositionSpec
+    east: Sequence[float]
+    north: Sequence[float]
+    lines: Sequence[int] = ()
+
+    @property
+    def is_in_degrees(self) -> bool:
+        return isinstance(self.spec, Place) or (isinstance(self.spec, Positions) and self.spec.is_in_degrees)
+
+    @property
+    def source(self) -> str:
+        """Where a user would look for it."""
+        return self.spec.trace if isinstance(self.spec, Positions) else f"the position of {self.node}"
+
+    @property
+    def start(self) -> Point:
+        return self.east[0], self.north[0]
+
+
+def before_run(scenario: Scenario) -> dict[str, str]:
+    """By key."""
+    has_names = scenario.devices is not None
+    devices = list(_ways((device.name if has_names else LOCAL, device.position) for device in plan_devices(scenario)))
+    helpers = list(_ways((name, scenario.node(name).position) for name in scenario.helper_names()))
+    ways = devices + helpers
+    in_degrees = [way for way in ways if way.is_in_degrees]
+    in_metres = [way for way in ways if not way.is_in_degrees]
+    routes = {way.node: way.spec for way in ways if isinstance(way.spec, Route)}
+    return (
+        (_no_fix(in_degrees) or _swapped(in_degrees) or _too_wide(in_degrees, scenario))
+        | (_degrees_as_metres(in_metres) or _mixed_units(in_metres, in_degrees))
+        | (_shared_table(helpers) or _several_as_one(ways, scenario.slot_s))
+        | trace_times.of_routes(routes)
+        | trace_times.of_fleets(scenario.fleets())
+    )
+
+
+def _ways(positions: Iterator[tuple[str, PositionSpec | None]]) -> Iterator[_Way]:
+    for node, spec in positions:
+        if isinstance(spec, tuple):
+            yield _Way(node, spec, spec[:1], spec[1:])
+        elif isinstance(spec, Place):
+            yield _Way(node, spec, [spec.lon], [spec.lat])
+        elif isinstance(spec, Fleet):
+            yield _Way(node, spec, spec.member.east, spec.member.north, spec.member.lines)
+        elif isinstance(spec, Route):
+            with suppress(InputError):  # The task node need not have a helper's file.
+                east, north = (trace.values(quantity) for trace, quantity in spec.columns())
+                yield _Way(node, spec, east, north, spec.columns()[0][0].read().lines)
+
+
+def _no_fix(ways: Sequence[_Way]) -> dict[str, str]:
+    """A receiver that has no fix often writes 0, 0, which is in the Atlantic."""
+    ends = (point for way in ways for point in (way.start, (max(way.east, key=abs), max(way.north, key=abs))))
+    if not any(ground_distance_m((0, 0), point) > _FAR_M for point in ends):
+        return {}
+    for way in ways:
+        for line, lon, lat in zip(way.lines, way.east, way.north, strict=False):  # A place has no lines.
+            if lon == lat == 0:
+                return {
+                    "missing": f"{way.source}: line {line} is at 0, 0, far from the other positions; if that stands "
+                    "for no fix, set `missing: 0`"
+                }
+    return {}
+
+
+def _swapped(ways: Sequence[_Way]) -> dict[str, str]:
+    for way in ways:
+        spec = way.spec
+        if isinstance(spec, Positions) and _LONGITUDE.search(str(spec.lat)) and _LATITUDE.search(str(spec.lon)):
+            return {"lat": f"{way.source}: `lat` is column {spec.lat!r} and `lon` is {spec.lon!r}; they seem swapped"}
+    for way in ways[1:]:
+        apart_m = ground_distance_m(ways[0].start, way.start)
+        if apart_m > _FAR_M > ground_distance_m(ways[0].start, way.start[::-1]):
+            return {
+                "lat": f"{way.node} is {apart_m / 1000:,.0f} km from {ways[0].node}, but would be near it if `lat` and "
+                "`lon` were swapped for one of them"
+            }
+    return {}
+
+
+def _too_wide(ways: Sequence[_Way], scenario: Scenario) -> dict[str, str]:
+    if not scenario.fleets():
+        return {}
+    for way in ways:
+        ends = way.start, (way.east[-1], way.north[-1])
+        apart_m = max(ground_distance_m(ways[0].start, point) for point in ends)
+        if apart_m > _WIDEST_M:
+            return {
+                "position": f"{way.node} is {apart_m / 1000:,.0f} km from {ways[0].node}, and on a flat map the "
+                "distances around it come out too long; choose one region with `where`"
+            }
+    return {}
+
+
+def _degrees_as_metres(ways: Sequence[_Way]) -> dict[str, str]:
+    by_file: dict[str, list[_Way]] = {}
+    for way in ways:
+        if isinstance(way.spec, Positions):
+            by_file.setdefault(way.source, []).append(way)
+    for file, of_file in by_file.items():
+        spec = of_file[0].spec
+        columns = f"{spec.x} {spec.y}" if isinstance(spec, Positions) else ""
+        if (_LATITUDE.search(columns) and _LONGITUDE.search(columns)) or _are_like_degrees(of_file):
+            return {"x": f"{file}: `x` and `y` are metres, but these look like degrees; if so, use `lat` and `lon`"}
+    fixed = [way for way in ways if isinstance(way.spec, tuple)]
+    is_finer_than_a_cm = any(round(value, 2) != value for way in fixed for value in way.start)
+    if is_finer_than_a_cm and _are_like_degrees(fixed):
+        return {"x": "a position in brackets is in metres, but these look like degrees; if so, write {lat: …, lon: …}"}
+    return {}
+
+
+def _are_like_degrees(ways: Sequence[_Way]) -> bool:
+    """As metres, they would all be within a room, and that room away from the origin."""
+    spans = [
+        (min(map(min, columns)), max(map(max, columns)))
+        for columns in ([way.east for way in ways], [way.north for way in ways])
+    ]
+    width = max(high - low for low, high in spans)
+    nearer, further = sorted(max(-low, high) for low, high in spans)
+    are_whole = all(float(value).is_integer() for value in chain(*spans))
+    return 0 < width < _REGION_DEGREES < further <= 180 and nearer <= 90 and not are_whole
+
+
+def _mixed_units(in_metres: Sequence[_Way], in_degrees: Sequence[_Way]) -> dict[str, str]:
+    fleet = next((way for way in in_metres if isinstance(way.spec, Fleet)), None)
+    if not (fleet and in_degrees):
+        return {}
+    return {
+        "x": f"{fleet.source} is in metres and {in_degrees[0].source} in degrees, so its [0, 0] is taken to be where "
+        f"{in_degrees[0].node} begins; give both in `lat` and `lon`, or both in metres"
+    }
+
+
+def _shared_table(helpers: Sequence[_Way]) -> dict[str, str]:
+    untimed = Counter(
+        way.spec
+        for way in helpers
+        if isinstance(way.spec, Route) and way.spec.time_column is None and any(_steps_m(way))
+    )
+    for route, count in untimed.most_common(1):
+        if count > 1:
+            return {
+                "each": f"{route.trace}: {count:,} helpers move together through its rows; if it is a table of sites, "
+                "put it under one name in `nodes`, with `each: row`"
+            }
+    return {}
+
+
+def _several_as_one(ways: Sequence[_Way], slot_s: float) -> dict[str, str]:
+    """A route that is too fast for anything on the ground or in the air is hopping between nodes."""
+    for route, way in {way.spec: way for way in ways if isinstance(way.spec, Route)}.items():
+        reading = route.columns()[0][0].read()
+        times_s = reading.times_s or [row * (route.step_s or slot_s) for row in range(_STEPS_SEEN)]
+        steps = zip(_steps_m(way), pairwise(times_s), strict=False)
+        speeds_mps = [step_m / (b - a) for step_m, (a, b) in steps if b > a]
+        is_paced = route.time_column is not None or route.step_s is not None
+        if len(speeds_mps) < (_FEW_JUMPS if is_paced else 1):
+            continue
+        speed_mps = statistics.median_low(speeds_mps)
+        if speed_mps > (_FASTEST_MPS if is_paced else _FASTEST_UNPACED_MPS) and "where" not in reading.doubts:
+            pace = "`time_unit`" if reading.times_s else "`step_s` or `time_column`"
+            return {
+                "each": f"{way.source}: {way.node} goes from row to row at {speed_mps:,.0f} m/s; for a node of every "
+                f"id or row, set `each`; for one route, set {pace}"
+            }
+    return {}
+
+
+def _steps_m(way: _Way) -> list[float]:
+    """Between its first rows."""
+    points = islice(zip(way.east, way.north, strict=True), _STEPS_SEEN)
+    return [ground_distance_m(a, b) if way.is_in_degrees else math.dist(a, b) for a, b in pairwise(points)]

@@ -1,0 +1,240 @@
+"""Signs in a run that it was not what its author meant. Each names the key to set."""
+
+import math
+from collections.abc import Mapping
+from statistics import fmean
+from typing import Any
+
+from toof_shared.errors import some_of
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.groups import Groups, as_groups
+from toof_shared.scenario.stays import Stay
+
+_MUCH = 0.1  # Of a run's tasks.
+_MUCH_LATENCY = 0.25
+_MANY_MISINFORMED = 0.25
+_SETTLED = 200  # Tasks, before a run that is going on is judged by its means.
+_SHOWN = 3
+_PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of own tasks: a node's, or all nodes'.
+_DEEP_BACKLOG = 1000  # The default. A smaller one is a choice to reject tasks.
+_FILLING = 100  # Tasks, within which even sound queues are still filling up.
+_FEW_EACH = 5  # Tasks of a device, on average.
+_FEW = 20  # Tasks, too few to judge by.
+
+
+def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """What a run has shown, by key. `scenario` is as the record holds it.
+
+    Beside a summary's own keys, `summary` has `clipped`, the number of tasks that have `arrived`, the `stays` of
+    those that come and go, and the fields of the monitor's `Signs`.
+    """
+    found: dict[str, str] = {}
+    looks = [_clipped, _missed_events, _all_warmup, _failing]
+    if summary.get("ended") or summary["tasks"] >= _SETTLED:
+        looks += [_unset_uplink, _pushed_out, _window, _old_statuses]
+    if summary.get("ended"):
+        looks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _outlasted]
+    for look in looks:
+        found |= look(scenario, summary)
+    return found
+
+
+def _clipped(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    found = {}
+    for name, seen in summary.get("clipped", {}).items():
+        if (share := seen["tasks"] / max(1, summary["arrived"])) >= _MUCH:
+            low, high = map(float, scenario["features"][name])
+            wider = f"[{min(low, seen['low']):g}, {max(high, seen['high']):g}]"
+            found[f"features.{name}"] = (
+                f"{name} was outside its range of {low:g} to {high:g} for {share:.0%} of the tasks, so bits and "
+                f"policies saw it clipped; set features.{name}, such as to {wider}"
+            )
+    return found
+
+
+def _missed_events(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    if summary.get("ended") != "complete" or "span_s" not in summary:
+        return {}
+    late = [f"events.{at}" for at, event in enumerate(scenario["events"]) if event["at"] > summary["span_s"]]
+    if not late:
+        return {}
+    names = some_of(late)
+    return {
+        "events": f"{names} never happened, as the run ended at {summary['span_s']:.4g} s; raise `tasks`, or lower `at`"
+    }
+
+
+def _unset_uplink(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    return {} if "uplink" in scenario else missing_radio(summary)
+
+
+def missing_radio(means: Mapping[str, Any]) -> dict[str, str]:
+    """Whether a free uplink has hidden much of a mean latency, be that of one run or over seeds."""
+    spared_s, latency_s = means["mean_spared_s"], means["mean_latency_s"]
+    if not (spared_s and latency_s) or spared_s <= _MUCH_LATENCY * latency_s:
+        return {}
+    return {
+        "uplink": f"any number of tasks were sent at once, and waiting for one radio would have added "
+        f"{spared_s / latency_s:,.0%} to the mean latency; set `uplink: queued`, or `uplink: free` if that is meant"
+    }
+
+
+def _all_warmup(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    if summary.get("ended") and summary.get("warmup_tasks") and not summary["tasks"]:
+        return {"warmup_s": "every task came in the warm-up, so none counts; raise `tasks`, or lower `warmup_s`"}
+    return {}
+
+
+def _failing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """A policy may shun a broken node after one task, long before that would be set aside."""
+    never_worked = {
+        node: f"{node} has failed every task that it got; its last error: {error}"
+        for node, error in summary["errors"].items()
+        if error is not None
+    }
+    texts = never_worked | summary["failing"]
+    return {f"nodes.{node}.handler": texts[node] for node in list(texts)[:_SHOWN]}
+
+
+def _pushed_out(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """A full node loses its own tasks, while ours wait in the backlog and take each place that comes free."""
+    came = {node: counts["own_tasks"] for node, counts in summary["tallies"].items() if "own_tasks" in counts}
+    pushed_out = {node: summary["tallies"][node].get("own_pushed_out", 0) for node in came}
+    shares = {node: pushed_out[node] / came[node] for node in came if came[node] >= _FEW}
+    if not shares:
+        return {}
+    node = max(shares, key=shares.__getitem__)
+    is_one_hit = any(shares[each] >= _PUSHED_OUT_OF_ONE and came[each] >= _FILLING for each in shares)
+    are_all_hit = sum(pushed_out.values()) >= _PUSHED_OUT_OF_ALL * sum(came.values())
+    if not (is_one_hit or are_all_hit):
+        return {}
+    lost = summary["tallies"][node].get("own_lost", 0) / came[node]
+    return {
+        "load": f"{node} lost {lost:.0%} of its own tasks as ours filled its queue, so it ran far less than "
+        f"its `load`; raise nodes.{node}.capacity, or lower {_pace_key(scenario)}"
+    }
+
+
+def _window(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    shut_out = {node: counts.get("shut_out", 0) for node, counts in summary["tallies"].items()}
+    node = max(shut_out, key=shut_out.__getitem__, default=None)
+    tasks = summary["tasks"] + summary["pending"]
+    if node is None or shut_out[node] < max(_FEW, _MUCH * tasks):
+        return {}
+    return {
+        "capacity": f"{shut_out[node] / tasks:.0%} of the tasks found no room at {node} though it had an idle core, as "
+        f"`capacity` also counts the tasks on their way over its long link; raise nodes.{node}.capacity"
+    }
+
+
+def _old_statuses(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """The real clock paces statuses, and the simulator does not."""
+    misinformed = sum(counts.get("misinformed", 0) for counts in summary["tallies"].values())
+    tasks = summary["tasks"] + summary["pending"]
+    if misinformed < max(_FEW, _MANY_MISINFORMED * tasks):
+        return {}
+    return {
+        "status_hz": f"{min(1, misinformed / tasks):.0%} of the tasks found a queue that had changed since its last "
+        "status, so policies knew less than they do in the simulator; raise `status_hz`, or set `refresh_s` to make "
+        "queues stale in both"
+    }
+
+
+def _still_growing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """Under overload the open tasks grow in step with the run, where chance moves them by about its square root."""
+    samples, tasks = summary["under_way"], summary["arrivals"]
+    waits_s = sum(summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
+    if _window(scenario, summary):  # That is the cause, and more speed would not help.
+        return {}
+    if tasks < _FILLING or waits_s <= _MUCH_LATENCY * (summary["mean_latency_s"] or 0):
+        return {}
+    quarter = len(samples) // 4
+    second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))
+    growth = last - second
+    is_growing = growth >= max(math.sqrt(tasks), second / 2) and last - third >= growth / 4 and samples[-1] >= last
+    mend = f"lower {_pace_key(scenario)}, or give the nodes or their links more speed"
+    if is_growing:
+        grew = f"the queues were still growing at the end, with about {samples[-1]:,} tasks under way"
+        return {"rate": f"{grew}, so latency depends on the run's length; {mend}"}
+    backlogs = [group.get("backlog", scenario["backlog"]) for group in as_groups(scenario.get("devices")).values()]
+    has_filled = "devices" not in scenario or "backlog full" in summary["lost_by_cause"]  # Many hold many tasks anyway.
+    if has_filled and samples[-1] >= min(backlogs) >= _DEEP_BACKLOG:
+        return {"rate": f"the queues kept growing until the backlog was full, so latency depends on `backlog`; {mend}"}
+    return {}
+
+
+def _pace_key(scenario: Mapping[str, Any]) -> str:
+    return "workload.arrivals.speedup" if isinstance(scenario["workload"].get("arrivals"), dict) else "`rate`"
+
+
+def _never_in_range(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    def is_of_a_fleet(node: str) -> bool:
+        position = scenario["nodes"].get(node.rpartition("-")[0], {}).get("position")
+        return isinstance(position, dict) and "each" in position
+
+    def wanders(node: str) -> bool:
+        usual = None if node == LOCAL else scenario["defaults"].get("position")
+        position = scenario["nodes"].get(node, {}).get("position", usual)
+        groups = as_groups(scenario.get("devices")).values() if node == LOCAL else ()
+        positions = [position, *(group.get(LOCAL, {}).get("position") for group in groups)]
+        return any(isinstance(each, dict) and "waypoint" in each for each in positions)
+
+    helpers = {node: counts for node, counts in summary["tallies"].items() if node != LOCAL}
+    absent = [node for node, counts in helpers.items() if "out_of_range" in counts and "in_range" not in counts]
+    if len(absent) < len(helpers):  # Then it is only chance that a wanderer, or one of a fleet, stayed away.
+        absent = [node for node in absent if not (wanders(node) or wanders(LOCAL) or is_of_a_fleet(node))]
+    if not absent:
+        return {}
+    whom = "a device that had a task" if "devices" in scenario else LOCAL
+    return {
+        "position": f"{some_of(absent)} never came within range of {whom}, and so got no task; check `position` and "
+        "`range_m`"
+    }
+
+
+def _few_tasks_each(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """`tasks` is the whole run's, so a sweep of `devices` shortens the run."""
+    devices = sum(group["count"] for group in summary["devices"].values())
+    if devices == 1 or summary["ended"] != "complete" or summary["arrived"] >= _FEW_EACH * devices:
+        return {}
+    if _stays_of(scenario, summary)[1]:  # Then the file says how long each has.
+        return {}
+    return {
+        "tasks": f"{devices:,} devices shared {summary['arrived']:,} tasks, so the figures are of empty queues and "
+        "untrained policies; raise `tasks`, which is the whole run's"
+    }
+
+
+def _stays_of(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> tuple[list[Stay], list[Stay]]:
+    """Of the helpers that come and go, and of such devices."""
+    devices, stays = Groups(scenario.get("devices")).group_of, summary["stays"].items()
+    of_helpers = [Stay(*stay) for name, stay in stays if name not in devices]
+    return of_helpers, [Stay(*stay) for name, stay in stays if name in devices]
+
+
+def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    """A simulation stops at its number of `tasks`, which may be the first seconds of a long file."""
+    _, devices = _stays_of(scenario, summary)
+    if not devices or summary["ended"] != "complete":
+        return {}
+    span_s, last_s = summary["span_s"], max(stay.to_s for stay in devices)
+    if span_s >= (1 - _MUCH) * last_s:
+        return {}
+    came = sum(stay.from_s <= span_s for stay in devices)
+    return {
+        "tasks": f"the run ended at {span_s:.4g} s of the devices' {last_s:.4g} s, when {came:,} of the "
+        f"{len(devices):,} had appeared; raise `tasks`, as a run also ends when the last has left, or set `to`"
+    }
+
+
+def _outlasted(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+    helpers, _ = _stays_of(scenario, summary)
+    if not helpers:
+        return {}
+    span_s, last_s = summary["span_s"], max(stay.to_s for stay in helpers)
+    if last_s >= (1 - _MUCH) * span_s:
+        return {}
+    return {
+        "nodes": f"the last of the helpers that come and go left at {last_s:.4g} s, but the run went on without them "
+        f"until {span_s:.4g} s; lower `tasks`"
+    }

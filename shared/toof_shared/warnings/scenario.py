@@ -1,0 +1,217 @@
+"""Signs in a scenario that its run will not be what its author meant. Each names the key to set."""
+
+import math
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from toof_shared.model.channel import NO_DEVICE_LINK, reach_m
+from toof_shared.model.devices import plan_devices
+from toof_shared.model.signals import period_of
+from toof_shared.model.tracks import device_tracks, make_track, moves
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.node_spec import NodeSpec
+from toof_shared.scenario.position_specs import Route, with_each
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.signal_specs import span_of
+from toof_shared.scenario.trace_specs import Trace, TraceFile
+from toof_shared.warnings import positions, trace_times
+from toof_shared.warnings.live import ineffective_keys
+
+_PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
+
+
+def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[str, str]:
+    """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
+    nodes = scenario.node_names() if nodes is None else nodes
+    found: dict[str, str] = {}
+    for look in (_percent_load, _idle_cores, _range_ignored, _trace_doubts, _shifted_signals):
+        found |= look(scenario, nodes)
+    if LOCAL in nodes:
+        for look_at_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_doubts):
+            found |= look_at_devices(scenario)
+        found |= positions.before_run(scenario)
+    return found
+
+
+def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[str, str]:
+    """The same, and what holds only on the real clock."""
+    nodes = scenario.node_names() if nodes is None else nodes
+    return scenario_warnings(scenario, nodes) | _untold_rates(scenario, nodes) | _unfollowed_speeds(scenario, nodes)
+
+
+class _Node(NamedTuple):
+    """A helper, or the queue of a group's first device."""
+
+    name: str
+    key: str  # Where the scenario sets its keys.
+    spec: NodeSpec
+    own_keys: set[str]  # Those that it does not take from `defaults`.
+
+
+def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
+    def own_keys(keys: Scenario, name: str) -> set[str]:
+        return keys.own_keys(name).model_fields_set
+
+    found = [
+        _Node(name, f"nodes.{name}", scenario.node(name), own_keys(scenario, name)) for name in names if name != LOCAL
+    ]
+    if LOCAL not in names:
+        return found
+    groups = scenario.groups()
+    for group, keys in scenario.by_group().items():
+        name = groups.members[group][0] if groups.are_declared else LOCAL
+        found.append(
+            _Node(name, scenario.key_of(group, LOCAL), keys.as_written(LOCAL).for_node(name), own_keys(keys, LOCAL))
+        )
+    return found
+
+
+def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    """The radio learns of a new rate from a status, and the real clock paces those."""
+    if not (scenario.has_radio and scenario.clock == "real"):
+        return {}
+    for name in nodes:
+        link = scenario.node(name).link_mbps
+        changes_hz = 0 if link is None or name == LOCAL else 1 / period_of(link, scenario.slot_s)
+        if round(changes_hz) > scenario.status_hz:
+            return {
+                "status_hz": f"the link_mbps of {name} changes {changes_hz:.0f} times a second, but the radio hears of "
+                f"it only {scenario.status_hz:g} times, so uploads will differ from the simulator's; raise `status_hz`"
+            }
+    return {}
+
+
+def _unfollowed_speeds(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    """A node's stated speed and CQI are features too, so of those two only an event's is worth a warning."""
+    if scenario.clock != "real":
+        return {}
+    sends_for_real = not (scenario.has_radio or scenario.generates_tasks())
+    found: dict[str, str] = {}
+    for node in _nodes(scenario, nodes):
+        events = [event for _, event in scenario.node_events() if fnmatchcase(node.name, event.node)]
+        keys = {key for event in events for key in event.changes()}
+        if node.spec.link_mbps is not None:
+            keys.add("link_mbps")
+        found |= ineffective_keys(keys, has_handler=bool(node.spec.handler), sends_for_real=sends_for_real)
+    return found
+
+
+def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    specs = [
+        (f"{node.key if 'load' in node.own_keys else 'defaults'}.load", node.spec.load)
+        for node in _nodes(scenario, nodes)
+    ]
+    specs += [
+        (f"events.{at}.load", event.load) for at, event in scenario.node_events() if event.load and LOCAL in nodes
+    ]
+    for key, spec in dict.fromkeys(specs):
+        if (most := span_of(spec, "load")[1]) >= _PERCENT_LIKE:
+            mend = "set `scale: 0.01`" if isinstance(spec, Trace) else f"write {most / 100:g}"
+            return {key: f"{key} reaches {most:g}, where 1 keeps a node fully busy; if that is a percentage, {mend}"}
+    return {}
+
+
+def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    for name, where, node, _ in _nodes(scenario, nodes):
+        if 0 < node.capacity < node.cores:
+            key = f"{where}.capacity"
+            return {key: f"{name} has {node.cores} cores, but holds only {node.capacity} tasks at once; raise {key}"}
+    return {}
+
+
+def _servers_cores(scenario: Scenario) -> dict[str, str]:
+    has_helpers = scenario.helpers or scenario.nodes.keys() - {LOCAL}
+    for _, where, device, own_keys in _nodes(scenario, [LOCAL]):
+        if has_helpers and "cores" not in own_keys and device.cores > 1 and device.capacity:
+            return {
+                f"{where}.cores": f"the device has the helpers' {device.cores} cores too, as `defaults` holds for "
+                f"local; set {where}.cores"
+            }
+    return {}
+
+
+def _range_ignored(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    """A channel of its own makes a node's position a mere picture. One that was measured on the way is meant to."""
+    for name in nodes:
+        node = scenario.node(name)
+        if name == LOCAL or node.position is None or scenario.has_range(name):
+            continue
+        key, channel = ("cqi", node.cqi) if node.link_mbps is None else ("link_mbps", node.link_mbps)
+        if not isinstance(channel, Trace) and (moves(node.position) or _may_be_far(scenario, name)):
+            return {
+                "range": f"{name} has a `{key}` of its own, so its `position` sets neither its channel nor its range, "
+                f"and it serves however far away it is; set `range_m`, or remove `{key}` or `position`"
+            }
+    return {}
+
+
+def _may_be_far(scenario: Scenario, name: str) -> bool:
+    """Whether a device moves, or stands beyond a radio's reach of this node."""
+    if any(moves(group.as_written(LOCAL).position) for group in scenario.by_group().values()):
+        return True
+    there, furthest_m = make_track(scenario, name, 0.0)(0.0), reach_m(scenario.bandwidth_mhz)[0]
+    tracks = device_tracks(scenario, plan_devices(scenario), 0.0).values()
+    return any(math.dist(there, track(0.0)) > furthest_m for track in tracks)
+
+
+def _idle_range(scenario: Scenario) -> dict[str, str]:
+    if scenario.range_m is None:
+        return {}
+    placed = [name for name in scenario.helper_names() if scenario.has_range(name)]
+    furthest_m = reach_m(scenario.bandwidth_mhz)[0]
+    if not placed:
+        return {"range_m": "`range_m` does nothing, as no helper has a `position`"}
+    if scenario.range_m > furthest_m and all(map(scenario.is_ranged, placed)):
+        return {
+            "range_m": f"`range_m` does nothing, as a channel that follows the distance ends at {furthest_m:.0f} m; "
+            "to reach further, give the helpers a `link_mbps`"
+        }
+    return {}
+
+
+def _device_links(scenario: Scenario) -> dict[str, str]:
+    """It is natural to try to give a device its own rate."""
+    if scenario.devices is None:
+        return {}
+    keys = [f"{node.key}.link_mbps" for node in _nodes(scenario, [LOCAL]) if "link_mbps" in node.own_keys]
+    for index, event in scenario.node_events():
+        if event.link_mbps is not None and not any(fnmatchcase(name, event.node) for name in scenario.helper_names()):
+            keys.append(f"events.{index}.link_mbps")
+    return {key: f"{key} does nothing: {NO_DEVICE_LINK}" for key in keys[:1]}
+
+
+def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    specs = [node.spec for node in _nodes(scenario, nodes)]
+    of_nodes = [trace for spec in specs for trace, _ in spec.traces()]
+    of_routes = {trace for spec in specs if isinstance(spec.position, Route) for trace, _ in spec.position.columns()}
+    workloads = [group.workload.of_all_devices() for group in scenario.by_group().values() if LOCAL in nodes]
+    of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
+    return {
+        f"{trace.trace}: {key}": f"{trace.trace}: {with_each(text) if trace in of_routes else text}"
+        for trace in dict.fromkeys([*of_nodes, *of_tasks])
+        for key, text in trace.read().doubts.items()
+        if key != "where" or trace not in of_tasks  # Tasks may well be of several kinds.
+    }
+
+
+def _shifted_signals(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+    placeless = {node.name: node.spec.model_copy(update={"position": None}) for node in _nodes(scenario, nodes)}
+    return trace_times.of_signals((name, trace) for name, spec in placeless.items() for trace, _ in spec.traces())
+
+
+def _fleet_doubts(scenario: Scenario) -> dict[str, str]:
+    return {
+        f"{fleet.trace}: {key}": f"{fleet.trace}: {text}"
+        for fleet in scenario.fleets().values()
+        for key, text in fleet.reading.doubts.items()
+    }
+
+
+def _nothing_to_drop(scenario: Scenario) -> dict[str, str]:
+    """One group may well have deadlines where another has none."""
+    workloads = [group.workload for group in scenario.by_group().values()]
+    dropping = [workload for workload in workloads if workload.late == "drop" and workload.arrivals != "none"]
+    if dropping and all(workload.deadline_s is None for workload in dropping):
+        return {"workload.late": "`late: drop` does nothing to tasks that have no deadline; set workload.deadline_s"}
+    return {}

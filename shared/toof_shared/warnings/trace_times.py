@@ -1,0 +1,88 @@
+"""Signs that series which were recorded together will not be played together, as each begins at the run's time 0."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from toof_shared.scenario.position_specs import Fleet, Route
+from toof_shared.scenario.trace_specs import Trace
+
+
+class _Span(NamedTuple):
+    """When a node's series was recorded, by its file's own clock."""
+
+    node: str
+    trace: Trace
+    from_s: float
+    to_s: float
+    gap_s: float  # Between two rows, as a rule.
+
+    def overlaps(self, other: "_Span") -> bool:
+        return self.from_s < other.to_s and other.from_s < self.to_s
+
+
+def of_routes(routes: Mapping[str, Route]) -> dict[str, str]:
+    """`routes` are by node."""
+    spans = _spans((node, route.columns()[0][0]) for node, route in routes.items())
+    for first, other in _pairs(spans, is_by_file=True):
+        if max(other.from_s - first.from_s, abs(other.to_s - first.to_s)) > first.gap_s / 2:
+            return {
+                "where": f"{first.trace.trace}: the rows of {first.node} and {other.node} cover different times, but "
+                "each route begins at 0 and repeats; to keep the file's clock, make the nodes with `each`"
+            }
+    for first, other in _pairs(spans, is_by_file=False):
+        if first.overlaps(other) and other.from_s - first.from_s > first.gap_s / 2:
+            return {"where": f"{_shift(first, other)}; to keep their clock, give both `each` and the same `from`"}
+    return {}
+
+
+def of_signals(signals: Iterable[tuple[str, Trace]]) -> dict[str, str]:
+    """Each comes with its node. Series that do not overlap were never together, and are fine to lay side by side."""
+    for first, other in _pairs(_spans(signals), is_by_file=True):
+        if first.overlaps(other) and other.from_s - first.from_s > first.gap_s:
+            return {
+                f"{first.trace.trace}: from": f"{first.trace.trace}: {_shift(first, other)}; to keep them in step, "
+                "set `from` to a date and time that both have, or cut the file there"
+            }
+    return {}
+
+
+def of_fleets(fleets: Mapping[str, Fleet]) -> dict[str, str]:
+    """Each begins where its own file does, unless it is told."""
+    starts = sorted(
+        (fleet.reading.first_s, name)
+        for name, fleet in fleets.items()
+        if fleet.time_column is not None and fleet.start is None
+    )
+    if not starts or starts[0][0] == starts[-1][0]:
+        return {}
+    (first_s, first), (last_s, last) = starts[0], starts[-1]
+    return {
+        "from": f"the file of {last} begins {last_s - first_s:g} s after that of {first}, but both begin at the run's "
+        "time 0; to keep their clock, put them in one file, or set `from` in both to the same date and time"
+    }
+
+
+def _spans(traces: Iterable[tuple[str, Trace]]) -> list[_Span]:
+    """Of those that have times, the earliest first."""
+    spans = []
+    for node, trace in traces:
+        if trace.time_column is not None:
+            reading = trace.read()
+            last_s = reading.times_s[-1]
+            spans.append(_Span(node, trace, reading.first_s, reading.first_s + last_s, reading.loop_s - last_s))
+    return sorted(spans, key=lambda span: span.from_s)
+
+
+def _pairs(spans: Iterable[_Span], *, is_by_file: bool) -> Iterable[tuple[_Span, _Span]]:
+    """Each series, after the earliest of its kind. One with another `from` or `to` was moved on purpose."""
+    firsts: dict[object, _Span] = {}
+    for span in spans:
+        kind = is_by_file and span.trace.trace, span.trace.start, span.trace.end
+        first = firsts.setdefault(kind, span)
+        if (first.trace.trace, first.trace.where) != (span.trace.trace, span.trace.where):
+            yield first, span
+
+
+def _shift(first: _Span, other: _Span) -> str:
+    late_s = other.from_s - first.from_s
+    return f"the rows of {other.node} begin {late_s:g} s after those of {first.node}, but both are played from 0"

@@ -1,0 +1,76 @@
+"""The policies of one run."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from toof_shared.errors import warn
+from toof_shared.model.devices import plan_devices
+from toof_shared.scenario.scenario import Scenario
+from toof_task.policies import Policy
+from toof_task.policies.loading import saving
+from toof_task.policies.loading.factory import Maker, Sources
+from toof_task.policies.loading.guarded import GuardedPolicy
+from toof_task.policies.loading.sharing import caution, watch_shared
+
+
+class Learners:
+    """Each device's. One is made when it is first needed, and if it is switched back to still knows what it learned."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        sources: Sources | None = None,
+        *,
+        may_be_saved: bool = False,
+        oracle_for: Callable[[str], Policy] | None = None,
+    ) -> None:
+        """The scenario's own are made at once, so that a bad one is reported before anything starts."""
+        self._scenario = scenario
+        self._plans = {plan.name: plan for plan in plan_devices(scenario)}
+        self._maker = Maker(scenario, sources or {}, may_be_saved=may_be_saved, oracle_for=oracle_for)
+        self._policies: dict[tuple[str, str], GuardedPolicy] = {}
+        self.own = {device: self.of(device, plan.scenario.policy.name) for device, plan in self._plans.items()}
+        self._watches = watch_shared([policy.inner for policy in self.own.values()])
+
+    def warn_of_sharing(self) -> None:
+        """After a run: if the devices' policies have changed a variable that they all reach."""
+        if variables := [name for watch in self._watches for name in watch.changed()]:
+            warn(caution(variables))
+
+    def of(self, device: str, name: str) -> GuardedPolicy:
+        policy = self._policies.get((device, name))
+        if policy is None:
+            policy = self._policies[device, name] = self._maker.make(self._plans[device], name)
+        return policy
+
+    def in_ms(self) -> list[str]:
+        """Those made so far whose scores are milliseconds."""
+        return list(dict.fromkeys(name for (_, name), policy in self._policies.items() if policy.scores_in_ms))
+
+    def save(self) -> dict[str, dict[str, str]] | None:
+        """For a snapshot, by device and name. None if any of them cannot be saved."""
+        if not all(policy.can_save for policy in self._policies.values()):
+            return None
+        saved: dict[str, dict[str, str]] = {}
+        # An instance that serves several devices is saved once.
+        for device, name in {id(policy.inner): key for key, policy in self._policies.items()}.values():
+            saved.setdefault(device, {})[name] = self._policies[device, name].save()
+        return saved
+
+    def restore(self, saved: dict[str, dict[str, str]]) -> None:
+        for device, states in saved.items():
+            for name, state in states.items():
+                self.of(device, name).restore(state)
+
+    def save_to(self, path: Path) -> None:
+        """Writes the states of the scenario's own, as `start_from` reads them."""
+        instances = {id(policy.inner): policy.inner for policy in self.own.values()}
+        states = {key: saving.state_of(each, self._maker.untrained[key], path) for key, each in instances.items()}
+        saved = next(iter(states.values()))
+        if len(states) > 1:
+            by_device = {
+                device: states[id(policy.inner)] | {"group": self._plans[device].group}
+                for device, policy in self.own.items()
+            }
+            saved = {"format": saving.BY_DEVICE, "devices": by_device}
+        saving.write(path, saved, self._scenario.resolved()["features"])

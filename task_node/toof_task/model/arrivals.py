@@ -1,0 +1,121 @@
+"""The tasks that one device generates, and when."""
+
+import math
+from array import array
+from bisect import bisect_left
+from typing import NamedTuple
+
+from toof_shared.model.devices import DevicePlan
+from toof_shared.model.draws import Draws
+from toof_shared.model.signals import Series
+from toof_shared.scenario.trace_specs import ArrivalTrace
+
+
+class Task(NamedTuple):
+    size_kb: float
+    complexity: float
+    deadline_s: float | None
+
+
+class TaskSource:
+    """Task `index` always has the same size and complexity. Its time, `next_s`, moves only as the methods say."""
+
+    def __init__(self, device: DevicePlan) -> None:
+        scenario = device.scenario
+        self.next_s = 0.0
+        self.from_s = device.stay.from_s
+        self._has_left = False
+        self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
+        self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
+        arrivals = scenario.workload.arrivals
+        self.has_rate = scenario.workload.has_rate
+        deadline = scenario.workload.deadline_s
+        self._deadline = None if deadline is None else Series(deadline, scenario.seed, "task-node", "deadline_s").at
+        draws = Draws(scenario.seed, "task-node", "arrivals")
+        self._gaps = draws if arrivals == "poisson" else None
+        self._phase = 0.0 if device.has_runs_seed else draws.block(0, count=1)[0]  # So that devices are not in step.
+        self._times_s, self._loop_s = array("d"), 0.0
+        self._index, self._rate = 0, scenario.rate
+        self._first = 0  # The index of its first task.
+        if isinstance(arrivals, ArrivalTrace):
+            reading = arrivals.read_for(device.name)
+            self._times_s.extend(at / arrivals.speedup for at in reading.times_s)
+            self._loop_s = reading.arrivals_loop_s / arrivals.speedup
+            has_own_times = arrivals.names_node and arrivals.counts is None
+            self._anchor_at(self._times_s[0] + (0.0 if has_own_times else self._lead_s()))
+            self._pass_over_early_rows()
+        else:
+            self._anchor_at(self.from_s + self._lead_s())
+
+    @property
+    def has_more(self) -> bool:
+        """Whether it may ever make another task."""
+        return (self.has_rate or bool(self._times_s)) and not self._has_left
+
+    def leave(self) -> None:
+        self._has_left = True
+        self._schedule()
+
+    def pop(self) -> Task:
+        """The task due at `next_s`."""
+        index = self._index
+        task = Task(self._size(index), self._complexity(index), self._deadline(index) if self._deadline else None)
+        self._index += 1
+        self._schedule()
+        return task
+
+    def resume(self, *, generated: int, last_s: float, rate: float) -> None:
+        """Carries on after so many tasks, the last of which came at `last_s`."""
+        self._index, self._rate = self._first + max(0, generated - 1), rate
+        self._anchor_at(last_s if generated else self.next_s)
+        self._index = self._first + generated
+        self._schedule()
+
+    def drop_debt(self, now: float) -> None:
+        """If tasks are overdue, it begins again as at the start of a run. A task still to come keeps its time."""
+        if self.next_s < now:
+            self._anchor_at(now + self._lead_s())
+
+    def put_off(self, seconds: float) -> None:
+        """All its tasks come so much later."""
+        self._anchor_at(self.next_s + seconds)
+
+    def set_rate(self, rate: float, now: float) -> None:
+        """What is left of the wait for the next task shrinks or grows with the rate."""
+        now = max(now, self.from_s)
+        left_s = max(0.0, self.next_s - now) * self._rate / rate
+        self._rate = rate
+        self._anchor_at(now + left_s)
+
+    def _pass_over_early_rows(self) -> None:
+        """Traced arrivals keep the run's clock, so a device that comes late has missed some."""
+        if self.from_s > self.next_s:
+            loops, within_s = divmod(self.from_s - self.next_s + self._times_s[0], self._loop_s)
+            self._index = self._first = int(loops) * len(self._times_s) + bisect_left(self._times_s, within_s)
+            self._schedule()
+
+    def _lead_s(self) -> float:
+        """How long after the start its first task comes."""
+        if self._times_s:
+            return self._phase * self._loop_s / len(self._times_s)
+        return (-math.log(1 - self._phase) if self._gaps else self._phase) / self._rate
+
+    def _anchor_at(self, time_s: float) -> None:
+        self._anchor, self._anchor_s = self._index, time_s
+        self._schedule()
+
+    def _schedule(self) -> None:
+        # From an anchor, since adding gap to gap would drift off the signals' periods.
+        if not self.has_more:
+            self.next_s = math.inf
+        elif self._gaps and self._index > self._anchor:
+            self.next_s = self._anchor_s - math.log(1 - self._gaps.at(self._index)) / self._rate
+            self._anchor, self._anchor_s = self._index, self.next_s
+        elif self.has_rate:
+            self.next_s = self._anchor_s + (self._index - self._anchor) / self._rate
+        else:
+            self.next_s = self._anchor_s + (self._traced_s(self._index) - self._traced_s(self._anchor))
+
+    def _traced_s(self, index: int) -> float:
+        loops, row = divmod(index, len(self._times_s))
+        return loops * self._loop_s + self._times_s[row]

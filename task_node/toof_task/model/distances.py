@@ -1,0 +1,78 @@
+"""The channel between each device and each helper, where that depends on their distance.
+
+Every track follows from the scenario and its seed, so the task node works these out itself. A pair is looked at only
+when it is asked for, and all stand still from one `follow` to the next.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from toof_shared.model.devices import DevicePlan
+from toof_shared.model.plane import Point
+from toof_shared.model.tracks import LOOKS_A_SECOND, Coverage, Track, device_tracks, look_at, make_track, moves
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.scenario import Scenario
+from toof_task.protocol.candidates import Candidate
+
+
+class _Site(NamedTuple):
+    track: Track
+    coverage: Coverage
+
+
+class Pairs:
+    """Call `follow` once `until_s` has come."""
+
+    def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan], start_s: float) -> None:
+        self.until_s = -math.inf
+        self.met: dict[str, bool] = {}  # For each helper that was asked for: whether it was ever in range.
+        self._scenario = scenario
+        self._look_s = look_at(start_s) / LOOKS_A_SECOND
+        self._tracks = device_tracks(scenario, devices, self._look_s)
+        self._sites: dict[str, _Site | None] = {LOCAL: None}
+        self._devices_at: dict[str, Point] = {}  # At this look.
+        self._sites_at: dict[str, Point] = {}
+        self._moves = any(moves(node.position) for node in (scenario.defaults, *scenario.specs().values()))
+
+    @staticmethod
+    def are_needed(scenario: Scenario) -> bool:
+        """With no `devices` there is one pair for each helper, and the helper follows that itself."""
+        nodes = [scenario.defaults, *scenario.specs().values()]
+        return scenario.devices is not None and any(node.position is not None for node in nodes)
+
+    def follow(self, now: float) -> None:
+        look = look_at(now)
+        self._look_s = look / LOOKS_A_SECOND
+        self._devices_at, self._sites_at = {}, {}
+        self.until_s = (look + 1) / LOOKS_A_SECOND if self._moves else math.inf
+
+    def cqi(self, device: str, node: Candidate) -> int:
+        """0 is out of range. A helper that tells a rate, as when one is injected, has its own channel."""
+        site = self._site(node.name)
+        if site is None:
+            return node.cqi
+        if node.name not in self._sites_at:
+            self._sites_at[node.name] = site.track(self._look_s)
+        cqi = site.coverage.cqi(math.dist(self._point_of(device), self._sites_at[node.name]))
+        self.met[node.name] = cqi > 0 or self.met.get(node.name, False)
+        is_by_distance = site.coverage.sets_channel and node.status.link_mbps is None
+        return cqi if is_by_distance or not cqi else node.cqi
+
+    def positions(self, devices: Iterable[str]) -> dict[str, Point]:
+        """To the metre."""
+        points = {device: self._point_of(device) for device in devices}
+        return {device: (round(x), round(y)) for device, (x, y) in points.items()}
+
+    def _point_of(self, device: str) -> Point:
+        if device not in self._devices_at:
+            self._devices_at[device] = self._tracks[device](self._look_s)
+        return self._devices_at[device]
+
+    def _site(self, name: str) -> _Site | None:
+        """Made on first use, as a helper may join that the scenario does not name."""
+        if name not in self._sites:
+            scenario, self._sites[name] = self._scenario, None
+            if scenario.has_range(name):
+                self._sites[name] = _Site(make_track(scenario, name, self._look_s), Coverage(scenario, name))
+        return self._sites[name]

@@ -1,0 +1,125 @@
+"""A device's radio. It holds an offer back for as long as sending its task takes, as a shaper does on a network card.
+
+A decision puts its task on the radio, and the offer leaves only when the upload ends. So the helper knows nothing of an
+upload, holds no place for it, and judges the task by its queue as it is by then. No answer is due before that, so the
+timers for repeating start then too.
+
+An upload is the kilobytes that are left and a rate, which is constant between two calls of `follow`. Each call takes
+off what was sent at the old rate, and works out `done_s` at the new one. That is exact for any rate that changes in
+steps. At a rate of 0 the upload stands still, until the rate returns or the task's deadline or timeout takes it off.
+
+What must hold:
+
+- Uploads go in the order they were added, and only the first is under way.
+- `follow` is called at every change of its rate: a status with a new one, a new distance, or on a shared link another
+  upload that begins or ends. `Air` knows who is sending to whom, so every change goes through it.
+- The next begins the moment the last one ended, however late that is noticed. So a late timer costs no airtime.
+- Every upload ends in one `remove`, whose airtime is logged and paid for, whether or not the task got through.
+
+The radio is not in the journal. After a crash, an upload that was under way begins again.
+"""
+
+import math
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from toof_shared.model.channel import transfer_s
+from toof_shared.scenario.fields import BITS_PER_KB
+
+_KB_A_MEGABIT = 1e6 / BITS_PER_KB
+
+
+class Airtime(NamedTuple):
+    """When an upload had the radio. The two times are the same for one whose turn never came."""
+
+    started_s: float
+    ended_s: float
+
+
+@dataclass(slots=True)
+class _Upload:
+    task: int
+    node: str
+    left_kb: float
+    added_s: float
+
+
+class Radio:
+    """`add` a task. Once `done_s` has come, `task` has been sent, and `remove` makes way for the next."""
+
+    def __init__(self, mbps_of: Callable[[str], float]) -> None:
+        """`mbps_of(node)` is the rate of the link to that node just now, which may be 0."""
+        self.done_s = math.inf
+        self._mbps_of = mbps_of
+        self._current: _Upload | None = None
+        self._started_s = self._followed_s = self._mbps = 0.0  # Of the current one.
+        self._waiting: OrderedDict[int, _Upload] = OrderedDict()
+        self._waiting_kb: defaultdict[str, float] = defaultdict(float)  # By node, to keep `wait_s` cheap.
+
+    @property
+    def task(self) -> int | None:
+        """The one that is being sent."""
+        return self._current.task if self._current else None
+
+    @property
+    def node(self) -> str | None:
+        """Where that goes."""
+        return self._current.node if self._current else None
+
+    def add(self, task: int, node: str, size_kb: float, now: float) -> None:
+        self._waiting[task] = _Upload(task, node, size_kb, now)
+        self._waiting_kb[node] += size_kb
+        if self._current is None:
+            self._start_next(now)
+
+    def follow(self, now: float, sharers: int = 1) -> None:
+        """The rate to `node` may have changed just now, or the number of uploads that share the link."""
+        upload, now = self._current, max(now, self._followed_s)
+        if upload is None or self.done_s <= now:
+            return
+        mbps = self._mbps_of(upload.node) / sharers
+        if mbps != self._mbps:
+            upload.left_kb = self._left_kb(upload, now)
+            self._set_pace(upload, now, mbps)
+
+    def remove(self, task: int, now: float) -> Airtime | None:
+        """Takes an upload off, whether it is done, under way or waiting. None if the radio does not have it."""
+        if task == self.task:
+            airtime = Airtime(self._started_s, min(now, self.done_s))
+            self._start_next(airtime.ended_s)
+            return airtime
+        if task in self._waiting:
+            self._take_waiting(task)
+            return Airtime(now, now)
+        return None
+
+    def wait_s(self, now: float) -> float:
+        """How long a task added now would wait for its turn, if every link kept its rate and were its alone."""
+        if self._current is None:
+            return 0.0
+        current_s = transfer_s(self._left_kb(self._current, now), self._mbps_of(self._current.node))
+        return current_s + sum(transfer_s(max(0.0, kb), self._mbps_of(node)) for node, kb in self._waiting_kb.items())
+
+    def _start_next(self, free_s: float) -> None:
+        if not self._waiting:
+            self._current, self.done_s = None, math.inf
+            return
+        upload = self._current = self._take_waiting(next(iter(self._waiting)))
+        self._started_s = max(free_s, upload.added_s)
+        self._set_pace(upload, self._started_s, self._mbps_of(upload.node))
+
+    def _take_waiting(self, task: int) -> _Upload:
+        upload = self._waiting.pop(task)
+        self._waiting_kb[upload.node] -= upload.left_kb
+        if not self._waiting:
+            self._waiting_kb.clear()  # And with it what rounding has left over.
+        return upload
+
+    def _set_pace(self, upload: _Upload, now: float, mbps: float) -> None:
+        self._followed_s, self._mbps = now, mbps
+        self.done_s = now + upload.left_kb / (self._mbps * _KB_A_MEGABIT) if self._mbps else math.inf
+
+    def _left_kb(self, upload: _Upload, now: float) -> float:
+        return max(0.0, upload.left_kb - (now - self._followed_s) * self._mbps * _KB_A_MEGABIT)

@@ -1,0 +1,119 @@
+"""Gaussian beliefs over logit weights of the form w_node = shared + own, several side by side.
+
+Each belief j holds shared ~ N(m, S) and, for each node, own | shared ~ N(a + Bᵀ·shared, C). Given the shared part the
+nodes are independent, so this is the exact joint Gaussian, yet a bit updates one node's arrays and no other's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from toof_shared.model.arrays import Array
+from toof_shared.scenario.features import sigmoid
+
+
+class Own(NamedTuple):
+    """A node's own part. The leading axes are (belief) for one node, or (node, belief) for many."""
+
+    offset: Array  # a: its mean where the shared part is 0.
+    coupling: Array  # B: how that mean moves with the shared part.
+    cov: Array  # C
+
+
+class Moments(NamedTuple):
+    """A row a node: the mean of its weights, the covariance that only its own bits can cut, and the whole of it."""
+
+    mean: Array
+    own_cov: Array
+    cov: Array
+
+
+class Beliefs:
+    """The shared parts, m and S, and the arithmetic on a node's own."""
+
+    def __init__(self, alike: Array, drift: Array, variance: float, width: int) -> None:
+        """A weight's prior `variance` is shared in the proportion `alike`; `drift` is the fraction that fades a bit."""
+        self.variance = variance
+        self._eye = eye = np.eye(width)
+        self.shared_mean = np.zeros((len(alike), width))
+        self._shared_prior = (variance * alike)[:, None, None] * eye
+        self.shared_cov = self._shared_prior.copy()
+        self._own_variance = variance * (1 - alike)
+        self._own_prior = self._own_variance[:, None, None] * eye
+        self._drift = drift
+
+    def blank(self) -> Own:
+        """That of a node that has given no bit."""
+        return Own(np.zeros_like(self.shared_mean), np.zeros_like(self.shared_cov), self._own_prior.copy())
+
+    def blend(self, own: Own, age: Array, share: Array) -> Moments:
+        """Each node's weights, `age` bits after its last, under the beliefs mixed by `share`.
+
+        What the shares leave to 1 goes to the prior.
+        """
+        kept = np.exp(-age[:, None] * self._drift)
+        own_mean = own.offset + np.einsum("jk,njkl->njl", self.shared_mean, own.coupling)
+        means = self.shared_mean + kept[..., None] * own_mean
+        weighted = means * share[..., None]
+        mean, lasting = weighted.sum(axis=1), share * kept * kept
+        unknown = (share - lasting) @ self._own_variance + (1 - share.sum(axis=1)) * self.variance
+        own_cov = _mix(lasting, own.cov) + unknown[:, None, None] * self._eye
+        own_cov += weighted.mT @ means - mean[:, :, None] * mean[:, None]
+        lever = self._eye + _mix(share * kept, own.coupling)
+        return Moments(mean, own_cov, own_cov + lever.mT @ _mix(share, self.shared_cov[None]) @ lever)
+
+    def fade(self, own: Own, age: float) -> None:
+        """Drift, as an Ornstein–Uhlenbeck step back toward the prior: one bit for all, and `age` bits for this node."""
+        shared = self.shared_mean, self.shared_cov, self._shared_prior, 1.0
+        for means, cov, prior, bits in (shared, (own.offset, own.cov, self._own_prior, age)):
+            kept = np.exp(-bits * self._drift)[:, None, None]
+            means *= kept[..., 0]
+            cov += (1 - kept * kept) * (prior - cov)
+        own.coupling[:] *= kept
+
+    def observe(self, own: Own, x: Array, y: float) -> "Evidence":
+        """What the bit y = ±1 for the features x says to each belief."""
+        lever = x + own.coupling @ x  # How w·x moves with the shared part.
+        shared_step, own_step = (self.shared_cov @ lever[..., None])[..., 0], own.cov @ x
+        shared_variance, shared_mean = np.vecdot(lever, shared_step), np.vecdot(lever, self.shared_mean)
+        # MacKay's approximation: uncertainty flattens the logit by this factor.
+        flat = (1 + math.pi / 8 * (shared_variance + own_step @ x)) ** -0.5
+        chance = np.clip(sigmoid(y * flat * (shared_mean + own.offset @ x), np.tanh), 1e-9, 1)
+        slope = flat * (1 - chance)
+        return Evidence(
+            chance, y * slope, slope * flat * chance, lever, shared_step, own_step, shared_mean, shared_variance
+        )
+
+    def update(self, own: Own, bit: "Evidence", trust: Array) -> None:
+        """A Kalman step with the logit's slope and curvature, each belief taking the share `trust` of the bit."""
+        slope, curvature = trust * bit.slope, trust * bit.curvature
+        given_shared = 1 / (1 - curvature * bit.shared_variance)
+        own.offset[:] += bit.own_step * ((slope + curvature * bit.shared_mean) * given_shared)[:, None]
+        own.coupling[:] -= _outer(bit.lever, bit.own_step, curvature * given_shared)
+        own.cov[:] -= _outer(bit.own_step, bit.own_step, curvature * given_shared)
+        self.shared_mean += bit.shared_step * slope[:, None]
+        self.shared_cov -= _outer(bit.shared_step, bit.shared_step, curvature)
+
+
+class Evidence(NamedTuple):
+    """One bit as each belief sees it: its `chance`, and the slope and curvature of its log in w·x."""
+
+    chance: Array
+    slope: Array
+    curvature: Array
+    lever: Array
+    shared_step: Array
+    own_step: Array
+    shared_mean: Array
+    shared_variance: Array
+
+
+def _outer(left: Array, right: Array, scale: Array) -> Array:
+    return left[:, :, None] * right[:, None] * scale[:, None, None]
+
+
+def _mix(share: Array, matrices: Array) -> Array:
+    """For each node, the sum over beliefs of share times matrix."""
+    width = matrices.shape[-1]
+    return (share[:, None] @ matrices.reshape(*matrices.shape[:2], -1)).reshape(-1, width, width)

@@ -1,0 +1,90 @@
+"""Where `fastest` expects a task's time to go at each node."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from toof_shared.model.arrays import Array
+from toof_task.policies.context import Context
+from toof_task.policies.fastest.node_model import Belief, NodeModel, Seen, Sizes
+
+
+class Forecast(NamedTuple):
+    """Each array has a row for each node."""
+
+    radio_s: Array
+    sending_s: Array
+    delay_s: Array
+    wait_s: Array
+    running_s: Array
+    wasted_s: Array
+    energy_s: Array  # The device's energy, at its price.
+    each_s: Array  # What a mean task adds to the wait there.
+
+    @property
+    def latency_s(self) -> Array:
+        return self.radio_s + self.sending_s + self.delay_s + self.wait_s + self.running_s + self.wasted_s
+
+    @property
+    def cost_s(self) -> Array:
+        return self.latency_s + self.energy_s
+
+
+@dataclass(frozen=True, slots=True)
+class Forecaster:
+    """For one decision, which is the `decisions`-th. `stretch` is that of the air, if it is shared."""
+
+    known: Context
+    sizes: Sizes
+    decisions: int
+    joule_s: float
+    stretch: float | None
+
+    def forecast(self, models: Sequence[NodeModel], seen: Sequence[Seen]) -> tuple[Forecast, Forecast]:
+        """What is expected, and what would be if each node had recovered since we last heard from it."""
+        expected, hoped = [], []
+        real_work, is_measured = self.known.real_work, sending_is_measured(self.known)
+        for model, node in zip(models, seen, strict=True):
+            cycles, sizes = self.known.cycles, self.sizes
+            if real_work:
+                cycles, sizes = model.real_cycles.of(cycles), Sizes(*map(model.real_cycles.of, sizes))
+            work = cycles, sizes.mean, model.wait_s(node, sizes)
+            believed = model.believed()
+            expected.append(self._row(model, node, believed, *work))
+            # With a task in flight, news is on its way already.
+            hope = believed
+            if not node.in_flight:
+                hope = model.hoped(self.decisions, real_work=real_work, is_measured=is_measured)
+            hoped.append(expected[-1] if hope == believed else self._row(model, node, hope, *work))
+        return Forecast(*np.array(expected).T), Forecast(*np.array(hoped).T)
+
+    def _row(
+        self, model: NodeModel, node: Seen, belief: Belief, cycles: float, mean_cycles: float, wait_s: float
+    ) -> tuple[float, ...]:
+        radio_s, sending = node.radio_wait_s, belief.sending
+        if self.stretch is not None:
+            radio_s *= self.stretch
+            # Halfway between all the cells and this one, of which the device has had few samples.
+            sending = math.sqrt(self.stretch * max(1.0, sending)) if model.sending.averages else self.stretch
+        running_s, sending_s = belief.slowness * cycles / node.hz, sending * node.transfer_s
+        device_j = model.device_w * (sending_s if node.transfer_s else running_s)
+        each_s = max(1e-9, belief.slowness * mean_cycles / node.hz / node.cores)
+        return radio_s, sending_s, belief.delay_s, wait_s, running_s, belief.wasted_s, self.joule_s * device_j, each_s
+
+
+def sending_is_measured(known: Context) -> bool:
+    """Whether `transfer_s` comes from earlier uploads over the real links, and not from what a status promises."""
+    return known.real_work and known.uplink == "free" and known.upload_waits_s is not None
+
+
+def seen_in(known: Context) -> list[Seen]:
+    counts = known.queue_length, known.cpu_ghz, known.cores, known.in_flight
+    columns = *counts, known.radio_waits_s, known.transfer_s, known.queue_age_s
+    by_radio = known.uplink != "free" or sending_is_measured(known)
+    return [
+        Seen(known.now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, transfer_s, by_radio, age_s)
+        for length, ghz, cores, ours, wait_s, transfer_s, age_s in np.column_stack(columns).tolist()
+    ]

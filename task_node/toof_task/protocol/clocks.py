@@ -1,0 +1,203 @@
+"""The two ways to drive the core from a network. Their `now` is the wall clock's."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from toof_shared.protocol.entries import Note
+from toof_shared.protocol.messages import Message, Offer, Said, Slot, Status, Step, Turn
+from toof_shared.protocol.roster import Roster
+from toof_shared.protocol.timings import GIVE_UP_ON_STEP_S, REPEAT_REQUEST_S
+from toof_shared.scenario.fields import LOCAL, node_order
+from toof_task.model.question import Question
+from toof_task.protocol.core import TaskCore
+from toof_task.protocol.rounds import Round, Rounds
+from toof_task.protocol.state import RunState
+
+_STEPS_A_TICK = 64  # Arrivals and decisions, so that a task node that is behind still reads its messages.
+
+
+class _Needs(NamedTuple):
+    """What a node's last step said. With no times it needs every slot."""
+
+    news_s: float = math.inf
+    place_s: float = math.inf
+    urgent_s: float = math.inf
+    rate_s: float = math.inf
+
+    @classmethod
+    def of(cls, step: Step) -> "_Needs":
+        if step.news_s is None or step.place_s is None or step.urgent_s is None:
+            return _UNSAID
+        # A round that is not ahead, or that passed by the node it was for, would hold the run still.
+        if (first_s := min(step.place_s, step.urgent_s)) <= step.slot.time_s:
+            return _UNSAID
+        news_s = min(step.news_s, first_s)
+        return cls(news_s, step.place_s, step.urgent_s, max(news_s, step.rate_s or news_s))
+
+
+_UNSAID = _Needs()
+
+
+class RealClock:
+    """The run's time goes with the wall clock."""
+
+    def __init__(self, core: TaskCore, roster: Roster, now: float) -> None:
+        self._core = core
+        self._origin = now - core.now
+        for status in roster.alive(now).values():
+            core.hear(status, core.now)
+
+    def run_time(self, now: float) -> float:
+        # The nanosecond makes up for rounding: a node woken at `wake_at` must find its work due.
+        return now - self._origin + 1e-9
+
+    def hear(self, message: Said | Step, now: float) -> None:
+        if isinstance(message, Step):
+            self._core.dropped["stale"] += 1
+            return
+        if self._core.payloads.large and isinstance(message, Status):
+            self._core.payloads.note_status(message)
+        self._core.hear(message, self.run_time(now))
+
+    def tick(self, now: float) -> list[Message]:
+        core, time_s = self._core, self.run_time(now)
+        for device in core.queues.news.take_due(time_s):
+            self._visit(device, time_s)
+        out = self._deliver(core.advance(time_s))
+        for _ in range(_STEPS_A_TICK):
+            if question := core.question():
+                if offer := core.decide(question):
+                    out += self._deliver([offer])
+            elif not core.admit():
+                break
+        if core.payloads.uploads:
+            out += core.send_chunks()
+        if core.payloads.downloads.held_bytes:
+            core.payloads.downloads.discard_the_stalled(time_s)
+        return out
+
+    def wake_at(self) -> float:
+        core = self._core
+        chunks_s = max(core.now, core.payloads.wake_at()) if core.payloads.uploads else math.inf
+        return self._origin + min(core.wake_at(), core.queues.news.first_s, chunks_s)
+
+    def excuse(self, seconds: float, now: float) -> None:
+        """The task node was not listening for so long."""
+        self._core.lookout.silence.excuse(seconds, self.run_time(now))
+
+    def _deliver(self, offers: list[Offer]) -> list[Message]:
+        """Hands the devices' own queues theirs, and returns those for the helpers."""
+        core = self._core
+        for device, offer in [(core.device_of(offer), offer) for offer in offers if offer.node == LOCAL]:
+            self._visit(device, core.now, [offer])
+        return [offer for offer in offers if offer.node != LOCAL]
+
+    def _visit(self, device: str, time_s: float, offers: Sequence[Offer] = ()) -> None:
+        for message in self._core.queues.visit(device, time_s, offers):
+            self._core.hear(message, time_s)
+
+
+class LockstepClock:
+    """Plays the rounds over a network that may lose messages and nodes."""
+
+    def __init__(self, core: TaskCore, roster: Roster, boot: str, warn: Callable[[str], None]) -> None:
+        self._core, self._roster, self._warn = core, roster, warn
+        self._reproducible = True
+        self._expected = set(core.scenario.helper_names())
+        self._boots: dict[str, str] = {}  # The helpers present.
+        self._needs: dict[str, _Needs] = {}
+        self._rounds = Rounds(core, self._needs)
+        self._slot = Slot(core.run, boot, round=0, time_s=0.0)
+        self._steps: dict[str, Step | None] | None = None  # Of the round being played, if one is.
+        self._awaited: set[str] = set()
+        self._requests: list[Slot | Turn] = []
+        self._give_up_at = self._wake_at = 0.0
+
+    def run_time(self, now: float) -> float:
+        return self._core.now
+
+    def hear(self, message: Said | Step, now: float) -> None:
+        if isinstance(message, Step):
+            if self._steps is not None and message.slot == self._slot and message.node in self._awaited:
+                self._steps[message.node] = message
+                self._awaited.remove(message.node)
+                if not self._awaited:
+                    self._wake_at = 0.0
+        elif not isinstance(message, Status):  # Outside a step, a status is only a sign of life.
+            self._core.dropped["stale"] += 1
+
+    def tick(self, now: float) -> list[Message]:
+        if now < self.wake_at():
+            return []
+        self._wake_at = now + REPEAT_REQUEST_S
+        alive = self._roster.alive(now)
+        self._give_up_on_the_silent(alive, now)
+        if self._awaited:
+            return [each for each in self._requests if isinstance(each, Slot) or each.node in self._awaited]
+        if self._steps is not None:
+            self._end_round([step for step in self._steps.values() if step])
+        return self._begin_round({name: s.boot for name, s in alive.items() if s.run == self._core.run}, now)
+
+    def wake_at(self) -> float:
+        return math.inf if self._core.state is RunState.ENDED else self._wake_at
+
+    def excuse(self, seconds: float, now: float) -> None:
+        """The task node was not listening for so long."""
+        self._give_up_at += seconds
+
+    def mark_unreproducible(self, why: str) -> None:
+        """Notes the first reason why the simulator would not decide as this run does."""
+        if self._reproducible and self._core.state is not RunState.ENDED:
+            self._reproducible = False
+            self._core.log(Note(self._core.now, "unreproducible", why))
+
+    def _give_up_on_the_silent(self, alive: dict[str, Status], now: float) -> None:
+        for node in sorted(self._awaited):
+            if node not in alive or now > self._give_up_at:
+                self._awaited.remove(node)
+                self.mark_unreproducible(f"{node} did not answer in time")
+                self._core.lose(node, "silent")
+
+    def _end_round(self, steps: list[Step]) -> None:
+        self._steps = None
+        self._needs.update({step.node: _Needs.of(step) for step in steps})
+        self._rounds.hear([message for step in steps for message in step.said])
+        unsaid = next((node for node, needs in self._needs.items() if needs is _UNSAID), None)
+        self._rounds.every_slot = unsaid is not None
+        if unsaid and self._core.ledger.waiting:
+            self._warn(
+                f"{unsaid} does not say when it needs a round, so a task that waits for it moves only once a slot, "
+                "and latency comes out too high; see docs/protocol.md"
+            )
+
+    def _begin_round(self, boots: dict[str, str], now: float) -> list[Message]:
+        core = self._core
+        deserted = self._expected and not boots  # The devices alone would race through the run.
+        if core.state is RunState.PAUSED or (deserted and core.state is not RunState.STOPPING):
+            return []
+        if boots != self._boots:
+            if self._slot.round or boots.keys() != self._expected:
+                self.mark_unreproducible("the nodes present are not the scenario's from start to end")
+            for node in sorted(self._boots.keys() - boots.keys()):
+                core.lose(node, "silent")
+            self._boots = boots
+            self._needs.clear()
+            self._needs.update(dict.fromkeys(sorted(boots, key=node_order), _UNSAID))
+            self._rounds.every_slot = True
+        coming = self._rounds.next()
+        if isinstance(coming, Question):
+            coming = self._rounds.answer(coming) or Round(coming.time_s, [])
+        return self._request(coming, now) if coming else []
+
+    def _request(self, coming: Round, now: float) -> list[Message]:
+        self._slot = slot = Slot(self._slot.run, self._slot.boot, round=self._slot.round + 1, time_s=coming.time_s)
+        self._steps, self._awaited = dict.fromkeys(coming.nodes), set(coming.nodes)
+        self._give_up_at = now + GIVE_UP_ON_STEP_S
+        if not coming.nodes:
+            self._requests, self._wake_at = [], 0.0
+        elif not coming.offers and len(coming.nodes) == len(self._boots):
+            self._requests = [slot]
+        else:
+            self._requests = [Turn(node, slot, [o for o in coming.offers if o.node == node]) for node in coming.nodes]
+        return [*self._requests]

@@ -1,0 +1,67 @@
+"""A user's changes to a run that is going on: pause, rate and policy."""
+
+from collections import deque
+
+from toof_shared.errors import suggest
+from toof_shared.protocol.entries import Note
+from toof_shared.protocol.messages import Control
+from toof_task.policies import BUILT_IN
+from toof_task.protocol.core import TaskCore
+from toof_task.protocol.state import Change, RunState
+
+_REMEMBERED = 256
+
+
+class Controls:
+    """Carries out each request once: a late repeat must not undo the request after it."""
+
+    def __init__(self, core: TaskCore) -> None:
+        self.policy_names = list(dict.fromkeys([*(policy.name for policy in core.scenario.policies()), *BUILT_IN]))
+        self.switches = 0
+        self._core = core
+        self._done: deque[str] = deque(maxlen=_REMEMBERED)
+
+    def apply(self, request: Control, now: float) -> str:
+        """Carries out a request, or says why not."""
+        if request.id and request.id in self._done:
+            return ""
+        if error := self._objection(request):
+            return error
+        self._done.append(request.id)
+        core, ledger = self._core, self._core.ledger
+        if request.policy is not None:
+            self._switch(core.scenario.devices_to_change("policy", request.device), request.policy, now)
+        if request.rate is not None:
+            core.set_rates(dict.fromkeys(core.scenario.devices_to_change("rate", request.device), request.rate), now)
+        if request.paused and not ledger.paused:
+            core.log(Note(now, "paused"))
+            core.change(Change.PAUSE, now)
+        elif request.paused is False and ledger.paused:
+            core.log(Note(now, "resumed"))
+            core.change(Change.RESUME, now)
+            core.sources.drop_debt(now)
+        return ""
+
+    def _switch(self, devices: list[str], policy: str, now: float) -> None:
+        ledger = self._core.ledger
+        changed = {device: policy for device in devices if ledger.books[device].policy_name != policy}
+        for target, _ in ledger.groups.as_targets(changed):
+            self.switches += 1
+            self._core.log(Note(now, "policy", policy, target))
+
+    def _objection(self, request: Control) -> str:
+        core = self._core
+        if core.state in (RunState.STARTING, RunState.CALLED_OFF):
+            return "the run has not started yet"
+        if request.device is not None and not core.ledger.groups.named(request.device):
+            return core.ledger.groups.unknown(request.device)
+        if request.device is not None and request.paused is not None:
+            return "only the whole run can be paused; leave out `device`"
+        if request.policy is not None and request.policy not in self.policy_names:
+            return f"unknown policy {request.policy!r:.80}; {suggest(request.policy, self.policy_names)}"
+        if request.rate is not None and core.lockstep:
+            return "a lockstep run goes as fast as messages flow, so it has no rate to change"
+        if request.rate is not None and not core.scenario.devices_to_change("rate", request.device):
+            whose = "this run's" if request.device is None else f"{request.device}'s"
+            return f"{whose} tasks come from a trace or from its users, so it has no rate to change"
+        return "the run has ended" if core.state is RunState.ENDED else ""

@@ -1,0 +1,94 @@
+"""Tasks that are dropped at their deadline: when each is due, and what its node had spent on it.
+
+A task ends at its deadline whoever holds it. A node that holds it drops it at that time too, and sends a result with
+the energy so far. If that is in first, as on a link with no delay, it ends the task. Otherwise it is a *last word*,
+which only completes the record: the policy has been told already.
+"""
+
+import heapq
+import math
+from collections import OrderedDict
+from collections.abc import Container
+from typing import NamedTuple
+
+from toof_shared.model.deadlines import rounding_s
+from toof_shared.protocol.entries import Arrival, LateEnergy, TaskEnd
+from toof_shared.protocol.messages import Result
+from toof_shared.protocol.timings import LAST_WORD_S, LATE_S
+from toof_shared.scenario.scenario import Scenario
+from toof_task.journal.open_task import OpenTask
+from toof_task.protocol.offers import drop_s, energies_j
+
+
+class Deadlines:
+    """A timer for each open task that may be dropped."""
+
+    def __init__(self, open_tasks: Container[int]) -> None:
+        self.none_before_s = math.inf
+        self._open = open_tasks
+        self._heap: list[tuple[float, int]] = []
+
+    def add(self, scenario: Scenario, arrival: Arrival) -> None:
+        if (at_s := drop_s(scenario, arrival)) is not None:
+            # A hair later, so that a result that is exactly on time comes first.
+            heapq.heappush(self._heap, (at_s + rounding_s(at_s) / 2, arrival.task))
+            self.none_before_s = self._heap[0][0]
+
+    def first(self) -> tuple[float, int]:
+        """When a task is next dropped, and which."""
+        heap = self._heap
+        while heap and heap[0][1] not in self._open:
+            heapq.heappop(heap)
+        self.none_before_s, task = heap[0] if heap else (math.inf, 0)
+        return self.none_before_s, task
+
+
+class Awaited(NamedTuple):
+    """A dropped task's offer that was out."""
+
+    device: str
+    node: str
+    attempt: int
+    left_s: float  # As the offer said.
+    sending_j: float | None
+    outcome: TaskEnd
+
+    def late_energy(self, scenario: Scenario, result: Result, now: float) -> LateEnergy:
+        energy_j, device_energy_j = energies_j(scenario, self.sending_j, result)
+        is_counted = self.outcome.device_energy_j is not None
+        return LateEnergy(now, result.task, energy_j, None if is_counted else device_energy_j, self.device)
+
+    def was_kept(self, result: Result) -> bool:
+        """Whether the node held on to the task past the time that it was given."""
+        return result.finished_s - result.queued_s > self.left_s + LATE_S
+
+
+class LastWords:
+    """The dropped tasks whose nodes may still tell of them. A restart forgets them, and leaves that energy unknown."""
+
+    def __init__(self) -> None:
+        self._awaited: OrderedDict[int, Awaited] = OrderedDict()  # The oldest first.
+
+    def __bool__(self) -> bool:
+        return bool(self._awaited)
+
+    def expect(self, task: OpenTask, outcome: TaskEnd) -> None:
+        """The task's offer is out, and this outcome is about to end it."""
+        assert task.decision
+        left_s = outcome.time_s - task.out_since_s
+        self._awaited[outcome.task] = Awaited(
+            task.arrival.device, task.decision.node, task.attempts, left_s, task.sending_j, outcome
+        )
+
+    def find(self, task: int, node: str, attempt: int) -> Awaited | None:
+        awaited = self._awaited.get(task)
+        return awaited if awaited and (awaited.node, awaited.attempt) == (node, attempt) else None
+
+    def forget(self, task: int) -> None:
+        del self._awaited[task]
+
+    def first(self) -> tuple[float, int]:
+        """When one is next given up on, and which."""
+        for task, awaited in self._awaited.items():
+            return awaited.outcome.time_s + LAST_WORD_S, task
+        return math.inf, 0

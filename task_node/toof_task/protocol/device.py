@@ -1,0 +1,42 @@
+"""One device: what makes tasks and decides where they go."""
+
+import math
+
+from toof_shared.model.devices import DevicePlan
+from toof_task.journal.ledger import Books
+from toof_task.model.radio import Radio
+from toof_task.protocol.candidates import Lineup
+from toof_task.protocol.outliers import Outliers
+from toof_task.protocol.views import Outlook
+
+
+class Device:
+    """All that it knows and holds. Nothing here tells of another device."""
+
+    def __init__(self, plan: DevicePlan, books: Books, outlook: Outlook) -> None:
+        self.name, self.scenario = plan.name, plan.scenario
+        self.leaves_s = plan.stay.to_s
+        self.books = books
+        self.outlook = outlook
+        self.outliers = Outliers(outlook.usable)
+        self.radio = Radio(self._mbps_of)
+
+    @property
+    def first_waiting(self) -> float:
+        """The number of the task that it decides next. Infinite if none waits."""
+        return next(iter(self.books.backlog), math.inf)
+
+    def free(self, *, is_submitted: bool = False) -> Lineup:
+        """The nodes that it could send its first waiting task to now. If none waits, `is_submitted` describes one."""
+        free = self.outlook.with_room(self.books.unanswered)
+        for task in self.books.backlog.values():
+            is_submitted = bool(task.arrival.ticket)
+            break
+        unfit = self.outlook.without_handler() if is_submitted else []
+        if unfit or self.outliers.until_s:
+            return free.without([*unfit, *self.outliers.aside(unfit)])
+        return free
+
+    def _mbps_of(self, name: str) -> float:
+        node = self.outlook.find(name)
+        return node.link_mbps(self.scenario.bandwidth_mhz) if node else 0.0

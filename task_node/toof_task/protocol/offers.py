@@ -1,0 +1,93 @@
+"""An offer's two ends: the message that a decision makes, and the outcome that its result does."""
+
+import hashlib
+from dataclasses import replace
+
+from toof_shared.limits import MAX_PAYLOAD_BYTES, MOST
+from toof_shared.model.deadlines import PAST_DEADLINE, is_on_time
+from toof_shared.protocol.entries import Arrival, Cause, TaskEnd
+from toof_shared.protocol.messages import Offer, Result
+from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.scenario import Scenario
+from toof_task.journal.open_task import OpenTask
+
+
+def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
+    """When the task is dropped, if it ever is."""
+    if arrival.deadline_s is None or scenario.workload.late != "drop":
+        return None
+    return arrival.time_s + arrival.deadline_s
+
+
+def payload_bytes(scenario: Scenario, arrival: Arrival) -> int:
+    """How many real bytes the task has. A generated one has some only under `work: cpu`."""
+    if scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket:
+        return min(round(1000 * arrival.size_kb), MAX_PAYLOAD_BYTES)
+    return len(arrival.payload)
+
+
+def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int | None) -> Offer:
+    arrival, decision = task.arrival, task.decision
+    assert decision
+    size = payload_bytes(scenario, arrival)
+    until_s = drop_s(scenario, arrival)
+    return Offer(
+        node=decision.node,
+        boot=decision.boot,
+        run=run,
+        task=arrival.task,
+        attempt=decision.attempt,
+        size_kb=arrival.size_kb,
+        complexity=arrival.complexity,
+        payload=_filler(arrival.task, size) if size > len(arrival.payload) else arrival.payload,
+        left_s=None if until_s is None else max(0.0, until_s - now),
+        cqi=cqi,
+    )
+
+
+def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -> TaskEnd:
+    arrival = task.arrival
+    # Behind a radio, and for a user's own task, the sending is in the time that has passed.
+    added_s = 0.0 if scenario.has_radio or arrival.ticket else result.transfer_s
+    latency_s = min(now - arrival.time_s + added_s, MOST)
+    energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
+    done = TaskEnd(
+        time_s=now,
+        task=result.task,
+        outcome="done",
+        attempt=result.attempt,
+        latency_s=latency_s,
+        queued_s=result.queued_s,
+        started_s=result.started_s,
+        finished_s=result.finished_s,
+        payload=result.payload if arrival.ticket else b"",
+        transfer_s=added_s,
+        energy_j=energy_j,
+        device_energy_j=device_energy_j,
+    )
+    if drop_s(scenario, arrival) is not None and (
+        result.error == PAST_DEADLINE or not is_on_time(arrival.time_s, arrival.deadline_s, latency_s)
+    ):
+        # It may never have started, so the helper's times tell nothing of its order or its speed.
+        untimed = replace(done, queued_s=None, started_s=None, finished_s=None, payload=b"")
+        return _failed(untimed, Cause.DEADLINE, PAST_DEADLINE)
+    return _failed(done, Cause.ERROR, result.error) if result.error else done
+
+
+def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> tuple[float | None, float | None]:
+    """In all, and the device's part. `sending_j` is of its uploads. What a helper does not tell of is unknown."""
+    if not scenario.has_radio and result.transfer_s:
+        sending_j = min(scenario.sending_w * result.transfer_s, MOST)
+    if result.energy_j is None:
+        return None, sending_j
+    in_all_j = min(result.energy_j + (sending_j or 0.0), MOST)
+    return in_all_j, in_all_j if result.node == LOCAL else sending_j
+
+
+def _filler(task: int, size: int) -> bytes:
+    """A generated task's bytes. They follow from its number, so the journal need not hold them."""
+    return hashlib.shake_128(str(task).encode()).digest(size)
+
+
+def _failed(outcome: TaskEnd, cause: Cause, reason: str) -> TaskEnd:
+    return replace(outcome, outcome="failed", cause=cause.value, reason=reason, latency_s=None)

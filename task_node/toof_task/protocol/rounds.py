@@ -1,0 +1,153 @@
+"""Time that follows events. The simulator and a live lockstep run both play these rounds, so they decide alike.
+
+In a *round*, some nodes advance to one time, take their offers, and hand over what they have said since their last
+round. On the wire a round is a `Slot`, and a node's answer a `Step`.
+
+Why time may jump. Between rounds no offer leaves, so each node's future follows from its own state, and it can work
+that out later. So a round is needed only when the task node could act. What it would have heard meanwhile comes with
+`held_s`, and is played in the order and at the times that it would have arrived.
+
+With each step a node makes four promises, which hold until its next:
+
+| time | before it, the node does not | a round comes at that time |
+|---|---|---|
+| `news_s` | say anything | never for this alone; any round from then on visits the node |
+| `urgent_s` | refuse a task, drop its queue, or come or go | always |
+| `place_s` | tell of a free place | while a task waits, or the run drains |
+| `rate_s` | tell of a new rate | while an upload to it is under way |
+
+What must hold:
+
+- `news_s` is no later than the other three. Otherwise a round would pass by the node that it came for.
+- `urgent_s` and `place_s` lie ahead of the step's own time. Otherwise the run would stand still.
+- A time that is too early costs only a round. One that is too late makes a task wait too long, and nothing shows it.
+- At one time, things go in this order: what the nodes said, the timers, the tasks that wait, and then one arrival after
+  another. An offer gets a round of its own at that same time, before the next decision.
+
+A helper that promises nothing gets a round in every slot, and then so do all.
+"""
+
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import NamedTuple, Protocol
+
+from toof_shared.protocol.messages import Offer, Said
+from toof_shared.scenario.fields import LOCAL, node_order
+from toof_task.model.question import Question
+from toof_task.protocol.core import TaskCore
+from toof_task.protocol.state import RunState
+
+_HELD_S, _PLACE_S, _URGENT_S = map(attrgetter, ("held_s", "place_s", "urgent_s"))
+
+
+class Needs(Protocol):
+    """A node's four promises."""
+
+    @property
+    def news_s(self) -> float: ...
+
+    @property
+    def place_s(self) -> float: ...
+
+    @property
+    def urgent_s(self) -> float: ...
+
+    @property
+    def rate_s(self) -> float: ...
+
+
+class Round(NamedTuple):
+    """These helpers advance to this time, and take the offers that are theirs."""
+
+    time_s: float
+    nodes: list[str]
+    offers: Sequence[Offer] = ()
+
+
+class Rounds:
+    """A round comes at the next moment when the task node could act, and visits the nodes that have news by then."""
+
+    def __init__(self, core: TaskCore, needs: Mapping[str, Needs]) -> None:
+        """Whoever plays the rounds keeps `needs` up to date, with the helpers in the order that policies see."""
+        self.every_slot = False  # For nodes that do not say what they need: a round each slot, and all are visited.
+        self._core = core
+        self._needs = needs
+        self._time_s: float | None = None
+        self._timers_done = False  # At this time.
+        self._own_offers: dict[str, list[Offer]] = {}  # By device: those of this round that are for its own queue.
+
+    def next(self) -> Round | Question | None:
+        """The round to play or the question to answer; None once the run has ended."""
+        core, now = self._core, self._time_s
+        if now is None:
+            return self._round_at(core.now)
+        if not self._timers_done:
+            self._timers_done = True
+            if offers := core.advance(now):
+                return self._round_for(offers, now)
+        while (question := core.question()) is None:
+            if core.state is RunState.ENDED:
+                return None
+            if not core.admit():
+                return self._round_at(self._next_moment_s(now))
+        return question
+
+    def answer(self, question: Question, row: int | None = None) -> Round | None:
+        """The round that takes the task to its node. So on a clear link, each bit is in before the next question.
+
+        It visits no helper if the task stays on its device. There is none if it goes to the radio first.
+        """
+        offer = self._core.decide(question, row)
+        return self._round_for([offer], question.time_s) if offer else None
+
+    def hear(self, said: list[Said]) -> None:
+        """Takes what the last round's helpers said, in their order, and plays each message at its own time.
+
+        The devices' own queues play their part of the round here, and add to `said`.
+        """
+        now, core = self._time_s, self._core
+        assert now is not None
+        if self._own_offers:
+            offers, self._own_offers = self._own_offers, {}
+            for device, own in offers.items():
+                said += core.queues.visit(device, now, own)
+        if core.queues.news.first_s <= now:
+            for device in core.queues.news.take_due(now):
+                said += core.queues.visit(device, now)
+        said.sort(key=_HELD_S, reverse=True)
+        hear = core.hear
+        for message in said:
+            hear(message, now - message.held_s)
+
+    def _round_for(self, offers: Sequence[Offer], now: float) -> Round:
+        remote = []
+        for offer in offers:
+            if offer.node == LOCAL:
+                self._own_offers.setdefault(self._core.device_of(offer), []).append(offer)
+            else:
+                remote.append(offer)
+        if len(remote) == 1:  # As after each decision.
+            return Round(now, [remote[0].node], remote)
+        return Round(now, sorted({offer.node for offer in remote}, key=node_order), remote)
+
+    def _next_moment_s(self, now: float) -> float:
+        core, needs = self._core, self._needs.values()
+        moment_s = min([core.wake_at(), core.queues.urgent.first_s, *map(_URGENT_S, needs)])
+        # After the last task, the run itself waits for the places that results free.
+        if core.ledger.waiting or core.state is not RunState.RUNNING:
+            moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, needs)])
+        for receiver in map(self._needs.get, core.dispatcher.air.senders):
+            if receiver is None or receiver.news_s >= moment_s:
+                continue
+            if now < receiver.rate_s < moment_s:
+                moment_s = receiver.rate_s
+        # The half spares a second round where an arrival is a rounding error away from its slot.
+        if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
+            return now + core.scenario.slot_s
+        return moment_s
+
+    def _round_at(self, time_s: float) -> Round:
+        self._time_s, self._timers_done = time_s, False
+        if self.every_slot:
+            return Round(time_s, list(self._needs))
+        return Round(time_s, [node for node, needs in self._needs.items() if needs.news_s <= time_s])

@@ -1,0 +1,119 @@
+"""What one device knows of the nodes, and how it tells which of two pieces of news is the fresher.
+
+Devices share the helpers' statuses (`candidates.py`). What a bit or a result says of a queue is news only to the
+device that got it, so that is kept here. The real clock has one exception. There statuses are paced, where in the model
+one follows each answer at once. So the queue's length in an answer stands in for that status, in the shared table.
+
+A link may delay, lose and reorder messages, and no clock is shared. So freshness goes by number:
+
+- A node counts its statuses in `seq`, anew in each `boot`. A status with a lower `seq` than the table's is dropped.
+- An answer carries the `seq` of the last status before it. So it is fresher than that status and all before it, and
+  older than any later one. It is laid over the table until a status with a higher `seq` has come.
+- Among answers between two statuses, the last to arrive counts. If that is wrong it is brief, as a node's next status
+  after an answer is sent even if it shows no change (`toof_helper/protocol/pacer.py`), and one comes every second.
+- An answer with no `seq`, from an older helper, counts as fresher than the table's status.
+
+A node's stated `room` may not yet reflect offers that are on their way. So a device takes off it those of its own that
+have had no answer. It cannot know of other devices' offers; those cost it a refusal.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from toof_shared.protocol.messages import Bit, Result
+from toof_shared.scenario.fields import LOCAL
+from toof_task.model.distances import Pairs
+from toof_task.protocol.candidates import Candidate, Candidates, Lineup
+
+
+@dataclass(slots=True)
+class _Answered:
+    """A queue as this device's own answers have shown it. It holds while the node's `seq` is at most `after_seq`."""
+
+    after_seq: int
+    queue_length: int
+    room: int
+
+
+class Outlook:
+    """The shared statuses and its own queue's, with its own answers and distances laid over them."""
+
+    def __init__(self, device: str, helpers: Candidates, own: Candidates, pairs: Pairs | None) -> None:
+        self.own = own
+        self._device, self._helpers, self._pairs = device, helpers, pairs
+        self._answered: dict[Candidate, _Answered] = {}  # A node that begins anew is another `Candidate`.
+
+    @property
+    def run_has_handler(self) -> bool:
+        return self._helpers.run_has_handler
+
+    def take_answer(self, answer: Bit | Result) -> None:
+        """Takes in what a bit or a result says of the queue, unless a later status has overtaken it."""
+        node = self._known(answer.node)
+        if node is None:
+            return
+        seq = node.status.seq if answer.seq is None else answer.seq
+        if seq < node.status.seq:
+            return
+        answered = self._answered.get(node)
+        if answered is None or answered.after_seq < node.status.seq:
+            answered = self._answered[node] = _Answered(seq, node.queue_length, node.room)
+        elif seq > answered.after_seq:
+            answered.after_seq = seq
+        if answer.queue_length is not None:
+            answered.queue_length = answer.queue_length
+            if self._helpers.shares_answers:
+                node.queue_length, node.features = answer.queue_length, b""
+        if isinstance(answer, Bit):
+            answered.room = 0 if answer.happy is None else answer.room
+
+    def find(self, name: str) -> Candidate | None:
+        """None if it is unknown, or out of range."""
+        node = self._known(name)
+        return node and self._as_seen(node)
+
+    def in_range(self) -> list[Candidate]:
+        """Those that are online, be they full or not."""
+        return list(filter(None, map(self._as_seen, self._helpers.online + self.own.online)))
+
+    def usable(self) -> list[str]:
+        """Of those, the ones that hold tasks at all."""
+        return [node.name for node in self.in_range() if node.status.room or node.status.queue_length]
+
+    def without_handler(self) -> list[str]:
+        """The nodes that would answer a submitted task with a hash, in a run whose user expects a handler's result."""
+        if not self.run_has_handler:
+            return []
+        return [node.name for node in self._helpers.online + self.own.online if node.status.has_handler is False]
+
+    def with_room(self, unanswered: Mapping[str, int]) -> Lineup:
+        """`unanswered` counts, for each node, this device's offers that its stated room does not reflect yet."""
+        if self._answered:
+            self._answered = {
+                node: each
+                for node, each in self._answered.items()
+                if node.status.seq <= each.after_seq and node is self._known(node.name)
+            }
+        if self._answered or self._pairs:
+            free = Lineup.of([node for node in self.in_range() if node.room])
+        else:
+            free = self._helpers.with_room().then(self.own.with_room())
+        if not unanswered:
+            return free
+        taken = [node.name for node in free.members if node.room <= unanswered.get(node.name, 0)]
+        return free.without(taken) if taken else free
+
+    def _known(self, name: str) -> Candidate | None:
+        return (self.own if name == LOCAL else self._helpers).known.get(name)
+
+    def _as_seen(self, node: Candidate) -> Candidate | None:
+        cqi = self._pairs.cqi(self._device, node) if self._pairs else node.cqi
+        if not cqi:
+            return None
+        answered = self._answered.get(node)
+        if answered and node.status.seq <= answered.after_seq:
+            queue_length = node.queue_length if self._helpers.shares_answers else answered.queue_length
+            return Candidate(node.name, node.status, node.heard_s, queue_length, answered.room, cqi)
+        if cqi == node.cqi:
+            return node
+        return Candidate(node.name, node.status, node.heard_s, node.queue_length, node.room, cqi)
