@@ -20,11 +20,11 @@ FLEET = """
 from toof import scenarios
 from toof_shared.warnings.scenario import live_scenario_warnings, scenario_warnings
 from toof_shared.model import devices
-from toof_shared.model import tracks
+from toof_shared.model import mobility
 position = dict(trace={file!r}, each="id", time_column="time", x="x", y="y")
 scenario = scenarios.load(dict(devices=dict(car=dict(local=dict(position=position)))))
 scenario_warnings(scenario)
-kept = tracks.device_tracks(scenario, devices.plan_devices(scenario), 0)
+kept = mobility.device_tracks(scenario, devices.plan_devices(scenario), 0)
 assert len(kept) == 1000
 """
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import toof
-from toof_task.policies import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN
 
 WORKLOAD = {"arrivals": "poisson", "deadline_s": "100ms"}
 SLOWED = {f"helper-{n}": {"slowdown": {"choice": [1, 4], "period_s": "10s"}} for n in range(1, 6)}

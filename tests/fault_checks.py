@@ -6,8 +6,8 @@ import pytest
 from toof_monitor.record.recorder import Recorder
 from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, TaskEnd, Upload, Withdrawal
 from toof_task.journal.device_policies import Learners
-from toof_task.journal.observing import observed
-from toof_task.policies import Policy
+from toof_task.journal.open_task import observed
+from toof_task.policies.base import Policy
 
 WITNESS = f"{__name__}:Witness"
 

@@ -34,7 +34,7 @@ from toof_shared.scenario.scenario import Scenario
 from toof_task import node as task
 from toof_task.journal.file import Journal
 from toof_task.node import TaskNode
-from toof_task.policies import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN
 from toof_task.protocol.core import TaskCore
 
 STORM_S, HEAL_S, PATIENCE_S = 10.0, 4.0, 60.0

@@ -4,7 +4,7 @@ import random
 from pathlib import Path
 
 from fault_checks import WITNESS
-from toof_task.policies import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN
 
 
 def draw_world(seed, rng):

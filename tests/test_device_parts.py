@@ -14,14 +14,13 @@ from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Bit
+from toof_task.model.arrivals import RateEvents, Sources
 from toof_task.model.distances import Pairs
 from toof_task.model.presence import Presence
 from toof_task.model.radio import Radio
-from toof_task.model.sources import RateEvents, Sources
-from toof_task.protocol.candidates import Candidates
 from toof_task.protocol.decision_queue import Waiting
 from toof_task.protocol.offers import payload_bytes
-from toof_task.protocol.views import Outlook
+from toof_task.protocol.views import Candidates, Outlook
 
 FLEET = {"trace": "stays.csv", "each": "id", "time_column": "t", "x": "x", "y": "y"}
 

@@ -11,7 +11,7 @@ from test_task_core import begun, status
 from toof_monitor.record.recorder import Recorder
 from toof_shared.protocol.entries import Start
 from toof_shared.protocol.messages import Result, Submit
-from toof_task.policies import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN
 from toof_task.protocol.outliers import Outliers
 
 

@@ -6,7 +6,8 @@ import fault_sim
 from fault_checks import WITNESS
 from toof_shared.protocol.transfers import Receiver
 from toof_task.journal.ledger import Ledger
-from toof_task.policies import BUILT_IN, base
+from toof_task.policies import base
+from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.guarded import GuardedPolicy
 from toof_task.protocol.decision_queue import Waiting
 

@@ -10,15 +10,15 @@ from scipy.stats import norm as gaussian
 
 import toof
 from test_outcomes import context
-from toof_task.policies import BUILT_IN, fastest
+from toof_task.policies import fastest
 from toof_task.policies.adaptive import norm
 from toof_task.policies.adaptive.beliefs import Beliefs, Moments, Own
-from toof_task.policies.fastest.estimates import Estimate
+from toof_task.policies.fastest.estimates import Estimate, RealCycles
 from toof_task.policies.fastest.forecast import Forecaster
 from toof_task.policies.fastest.node_model import NodeModel, Seen, Sent, Sizes
-from toof_task.policies.fastest.real_cycles import RealCycles
 from toof_task.policies.fastest.shared_bandwidth import SharedAir
 from toof_task.policies.fastest.spreading import shares
+from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.guarded import _takes_context
 from toof_task.policies.parts.crowd import Pace
 from toof_task.policies.parts.failure_cost import Setbacks

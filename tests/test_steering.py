@@ -6,6 +6,7 @@ import pytest
 
 from toof import scenarios
 from toof_helper.node import HelperNode
+from toof_monitor.live import requests
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.live.requests import Refusal, Steering
 from toof_monitor.record.tables import Record

@@ -19,7 +19,7 @@ from test_world import expect_mean
 from toof import scenarios
 from toof_monitor.record.audit import audit
 from toof_monitor.record.reading import opened
-from toof_shared.model.latency_parts import PARTS
+from toof_shared.model.latency import PARTS
 from toof_shared.protocol.messages import Inject
 from toof_shared.scenario.injection import Injection
 from toof_shared.warnings.scenario import live_scenario_warnings

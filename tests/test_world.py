@@ -18,8 +18,8 @@ from test_injection import inject
 from test_time import STILL, column, one_server
 from toof import scenarios
 from toof_helper.protocol.core import HelperCore
+from toof_shared.model.mobility import make_track
 from toof_shared.model.signals import Series
-from toof_shared.model.tracks import make_track
 from toof_shared.protocol import wire
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Inject, Result

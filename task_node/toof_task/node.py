@@ -35,15 +35,15 @@ from toof_shared.warnings.live import lacking_handler
 from toof_task.journal.device_policies import Learners
 from toof_task.journal.file import Journal
 from toof_task.journal.ledger import Ledger
-from toof_task.journal.outbox import Outbox
 from toof_task.journal.resume import recover
+from toof_task.journal.shipper import Outbox
 from toof_task.protocol import reporting
 from toof_task.protocol.clocks import LockstepClock, RealClock
 from toof_task.protocol.controls import Controls
 from toof_task.protocol.core import TaskCore
+from toof_task.protocol.device import OwnQueues
 from toof_task.protocol.duplicates import RivalWatch
-from toof_task.protocol.queues import OwnQueues
-from toof_task.protocol.rate_meter import RateMeter
+from toof_task.protocol.reporting import RateMeter
 from toof_task.protocol.state import Change, RunState
 
 HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor, UploadAck, DownloadChunk)

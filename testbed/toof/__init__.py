@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from toof.simulator import simulate
     from toof_monitor.record.reading import read_tasks
     from toof_shared.errors import InputError, ToofError, ToofWarning
-    from toof_task.policies import Policy, make_policy
+    from toof_task.policies.base import Policy
     from toof_task.policies.context import Context, Outcome
+    from toof_task.policies.loading.building import make_policy
 
 __all__ = [
     "Client",
@@ -31,13 +32,13 @@ _HOMES = {
     "Client": "toof.client",
     "Context": "toof_task.policies.context",
     "Outcome": "toof_task.policies.context",
-    "Policy": "toof_task.policies",
+    "Policy": "toof_task.policies.base",
     "InputError": "toof_shared.errors",
     "ToofError": "toof_shared.errors",
     "ToofWarning": "toof_shared.errors",
     "read_tasks": "toof_monitor.record.reading",
     "compare": "toof.experiments.comparison",
-    "make_policy": "toof_task.policies",
+    "make_policy": "toof_task.policies.loading.building",
     "simulate": "toof.simulator",
 }
 

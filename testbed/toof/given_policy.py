@@ -8,7 +8,7 @@ from typing import Any
 
 from toof import scenarios
 from toof_shared.errors import InputError
-from toof_task.policies import PolicyLike, find_source, name_of
+from toof_task.policies.loading.building import PolicyLike, find_source, name_of
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from toof import run_folder, scenarios
 from toof.given_policy import GivenPolicy, take_policies
 from toof_helper.model.preferences import load_feedback
 from toof_helper.protocol.core import HelperCore
-from toof_helper.protocol.device_queues import DeviceQueues
-from toof_helper.protocol.device_reports import report_of
+from toof_helper.protocol.device_queues import DeviceQueues, report_of
 from toof_helper.protocol.lockstep import Stepper
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import new_run_id
@@ -32,8 +31,9 @@ from toof_shared.warnings.scenario import scenario_warnings
 from toof_task.journal.device_policies import Learners
 from toof_task.journal.ledger import Ledger
 from toof_task.model.question import Question
-from toof_task.policies import OPTIMAL, Policy, PolicyLike
+from toof_task.policies.base import Policy
 from toof_task.policies.loading import saving
+from toof_task.policies.loading.building import OPTIMAL, PolicyLike
 from toof_task.policies.loading.factory import TOP_LEVEL, Sources
 from toof_task.protocol.core import TaskCore
 from toof_task.protocol.rounds import Round, Rounds

@@ -3,8 +3,8 @@
 import math
 
 from toof_shared.model.channel import BEST_CQI, nearest_cqi, rate_mbps
+from toof_shared.model.mobility import Reach
 from toof_shared.model.signals import Replay, Signal, make_signal
-from toof_shared.model.tracks import Reach
 from toof_shared.protocol.messages import Offer
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.position_specs import stay_of

@@ -9,9 +9,10 @@ from typing import Any, SupportsFloat
 from toof_shared.errors import InputError, ToofError
 from toof_shared.files import global_generators, plugins
 from toof_shared.model.draws import Draws, derive_seed
+from toof_shared.model.features import Scaler, sigmoid
 from toof_shared.model.signals import make_signal
 from toof_shared.protocol.messages import Applied
-from toof_shared.scenario.features import NAMES, SIGNS, Scaler, sigmoid
+from toof_shared.scenario.features import NAMES, SIGNS
 from toof_shared.scenario.scenario import Scenario
 
 _REMEMBERED = 64

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from toof_helper.model.background import OwnTasks
-from toof_shared.model.deadlines import PAST_DEADLINE, rounding_s
+from toof_shared.model.latency import PAST_DEADLINE, rounding_s
 from toof_shared.protocol.messages import Offer
 from toof_shared.scenario.node_spec import KAPPA, NodeSpec
 
@@ -169,3 +169,21 @@ class Fifo:
             end_s = drops[0][0]
         self.next_end_s = end_s
         self.next_event_s = own_s if own_s < end_s else end_s
+
+
+class Gauge:
+    """`length` is the queue's at the latest multiple of `refresh_s`. Its node calls `read` at `next_s`."""
+
+    def __init__(self, refresh_s: float, start_s: float) -> None:
+        self.length = 0
+        self._refresh_s = refresh_s
+        self._plan(start_s)
+
+    def read(self, length: int, now: float) -> None:
+        self.length = length
+        self._plan(now)
+
+    def _plan(self, now: float) -> None:
+        # A hair early, so that a task that arrives at the same multiple meets the new reading however they round.
+        at_s = (math.floor((now + 2 * rounding_s(now)) / self._refresh_s) + 1) * self._refresh_s
+        self.next_s = at_s - rounding_s(at_s)

@@ -6,18 +6,17 @@ from collections import Counter
 
 from toof_helper.model.background import OwnTasks
 from toof_helper.model.conditions import Conditions
-from toof_helper.model.gauge import Gauge
 from toof_helper.model.injections import Injections
 from toof_helper.model.preferences import Preferences
-from toof_helper.model.queue import Fifo, Job
+from toof_helper.model.queue import Fifo, Gauge, Job
 from toof_helper.protocol.answers import Answers
 from toof_helper.protocol.link import Shape, ShapedLink
 from toof_helper.protocol.pacer import Pacer, Readings
 from toof_shared.limits import MAX_INJECTIONS, MOST
-from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS, transfer_s
-from toof_shared.model.tracks import make_track
+from toof_shared.model.channel import transfer_s
+from toof_shared.model.mobility import make_track
 from toof_shared.protocol.messages import Bit, Inject, NodeState, Offer, Report, Reset, Result, Said, Status
-from toof_shared.scenario.fields import BITS_PER_KB
+from toof_shared.scenario.fields import BITS_PER_KB, DEAD_LINK, SLOWEST_MBPS
 from toof_shared.scenario.injection import Injection
 from toof_shared.scenario.scenario import Scenario
 

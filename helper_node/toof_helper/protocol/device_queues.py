@@ -12,12 +12,15 @@ What must hold:
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from statistics import fmean
 
 from toof_helper.model.queue import Job
-from toof_helper.protocol.core import HelperCore
+from toof_helper.protocol.core import OWN_REFUSED, HelperCore
 from toof_helper.protocol.lockstep import Stepper
+from toof_shared.limits import MAX_INJECTIONS, MAX_MODELS
 from toof_shared.model.devices import plan_devices
-from toof_shared.protocol.messages import Inject, Offer, Reset, Said, Status
+from toof_shared.protocol.messages import Applied, Inject, Offer, Report, Reset, Said, Status
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.timers import Timers
@@ -119,3 +122,48 @@ class DeviceQueues:
             news_s, urgent_s = (stepper.news_s, stepper.urgent_s) if stepper else (core.wake_at(), math.inf)
         self.news.set(device, news_s)
         self.urgent.set(device, urgent_s)
+
+
+def status_of(queues: DeviceQueues) -> Status:
+    """Lengths and places are totals, and speed and load are means. A sleeping queue counts as it was last seen."""
+    cores = list(queues.cores.values())
+    first = cores[0].status()
+    if len(cores) == 1:
+        return first
+    return replace(
+        first,
+        queue_length=sum(core.queue.length for core in cores),
+        room=sum(core.queue.capacity - core.queue.length for core in cores),
+        cpu_ghz=fmean(core.conditions.cpu_ghz for core in cores),
+        load=fmean(core.conditions.load for core in cores),
+        state="offline" if all(core.conditions.is_offline for core in cores) else "online",
+        own_tasks=None,
+    )
+
+
+def report_of(queues: DeviceQueues, now: float) -> Report:
+    """It has every queue's true weights and injections. Its `model` is that of the device that stands for all."""
+    queues.needs_report = False
+    first = queues.cores[queues.first_device].report()
+    if not queues.are_declared:
+        return first
+    models: dict[str, list[float]] = {}
+    holders: dict[str, dict[str, Applied]] = {}
+    kept = MAX_MODELS // len(queues.cores)
+    for device, core in queues.cores.items():
+        core.needs_report = False
+        models.update(list(core.preferences.models.items())[-kept:])
+        for applied in core.injections.recent():
+            holders.setdefault(applied.id, {})[device] = applied
+    injections = [_as_one(by_device, len(queues.cores)) for by_device in holders.values()]
+    injections.sort(key=lambda applied: applied.start_s)
+    dropped = dict(first.dropped)
+    if refused := sum(core.queue.own_refused for core in queues.cores.values()):
+        dropped[OWN_REFUSED] = refused
+    return replace(first, time_s=now, models=models, injections=injections[-2 * MAX_INJECTIONS :], dropped=dropped)
+
+
+def _as_one(by_device: dict[str, Applied], all_devices: int) -> Applied:
+    """While any queue still has it, it is active on those."""
+    shown = {device: applied for device, applied in by_device.items() if applied.active} or by_device
+    return replace(next(iter(shown.values())), devices=None if len(shown) == all_devices else list(shown))

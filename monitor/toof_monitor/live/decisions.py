@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from toof_monitor.record.tables import read_meta
-from toof_shared.scenario.features import Features, Scaler
+from toof_shared.model.features import Scaler
+from toof_shared.scenario.features import Features
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
 _FURTHEST_BACK = 20_000  # Tasks. One that has waited for longer is shown without its device.

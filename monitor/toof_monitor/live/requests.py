@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 from toof_monitor.live.node import MonitorNode
 from toof_shared.errors import some_of, suggest
-from toof_shared.model.channel import NO_DEVICE_LINK
 from toof_shared.protocol.messages import Confirm, Control, Inject, Message, Reset, Submit
 from toof_shared.protocol.timings import GIVE_UP_ON_REQUEST_S, REPEAT_REQUEST_S
-from toof_shared.scenario.fields import LOCAL, node_order
+from toof_shared.scenario.fields import LOCAL, NO_DEVICE_LINK, node_order
 from toof_shared.scenario.injection import Injection
 
 

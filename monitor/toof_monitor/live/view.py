@@ -7,7 +7,7 @@ from typing import Any
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.sums import Sums
 from toof_shared.model.channel import reach_m
-from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.model.latency import MEAN_PARTS
 from toof_shared.protocol.timings import SILENT_S
 from toof_shared.scenario.features import features_in_use
 from toof_shared.scenario.fields import LOCAL, node_order

@@ -8,7 +8,7 @@ from typing import Any
 from toof_shared.model.channel import transfer_s
 from toof_shared.protocol.entries import Decision, Upload
 from toof_shared.scenario.fields import ONLY_DEVICE
-from toof_shared.scenario.stays import ALWAYS
+from toof_shared.scenario.position_specs import ALWAYS
 
 
 @dataclass(slots=True)

@@ -11,8 +11,7 @@ from typing import Any
 from toof_monitor.record.tables import FORMAT, find_record, read_meta
 from toof_shared.errors import InputError
 from toof_shared.files import store
-from toof_shared.model.deadlines import is_on_time
-from toof_shared.model.latency_parts import PARTS
+from toof_shared.model.latency import PARTS, is_on_time
 
 # Each column of a task's row, and where it comes from: its arrival, last offer, that offer's bit, and its end.
 _FORMAT_1 = {

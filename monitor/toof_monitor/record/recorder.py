@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 
 from toof_monitor.record.by_group import ByGroup
-from toof_monitor.record.clipping import count_clipped
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.referee import Referee, Truth, Verdict
 from toof_monitor.record.sums import Sums
 from toof_monitor.record.tables import Record, read_meta
 from toof_monitor.record.task_facts import TaskFacts
-from toof_monitor.record.warning_data import Signs
+from toof_monitor.record.warning_data import Signs, count_clipped
 from toof_shared.files import store
 from toof_shared.model.arrays import FLOAT
-from toof_shared.model.deadlines import rounding_s
+from toof_shared.model.latency import rounding_s
 from toof_shared.protocol.entries import (
     Arrival,
     Decision,

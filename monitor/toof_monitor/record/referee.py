@@ -7,8 +7,8 @@ import numpy as np
 
 from toof_shared.limits import MAX_MODELS
 from toof_shared.model.arrays import FLOAT, Array
+from toof_shared.model.features import sigmoid
 from toof_shared.protocol.entries import Decision
-from toof_shared.scenario.features import sigmoid
 
 # The true weights of (node, model), or None if they are not known.
 Truth = Callable[[str, str], list[float] | None]

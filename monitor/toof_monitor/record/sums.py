@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from toof_monitor.record.task_facts import Parts, TaskFacts
-from toof_shared.model.latency_parts import PARTS
+from toof_shared.model.latency import PARTS
 from toof_shared.protocol.entries import LateEnergy, TaskEnd
 from toof_shared.scenario.fields import node_order
 

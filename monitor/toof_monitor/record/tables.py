@@ -8,7 +8,7 @@ from typing import Any
 
 from toof_shared.errors import InputError
 from toof_shared.files import store
-from toof_shared.model.latency_parts import PARTS
+from toof_shared.model.latency import PARTS
 from toof_shared.scenario.fields import ONLY_DEVICE
 
 FILE = "run.sqlite"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from toof_shared.model.deadlines import is_on_time, rounding_s
+from toof_shared.model.latency import is_on_time, rounding_s
 from toof_shared.protocol.entries import Decision, TaskEnd, Upload, Withdrawal
 from toof_shared.scenario.fields import ONLY_DEVICE
 

@@ -1,10 +1,14 @@
 """What the monitor gathers for a run's warnings, beside the sums."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
 
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
-from toof_shared.protocol.entries import Cause, Tally, TaskEnd
+from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally, TaskEnd
+from toof_shared.scenario.features import NAMES, TASK_NAMES, features_in_use
 
 _SAMPLES = 256
 
@@ -45,3 +49,19 @@ class Signs:
         """Of the nodes' own tasks, the share that found their node full."""
         came, lost = (sum(sums.get(what, 0) for sums in self.tallies.values()) for what in ("own_tasks", "own_lost"))
         return lost / came if came else None
+
+
+def count_clipped(entries: Sequence[Entry], scenario: Mapping[str, Any], clipped: dict[str, dict[str, float]]) -> None:
+    """Adds to `clipped`, for each such feature, the number of tasks and the furthest values."""
+    arrivals = [entry for entry in entries if type(entry) is Arrival]
+    decisions = [entry for entry in entries if type(entry) is Decision and entry.attempt == 1]
+    for name in features_in_use(scenario):
+        if name in NAMES:
+            values = list(map(attrgetter(name), arrivals if name in TASK_NAMES else decisions))
+        else:
+            values = [each.extras[name] for each in decisions if each.extras and name in each.extras]
+        low, high = map(float, scenario["features"][name])
+        if outside := [value for value in values if not low <= value <= high]:
+            seen = clipped.setdefault(name, {"tasks": 0, "low": outside[0], "high": outside[0]})
+            seen["tasks"] += len(outside)
+            seen["low"], seen["high"] = min(seen["low"], *outside), max(seen["high"], *outside)

@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.model.latency import MEAN_PARTS
 
 _RUN = {
     "happy_rate": "The share of bits that were happy, over the run.",

@@ -3,7 +3,7 @@
 import math
 from functools import lru_cache
 
-from toof_shared.scenario.fields import BITS_PER_KB
+from toof_shared.scenario.fields import BITS_PER_KB, SLOWEST_MBPS
 
 # Bits a second a hertz for CQI 1 to 15: 3GPP TS 36.213, table 7.2.3-1.
 EFFICIENCY = (
@@ -12,9 +12,6 @@ EFFICIENCY = (
     *(2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547),  # 64QAM
 )
 BEST_CQI = len(EFFICIENCY)
-SLOWEST_MBPS = 1e-3
-DEAD_LINK = f"a rate under {SLOWEST_MBPS:g} needs `uplink: queued`, as a free uplink keeps one rate for a whole upload"
-NO_DEVICE_LINK = "a link's rate is its helper's, or follows from their distance; a device has none of its own"
 _LOSS_AT_1_KM_DB, _LOSS_A_DECADE_DB = 128.1, 37.6
 _SENT_DBM = 23
 _NOISE_DBM_A_HZ = -174 + 9  # With the receiver's noise figure.

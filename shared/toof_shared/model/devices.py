@@ -6,9 +6,8 @@ from toof_shared.model.channel import BEST_CQI
 from toof_shared.model.draws import derive_seed
 from toof_shared.scenario.fields import LOCAL, ONLY_DEVICE
 from toof_shared.scenario.injection import Event, RateEvent
-from toof_shared.scenario.position_specs import PositionSpec, stay_of
+from toof_shared.scenario.position_specs import ALWAYS, PositionSpec, Stay, stay_of
 from toof_shared.scenario.scenario import Scenario
-from toof_shared.scenario.stays import ALWAYS, Stay
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, Field, ValidationError
 
 from toof_shared.limits import MAX_DEVICES, MAX_NODES
-from toof_shared.model.deadlines import PAST_DEADLINE
 from toof_shared.model.devices import limited_stays
+from toof_shared.model.latency import PAST_DEADLINE
 from toof_shared.protocol.wire_types import (
     Amount,
     Cores,
@@ -25,7 +25,7 @@ from toof_shared.protocol.wire_types import (
 )
 from toof_shared.scenario.features import NAMES, Features
 from toof_shared.scenario.fields import ONLY_DEVICE
-from toof_shared.scenario.policy_spec import PolicySpec
+from toof_shared.scenario.group_spec import PolicySpec
 from toof_shared.scenario.scenario import Scenario
 
 

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from toof_shared.errors import suggest
 from toof_shared.limits import MAX_NODES, MAX_PAYLOAD_BYTES
-from toof_shared.model.channel import DEAD_LINK, SLOWEST_MBPS
 from toof_shared.scenario.features import Features
-from toof_shared.scenario.fields import LOCAL, NAME_PATTERN
+from toof_shared.scenario.fields import DEAD_LINK, LOCAL, NAME_PATTERN, SLOWEST_MBPS
 from toof_shared.scenario.injection import RateEvent
 from toof_shared.scenario.position_specs import FEWER
 from toof_shared.scenario.signal_specs import span_of

@@ -1,9 +1,8 @@
-"""The features and the logit, in plain Python, so that a helper need not load NumPy."""
+"""What a scenario says of the features: which there are, and the range of each."""
 
-import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
@@ -17,8 +16,6 @@ SIGNS = {"size_kb": -1, "complexity": -1, "queue_length": -1, "cpu_ghz": 1, "cqi
 NAMES = tuple(SIGNS)
 TASK_NAMES, NODE_NAMES = NAMES[:2], NAMES[2:]
 EXTRA_PATTERN = r"^[A-Za-z][A-Za-z0-9_]{0,39}$"
-
-Z = TypeVar("Z")
 
 
 def _wide(span: tuple[float, float]) -> tuple[float, float]:
@@ -74,41 +71,6 @@ class Features(Strict):
             getattr(self, name) if name in NAMES else TypeAdapter(Range).validate_python((self.model_extra or {})[name])
         )
         return span[0], span[1]
-
-
-class Scaler:
-    """Maps each of d features from its range to [0, 1] or [−1, 1], clips it, and divides by √d so that ‖x‖ ≤ 1."""
-
-    def __init__(self, spec: Features, names: Sequence[str] | None = None) -> None:
-        """`names` are the features that it will be given, if those are only a part of the ones in use."""
-        self._top = 1 / math.sqrt(len(spec.use))
-        self._bottom = -self._top if spec.centred else 0.0
-        self._terms = []  # Each feature's gain and offset.
-        for low, high in map(spec.range_of, spec.use if names is None else names):
-            gain = (self._top - self._bottom) / (high - low)
-            self._terms.append((gain, self._bottom - low * gain))
-
-    def scale(self, raw: Sequence[float]) -> list[float]:
-        """From the features' own units to what a policy sees."""
-        bottom, top, scaled = self._bottom, self._top, []
-        for at, (gain, offset) in enumerate(self._terms):
-            x = raw[at] * gain + offset
-            if x < bottom:
-                x = bottom
-            elif x > top:
-                x = top
-            scaled.append(x)
-        return scaled
-
-    def unscale(self, scaled: Sequence[float]) -> list[float]:
-        """Back to their own units, as far as clipping has left them."""
-        return [(x - offset) / gain for x, (gain, offset) in zip(scaled, self._terms, strict=True)]
-
-
-def sigmoid(z: Z, tanh: Callable[[Any], Any] = math.tanh) -> Z:
-    """σ(z), in a form that cannot overflow. For an array, give NumPy's `tanh`."""
-    chance: Z = 0.5 + 0.5 * tanh(z / 2)  # type: ignore[operator]
-    return chance
 
 
 def features_in_use(resolved: Mapping[str, Any]) -> Sequence[str]:

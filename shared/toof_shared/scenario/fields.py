@@ -15,6 +15,9 @@ ONLY_GROUP, ONLY_DEVICE = "device", "device-1"  # Of a scenario that names none.
 BITS_PER_KB = 8000
 SERVICE_NAMES = ("task-node", "monitor", "operator", "broker")
 
+SLOWEST_MBPS = 1e-3
+DEAD_LINK = f"a rate under {SLOWEST_MBPS:g} needs `uplink: queued`, as a free uplink keeps one rate for a whole upload"
+NO_DEVICE_LINK = "a link's rate is its helper's, or follows from their distance; a device has none of its own"
 _DURATION_PART = r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)\s*"
 _UNITS = {
     name: seconds

@@ -1,15 +1,28 @@
-"""What a scenario says of its devices."""
+"""What a scenario says of its devices and their policies."""
 
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from toof_shared.limits import MAX_DEVICES
 from toof_shared.scenario.fields import NodeName, NotBool, Rate, Strict
 from toof_shared.scenario.node_spec import NodeSpec
-from toof_shared.scenario.policy_spec import PolicySpec
 from toof_shared.scenario.position_specs import FEWER
 from toof_shared.scenario.workload_spec import Workload
+
+TRAINING = ("start_from", "frozen")  # Options that are the testbed's, not the constructor's.
+
+
+class PolicySpec(Strict):
+    """A policy's name; any other key is passed to its constructor."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str = "toof"
+
+    @property
+    def options(self) -> dict[str, object]:
+        return dict(self.model_extra or {})
+
 
 Backlog = Annotated[int, Field(ge=0, le=100_000), NotBool]
 

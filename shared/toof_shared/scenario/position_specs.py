@@ -1,15 +1,37 @@
 """How a scenario says where a node is: at a point, wandering between waypoints, on a route, or as one of a fleet."""
 
+import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
 from pydantic import Discriminator, PrivateAttr, Tag, model_validator
 
 from toof_shared.errors import InputError
 from toof_shared.files.traces.request import ColumnName, Hints, Source
 from toof_shared.scenario.fields import BOUNDS, NotBool, Period, Seconds, Strict, number
-from toof_shared.scenario.stays import ALWAYS, Stay
 from toof_shared.scenario.trace_specs import Column, Trace, TraceFile, no_such_place
+
+_ROUNDING_S = 1e-6
+
+
+class Stay(NamedTuple):
+    """From its first row in a file to its last, both included."""
+
+    from_s: float = 0.0
+    to_s: float = math.inf
+
+    def holds(self, time_s: float) -> bool:
+        return self.from_s - _ROUNDING_S <= time_s < self.to_s + _ROUNDING_S
+
+    def next_change_s(self, time_s: float) -> float:
+        """When `holds` next has another answer."""
+        if self.holds(time_s):
+            return self.to_s + _ROUNDING_S
+        return self.from_s if time_s < self.from_s else math.inf
+
+
+ALWAYS = Stay()
+
 
 if TYPE_CHECKING:
     from toof_shared.files.traces.fleet import FleetReading, Member

@@ -25,11 +25,10 @@ from toof_shared.scenario.fields import (
     node_order,
     number,
 )
-from toof_shared.scenario.group_spec import Backlog, DevicesSpec, GroupSpec, spell_out
+from toof_shared.scenario.group_spec import Backlog, DevicesSpec, GroupSpec, PolicySpec, spell_out
 from toof_shared.scenario.groups import Groups, as_groups
 from toof_shared.scenario.injection import AnyEvent, Event
 from toof_shared.scenario.node_spec import NodeSpec
-from toof_shared.scenario.policy_spec import PolicySpec
 from toof_shared.scenario.position_specs import Fleet
 from toof_shared.scenario.signal_specs import Draw, SignalSpec
 from toof_shared.scenario.trace_specs import TraceFile

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from toof_shared.errors import InputError
 from toof_shared.model.devices import plan_devices
-from toof_shared.model.plane import Point, ground_distance_m
+from toof_shared.model.mobility import Point, ground_distance_m
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.position_specs import Fleet, Place, Positions, PositionSpec, Route
 from toof_shared.scenario.scenario import Scenario

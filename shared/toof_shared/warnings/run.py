@@ -8,7 +8,7 @@ from typing import Any
 from toof_shared.errors import some_of
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.groups import Groups, as_groups
-from toof_shared.scenario.stays import Stay
+from toof_shared.scenario.position_specs import Stay
 
 _MUCH = 0.1  # Of a run's tasks.
 _MUCH_LATENCY = 0.25

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from toof_shared.model.channel import NO_DEVICE_LINK, reach_m
+from toof_shared.model.channel import reach_m
 from toof_shared.model.devices import plan_devices
+from toof_shared.model.mobility import device_tracks, make_track, moves
 from toof_shared.model.signals import period_of
-from toof_shared.model.tracks import device_tracks, make_track, moves
-from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.fields import LOCAL, NO_DEVICE_LINK
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.position_specs import Route, with_each
 from toof_shared.scenario.scenario import Scenario

@@ -6,7 +6,7 @@ from pathlib import Path
 from toof_shared.errors import warn
 from toof_shared.model.devices import plan_devices
 from toof_shared.scenario.scenario import Scenario
-from toof_task.policies import Policy
+from toof_task.policies.base import Policy
 from toof_task.policies.loading import saving
 from toof_task.policies.loading.factory import Maker, Sources
 from toof_task.policies.loading.guarded import GuardedPolicy

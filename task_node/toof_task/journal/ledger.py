@@ -14,8 +14,7 @@ from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Learne
 from toof_shared.scenario.fields import ONLY_DEVICE
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.device_policies import Learners
-from toof_task.journal.observing import observed
-from toof_task.journal.open_task import OpenTask
+from toof_task.journal.open_task import OpenTask, observed
 from toof_task.policies.loading.guarded import GuardedPolicy
 
 COMPLETE, STOPPED = "complete", "stopped"

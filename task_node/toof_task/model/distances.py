@@ -6,14 +6,15 @@ when it is asked for, and all stand still from one `follow` to the next.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from toof_shared.model.devices import DevicePlan
-from toof_shared.model.plane import Point
-from toof_shared.model.tracks import LOOKS_A_SECOND, Coverage, Track, device_tracks, look_at, make_track, moves
+from toof_shared.model.mobility import LOOKS_A_SECOND, Coverage, Point, Track, device_tracks, look_at, make_track, moves
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
-from toof_task.protocol.candidates import Candidate
+
+if TYPE_CHECKING:
+    from toof_task.protocol.views import Candidate
 
 
 class _Site(NamedTuple):
@@ -47,7 +48,7 @@ class Pairs:
         self._devices_at, self._sites_at = {}, {}
         self.until_s = (look + 1) / LOOKS_A_SECOND if self._moves else math.inf
 
-    def cqi(self, device: str, node: Candidate) -> int:
+    def cqi(self, device: str, node: "Candidate") -> int:
         """0 is out of range. A helper that tells a rate, as when one is injected, has its own channel."""
         site = self._site(node.name)
         if site is None:

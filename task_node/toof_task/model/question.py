@@ -11,17 +11,18 @@ import numpy as np
 from toof_shared.memo import Memo
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.channel import transfer_s
+from toof_shared.model.features import Scaler
 from toof_shared.protocol.entries import Decision
-from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features, Scaler
+from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
 from toof_task.model.presence import Presence
 from toof_task.policies.context import Context
-from toof_task.protocol.candidates import Candidate, Lineup
 from toof_task.protocol.device import Device
 from toof_task.protocol.offers import payload_bytes
 from toof_task.protocol.payloads import Payloads
+from toof_task.protocol.views import Candidate, Lineup
 
 
 @dataclass(slots=True)

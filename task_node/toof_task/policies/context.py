@@ -9,7 +9,7 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
-from toof_shared.model.deadlines import rounding_s
+from toof_shared.model.latency import rounding_s
 from toof_shared.scenario.fields import BITS_PER_KB, ONLY_DEVICE, Late, Uplink
 
 

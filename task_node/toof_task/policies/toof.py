@@ -8,7 +8,7 @@ import numpy as np
 
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
-from toof_shared.scenario.features import sigmoid
+from toof_shared.model.features import sigmoid
 from toof_task.policies.base import Policy, as_row, as_sign, as_table
 from toof_task.policies.parts.per_node import PerNode
 

@@ -5,7 +5,7 @@ from collections import deque
 from toof_shared.errors import suggest
 from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Control
-from toof_task.policies import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN
 from toof_task.protocol.core import TaskCore
 from toof_task.protocol.state import Change, RunState
 

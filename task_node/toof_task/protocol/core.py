@@ -16,21 +16,19 @@ from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Messag
 from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
+from toof_task.model.arrivals import RateEvents, Sources
 from toof_task.model.distances import Pairs
 from toof_task.model.presence import Presence
 from toof_task.model.question import Question, Questions
-from toof_task.model.sources import RateEvents, Sources
-from toof_task.protocol.candidates import Candidates, Lineup
 from toof_task.protocol.decision_queue import Waiting
-from toof_task.protocol.device import Device
+from toof_task.protocol.device import Device, OwnQueues
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.doubts import Doubts
 from toof_task.protocol.node_tracker import Lookout
 from toof_task.protocol.payloads import Payloads
-from toof_task.protocol.queues import OwnQueues
 from toof_task.protocol.state import Change, RunState
 from toof_task.protocol.tallies import Tallies
-from toof_task.protocol.views import Outlook
+from toof_task.protocol.views import Candidates, Lineup, Outlook
 
 
 class TaskCore:

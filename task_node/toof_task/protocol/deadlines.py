@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Container
 from typing import NamedTuple
 
-from toof_shared.model.deadlines import rounding_s
+from toof_shared.model.latency import rounding_s
 from toof_shared.protocol.entries import Arrival, LateEnergy, TaskEnd
 from toof_shared.protocol.messages import Result
 from toof_shared.protocol.timings import LAST_WORD_S, LATE_S

@@ -16,8 +16,8 @@ from collections.abc import Callable, Mapping
 
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.timers import Timers
-from toof_task.protocol.candidates import Candidates, Lineup
 from toof_task.protocol.device import Device
+from toof_task.protocol.views import Candidates, Lineup
 
 
 class Waiting:

@@ -1,13 +1,16 @@
-"""One device: what makes tasks and decides where they go."""
+"""One device, and the interface of the devices' local queues."""
 
 import math
+from collections.abc import Container, Mapping, Sequence
+from typing import Protocol
 
 from toof_shared.model.devices import DevicePlan
+from toof_shared.protocol.messages import Offer, Said
+from toof_shared.timers import Timers
 from toof_task.journal.ledger import Books
 from toof_task.model.radio import Radio
-from toof_task.protocol.candidates import Lineup
 from toof_task.protocol.outliers import Outliers
-from toof_task.protocol.views import Outlook
+from toof_task.protocol.views import Lineup, Outlook
 
 
 class Device:
@@ -40,3 +43,26 @@ class Device:
     def _mbps_of(self, name: str) -> float:
         node = self.outlook.find(name)
         return node.link_mbps(self.scenario.bandwidth_mhz) if node else 0.0
+
+
+class OwnQueues(Protocol):
+    """By device. A queue must be visited when its `news` is due; `Step` explains the three times."""
+
+    news: Timers
+    urgent: Timers
+
+    @property
+    def place_s(self) -> float: ...
+
+    @property
+    def owners(self) -> Mapping[str, str]:
+        """All the queues are named `local`, so their statuses are told apart by `boot`. This is the device of each."""
+
+    @property
+    def asleep(self) -> Container[str]:
+        """These say nothing unless they are looked at."""
+
+    def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[Said]: ...
+
+    def look(self, device: str, now: float) -> list[Said]:
+        """For a sleeping queue, before its device decides."""

@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping
 
 from toof_shared.limits import MOST
 from toof_shared.memo import Memo
-from toof_shared.model.deadlines import PAST_DEADLINE
+from toof_shared.model.latency import PAST_DEADLINE
 from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.protocol.messages import Bit, DownloadChunk, Message, Offer, Result, UploadAck
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.open_task import OpenTask
-from toof_task.model.air import Air
 from toof_task.model.distances import Pairs
+from toof_task.model.radio import Air
 from toof_task.protocol.deadlines import Deadlines, LastWords
 from toof_task.protocol.device import Device
 from toof_task.protocol.doubts import Doubts

@@ -1,22 +1,49 @@
 """Who is there: it takes in statuses, and takes tasks back from nodes that go away, go silent or go out of range."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from toof_shared.protocol.messages import Status
 from toof_shared.protocol.roster import GONE
-from toof_shared.scenario.fields import LOCAL
+from toof_shared.protocol.timings import SILENT_S
+from toof_shared.scenario.fields import LOCAL, node_order
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
 from toof_task.model.distances import Pairs
-from toof_task.protocol.candidates import Candidates
 from toof_task.protocol.decision_queue import Waiting
-from toof_task.protocol.device import Device
+from toof_task.protocol.device import Device, OwnQueues
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.doubts import Doubts
-from toof_task.protocol.queues import OwnQueues
-from toof_task.protocol.silence import Silence
 from toof_task.protocol.tallies import Tallies
+from toof_task.protocol.views import Candidate, Candidates
+
+
+class Silence:
+    """A status only ever puts a silence off, so the tables need not be read again before `none_before_s`."""
+
+    def __init__(self, tables: Sequence[Candidates]) -> None:
+        self.none_before_s = -math.inf
+        self._tables = tables
+
+    def first_s(self) -> float:
+        """When a node will next count as silent."""
+        first_s = min((node.silent_s for _, node in self._nodes()), default=math.inf)
+        self.none_before_s = first_s if first_s < math.inf else -math.inf
+        return first_s
+
+    def first(self) -> tuple[Candidates, str]:
+        """That node's table and name."""
+        table, node = min(self._nodes(), key=lambda each: (each[1].silent_s, node_order(each[1].name)))
+        return table, node.name
+
+    def excuse(self, seconds: float, now: float) -> None:
+        """Leaves out of every node's silence a time in which no one was listening."""
+        for _, node in self._nodes():
+            node.silent_s = min(node.silent_s + seconds, now + SILENT_S)
+
+    def _nodes(self) -> list[tuple[Candidates, Candidate]]:
+        return [(table, node) for table in self._tables for node in table.known.values()]
 
 
 class Lookout:

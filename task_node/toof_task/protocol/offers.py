@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import replace
 
 from toof_shared.limits import MAX_PAYLOAD_BYTES, MOST
-from toof_shared.model.deadlines import PAST_DEADLINE, is_on_time
+from toof_shared.model.latency import PAST_DEADLINE, is_on_time
 from toof_shared.protocol.entries import Arrival, Cause, TaskEnd
 from toof_shared.protocol.messages import Offer, Result
 from toof_shared.scenario.fields import LOCAL

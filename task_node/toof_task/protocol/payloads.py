@@ -24,7 +24,7 @@ from toof_shared.protocol.messages import (
     UploadChunk,
 )
 from toof_shared.protocol.transfers import INLINE_BYTES, Key, Receiver, Sender, Timing, acknowledge
-from toof_task.protocol.candidates import Candidates
+from toof_task.protocol.views import Candidates
 
 _SLOW_BYTES_A_SECOND = 80_000  # As base64, that is a little under 1 Mbit/s.
 _KEPT = 0.9  # Of a link's earlier measurements, with each new one.

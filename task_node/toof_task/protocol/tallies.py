@@ -11,8 +11,8 @@ from toof_shared.protocol.timings import TALLY_S
 from toof_shared.scenario.fields import BITS_PER_KB
 from toof_shared.scenario.scenario import Scenario
 from toof_task.model.distances import Pairs
-from toof_task.protocol.candidates import Candidates
 from toof_task.protocol.device import Device
+from toof_task.protocol.views import Candidates
 
 _OWN: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 

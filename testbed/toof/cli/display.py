@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from toof.cli.progress import duration
-from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.model.latency import MEAN_PARTS
 from toof_shared.scenario.fields import LOCAL
 
 _GROUPS_SHOWN = 20

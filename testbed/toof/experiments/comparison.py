@@ -18,7 +18,7 @@ from toof.given_policy import GivenPolicy, take_policies
 from toof.simulator import DEFAULT_TASKS
 from toof_shared.errors import InputError, warn
 from toof_shared.warnings.scenario import scenario_warnings
-from toof_task.policies import OPTIMAL, PolicyLike
+from toof_task.policies.loading.building import OPTIMAL, PolicyLike
 
 DEFAULT_POLICIES = ("toof", "adaptive", "greedy", "round-robin", OPTIMAL)
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from toof.experiments.intervals import student
 from toof.experiments.table import short
 from toof_shared.model.arrays import Array
-from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.model.latency import MEAN_PARTS
 from toof_shared.scenario.fields import node_order
 
 Runs = dict[str, list[dict[str, Any]]]

@@ -10,7 +10,7 @@ from toof.experiments.sweep_cautions import after_runs
 from toof_monitor.record.by_group import FIGURES
 from toof_monitor.record.sums import QUANTILE_ERROR
 from toof_shared.errors import some_of
-from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.model.latency import MEAN_PARTS
 from toof_shared.scenario.fields import node_order
 from toof_shared.scenario.scenario import sets_energy
 from toof_shared.warnings.run import missing_radio

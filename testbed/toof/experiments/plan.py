@@ -15,9 +15,9 @@ from toof.given_policy import GivenPolicy, spelt
 from toof.simulator import as_simulated
 from toof_shared.errors import InputError
 from toof_shared.files import plugins
-from toof_shared.scenario.policy_spec import TRAINING
+from toof_shared.scenario.group_spec import TRAINING
 from toof_shared.scenario.scenario import Scenario
-from toof_task.policies import OPTIMAL, find_source, takes
+from toof_task.policies.loading.building import OPTIMAL, find_source, takes
 from toof_task.policies.loading.factory import TOP_LEVEL, Sources
 
 _FLAGS = {"seed": "--seed and --seeds", "policy": "--policies", "policy.name": "--policies"}

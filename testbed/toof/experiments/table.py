@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from toof_shared.model.latency_parts import MEAN_PARTS
+from toof_shared.model.latency import MEAN_PARTS
 
 LEGEND = (
     "Means over seeds ± 95% intervals. Δ is paired by seed, against the first policy. Latency leaves out lost "

@@ -11,9 +11,9 @@ from toof_shared.errors import InputError, warn
 from toof_shared.files import global_generators, plugins
 from toof_shared.model.arrays import Array
 from toof_shared.protocol import entries
-from toof_shared.scenario.policy_spec import PolicySpec
+from toof_shared.scenario.group_spec import PolicySpec
 from toof_shared.scenario.scenario import Scenario
-from toof_task.policies import Policy
+from toof_task.policies.base import Policy
 from toof_task.policies.context import Context, Outcome
 from toof_task.policies.loading.factory import TOP_LEVEL
 

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from toof_helper.model.queue import Job
-from toof_helper.protocol.device_queues import DeviceQueues
-from toof_helper.protocol.device_reports import report_of, status_of
+from toof_helper.protocol.device_queues import DeviceQueues, report_of, status_of
 from toof_shared.protocol.messages import Confirm, Evict, Inject, Message, Report, Reset, Status
 from toof_shared.protocol.timings import HEARTBEAT_S, WAITING_STATUS_S
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.node import TaskNode
-from toof_task.protocol.queues import OwnQueues
+from toof_task.protocol.device import OwnQueues
 
 
 class TaskHost:

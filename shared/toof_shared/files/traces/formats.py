@@ -8,10 +8,10 @@ from pathlib import Path
 
 from toof_shared.errors import InputError
 from toof_shared.files.text import decode
+from toof_shared.files.traces.binary import blocks_of
 from toof_shared.files.traces.delimited import TextFile
 from toof_shared.files.traces.json_table import json_table
 from toof_shared.files.traces.npy import open_npy
-from toof_shared.files.traces.packed import blocks_of
 from toof_shared.files.traces.parquet import parquet_table
 from toof_shared.files.traces.request import Hints, Source
 from toof_shared.files.traces.table import Table

@@ -7,9 +7,8 @@ from functools import cache
 from pathlib import Path
 
 from toof_shared.errors import InputError
+from toof_shared.files.traces.binary import check_size, reading
 from toof_shared.files.traces.columns import Texts, as_text
-from toof_shared.files.traces.libraries import reading
-from toof_shared.files.traces.packed import check_size
 from toof_shared.files.traces.request import Hints
 from toof_shared.files.traces.table import Body, Table, numbered, sample_of
 

@@ -14,9 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from toof_shared.errors import InputError
+from toof_shared.files.traces.binary import check_size, reading
 from toof_shared.files.traces.columns import Column, Instants, Numbers, Texts, as_text
-from toof_shared.files.traces.libraries import reading
-from toof_shared.files.traces.packed import check_size
 from toof_shared.files.traces.table import SAMPLE_COLUMNS, SAMPLE_ROWS, Body, Table
 from toof_shared.limits import MAX_TRACE_BYTES
 

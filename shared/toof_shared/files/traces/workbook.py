@@ -13,11 +13,10 @@ from itertools import islice
 from typing import Any
 
 from toof_shared.errors import InputError, suggest
+from toof_shared.files.traces.binary import check_size, reading
 from toof_shared.files.traces.columns import Column, Instants, Numbers, Texts, as_text
 from toof_shared.files.traces.delimited import data_rows
 from toof_shared.files.traces.heading import Heading, find_heading
-from toof_shared.files.traces.libraries import reading
-from toof_shared.files.traces.packed import check_size
 from toof_shared.files.traces.request import Hints, Source
 from toof_shared.files.traces.table import Body, Row, Table, sample_of
 from toof_shared.files.traces.text_rows import TextRows

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from toof_shared.model.arrays import Array
-from toof_shared.scenario.features import sigmoid
+from toof_shared.model.features import sigmoid
 
 
 class Own(NamedTuple):

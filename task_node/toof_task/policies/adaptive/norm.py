@@ -6,7 +6,7 @@ The logit is nearly flat for the nodes worth choosing, so the length of their we
 import numpy as np
 
 from toof_shared.model.arrays import Array
-from toof_shared.scenario.features import sigmoid
+from toof_shared.model.features import sigmoid
 from toof_task.policies.adaptive.beliefs import Moments
 
 _SLACK = 0.1  # How far ‖w‖² may then be from radius², as a share of it.

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from toof_shared.model.arrays import Array
-from toof_shared.model.deadlines import rounding_s
 from toof_shared.model.draws import Draws
+from toof_shared.model.latency import rounding_s
 from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.base import Policy, number_option
 from toof_task.policies.context import Context, Outcome, needed

@@ -1,4 +1,4 @@
-"""An estimate of a quantity that may be steady, noisy, or jump, with nothing to tune."""
+"""The estimates that `fastest` keeps of a node. None of them needs tuning."""
 
 import math
 from dataclasses import dataclass, field
@@ -36,3 +36,35 @@ class Estimate:
             return best
         trust = min(_MOST_TRUST, max(_LEAST_TRUST, self.seen_at - self.changed_at))
         return best + (self.value - best) * math.exp(-(((now - self.seen_at) / trust) ** 2))
+
+
+_KEPT = 0.95  # Of the earlier tasks' weight, with each new one.
+_LEAST_SPREAD = 0.1  # Of the guesses, as a share of their mean, for a line to be fitted.
+
+
+@dataclass(slots=True)
+class RealCycles:
+    """A weighted least-squares line through one node's tasks: a fixed part, and one that grows with the guess."""
+
+    weight: float = 0.0
+    mean_guess: float = 0.0
+    mean_true: float = 0.0
+    variance: float = 0.0  # Of the guesses.
+    covariance: float = 0.0
+
+    def add(self, guess: float, true: float) -> None:
+        self.weight = _KEPT * self.weight + 1
+        share, off_guess, off_true = 1 / self.weight, guess - self.mean_guess, true - self.mean_true
+        self.mean_guess += share * off_guess
+        self.mean_true += share * off_true
+        self.variance = (1 - share) * (self.variance + share * off_guess**2)
+        self.covariance = (1 - share) * (self.covariance + share * off_guess * off_true)
+
+    def of(self, guess: float) -> float:
+        """While all tasks were of one size, it hopes for the best of another size, so that such a task gets tried."""
+        if not self.mean_guess:
+            return guess
+        if self.variance <= (_LEAST_SPREAD * self.mean_guess) ** 2:
+            return self.mean_true * min(1.0, guess / self.mean_guess)
+        slope = min(max(0.0, self.covariance / self.variance), self.mean_true / self.mean_guess)  # Neither part is < 0.
+        return self.mean_true + slope * (guess - self.mean_guess)

@@ -5,10 +5,9 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from toof_shared.model.deadlines import PAST_DEADLINE
+from toof_shared.model.latency import PAST_DEADLINE
 from toof_task.policies.context import Outcome, round_trip_s, upload_s
-from toof_task.policies.fastest.estimates import Estimate
-from toof_task.policies.fastest.real_cycles import RealCycles
+from toof_task.policies.fastest.estimates import Estimate, RealCycles
 
 _USUAL_RATE = 0.01
 _MOST_GONE = 64

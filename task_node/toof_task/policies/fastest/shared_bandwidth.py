@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from toof_shared.model.deadlines import PAST_DEADLINE
+from toof_shared.model.latency import PAST_DEADLINE
 from toof_task.policies.context import Outcome, upload_s
 
 _MEMORY = 5  # Uploads.

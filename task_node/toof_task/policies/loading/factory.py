@@ -9,10 +9,10 @@ from toof_shared.files import global_generators
 from toof_shared.memo import Memo
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import derive_seed
-from toof_shared.scenario.policy_spec import TRAINING
+from toof_shared.scenario.group_spec import TRAINING
 from toof_shared.scenario.scenario import Scenario
-from toof_task.policies import BUILT_IN, OPTIMAL, Policy, build, find_source, parameters_of, take_option
-from toof_task.policies.base import RunAware
+from toof_task.policies.base import Policy, RunAware
+from toof_task.policies.loading.building import BUILT_IN, OPTIMAL, build, find_source, parameters_of, take_option
 from toof_task.policies.loading.guarded import GuardedPolicy
 from toof_task.policies.loading.saved_states import SavedStates
 from toof_task.policies.loading.saving import Untrained

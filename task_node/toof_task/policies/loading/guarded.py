@@ -11,8 +11,7 @@ import numpy as np
 from toof_shared.errors import ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
-from toof_task.policies import Policy
-from toof_task.policies.base import has_own
+from toof_task.policies.base import Policy, has_own
 from toof_task.policies.context import Context, Outcome
 from toof_task.policies.loading import saving
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from toof_shared.errors import some_of
-from toof_task.policies import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.policy_globals import Surroundings
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from toof_shared.model.deadlines import PAST_DEADLINE
+from toof_shared.model.latency import PAST_DEADLINE
 from toof_task.policies.context import Outcome
 
 _FAILURE = 3  # Usual response times.

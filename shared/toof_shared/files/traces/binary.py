@@ -1,9 +1,12 @@
-"""A trace's bytes: gunzipped if need be, and held to the limit on their number."""
+"""A binary trace: its bytes, the limit on their number, and the library that reads them."""
 
 import gzip
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from toof_shared.errors import InputError
 from toof_shared.limits import MAX_TRACE_BYTES
@@ -32,3 +35,22 @@ def check_size(path: Path, size: int, what: str) -> None:
     """`what` leads up to the words "larger than"."""
     if size > MAX_TRACE_BYTES:
         raise InputError(f"{path}: {what}larger than the limit of {MAX_TRACE_BYTES >> 20} MiB")
+
+
+@contextmanager
+def reading(path: Path, what: str, library: str) -> Iterator[Any]:
+    """Gives the library, and turns whatever it raises into a message about the file."""
+    try:
+        module = import_module(library)
+    except ImportError:
+        needed = library.partition(".")[0]
+        raise InputError(
+            f"{path}: {what} needs toof's extra `tables`: pip install {needed}, or for containers set "
+            f"TOOF_PACKAGES={needed} and build them again; or save it as CSV"
+        ) from None
+    try:
+        yield module
+    except InputError:
+        raise
+    except Exception as error:  # Each library has errors of its own.
+        raise InputError(f"{path}: {what} that cannot be read: {error}") from None
