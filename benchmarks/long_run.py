@@ -13,7 +13,7 @@ import psutil
 from toof import scenarios
 from toof.simulator import Simulation
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.requests import Steering
+from toof_monitor.live.requests import Requests
 from toof_monitor.record.tables import Record
 from toof_monitor.web.api import make_app
 from toof_shared.protocol import wire
@@ -26,20 +26,20 @@ STOPS = [10_000, 200_000]
 async def measure(folder):
     simulation = Simulation(scenarios.load("demo", {"tasks": STOPS[-1]}))
     monitor, run, loop = MonitorNode(lambda _: Record(folder)), simulation.run_id, asyncio.get_running_loop()
-    app = make_app(monitor, Steering(monitor, print), lambda: True)
+    app = make_app(monitor, Requests(monitor, print), lambda: True)
     page = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1/api/")
 
-    def hear(message):
+    def receive(message):
         monitor.handle(wire.decode(wire.topic_of(message), wire.encode(message)), loop.time())
         monitor.tick(loop.time())
 
-    hear(TaskNodeState(Beacon(run, "b", "real", "running", 0, 0), "toof", ["toof"], 50, 50, False, 0, {}, {}))
+    receive(TaskNodeState(Beacon(run, "b", "real", "running", 0, 0), "toof", ["toof"], 50, 50, False, 0, {}, {}))
     figures = []
     for heard in simulation.play():
-        hear(heard if isinstance(heard, Report) else Batch(run, monitor.recorder.next, heard))
+        receive(heard if isinstance(heard, Report) else Batch(run, monitor.recorder.next, heard))
         if len(figures) < len(STOPS) and monitor.recorder.history.total().scored >= STOPS[len(figures)]:
             for helper in simulation.nodes.values():
-                hear(helper.status())
+                receive(helper.status())
             payload = sum([len((await page.get(path)).raise_for_status().content) for path in POLLED])
             figures.append((payload / 1000, psutil.Process().memory_info().rss / 2**20))
     return figures

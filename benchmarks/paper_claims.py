@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from toof import scenarios
-from toof.experiments.intervals import interval, student
+from toof.experiments.intervals import interval, t_quantile
 from toof.simulator import Simulation
 from toof_task.policies.toof import BETA
 
@@ -53,7 +53,7 @@ def main():
             print(f"{name}: regret {spread(table[..., 0].mean(axis=1))}, happy {spread(table[..., 1].mean(axis=1))}")
         lead = (tables["toof"] - tables["greedy"]).cumsum(axis=1) * [-1, 1]
         print(f"TOOF beats greedy's regret on {(lead[:, -1, 0] > 0).sum()} of {len(SEEDS)} seeds")
-        clear = lead.mean(axis=0) > student(len(SEEDS)) * lead.std(axis=0, ddof=1) / math.sqrt(len(SEEDS))
+        clear = lead.mean(axis=0) > t_quantile(len(SEEDS)) * lead.std(axis=0, ddof=1) / math.sqrt(len(SEEDS))
         for column, what in enumerate(("regret", "reward")):
             print(f"its lead in average {what} is clear from task {np.flatnonzero(~clear[:, column])[-1] + 2} on")
 

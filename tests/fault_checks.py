@@ -5,7 +5,7 @@ import pytest
 
 from toof_monitor.record.recorder import Recorder
 from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, TaskEnd, Upload, Withdrawal
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.open_task import observed
 from toof_task.policies.base import Policy
 
@@ -80,13 +80,13 @@ def check_transfers(world, payloads, answer_to):
 
 def check_learning(world, survivors):
     """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
-    learners, offers, arrivals, out, uploads = Learners(world.scenario), {}, {}, {}, {}
+    policies, offers, arrivals, out, uploads = DevicePolicies(world.scenario), {}, {}, {}, {}
 
     def whose(offer):
         return arrivals[offer.task].device, offer.policy
 
     def fresh(offer):
-        return learners.of(*whose(offer))
+        return policies.of(*whose(offer))
 
     for index, entry in enumerate(world.journal.everything):
         if isinstance(entry, Decision):
@@ -110,7 +110,7 @@ def check_learning(world, survivors):
             fresh(offer).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
     for key in set(map(whose, offers.values())):
         survivor = survivors.of(*key).inner
-        assert survivor.state() == learners.of(*key).inner.state(), f"{key} has not learned what it was taught"
+        assert survivor.state() == policies.of(*key).inner.state(), f"{key} has not learned what it was taught"
         if key[1] == WITNESS:
             own = sorted([offer.task, offer.node] for offer in offers.values() if whose(offer) == key)
             assert sorted(survivor.seen) == own, "an offer was not observed just once"

@@ -163,7 +163,7 @@ class World:
         """It is the one that asking every device would give."""
         question = TaskCore.question(core)
         ready = [
-            device.first_waiting for device in core.devices.values() if device.books.backlog and device.free().names
+            device.first_waiting for device in core.devices.values() if device.ledger.backlog and device.free().names
         ]
         assert (question and question.task.arrival.task) == min(ready, default=None), "a waiting task was passed over"
         return question
@@ -171,14 +171,14 @@ class World:
     def crash(self, name):
         node = self.nodes.pop(name)
         del self.wakes[name]
-        if name == TASK and node.task.core.dispatcher.air.senders:
+        if name == TASK and node.task.core.dispatcher.uplinks.senders:
             self.seen["crash in an upload"] += 1
         if name == TASK and node.task.core.payloads.uploads:
             self.seen["crash in a transfer"] += 1
         if name == MONITOR:
             self.record.db.rollback()
         elif self.random.random() < 0.7:
-            self.send(name, [node.farewell(lost=True)])
+            self.send(name, [node.final_status(lost=True)])
 
     def pause(self, name):
         self.paused[name] = []
@@ -196,9 +196,9 @@ class World:
 
     def hearers(self, message):
         kind, about = type(message), getattr(message, "node", None)
-        helpers = [name for name in self.names[:-2] if about in (None, name)] if kind in helper.HEARS else []
+        helpers = [name for name in self.names[:-2] if about in (None, name)] if kind in helper.SUBSCRIPTIONS else []
         to_local = kind in (Inject, Reset) and about == "local"
-        return helpers + [TASK] * (kind in task.HEARS or to_local) + [MONITOR] * (kind in monitor.HEARS)
+        return helpers + [TASK] * (kind in task.SUBSCRIPTIONS or to_local) + [MONITOR] * (kind in monitor.SUBSCRIPTIONS)
 
     def send(self, sender, messages):
         rng, stormy = self.random, self.now < STORM_S
@@ -264,7 +264,7 @@ class World:
         found = audit(self.record.db)
         assert found.ok and found.ended, found
         assert self.nodes[MONITOR].recorder.next == self.journal.last + 1
-        check_learning(self, host.task.core.ledger.learners)
+        check_learning(self, host.task.core.ledger.policies)
         tickets = [entry.ticket for entry in self.journal.everything if isinstance(entry, Arrival) and entry.ticket]
         assert len(tickets) == len(set(tickets)), "a submission was taken twice"
         summary = self.nodes[MONITOR].recorder.summary()

@@ -23,7 +23,7 @@ from rig import ROOT, TOOF, exported, is_gone, running, wait_for, write_scenario
 from rig import toof as cli
 from toof.experiments import pools, table
 from toof.experiments.figures import line_figure
-from toof.experiments.intervals import student
+from toof.experiments.intervals import t_quantile
 from toof.experiments.results import read_results
 from toof_shared.runtime.ports import answers, free_port
 
@@ -37,7 +37,7 @@ def own_policy(body):
 
 
 def test_intervals_are_students_and_differences_are_paired():
-    assert [student(n) for n in range(2, 200)] == pytest.approx(stats.t.ppf(0.975, range(1, 199)), rel=1e-3)
+    assert [t_quantile(n) for n in range(2, 200)] == pytest.approx(stats.t.ppf(0.975, range(1, 199)), rel=1e-3)
     result = toof.compare("demo", policies=["toof", "random"], seeds=4, tasks=100)["policies"]["random"]
     ours, theirs = (
         [toof.simulate("demo", tasks=100, seed=seed, policy=name)["mean_regret"] for seed in range(4)]

@@ -166,13 +166,13 @@ class Listening(CalmWorld):
     """On the real clock, with tasks that run for 1 s and are dropped after half of that."""
 
     def __init__(self, change):
-        self.change, self.doubts = change, set()
+        self.change, self.warnings = change, set()
         scenario = dropping(0.6, link_mbps=80, rate=0.2, tasks=2, workload={"complexity": 1000})
         super().__init__(**scenario, helpers=0, clock="real", defaults={})
 
     def send(self, sender, messages):
         if host := self.nodes.get(fault_sim.TASK):
-            self.doubts |= host.task.core.doubts.keys()
+            self.warnings |= host.task.core.warnings.keys()
         super().send(sender, list(filter(None, map(self.change, messages))))
 
 
@@ -189,9 +189,9 @@ class Listening(CalmWorld):
     ],
     ids=["drops", "of an earlier release", "its word is lost"],
 )
-def test_on_the_real_clock_a_task_is_dropped_whatever_its_helper_does(change, energy_j, doubts):
+def test_on_the_real_clock_a_task_is_dropped_whatever_its_helper_does(change, energy_j, warnings):
     world = Listening(change)
     summary = world.summary()
-    assert (summary["lost_by_cause"], world.doubts) == ({"past its deadline": 2}, doubts)
+    assert (summary["lost_by_cause"], world.warnings) == ({"past its deadline": 2}, warnings)
     assert (summary["mean_energy_j"], summary["mean_device_energy_j"]) == pytest.approx((energy_j, 0.1), abs=1e-4)
     assert [entry.time_s for entry in world.journal.everything if entry.kind == "outcome"] == pytest.approx([0.6, 5.6])

@@ -14,13 +14,13 @@ from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Bit
-from toof_task.model.arrivals import RateEvents, Sources
-from toof_task.model.distances import Pairs
+from toof_task.model.arrivals import MergedArrivals, RateEvents
+from toof_task.model.distances import Distances
 from toof_task.model.presence import Presence
 from toof_task.model.radio import Radio
-from toof_task.protocol.decision_queue import Waiting
+from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.offers import payload_bytes
-from toof_task.protocol.views import Candidates, Outlook
+from toof_task.protocol.views import DeviceView, StatusTable
 
 FLEET = {"trace": "stays.csv", "each": "id", "time_column": "t", "x": "x", "y": "y"}
 
@@ -48,13 +48,15 @@ def taken(sources, count):
 def test_traced_arrivals_speed_up_and_keep_their_place_in_the_file():
     arrivals = {"trace": "at.csv", "time_column": "t", "speedup": 2, "where": {"who": "{node}"}}
     # The four rows span 9 s, so with one mean gap they repeat every 12 s.
-    assert taken(Sources(*planned(devices=1, workload={"arrivals": arrivals})), 4) == [1, 1.5, 7, 7.5]
+    assert taken(MergedArrivals(*planned(devices=1, workload={"arrivals": arrivals})), 4) == [1, 1.5, 7, 7.5]
 
 
 def test_a_late_device_joins_traced_arrivals_where_they_have_got_to():
     arrivals = {"trace": "at.csv", "time_column": "t", "where": {"who": "{node}"}}
     local = {"position": FLEET | {"where": {"id": "b"}, "from": 1}}  # It comes at 99 s.
-    assert taken(Sources(*planned(devices={"device": {"local": local}}, workload={"arrivals": arrivals})), 3) == [
+    assert taken(
+        MergedArrivals(*planned(devices={"device": {"local": local}}, workload={"arrivals": arrivals})), 3
+    ) == [
         99,
         110,
         111,
@@ -63,7 +65,7 @@ def test_a_late_device_joins_traced_arrivals_where_they_have_got_to():
 
 def test_a_device_that_plays_the_whole_trace_is_put_off_by_less_than_a_mean_gap():
     arrivals = {"trace": "at.csv", "time_column": "t"}
-    first_s, *others_s = taken(Sources(*planned(devices={"phone": {}}, workload={"arrivals": arrivals})), 4)
+    first_s, *others_s = taken(MergedArrivals(*planned(devices={"phone": {}}, workload={"arrivals": arrivals})), 4)
     assert 0 < first_s < 3
     assert [time_s - first_s for time_s in others_s] == pytest.approx([2, 3, 9])
 
@@ -72,36 +74,36 @@ def test_a_device_that_plays_the_whole_trace_is_put_off_by_less_than_a_mean_gap(
 @pytest.mark.parametrize("made", [0, 1, 5])
 def test_after_a_restart_each_device_goes_on_as_it_would_have(arrivals, made):
     world = planned(devices={"phone": {}}, rate=2, workload={"arrivals": arrivals})
-    whole, restarted = taken(Sources(*world), 8), Sources(*world)
+    whole, restarted = taken(MergedArrivals(*world), 8), MergedArrivals(*world)
     restarted.resume({"phone": SimpleNamespace(generated=made, generated_s=whole[made - 1], rate=2)})
     assert whole[0] > 0
     assert taken(restarted, 8 - made) == pytest.approx(whole[made:])
 
 
 def test_poisson_gaps_vary_as_much_as_they_are_long():
-    times_s = taken(Sources(*planned(rate=4, workload={"arrivals": "poisson"})), 2000)
+    times_s = taken(MergedArrivals(*planned(rate=4, workload={"arrivals": "poisson"})), 2000)
     short = sum(b - a < 0.25 for a, b in pairwise(times_s)) / 1999
     assert short == pytest.approx(1 - 1 / math.e, abs=0.04)
 
 
 def test_after_a_gap_a_device_begins_again_as_at_the_start():
-    sources = Sources(*planned(devices={"phone": {}}, rate=1))
+    sources = MergedArrivals(*planned(devices={"phone": {}}, rate=1))
     lead_s = sources.next_s
-    sources.drop_debt(50)
+    sources.skip_overdue(50)
     assert taken(sources, 2) == pytest.approx([50 + lead_s, 51 + lead_s])
 
 
 def test_a_long_stall_puts_off_the_devices_that_are_there_and_no_others():
     world = planned(devices={"device": {"local": {"position": FLEET}}}, rate=0.1)
-    sources = Sources(*world)
-    comes_s = sources.each["device-2"].next_s
+    sources = MergedArrivals(*world)
+    appears_s = sources.each["device-2"].next_s
     sources.pop(60)
-    assert (sources.next_s, sources.each["device-2"].next_s) == (70, comes_s)
+    assert (sources.next_s, sources.each["device-2"].next_s) == (70, appears_s)
 
 
 def test_a_long_stall_keeps_the_devices_in_their_order():
     world = planned(devices=2, rate=0.1)
-    on_time, stalled = taken(Sources(*world), 4), Sources(*world)
+    on_time, stalled = taken(MergedArrivals(*world), 4), MergedArrivals(*world)
     stalled.pop(60)
     assert taken(stalled, 3) == pytest.approx([60 + time_s for time_s in on_time[1:]])
 
@@ -123,38 +125,38 @@ def test_a_device_counts_from_its_first_moment_to_before_its_last():
 
 
 def outlook_on(*statuses):
-    helpers = Candidates()
+    helpers = StatusTable()
     for each in statuses:
         helpers.add(each, 0)
-    return helpers, Outlook("phone", helpers, Candidates("phone"), None)
+    return helpers, DeviceView("phone", helpers, StatusTable("phone"), None)
 
 
 def test_a_node_that_begins_anew_is_there_once_and_can_fall_silent():
-    helpers, outlook = outlook_on(status(), status())
-    assert outlook.with_room({}).names == ["h"]
+    helpers, view = outlook_on(status(), status())
+    assert view.with_room({}).names == ["h"]
     assert helpers.known["h"].silent_s == 2.5
 
 
 def test_an_overtaken_status_is_ignored_but_a_will_never_is():
-    helpers, outlook = outlook_on(status(seq=5, queue_length=1))
-    assert helpers.update(status(seq=4, queue_length=7), 1) and outlook.find("h").queue_length == 1
+    helpers, view = outlook_on(status(seq=5, queue_length=1))
+    assert helpers.update(status(seq=4, queue_length=7), 1) and view.find("h").queue_length == 1
     assert helpers.update(replace(status(seq=0), state="lost"), 1) is None
 
 
 def test_new_weights_reach_the_next_decision():
-    helpers, outlook = outlook_on(status())
-    assert outlook.with_room({}).models == [""]
+    helpers, view = outlook_on(status())
+    assert view.with_room({}).models == [""]
     helpers.update(replace(status(seq=2), model="new"), 1)
-    assert outlook.with_room({}).models == ["new"]
+    assert view.with_room({}).models == ["new"]
 
 
 def test_a_refusal_holds_until_a_status_from_after_it():
-    helpers, outlook = outlook_on(status(seq=1))
+    helpers, view = outlook_on(status(seq=1))
     for seq, happy in ((1, True), (3, None)):  # Statuses 2 and 3 are still on their way.
-        outlook.take_answer(Bit("h", "r", 1, 1, happy, room=5, seq=seq))
+        view.take_answer(Bit("h", "r", 1, 1, happy, room=5, seq=seq))
     for seq, names in ((2, []), (3, []), (4, ["h"])):
         helpers.update(status(seq=seq), 1)
-        assert outlook.with_room({}).names == names
+        assert view.with_room({}).names == names
 
 
 @pytest.mark.parametrize("order", ["abc", "cba"])
@@ -163,9 +165,9 @@ def test_the_oldest_waiting_task_goes_first_whoever_had_news_last(order):
         return SimpleNamespace(names=["h"])
 
     books = SimpleNamespace(backlog=[1])
-    devices = {name: SimpleNamespace(name=name, books=books, first_waiting=task) for task, name in enumerate(order)}
+    devices = {name: SimpleNamespace(name=name, ledger=books, first_waiting=task) for task, name in enumerate(order)}
     for news in (order[:2], order[1:], order):
-        waiting = Waiting(devices, Candidates())
+        waiting = DecisionQueue(devices, StatusTable())
         waiting.news.update(news)
         assert waiting.first(has_room)[0].name == news[0]
     waiting.news.add(order[-1])
@@ -176,7 +178,7 @@ def test_distances_are_looked_at_ten_times_a_second_from_wherever_a_run_resumes(
     Path("drive.csv").write_text("t,id,x,y\n0,a,0,0\n100,a,1000,0\n")
     car = {"local": {"position": FLEET | {"trace": "drive.csv"}}}
     scenario, plans = planned(devices={"car": car}, nodes={"h": {"position": [0, 0]}})
-    pairs, node = Pairs(scenario, plans, 20.05), outlook_on(status())[0].known["h"]
+    pairs, node = Distances(scenario, plans, 20.05), outlook_on(status())[0].known["h"]
     assert pairs.positions(["car-1"]) == {"car-1": (200, 0)}
     pairs.follow(60.05)
     assert (pairs.until_s, pairs.cqi("car-1", node), pairs.met) == (60.1, 1, {"h": True})
@@ -186,8 +188,8 @@ def test_distances_are_looked_at_ten_times_a_second_from_wherever_a_run_resumes(
 
 def test_pairs_are_followed_only_where_something_has_a_position():
     placed = {"position": [0, 0]}
-    assert Pairs.are_needed(planned(devices=2, defaults=placed, nodes={"local": placed})[0])
-    assert not Pairs.are_needed(planned(devices=2)[0])
+    assert Distances.are_needed(planned(devices=2, defaults=placed, nodes={"local": placed})[0])
+    assert not Distances.are_needed(planned(devices=2)[0])
 
 
 def test_an_upload_that_is_through_keeps_its_end_and_holds_up_no_other():

@@ -13,7 +13,7 @@ from rig import ROOT
 from test_task_core import begun, status
 from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Bit, Result, Submit
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.ledger import Ledger
 
 STILL = {"load": 0, "capacity": 1000, "cpu_ghz": 2, "link_mbps": 10}
@@ -88,27 +88,27 @@ def test_an_answer_tells_other_devices_of_the_queue_only_where_statuses_are_pace
         assert not core.submit(Submit(f"t{core.ledger.tasks}", 1, 1, b"", device=device), 0)
         return core.question()
 
-    core.hear(status(seq=1, room=1), 0)
+    core.receive(status(seq=1, room=1), 0)
     core.decide(question_of("device-1"), 0)
-    core.hear(Bit("h", "r", task=1, attempt=1, happy=True, room=0, queue_length=7, seq=1), 0)
+    core.receive(Bit("h", "r", task=1, attempt=1, happy=True, room=0, queue_length=7, seq=1), 0)
     assert question_of("device-1") is None
     question = question_of("device-2")
     assert (question.context().device, *question.context().queue_length) == ("device-2", seen[0])
     core.decide(question, 0)
-    core.hear(Bit("h", "r", task=3, attempt=1, happy=True, room=1, queue_length=3, seq=1), 0)
-    core.hear(Result("h", "r", 1, 1, 0, 0, 0, queue_length=9, seq=1), 0)
+    core.receive(Bit("h", "r", task=3, attempt=1, happy=True, room=1, queue_length=3, seq=1), 0)
+    core.receive(Result("h", "r", 1, 1, 0, 0, 0, queue_length=9, seq=1), 0)
     assert list(question_of("device-2").context().queue_length) == seen[1:]
 
 
 def test_a_node_is_set_aside_only_by_the_device_that_it_has_failed():
     core, _ = begun(devices=2, rate=0, uplink="free", nodes={"a": {}, "b": {}})
     for name in "ab":
-        core.hear(status(node=name), 0)
+        core.receive(status(node=name), 0)
     offered = []
     for task, device in enumerate(["device-1"] * 6 + ["device-2"], 1):
         core.submit(Submit(f"t{task}", 1, 1, b"", device=device), 0)
         offered.append((question := core.question()).candidates.names)
-        core.hear(Result(core.decide(question, 0).node, "r", task, 1, 0, 0, 0, True, error="broken"), 0)
+        core.receive(Result(core.decide(question, 0).node, "r", task, 1, 0, 0, 0, True, error="broken"), 0)
     assert offered[4:] == [["a", "b"], ["b"], ["a", "b"]]
 
 
@@ -216,9 +216,9 @@ def test_a_snapshot_keeps_each_devices_rate_and_policy():
     core, _ = begun(devices=3, rate=2)
     core.log(Note(0, "rate", "7", "device-2"))
     core.log(Note(0, "policy", "random", "device-3"))
-    recovered = Ledger(core.scenario, Learners(core.scenario))
+    recovered = Ledger(core.scenario, DevicePolicies(core.scenario))
     recovered.recover(json.loads(json.dumps(core.ledger.snapshot())), lambda _: [])
-    assert [(each.rate, each.policy_name) for each in recovered.books.values()] == [
+    assert [(each.rate, each.policy_name) for each in recovered.ledger.values()] == [
         (2, "toof"),
         (7, "toof"),
         (2, "random"),

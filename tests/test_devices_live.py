@@ -42,8 +42,8 @@ def next_tasks(up, each):
         return all(counts[device] >= each for device in (*PHONES, "camera")) and tasks
 
     # The monitor's idea of the time may be from before a change that has been confirmed.
-    heard_s = up.state()["time_s"]
-    since_s = up.until(lambda s: s["time_s"] > heard_s + 1)["time_s"]
+    received_s = up.state()["time_s"]
+    since_s = up.until(lambda s: s["time_s"] > received_s + 1)["time_s"]
     return wait_for(ended)
 
 

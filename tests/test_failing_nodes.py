@@ -12,7 +12,7 @@ from toof_monitor.record.recorder import Recorder
 from toof_shared.protocol.entries import Start
 from toof_shared.protocol.messages import Result, Submit
 from toof_task.policies.loading.building import BUILT_IN
-from toof_task.protocol.outliers import Outliers
+from toof_task.protocol.outliers import OutlierDetector
 
 
 class Boxes:
@@ -27,14 +27,14 @@ class Boxes:
         core = self.core
         self.now += 0.1
         for name in self.names:
-            core.hear(replace(status(round(1000 * self.now), node=name), link_mbps=1.5), self.now)
+            core.receive(replace(status(round(1000 * self.now), node=name), link_mbps=1.5), self.now)
         core.advance(self.now)
         assert not core.submit(Submit(f"t{core.ledger.tasks}", size_kb, 1000, b"", **keys), self.now)
         offer = core.decide(core.question())
         error = "no model\nhere" * (offer.node in self.broken)
         end_s = self.now + (0.001 if error else self.takes_s[offer.node])
         times_s = self.now, self.now, end_s
-        core.hear(Result(offer.node, "r", offer.task, 1, *times_s, True, size_kb / 187.5, error), end_s)
+        core.receive(Result(offer.node, "r", offer.task, 1, *times_s, True, size_kb / 187.5, error), end_s)
         self.failed[offer.node] += bool(error)
         return offer.node
 
@@ -61,13 +61,13 @@ def test_one_bad_task_is_logged_but_is_no_warning_once_its_box_has_done_another(
     for broken in ("a", "", "a"):
         boxes.broken = broken
         boxes.submit()
-    assert (boxes.summary()["warnings"], [*boxes.core.doubts.values()]) == ({}, ["a failed a task: no model here"])
+    assert (boxes.summary()["warnings"], [*boxes.core.warnings.values()]) == ({}, ["a failed a task: no model here"])
 
 
 @pytest.mark.parametrize("policy", ["fastest", "c3", "peak-ewma", "discounted-ucb"])
 @pytest.mark.parametrize("after", [0, 50])
 def test_no_policy_learns_a_failure_as_a_quick_answer(policy, after, monkeypatch):
-    monkeypatch.setattr(Outliers, "failed", lambda *_: "")
+    monkeypatch.setattr(OutlierDetector, "failed", lambda *_: "")
     boxes = Boxes("abc", "", policy=policy)
     first = [boxes.submit() for _ in range(after)]
     boxes.broken = {max("abc", key=first.count)}
@@ -84,15 +84,15 @@ def test_a_box_is_set_aside_for_longer_each_time_and_is_named_with_its_error():
     gaps_s = [later - earlier for earlier, later in pairwise(tried_s) if later - earlier > 1]
     assert (len(tried_s), gaps_s) == (20, pytest.approx([30, 60, 90], abs=0.11))
     told = "a failed 5 tasks in a row by 182 s, and was set aside for 120 s; its last error: no model here"
-    assert [*boxes.summary()["warnings"].values()] == [boxes.core.doubts["failing a"]] == [told]
+    assert [*boxes.summary()["warnings"].values()] == [boxes.core.warnings["failing a"]] == [told]
 
 
 def test_a_box_that_has_recovered_gets_work_and_starts_afresh():
-    outliers = Outliers(lambda: "ab")
+    outliers = OutlierDetector(lambda: "ab")
     for now in (0, 100):
         assert [bool(outliers.failed("a", "", now)) for _ in range(5)] == [False] * 4 + [True]
         assert (outliers.aside(), outliers.next_return_s()) == (["a"], now + 30)
-        outliers.let_return(now + 30)
+        outliers.end_ejections(now + 30)
         for _ in range(3):
             outliers.succeeded("a")
             assert not any(outliers.failed("a", "", now) for _ in range(4))
@@ -106,7 +106,7 @@ def test_no_more_than_half_are_set_aside(names, most):
     for _ in range(60):
         boxes.submit()
     assert len(boxes.core.devices["device-1"].outliers.aside()) == most
-    assert boxes.core.doubts.keys() >= {f"failing {name}" for name in names}
+    assert boxes.core.warnings.keys() >= {f"failing {name}" for name in names}
 
 
 def test_one_that_is_set_aside_gets_work_once_the_others_have_gone():

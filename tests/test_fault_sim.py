@@ -9,7 +9,7 @@ from toof_task.journal.ledger import Ledger
 from toof_task.policies import base
 from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.guarded import GuardedPolicy
-from toof_task.protocol.decision_queue import Waiting
+from toof_task.protocol.decision_queue import DecisionQueue
 
 LEARNERS = [name for name, kind in BUILT_IN.items() if not issubclass(kind, base.Memoryless)]
 
@@ -80,12 +80,12 @@ def test_a_submission_that_is_taken_twice_is_found(monkeypatch):
 
 
 def test_a_device_that_is_not_woken_by_a_free_place_is_found(monkeypatch):
-    monkeypatch.setattr(Waiting, "hope_for", lambda self, helper: None)
+    monkeypatch.setattr(DecisionQueue, "note_room", lambda self, helper: None)
     assert "a waiting task was passed over" in first_failure()[1]
 
 
 def test_a_transfer_that_is_never_freed_is_found(monkeypatch):
-    monkeypatch.setattr(Receiver, "discard_the_stalled", lambda self, now: None)
+    monkeypatch.setattr(Receiver, "discard_stalled", lambda self, now: None)
     assert "no freed transfers" in first_failure()[1]
 
 

@@ -56,7 +56,7 @@ def test_a_service_that_keeps_dying_is_reported_not_restarted_for_ever():
     child = Child("helper-1", ["--version"], {})
     with pytest.raises(ToofError, match="helper-1 cannot start: it died 5 times in a row"):
         for _ in range(5):
-            child.revive()
+            child.restart_if_dead()
     assert wait_for(lambda: child.poll() is not None)
     child.kill()
 

@@ -13,7 +13,7 @@ from toof_monitor.record.reading import read_summary
 from toof_shared.protocol.entries import Arrival, Start, TaskEnd
 from toof_shared.protocol.messages import Batch, Cursor
 from toof_shared.runtime.ports import free_port
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.file import Journal
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.resume import open_journals, recover
@@ -53,7 +53,7 @@ def test_a_killed_run_that_the_new_monitor_cannot_record_gives_way(tmp_path):
     scenario = scenarios.load(path)
     with closing(open_journals(Path(), scenario, "", "killed")[0]) as journal:
         journal.append([Start(0, scenario.resolved(), "0", 0), Arrival(0, 1, 1, 1), TaskEnd(0, 1, "rejected")])
-        recover(ledger := Ledger(scenario, Learners(scenario)), journal)
+        recover(ledger := Ledger(scenario, DevicePolicies(scenario)), journal)
         journal.put("started_at", 0)
         journal.put("snapshot", ledger.snapshot())
         journal.trim(3)

@@ -15,13 +15,13 @@ from toof_task.policies.adaptive import norm
 from toof_task.policies.adaptive.beliefs import Beliefs, Moments, Own
 from toof_task.policies.fastest.estimates import Estimate, RealCycles
 from toof_task.policies.fastest.forecast import Forecaster
-from toof_task.policies.fastest.node_model import NodeModel, Seen, Sent, Sizes
-from toof_task.policies.fastest.shared_bandwidth import SharedAir
+from toof_task.policies.fastest.node_model import NodeModel, NodeSnapshot, SentTask, Sizes
+from toof_task.policies.fastest.shared_bandwidth import SharedBandwidth
 from toof_task.policies.fastest.spreading import shares
 from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.guarded import _takes_context
-from toof_task.policies.parts.crowd import Pace
-from toof_task.policies.parts.failure_cost import Setbacks
+from toof_task.policies.parts.crowd import ArrivalRate
+from toof_task.policies.parts.failure_cost import FailureCost
 
 DROPPED = "past its deadline"
 
@@ -153,7 +153,7 @@ def test_discounted_ucb_counts_tasks_in_flight_as_tries_and_scales_its_bonus_by_
 
 
 def test_a_setback_costs_three_usual_responses_and_a_drop_at_least_one():
-    setbacks = Setbacks()
+    setbacks = FailureCost()
     assert setbacks.cost_s(ended("a", 0.5, "failed", cause=DROPPED)) == 0.5
     for response_s in (2, 4):  # The second counts for a twentieth.
         setbacks.cost_s(ended("a", response_s))
@@ -162,7 +162,7 @@ def test_a_setback_costs_three_usual_responses_and_a_drop_at_least_one():
 
 
 def test_a_pace_is_the_mean_gap_and_a_pause_counts_as_eight():
-    pace = Pace()
+    pace = ArrivalRate()
     for now_s in (7, 8, 11, 12, 15, 16, 19, 20, 23):
         pace.note_task(now_s)
     assert pace.rate == pytest.approx(1 / 2)
@@ -174,14 +174,14 @@ def test_a_bad_estimate_fades_as_slowly_as_it_had_held():
     estimate = Estimate(1)
     for now in (100, 300):
         estimate.add(5, now)
-    assert estimate.hopeful(1, now=500) == pytest.approx(1 + 4 / math.e)
+    assert estimate.optimistic(1, now=500) == pytest.approx(1 + 4 / math.e)
 
 
 def test_shared_air_is_the_mean_stretch_and_fades():
-    air = SharedAir()
+    uplinks = SharedBandwidth()
     for seconds in (2, 6):
-        air.learn(ended(transfer_s=seconds), promised_s=1, now=10)
-    assert (air.stretch_at(10), air.stretch_at(40)) == pytest.approx((4, 1 + 3 / math.e))
+        uplinks.learn(ended(transfer_s=seconds), promised_s=1, now=10)
+    assert (uplinks.stretch_at(10), uplinks.stretch_at(40)) == pytest.approx((4, 1 + 3 / math.e))
 
 
 @pytest.mark.parametrize(("rate", "unseen_s"), [(30, 0.02), (12, 0.3), (15, 20), (1000, 1)])
@@ -202,7 +202,7 @@ def test_shares_bring_the_helpers_to_one_level(rate, unseen_s):
 
 def seen(queue_length=0, cores=1, in_flight=0, queue_age_s=0):
     """At 10 s, and at 1 GHz."""
-    return Seen(10, queue_length, 1e9, cores, in_flight, 0, 0, False, queue_age_s)
+    return NodeSnapshot(10, queue_length, 1e9, cores, in_flight, 0, 0, False, queue_age_s)
 
 
 def at_a_distance(delay_s, **keys):
@@ -210,7 +210,7 @@ def at_a_distance(delay_s, **keys):
 
 
 def test_a_status_holds_our_tasks_that_left_a_round_trip_before_it_was_read():
-    model = at_a_distance(1, sent=[Sent(n, sent_s, 1, 0, 0) for n, sent_s in enumerate((6.5, 7.5, 9.5))])
+    model = at_a_distance(1, sent=[SentTask(n, sent_s, 1, 0, 0) for n, sent_s in enumerate((6.5, 7.5, 9.5))])
     assert [model.others(seen(5, queue_age_s=age_s)) for age_s in (0, 2)] == [3, 4]
 
 
@@ -225,15 +225,15 @@ def test_an_old_status_gives_way_to_the_usual_work():
 
 def test_our_task_at_an_idle_node_starts_as_it_lands():
     model = at_a_distance(1)
-    model.send(Sent(1, 8, 4e9, 0, ahead=0), seen())
+    model.send(SentTask(1, 8, 4e9, 0, ahead=0), seen())
     # It runs from 9 s to 13 s, and the next would land at 11 s.
     assert model.wait_s(seen(1, in_flight=1), Sizes(1e9, 1e9)) == pytest.approx(2)
 
 
 def test_a_modelled_node_is_hoped_to_be_as_fast_as_it_says_and_real_work_to_be_instant():
-    assert [NodeModel().hoped(0, real_work=real).slowness for real in (False, True)] == [1, 0]
+    assert [NodeModel().optimistic(0, real_work=real).slowness for real in (False, True)] == [1, 0]
     unheard_of = NodeModel(*(Estimate(5) for _ in range(4)))
-    assert unheard_of.hoped(0, real_work=False) == (1, 1, 0, 0)
+    assert unheard_of.optimistic(0, real_work=False) == (1, 1, 0, 0)
 
 
 def test_a_forecast_on_shared_air_lies_between_the_cell_and_all_cells():

@@ -5,8 +5,8 @@ import math
 import pytest
 
 from toof import scenarios
-from toof_helper.model.background import OwnTasks
-from toof_helper.model.queue import Fifo, Job
+from toof_helper.model.background import BackgroundTasks
+from toof_helper.model.queue import FifoQueue, Job
 from toof_shared.protocol.messages import Offer
 
 OFFER = Offer("h", "b", "r", 1, 1, 1, 1)
@@ -15,7 +15,7 @@ OFFER = Offer("h", "b", "r", 1, 1, 1, 1)
 def queue(**keys):
     """Each of its own tasks takes a second."""
     scenario = scenarios.load({"workload": {"size_kb": 125, "complexity": 1000}, "nodes": {"h": keys}})
-    return Fifo(scenario.node("h"), OwnTasks(scenario, "h"))
+    return FifoQueue(scenario.node("h"), BackgroundTasks(scenario, "h"))
 
 
 def add(fifo, seconds, now=0, **keys):
@@ -39,7 +39,7 @@ def test_real_work_is_expected_to_take_its_cycles_or_to_end_any_moment():
     fifo = queue(kappa=1e-27)
     job = add(fifo, 4, now=10, real=True)
     assert (fifo.wait_s(11, 2e9), fifo.wait_s(13, 2e9)) == (1, 0)
-    fifo.set_rates(13, cpu_ghz=2, own_ghz=0)
+    fifo.set_rates(13, cpu_ghz=2, background_ghz=0)
     assert (job.finished_s, job.energy_j) == (math.inf, pytest.approx(4))
 
 
@@ -83,19 +83,19 @@ def test_a_cleared_queue_has_nothing_to_finish_or_drop():
 
 def test_a_lost_own_task_is_pushed_out_only_if_most_places_held_offloaded_ones():
     fifo = queue(capacity=4)
-    assert fifo.own_counts == (0, 0, 0)
+    assert fifo.background_counts == (0, 0, 0)
     for _ in range(3):
         add(fifo, 1)
     for _ in range(2):  # The second finds three of ours.
-        fifo.add_own(0)
-    assert fifo.own_counts == (2, 1, 1)
+        fifo.add_background(0)
+    assert fifo.background_counts == (2, 1, 1)
     fifo.run_until(1)
     for _ in range(2):  # Now two of the four.
-        fifo.add_own(1)
-    assert fifo.own_counts == (4, 2, 1)
+        fifo.add_background(1)
+    assert fifo.background_counts == (4, 2, 1)
     fifo.run_until(9)
     for _ in range(3):
         add(fifo, 1, now=9)
     for _ in range(2):
-        fifo.add_own(9)
-    assert fifo.own_counts == (6, 3, 2)
+        fifo.add_background(9)
+    assert fifo.background_counts == (6, 3, 2)

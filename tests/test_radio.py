@@ -54,7 +54,7 @@ def play(core, clock, from_s, to_s, link_mbps):
     """When offers leave, while the helper's heartbeat goes on."""
     left = []
     for second in range(from_s, to_s):
-        core.hear(Status("h", "b", second, 0, 8, cpu_ghz=1, cqi=9, link_mbps=link_mbps), second)
+        core.receive(Status("h", "b", second, 0, 8, cpu_ghz=1, cqi=9, link_mbps=link_mbps), second)
         while (now := max(second, clock.wake_at())) < second + 1:
             left += [round(now, 6)] * len(clock.tick(now))
     return left
@@ -74,7 +74,7 @@ def test_an_upload_of_a_minute_is_no_silence_and_a_repeat_costs_no_airtime():
 def test_an_answer_to_an_offer_that_has_not_left_teaches_nothing():
     core, clock = sending()
     play(core, clock, 0, 2, link_mbps=1)
-    core.hear(Bit("h", "r", task=1, attempt=1, happy=True, room=7), 2)
+    core.receive(Bit("h", "r", task=1, attempt=1, happy=True, room=7), 2)
     assert (times(core, "lesson"), core.dropped) == ([], {"stale": 1})
 
 
@@ -101,4 +101,4 @@ def test_after_a_restart_an_upload_begins_again_unless_it_was_through(crash_s, l
 def test_a_helper_that_does_not_tell_its_rate_gets_its_cqis_and_is_named():
     core, clock = sending(nodes={"h": {"link_mbps": 1000}})
     assert play(core, clock, 0, 1, link_mbps=None)[0] == pytest.approx(8 / 24.063, abs=1e-6)
-    assert "h does not tell its link's rate" in core.doubts["untold h"]
+    assert "h does not tell its link's rate" in core.warnings["untold h"]

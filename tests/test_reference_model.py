@@ -5,7 +5,7 @@ import math
 import pytest
 
 import toof
-from toof.experiments.intervals import student
+from toof.experiments.intervals import t_quantile
 
 SEEDS = 12
 # The model's seeds, and each policy's mean regret and happy share after 2,000 tasks.
@@ -39,5 +39,5 @@ def test_means_are_within_sampling_error(scenario):
     ours = toof.compare(scenario, policies=list(table), seeds=SEEDS)["policies"]
     for policy, expected in table.items():
         for key, theirs in zip(("mean_regret", "happy_rate"), expected, strict=True):
-            error = ours[policy]["ci95"][key] / student(SEEDS) * math.sqrt(1 + SEEDS / their_seeds)
+            error = ours[policy]["ci95"][key] / t_quantile(SEEDS) * math.sqrt(1 + SEEDS / their_seeds)
             assert ours[policy][key] == pytest.approx(theirs, abs=3.5 * error), (policy, key)

@@ -8,7 +8,7 @@ from toof import scenarios
 from toof_helper.node import HelperNode
 from toof_monitor.live import requests
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.requests import Refusal, Steering
+from toof_monitor.live.requests import Refusal, Requests
 from toof_monitor.record.tables import Record
 from toof_shared.protocol.messages import Reset
 from toof_shared.scenario.injection import Injection
@@ -33,7 +33,7 @@ def refusal(monkeypatch, injection, is_lost=lambda _: False):
                 monitor.handle(answer, now)
 
         with pytest.raises(Refusal) as refused:
-            await Steering(monitor, send).inject("helper-*", Injection(**injection))
+            await Requests(monitor, send).inject("helper-*", Injection(**injection))
         return refused.value, [name for name, helper in helpers.items() if helper.core.injections.active]
 
     return asyncio.run(inject())

@@ -13,7 +13,7 @@ from toof import make_policy, read_tasks, scenarios, simulate
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
 from toof_shared.protocol.entries import Arrival, TaskEnd
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.file import Journal
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.resume import recover
@@ -43,7 +43,7 @@ def test_a_record(folder):
 
 def test_a_journal_and_its_scenario():
     scenario, journal = scenarios.load(DATA / "resolved.yaml"), Journal(restore("sample.journal"), "sample")
-    ledger = Ledger(scenario, Learners(scenario))
+    ledger = Ledger(scenario, DevicePolicies(scenario))
     recover(ledger, journal)
     journal.close()
     assert (ledger.tasks, ledger.ended, ledger.open) == (6, "complete", {})
@@ -58,7 +58,7 @@ def test_an_unfinished_run_goes_on_in_the_new_format():
     with closing(sqlite3.connect(path)) as db, db:
         db.execute("DELETE FROM entries WHERE seq > 17")
     with closing(Journal(path, "sample")) as journal, closing(open_record("sample", Path("run"), Path())) as record:
-        recover(ledger := Ledger(scenario, Learners(scenario)), journal)
+        recover(ledger := Ledger(scenario, DevicePolicies(scenario)), journal)
         assert list(ledger.open) == [2, 3, 4, 5]
         journal.append(ledger.closing_entries(1, "stopped"))
         recorder = Recorder("sample", record, lambda *_: None)

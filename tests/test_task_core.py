@@ -10,7 +10,7 @@ from toof import scenarios
 from toof_helper.protocol.device_queues import DeviceQueues
 from toof_shared.protocol.messages import Bit, Control, Result, Status
 from toof_shared.protocol.roster import Roster
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.ledger import Ledger
 from toof_task.protocol.clocks import RealClock
 from toof_task.protocol.controls import Controls
@@ -25,7 +25,7 @@ def core_on(scenario, ledger):
 def begun(nodes=None, **keys):
     """The devices run nothing themselves, unless `nodes` says so."""
     scenario = scenarios.load({"nodes": {"local": {"capacity": 0}} | (nodes or {"h": {}}), **keys})
-    core = core_on(scenario, Ledger(scenario, Learners(scenario)))
+    core = core_on(scenario, Ledger(scenario, DevicePolicies(scenario)))
     core.change(Change.BEGIN, 0)
     return core, RealClock(core, Roster(), 0)
 
@@ -47,7 +47,7 @@ def test_a_decision_is_a_question_and_an_answer():
     core, _ = begun()
     assert core.admit() and core.question() is None
     for name in ("h", "g"):
-        core.hear(status(node=name), 0)
+        core.receive(status(node=name), 0)
     question = core.question()
     assert (question.candidates.names, question.features().shape) == (["g", "h"], (2, 5))
     assert core.decide(question, 1).node == "h"
@@ -56,7 +56,7 @@ def test_a_decision_is_a_question_and_an_answer():
 
 def test_a_silent_helper_leaves_the_candidates_within_3_s_and_teaches_nothing():
     core, clock = begun()
-    core.hear(status(room=1000), 0)
+    core.receive(status(room=1000), 0)
     offered_at = [now for now in np.arange(0, 6, 0.01) if clock.tick(now)]
     assert 2 < offered_at[-1] < 3
     assert not core.ledger.policy_of("device-1").inner.weights("h").any()
@@ -64,22 +64,22 @@ def test_a_silent_helper_leaves_the_candidates_within_3_s_and_teaches_nothing():
 
 def test_bits_and_results_keep_the_queue_length_fresh_between_statuses():
     (core, clock), node = begun(rate=10), helper(cpu_ghz=0.01)
-    core.hear(node.status(), 0)
+    core.receive(node.status(), 0)
     for now in (0, 0.1, 0.2):
         for offer in clock.tick(now):
-            core.hear(*node.take(offer, now), now)
+            core.receive(*node.take(offer, now), now)
     for result in only(Result, node.tick(100)):
-        core.hear(result, 0.25)
+        core.receive(result, 0.25)
     clock.tick(0.3)
     assert [entry.queue_length for entry in core.entries if entry.kind == "decision"] == [0, 1, 2, 0]
 
 
 def test_a_bit_that_a_status_has_overtaken_does_not_hide_a_free_place():
     core, clock = begun(rate=10)
-    core.hear(status(seq=1, room=1), 0)
+    core.receive(status(seq=1, room=1), 0)
     clock.tick(0)
-    core.hear(status(seq=3, room=1), 0.05)
-    core.hear(Bit("h", "r", task=1, attempt=1, happy=True, room=0, queue_length=1, seq=1), 0.06)
+    core.receive(status(seq=3, room=1), 0.05)
+    core.receive(Bit("h", "r", task=1, attempt=1, happy=True, room=0, queue_length=1, seq=1), 0.06)
     assert [offer.task for offer in clock.tick(0.1)] == [2]
 
 
@@ -87,7 +87,7 @@ def test_an_offer_is_repeated_every_half_second_and_taken_back_after_ten():
     core, clock = begun(tasks=1, max_offers=1)
     sent = []
     for second in range(12):
-        core.hear(status(seq=second), second)
+        core.receive(status(seq=second), second)
         while (now := clock.wake_at()) < second + 1:
             sent += [now] * len(clock.tick(now))
     assert sent == pytest.approx(np.arange(0, 10, 0.5), abs=1e-6)

@@ -109,14 +109,14 @@ def test_a_sheets_dates_times_and_durations():
     name = workbook([("at", "day", "clock", "since", "v"), *rows])
     for time_column in ("at", ["day", "clock"], "since"):
         assert read(name, column="v", time_column=time_column)[0] == [0, 86403], time_column
-    assert "[day, clock]" in Trace(trace=name, column="v", time_column="clock").read().doubts["time_column"]
+    assert "[day, clock]" in Trace(trace=name, column="v", time_column="clock").read().warnings["time_column"]
 
 
 def test_another_sheet_is_chosen_by_name_or_number():
     name = workbook(ROWS, Night=[("junk", 7), ("v",), (9,)])
     assert read(name, column="v", sheet="night", skip=1) == read(name, column="v", sheet=2, skip=1) == ([], [9])
-    assert "`sheet`" in Trace(trace=name, column="v").read().doubts["sheet"]
-    assert Trace(trace=name, column="v", sheet=1).read().doubts == {}
+    assert "`sheet`" in Trace(trace=name, column="v").read().warnings["sheet"]
+    assert Trace(trace=name, column="v", sheet=1).read().warnings == {}
     with pytest.raises(toof.InputError, match="no sheet 'nigt'; did you mean 'Night'"):
         read(name, column="v", sheet="nigt")
     with pytest.raises(toof.InputError, match="`sheet` is for an Excel workbook"):

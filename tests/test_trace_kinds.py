@@ -114,7 +114,7 @@ def test_it_is_read(kind):
     content, keys, times_s, values = READ[kind]
     spec = trace(content, **keys)
     reading = spec.read()
-    assert (list(reading.times_s), list(reading.values), reading.doubts) == (times_s, values, {})
+    assert (list(reading.times_s), list(reading.values), reading.warnings) == (times_s, values, {})
     assert Trace.model_validate(spec.model_dump(mode="json")) == spec
 
 
@@ -150,7 +150,7 @@ def test_a_run_warns_of_a_doubt(content, key):
     ],
 )
 def test_what_may_be_misread_is_a_doubt(content, keys, doubt):
-    assert [doubt in text for text in trace(content, **keys).read().doubts.values()] == [True]
+    assert [doubt in text for text in trace(content, **keys).read().warnings.values()] == [True]
 
 
 def test_an_id_keeps_its_spelling_in_a_scenario_and_in_a_sweep():

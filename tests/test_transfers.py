@@ -136,9 +136,9 @@ def test_a_receiver_is_bounded_in_bytes_and_time_and_counts_what_it_drops():
     assert dropped == {"malformed": 2, "chunks that found no room": answers.count(None)} and answers[-1] is None
     assert receiver.held_bytes <= MAX_OPEN_PAYLOAD_BYTES
     assert receiver.payload((0, 1), MAX_PAYLOAD_BYTES) is None
-    receiver.discard_the_stalled(14)
+    receiver.discard_stalled(14)
     assert receiver.held_bytes
-    receiver.discard_the_stalled(15)
+    receiver.discard_stalled(15)
     assert (receiver.held_bytes, Sender(UploadChunk, "h", "run", 1).wake_at()) == (0, math.inf)
 
 

@@ -29,7 +29,7 @@ from toof_shared.protocol.timings import HEARTBEAT_S, SILENT_S, WAITING_STATUS_S
 from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_shared.scenario.scenario import Scenario
 
-HEARS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot, UploadChunk, DownloadAck)
+SUBSCRIPTIONS = (Offer, Turn, Evict, Inject, Reset, Beacon, Slot, UploadChunk, DownloadAck)
 
 _NO_RUN = "none"
 
@@ -84,7 +84,7 @@ class HelperNode:
             out.append(self.core.status())
         if self.core.needs_report or now >= self._report_at:
             self._report_at = now + HEARTBEAT_S
-            self.payloads.uploads.discard_the_stalled(now)
+            self.payloads.uploads.discard_stalled(now)
             out.insert(0, self.core.report())  # First, so that the referee knows a model before it is used.
         return out
 
@@ -105,7 +105,7 @@ class HelperNode:
         self.core.finish(job, self._run_time(now))
         return self.tick(now)
 
-    def farewell(self, *, lost: bool) -> Status:
+    def final_status(self, *, lost: bool) -> Status:
         """Its last status: the will, or a goodbye."""
         return replace(self.core.status(), state="lost" if lost else "left", run="")
 

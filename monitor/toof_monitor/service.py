@@ -9,8 +9,8 @@ from pathlib import Path
 import uvicorn
 
 from toof_monitor.live.gateway import Gateway
-from toof_monitor.live.node import HEARS, MonitorNode
-from toof_monitor.live.requests import Steering
+from toof_monitor.live.node import SUBSCRIPTIONS, MonitorNode
+from toof_monitor.live.requests import Requests
 from toof_monitor.record.runs import open_record
 from toof_monitor.web.api import make_app
 from toof_monitor.web.guard import Access, guard
@@ -32,12 +32,12 @@ class _Server(uvicorn.Server):
 async def serve(address: BrokerAddress, host: str, port: int, access: Access, out: Path | None, runs: Path) -> None:
     socket = listen(host, port, "the monitor")
     monitor = MonitorNode(partial(open_record, out=out, runs=runs), records_earlier_runs=out is None)
-    topics = [wire.topic(kind) for kind in HEARS] + [wire.device_topic(DeviceTask)]
+    topics = [wire.topic(kind) for kind in SUBSCRIPTIONS] + [wire.device_topic(DeviceTask)]
     link = Link(address.as_account("monitor"), topics, monitor.dropped, rest_s=MONITOR_REST_S)
     service = Service(monitor, link, monitor.dropped)
-    steering = Steering(monitor, link.send)
-    Gateway(monitor, steering, link.send)
-    app = make_app(monitor, steering, lambda: link.connected)
+    requests = Requests(monitor, link.send)
+    Gateway(monitor, requests, link.send)
+    app = make_app(monitor, requests, lambda: link.connected)
     server = _Server(
         uvicorn.Config(
             guard(app, access), log_level="error", lifespan="off", timeout_graceful_shutdown=1, limit_concurrency=1000

@@ -1,6 +1,6 @@
 """Every bound on size and number. docs/protocol.md and docs/deployment.md state them."""
 
-MOST = 1e12  # That an amount or a time can be, in a scenario or a message.
+MAX_AMOUNT = 1e12  # That an amount or a time can be, in a scenario or a message.
 MAX_MESSAGE_BYTES = 6 << 20
 MAX_PACKET_BYTES = MAX_MESSAGE_BYTES + 1024  # With its topic and header: what our own brokers take.
 SMALLEST_PACKET_LIMIT = 4096  # Any broker is taken to carry this much.

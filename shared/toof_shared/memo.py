@@ -6,7 +6,7 @@ from typing import TypeVar
 K = TypeVar("K")
 V = TypeVar("V")
 
-_MOST_KEYS = 4096
+_MAX_KEYS = 4096
 
 
 class Memo(dict[K, V]):
@@ -16,7 +16,7 @@ class Memo(dict[K, V]):
         self._work_out = work_out
 
     def __missing__(self, key: K) -> V:
-        if len(self) >= _MOST_KEYS:
+        if len(self) >= _MAX_KEYS:
             self.clear()
         value = self[key] = self._work_out(key)
         return value

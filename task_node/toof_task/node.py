@@ -32,7 +32,7 @@ from toof_shared.protocol.roster import NAME_TAKEN, Roster
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings.live import lacking_handler
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.file import Journal
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.resume import recover
@@ -41,19 +41,19 @@ from toof_task.protocol import reporting
 from toof_task.protocol.clocks import LockstepClock, RealClock
 from toof_task.protocol.controls import Controls
 from toof_task.protocol.core import TaskCore
-from toof_task.protocol.device import OwnQueues
-from toof_task.protocol.duplicates import RivalWatch
+from toof_task.protocol.device import LocalQueues
+from toof_task.protocol.duplicates import DuplicateDetector
 from toof_task.protocol.reporting import RateMeter
 from toof_task.protocol.state import Change, RunState
 
-HEARS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor, UploadAck, DownloadChunk)
+SUBSCRIPTIONS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor, UploadAck, DownloadChunk)
 NAME = "task-node"
 
 _DEVICES_A_SNAPSHOT = 100
 _HAS_HANDLER = "has_handler"  # In the journal, if a helper has brought one that the scenario does not name.
 _ON_THE_BEACON: dict[RunState, BeaconState] = {
     RunState.STARTING: "starting",
-    RunState.CALLED_OFF: "starting",
+    RunState.CANCELLED: "starting",
     RunState.RUNNING: "running",
     RunState.PAUSED: "paused",
     RunState.DRAINING: "draining",
@@ -69,7 +69,7 @@ class TaskNode:
         self,
         scenario: Scenario,
         journal: Journal,
-        make_queues: Callable[[float], OwnQueues],
+        make_queues: Callable[[float], LocalQueues],
         *,
         boot: str,
         now: float,
@@ -85,12 +85,12 @@ class TaskNode:
 
         `make_queues` is given the run's time at which they begin.
         """
-        self.learners = Learners(scenario, may_be_saved=may_be_saved)
-        ledger = Ledger(scenario, self.learners)
+        self.policies = DevicePolicies(scenario, may_be_saved=may_be_saved)
+        ledger = Ledger(scenario, self.policies)
         recover(ledger, journal)
         self.dropped: Counter[str] = Counter()
         self._journal, self._boot, self._version, self._warn = journal, boot, version, warn
-        self._born_at, self._epoch_s = now, epoch_s - now
+        self._started_at, self._epoch_s = now, epoch_s - now
         start_s = self._resumed_s(ledger.time_s, now) if scenario.clock == "real" else ledger.time_s
         self.core = TaskCore(
             scenario, journal.run, ledger, make_queues(start_s), dropped=self.dropped, max_packet_bytes=max_packet_bytes
@@ -100,14 +100,14 @@ class TaskNode:
         self.outbox = Outbox(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._roster = Roster()
         self._controls = Controls(self.core)
-        self._rival = RivalWatch(boot, now)
+        self._duplicates = DuplicateDetector(boot, now)
         self._meter = RateMeter()
         self._clock: RealClock | LockstepClock | None = None  # From the run's start on.
         self._wait_s = min(wait_s, timings.REJOIN_S) if journal.last else wait_s
         self._start_by = self._drain_by = self._expected_by = math.inf
         self._wake_at = self._beacon_at = self._snapshot_at = now
         self._tickets_ended = ledger.tickets_ended
-        self._leader = scenario.first_device()
+        self._first_device = scenario.first_device()
 
     @property
     def is_on_the_wall_clock(self) -> bool:
@@ -115,14 +115,14 @@ class TaskNode:
         return isinstance(self._clock, RealClock)
 
     def handle(self, message: Message, now: float) -> list[Message]:
-        self._excuse_absence(now)
+        self._discount_own_pause(now)
         out: list[Message] = []
         if isinstance(message, Status):
             out = self._observe(message, now)
         elif isinstance(message, Bit | Result | Step) and self._clock:
-            self._clock.hear(message, now)
+            self._clock.receive(message, now)
         elif isinstance(message, UploadAck | DownloadChunk) and self.is_on_the_wall_clock:
-            out = self.core.dispatcher.hear_transfer(message, self.run_time(now))
+            out = self.core.dispatcher.receive_transfer(message, self.run_time(now))
         elif isinstance(message, Cursor) and self.outbox.has_run(message.run):
             self.outbox.take(message, now)
         elif isinstance(message, Control):
@@ -130,7 +130,7 @@ class TaskNode:
         elif isinstance(message, Submit):
             out = [Confirm(NAME, message.id, self.core.submit(message, self.run_time(now)))]
         elif isinstance(message, Beacon):
-            self._rival.hear(message, now)
+            self._duplicates.receive(message, now)
         else:
             self.dropped["stale"] += 1
         if out:  # Otherwise nothing follows from the entries yet, so they can go with the next ones.
@@ -139,7 +139,7 @@ class TaskNode:
         return out
 
     def tick(self, now: float) -> list[Message]:
-        self._excuse_absence(now)
+        self._discount_own_pause(now)
         out: list[Message] = []
         if self.core.state is RunState.STARTING and self._may_start(now):
             self._start(now)
@@ -181,7 +181,7 @@ class TaskNode:
         if self.core.state is RunState.ENDED:
             is_recorded = self.outbox.is_done and not self.core.entries
             return is_recorded or now >= self._drain_by + timings.HAND_OVER_S
-        return self.core.state is RunState.CALLED_OFF
+        return self.core.state is RunState.CANCELLED
 
     def announce(self, now: float) -> list[Message]:
         """The beacon for the helpers, and the working state for the monitor."""
@@ -190,7 +190,7 @@ class TaskNode:
         rate_asked = reporting.rate_asked(core)
         self._meter.count(ledger.tasks, now, asked=rate_asked or 0)
         # Even arrivals of many devices add up to as uneven a count as chance gives.
-        is_random = len(core.devices) > 1 or core.devices[self._leader].scenario.workload.arrivals == "poisson"
+        is_random = len(core.devices) > 1 or core.devices[self._first_device].scenario.workload.arrivals == "poisson"
         is_below = self._meter.is_below(rate_asked or 0, is_random=is_random)
         behind = is_below and core.state is RunState.RUNNING
         if behind:
@@ -199,8 +199,8 @@ class TaskNode:
                 f"this machine holds {self._meter.held:.0f} tasks a second of the {rate_asked:g} asked for, "
                 "so latency and staleness are its own; lower --rate, or use --clock lockstep",
             )
-        while core.doubts:
-            self._warn(*core.doubts.popitem())
+        while core.warnings:
+            self._warn(*core.warnings.popitem())
         without_handler = reporting.without_handler(core)
         if untold := [node for node in without_handler if node not in self._told_without_handler]:
             self._warn(f"no handler {untold[0]}", lacking_handler(untold))
@@ -211,28 +211,28 @@ class TaskNode:
             clock=core.scenario.clock,
             state=_ON_THE_BEACON[core.state],
             time_s=self.run_time(now),
-            uptime_s=now - self._born_at,
+            uptime_s=now - self._started_at,
             chunk_bytes=core.chunk_bytes,
         )
         state = TaskNodeState(
             beacon=beacon,
-            policy=ledger.books[self._leader].policy_name,
+            policy=ledger.devices[self._first_device].policy_name,
             policies=self._controls.policy_names,
             rate_asked=rate_asked,
             rate_held=self._meter.held,
             behind=behind,
             backlog=ledger.waiting,
-            weights=ledger.policy_of(self._leader).weights(
+            weights=ledger.policy_of(self._first_device).weights(
                 [*self._roster.members, LOCAL], len(core.scenario.features.use)
             ),
-            in_ms=self.learners.in_ms(),
+            in_ms=self.policies.in_ms(),
             dropped=dict(self.dropped),
             set_aside=reporting.set_aside(core),
             without_handler=without_handler,
-            device=self._leader,
+            device=self._first_device,
             rate_each=reporting.rate_each(core),
             groups=reporting.group_states(core),
-            positions=core.pairs.positions(core.present()) if core.pairs else {},
+            positions=core.distances.positions(core.present()) if core.distances else {},
         )
         return [beacon, state]
 
@@ -240,18 +240,18 @@ class TaskNode:
         """Works out when it next has work."""
         if self._tickets_ended < self.core.ledger.tickets_ended:  # A user is waiting for that.
             self._tickets_ended = self.core.ledger.tickets_ended
-            self.outbox.current.hurry(now)
+            self.outbox.current.send_soon(now)
         clock_at = self._clock.wake_at() if self._clock else math.inf
         self._wake_at = min(self._beacon_at, clock_at, self.outbox.wake_at())
         self._expected_by = max(now, self._wake_at)
 
-    def _excuse_absence(self, now: float) -> None:
+    def _discount_own_pause(self, now: float) -> None:
         """While its policy was retraining or its process was paused it heard no one, which is no helper's fault."""
         if (late_s := now - self._expected_by) > timings.LATE_S:
             self._expected_by = now
-            self._roster.excuse(late_s, now)
+            self._roster.discount_pause(late_s, now)
             if self._clock:
-                self._clock.excuse(late_s, now)
+                self._clock.discount_pause(late_s, now)
 
     def run_time(self, now: float) -> float:
         if self._clock:
@@ -266,7 +266,7 @@ class TaskNode:
 
     def _observe(self, status: Status, now: float) -> list[Message]:
         if status.run not in ("", self.core.run):
-            if not self._rival.is_near(now):
+            if not self._duplicates.is_near(now):
                 self._beacon_at = min(self._beacon_at, now + timings.PROMPT_BEACON_S)
         elif reason := self._roster.observe(status, now):
             self.dropped[reason] += 1
@@ -274,7 +274,7 @@ class TaskNode:
                 return [Evict(status.node, status.boot)]
         elif self._clock:
             self._note_handler(status)
-            self._clock.hear(status, now)
+            self._clock.receive(status, now)
         return []
 
     def _note_handler(self, status: Status) -> None:
@@ -293,7 +293,7 @@ class TaskNode:
     def _may_start(self, now: float) -> bool:
         self._start_by = min(self._start_by, now + self._wait_s)
         shipper = self.outbox.current
-        if self._rival.is_near(now) or shipper.misfit_since < math.inf:
+        if self._duplicates.is_near(now) or shipper.mismatch_since < math.inf:
             return False
         if now >= self._start_by:
             return True
@@ -306,7 +306,7 @@ class TaskNode:
         if restarted:
             core.restart(self.run_time(now))
         else:
-            self._warn_of_the_absent()
+            self._warn_of_absent_helpers()
             self._journal.put("started_at", self._epoch_s + now)
             core.log(Start.of(core.scenario, version=self._version, started_at=self._epoch_s + now))
             core.change(Change.BEGIN, 0.0)
@@ -321,7 +321,7 @@ class TaskNode:
         self._meter.reset()
         self._beacon_at = now
 
-    def _warn_of_the_absent(self) -> None:
+    def _warn_of_absent_helpers(self) -> None:
         if absent := [node for node in self.core.scenario.helper_names() if node not in self._roster.members]:
             names = some_of(absent, 5)
             self._warn(

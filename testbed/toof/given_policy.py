@@ -31,7 +31,7 @@ class GivenPolicy:
         if objects:
             source = partial(find_source(what), **objects)
         data = scenarios.plain(options)
-        shown = [*(f"{key}={spelt(value)}" for key, value in data.items()), *(f"{key}=…" for key in objects)]
+        shown = [*(f"{key}={as_text(value)}" for key, value in data.items()), *(f"{key}=…" for key in objects)]
         return cls(f"{name}({', '.join(shown)})" if shown else name, {"name": name, **data}, source)
 
 
@@ -55,7 +55,7 @@ def take_policies(scenario: scenarios.Source) -> tuple[scenarios.Source, GivenPo
     return data, own, sources
 
 
-def spelt(value: Any) -> str:
+def as_text(value: Any) -> str:
     """As a label shows it."""
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
 

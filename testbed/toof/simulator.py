@@ -24,17 +24,17 @@ from toof_shared.errors import InputError, warn
 from toof_shared.files import global_generators
 from toof_shared.model.arrays import Array
 from toof_shared.protocol.entries import Entry, Start, TaskEnd
-from toof_shared.protocol.messages import Report, Said
+from toof_shared.protocol.messages import HelperMessage, Report
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings.scenario import scenario_warnings
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.ledger import Ledger
 from toof_task.model.question import Question
 from toof_task.policies.base import Policy
 from toof_task.policies.loading import saving
 from toof_task.policies.loading.building import OPTIMAL, PolicyLike
-from toof_task.policies.loading.factory import TOP_LEVEL, Sources
+from toof_task.policies.loading.factory import TOP_LEVEL, PolicySources
 from toof_task.protocol.core import TaskCore
 from toof_task.protocol.rounds import Round, Rounds
 from toof_task.protocol.state import Change
@@ -67,8 +67,10 @@ def as_simulated(scenario: Scenario) -> Scenario:
 class Simulation:
     """One simulated run. `run` lets the scenario's policy decide; `question` and `answer` let the caller."""
 
-    def __init__(self, scenario: Scenario, sources: Sources | None = None, *, save_to: Path | None = None) -> None:
-        """`sources` are classes or instances for the scenario's policies. `conduct` saves those to `save_to`."""
+    def __init__(
+        self, scenario: Scenario, sources: PolicySources | None = None, *, save_to: Path | None = None
+    ) -> None:
+        """`sources` are classes or instances for the scenario's policies. `run_for_user` saves those to `save_to`."""
         self._save_to = save_to
         self.scenario = as_simulated(scenario)
         self.tasks = scenario.tasks or DEFAULT_TASKS
@@ -80,8 +82,10 @@ class Simulation:
             for name in scenario.helper_names()
         }
         self.queues = DeviceQueues(self.scenario, run=self.run_id, boot="sim", lockstep=True)
-        self.learners = Learners(self.scenario, sources, may_be_saved=save_to is not None, oracle_for=self._oracle_for)
-        self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, self.learners), self.queues)
+        self.policies = DevicePolicies(
+            self.scenario, sources, may_be_saved=save_to is not None, oracle_for=self._oracle_for
+        )
+        self.core = TaskCore(self.scenario, self.run_id, Ledger(self.scenario, self.policies), self.queues)
         self.core.log(Start.of(self.scenario, version=version("toof"), started_at=time.time()))
         self.core.change(Change.BEGIN, 0.0)
         self._steppers = {name: Stepper(helper) for name, helper in self.helpers.items()}
@@ -97,7 +101,7 @@ class Simulation:
     @property
     def policy(self) -> Policy:
         """The first device's."""
-        return self.learners.own[self.queues.first_device].inner
+        return self.policies.own[self.queues.first_device].inner
 
     def question(self) -> Question | None:
         """Plays on until a task needs a choice. None once the run has ended."""
@@ -116,8 +120,8 @@ class Simulation:
         while question := self.question():
             self.answer(question)
             if self._reports or len(core.entries) >= _APPLY_EVERY:
-                yield from self.take_news()
-        yield from self.take_news()
+                yield from self.take_reports()
+        yield from self.take_reports()
 
     def run(self, record: Record | None = None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None) -> Recorder:
         """Runs to the end, and returns the recorder that has the figures. `on_end` is told of each task as it ends."""
@@ -129,7 +133,7 @@ class Simulation:
             if recorder.next - recorder.stored >= _COMMIT_EVERY:
                 recorder.commit()
         recorder.commit()
-        self.learners.warn_of_sharing()
+        self.policies.warn_of_sharing()
         return recorder
 
     def make_recorder(
@@ -148,7 +152,7 @@ class Simulation:
         else:
             recorder.apply(heard)
 
-    def conduct(
+    def run_for_user(
         self,
         folder: Path | None,
         *,
@@ -163,26 +167,26 @@ class Simulation:
         with closing(Record(folder)) if folder else nullcontext() as record:
             summary = self.run(record, on_end).summary()
         if self._save_to:
-            self.learners.save_to(self._save_to)
+            self.policies.save_to(self._save_to)
         warn(*summary["warnings"].values())
         return summary
 
     def _play(self, coming: Round) -> None:
         time_s, nodes, offers = coming
-        said: list[Said] = []
+        said: list[HelperMessage] = []
         for node in nodes:
             stepper = self._steppers[node]
             said += stepper.play(time_s, offers and [offer for offer in offers if offer.node == node])
             if stepper.core.needs_report:
                 self._reports.append(stepper.core.report())
-        self._rounds.hear(said)
+        self._rounds.receive(said)
         if self.queues.needs_report:
             self._reports.append(report_of(self.queues, time_s))
 
     def _oracle_for(self, device: str) -> Policy:
         return Optimal(ChainMap({LOCAL: self.queues.cores[device]}, self.helpers))
 
-    def take_news(self) -> list[list[Entry] | Report]:
+    def take_reports(self) -> list[list[Entry] | Report]:
         """What a monitor would have heard since the last time."""
         news: list[list[Entry] | Report] = [*self._reports, self.core.entries]
         self._reports, self.core.entries = [], []
@@ -210,7 +214,7 @@ def simulate(
     given = own if policy is None else GivenPolicy.of(policy)
     overrides = {"tasks": tasks, "seed": seed, "policy": given and given.spec}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
-    with global_generators.borrowed():
+    with global_generators.preserved():
         sources |= {TOP_LEVEL: given and given.source}
         simulation = Simulation(chosen, sources, save_to=Path(save_policy) if save_policy else None)
-        return simulation.conduct(None if out is None else Path(out))
+        return simulation.run_for_user(None if out is None else Path(out))

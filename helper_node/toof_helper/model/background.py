@@ -8,7 +8,7 @@ from toof_shared.scenario.fields import BITS_PER_KB
 from toof_shared.scenario.scenario import Scenario
 
 
-class OwnTasks:
+class BackgroundTasks:
     """When the next one comes, and how large each is."""
 
     def __init__(self, scenario: Scenario, name: str) -> None:
@@ -22,7 +22,7 @@ class OwnTasks:
         self._rate = 0.0
         self._gap: float | None = None  # In a stream of rate 1; kept while the rate is zero.
 
-    def ask_for(self, ghz: float, now: float) -> None:
+    def set_load(self, ghz: float, now: float) -> None:
         """From now on they come at the rate that would keep a processor of this speed busy."""
         rate = ghz * 1e9 / self._mean_cycles
         if rate != self._rate:

@@ -3,7 +3,7 @@
 import math
 
 from toof_shared.model.channel import BEST_CQI, nearest_cqi, rate_mbps
-from toof_shared.model.mobility import Reach
+from toof_shared.model.mobility import RangeSignal
 from toof_shared.model.signals import Replay, Signal, make_signal
 from toof_shared.protocol.messages import Offer
 from toof_shared.scenario.fields import LOCAL
@@ -18,7 +18,7 @@ _Channel = tuple[int, float | None]
 class Conditions:
     """Speed and load drive the queue, so they are followed change by change. The rest is looked at when needed."""
 
-    def __init__(self, scenario: Scenario, name: str, start_s: float, comes_s: float = 0.0) -> None:
+    def __init__(self, scenario: Scenario, name: str, start_s: float, appears_s: float = 0.0) -> None:
         def signal(spec: SignalSpec, quantity: str) -> Signal | Replay:
             return make_signal(spec, scenario.seed_of(spec), name, quantity, scenario.slot_s, start_s)
 
@@ -34,11 +34,11 @@ class Conditions:
         self._by_cqi = [self._at_cqi(cqi or 1) for cqi in range(BEST_CQI + 1)]  # 0 is out of range.
         if goes_by_sender:
             self._by_cqi[BEST_CQI] = BEST_CQI, None
-        self._reach = Reach(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
+        self._reach = RangeSignal(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
         self.stay = stay_of(spec.position)
-        self._comes_s = comes_s  # A device of a fleet has no load until it exists.
+        self._appears_s = appears_s  # A device of a fleet has no load until it exists.
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
-        self.channel: Signal | Replay | Reach = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
+        self.channel: Signal | Replay | RangeSignal = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
         if is_ranged and self._reach:
             self.channel = self._reach
         self._extras = {key: signal(each, f"extra {key}") for key, each in (spec.extras or {}).items()}
@@ -67,10 +67,10 @@ class Conditions:
         self.slowdown = overrides.get("slowdown", self._slowdown.at(now))
         self.true_ghz = self.cpu_ghz / self.slowdown
         self.load = overrides.get("load", self._load.at(now))
-        has_come = now >= self._comes_s
+        has_come = now >= self._appears_s
         # What its own tasks ask for.
-        self.own_ghz = self.load * nominal_ghz * self._cores if has_come and not self.is_offline else 0.0
-        self.load_until_s = self._load.until if has_come else self._comes_s
+        self.background_ghz = self.load * nominal_ghz * self._cores if has_come and not self.is_offline else 0.0
+        self.load_until_s = self._load.until if has_come else self._appears_s
         self.rates_until_s = min(self._cpu.until, self._slowdown.until, self.load_until_s)
         self.look(now)
 

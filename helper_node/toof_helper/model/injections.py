@@ -47,7 +47,7 @@ class Injections:
         """Ends one, or all, with the next `advance`."""
         self.active = [replace(a, end_s=now) if id_ in (None, a.id) else a for a in self.active]
 
-    def ruling(self, quantity: str) -> Applied | None:
+    def in_force(self, quantity: str) -> Applied | None:
         """The newest active one that sets this quantity."""
         return next((a for a in reversed(self.active) if getattr(a.injection, quantity) is not None), None)
 

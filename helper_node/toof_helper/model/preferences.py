@@ -63,7 +63,7 @@ class Preferences:
         if len(self.models) > _REMEMBERED:
             del self.models[next(iter(self.models))]
 
-    def objection(self, wanted: str | list[float]) -> str:
+    def validation_error(self, wanted: str | list[float]) -> str:
         """Why it cannot take these injected preferences, if it cannot."""
         if not self.model:
             return f"{self._name} does not follow the logit model, so it has no weights to change"

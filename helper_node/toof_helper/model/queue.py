@@ -7,7 +7,7 @@ from collections import deque
 from dataclasses import dataclass
 from operator import attrgetter
 
-from toof_helper.model.background import OwnTasks
+from toof_helper.model.background import BackgroundTasks
 from toof_shared.model.latency import PAST_DEADLINE, rounding_s
 from toof_shared.protocol.messages import Offer
 from toof_shared.scenario.node_spec import KAPPA, NodeSpec
@@ -34,16 +34,16 @@ class Job:
 _FINISHED_S = attrgetter("finished_s")
 
 
-class Fifo:
+class FifoQueue:
     """Exact in continuous time: it is told of a time, and works out all that has happened since."""
 
-    def __init__(self, spec: NodeSpec, own: OwnTasks, *, own_are_real: bool = False) -> None:
+    def __init__(self, spec: NodeSpec, background: BackgroundTasks, *, background_is_real: bool = False) -> None:
         self.capacity, self.cores = spec.capacity, spec.cores
         self.length = 0  # Those running and those waiting.
         self.running: list[Job] = []  # The next to end comes first.
         self.finished: list[Job] = []  # Offloaded ones, for the core to take.
-        self.own_counts = (0, 0, 0) if spec.capacity else None  # As a status has them.
-        self.own_refused = 0
+        self.background_counts = (0, 0, 0) if spec.capacity else None  # As a status has them.
+        self.background_refused = 0
         self.next_end_s = math.inf  # When a job next finishes or is dropped.
         self.next_event_s = math.inf  # That, or the next own task.
         self._offloaded = 0  # Of `length`.
@@ -51,12 +51,12 @@ class Fifo:
         self._drops: list[tuple[float, int, Job]] = []  # A heap.
         self._added = 0  # Keeps the order of jobs that are dropped at once.
         self._kappa = KAPPA if spec.kappa is None else spec.kappa
-        self._own = own
-        self._own_are_real = own_are_real
+        self._background = background
+        self._background_is_real = background_is_real
         self._hz = 1e9
 
-    def set_rates(self, now: float, *, cpu_ghz: float, own_ghz: float) -> None:
-        """From now on each core runs at `cpu_ghz`, and the node's own tasks ask for `own_ghz`."""
+    def set_rates(self, now: float, *, cpu_ghz: float, background_ghz: float) -> None:
+        """From now on each core runs at `cpu_ghz`, and the node's own tasks ask for `background_ghz`."""
         hz = cpu_ghz * 1e9
         for job in self.running:
             if hz != self._hz and not job.real:
@@ -64,14 +64,14 @@ class Fifo:
                 job.finished_s = now + cycles_left / hz
                 job.energy_j += self._kappa * (hz * hz - self._hz * self._hz) * cycles_left
         self._hz = hz
-        self._own.ask_for(own_ghz, now)
+        self._background.set_load(background_ghz, now)
         self._plan()
 
     def run_until(self, now: float) -> None:
         """Ends jobs and takes in own tasks, in the order of their times."""
         while self.next_event_s <= now:
-            if self._own.next_s < self.next_end_s:
-                self.add_own(self._own.pop_time_s())
+            if self._background.next_s < self.next_end_s:
+                self.add_background(self._background.pop_time_s())
             elif self.running[0].finished_s <= self.next_end_s:
                 self.finish(self.running[0], self.next_end_s)
             else:
@@ -91,19 +91,19 @@ class Fifo:
             self._waiting.append(job)
         self._plan()
 
-    def add_own(self, now: float) -> None:
+    def add_background(self, now: float) -> None:
         """One of the node's own tasks arrives. A full node loses it."""
-        cycles = self._own.pop_cycles()
-        came, _, pushed_out = self.own_counts or (0, 0, 0)
+        cycles = self._background.pop_cycles()
+        came, _, pushed_out = self.background_counts or (0, 0, 0)
         if self.length < self.capacity:
-            self.add(Job(cycles, now, self._own_are_real))
+            self.add(Job(cycles, now, self._background_is_real))
         else:
-            self.own_refused += 1
+            self.background_refused += 1
             if 2 * self._offloaded > self.capacity:  # It is mostly full of offloaded tasks.
                 pushed_out += 1
             self._plan()
         if self.capacity:
-            self.own_counts = came + 1, self.own_refused, pushed_out
+            self.background_counts = came + 1, self.background_refused, pushed_out
 
     def finish(self, job: Job, now: float) -> None:
         """Ends a running job, and starts the one that has waited longest."""
@@ -161,7 +161,7 @@ class Fifo:
         insort(self.running, job, key=_FINISHED_S)
 
     def _plan(self) -> None:
-        own_s, drops = self._own.next_s, self._drops
+        own_s, drops = self._background.next_s, self._drops
         end_s = self.running[0].finished_s if self.running else math.inf
         while drops and drops[0][2].drop_s == math.inf:
             heapq.heappop(drops)
@@ -171,7 +171,7 @@ class Fifo:
         self.next_event_s = own_s if own_s < end_s else end_s
 
 
-class Gauge:
+class QueueSampler:
     """`length` is the queue's at the latest multiple of `refresh_s`. Its node calls `read` at `next_s`."""
 
     def __init__(self, refresh_s: float, start_s: float) -> None:

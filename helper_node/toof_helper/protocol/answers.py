@@ -6,10 +6,10 @@ from toof_shared.limits import MAX_LINK_DELAY_S
 from toof_shared.protocol.messages import Bit, Result
 
 _MOST = 2000
-_MOST_BYTES = 32 << 20
+_MAX_BYTES = 32 << 20
 
 
-class Answers:
+class AnswerCache:
     """Bounded in age, number and bytes."""
 
     def __init__(self, timeout_s: float) -> None:
@@ -29,7 +29,7 @@ class Answers:
         self._answers[key] = answer
         self._bytes += size
         ages.append((now + self._keep_s, key, size))
-        while ages[0][0] < now or len(ages) > _MOST or self._bytes > _MOST_BYTES:
+        while ages[0][0] < now or len(ages) > _MOST or self._bytes > _MAX_BYTES:
             _, key, size = ages.popleft()
             self._bytes -= size
             del self._answers[key]

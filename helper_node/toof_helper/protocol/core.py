@@ -4,23 +4,23 @@ import hashlib
 import math
 from collections import Counter
 
-from toof_helper.model.background import OwnTasks
+from toof_helper.model.background import BackgroundTasks
 from toof_helper.model.conditions import Conditions
 from toof_helper.model.injections import Injections
 from toof_helper.model.preferences import Preferences
-from toof_helper.model.queue import Fifo, Gauge, Job
-from toof_helper.protocol.answers import Answers
-from toof_helper.protocol.link import Shape, ShapedLink
+from toof_helper.model.queue import FifoQueue, Job, QueueSampler
+from toof_helper.protocol.answers import AnswerCache
+from toof_helper.protocol.link import ImpairedLink, Impairment
 from toof_helper.protocol.pacer import Pacer, Readings
-from toof_shared.limits import MAX_INJECTIONS, MOST
+from toof_shared.limits import MAX_AMOUNT, MAX_INJECTIONS
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.mobility import make_track
-from toof_shared.protocol.messages import Bit, Inject, NodeState, Offer, Report, Reset, Result, Said, Status
+from toof_shared.protocol.messages import Bit, HelperMessage, Inject, NodeState, Offer, Report, Reset, Result, Status
 from toof_shared.scenario.fields import BITS_PER_KB, DEAD_LINK, SLOWEST_MBPS
 from toof_shared.scenario.injection import Injection
 from toof_shared.scenario.scenario import Scenario
 
-OWN_REFUSED = "own tasks of a full node"
+BACKGROUND_REFUSED = "own tasks of a full node"
 
 
 class HelperCore:
@@ -35,7 +35,7 @@ class HelperCore:
         boot: str,
         lockstep: bool,
         start_s: float = 0.0,
-        comes_s: float = 0.0,
+        appears_s: float = 0.0,
         dropped: Counter[str] | None = None,
     ) -> None:
         spec = scenario.node(name)
@@ -47,20 +47,20 @@ class HelperCore:
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.needs_report = True
         self.efficiency = 1.0  # Its measured speed, as a share of the speed it is set to.
-        self.conditions = Conditions(scenario, name, start_s, comes_s)
+        self.conditions = Conditions(scenario, name, start_s, appears_s)
         self.injections = Injections(scenario, name, start_s)
-        self.queue = Fifo(spec, OwnTasks(scenario, name), own_are_real=computes)
-        self.link = ShapedLink(scenario.seed, name, self.dropped, lockstep=lockstep)
+        self.queue = FifoQueue(spec, BackgroundTasks(scenario, name), background_is_real=computes)
+        self.link = ImpairedLink(scenario.seed, name, self.dropped, lockstep=lockstep)
         self.preferences = Preferences(scenario, name, start_s)
         self.pacer = Pacer(math.inf if lockstep else scenario.status_hz)
-        self._answers = Answers(scenario.timeout_s)
+        self._answers = AnswerCache(scenario.timeout_s)
         self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
         self._has_handler = bool(spec.handler and not lockstep)
         self._works_for_real = computes or self._has_handler
         self._refresh_s = spec.refresh_s
-        self._gauge = Gauge(spec.refresh_s, start_s) if spec.refresh_s else None
+        self._sampler = QueueSampler(spec.refresh_s, start_s) if spec.refresh_s else None
         self._has_radio = scenario.has_radio
-        self._standing_shape = Shape(delay_s=spec.delay_s)
+        self._base_impairment = Impairment(delay_s=spec.delay_s)
         self._track = make_track(scenario, name, start_s) if spec.position else None
         self._shift()
 
@@ -76,13 +76,13 @@ class HelperCore:
         """Whether it has answered the offer with this task and attempt, and so needs no payload for a repeat."""
         return key in self._accepted or self._answers.find(key) is not None
 
-    def take(self, offer: Offer, now: float) -> list[Said]:
+    def take(self, offer: Offer, now: float) -> list[HelperMessage]:
         """An offer is sent to it now. Returns what has reached the task node."""
         self.receive(offer, now)
         self.advance(now)
         return self.link.collect(self.now)
 
-    def tick(self, now: float) -> list[Said]:
+    def tick(self, now: float) -> list[HelperMessage]:
         """Lets time pass. Returns what has reached the task node."""
         self.advance(now)
         if self.link.is_busy or not self.link.is_clear:
@@ -101,7 +101,7 @@ class HelperCore:
         status_s = self.pacer.wake_at(
             self._readings(),
             finish_s=min(queue.next_end_s, self.change_s) if queue.length else math.inf,
-            queue_s=min(queue.next_event_s, self._gauge.next_s) if self._gauge else queue.next_event_s,
+            queue_s=min(queue.next_event_s, self._sampler.next_s) if self._sampler else queue.next_event_s,
             signals_s=self.conditions.until_s,
         )
         # With no offloaded task here, the queue's events matter only to the next status.
@@ -117,8 +117,8 @@ class HelperCore:
             if self.shift_s <= self.now:
                 self._shift()
             self._follow_conditions()
-            if self._gauge and self._gauge.next_s <= self.now:
-                self._gauge.read(self.queue.length, self.now)
+            if self._sampler and self._sampler.next_s <= self.now:
+                self._sampler.read(self.queue.length, self.now)
             if self.link.inbound.next_s <= self.now:
                 self._answer(*self.link.inbound.pop())
             self._plan()
@@ -155,7 +155,7 @@ class HelperCore:
             self.injections.cancel(request.injection, self.now)
         elif self.injections.knows(request.id):
             self.dropped["duplicate"] += 1
-        elif error := self.objection(request.injection):
+        elif error := self.validation_error(request.injection):
             return error
         else:
             self.injections.add(request.id, request.injection, self.now)
@@ -175,7 +175,7 @@ class HelperCore:
     def report(self) -> Report:
         """What only the monitor may know."""
         self.needs_report = False
-        dropped = {**self.dropped, OWN_REFUSED: self.queue.own_refused}
+        dropped = {**self.dropped, BACKGROUND_REFUSED: self.queue.background_refused}
         return Report(
             node=self.name,
             boot=self.boot,
@@ -188,9 +188,9 @@ class HelperCore:
             position=self._track(self.now) if self._track and self.conditions.stay.holds(self.now) else None,
         )
 
-    def objection(self, injection: Injection) -> str:
+    def validation_error(self, injection: Injection) -> str:
         """Why it cannot take this injection, if it cannot."""
-        if injection.preferences and (error := self.preferences.objection(injection.preferences)):
+        if injection.preferences and (error := self.preferences.validation_error(injection.preferences)):
             return error
         if injection.link_mbps is not None and injection.link_mbps < SLOWEST_MBPS and not self._has_radio:
             return f"link_mbps: {DEAD_LINK}"
@@ -202,7 +202,7 @@ class HelperCore:
         conditions, length = self.conditions, self.queue.length
         shown = conditions.shown_length
         if shown is None:
-            shown = self._gauge.length if self._gauge else length
+            shown = self._sampler.length if self._sampler else length
         return (
             shown,
             self.queue.capacity - length,
@@ -216,38 +216,42 @@ class HelperCore:
     def _status(self, readings: Readings) -> Status:
         self.seq += 1
         return Status(
-            self.name, self.boot, self.seq, *readings, *self._standing, self.queue.own_counts, self._refresh_s
+            self.name, self.boot, self.seq, *readings, *self._standing, self.queue.background_counts, self._refresh_s
         )
 
     def _plan(self) -> None:
         """Sets `change_s`, the next stop of `advance`. With nothing to run, a change of speed is none."""
         conditions = self.conditions
-        signals_s = conditions.rates_until_s if self.queue.length or conditions.own_ghz else conditions.load_until_s
+        signals_s = (
+            conditions.rates_until_s if self.queue.length or conditions.background_ghz else conditions.load_until_s
+        )
         self.change_s: float = min(signals_s, self.shift_s, self.link.inbound.next_s)
-        if self._gauge:
-            self.change_s = min(self.change_s, self._gauge.next_s)
+        if self._sampler:
+            self.change_s = min(self.change_s, self._sampler.next_s)
 
     def _follow_conditions(self) -> None:
         self.conditions.follow(self.now)
-        self.queue.set_rates(self.now, cpu_ghz=self.conditions.true_ghz, own_ghz=self.conditions.own_ghz)
+        self.queue.set_rates(self.now, cpu_ghz=self.conditions.true_ghz, background_ghz=self.conditions.background_ghz)
 
     def _shift(self) -> None:
         """Follows what can change the node at a stroke: injections, and its range. `shift_s` is the next such time."""
         started = self.injections.advance(self.now)
         overrides = self.injections.overrides()
-        shape = self._standing_shape._replace(**{key: overrides[key] for key in Shape._fields if key in overrides})
-        if self.seq and self.link.is_clear and any(shape):
+        impairment = self._base_impairment._replace(
+            **{key: overrides[key] for key in Impairment._fields if key in overrides}
+        )
+        if self.seq and self.link.is_clear and any(impairment):
             self.tell_status()  # Lockstep skips idle heartbeats, and that time must not count as silence.
-        self.link.reshape(shape)
+        self.link.impair(impairment)
         self.conditions.override(overrides, self.now)
         self.shift_s: float = min(self.injections.next_change_s, self.conditions.range_until_s)
         self._follow_conditions()
-        self.preferences.follow(self.injections.ruling("preferences"))
+        self.preferences.follow(self.injections.in_force("preferences"))
         for applied in started:
             # A node that joins late takes up what still lasts of an event, but not its burst.
             if applied.injection.burst and applied.start_s >= self.now:
                 for _ in range(applied.injection.burst):
-                    self.queue.add_own(self.now)
+                    self.queue.add_background(self.now)
         if self.conditions.is_offline:
             self.queue.clear()
             self._accepted.clear()
@@ -256,7 +260,7 @@ class HelperCore:
         model, is_far, takes_chunks = self.preferences.model, self.conditions.is_out_of_range, True
         self._standing = state, model, self.run, self.queue.cores, is_far, takes_chunks, self._has_handler
         self.needs_report = True
-        self.pacer.hurry()
+        self.pacer.send_soon()
         self._plan()
 
     def _answer(self, offer: Offer, sent_s: float) -> None:
@@ -335,7 +339,7 @@ class HelperCore:
             payload=job.output,
             queue_length=queue_length,
             seq=self.seq,
-            energy_j=min(max(0.0, job.energy_j), MOST),
+            energy_j=min(max(0.0, job.energy_j), MAX_AMOUNT),
         )
         del self._accepted[result.task, result.attempt]
         self._answers.add(result, self.now)

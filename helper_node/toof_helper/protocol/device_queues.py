@@ -16,11 +16,11 @@ from dataclasses import replace
 from statistics import fmean
 
 from toof_helper.model.queue import Job
-from toof_helper.protocol.core import OWN_REFUSED, HelperCore
+from toof_helper.protocol.core import BACKGROUND_REFUSED, HelperCore
 from toof_helper.protocol.lockstep import Stepper
 from toof_shared.limits import MAX_INJECTIONS, MAX_MODELS
 from toof_shared.model.devices import plan_devices
-from toof_shared.protocol.messages import Applied, Inject, Offer, Report, Reset, Said, Status
+from toof_shared.protocol.messages import Applied, HelperMessage, Inject, Offer, Report, Reset, Status
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.timers import Timers
@@ -43,7 +43,7 @@ class DeviceQueues:
                 boot=own_boot,
                 lockstep=lockstep,
                 start_s=start_s,
-                comes_s=plan.stay.from_s,
+                appears_s=plan.stay.from_s,
                 dropped=dropped,
             )
         self.are_declared = scenario.devices is not None
@@ -68,7 +68,7 @@ class DeviceQueues:
             self._places.set(device, math.inf if device in self.asleep else self._steppers[device].place_s)
         return self._places.first_s
 
-    def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[Said]:
+    def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[HelperMessage]:
         """Brings a queue up to this time, and gives it these offers. Returns what has reached its device."""
         core = self.cores[device]
         if self._steppers:
@@ -81,7 +81,7 @@ class DeviceQueues:
         self._plan(device)
         return said
 
-    def look(self, device: str, now: float) -> list[Said]:
+    def refresh(self, device: str, now: float) -> list[HelperMessage]:
         """Visits a sleeping queue, if that could tell its device anything."""
         core = self.cores[device]
         if core.seq and not core.queue.capacity:
@@ -97,7 +97,7 @@ class DeviceQueues:
             return f"there is no device {unknown[0]!r}"
         if isinstance(request, Inject):
             for core in map(self.cores.__getitem__, names):
-                error = core.objection(request.injection)
+                error = core.validation_error(request.injection)
                 if error and not core.injections.knows(request.id):
                     return error
         errors = [self.cores[name].apply(request, now) for name in names]
@@ -158,8 +158,8 @@ def report_of(queues: DeviceQueues, now: float) -> Report:
     injections = [_as_one(by_device, len(queues.cores)) for by_device in holders.values()]
     injections.sort(key=lambda applied: applied.start_s)
     dropped = dict(first.dropped)
-    if refused := sum(core.queue.own_refused for core in queues.cores.values()):
-        dropped[OWN_REFUSED] = refused
+    if refused := sum(core.queue.background_refused for core in queues.cores.values()):
+        dropped[BACKGROUND_REFUSED] = refused
     return replace(first, time_s=now, models=models, injections=injections[-2 * MAX_INJECTIONS :], dropped=dropped)
 
 

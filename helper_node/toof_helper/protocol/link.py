@@ -8,15 +8,15 @@ from operator import attrgetter
 from typing import Generic, NamedTuple, TypeVar, get_args
 
 from toof_shared.model.draws import Draws
-from toof_shared.protocol.messages import Offer, Said
+from toof_shared.protocol.messages import HelperMessage, Offer
 
 T = TypeVar("T")
 
 _IN_FLIGHT = 10_000
-_ALL_BUT_HELD = {kind: attrgetter(*(each.name for each in fields(kind)[:-1])) for kind in get_args(Said)}
+_ALL_BUT_HELD = {kind: attrgetter(*(each.name for each in fields(kind)[:-1])) for kind in get_args(HelperMessage)}
 
 
-class Shape(NamedTuple):
+class Impairment(NamedTuple):
     """What a link does to each message, each way."""
 
     delay_s: float = 0.0
@@ -24,7 +24,7 @@ class Shape(NamedTuple):
     loss: float = 0.0
 
 
-class Lane(Generic[T]):
+class LinkDirection(Generic[T]):
     """One direction of the link."""
 
     def __init__(self, draws: Draws, dropped: Counter[str]) -> None:
@@ -34,16 +34,16 @@ class Lane(Generic[T]):
         self._sent = 0  # Keeps the order of items that are due at once.
         self._heap: list[tuple[float, int, T]] = []
 
-    def put(self, item: T, now: float, shape: Shape) -> float | None:
+    def put(self, item: T, now: float, impairment: Impairment) -> float | None:
         """When it will come off, or None if it is lost."""
-        if shape.loss and self._draws.next() < shape.loss:
+        if impairment.loss and self._draws.next() < impairment.loss:
             self._dropped["injected loss"] += 1
             return None
         if len(self._heap) >= _IN_FLIGHT:
             self._dropped["link full"] += 1
             return None
-        jitter_s = shape.jitter_s and shape.jitter_s * (2 * self._draws.next() - 1)
-        due_s = now + max(0.0, shape.delay_s + jitter_s)
+        jitter_s = impairment.jitter_s and impairment.jitter_s * (2 * self._draws.next() - 1)
+        due_s = now + max(0.0, impairment.delay_s + jitter_s)
         self._sent += 1
         heapq.heappush(self._heap, (due_s, self._sent, item))
         self.next_s = self._heap[0][0]
@@ -56,39 +56,39 @@ class Lane(Generic[T]):
         return item
 
 
-class ShapedLink:
+class ImpairedLink:
     """Both directions. In lockstep a message is collected after it has arrived, and then says how long after."""
 
     def __init__(self, seed: int, name: str, dropped: Counter[str], *, lockstep: bool) -> None:
-        self.inbound: Lane[tuple[Offer, float]] = Lane(Draws(seed, name, "link in"), dropped)
-        self.outbound: Lane[Said] = Lane(Draws(seed, name, "link out"), dropped)
+        self.inbound: LinkDirection[tuple[Offer, float]] = LinkDirection(Draws(seed, name, "link in"), dropped)
+        self.outbound: LinkDirection[HelperMessage] = LinkDirection(Draws(seed, name, "link out"), dropped)
         self.is_busy = False  # Whether anything is on its way, or waiting to be collected.
         self._lockstep = lockstep
-        self._arrived: list[tuple[float, Said]] = []
+        self._arrived: list[tuple[float, HelperMessage]] = []
         self._urgent_s: list[float] = []  # A heap: when the urgent messages on their way will arrive.
-        self.reshape(Shape())
+        self.impair(Impairment())
 
-    def reshape(self, shape: Shape) -> None:
+    def impair(self, impairment: Impairment) -> None:
         """Applies to what is sent from now on."""
-        self._shape = shape
-        self.is_clear = not any(shape)
+        self._impairment = impairment
+        self.is_clear = not any(impairment)
 
     def send_in(self, offer: Offer, now: float) -> None:
         """From the task node. It comes off `inbound`, with the time at which it was sent."""
         self.is_busy = True
-        self.inbound.put((offer, now), now, self._shape)
+        self.inbound.put((offer, now), now, self._impairment)
 
-    def send(self, message: Said, now: float, *, urgent: bool = False) -> None:
+    def send(self, message: HelperMessage, now: float, *, urgent: bool = False) -> None:
         """To the task node. An urgent message is one that it must act on the moment it arrives."""
         self.is_busy = True
         if self.is_clear:
             self._arrived.append((now, message))
             return
-        due_s = self.outbound.put(message, now, self._shape)  # None if it is lost.
+        due_s = self.outbound.put(message, now, self._impairment)  # None if it is lost.
         if urgent and due_s is not None:
             heapq.heappush(self._urgent_s, due_s)
 
-    def collect(self, now: float) -> list[Said]:
+    def collect(self, now: float) -> list[HelperMessage]:
         """What has reached the task node by now."""
         arrived, self._arrived = self._arrived, []
         while self.outbound.next_s <= now:
@@ -103,6 +103,6 @@ class ShapedLink:
         return min([self.inbound.next_s, *self._urgent_s[:1]])
 
 
-def _held(message: Said, held_s: float) -> Said:
+def _held(message: HelperMessage, held_s: float) -> HelperMessage:
     """`dataclasses.replace`, which would take a twentieth of a simulation's time."""
     return type(message)(*_ALL_BUT_HELD[type(message)](message), held_s=held_s)  # type: ignore[misc]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from toof_helper.protocol.core import HelperCore
-from toof_shared.protocol.messages import Offer, Said, Slot, Step
+from toof_shared.protocol.messages import HelperMessage, Offer, Slot, Step
 from toof_shared.protocol.timings import NEVER_S
 
 
@@ -26,7 +26,7 @@ class Stepper:
         link = self.core.link
         return self.core.conditions.channel.until if link.is_clear and not link.is_busy else self.news_s
 
-    def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[Said]:
+    def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[HelperMessage]:
         """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""
         core, link = self.core, self.core.link
         # On a clear link only the newest status matters. On another, any of them may be the last one to get through.

@@ -5,7 +5,7 @@ import math
 from toof_shared.protocol.timings import HEARTBEAT_S
 
 _BORROWED = 3  # Statuses that a change of the queue may run ahead of the budget.
-_MOST_DEBT_S = 3 * HEARTBEAT_S
+_MAX_DEBT_S = 3 * HEARTBEAT_S
 
 
 # Queue length, room, speed, CQI, load, extras and the link's rate, as in a status.
@@ -38,7 +38,7 @@ class Pacer:
         if self._gap_s:  # Lockstep has no budget.
             self._told_length, self._told_full = readings[0], not readings[1]
             # Where places come free faster than the budget allows, the debt is kept from growing without end.
-            self._paid_s = min(max(self._paid_s, now), now + _MOST_DEBT_S) + self._gap_s
+            self._paid_s = min(max(self._paid_s, now), now + _MAX_DEBT_S) + self._gap_s
         return True
 
     def wake_at(self, readings: Readings, *, finish_s: float, queue_s: float, signals_s: float) -> float:
@@ -55,7 +55,7 @@ class Pacer:
         self._said, self._told_length = None, queue_length
         self._told_full |= is_full
 
-    def hurry(self) -> None:
+    def send_soon(self) -> None:
         """Makes one due at once."""
         self.heartbeat_s = -math.inf
 

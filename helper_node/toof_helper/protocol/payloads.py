@@ -8,10 +8,10 @@ from toof_shared.protocol.messages import (
     Bit,
     DownloadAck,
     DownloadChunk,
+    HelperMessage,
     Message,
     Offer,
     Result,
-    Said,
     UploadAck,
     UploadChunk,
 )
@@ -55,7 +55,7 @@ class HelperPayloads:
             del self._results[ack.task, ack.attempt]
         return self._send(now)
 
-    def pass_on(self, said: list[Said], now: float) -> list[Message]:
+    def pass_on(self, said: list[HelperMessage], now: float) -> list[Message]:
         """What the core has said, with chunks in the place of each large result."""
         out: list[Message] = []
         for message in said:

@@ -8,7 +8,7 @@ from functools import partial
 
 from toof_helper.model.queue import Job
 from toof_helper.protocol.core import HelperCore
-from toof_helper.work.worker_process import LOOK_S, WorkerProcess
+from toof_helper.work.worker_process import POLL_S, WorkerProcess
 from toof_shared.protocol.messages import Message
 from toof_shared.runtime.service import Service
 from toof_shared.scenario.fields import LOCAL
@@ -31,16 +31,16 @@ def workers_of(spec: NodeSpec) -> int:
     return max(1, min(spec.cores, spec.capacity))
 
 
-async def run_beside(service: Service, runners: Sequence["Runner"]) -> None:
+async def run_with_workers(service: Service, runners: Sequence["Runner"]) -> None:
     """Runs a service, and beside it the workers of the queues that it hosts. Returns when the service stops."""
     if not runners:
         return await service.run()
 
-    def wake_the_needed() -> None:
+    def wake_runners() -> None:
         for runner in runners:
             runner.wake_if_needed()
 
-    service.after_call = wake_the_needed
+    service.after_call = wake_runners
     try:
         for runner in runners:
             await runner.load()
@@ -106,23 +106,23 @@ class Runner:
                 await (self._handle(worker, job) if self._handler and job.offer else self._compute(worker, job))
                 self._taken.remove(job)
                 self._service.call(partial(self._finish, job))
-                await worker.revive()  # Meanwhile the next job goes to a worker that is loaded.
+                await worker.restart_if_dead()  # Meanwhile the next job goes to a worker that is loaded.
                 continue
             self._ready.clear()
             try:
                 await asyncio.wait_for(self._ready.wait(), _PROBE_EVERY_S if probes else None)
             except TimeoutError:
-                await self._burn(worker, _PROBE_S, idle_s=_PROBE_EVERY_S)
+                await self._use_cpu(worker, _PROBE_S, idle_s=_PROBE_EVERY_S)
 
     async def _compute(self, worker: WorkerProcess, job: Job) -> None:
         """In slices, so that a change of speed applies to the work that remains."""
-        cycles, slice_s = job.cycles, _SLICE_S if job.drop_s == math.inf else LOOK_S
+        cycles, slice_s = job.cycles, _SLICE_S if job.drop_s == math.inf else POLL_S
         while cycles > 1 and self._is_running(job) and not job.error:
             hz = self._core().conditions.true_ghz * 1e9
             cpu_s = min(slice_s, cycles / hz)
-            job.error, cycles = await self._burn(worker, cpu_s), cycles - cpu_s * hz
+            job.error, cycles = await self._use_cpu(worker, cpu_s), cycles - cpu_s * hz
 
-    async def _burn(self, worker: WorkerProcess, cpu_s: float, idle_s: float = 0.0) -> str:
+    async def _use_cpu(self, worker: WorkerProcess, cpu_s: float, idle_s: float = 0.0) -> str:
         _, error, wall_s = await worker.ask(cpu_s, None, None)
         kept = 0.5 ** ((wall_s + idle_s) / _MEMORY_S)
         self._cpu_s, self._wall_s = kept * self._cpu_s + cpu_s, kept * self._wall_s + wall_s
@@ -136,4 +136,4 @@ class Runner:
         job.error = error[:1000].encode(errors="replace").decode()
         until = time.monotonic() + wall_s * (self._core().conditions.slowdown - 1)
         while is_wanted() and (left_s := until - time.monotonic()) > 0:
-            await asyncio.sleep(min(left_s, LOOK_S))
+            await asyncio.sleep(min(left_s, POLL_S))

@@ -30,13 +30,13 @@ def compute(cpu_s: float) -> None:
         digest.update(_BLOCK)
 
 
-class _Unwanted(BaseException):
+class _Cancelled(BaseException):
     """Like KeyboardInterrupt, it passes through a handler's `except Exception`."""
 
 
 def _interrupt(*_: object) -> None:
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # So that the handler may clean up in peace.
-    raise _Unwanted
+    raise _Cancelled
 
 
 def _handle_while_wanted(handler: Callable[[bytes], Any], payload: bytes) -> tuple[bytes, str]:
@@ -45,7 +45,7 @@ def _handle_while_wanted(handler: Callable[[bytes], Any], payload: bytes) -> tup
         signal.signal(signal.SIGUSR1, _interrupt)
         answer = handle(handler, payload)
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
-    except _Unwanted:
+    except _Cancelled:
         return b"", "the handler was interrupted"
     return answer
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 from toof_helper.work import worker
 from toof_shared.errors import InputError
 
-LOOK_S = 0.01  # How often real work looks whether its task is still in the queue.
+POLL_S = 0.01  # How often real work looks whether its task is still in the queue.
 _INTERRUPTS = 50  # A look apart, before the process is killed.
 
 
@@ -66,7 +66,7 @@ class WorkerProcess:
                         raise _Stuck
                     with suppress(ProcessLookupError):
                         os.kill(self._process.pid, signal.SIGUSR1)
-                await asyncio.wait([answer], timeout=LOOK_S)
+                await asyncio.wait([answer], timeout=POLL_S)
             return answer.result()
         finally:
             answer.cancel()
@@ -98,7 +98,7 @@ class WorkerProcess:
         if error:
             raise InputError(error)
 
-    async def revive(self) -> None:
+    async def restart_if_dead(self) -> None:
         """Starts it again if it has ended. Should the handler no longer load, the next `ask` says why."""
         if self._process is None:
             try:

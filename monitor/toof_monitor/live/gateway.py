@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.requests import Refusal, Steering
+from toof_monitor.live.requests import Refusal, Requests
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES, MAX_PAYLOAD_BYTES
 from toof_shared.protocol.messages import (
@@ -23,15 +23,15 @@ from toof_shared.protocol.messages import (
     Submit,
 )
 
-_MOST_UNCONFIRMED = 1000
+_MAX_UNCONFIRMED = 1000
 _LONGEST_ECHO = 200  # Characters of a bad id.
 
 
 class Gateway:
     """Each task that it hears gets one message, on its result or its error topic."""
 
-    def __init__(self, monitor: MonitorNode, steering: Steering, send: Callable[[Message], None]) -> None:
-        self._monitor, self._steering, self._send = monitor, steering, send
+    def __init__(self, monitor: MonitorNode, requests: Requests, send: Callable[[Message], None]) -> None:
+        self._monitor, self._requests, self._send = monitor, requests, send
         self._unconfirmed: dict[str, asyncio.Task[None]] = {}  # By ticket.
         self._unconfirmed_bytes = 0
         monitor.on_device_task = self._take
@@ -47,24 +47,24 @@ class Gateway:
             return
         elif self._monitor.ticket(ticket):
             self._answer(ticket)
-        elif error := self._objection(task):
+        elif error := self._validation_error(task):
             self._refuse(task.device, task.id, error)
         else:
             self._unconfirmed_bytes += len(task.payload)
             self._unconfirmed[ticket] = asyncio.create_task(self._submit(ticket, task))
 
-    def _objection(self, task: DeviceTask) -> str:
+    def _validation_error(self, task: DeviceTask) -> str:
         if len(task.payload) > MAX_PAYLOAD_BYTES:
             return OVERSIZED
         if not (self._monitor.recorder and self._monitor.recorder.scenario):
             return NOT_RUNNING
         has_memory = self._unconfirmed_bytes + len(task.payload) <= MAX_OPEN_PAYLOAD_BYTES
-        return "" if has_memory and len(self._unconfirmed) < _MOST_UNCONFIRMED else BACKLOG_FULL
+        return "" if has_memory and len(self._unconfirmed) < _MAX_UNCONFIRMED else BACKLOG_FULL
 
     async def _submit(self, ticket: str, task: DeviceTask) -> None:
         device = task.device if task.device in self._monitor.groups.group_of else None
         try:
-            error = await self._steering.ask("task-node", Submit.of(ticket, task.payload, device=device))
+            error = await self._requests.ask("task-node", Submit.of(ticket, task.payload, device=device))
         except Refusal as silence:
             error = f"{silence}; publish the task again with the same id"
         finally:

@@ -31,7 +31,7 @@ from toof_shared.scenario.features import features_in_use
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.groups import Groups
 
-HEARS = (Status, Report, Confirm, TaskNodeState, Batch)
+SUBSCRIPTIONS = (Status, Report, Confirm, TaskNodeState, Batch)
 
 _MODELS_A_NODE = 256
 _OPEN_RUNS = 8
@@ -215,5 +215,5 @@ class MonitorNode:
 
 def _is_sound(entry: Entry, seq: int, scenario: dict[str, Any]) -> bool:
     if isinstance(entry, Start):
-        return seq == 1 and entry.is_whole()
-    return seq > 1 and (not isinstance(entry, Decision) or entry.is_whole(len(features_in_use(scenario))))
+        return seq == 1 and entry.is_consistent()
+    return seq > 1 and (not isinstance(entry, Decision) or entry.is_consistent(len(features_in_use(scenario))))

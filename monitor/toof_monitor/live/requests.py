@@ -61,7 +61,7 @@ def new_id() -> str:
     return secrets.token_hex(8)
 
 
-class Steering:
+class Requests:
     """Its methods return the nodes that confirmed, or raise `Refusal`."""
 
     def __init__(self, monitor: MonitorNode, send: Callable[[Message], None]) -> None:

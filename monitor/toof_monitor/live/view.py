@@ -17,7 +17,7 @@ from toof_shared.warnings.live import ineffective_keys, lacking_handler
 
 RECENT_S = 5
 _OF_THE_TASK_NODE = ("policies", "in_ms", "backlog", "rate_asked", "rate_each", "behind")
-_MOST_GROUPS = 100  # The record has them all.
+_MAX_GROUPS = 100  # The record has them all.
 _RECENT_FIGURES = ("tasks", "share", "mean_latency_s", "latency_p95_s", "on_time_rate", "lost_rate")
 
 
@@ -113,7 +113,7 @@ def _devices(monitor: MonitorNode, data: dict[str, Any]) -> dict[str, Any]:
     if recorder is None or task_node is None or not recorder.by_group.groups.are_declared:
         return {"devices": data.get("devices", {}), "device_count": 1, "has_devices": False, "positions": {}}
     by_group, devices = recorder.by_group, {}
-    for group, figures in islice(data["devices"].items(), _MOST_GROUPS):
+    for group, figures in islice(data["devices"].items(), _MAX_GROUPS):
         recent = by_group.last(RECENT_S, group).summary() if by_group.are_several else data["recent"]
         now = task_node.groups.get(group)
         devices[group] = figures | {

@@ -16,7 +16,7 @@ from toof_monitor.record.referee import Referee, Truth, Verdict
 from toof_monitor.record.sums import Sums
 from toof_monitor.record.tables import Record, read_meta
 from toof_monitor.record.task_facts import TaskFacts
-from toof_monitor.record.warning_data import Signs, count_clipped
+from toof_monitor.record.warning_data import WarningData, count_clipped
 from toof_shared.files import store
 from toof_shared.model.arrays import FLOAT
 from toof_shared.model.latency import rounding_s
@@ -62,7 +62,7 @@ class Recorder:
         self.stays: Mapping[str, Sequence[float]] = {}  # As the journal's first entry has them.
         self.by_group = ByGroup({})
         self._radio = RadioUse()
-        self._signs = Signs()
+        self._warning_data = WarningData()
         self._after_warmup: Sums | None = None  # Where there is a warm-up. The history has every task.
         self._truth = truth
         self._used: dict[tuple[str, str], list[float]] = {}
@@ -101,7 +101,7 @@ class Recorder:
             elif type(entry) is LateEnergy:
                 self._late_energy(seq, entry)
             elif type(entry) is Tally:
-                self._signs.add(entry)
+                self._warning_data.add(entry)
                 row("notes", seq, entry.time_s, "tally", json.dumps(entry.nodes), None)
             elif type(entry) is Note:
                 self._note(seq, entry)
@@ -129,12 +129,16 @@ class Recorder:
         summary = {**self.about, **sums.summary(), "pending": len(self.open)}
         groups = self.by_group.groups
         summary["radio_busy"] = self._radio_busy(groups.devices)
-        summary["own_lost_rate"] = self._signs.own_lost_rate()
+        summary["own_lost_rate"] = self._warning_data.own_lost_rate()
         summary["devices"] = {
             group: figures | {"radio_busy": self._radio_busy(groups.members[group])}
             for group, figures in self.by_group.summary(summary).items()
         }
-        seen = summary | vars(self._signs) | {"arrived": total.outcomes.total() + len(self.open), "stays": self.stays}
+        seen = (
+            summary
+            | vars(self._warning_data)
+            | {"arrived": total.outcomes.total() + len(self.open), "stays": self.stays}
+        )
         summary["warnings"] = after_run(self.scenario, seen) if self.scenario else {}
         summary.pop("clipped", None)
         return summary
@@ -144,7 +148,7 @@ class Recorder:
         if self.record:
             pending = {task: asdict(facts) for task, facts in self.open.items()}
             progress = {"next": self.next, "about": self.about, "open": pending, "radio": asdict(self._radio)}
-            progress["signs"] = vars(self._signs)
+            progress["signs"] = vars(self._warning_data)
             progress["groups"] = self.by_group.dump()
             if self._after_warmup:
                 progress["after_warmup"] = self._after_warmup.dump()
@@ -167,7 +171,7 @@ class Recorder:
                     self.history = History.load(read_meta(record.db, "history"))
                     self._radio = RadioUse.load(progress.get("radio", {}))
                     self.by_group = ByGroup(self.scenario, progress.get("groups"))
-                    self._signs = Signs(**progress.get("signs", {}))
+                    self._warning_data = WarningData(**progress.get("signs", {}))
                     if "after_warmup" in progress:
                         self._after_warmup = Sums.load(progress["after_warmup"])
                 self._used = {(n, m): json.loads(w) for n, m, w in record.db.execute("SELECT * FROM models")}
@@ -224,7 +228,7 @@ class Recorder:
         elif note.what == "unreproducible":
             self.about["reproducible"] = False
         elif note.what == "failing":
-            self._signs.failing[note.value.partition(" ")[0]] = note.value
+            self._warning_data.failing[note.value.partition(" ")[0]] = note.value
         elif note.what in ("ended", "restarted"):
             self.about["ended"] = note.value or None
 
@@ -241,7 +245,7 @@ class Recorder:
         if self._after_warmup and now + rounding_s(now) < self.scenario["warmup_s"]:
             self.about["warmup_tasks"] = task
         elif not arrival.ticket:  # A user's own tasks often come as one batch, and then are meant to pile up.
-            self._signs.note_arrival(len(self.open))
+            self._warning_data.note_arrival(len(self.open))
         if self.record:
             self._row("arrivals", seq, now, task, size_kb, arrival.complexity, deadline_s, arrival.device)
         if arrival.ticket:
@@ -285,7 +289,7 @@ class Recorder:
     def _outcome(self, seq: int, outcome: TaskEnd) -> None:
         facts = self.open.pop(outcome.task, None) or TaskFacts()
         parts = facts.note_outcome(outcome)
-        self._signs.note_outcome(facts.node, outcome)
+        self._warning_data.note_outcome(facts.node, outcome)
         for sums in self._sums_for(outcome.task, facts.device, outcome.time_s):
             sums.add(facts, outcome, parts)
         if self.record:

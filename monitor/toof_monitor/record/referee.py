@@ -15,7 +15,7 @@ Truth = Callable[[str, str], list[float] | None]
 # The regret; the chance of a happy bit from the best node and from one at random; every node's w·x, as float32.
 Verdict = tuple[float, float, float, bytes]
 
-_MOST_ROWS = 2 * MAX_MODELS
+_MAX_ROWS = 2 * MAX_MODELS
 
 
 class Referee:
@@ -59,7 +59,7 @@ class Referee:
         weights = self._truth(*key)
         if weights is None:
             return b""
-        if len(self._rows) >= _MOST_ROWS:
+        if len(self._rows) >= _MAX_ROWS:
             self._rows.clear()
         self._rows[key] = np.array(weights, FLOAT).tobytes()
         return self._rows[key]

@@ -14,7 +14,7 @@ _SAMPLES = 256
 
 
 @dataclass
-class Signs:
+class WarningData:
     """Plain data, so that it is saved with the run's progress."""
 
     tallies: dict[str, dict[str, int]] = field(default_factory=dict)  # By node, over the whole run.

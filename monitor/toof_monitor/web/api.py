@@ -12,7 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from toof_monitor.live import decisions, view
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.requests import Refusal, Steering, new_id
+from toof_monitor.live.requests import Refusal, Requests, new_id
 from toof_monitor.live.timeline import timeline
 from toof_monitor.record.reading import export_csv
 from toof_monitor.web import metrics
@@ -41,7 +41,7 @@ class Change(Strict):
     device: Text | None = None
 
 
-def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[], bool]) -> FastAPI:
+def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[], bool]) -> FastAPI:
     # FastAPI's own documentation pages load scripts from a CDN; /openapi.json stays.
     app = FastAPI(title="TOOF monitor", version=version("toof"), docs_url=None, redoc_url=None)
 
@@ -122,31 +122,31 @@ def make_app(monitor: MonitorNode, steering: Steering, is_connected: Callable[[]
         use = features_in_use(monitor.recorder.scenario if monitor.recorder else {})
         if isinstance(body.preferences, list) and len(body.preferences) != len(use):
             raise Refusal(422, f"preferences: expected {len(use)} weights, for {', '.join(use)}")
-        id_, nodes = await steering.inject(name, body)
+        id_, nodes = await requests.inject(name, body)
         warnings = view.injection_warnings(monitor, body, nodes)
         return {"id": id_, "nodes": nodes, **({"warnings": warnings} if warnings else {})}
 
     @app.post("/api/nodes/{name}/reset")
     async def reset_nodes(name: str) -> Json:
         """Ends every injection on the nodes that match."""
-        return {"nodes": await steering.reset(name)}
+        return {"nodes": await requests.reset(name)}
 
     @app.post("/api/reset")
     async def reset_all() -> Json:
         """Ends every injection."""
-        return {"nodes": await steering.reset(None)}
+        return {"nodes": await requests.reset(None)}
 
     @app.delete("/api/injections/{id}")
     async def cancel(id: str) -> Json:
         """Ends one injection."""
-        return {"nodes": await steering.cancel(id)}
+        return {"nodes": await requests.cancel(id)}
 
     @app.post("/api/control")
     async def control(body: Change) -> Json:
         """Pauses or resumes the run, or changes its rate or policy."""
-        await steering.control(Control(new_id(), body.paused, body.rate, body.policy, body.device))
+        await requests.control(Control(new_id(), body.paused, body.rate, body.policy, body.device))
         return body.model_dump(exclude_none=True)
 
-    add_task_routes(app, monitor, steering)
+    add_task_routes(app, monitor, requests)
     add_page(app)
     return app

@@ -11,7 +11,7 @@ from fastapi import FastAPI, Query, Request
 from fastapi.responses import JSONResponse
 
 from toof_monitor.live.node import MonitorNode
-from toof_monitor.live.requests import Refusal, Steering, new_id
+from toof_monitor.live.requests import Refusal, Requests, new_id
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.protocol.messages import (
     BACKLOG_FULL,
@@ -32,7 +32,7 @@ def _within(quantity: str) -> Any:
     return Query(ge=BOUNDS[quantity][0], le=BOUNDS[quantity][1])
 
 
-def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> None:
+def add_task_routes(app: FastAPI, monitor: MonitorNode, requests: Requests) -> None:
     waiting: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
     monitor.on_ticket.append(lambda ticket: waiting[ticket].set() if ticket in waiting else None)
 
@@ -76,7 +76,7 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, steering: Steering) -> N
         if not look_up(ticket):
             task = Submit.of(ticket, payload, device=device)
             task = replace(task, size_kb=size_kb or task.size_kb, complexity=complexity, deadline_s=deadline_s)
-            if error := await steering.ask("task-node", task):
+            if error := await requests.ask("task-node", task):
                 statuses = {BACKLOG_FULL: 429, NOT_RUNNING: 503, TOO_LARGE: 413}
                 raise Refusal(statuses.get(error.partition(":")[0], 409), error)
         return await answer(ticket, wait_s)

@@ -54,7 +54,7 @@ def seed_all(seed: int) -> None:
 
 
 @contextmanager
-def borrowed() -> Iterator[None]:
+def preserved() -> Iterator[None]:
     """Gives the generators back to the caller's program as they were."""
     with _one_run_at_a_time:
         torch, torch_seed, was_seeding = sys.modules.get("torch"), _torch_seeder.seed, _torch_seeder in sys.meta_path
@@ -74,6 +74,6 @@ def borrowed() -> Iterator[None]:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Draws made meanwhile follow from this seed, and take nothing from anyone else's."""
-    with borrowed():
+    with preserved():
         seed_all(seed % 2**32)
         yield

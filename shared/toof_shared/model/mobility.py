@@ -13,7 +13,16 @@ from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.signals import make_signal
 from toof_shared.scenario.fields import LOCAL
-from toof_shared.scenario.position_specs import ALWAYS, Fleet, Place, PositionSpec, Route, Wandering, Waypoint, stay_of
+from toof_shared.scenario.position_specs import (
+    ALWAYS,
+    Fleet,
+    Place,
+    PositionSpec,
+    RandomWaypointSpec,
+    Route,
+    Waypoint,
+    stay_of,
+)
 from toof_shared.scenario.scenario import Scenario
 
 Point = tuple[float, float]
@@ -47,9 +56,9 @@ def ground_distance_m(one: Point, other: Point) -> float:
 
 Track = Callable[[float], Point]  # Times are asked for in rising order.
 
-LOOKS_A_SECOND = 10
+SAMPLES_A_SECOND = 10
 
-_LOOKS_AHEAD = 100
+_SAMPLES_AHEAD = 100
 
 
 def make_track(scenario: Scenario, name: str, start_s: float) -> Track:
@@ -73,16 +82,16 @@ def moves(spec: PositionSpec | None) -> bool:
     return isinstance(spec, Waypoint | Route) or stay_of(spec) != ALWAYS
 
 
-def look_at(time_s: float) -> int:
+def sample_index(time_s: float) -> int:
     """Distances are looked at ten times a second. This is the number of the latest look."""
-    return int(time_s * LOOKS_A_SECOND + 1e-6)
+    return int(time_s * SAMPLES_A_SECOND + 1e-6)
 
 
 def _track(spec: PositionSpec | None, draws: Draws, plane: Callable[[], Plane], slot_s: float, start_s: float) -> Track:
     if isinstance(spec, Waypoint):
-        return _Wanderer(spec.waypoint, draws).at
+        return _RandomWaypoint(spec.waypoint, draws).at
     if isinstance(spec, Fleet):
-        return _Traveller(spec, plane().project if spec.is_in_degrees else None).at
+        return _FleetTrack(spec, plane().project if spec.is_in_degrees else None).at
     if isinstance(spec, Route):
         east, north = (make_signal(trace, 0, "", quantity, slot_s, start_s).at for trace, quantity in spec.columns())
         if not spec.is_in_degrees:
@@ -118,7 +127,7 @@ def first_degrees(spec: PositionSpec | None) -> Point | None:
     return None
 
 
-class _Traveller:
+class _FleetTrack:
     """One of a fleet. It goes straight from row to row, and is at its first before that, and at its last after."""
 
     def __init__(self, spec: Fleet, project: Callable[[float, float], Point] | None) -> None:
@@ -148,10 +157,10 @@ def _part_way(start: Point, goal: Point, done: float) -> Point:
     return x + done * (to_x - x), y + done * (to_y - y)
 
 
-class _Wanderer:
+class _RandomWaypoint:
     """Goes straight to a random point of the square, pauses, and picks the next."""
 
-    def __init__(self, spec: Wandering, draws: Draws) -> None:
+    def __init__(self, spec: RandomWaypointSpec, draws: Draws) -> None:
         self._spec, self._draws = spec, draws
         self._goal, self._next_leg_s = self._draw_point(), 0.0
 
@@ -182,7 +191,7 @@ class Coverage:
         return BEST_CQI - bisect_left(self._reach_m, distance_m) if self.sets_channel else BEST_CQI
 
 
-class Reach:
+class RangeSignal:
     """A node's `Coverage` of the only device, as a signal."""
 
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
@@ -196,11 +205,11 @@ class Reach:
         if time_s >= self.until and not self._stay.holds(time_s):  # Then there is no need to look.
             self.value, self.until = 0, self._stay.next_change_s(time_s)
         elif time_s >= self.until:
-            look = look_at(time_s)
-            self.value, last = self._cqi(look), look + _LOOKS_AHEAD
-            change = next((n for n in range(look + 1, last) if self._cqi(n) != self.value), last)
-            self.until = change / LOOKS_A_SECOND if self._moves else math.inf
+            sample = sample_index(time_s)
+            self.value, last = self._cqi(sample), sample + _SAMPLES_AHEAD
+            change = next((n for n in range(sample + 1, last) if self._cqi(n) != self.value), last)
+            self.until = change / SAMPLES_A_SECOND if self._moves else math.inf
         return self.value
 
-    def _cqi(self, look: int) -> int:
-        return self._coverage.cqi(math.dist(*(track(look / LOOKS_A_SECOND) for track in self._tracks)))
+    def _cqi(self, sample: int) -> int:
+        return self._coverage.cqi(math.dist(*(track(sample / SAMPLES_A_SECOND) for track in self._tracks)))

@@ -97,7 +97,7 @@ class Start:
     def of(cls, scenario: Scenario, *, version: str, started_at: float) -> "Start":
         return cls(0.0, scenario.resolved(), version, started_at, limited_stays(scenario))
 
-    def is_whole(self) -> bool:
+    def is_consistent(self) -> bool:
         """Whether it has what the monitor reads of a scenario."""
         try:
             _Outline.model_validate(self.scenario)
@@ -145,7 +145,7 @@ class Decision:
     by_radio: bool = False  # Whether the offer leaves only after an upload.
     kind: Literal["decision"] = "decision"
 
-    def is_whole(self, width: int) -> bool:
+    def is_consistent(self, width: int) -> bool:
         """Whether its parts fit together, and each row has so many features."""
         rows = len(self.nodes)
         return (

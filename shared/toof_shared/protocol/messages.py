@@ -117,7 +117,7 @@ class Result:
     held_s: Time = 0.0  # As in a status.
 
 
-Said = Status | Bit | Result  # What a helper says to the task node, over the link that injections shape.
+HelperMessage = Status | Bit | Result  # What a helper says to the task node, over the link that injections shape.
 
 
 @on_the_wire
@@ -277,7 +277,7 @@ class Step:
     node: Name
     boot: Id
     slot: Slot
-    said: list[Said]
+    said: list[HelperMessage]
     news_s: Time | None = None  # Before this it has nothing to say, so rounds may pass it by.
     place_s: Time | None = None  # Before this it tells of no free place; a waiting task gets a round then.
     urgent_s: Time | None = None  # There must be a round then: it may refuse a task, or drop one.
@@ -394,7 +394,7 @@ class Cursor:
 
 
 _ToHelpers = Offer | Inject | Reset | Evict | Beacon | Slot | Turn
-_ToTaskNode = Said | Step | Control | Submit | Cursor
+_ToTaskNode = HelperMessage | Step | Control | Submit | Cursor
 _ToMonitor = Report | Confirm | TaskNodeState | Batch
 Message = _ToHelpers | _ToTaskNode | _ToMonitor | Chunk | Ack | DeviceMessage
 

@@ -8,7 +8,7 @@ from toof_shared.protocol.timings import SILENT_S
 
 NAME_TAKEN = "name taken"
 GONE = ("left", "lost")
-_RIVALS = 64
+_MAX_OTHER_BOOTS = 64
 
 
 @dataclass(slots=True)
@@ -16,9 +16,9 @@ class Member:
     """One node, by its latest status."""
 
     status: Status
-    heard_s: float
+    received_s: float
     is_lost: bool = False  # Its will has come since.
-    rivals: dict[str, float] = field(default_factory=dict)  # Other boots that claim the name, and since when.
+    other_boots: dict[str, float] = field(default_factory=dict)  # Other boots that claim the name, and since when.
 
     def state(self, now: float) -> str:
         """One of online, full, silent, offline, out of range, left and lost."""
@@ -26,14 +26,14 @@ class Member:
             return "lost"
         if self.status.state in GONE:
             return self.status.state
-        if now - self.heard_s > SILENT_S:
+        if now - self.received_s > SILENT_S:
             return "silent"
         if self.status.state == "offline" and self.status.out_of_range:
             return "out of range"
         return "full" if self.status.state == "online" and not self.status.room else self.status.state
 
     def is_alive(self, now: float) -> bool:
-        return not self.is_lost and self.status.state not in GONE and now - self.heard_s <= SILENT_S
+        return not self.is_lost and self.status.state not in GONE and now - self.received_s <= SILENT_S
 
 
 class Roster:
@@ -56,31 +56,31 @@ class Roster:
                 return "stale"  # An old will can arrive after a new start.
             if member.is_alive(now):
                 return self._contest(member, status.boot, now)
-            member.rivals.clear()
+            member.other_boots.clear()
         elif status.state == "lost":
             member.is_lost = True  # A will is written at connection time, so only its state is news.
             return None
         elif status.seq <= known.seq:
             return "duplicate" if status.seq == known.seq else "stale"
-        member.status, member.heard_s, member.is_lost = status, now, False
+        member.status, member.received_s, member.is_lost = status, now, False
         return None
 
     def alive(self, now: float) -> dict[str, Status]:
         """The latest status of each node that is neither gone nor silent."""
         return {name: member.status for name, member in self.members.items() if member.is_alive(now)}
 
-    def excuse(self, seconds: float, now: float) -> None:
+    def discount_pause(self, seconds: float, now: float) -> None:
         """Leaves out of every node's silence a time in which no one was listening."""
         for member in self.members.values():
-            member.heard_s = min(member.heard_s + seconds, now)
-            member.rivals = {boot: since_s + seconds for boot, since_s in member.rivals.items()}
+            member.received_s = min(member.received_s + seconds, now)
+            member.other_boots = {boot: since_s + seconds for boot, since_s in member.other_boots.items()}
 
     @staticmethod
     def _contest(member: Member, boot: str, now: float) -> str:
         # A restart looks the same at first. Only a holder that outlives the silence proves a second node.
-        if boot not in member.rivals and len(member.rivals) >= _RIVALS:
-            del member.rivals[next(iter(member.rivals))]
-        return NAME_TAKEN if member.heard_s > member.rivals.setdefault(boot, now) + SILENT_S else "stale"
+        if boot not in member.other_boots and len(member.other_boots) >= _MAX_OTHER_BOOTS:
+            del member.other_boots[next(iter(member.other_boots))]
+        return NAME_TAKEN if member.received_s > member.other_boots.setdefault(boot, now) + SILENT_S else "stale"
 
     def _forget_one(self, now: float) -> bool:
         gone = next((name for name, member in self.members.items() if not member.is_alive(now)), None)

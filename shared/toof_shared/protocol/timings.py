@@ -1,6 +1,6 @@
 """Every interval of the protocol, in seconds. docs/protocol.md states those that a helper can see."""
 
-from toof_shared.limits import MOST
+from toof_shared.limits import MAX_AMOUNT
 
 # Being there.
 HEARTBEAT_S = 1.0  # The longest gap between a helper's statuses, and between its reports.
@@ -16,7 +16,7 @@ LATE_S = 0.05  # A task node that wakes later than this was not listening.
 REPEAT_FOR_BIT_S = 0.5
 REPEAT_FOR_RESULT_S = 2.0
 GIVE_UP_ON_BIT_S = 10.0
-LAST_WORD_S = 2.0  # How long after a task was dropped its node may still tell what it had spent on it.
+ENERGY_REPORT_S = 2.0  # How long after a task was dropped its node may still tell what it had spent on it.
 CATCH_UP_S = 1.0  # Further behind than this, the generator drops its debt instead of flooding the helpers.
 
 # Transfers of large payloads.
@@ -29,12 +29,12 @@ FORGET_TRANSFER_S = 15.0  # Likewise, at the receiver.
 REPEAT_REQUEST_S = 0.5
 GIVE_UP_ON_REQUEST_S = 3.0  # For those that a user is waiting on.
 GIVE_UP_ON_STEP_S = 10.0
-NEVER_S = MOST  # The latest time that a message can hold.
+NEVER_S = MAX_AMOUNT  # The latest time that a message can hold.
 
 # The journal and the record.
 GATHER_BATCH_S = 0.2
 HURRIED_BATCH_S = 0.02  # When a user is waiting for a result.
-MISFIT_CURSOR_S = 10.0  # A stray or overtaken cursor would not go on that long.
+MISMATCHED_CURSOR_S = 10.0  # A stray or overtaken cursor would not go on that long.
 UNRECORDED_S = 10.0  # A batch that has gone unanswered for so long is worth a warning.
 MONITOR_REST_S = 0.05  # Between its readings. It stamps nothing with its own time, so no figure moves.
 TALLY_S = 5.0

@@ -32,7 +32,7 @@ INLINE_BYTES = 2048  # A payload up to this size stays inside its message, which
 
 _HEADER_BYTES = 512  # Of a packet, for the topic and the chunk's fields.
 _USUAL_CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 8 << 10, 256 << 10
-_LEAST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MOST_WINDOW_BYTES = 4 << 10, 16 << 10, 1 << 20
+_MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 4 << 10, 16 << 10, 1 << 20
 _CLOCK_DRIFT = 0.001  # Seconds a second, by which the two ends' clocks may part.
 _ENTRY_BYTES = 1024  # What an unfinished transfer costs its receiver even while it is empty.
 
@@ -223,7 +223,7 @@ class Sender:
         gain = max(-0.5, 1 - queueing_s / QUEUEING_S)
         if gain < 0 or 2 * self._bytes_in_flight() >= self._window:
             window = self._window + gain * acknowledged_bytes
-            self._window = min(max(window, _LEAST_WINDOW_BYTES), _MOST_WINDOW_BYTES)
+            self._window = min(max(window, _MIN_WINDOW_BYTES), _MAX_WINDOW_BYTES)
 
 
 @dataclass(slots=True)
@@ -277,7 +277,7 @@ class Receiver:
         self.held_bytes -= _ENTRY_BYTES + len(transfer.data)
         return transfer.grown_s - transfer.began_s
 
-    def discard_the_stalled(self, now: float) -> None:
+    def discard_stalled(self, now: float) -> None:
         """Call it about once a second."""
         for key in [key for key, each in self._transfers.items() if each.grown_s + FORGET_TRANSFER_S <= now]:
             self.discard(key)

@@ -5,7 +5,7 @@ from typing import Annotated, TypeVar, dataclass_transform
 
 from pydantic import ConfigDict, Field
 
-from toof_shared.limits import MAX_EXTRAS, MAX_PAYLOAD_BYTES, MOST
+from toof_shared.limits import MAX_AMOUNT, MAX_EXTRAS, MAX_PAYLOAD_BYTES
 from toof_shared.scenario.features import EXTRA_PATTERN
 from toof_shared.scenario.fields import NAME_PATTERN, number
 
@@ -18,8 +18,8 @@ Ticket = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{0,129}$")]  # An id, or
 Text = Annotated[str, Field(max_length=1000)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Cores = Annotated[int, Field(ge=1, lt=2**31)]
-Amount = Annotated[float, number(0, MOST)]
-Time = Annotated[float, number(0, MOST)]
+Amount = Annotated[float, number(0, MAX_AMOUNT)]
+Time = Annotated[float, number(0, MAX_AMOUNT)]
 Score = Annotated[float, number()]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD_BYTES)]
 PayloadBytes = Annotated[int, Field(ge=0, le=MAX_PAYLOAD_BYTES)]

@@ -92,9 +92,9 @@ class Connection:
             if code.is_failure:
                 raise Forbidden(topic)
 
-    async def listen(self, hear: Callable[[Packet], None], *, rest_s: float) -> None:
+    async def listen(self, receive: Callable[[Packet], None], *, rest_s: float) -> None:
         """Hands on each message, and raises when the connection ends. After reading, it rests for `rest_s`."""
-        self._hear, self._rest_s = hear, rest_s
+        self._hear, self._rest_s = receive, rest_s
         self._hand_on()
         while True:
             await self.answer()

@@ -30,7 +30,7 @@ class PacketLimit:
             return f"it takes {size:,} bytes, and the broker's packet limit is {self.most_bytes:,}"
         return f"it takes {size:,} bytes, and the broker hangs up on a packet of {self.most_bytes + 1:,}"
 
-    async def try_out(self, topic: str, payload: bytes) -> bool:
+    async def dry_run(self, topic: str, payload: bytes) -> bool:
         """Sends a packet by a connection of its own, where a hang-up harms no other task. True if it passed.
 
         Raises OSError if the broker cannot be reached, which says nothing of the packet.

@@ -157,19 +157,19 @@ def _each_device_has_its_rows(scenario: "Scenario") -> None:
         for device in groups.members[group]:
             _have_rows(device, [(with_name(trace, device), quantity) for trace, quantity in traces])
             if isinstance(arrivals, ArrivalTrace) and arrivals.for_node(device).can_be_checked:
-                with _blaming(device):
+                with _errors_naming(device):
                     arrivals.read_for(device)
 
 
 def _have_rows(owner: str, traces: list[tuple[Trace, str]]) -> None:
     for trace, quantity in traces:
         if trace.where and trace.can_be_checked:
-            with _blaming(owner):
+            with _errors_naming(owner):
                 trace.values(quantity)
 
 
 @contextmanager
-def _blaming(owner: str) -> Iterator[None]:
+def _errors_naming(owner: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:

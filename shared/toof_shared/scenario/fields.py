@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from toof_shared.errors import InputError
-from toof_shared.limits import MOST
+from toof_shared.limits import MAX_AMOUNT
 
 NAME_PATTERN = r"^[a-z0-9_-]{1,64}$"
 LOCAL = "local"
@@ -95,7 +95,7 @@ Clock = Literal["real", "lockstep"]
 Uplink = Literal["free", "queued", "shared"]
 Late = Literal["finish", "drop"]
 NodeName = Annotated[str, AfterValidator(check_node_name)]
-Real = Annotated[float, number(-MOST, MOST), NotBool]
+Real = Annotated[float, number(-MAX_AMOUNT, MAX_AMOUNT), NotBool]
 Seconds = Annotated[float, number(0, 1e9), AsDuration]
 Period = Annotated[float, number(1e-6, 1e9), AsDuration]
 Rate = Annotated[float, number(0.001, 100_000), NotBool]
@@ -108,7 +108,7 @@ BOUNDS = {
     "slowdown": (1.0, 1000.0),
     "cqi": (1.0, 15.0),
     "link_mbps": (0.0, 1e6),
-    "extra": (-MOST, MOST),
+    "extra": (-MAX_AMOUNT, MAX_AMOUNT),
     "metres": (-1e8, 1e8),
     "latitude": (-90.0, 90.0),
     "longitude": (-180.0, 180.0),

@@ -27,7 +27,7 @@ class PolicySpec(Strict):
 Backlog = Annotated[int, Field(ge=0, le=100_000), NotBool]
 
 
-def spell_out(data: dict[str, Any]) -> dict[str, Any]:
+def expand_shorthands(data: dict[str, Any]) -> dict[str, Any]:
     """The shorthands that a group shares with the top level."""
     data = dict(data)
     if isinstance(data.get("policy"), str):
@@ -54,7 +54,7 @@ class GroupSpec(Strict):
     @classmethod
     def _shorthands(cls, data: Any) -> Any:
         if isinstance(data, dict):
-            return spell_out(data)
+            return expand_shorthands(data)
         return {} if data is None else data
 
     @model_validator(mode="after")

@@ -50,7 +50,7 @@ class Place(Strict):
     lon: Annotated[float, number(*BOUNDS["longitude"]), NotBool]
 
 
-class Wandering(Strict):
+class RandomWaypointSpec(Strict):
     area_m: Annotated[float, number(1, 1e7), NotBool]  # The side of a square around [0, 0].
     speed_mps: Annotated[float, number(1e-3, 1000), NotBool]
     pause_s: Seconds = 0
@@ -59,7 +59,7 @@ class Wandering(Strict):
 class Waypoint(Strict):
     """The random waypoint model."""
 
-    waypoint: Wandering
+    waypoint: RandomWaypointSpec
 
 
 class Positions(TraceFile):

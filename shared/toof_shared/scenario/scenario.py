@@ -25,7 +25,7 @@ from toof_shared.scenario.fields import (
     node_order,
     number,
 )
-from toof_shared.scenario.group_spec import Backlog, DevicesSpec, GroupSpec, PolicySpec, spell_out
+from toof_shared.scenario.group_spec import Backlog, DevicesSpec, GroupSpec, PolicySpec, expand_shorthands
 from toof_shared.scenario.groups import Groups, as_groups
 from toof_shared.scenario.injection import AnyEvent, Event
 from toof_shared.scenario.node_spec import NodeSpec
@@ -85,7 +85,7 @@ class Scenario(Strict):
     def _shorthands(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        data = spell_out(data)
+        data = expand_shorthands(data)
         if data.get("devices") is not None and data.get("uplink") is None:
             data["uplink"] = "queued"
         for key in ("feedback", "deadline_s", "handler"):
@@ -262,14 +262,14 @@ class Scenario(Strict):
         return list(dict.fromkeys([*of_tasks, *of_nodes, *self.fleets().values()]))
 
     def resolved(self) -> dict[str, Any]:
-        """As `changeable`, with each fleet of devices counted. So it names the devices to one who lacks their file."""
-        data = self.changeable()
+        """As `editable`, with each fleet of devices counted. So it names the devices to one who lacks their file."""
+        data = self.editable()
         for name, group in self._group_specs().items():
             if group.local.fleet:
                 data["devices"][name]["count"] = group.numbered
         return data
 
-    def changeable(self) -> dict[str, Any]:
+    def editable(self) -> dict[str, Any]:
         """Plain data with every default written out, which reads back as the same scenario."""
         data = self.model_dump(mode="json", exclude={"nodes", "devices", "events"})
         for where, keys in _NEWER.items():

@@ -28,7 +28,7 @@ _LATITUDE = re.compile(r"(?<![a-z])lat(itude)?(?![a-z])", re.IGNORECASE)
 _LONGITUDE = re.compile(r"(?<![a-z])(lon|lng|long|longitude)(?![a-z])", re.IGNORECASE)
 
 
-class _Way(NamedTuple):
+class _Path(NamedTuple):
     """The points that one node's position gives, as they are written."""
 
     node: str
@@ -54,101 +54,101 @@ class _Way(NamedTuple):
 def before_run(scenario: Scenario) -> dict[str, str]:
     """By key."""
     has_names = scenario.devices is not None
-    devices = list(_ways((device.name if has_names else LOCAL, device.position) for device in plan_devices(scenario)))
-    helpers = list(_ways((name, scenario.node(name).position) for name in scenario.helper_names()))
-    ways = devices + helpers
-    in_degrees = [way for way in ways if way.is_in_degrees]
-    in_metres = [way for way in ways if not way.is_in_degrees]
-    routes = {way.node: way.spec for way in ways if isinstance(way.spec, Route)}
+    devices = list(_paths((device.name if has_names else LOCAL, device.position) for device in plan_devices(scenario)))
+    helpers = list(_paths((name, scenario.node(name).position) for name in scenario.helper_names()))
+    paths = devices + helpers
+    in_degrees = [path for path in paths if path.is_in_degrees]
+    in_metres = [path for path in paths if not path.is_in_degrees]
+    routes = {path.node: path.spec for path in paths if isinstance(path.spec, Route)}
     return (
         (_no_fix(in_degrees) or _swapped(in_degrees) or _too_wide(in_degrees, scenario))
         | (_degrees_as_metres(in_metres) or _mixed_units(in_metres, in_degrees))
-        | (_shared_table(helpers) or _several_as_one(ways, scenario.slot_s))
+        | (_shared_table(helpers) or _several_as_one(paths, scenario.slot_s))
         | trace_times.of_routes(routes)
         | trace_times.of_fleets(scenario.fleets())
     )
 
 
-def _ways(positions: Iterator[tuple[str, PositionSpec | None]]) -> Iterator[_Way]:
+def _paths(positions: Iterator[tuple[str, PositionSpec | None]]) -> Iterator[_Path]:
     for node, spec in positions:
         if isinstance(spec, tuple):
-            yield _Way(node, spec, spec[:1], spec[1:])
+            yield _Path(node, spec, spec[:1], spec[1:])
         elif isinstance(spec, Place):
-            yield _Way(node, spec, [spec.lon], [spec.lat])
+            yield _Path(node, spec, [spec.lon], [spec.lat])
         elif isinstance(spec, Fleet):
-            yield _Way(node, spec, spec.member.east, spec.member.north, spec.member.lines)
+            yield _Path(node, spec, spec.member.east, spec.member.north, spec.member.lines)
         elif isinstance(spec, Route):
             with suppress(InputError):  # The task node need not have a helper's file.
                 east, north = (trace.values(quantity) for trace, quantity in spec.columns())
-                yield _Way(node, spec, east, north, spec.columns()[0][0].read().lines)
+                yield _Path(node, spec, east, north, spec.columns()[0][0].read().lines)
 
 
-def _no_fix(ways: Sequence[_Way]) -> dict[str, str]:
+def _no_fix(paths: Sequence[_Path]) -> dict[str, str]:
     """A receiver that has no fix often writes 0, 0, which is in the Atlantic."""
-    ends = (point for way in ways for point in (way.start, (max(way.east, key=abs), max(way.north, key=abs))))
+    ends = (point for path in paths for point in (path.start, (max(path.east, key=abs), max(path.north, key=abs))))
     if not any(ground_distance_m((0, 0), point) > _FAR_M for point in ends):
         return {}
-    for way in ways:
-        for line, lon, lat in zip(way.lines, way.east, way.north, strict=False):  # A place has no lines.
+    for path in paths:
+        for line, lon, lat in zip(path.lines, path.east, path.north, strict=False):  # A place has no lines.
             if lon == lat == 0:
                 return {
-                    "missing": f"{way.source}: line {line} is at 0, 0, far from the other positions; if that stands "
+                    "missing": f"{path.source}: line {line} is at 0, 0, far from the other positions; if that stands "
                     "for no fix, set `missing: 0`"
                 }
     return {}
 
 
-def _swapped(ways: Sequence[_Way]) -> dict[str, str]:
-    for way in ways:
-        spec = way.spec
+def _swapped(paths: Sequence[_Path]) -> dict[str, str]:
+    for path in paths:
+        spec = path.spec
         if isinstance(spec, Positions) and _LONGITUDE.search(str(spec.lat)) and _LATITUDE.search(str(spec.lon)):
-            return {"lat": f"{way.source}: `lat` is column {spec.lat!r} and `lon` is {spec.lon!r}; they seem swapped"}
-    for way in ways[1:]:
-        apart_m = ground_distance_m(ways[0].start, way.start)
-        if apart_m > _FAR_M > ground_distance_m(ways[0].start, way.start[::-1]):
+            return {"lat": f"{path.source}: `lat` is column {spec.lat!r} and `lon` is {spec.lon!r}; they seem swapped"}
+    for path in paths[1:]:
+        apart_m = ground_distance_m(paths[0].start, path.start)
+        if apart_m > _FAR_M > ground_distance_m(paths[0].start, path.start[::-1]):
             return {
-                "lat": f"{way.node} is {apart_m / 1000:,.0f} km from {ways[0].node}, but would be near it if `lat` and "
-                "`lon` were swapped for one of them"
+                "lat": f"{path.node} is {apart_m / 1000:,.0f} km from {paths[0].node}, but would be near it if "
+                "`lat` and `lon` were swapped for one of them"
             }
     return {}
 
 
-def _too_wide(ways: Sequence[_Way], scenario: Scenario) -> dict[str, str]:
+def _too_wide(paths: Sequence[_Path], scenario: Scenario) -> dict[str, str]:
     if not scenario.fleets():
         return {}
-    for way in ways:
-        ends = way.start, (way.east[-1], way.north[-1])
-        apart_m = max(ground_distance_m(ways[0].start, point) for point in ends)
+    for path in paths:
+        ends = path.start, (path.east[-1], path.north[-1])
+        apart_m = max(ground_distance_m(paths[0].start, point) for point in ends)
         if apart_m > _WIDEST_M:
             return {
-                "position": f"{way.node} is {apart_m / 1000:,.0f} km from {ways[0].node}, and on a flat map the "
+                "position": f"{path.node} is {apart_m / 1000:,.0f} km from {paths[0].node}, and on a flat map the "
                 "distances around it come out too long; choose one region with `where`"
             }
     return {}
 
 
-def _degrees_as_metres(ways: Sequence[_Way]) -> dict[str, str]:
-    by_file: dict[str, list[_Way]] = {}
-    for way in ways:
-        if isinstance(way.spec, Positions):
-            by_file.setdefault(way.source, []).append(way)
+def _degrees_as_metres(paths: Sequence[_Path]) -> dict[str, str]:
+    by_file: dict[str, list[_Path]] = {}
+    for path in paths:
+        if isinstance(path.spec, Positions):
+            by_file.setdefault(path.source, []).append(path)
     for file, of_file in by_file.items():
         spec = of_file[0].spec
         columns = f"{spec.x} {spec.y}" if isinstance(spec, Positions) else ""
         if (_LATITUDE.search(columns) and _LONGITUDE.search(columns)) or _are_like_degrees(of_file):
             return {"x": f"{file}: `x` and `y` are metres, but these look like degrees; if so, use `lat` and `lon`"}
-    fixed = [way for way in ways if isinstance(way.spec, tuple)]
-    is_finer_than_a_cm = any(round(value, 2) != value for way in fixed for value in way.start)
+    fixed = [path for path in paths if isinstance(path.spec, tuple)]
+    is_finer_than_a_cm = any(round(value, 2) != value for path in fixed for value in path.start)
     if is_finer_than_a_cm and _are_like_degrees(fixed):
         return {"x": "a position in brackets is in metres, but these look like degrees; if so, write {lat: …, lon: …}"}
     return {}
 
 
-def _are_like_degrees(ways: Sequence[_Way]) -> bool:
+def _are_like_degrees(paths: Sequence[_Path]) -> bool:
     """As metres, they would all be within a room, and that room away from the origin."""
     spans = [
         (min(map(min, columns)), max(map(max, columns)))
-        for columns in ([way.east for way in ways], [way.north for way in ways])
+        for columns in ([path.east for path in paths], [path.north for path in paths])
     ]
     width = max(high - low for low, high in spans)
     nearer, further = sorted(max(-low, high) for low, high in spans)
@@ -156,8 +156,8 @@ def _are_like_degrees(ways: Sequence[_Way]) -> bool:
     return 0 < width < _REGION_DEGREES < further <= 180 and nearer <= 90 and not are_whole
 
 
-def _mixed_units(in_metres: Sequence[_Way], in_degrees: Sequence[_Way]) -> dict[str, str]:
-    fleet = next((way for way in in_metres if isinstance(way.spec, Fleet)), None)
+def _mixed_units(in_metres: Sequence[_Path], in_degrees: Sequence[_Path]) -> dict[str, str]:
+    fleet = next((path for path in in_metres if isinstance(path.spec, Fleet)), None)
     if not (fleet and in_degrees):
         return {}
     return {
@@ -166,11 +166,11 @@ def _mixed_units(in_metres: Sequence[_Way], in_degrees: Sequence[_Way]) -> dict[
     }
 
 
-def _shared_table(helpers: Sequence[_Way]) -> dict[str, str]:
+def _shared_table(helpers: Sequence[_Path]) -> dict[str, str]:
     untimed = Counter(
-        way.spec
-        for way in helpers
-        if isinstance(way.spec, Route) and way.spec.time_column is None and any(_steps_m(way))
+        path.spec
+        for path in helpers
+        if isinstance(path.spec, Route) and path.spec.time_column is None and any(_steps_m(path))
     )
     for route, count in untimed.most_common(1):
         if count > 1:
@@ -181,27 +181,27 @@ def _shared_table(helpers: Sequence[_Way]) -> dict[str, str]:
     return {}
 
 
-def _several_as_one(ways: Sequence[_Way], slot_s: float) -> dict[str, str]:
+def _several_as_one(paths: Sequence[_Path], slot_s: float) -> dict[str, str]:
     """A route that is too fast for anything on the ground or in the air is hopping between nodes."""
-    for route, way in {way.spec: way for way in ways if isinstance(way.spec, Route)}.items():
+    for route, path in {path.spec: path for path in paths if isinstance(path.spec, Route)}.items():
         reading = route.columns()[0][0].read()
         times_s = reading.times_s or [row * (route.step_s or slot_s) for row in range(_STEPS_SEEN)]
-        steps = zip(_steps_m(way), pairwise(times_s), strict=False)
+        steps = zip(_steps_m(path), pairwise(times_s), strict=False)
         speeds_mps = [step_m / (b - a) for step_m, (a, b) in steps if b > a]
         is_paced = route.time_column is not None or route.step_s is not None
         if len(speeds_mps) < (_FEW_JUMPS if is_paced else 1):
             continue
         speed_mps = statistics.median_low(speeds_mps)
-        if speed_mps > (_FASTEST_MPS if is_paced else _FASTEST_UNPACED_MPS) and "where" not in reading.doubts:
+        if speed_mps > (_FASTEST_MPS if is_paced else _FASTEST_UNPACED_MPS) and "where" not in reading.warnings:
             pace = "`time_unit`" if reading.times_s else "`step_s` or `time_column`"
             return {
-                "each": f"{way.source}: {way.node} goes from row to row at {speed_mps:,.0f} m/s; for a node of every "
+                "each": f"{path.source}: {path.node} goes from row to row at {speed_mps:,.0f} m/s; for a node of every "
                 f"id or row, set `each`; for one route, set {pace}"
             }
     return {}
 
 
-def _steps_m(way: _Way) -> list[float]:
+def _steps_m(path: _Path) -> list[float]:
     """Between its first rows."""
-    points = islice(zip(way.east, way.north, strict=True), _STEPS_SEEN)
-    return [ground_distance_m(a, b) if way.is_in_degrees else math.dist(a, b) for a, b in pairwise(points)]
+    points = islice(zip(path.east, path.north, strict=True), _STEPS_SEEN)
+    return [ground_distance_m(a, b) if path.is_in_degrees else math.dist(a, b) for a, b in pairwise(points)]

@@ -26,16 +26,16 @@ def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[s
     """What a run has shown, by key. `scenario` is as the record holds it.
 
     Beside a summary's own keys, `summary` has `clipped`, the number of tasks that have `arrived`, the `stays` of
-    those that come and go, and the fields of the monitor's `Signs`.
+    those that come and go, and the fields of the monitor's `WarningData`.
     """
     found: dict[str, str] = {}
-    looks = [_clipped, _missed_events, _all_warmup, _failing]
+    checks = [_clipped, _missed_events, _all_warmup, _failing]
     if summary.get("ended") or summary["tasks"] >= _SETTLED:
-        looks += [_unset_uplink, _pushed_out, _window, _old_statuses]
+        checks += [_unset_uplink, _pushed_out, _window, _old_statuses]
     if summary.get("ended"):
-        looks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _outlasted]
-    for look in looks:
-        found |= look(scenario, summary)
+        checks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _outlasted]
+    for check in checks:
+        found |= check(scenario, summary)
     return found
 
 
@@ -197,7 +197,7 @@ def _few_tasks_each(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> 
     devices = sum(group["count"] for group in summary["devices"].values())
     if devices == 1 or summary["ended"] != "complete" or summary["arrived"] >= _FEW_EACH * devices:
         return {}
-    if _stays_of(scenario, summary)[1]:  # Then the file says how long each has.
+    if _split_stays(scenario, summary)[1]:  # Then the file says how long each has.
         return {}
     return {
         "tasks": f"{devices:,} devices shared {summary['arrived']:,} tasks, so the figures are of empty queues and "
@@ -205,7 +205,7 @@ def _few_tasks_each(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> 
     }
 
 
-def _stays_of(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> tuple[list[Stay], list[Stay]]:
+def _split_stays(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> tuple[list[Stay], list[Stay]]:
     """Of the helpers that come and go, and of such devices."""
     devices, stays = Groups(scenario.get("devices")).group_of, summary["stays"].items()
     of_helpers = [Stay(*stay) for name, stay in stays if name not in devices]
@@ -214,7 +214,7 @@ def _stays_of(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> tuple[
 
 def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
     """A simulation stops at its number of `tasks`, which may be the first seconds of a long file."""
-    _, devices = _stays_of(scenario, summary)
+    _, devices = _split_stays(scenario, summary)
     if not devices or summary["ended"] != "complete":
         return {}
     span_s, last_s = summary["span_s"], max(stay.to_s for stay in devices)
@@ -228,7 +228,7 @@ def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
 
 
 def _outlasted(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    helpers, _ = _stays_of(scenario, summary)
+    helpers, _ = _split_stays(scenario, summary)
     if not helpers:
         return {}
     span_s, last_s = summary["span_s"], max(stay.to_s for stay in helpers)

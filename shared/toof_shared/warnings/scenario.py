@@ -25,11 +25,11 @@ def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) ->
     """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
     nodes = scenario.node_names() if nodes is None else nodes
     found: dict[str, str] = {}
-    for look in (_percent_load, _idle_cores, _range_ignored, _trace_doubts, _shifted_signals):
-        found |= look(scenario, nodes)
+    for check in (_percent_load, _idle_cores, _range_ignored, _trace_warnings, _shifted_signals):
+        found |= check(scenario, nodes)
     if LOCAL in nodes:
-        for look_at_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_doubts):
-            found |= look_at_devices(scenario)
+        for check_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_warnings):
+            found |= check_devices(scenario)
         found |= positions.before_run(scenario)
     return found
 
@@ -181,7 +181,7 @@ def _device_links(scenario: Scenario) -> dict[str, str]:
     return {key: f"{key} does nothing: {NO_DEVICE_LINK}" for key in keys[:1]}
 
 
-def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _trace_warnings(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     specs = [node.spec for node in _nodes(scenario, nodes)]
     of_nodes = [trace for spec in specs for trace, _ in spec.traces()]
     of_routes = {trace for spec in specs if isinstance(spec.position, Route) for trace, _ in spec.position.columns()}
@@ -190,7 +190,7 @@ def _trace_doubts(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     return {
         f"{trace.trace}: {key}": f"{trace.trace}: {with_each(text) if trace in of_routes else text}"
         for trace in dict.fromkeys([*of_nodes, *of_tasks])
-        for key, text in trace.read().doubts.items()
+        for key, text in trace.read().warnings.items()
         if key != "where" or trace not in of_tasks  # Tasks may well be of several kinds.
     }
 
@@ -200,11 +200,11 @@ def _shifted_signals(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]
     return trace_times.of_signals((name, trace) for name, spec in placeless.items() for trace, _ in spec.traces())
 
 
-def _fleet_doubts(scenario: Scenario) -> dict[str, str]:
+def _fleet_warnings(scenario: Scenario) -> dict[str, str]:
     return {
         f"{fleet.trace}: {key}": f"{fleet.trace}: {text}"
         for fleet in scenario.fleets().values()
-        for key, text in fleet.reading.doubts.items()
+        for key, text in fleet.reading.warnings.items()
     }
 
 

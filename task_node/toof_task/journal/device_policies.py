@@ -8,18 +8,18 @@ from toof_shared.model.devices import plan_devices
 from toof_shared.scenario.scenario import Scenario
 from toof_task.policies.base import Policy
 from toof_task.policies.loading import saving
-from toof_task.policies.loading.factory import Maker, Sources
+from toof_task.policies.loading.factory import PolicyFactory, PolicySources
 from toof_task.policies.loading.guarded import GuardedPolicy
 from toof_task.policies.loading.sharing import caution, watch_shared
 
 
-class Learners:
+class DevicePolicies:
     """Each device's. One is made when it is first needed, and if it is switched back to still knows what it learned."""
 
     def __init__(
         self,
         scenario: Scenario,
-        sources: Sources | None = None,
+        sources: PolicySources | None = None,
         *,
         may_be_saved: bool = False,
         oracle_for: Callable[[str], Policy] | None = None,
@@ -27,7 +27,7 @@ class Learners:
         """The scenario's own are made at once, so that a bad one is reported before anything starts."""
         self._scenario = scenario
         self._plans = {plan.name: plan for plan in plan_devices(scenario)}
-        self._maker = Maker(scenario, sources or {}, may_be_saved=may_be_saved, oracle_for=oracle_for)
+        self._factory = PolicyFactory(scenario, sources or {}, may_be_saved=may_be_saved, oracle_for=oracle_for)
         self._policies: dict[tuple[str, str], GuardedPolicy] = {}
         self.own = {device: self.of(device, plan.scenario.policy.name) for device, plan in self._plans.items()}
         self._watches = watch_shared([policy.inner for policy in self.own.values()])
@@ -40,7 +40,7 @@ class Learners:
     def of(self, device: str, name: str) -> GuardedPolicy:
         policy = self._policies.get((device, name))
         if policy is None:
-            policy = self._policies[device, name] = self._maker.make(self._plans[device], name)
+            policy = self._policies[device, name] = self._factory.make(self._plans[device], name)
         return policy
 
     def in_ms(self) -> list[str]:
@@ -65,7 +65,7 @@ class Learners:
     def save_to(self, path: Path) -> None:
         """Writes the states of the scenario's own, as `start_from` reads them."""
         instances = {id(policy.inner): policy.inner for policy in self.own.values()}
-        states = {key: saving.state_of(each, self._maker.untrained[key], path) for key, each in instances.items()}
+        states = {key: saving.state_of(each, self._factory.untrained[key], path) for key, each in instances.items()}
         saved = next(iter(states.values()))
         if len(states) > 1:
             by_device = {

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from toof_shared.limits import MOST
+from toof_shared.limits import MAX_AMOUNT
 from toof_shared.model.arrays import FLOAT
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.scenario.fields import ONLY_DEVICE
 from toof_shared.scenario.scenario import Scenario
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.open_task import OpenTask, observed
 from toof_task.policies.loading.guarded import GuardedPolicy
 
@@ -25,7 +25,7 @@ _TICKETS = 10_000
 
 
 @dataclass(slots=True)
-class Books:
+class DeviceLedger:
     """One device's part of the ledger."""
 
     policy_name: str
@@ -38,11 +38,11 @@ class Books:
 
 
 class Ledger:
-    """The run's books: its open tasks, its settings, and through `learners` what has been learned."""
+    """The run's books: its open tasks, its settings, and through `policies` what has been learned."""
 
-    def __init__(self, scenario: Scenario, learners: Learners | None) -> None:
-        """With no `learners` it keeps the books and teaches no one."""
-        self.learners = learners
+    def __init__(self, scenario: Scenario, policies: DevicePolicies | None) -> None:
+        """With no `policies` it keeps the books and teaches no one."""
+        self.policies = policies
         self.seq = 0
         self.time_s = 0.0
         self.tasks = 0
@@ -55,32 +55,36 @@ class Ledger:
         self.open: OrderedDict[int, OpenTask] = OrderedDict()  # The oldest first.
         self.groups = scenario.groups()
         # An earlier run's journal may have other devices than this scenario's.
-        self.books: defaultdict[str, Books] = defaultdict(partial(Books, scenario.policy.name, scenario.rate))
+        self.devices: defaultdict[str, DeviceLedger] = defaultdict(
+            partial(DeviceLedger, scenario.policy.name, scenario.rate)
+        )
         for group, keys in scenario.by_group().items():
-            self.books.update({device: Books(keys.policy.name, keys.rate) for device in self.groups.members[group]})
+            self.devices.update(
+                {device: DeviceLedger(keys.policy.name, keys.rate) for device in self.groups.members[group]}
+            )
 
     def policy_of(self, device: str) -> GuardedPolicy:
         """The one in charge there."""
-        assert self.learners
-        return self.learners.of(device, self.books[device].policy_name)
+        assert self.policies
+        return self.policies.of(device, self.devices[device].policy_name)
 
     def apply(self, entry: Entry) -> None:
         """The one way in which the books change."""
         if type(entry) is Arrival:
-            books = self.books[entry.device]
-            self.open[entry.task] = books.backlog[entry.task] = OpenTask(entry, self.seq + 1)
+            device_ledger = self.devices[entry.device]
+            self.open[entry.task] = device_ledger.backlog[entry.task] = OpenTask(entry, self.seq + 1)
             self.tasks, self.waiting = entry.task, self.waiting + 1
             if entry.ticket:
                 self._admit(entry)
             else:
-                books.generated, books.generated_s = books.generated + 1, entry.time_s
+                device_ledger.generated, device_ledger.generated_s = device_ledger.generated + 1, entry.time_s
         elif type(entry) is Decision:
-            books = self.books[self.open[entry.task].arrival.device]
-            task = books.backlog.pop(entry.task)
+            device_ledger = self.devices[self.open[entry.task].arrival.device]
+            task = device_ledger.backlog.pop(entry.task)
             self.waiting -= 1
             task.attempts, task.decision = entry.attempt, entry
-            books.in_flight[entry.node] = books.in_flight.get(entry.node, 0) + 1
-            books.unanswered[entry.node] = books.unanswered.get(entry.node, 0) + 1
+            device_ledger.in_flight[entry.node] = device_ledger.in_flight.get(entry.node, 0) + 1
+            device_ledger.unanswered[entry.node] = device_ledger.unanswered.get(entry.node, 0) + 1
         elif type(entry) is LearnedBit:
             self._learn(self.open[entry.task], entry.happy)
         elif type(entry) is Withdrawal:
@@ -89,7 +93,7 @@ class Ledger:
             self._end_task(self.open.pop(entry.task), entry)
         elif type(entry) is Upload:
             task = self.open[entry.task]
-            task.upload, task.sending_j = entry, min((task.sending_j or 0.0) + entry.energy_j, MOST)
+            task.upload, task.sending_j = entry, min((task.sending_j or 0.0) + entry.energy_j, MAX_AMOUNT)
         elif type(entry) is Note:
             self._note(entry)
         self.seq += 1
@@ -97,12 +101,13 @@ class Ledger:
 
     def snapshot(self) -> dict[str, Any] | None:
         """All but the open tasks, which are rebuilt from their entries. None if a policy cannot be saved."""
-        policies = self.learners.save() if self.learners else None
+        policies = self.policies.save() if self.policies else None
         if policies is None:
             return None
         return {key: getattr(self, key) for key in _SAVED} | {
             "devices": {
-                device: {key: getattr(books, key) for key in _SAVED_OF_A_DEVICE} for device, books in self.books.items()
+                device: {key: getattr(device_ledger, key) for key in _SAVED_OF_A_DEVICE}
+                for device, device_ledger in self.devices.items()
             },
             "policies": policies,
             "open": list(self.open),
@@ -113,13 +118,13 @@ class Ledger:
     def recover(self, snapshot: dict[str, Any] | None, entries: Callable[[int], Iterable[tuple[int, Entry]]]) -> None:
         """`entries(seq)` reads the journal from that number on."""
         if snapshot:
-            learners, self.learners = self.learners, None  # The snapshot has what these entries taught.
+            policies, self.policies = self.policies, None  # The snapshot has what these entries taught.
             still_open = set(snapshot["open"])
             for seq, entry in entries(snapshot["needs_from"]):
                 if seq <= snapshot["seq"] and getattr(entry, "task", None) in still_open:
                     self.seq = seq - 1
                     self.apply(entry)
-            self.learners = learners
+            self.policies = policies
             for key in _SAVED:
                 setattr(self, key, snapshot[key])
             self.tickets = OrderedDict.fromkeys(snapshot["tickets"])
@@ -138,9 +143,9 @@ class Ledger:
             snapshot = {"devices": {ONLY_DEVICE: snapshot}, "policies": {ONLY_DEVICE: snapshot["policies"]}}
         for device, saved in snapshot["devices"].items():
             for key in saved.keys() & _SAVED_OF_A_DEVICE:  # The first release did not keep `generated_s`.
-                setattr(self.books[device], key, saved[key])
-        if self.learners:
-            self.learners.restore(snapshot["policies"])
+                setattr(self.devices[device], key, saved[key])
+        if self.policies:
+            self.policies.restore(snapshot["policies"])
 
     def _admit(self, arrival: Arrival) -> None:
         self.payload_bytes += len(arrival.payload)
@@ -151,17 +156,17 @@ class Ledger:
     def _learn(self, task: OpenTask, happy: bool) -> None:
         decision, device = task.decision, task.arrival.device
         assert decision
-        if self.learners and (policy := self.learners.of(device, decision.policy)).learns:
+        if self.policies and (policy := self.policies.of(device, decision.policy)).learns:
             # However late the bit is, it teaches the policy that decided, with the features it decided on.
             size = len(decision.features) // len(decision.nodes)
             at = size * decision.nodes.index(decision.node)
             features = np.ndarray(size // FLOAT.itemsize, FLOAT, bytearray(decision.features[at : at + size]))
             policy.learn(decision.node, features, happy)
         task.happy = happy
-        _count_down(self.books[device].unanswered, decision.node)
+        _count_down(self.devices[device].unanswered, decision.node)
 
     def _withdraw(self, task: OpenTask, withdrawal: Withdrawal) -> None:
-        backlog = self.books[task.arrival.device].backlog
+        backlog = self.devices[task.arrival.device].backlog
         self.waiting += withdrawal.task not in backlog
         backlog[withdrawal.task] = task
         backlog.move_to_end(withdrawal.task, last=False)
@@ -170,7 +175,7 @@ class Ledger:
     def _end_task(self, task: OpenTask, outcome: TaskEnd) -> None:
         arrival = task.arrival
         if task.decision is None:
-            del self.books[arrival.device].backlog[arrival.task]
+            del self.devices[arrival.device].backlog[arrival.task]
             self.waiting -= 1
         self._end_offer(task, outcome)
         if arrival.ticket:
@@ -181,22 +186,22 @@ class Ledger:
         """The one way in which an offer ends, so that its policy observes each just once."""
         if (decision := task.decision) is None:
             return
-        books = self.books[task.arrival.device]
-        if self.learners and (policy := self.learners.of(task.arrival.device, decision.policy)).observes:
+        device_ledger = self.devices[task.arrival.device]
+        if self.policies and (policy := self.policies.of(task.arrival.device, decision.policy)).observes:
             policy.observe(observed(task.arrival, decision, task.upload, task.happy, end))
         if not task.answered:
-            _count_down(books.unanswered, decision.node)
-        _count_down(books.in_flight, decision.node)
+            _count_down(device_ledger.unanswered, decision.node)
+        _count_down(device_ledger.in_flight, decision.node)
         task.decision = task.upload = task.happy = None
         task.avoid = decision.node
 
     def _note(self, note: Note) -> None:
         if note.what == "policy":
             for device in self.groups.meant_by(note.device):
-                self.books[device].policy_name = note.value
+                self.devices[device].policy_name = note.value
         elif note.what == "rate":
             for device in self.groups.meant_by(note.device):
-                self.books[device].rate = float(note.value)
+                self.devices[device].rate = float(note.value)
         elif note.what in ("paused", "resumed"):
             self.paused = note.what == "paused"
         elif note.what in ("ended", "restarted"):

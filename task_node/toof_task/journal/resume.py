@@ -39,7 +39,7 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
         if not ledger.ended:
             journal.append(ledger.closing_entries(ledger.time_s, "a new run began first"))
         if journal.get("identity") and testbed:
-            disown(journal)  # Or going back to its scenario would take it up again.
+            mark_abandoned(journal)  # Or going back to its scenario would take it up again.
         earlier.append(journal)
     if current is None:
         current = Journal(folder / f"{new_run}.journal", new_run)
@@ -47,7 +47,7 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
     return current, earlier
 
 
-def disown(journal: Journal) -> None:
+def mark_abandoned(journal: Journal) -> None:
     """From now on it is an earlier run's, which no task node continues."""
     journal.put("identity", None)
 

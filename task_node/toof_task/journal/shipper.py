@@ -11,7 +11,7 @@ from toof_shared.protocol.messages import Batch, Cursor, Message
 from toof_shared.protocol.timings import (
     GATHER_BATCH_S,
     HURRIED_BATCH_S,
-    MISFIT_CURSOR_S,
+    MISMATCHED_CURSOR_S,
     REPEAT_REQUEST_S,
     UNRECORDED_S,
 )
@@ -20,11 +20,11 @@ from toof_task.journal.file import Journal
 _BATCH_BYTES = 256 << 10
 
 
-class Misfit(ToofError):
+class RecordMismatch(ToofError):
     """The monitor's record and the journal cannot be joined."""
 
 
-class UnknownRun(Misfit):
+class UnknownRun(RecordMismatch):
     """The monitor has nothing of this run, and the journal no longer has its beginning."""
 
 
@@ -36,12 +36,12 @@ class Shipper:
         self.stored = 1
         self.wake_at = 0.0
         self.is_answered = False  # Whether a monitor has said where it stands, and that fits.
-        self.misfit_since = math.inf
+        self.mismatch_since = math.inf
         self.repeats = 0  # Of the batch on its way.
         self._next = journal.last + 1  # An empty batch asks the monitor where it stands.
         self._more = True  # Whether the next batch is to follow the last at once.
         self._batch_bytes = min(_BATCH_BYTES, (max_packet_bytes or math.inf) * 0.9)
-        self._stand_ins: dict[int, Entry] = {}  # For an entry that the broker cannot carry.
+        self._replacements: dict[int, Entry] = {}  # For an entry that the broker cannot carry.
 
     @property
     def is_done(self) -> bool:
@@ -51,21 +51,21 @@ class Shipper:
         """Notes where the monitor stands."""
         self.repeats = 0
         if cursor.next > self.journal.last + 1 or cursor.next < self.journal.first():
-            self.misfit_since = min(self.misfit_since, now)
-            if now - self.misfit_since < MISFIT_CURSOR_S:
+            self.mismatch_since = min(self.mismatch_since, now)
+            if now - self.mismatch_since < MISMATCHED_CURSOR_S:
                 return
-            raise (UnknownRun if cursor.next == 1 else Misfit)(
+            raise (UnknownRun if cursor.next == 1 else RecordMismatch)(
                 f"the monitor's record of run {cursor.run} does not fit the journal: it wants entry {cursor.next}, "
                 f"and {self.journal.path} holds {self.journal.first()} to {self.journal.last}. "
                 "Give the monitor its record back, or move the journal away"
             )
-        self.is_answered, self.misfit_since = True, math.inf
+        self.is_answered, self.mismatch_since = True, math.inf
         self.stored = max(self.stored, min(cursor.stored, cursor.next))
         if cursor.next != self._next:
             self._next = cursor.next
             self.wake_at = now if self._more else now + GATHER_BATCH_S
 
-    def hurry(self, now: float) -> None:
+    def send_soon(self, now: float) -> None:
         """The journal has news that someone is waiting for."""
         self._more = True
         if not self.repeats:
@@ -90,14 +90,14 @@ class Shipper:
         elif isinstance(entry, TaskEnd) and entry.payload:
             reason = f"its result cannot pass: {cause}"
             failed = replace(entry, outcome="failed", cause=Cause.SIZE.value, reason=reason)
-            self._stand_ins[batch.first] = replace(failed, latency_s=None, payload=b"")
+            self._replacements[batch.first] = replace(failed, latency_s=None, payload=b"")
         else:
-            raise Misfit(f"run {batch.run} cannot be recorded, as its {entry.kind} entry cannot pass: {cause}")
+            raise RecordMismatch(f"run {batch.run} cannot be recorded, as its {entry.kind} entry cannot pass: {cause}")
 
     def _to_ship(self, seq: int, entry: Entry) -> Entry:
         if isinstance(entry, Arrival) and entry.payload:
             return replace(entry, payload=b"")  # The record keeps only results.
-        return self._stand_ins.get(seq, entry)
+        return self._replacements.get(seq, entry)
 
 
 class Outbox:
@@ -153,7 +153,7 @@ class Outbox:
     def _shipper_of(self, run: str) -> Iterator[Shipper]:
         try:
             yield self._shippers[run]
-        except Misfit as error:
+        except RecordMismatch as error:
             if self._shippers[run] is self.current:
                 raise
             del self._shippers[run]

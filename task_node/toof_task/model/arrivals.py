@@ -15,7 +15,7 @@ from toof_shared.scenario.injection import RateEvent
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import ArrivalTrace
 from toof_shared.timers import Timers
-from toof_task.journal.ledger import Books
+from toof_task.journal.ledger import DeviceLedger
 
 
 class Task(NamedTuple):
@@ -24,7 +24,7 @@ class Task(NamedTuple):
     deadline_s: float | None
 
 
-class TaskSource:
+class ArrivalProcess:
     """Task `index` always has the same size and complexity. Its time, `next_s`, moves only as the methods say."""
 
     def __init__(self, device: DevicePlan) -> None:
@@ -78,12 +78,12 @@ class TaskSource:
         self._index = self._first + generated
         self._schedule()
 
-    def drop_debt(self, now: float) -> None:
+    def skip_overdue(self, now: float) -> None:
         """If tasks are overdue, it begins again as at the start of a run. A task still to come keeps its time."""
         if self.next_s < now:
             self._anchor_at(now + self._lead_s())
 
-    def put_off(self, seconds: float) -> None:
+    def postpone(self, seconds: float) -> None:
         """All its tasks come so much later."""
         self._anchor_at(self.next_s + seconds)
 
@@ -128,18 +128,18 @@ class TaskSource:
         return loops * self._loop_s + self._times_s[row]
 
 
-class Sources:
+class MergedArrivals:
     """The next task is due at `next_s`. The scenario's `tasks` is the limit of all together."""
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan]) -> None:
-        self.each = {device.name: TaskSource(device) for device in devices}
+        self.each = {device.name: ArrivalProcess(device) for device in devices}
         self._left = scenario.tasks or math.inf
         self._generating = {name for name, source in self.each.items() if source.has_more}
         self._due = Timers()
         self._plan_all()
 
     @property
-    def is_spent(self) -> bool:
+    def is_exhausted(self) -> bool:
         return self._left <= 0
 
     def pop(self, now: float) -> tuple[str, Task]:
@@ -152,18 +152,18 @@ class Sources:
         self._plan(device)
         return device, task
 
-    def resume(self, books: Mapping[str, Books]) -> None:
+    def resume(self, ledgers: Mapping[str, DeviceLedger]) -> None:
         """Carries on from where the ledger stands."""
         for device, source in self.each.items():
-            own = books[device]
+            own = ledgers[device]
             source.resume(generated=own.generated, last_s=own.generated_s, rate=own.rate)
             self._left -= own.generated
         self._plan_all()
 
-    def drop_debt(self, now: float) -> None:
+    def skip_overdue(self, now: float) -> None:
         """After a gap: the tasks that fell due in it are not made up for."""
         for source in self.each.values():
-            source.drop_debt(now)
+            source.skip_overdue(now)
         self._plan_all()
 
     def set_rate(self, device: str, rate: float, now: float) -> None:
@@ -181,7 +181,7 @@ class Sources:
     def _skip(self, seconds: float, now: float) -> None:
         for source in self.each.values():
             if source.from_s <= now:
-                source.put_off(seconds)
+                source.postpone(seconds)
         self._plan_all()
 
     def _plan_all(self) -> None:

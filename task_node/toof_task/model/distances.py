@@ -9,7 +9,16 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from toof_shared.model.devices import DevicePlan
-from toof_shared.model.mobility import LOOKS_A_SECOND, Coverage, Point, Track, device_tracks, look_at, make_track, moves
+from toof_shared.model.mobility import (
+    SAMPLES_A_SECOND,
+    Coverage,
+    Point,
+    Track,
+    device_tracks,
+    make_track,
+    moves,
+    sample_index,
+)
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 
@@ -22,15 +31,15 @@ class _Site(NamedTuple):
     coverage: Coverage
 
 
-class Pairs:
+class Distances:
     """Call `follow` once `until_s` has come."""
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan], start_s: float) -> None:
         self.until_s = -math.inf
         self.met: dict[str, bool] = {}  # For each helper that was asked for: whether it was ever in range.
         self._scenario = scenario
-        self._look_s = look_at(start_s) / LOOKS_A_SECOND
-        self._tracks = device_tracks(scenario, devices, self._look_s)
+        self._sample_s = sample_index(start_s) / SAMPLES_A_SECOND
+        self._tracks = device_tracks(scenario, devices, self._sample_s)
         self._sites: dict[str, _Site | None] = {LOCAL: None}
         self._devices_at: dict[str, Point] = {}  # At this look.
         self._sites_at: dict[str, Point] = {}
@@ -43,10 +52,10 @@ class Pairs:
         return scenario.devices is not None and any(node.position is not None for node in nodes)
 
     def follow(self, now: float) -> None:
-        look = look_at(now)
-        self._look_s = look / LOOKS_A_SECOND
+        sample = sample_index(now)
+        self._sample_s = sample / SAMPLES_A_SECOND
         self._devices_at, self._sites_at = {}, {}
-        self.until_s = (look + 1) / LOOKS_A_SECOND if self._moves else math.inf
+        self.until_s = (sample + 1) / SAMPLES_A_SECOND if self._moves else math.inf
 
     def cqi(self, device: str, node: "Candidate") -> int:
         """0 is out of range. A helper that tells a rate, as when one is injected, has its own channel."""
@@ -54,7 +63,7 @@ class Pairs:
         if site is None:
             return node.cqi
         if node.name not in self._sites_at:
-            self._sites_at[node.name] = site.track(self._look_s)
+            self._sites_at[node.name] = site.track(self._sample_s)
         cqi = site.coverage.cqi(math.dist(self._point_of(device), self._sites_at[node.name]))
         self.met[node.name] = cqi > 0 or self.met.get(node.name, False)
         is_by_distance = site.coverage.sets_channel and node.status.link_mbps is None
@@ -67,7 +76,7 @@ class Pairs:
 
     def _point_of(self, device: str) -> Point:
         if device not in self._devices_at:
-            self._devices_at[device] = self._tracks[device](self._look_s)
+            self._devices_at[device] = self._tracks[device](self._sample_s)
         return self._devices_at[device]
 
     def _site(self, name: str) -> _Site | None:
@@ -75,5 +84,5 @@ class Pairs:
         if name not in self._sites:
             scenario, self._sites[name] = self._scenario, None
             if scenario.has_range(name):
-                self._sites[name] = _Site(make_track(scenario, name, self._look_s), Coverage(scenario, name))
+                self._sites[name] = _Site(make_track(scenario, name, self._sample_s), Coverage(scenario, name))
         return self._sites[name]

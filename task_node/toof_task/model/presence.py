@@ -15,7 +15,7 @@ class Presence:
 
     def __init__(self, devices: Sequence[DevicePlan]) -> None:
         self._stays = {device.name: device.stay for device in devices}
-        self._comes_s = sorted(stay.from_s for stay in self._stays.values())
+        self._appears_s = sorted(stay.from_s for stay in self._stays.values())
         self._leaves_s = sorted(stay.to_s for stay in self._stays.values())
         self._to_leave = deque(sorted(self._stays, key=lambda name: self._stays[name].to_s))
         self.next_leaves_s = self._leaves_s[0]
@@ -25,7 +25,7 @@ class Presence:
         return stay.from_s <= now + _ROUNDING_S < stay.to_s
 
     def count(self, now: float) -> int:
-        return bisect_right(self._comes_s, now + _ROUNDING_S) - bisect_right(self._leaves_s, now + _ROUNDING_S)
+        return bisect_right(self._appears_s, now + _ROUNDING_S) - bisect_right(self._leaves_s, now + _ROUNDING_S)
 
     def is_due(self, now: float) -> bool:
         return self.next_leaves_s <= now + _ROUNDING_S

@@ -22,7 +22,7 @@ from toof_task.policies.context import Context
 from toof_task.protocol.device import Device
 from toof_task.protocol.offers import payload_bytes
 from toof_task.protocol.payloads import Payloads
-from toof_task.protocol.views import Candidate, Lineup
+from toof_task.protocol.views import Candidate, CandidateList
 
 
 @dataclass(slots=True)
@@ -31,7 +31,7 @@ class Question:
 
     time_s: float
     task: OpenTask
-    candidates: Lineup
+    candidates: CandidateList
     table: bytes  # Their features, as a decision holds them.
     device: Device
     devices: int
@@ -73,8 +73,8 @@ class Question:
             cpu_ghz=column([node.status.cpu_ghz for node in nodes]),
             cqi=column([node.cqi for node in nodes]),
             cores=column([node.status.cores for node in nodes]),
-            in_flight=column([self.device.books.in_flight.get(node.name, 0) for node in nodes]),
-            age_s=column([self.time_s - node.heard_s for node in nodes]),
+            in_flight=column([self.device.ledger.in_flight.get(node.name, 0) for node in nodes]),
+            age_s=column([self.time_s - node.received_s for node in nodes]),
             transfer_s=transfers_s,
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
@@ -103,7 +103,7 @@ class Question:
             queue_length=chosen.queue_length,
             cpu_ghz=chosen.status.cpu_ghz,
             cqi=chosen.cqi,
-            stale_s=0.0 if scenario.clock == "lockstep" else self.time_s - chosen.heard_s,
+            stale_s=0.0 if scenario.clock == "lockstep" else self.time_s - chosen.received_s,
             nodes=self.candidates.names,
             models=self.candidates.models,
             features=self.table,
@@ -125,9 +125,9 @@ class Questions:
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
         self._order = None if tuple(packed) == spec.use else [packed.index(name) for name in spec.use]
 
-    def ask(self, device: Device, free: Lineup, now: float) -> Question:
+    def ask(self, device: Device, free: CandidateList, now: float) -> Question:
         """Of its first waiting task. The node that let that down last is left out, unless it is the only one."""
-        task = next(iter(device.books.backlog.values()))
+        task = next(iter(device.ledger.backlog.values()))
         if task.avoid and free.names != [task.avoid]:
             free = free.without([task.avoid])
         of_task = self._of_task((task.arrival.size_kb, task.arrival.complexity))

@@ -12,7 +12,7 @@ What must hold:
 
 - Uploads go in the order they were added, and only the first is under way.
 - `follow` is called at every change of its rate: a status with a new one, a new distance, or on a shared link another
-  upload that begins or ends. `Air` knows who is sending to whom, so every change goes through it.
+  upload that begins or ends. `Uplinks` knows who is sending to whom, so every change goes through it.
 - The next begins the moment the last one ended, however late that is noticed. So a late timer costs no airtime.
 - Every upload ends in one `remove`, whose airtime is logged and paid for, whether or not the task got through.
 
@@ -129,7 +129,7 @@ class Radio:
         return max(0.0, upload.left_kb - (now - self._followed_s) * self._mbps * _KB_A_MEGABIT)
 
 
-class Air:
+class Uplinks:
     """Every change to a radio goes through here. If it is shared, each of n uploads to a node gets 1/n of its rate."""
 
     def __init__(self, *, is_shared: bool) -> None:

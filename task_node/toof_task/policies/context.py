@@ -103,9 +103,9 @@ def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
 Context.__setstate__ = Outcome.__setstate__ = _unpickle  # type: ignore[attr-defined]
 
 
-def tasks_ahead(known: Context) -> Array:
+def tasks_ahead(context: Context) -> Array:
     """For each candidate: how many tasks a core must finish before a new one can start."""
-    ahead: Array = np.maximum(0, known.queue_length - known.cores + 1) / known.cores
+    ahead: Array = np.maximum(0, context.queue_length - context.cores + 1) / context.cores
     return ahead
 
 
@@ -123,7 +123,7 @@ def round_trip_s(outcome: Outcome) -> float | None:
     return seconds if seconds > 1e-7 else 0.0  # Less is rounding.
 
 
-def needed(context: Context | None) -> Context:
+def require_context(context: Context | None) -> Context:
     """For a policy that cannot choose without one."""
     if context is None:
         raise InputError("this policy chooses by the context, which a run gives it; try it with toof.simulate")

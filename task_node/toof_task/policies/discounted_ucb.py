@@ -8,8 +8,8 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy, number_option
-from toof_task.policies.context import Context, Outcome, needed
-from toof_task.policies.parts.failure_cost import Setbacks
+from toof_task.policies.context import Context, Outcome, require_context
+from toof_task.policies.parts.failure_cost import FailureCost
 
 
 class DiscountedUcb(Policy):
@@ -22,10 +22,10 @@ class DiscountedUcb(Policy):
         super().__init__(seed=seed, radius=radius)
         self._gamma, self._c = number_option("gamma", gamma, 0.5, 1), number_option("c", c, 0, 1e6)
         self._sums: dict[str, list[float]] = {}  # Count, seconds and cycles.
-        self._setbacks = Setbacks()
+        self._failure_cost = FailureCost()
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
-        in_flight = needed(context).in_flight
+        in_flight = require_context(context).in_flight
         counts, seconds, cycles = np.array([self._sums.get(node, (0.0, 0.0, 0.0)) for node in nodes]).T
         if not (heard := counts > 1e-9).any():
             return int(in_flight.argmin())
@@ -41,11 +41,11 @@ class DiscountedUcb(Policy):
         count, seconds, cycles = self._sums.get(outcome.node, (0.0, 0.0, 0.0))
         # An offer that came to nothing took its time and did no work.
         done = outcome.cycles if outcome.outcome == "done" else outcome.cycles / 100
-        self._sums[outcome.node] = [count + 1, seconds + self._setbacks.cost_s(outcome), cycles + done]
+        self._sums[outcome.node] = [count + 1, seconds + self._failure_cost.cost_s(outcome), cycles + done]
 
     def state(self) -> Any:
-        return [self._sums, self._setbacks.usual_s]
+        return [self._sums, self._failure_cost.usual_s]
 
     def restore(self, state: Any) -> None:
         sums, usual_s = state if isinstance(state, list) else (state, None)  # Version 0.2.0 kept the sums alone.
-        self._sums, self._setbacks = dict(sums), Setbacks(usual_s)
+        self._sums, self._failure_cost = dict(sums), FailureCost(usual_s)

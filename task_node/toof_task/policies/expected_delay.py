@@ -7,7 +7,7 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy
-from toof_task.policies.context import Context, Outcome, needed, round_trip_s, tasks_ahead
+from toof_task.policies.context import Context, Outcome, require_context, round_trip_s, tasks_ahead
 
 
 class ExpectedDelay(Policy):
@@ -24,7 +24,7 @@ class ExpectedDelay(Policy):
         self._round_trips_s: dict[str, float] = {}
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
-        return int(self._expect_s(nodes, needed(context)).argmin())
+        return int(self._expect_s(nodes, require_context(context)).argmin())
 
     def observe(self, outcome: Outcome) -> None:
         if (seconds := round_trip_s(outcome)) is not None:
@@ -37,12 +37,12 @@ class ExpectedDelay(Policy):
         self._tasks, self._mean_cycles = state[:2]
         self._round_trips_s = dict(state[2]) if len(state) > 2 else {}  # Version 0.2.0 kept none.
 
-    def _expect_s(self, nodes: Sequence[str], known: Context) -> Array:
+    def _expect_s(self, nodes: Sequence[str], context: Context) -> Array:
         """This task's delay at each node. Call it once for each decision."""
         self._tasks += 1
-        self._mean_cycles += (known.cycles - self._mean_cycles) / self._tasks
-        there_s = (tasks_ahead(known) * self._mean_cycles + known.cycles) / (1e9 * known.cpu_ghz + 1)
-        delay_s: Array = known.radio_waits_s + known.transfer_s + there_s + self._links_s(nodes)
+        self._mean_cycles += (context.cycles - self._mean_cycles) / self._tasks
+        there_s = (tasks_ahead(context) * self._mean_cycles + context.cycles) / (1e9 * context.cpu_ghz + 1)
+        delay_s: Array = context.radio_waits_s + context.transfer_s + there_s + self._links_s(nodes)
         self.scores = 1000 * delay_s, np.zeros(len(nodes))
         return delay_s
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import number_option
-from toof_task.policies.context import Context, Outcome, needed
-from toof_task.policies.parts.failure_cost import Setbacks
+from toof_task.policies.context import Context, Outcome, require_context
+from toof_task.policies.parts.failure_cost import FailureCost
 from toof_task.policies.two_choices import TwoChoices
 
 
@@ -21,28 +21,28 @@ class PeakEwma(TwoChoices):
         super().__init__(seed=seed, radius=radius)
         self._tau_s = number_option("tau_s", tau_s, 1e-6, 1e9)
         self._costs: dict[str, list[float]] = {}  # Each with when it was last updated.
-        self._setbacks = Setbacks()
+        self._failure_cost = FailureCost()
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
-        known = needed(context)
+        context = require_context(context)
 
         def load(row: int) -> tuple[bool, float]:
-            cost, in_flight = self._update(nodes[row], 0.0, known.now_s), known.in_flight[row]
+            cost, in_flight = self._update(nodes[row], 0.0, context.now_s), context.in_flight[row]
             # A node that has work and has never answered comes last.
             return (True, in_flight) if in_flight and not cost else (False, cost * (in_flight + 1))
 
         return min(self._two_of(len(nodes)), key=load)
 
     def observe(self, outcome: Outcome) -> None:
-        self._update(outcome.node, self._setbacks.cost_s(outcome), outcome.now_s)
+        self._update(outcome.node, self._failure_cost.cost_s(outcome), outcome.now_s)
 
     def state(self) -> Any:
-        return {"draws": super().state(), "costs": self._costs, "usual_s": self._setbacks.usual_s}
+        return {"draws": super().state(), "costs": self._costs, "usual_s": self._failure_cost.usual_s}
 
     def restore(self, state: Any) -> None:
         super().restore(state["draws"])
         self._costs = dict(state["costs"])
-        self._setbacks = Setbacks(state.get("usual_s"))
+        self._failure_cost = FailureCost(state.get("usual_s"))
 
     def _update(self, node: str, response_s: float, now_s: float) -> float:
         cost, updated_s = self._costs.get(node, (0.0, now_s))

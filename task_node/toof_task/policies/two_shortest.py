@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from toof_shared.model.arrays import Array
-from toof_task.policies.context import Context, needed
+from toof_task.policies.context import Context, require_context
 from toof_task.policies.two_choices import TwoChoices
 
 
@@ -11,5 +11,5 @@ class TwoShortest(TwoChoices):
     """Of two nodes at random, the one whose status shows the shorter queue."""
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
-        queue_length = needed(context).queue_length
+        queue_length = require_context(context).queue_length
         return min(self._two_of(len(nodes)), key=lambda row: queue_length[row])

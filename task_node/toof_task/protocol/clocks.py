@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from toof_shared.protocol.entries import Note
-from toof_shared.protocol.messages import Message, Offer, Said, Slot, Status, Step, Turn
+from toof_shared.protocol.messages import HelperMessage, Message, Offer, Slot, Status, Step, Turn
 from toof_shared.protocol.roster import Roster
 from toof_shared.protocol.timings import GIVE_UP_ON_STEP_S, REPEAT_REQUEST_S
 from toof_shared.scenario.fields import LOCAL, node_order
@@ -17,7 +17,7 @@ from toof_task.protocol.state import RunState
 _STEPS_A_TICK = 64  # Arrivals and decisions, so that a task node that is behind still reads its messages.
 
 
-class _Needs(NamedTuple):
+class _WakeTimes(NamedTuple):
     """What a node's last step said. With no times it needs every slot."""
 
     news_s: float = math.inf
@@ -26,17 +26,17 @@ class _Needs(NamedTuple):
     rate_s: float = math.inf
 
     @classmethod
-    def of(cls, step: Step) -> "_Needs":
+    def of(cls, step: Step) -> "_WakeTimes":
         if step.news_s is None or step.place_s is None or step.urgent_s is None:
-            return _UNSAID
+            return _EVERY_SLOT
         # A round that is not ahead, or that passed by the node it was for, would hold the run still.
         if (first_s := min(step.place_s, step.urgent_s)) <= step.slot.time_s:
-            return _UNSAID
+            return _EVERY_SLOT
         news_s = min(step.news_s, first_s)
         return cls(news_s, step.place_s, step.urgent_s, max(news_s, step.rate_s or news_s))
 
 
-_UNSAID = _Needs()
+_EVERY_SLOT = _WakeTimes()
 
 
 class RealClock:
@@ -46,19 +46,19 @@ class RealClock:
         self._core = core
         self._origin = now - core.now
         for status in roster.alive(now).values():
-            core.hear(status, core.now)
+            core.receive(status, core.now)
 
     def run_time(self, now: float) -> float:
         # The nanosecond makes up for rounding: a node woken at `wake_at` must find its work due.
         return now - self._origin + 1e-9
 
-    def hear(self, message: Said | Step, now: float) -> None:
+    def receive(self, message: HelperMessage | Step, now: float) -> None:
         if isinstance(message, Step):
             self._core.dropped["stale"] += 1
             return
         if self._core.payloads.large and isinstance(message, Status):
             self._core.payloads.note_status(message)
-        self._core.hear(message, self.run_time(now))
+        self._core.receive(message, self.run_time(now))
 
     def tick(self, now: float) -> list[Message]:
         core, time_s = self._core, self.run_time(now)
@@ -74,7 +74,7 @@ class RealClock:
         if core.payloads.uploads:
             out += core.send_chunks()
         if core.payloads.downloads.held_bytes:
-            core.payloads.downloads.discard_the_stalled(time_s)
+            core.payloads.downloads.discard_stalled(time_s)
         return out
 
     def wake_at(self) -> float:
@@ -82,9 +82,9 @@ class RealClock:
         chunks_s = max(core.now, core.payloads.wake_at()) if core.payloads.uploads else math.inf
         return self._origin + min(core.wake_at(), core.queues.news.first_s, chunks_s)
 
-    def excuse(self, seconds: float, now: float) -> None:
+    def discount_pause(self, seconds: float, now: float) -> None:
         """The task node was not listening for so long."""
-        self._core.lookout.silence.excuse(seconds, self.run_time(now))
+        self._core.tracker.silence.discount_pause(seconds, self.run_time(now))
 
     def _deliver(self, offers: list[Offer]) -> list[Message]:
         """Hands the devices' own queues theirs, and returns those for the helpers."""
@@ -95,7 +95,7 @@ class RealClock:
 
     def _visit(self, device: str, time_s: float, offers: Sequence[Offer] = ()) -> None:
         for message in self._core.queues.visit(device, time_s, offers):
-            self._core.hear(message, time_s)
+            self._core.receive(message, time_s)
 
 
 class LockstepClock:
@@ -106,7 +106,7 @@ class LockstepClock:
         self._reproducible = True
         self._expected = set(core.scenario.helper_names())
         self._boots: dict[str, str] = {}  # The helpers present.
-        self._needs: dict[str, _Needs] = {}
+        self._needs: dict[str, _WakeTimes] = {}
         self._rounds = Rounds(core, self._needs)
         self._slot = Slot(core.run, boot, round=0, time_s=0.0)
         self._steps: dict[str, Step | None] | None = None  # Of the round being played, if one is.
@@ -117,7 +117,7 @@ class LockstepClock:
     def run_time(self, now: float) -> float:
         return self._core.now
 
-    def hear(self, message: Said | Step, now: float) -> None:
+    def receive(self, message: HelperMessage | Step, now: float) -> None:
         if isinstance(message, Step):
             if self._steps is not None and message.slot == self._slot and message.node in self._awaited:
                 self._steps[message.node] = message
@@ -132,7 +132,7 @@ class LockstepClock:
             return []
         self._wake_at = now + REPEAT_REQUEST_S
         alive = self._roster.alive(now)
-        self._give_up_on_the_silent(alive, now)
+        self._give_up_on_silent_nodes(alive, now)
         if self._awaited:
             return [each for each in self._requests if isinstance(each, Slot) or each.node in self._awaited]
         if self._steps is not None:
@@ -142,7 +142,7 @@ class LockstepClock:
     def wake_at(self) -> float:
         return math.inf if self._core.state is RunState.ENDED else self._wake_at
 
-    def excuse(self, seconds: float, now: float) -> None:
+    def discount_pause(self, seconds: float, now: float) -> None:
         """The task node was not listening for so long."""
         self._give_up_at += seconds
 
@@ -152,7 +152,7 @@ class LockstepClock:
             self._reproducible = False
             self._core.log(Note(self._core.now, "unreproducible", why))
 
-    def _give_up_on_the_silent(self, alive: dict[str, Status], now: float) -> None:
+    def _give_up_on_silent_nodes(self, alive: dict[str, Status], now: float) -> None:
         for node in sorted(self._awaited):
             if node not in alive or now > self._give_up_at:
                 self._awaited.remove(node)
@@ -161,9 +161,9 @@ class LockstepClock:
 
     def _end_round(self, steps: list[Step]) -> None:
         self._steps = None
-        self._needs.update({step.node: _Needs.of(step) for step in steps})
-        self._rounds.hear([message for step in steps for message in step.said])
-        unsaid = next((node for node, needs in self._needs.items() if needs is _UNSAID), None)
+        self._needs.update({step.node: _WakeTimes.of(step) for step in steps})
+        self._rounds.receive([message for step in steps for message in step.said])
+        unsaid = next((node for node, needs in self._needs.items() if needs is _EVERY_SLOT), None)
         self._rounds.every_slot = unsaid is not None
         if unsaid and self._core.ledger.waiting:
             self._warn(
@@ -183,7 +183,7 @@ class LockstepClock:
                 core.lose(node, "silent")
             self._boots = boots
             self._needs.clear()
-            self._needs.update(dict.fromkeys(sorted(boots, key=node_order), _UNSAID))
+            self._needs.update(dict.fromkeys(sorted(boots, key=node_order), _EVERY_SLOT))
             self._rounds.every_slot = True
         coming = self._rounds.next()
         if isinstance(coming, Question):

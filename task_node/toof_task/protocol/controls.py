@@ -25,7 +25,7 @@ class Controls:
         """Carries out a request, or says why not."""
         if request.id and request.id in self._done:
             return ""
-        if error := self._objection(request):
+        if error := self._validation_error(request):
             return error
         self._done.append(request.id)
         core, ledger = self._core, self._core.ledger
@@ -39,19 +39,19 @@ class Controls:
         elif request.paused is False and ledger.paused:
             core.log(Note(now, "resumed"))
             core.change(Change.RESUME, now)
-            core.sources.drop_debt(now)
+            core.arrivals.skip_overdue(now)
         return ""
 
     def _switch(self, devices: list[str], policy: str, now: float) -> None:
         ledger = self._core.ledger
-        changed = {device: policy for device in devices if ledger.books[device].policy_name != policy}
+        changed = {device: policy for device in devices if ledger.devices[device].policy_name != policy}
         for target, _ in ledger.groups.as_targets(changed):
             self.switches += 1
             self._core.log(Note(now, "policy", policy, target))
 
-    def _objection(self, request: Control) -> str:
+    def _validation_error(self, request: Control) -> str:
         core = self._core
-        if core.state in (RunState.STARTING, RunState.CALLED_OFF):
+        if core.state in (RunState.STARTING, RunState.CANCELLED):
             return "the run has not started yet"
         if request.device is not None and not core.ledger.groups.named(request.device):
             return core.ledger.groups.unknown(request.device)

@@ -1,6 +1,6 @@
 """The task node in one run, with all its devices. Every time here is the run's.
 
-Whoever drives it calls `hear` for each message and `advance` to let time pass. Then, while there is a `question`, it
+Whoever drives it calls `receive` for each message and `advance` to let time pass. Then, while there is a `question`, it
 answers with `decide`, and while there is none it lets the next task in with `admit`. It takes each offer to its helper,
 or to the device's own queue, and visits those queues as their news falls due.
 """
@@ -12,23 +12,23 @@ from collections.abc import Mapping
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.protocol.entries import Arrival, Cause, Entry, Note
-from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Message, Offer, Said, Status, Submit
+from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, HelperMessage, Message, Offer, Status, Submit
 from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
-from toof_task.model.arrivals import RateEvents, Sources
-from toof_task.model.distances import Pairs
+from toof_task.model.arrivals import MergedArrivals, RateEvents
+from toof_task.model.distances import Distances
 from toof_task.model.presence import Presence
 from toof_task.model.question import Question, Questions
-from toof_task.protocol.decision_queue import Waiting
-from toof_task.protocol.device import Device, OwnQueues
+from toof_task.protocol.decision_queue import DecisionQueue
+from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
-from toof_task.protocol.doubts import Doubts
-from toof_task.protocol.node_tracker import Lookout
+from toof_task.protocol.doubts import HelperWarnings
+from toof_task.protocol.node_tracker import NodeTracker
 from toof_task.protocol.payloads import Payloads
 from toof_task.protocol.state import Change, RunState
 from toof_task.protocol.tallies import Tallies
-from toof_task.protocol.views import Candidates, Lineup, Outlook
+from toof_task.protocol.views import CandidateList, DeviceView, StatusTable
 
 
 class TaskCore:
@@ -39,7 +39,7 @@ class TaskCore:
         scenario: Scenario,
         run: str,
         ledger: Ledger,
-        queues: OwnQueues,
+        queues: LocalQueues,
         *,
         dropped: Counter[str] | None = None,
         max_packet_bytes: int | None = None,
@@ -50,23 +50,23 @@ class TaskCore:
         self.lockstep = scenario.clock == "lockstep"
         self.entries: list[Entry] = []
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
-        self.doubts = Doubts()
+        self.warnings = HelperWarnings()
         plans = plan_devices(scenario)
-        self.helpers = Candidates(shares_answers=not self.lockstep and len(plans) > 1)
+        self.helpers = StatusTable(shares_answers=not self.lockstep and len(plans) > 1)
         self.helpers.run_has_handler = scenario.runs_handlers
         self.chunk_bytes = chunk_bytes_for(max_packet_bytes)
         self.payloads = Payloads(run, self.helpers, self.chunk_bytes, self.dropped)
-        self.pairs = Pairs(scenario, plans, self.now) if Pairs.are_needed(scenario) else None
+        self.distances = Distances(scenario, plans, self.now) if Distances.are_needed(scenario) else None
         self.devices: dict[str, Device] = {}
         for plan in plans:
-            outlook = Outlook(plan.name, self.helpers, Candidates(plan.name), self.pairs)
-            self.devices[plan.name] = Device(plan, ledger.books[plan.name], outlook)
+            view = DeviceView(plan.name, self.helpers, StatusTable(plan.name), self.distances)
+            self.devices[plan.name] = Device(plan, ledger.devices[plan.name], view)
         self.presence = Presence(plans)
-        self.sources = Sources(scenario, plans)
+        self.arrivals = MergedArrivals(scenario, plans)
         self._rate_events = RateEvents(scenario, plans, self.now)
         self._questions = Questions(scenario.features, self.presence, self.payloads)
-        self._waiting = Waiting(self.devices, self.helpers)
-        self._tallies = Tallies(scenario, self.helpers, self.devices, self.pairs, is_restarted=ledger.seq > 0)
+        self._decision_queue = DecisionQueue(self.devices, self.helpers)
+        self._tallies = Tallies(scenario, self.helpers, self.devices, self.distances, is_restarted=ledger.seq > 0)
         self.dispatcher = Dispatcher(
             scenario,
             run,
@@ -74,20 +74,20 @@ class TaskCore:
             self.devices,
             self.payloads,
             log=self.log,
-            stir=self._waiting.news.add,
-            doubts=self.doubts,
+            mark_dirty=self._decision_queue.news.add,
+            warnings=self.warnings,
             dropped=self.dropped,
         )
-        self.lookout = Lookout(
+        self.tracker = NodeTracker(
             scenario,
             self.devices,
             self.helpers,
-            self.pairs,
+            self.distances,
             queues,
             dispatcher=self.dispatcher,
-            waiting=self._waiting,
+            waiting=self._decision_queue,
             tallies=self._tallies,
-            doubts=self.doubts,
+            warnings=self.warnings,
             dropped=self.dropped,
         )
 
@@ -99,7 +99,7 @@ class TaskCore:
         """Moves to the next state, and on to the end if there is nothing left to wait for."""
         self.now = max(now, self.now)
         self._enter(self.state.after(change))
-        if change is Change.RESUME and self.sources.is_spent:  # The last device has left during the pause.
+        if change is Change.RESUME and self.arrivals.is_exhausted:  # The last device has left during the pause.
             self._enter(self.state.after(Change.LAST_TASK))
         self._end_if_drained()
 
@@ -110,14 +110,14 @@ class TaskCore:
             return self.change(Change.END, now)
         self.now = max(now, self.now)
         self.log(Note(self.now, "restarted"))
-        self.sources.resume(ledger.books)
-        self.sources.drop_debt(self.now)
+        self.arrivals.resume(ledger.devices)
+        self.arrivals.skip_overdue(self.now)
         for task in ledger.open.values():
             self.dispatcher.watch(task, self.now)
-            self._look_at_queue(task.arrival.device)
-        self._waiting.stir_all()
+            self._refresh_queue(task.arrival.device)
+        self._decision_queue.mark_all_dirty()
         self.change(Change.BEGIN, now)
-        if self.sources.is_spent:
+        if self.arrivals.is_exhausted:
             self.change(Change.LAST_TASK, now)
         if ledger.paused:
             self.change(Change.PAUSE, now)
@@ -137,23 +137,23 @@ class TaskCore:
 
     def set_rates(self, rates: Mapping[str, float], now: float) -> None:
         """These devices' tasks come at these rates from now on."""
-        books = self.ledger.books
-        changed = {device: rate for device, rate in rates.items() if rate != books[device].rate}
+        ledgers = self.ledger.devices
+        changed = {device: rate for device, rate in rates.items() if rate != ledgers[device].rate}
         for target, rate in self.ledger.groups.as_targets(changed):
             self.log(Note(now, "rate", f"{rate:.10g}", target))
         for device in changed:
-            self.sources.set_rate(device, books[device].rate, now)
+            self.arrivals.set_rate(device, ledgers[device].rate, now)
 
-    def hear(self, message: Said, now: float) -> None:
+    def receive(self, message: HelperMessage, now: float) -> None:
         """Takes in what a helper has said, or a device's own queue."""
         if now > self.now:
             self.now = now
         if isinstance(message, Status):
-            self.lookout.hear(message, self.now)
+            self.tracker.receive(message, self.now)
         else:
             if not self.lockstep and isinstance(message, Bit):
                 self._tally_bit(message)
-            self.dispatcher.hear(message, self.now)
+            self.dispatcher.receive(message, self.now)
         if self._is_ending:
             self._end_if_drained()
 
@@ -162,10 +162,10 @@ class TaskCore:
         self.now = now = max(now, self.now)
         while self._rate_events.next_s <= now and self.state is not RunState.ENDED:
             self.set_rates(self._rate_events.pop(), now)
-        self.dispatcher.end_the_overdue(now)
+        self.dispatcher.end_overdue_tasks(now)
         if self.presence.is_due(now):
-            self._see_off(self.presence.take_left(now))
-        self.lookout.advance(now)
+            self._remove_departed(self.presence.take_left(now))
+        self.tracker.advance(now)
         offers = self.dispatcher.advance(now)
         if self._is_ending:
             self._end_if_drained()
@@ -179,7 +179,7 @@ class TaskCore:
 
     def question(self) -> Question | None:
         """The choice that the oldest waiting task needs, of those whose devices know of a node with room."""
-        if self.ledger.waiting and (first := self._waiting.first(self._free)):
+        if self.ledger.waiting and (first := self._decision_queue.first(self._free)):
             return self._questions.ask(*first, self.now)
         return None
 
@@ -192,21 +192,21 @@ class TaskCore:
         if row is None:
             policy = self.ledger.policy_of(device.name)
             row, scores = policy.choose(question.candidates.names, question.features(), question.context)
-        decision = question.decision(row, scores=scores, policy=device.books.policy_name)
+        decision = question.decision(row, scores=scores, policy=device.ledger.policy_name)
         return self.dispatcher.send(question.task, decision)
 
     def admit(self) -> bool:
         """Lets the next generated task in, if it is due."""
-        if self.sources.next_s > self.now + 1e-9 or self.state is not RunState.RUNNING:
+        if self.arrivals.next_s > self.now + 1e-9 or self.state is not RunState.RUNNING:
             return False
-        name, (size_kb, complexity, deadline_s) = self.sources.pop(self.now)
+        name, (size_kb, complexity, deadline_s) = self.arrivals.pop(self.now)
         device, number = self.devices[name], self.ledger.tasks + 1
         has_place = self._has_place(device)
         self._take_in(device, Arrival(self.now, number, size_kb, complexity, deadline_s=deadline_s, device=name))
         if not has_place:
             why = "no node had room, and the backlog was full"
             self.dispatcher.give_up(self.ledger.open[number], Cause.BACKLOG, why, self.now)
-        if self.sources.is_spent:
+        if self.arrivals.is_exhausted:
             self.change(Change.LAST_TASK, self.now)
         return True
 
@@ -244,20 +244,20 @@ class TaskCore:
 
     def wake_at(self) -> float:
         """When it could next act without hearing anything."""
-        if self.ledger.waiting and self._waiting.first(self._free):
+        if self.ledger.waiting and self._decision_queue.first(self._free):
             return self.now
         if self.state is RunState.RUNNING:
-            wake_s = min(self._rate_events.next_s, self.sources.next_s)
+            wake_s = min(self._rate_events.next_s, self.arrivals.next_s)
         else:
             wake_s = math.inf if self.state is RunState.ENDED else self._rate_events.next_s
         if self.presence.next_leaves_s < wake_s and self.state is not RunState.ENDED:
             wake_s = self.presence.next_leaves_s
         wake_s = self.dispatcher.wake_at(wake_s)
-        return self.lookout.wake_at(wake_s) if self.ledger.open else wake_s
+        return self.tracker.wake_at(wake_s) if self.ledger.open else wake_s
 
     def lose(self, helper: str, why: str) -> None:
         """Takes a helper off the candidates, and its tasks back."""
-        self.lookout.lose(self.helpers, helper, why, self.now)
+        self.tracker.lose(self.helpers, helper, why, self.now)
         self._end_if_drained()
 
     def present(self) -> list[str]:
@@ -275,26 +275,26 @@ class TaskCore:
     def _take_in(self, device: Device, arrival: Arrival) -> None:
         self.log(arrival)
         self.dispatcher.watch(self.ledger.open[arrival.task], self.now)
-        self._waiting.news.add(device.name)
+        self._decision_queue.news.add(device.name)
         if self._tallies.due_s <= self.now:
             self._tally(of_every_queue=not self._tallies.is_counting)
-        if device.books.unanswered and device.radio.task is None:  # A busy radio holds offers back by itself.
+        if device.ledger.unanswered and device.radio.task is None:  # A busy radio holds offers back by itself.
             self._tallies.note_arrival(arrival, device)
 
-    def _see_off(self, devices: set[str]) -> None:
+    def _remove_departed(self, devices: set[str]) -> None:
         """These have left, and their tasks end wherever they are."""
         for task in [task for task in self.ledger.open.values() if task.arrival.device in devices]:
             self.dispatcher.give_up(task, Cause.LEFT, "its device left", self.now)
         for device in devices:
-            self.sources.end(device)
-        if self.sources.is_spent:
+            self.arrivals.end(device)
+        if self.arrivals.is_exhausted:
             self.change(Change.LAST_TASK, self.now)
 
     def _tally(self, *, of_every_queue: bool) -> None:
         """A sleeping queue's counts are behind, which matters only where the counting begins and ends."""
         if of_every_queue:
             for device in self.present():
-                self._look_at_queue(device)
+                self._refresh_queue(device)
         if tally := self._tallies.take(self.now):
             self.log(tally)
 
@@ -303,22 +303,22 @@ class TaskCore:
         if task and bit.happy is not None and not task.answered and task.is_out_to(bit.node, bit.attempt):
             self._tallies.note_bit(bit, self.devices[task.arrival.device])
 
-    def _look_at_queue(self, device: str) -> None:
+    def _refresh_queue(self, device: str) -> None:
         if device in self.queues.asleep:
-            for message in self.queues.look(device, self.now):
-                self.hear(message, self.now)
+            for message in self.queues.refresh(device, self.now):
+                self.receive(message, self.now)
 
-    def _free(self, device: Device, *, is_submitted: bool = False) -> Lineup:
-        self._look_at_queue(device.name)
+    def _free(self, device: Device, *, is_submitted: bool = False) -> CandidateList:
+        self._refresh_queue(device.name)
         return device.free(is_submitted=is_submitted)
 
     def _has_place(self, device: Device, *, is_submitted: bool = False) -> bool:
         """For one more task: in its backlog, or at a node that none of its waiting tasks is about to take."""
-        beyond = len(device.books.backlog) - device.scenario.backlog
+        beyond = len(device.ledger.backlog) - device.scenario.backlog
         return beyond < 0 or beyond < len(self._free(device, is_submitted=is_submitted).names)
 
     def _end_if_drained(self) -> None:
-        if self._is_ending and not (self.ledger.open or self.dispatcher.last_words):
+        if self._is_ending and not (self.ledger.open or self.dispatcher.pending_energy):
             self._enter(self.state.after(Change.END))
             self._tally(of_every_queue=True)
-            self.log(Note(self.now, "ended", COMPLETE if self.sources.is_spent else STOPPED))
+            self.log(Note(self.now, "ended", COMPLETE if self.arrivals.is_exhausted else STOPPED))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from toof_shared.model.latency import rounding_s
 from toof_shared.protocol.entries import Arrival, LateEnergy, TaskEnd
 from toof_shared.protocol.messages import Result
-from toof_shared.protocol.timings import LAST_WORD_S, LATE_S
+from toof_shared.protocol.timings import ENERGY_REPORT_S, LATE_S
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
 from toof_task.protocol.offers import drop_s, energies_j
@@ -43,7 +43,7 @@ class Deadlines:
         return self.none_before_s, task
 
 
-class Awaited(NamedTuple):
+class PendingEnergyReport(NamedTuple):
     """A dropped task's offer that was out."""
 
     device: str
@@ -63,32 +63,32 @@ class Awaited(NamedTuple):
         return result.finished_s - result.queued_s > self.left_s + LATE_S
 
 
-class LastWords:
+class PendingEnergyReports:
     """The dropped tasks whose nodes may still tell of them. A restart forgets them, and leaves that energy unknown."""
 
     def __init__(self) -> None:
-        self._awaited: OrderedDict[int, Awaited] = OrderedDict()  # The oldest first.
+        self._pending: OrderedDict[int, PendingEnergyReport] = OrderedDict()  # The oldest first.
 
     def __bool__(self) -> bool:
-        return bool(self._awaited)
+        return bool(self._pending)
 
     def expect(self, task: OpenTask, outcome: TaskEnd) -> None:
         """The task's offer is out, and this outcome is about to end it."""
         assert task.decision
         left_s = outcome.time_s - task.out_since_s
-        self._awaited[outcome.task] = Awaited(
+        self._pending[outcome.task] = PendingEnergyReport(
             task.arrival.device, task.decision.node, task.attempts, left_s, task.sending_j, outcome
         )
 
-    def find(self, task: int, node: str, attempt: int) -> Awaited | None:
-        awaited = self._awaited.get(task)
-        return awaited if awaited and (awaited.node, awaited.attempt) == (node, attempt) else None
+    def find(self, task: int, node: str, attempt: int) -> PendingEnergyReport | None:
+        pending = self._pending.get(task)
+        return pending if pending and (pending.node, pending.attempt) == (node, attempt) else None
 
     def forget(self, task: int) -> None:
-        del self._awaited[task]
+        del self._pending[task]
 
     def first(self) -> tuple[float, int]:
         """When one is next given up on, and which."""
-        for task, awaited in self._awaited.items():
-            return awaited.outcome.time_s + LAST_WORD_S, task
+        for task, pending in self._pending.items():
+            return pending.outcome.time_s + ENERGY_REPORT_S, task
         return math.inf, 0

@@ -17,44 +17,44 @@ from collections.abc import Callable, Mapping
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.timers import Timers
 from toof_task.protocol.device import Device
-from toof_task.protocol.views import Candidates, Lineup
+from toof_task.protocol.views import CandidateList, StatusTable
 
 
-class Waiting:
+class DecisionQueue:
     """Whoever hears news for a device adds its name to `news`."""
 
-    def __init__(self, devices: Mapping[str, Device], helpers: Candidates) -> None:
+    def __init__(self, devices: Mapping[str, Device], helpers: StatusTable) -> None:
         self.news: set[str] = set()
         self.blocked_at: defaultdict[str, set[str]] = defaultdict(set)  # By node. It may hold some that no longer are.
         self._devices, self._helpers = devices, helpers
-        self._stirred, self._hopeful = Timers(), Timers()  # With tasks' numbers for times.
+        self._dirty, self._may_have_room = Timers(), Timers()  # With tasks' numbers for times.
 
-    def stir_all(self) -> None:
-        self.news.update(name for name, device in self._devices.items() if device.books.backlog)
+    def mark_all_dirty(self) -> None:
+        self.news.update(name for name, device in self._devices.items() if device.ledger.backlog)
 
-    def hope_for(self, helper: str) -> None:
+    def note_room(self, helper: str) -> None:
         """It has told of room."""
         for name in self.blocked_at.pop(helper):
-            self._hopeful.set(name, self._devices[name].first_waiting)
+            self._may_have_room.set(name, self._devices[name].first_waiting)
 
-    def first(self, free_for: Callable[[Device], Lineup]) -> tuple[Device, Lineup] | None:
+    def first(self, free_for: Callable[[Device], CandidateList]) -> tuple[Device, CandidateList] | None:
         """The device to decide next, and the nodes that it may choose from."""
-        stirred, hopeful = self._stirred, self._hopeful
-        if stirred.first_s == hopeful.first_s == math.inf:
+        dirty, may_have_room = self._dirty, self._may_have_room
+        if dirty.first_s == may_have_room.first_s == math.inf:
             # Usually only one device has a task waiting, and there is nothing to put in order.
-            waiting = [name for name in self.news if self._devices[name].books.backlog]
+            waiting = [name for name in self.news if self._devices[name].ledger.backlog]
             self.news.intersection_update(waiting)
             if len(waiting) == 1 and (free := free_for(self._devices[waiting[0]])).names:
                 return self._devices[waiting[0]], free
         while True:
             while self.news:
                 name = self.news.pop()
-                stirred.set(name, self._devices[name].first_waiting)
-                hopeful.cancel(name)
-            if hopeful.first_s < stirred.first_s and self._helpers.with_room().names:
-                device = self._devices[hopeful.first]
-            elif stirred.first_s < math.inf:
-                device = self._devices[stirred.first]
+                dirty.set(name, self._devices[name].first_waiting)
+                may_have_room.cancel(name)
+            if may_have_room.first_s < dirty.first_s and self._helpers.with_room().names:
+                device = self._devices[may_have_room.first]
+            elif dirty.first_s < math.inf:
+                device = self._devices[dirty.first]
             else:
                 return None
             if (free := free_for(device)).names:
@@ -62,8 +62,8 @@ class Waiting:
             self._block(device)
 
     def _block(self, device: Device) -> None:
-        self._stirred.cancel(device.name)
-        self._hopeful.cancel(device.name)
-        for node in device.outlook.in_range():
+        self._dirty.cancel(device.name)
+        self._may_have_room.cancel(device.name)
+        for node in device.view.in_range():
             if node.name != LOCAL:  # What its own queue says is news of its own.
                 self.blocked_at[node.name].add(device.name)

@@ -5,47 +5,47 @@ from collections.abc import Container, Mapping, Sequence
 from typing import Protocol
 
 from toof_shared.model.devices import DevicePlan
-from toof_shared.protocol.messages import Offer, Said
+from toof_shared.protocol.messages import HelperMessage, Offer
 from toof_shared.timers import Timers
-from toof_task.journal.ledger import Books
+from toof_task.journal.ledger import DeviceLedger
 from toof_task.model.radio import Radio
-from toof_task.protocol.outliers import Outliers
-from toof_task.protocol.views import Lineup, Outlook
+from toof_task.protocol.outliers import OutlierDetector
+from toof_task.protocol.views import CandidateList, DeviceView
 
 
 class Device:
     """All that it knows and holds. Nothing here tells of another device."""
 
-    def __init__(self, plan: DevicePlan, books: Books, outlook: Outlook) -> None:
+    def __init__(self, plan: DevicePlan, ledger: DeviceLedger, view: DeviceView) -> None:
         self.name, self.scenario = plan.name, plan.scenario
         self.leaves_s = plan.stay.to_s
-        self.books = books
-        self.outlook = outlook
-        self.outliers = Outliers(outlook.usable)
+        self.ledger = ledger
+        self.view = view
+        self.outliers = OutlierDetector(view.usable)
         self.radio = Radio(self._mbps_of)
 
     @property
     def first_waiting(self) -> float:
         """The number of the task that it decides next. Infinite if none waits."""
-        return next(iter(self.books.backlog), math.inf)
+        return next(iter(self.ledger.backlog), math.inf)
 
-    def free(self, *, is_submitted: bool = False) -> Lineup:
+    def free(self, *, is_submitted: bool = False) -> CandidateList:
         """The nodes that it could send its first waiting task to now. If none waits, `is_submitted` describes one."""
-        free = self.outlook.with_room(self.books.unanswered)
-        for task in self.books.backlog.values():
+        free = self.view.with_room(self.ledger.unanswered)
+        for task in self.ledger.backlog.values():
             is_submitted = bool(task.arrival.ticket)
             break
-        unfit = self.outlook.without_handler() if is_submitted else []
+        unfit = self.view.without_handler() if is_submitted else []
         if unfit or self.outliers.until_s:
             return free.without([*unfit, *self.outliers.aside(unfit)])
         return free
 
     def _mbps_of(self, name: str) -> float:
-        node = self.outlook.find(name)
+        node = self.view.find(name)
         return node.link_mbps(self.scenario.bandwidth_mhz) if node else 0.0
 
 
-class OwnQueues(Protocol):
+class LocalQueues(Protocol):
     """By device. A queue must be visited when its `news` is due; `Step` explains the three times."""
 
     news: Timers
@@ -62,7 +62,7 @@ class OwnQueues(Protocol):
     def asleep(self) -> Container[str]:
         """These say nothing unless they are looked at."""
 
-    def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[Said]: ...
+    def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[HelperMessage]: ...
 
-    def look(self, device: str, now: float) -> list[Said]:
+    def refresh(self, device: str, now: float) -> list[HelperMessage]:
         """For a sleeping queue, before its device decides."""

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from toof_shared.limits import MOST
+from toof_shared.limits import MAX_AMOUNT
 from toof_shared.memo import Memo
 from toof_shared.model.latency import PAST_DEADLINE
 from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
@@ -12,18 +12,18 @@ from toof_shared.protocol.messages import Bit, DownloadChunk, Message, Offer, Re
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.open_task import OpenTask
-from toof_task.model.distances import Pairs
-from toof_task.model.radio import Air
-from toof_task.protocol.deadlines import Deadlines, LastWords
+from toof_task.model.distances import Distances
+from toof_task.model.radio import Uplinks
+from toof_task.protocol.deadlines import Deadlines, PendingEnergyReports
 from toof_task.protocol.device import Device
-from toof_task.protocol.doubts import Doubts
+from toof_task.protocol.doubts import HelperWarnings
 from toof_task.protocol.offers import offer_for, outcome_of
 from toof_task.protocol.payloads import Payloads, without_payload
 from toof_task.protocol.retries import Retries
 
 
 class Dispatcher:
-    """For every device's tasks. All that it does goes to `log`, and `stir` is told of each device that has news."""
+    """Handles the offers of all devices. It reports each step to `log`, and each affected device to `mark_dirty`."""
 
     def __init__(
         self,
@@ -34,17 +34,17 @@ class Dispatcher:
         payloads: Payloads,
         *,
         log: Callable[[Entry], None],
-        stir: Callable[[str], None],
-        doubts: Doubts,
+        mark_dirty: Callable[[str], None],
+        warnings: HelperWarnings,
         dropped: Counter[str],
     ) -> None:
-        self.air = Air(is_shared=scenario.uplink == "shared")
-        self.last_words = LastWords()
-        self.shunning: dict[str, Device] = {}  # The devices that have set a node aside.
+        self.uplinks = Uplinks(is_shared=scenario.uplink == "shared")
+        self.pending_energy = PendingEnergyReports()
+        self.ejecting: dict[str, Device] = {}  # The devices that have set a node aside.
         self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
-        self._log, self._stir, self._doubts, self._dropped = log, stir, doubts, dropped
+        self._log, self._mark_dirty, self._warnings, self._dropped = log, mark_dirty, warnings, dropped
         self._payloads = payloads
-        self._tells_cqi = Pairs.are_needed(scenario)
+        self._tells_cqi = Distances.are_needed(scenario)
         self._retries = Retries()
         self._no_timeout_before_s = -math.inf  # Tasks time out in the order that they came.
         self._deadlines = Deadlines(ledger.open)
@@ -59,13 +59,13 @@ class Dispatcher:
     def send(self, task: OpenTask, decision: Decision) -> Offer | None:
         """Returns the offer, unless it is held back. Then `advance` does after the radio, or `send_chunks`."""
         self._log(decision)
-        self._stir(task.arrival.device)
+        self._mark_dirty(task.arrival.device)
         if decision.by_radio:
-            self.air.add(self._device_of(task), decision.task, decision.node, task.arrival.size_kb, decision.time_s)
+            self.uplinks.add(self._device_of(task), decision.task, decision.node, task.arrival.size_kb, decision.time_s)
             return None
-        return self._let_go(task, decision.time_s)
+        return self._transmit(task, decision.time_s)
 
-    def end_the_overdue(self, now: float) -> None:
+    def end_overdue_tasks(self, now: float) -> None:
         """And lets the nodes return whose time aside is up."""
         open_tasks = self._ledger.open
         while self._deadlines.none_before_s <= now and (due := self._deadlines.first())[0] <= now:
@@ -73,10 +73,10 @@ class Dispatcher:
         while self._no_timeout_before_s <= now and self._timeout_s() <= now:
             oldest = next(iter(open_tasks.values()))
             self.give_up(oldest, Cause.TIMEOUT, f"no result in {self._scenario.timeout_s:g} s", now)
-        while self.last_words and (due := self.last_words.first())[0] <= now:
-            self.last_words.forget(due[1])
-        if self.shunning:
-            self._let_return(now)
+        while self.pending_energy and (due := self.pending_energy.first())[0] <= now:
+            self.pending_energy.forget(due[1])
+        if self.ejecting:
+            self._end_ejections(now)
 
     def advance(self, now: float) -> list[Offer]:
         """The offers that leave now, or are repeated."""
@@ -84,20 +84,20 @@ class Dispatcher:
         while due := self._retries.first_due(now):
             if offer := self._retry(self._ledger.open[due[1]], now):
                 offers.append(offer)
-        uploads = self.air.done
+        uploads = self.uplinks.done
         while uploads.first_s <= now:
             number = self._devices[uploads.first].radio.task
             assert number
             task = self._ledger.open[number]
             self._end_upload(task, now, sent=True)
-            if offer := self._let_go(task, now):
+            if offer := self._transmit(task, now):
                 offers.append(offer)
         return offers
 
     def send_chunks(self, now: float) -> list[Message]:
         """The chunks of large payloads that may go now, and behind each last one its offer."""
         if stalled := set(self._payloads.stalled()):
-            self.take_back(lambda task: task.arrival.task in stalled, "unanswered", now)
+            self.withdraw_where(lambda task: task.arrival.task in stalled, "unanswered", now)
         out: list[Message] = []
         for chunk in self._payloads.send(now):
             out.append(chunk)
@@ -106,7 +106,7 @@ class Dispatcher:
                 out.append(without_payload(self._offer(self._ledger.open[chunk.task], now)))
         return out
 
-    def hear_transfer(self, message: UploadAck | DownloadChunk, now: float) -> list[Message]:
+    def receive_transfer(self, message: UploadAck | DownloadChunk, now: float) -> list[Message]:
         """Returns the answer to a chunk."""
         if message.run != self._run:
             self._dropped["stale"] += 1
@@ -124,13 +124,13 @@ class Dispatcher:
 
     def wake_at(self, before_s: float) -> float:
         """When a timer is next due, or else `before_s`."""
-        if self.last_words:
-            before_s = min(before_s, self.last_words.first()[0])
-        if self.shunning:
-            before_s = min(before_s, *(device.outliers.next_return_s() for device in self.shunning.values()))
+        if self.pending_energy:
+            before_s = min(before_s, self.pending_energy.first()[0])
+        if self.ejecting:
+            before_s = min(before_s, *(device.outliers.next_return_s() for device in self.ejecting.values()))
         if not self._ledger.open:
             return before_s
-        before_s = min(before_s, self.air.done.first_s)
+        before_s = min(before_s, self.uplinks.done.first_s)
         if self._deadlines.none_before_s < before_s:
             before_s = min(before_s, self._deadlines.first()[0])
         if self._no_timeout_before_s < before_s:
@@ -138,12 +138,12 @@ class Dispatcher:
         due = self._retries.first_due(before_s)
         return due[0] if due else before_s
 
-    def hear(self, answer: Bit | Result, now: float) -> None:
+    def receive(self, answer: Bit | Result, now: float) -> None:
         task = self._ledger.open.get(answer.task)
         if answer.run != self._run:
             self._dropped["stale"] += 1
         elif task is None:
-            self._hear_of_an_ended_task(answer, now)
+            self._receive_for_ended_task(answer, now)
         elif not task.is_out_to(answer.node, answer.attempt):
             self._dropped["stale"] += 1
         elif isinstance(answer, Bit) and task.answered:
@@ -152,8 +152,8 @@ class Dispatcher:
                 self._dropped["duplicate"] += 1
         else:
             device = self._device_of(task)
-            device.outlook.take_answer(answer)
-            self._stir(device.name)
+            device.view.take_answer(answer)
+            self._mark_dirty(device.name)
             if answer.happy is not None and not task.answered:
                 self._learn(task, answer.happy, now)
             if isinstance(answer, Result):
@@ -161,7 +161,7 @@ class Dispatcher:
             elif answer.happy is None:
                 self._withdraw(task, "refused", now)
 
-    def take_back(self, is_lost: Callable[[OpenTask], bool], why: str, now: float) -> None:
+    def withdraw_where(self, is_lost: Callable[[OpenTask], bool], why: str, now: float) -> None:
         """Withdraws these tasks' offers."""
         # Each goes to the front of its backlog, so the oldest goes last.
         for task in [task for task in reversed(self._ledger.open.values()) if task.decision and is_lost(task)]:
@@ -172,7 +172,7 @@ class Dispatcher:
         self._release(task, now)
         outcome = task.lost(now, cause, reason)
         if cause is Cause.DEADLINE and task.is_out:
-            self.last_words.expect(task, outcome)
+            self.pending_energy.expect(task, outcome)
         self._end_task(task, outcome)
 
     def abandon(self, why: str, now: float) -> None:
@@ -184,7 +184,7 @@ class Dispatcher:
                 self._end_task(self._ledger.open[entry.task], entry)
             else:
                 self._log(entry)
-        self.last_words = LastWords()
+        self.pending_energy = PendingEnergyReports()
 
     def _device_of(self, task: OpenTask) -> Device:
         return self._devices[task.arrival.device]
@@ -199,8 +199,8 @@ class Dispatcher:
         whole = self._payloads.with_payload(result) if result.payload_bytes else result
         if whole is None:
             return
-        if task.arrival.ticket and device.outlook.run_has_handler and (node := device.outlook.find(result.node)):
-            self._doubts.check_result(node.status, task.arrival.payload, whole.payload)
+        if task.arrival.ticket and device.view.run_has_handler and (node := device.view.find(result.node)):
+            self._warnings.check_result(node.status, task.arrival.payload, whole.payload)
         outcome = outcome_of(device.scenario, task, whole, now)
         if not result.error:
             device.outliers.succeeded(result.node)
@@ -209,33 +209,33 @@ class Dispatcher:
         self._end_task(task, outcome)
 
     def _note_error(self, device: Device, node: str, error: str, now: float) -> None:
-        self._doubts.failed_task(node, error)
+        self._warnings.failed_task(node, error)
         if news := device.outliers.failed(node, error, now):
-            self._doubts.keeps_failing(node, news)
+            self._warnings.keeps_failing(node, news)
             self._log(Note(now, "failing", news))
         if device.outliers.until_s:
-            self.shunning[device.name] = device
+            self.ejecting[device.name] = device
 
-    def _let_return(self, now: float) -> None:
-        for name, device in list(self.shunning.items()):
+    def _end_ejections(self, now: float) -> None:
+        for name, device in list(self.ejecting.items()):
             if device.outliers.next_return_s() <= now:
-                device.outliers.let_return(now)
-                self._stir(name)
+                device.outliers.end_ejections(now)
+                self._mark_dirty(name)
             if not device.outliers.until_s:
-                del self.shunning[name]
+                del self.ejecting[name]
 
-    def _hear_of_an_ended_task(self, answer: Bit | Result, now: float) -> None:
-        awaited = self.last_words.find(answer.task, answer.node, answer.attempt)
-        if awaited is None:
+    def _receive_for_ended_task(self, answer: Bit | Result, now: float) -> None:
+        pending = self.pending_energy.find(answer.task, answer.node, answer.attempt)
+        if pending is None:
             self._dropped["stale"] += 1
             return
-        self._devices[awaited.device].outlook.take_answer(answer)
-        self._stir(awaited.device)
+        self._devices[pending.device].view.take_answer(answer)
+        self._mark_dirty(pending.device)
         if isinstance(answer, Result):
-            self._log(awaited.late_energy(self._scenario, answer, now))
-            if awaited.was_kept(answer):
-                self._doubts.keeps_late_tasks(answer.node)
-            self.last_words.forget(answer.task)
+            self._log(pending.late_energy(self._scenario, answer, now))
+            if pending.was_kept(answer):
+                self._warnings.keeps_late_tasks(answer.node)
+            self.pending_energy.forget(answer.task)
 
     def _learn(self, task: OpenTask, happy: bool, now: float) -> None:
         self._log(LearnedBit(now, task.arrival.task, task.attempts, happy, wait_s=now - task.out_since_s))
@@ -245,12 +245,12 @@ class Dispatcher:
     def _retry(self, task: OpenTask, now: float) -> Offer | None:
         decision, device = task.decision, self._device_of(task)
         assert decision
-        node = device.outlook.find(decision.node)
+        node = device.view.find(decision.node)
         if node is None or node.status.boot != decision.boot:  # It went while this task node was down.
             self._withdraw(task, "restarted" if node else "silent", now)
         elif not task.is_out:  # A restart cut its upload short, so that begins again.
             self._retries.cancel(decision.task)
-            self.air.add(device, decision.task, decision.node, task.arrival.size_kb, now)
+            self.uplinks.add(device, decision.task, decision.node, task.arrival.size_kb, now)
         elif self._payloads.is_under_way(decision.task, now):
             self._retries.repeated(decision.task, now, answered=task.answered)
         elif not task.answered and self._retries.has_waited_enough(decision.task, self._round_trip_s[decision.node]):
@@ -260,7 +260,7 @@ class Dispatcher:
             return self._payloads.prepare(self._offer(task, now), now, is_first=False, is_answered=task.answered)
         return None
 
-    def _let_go(self, task: OpenTask, now: float) -> Offer | None:
+    def _transmit(self, task: OpenTask, now: float) -> Offer | None:
         """Its offer leaves, or the upload of its large payload begins. Only from now on is an answer due."""
         self._retries.offered(task.arrival.task, now)
         offer = self._offer(task, now)
@@ -269,25 +269,25 @@ class Dispatcher:
     def _offer(self, task: OpenTask, now: float) -> Offer:
         device = self._device_of(task)
         assert task.decision
-        node = device.outlook.find(task.decision.node) if self._tells_cqi else None
+        node = device.view.find(task.decision.node) if self._tells_cqi else None
         return offer_for(device.scenario, self._run, task, now, node.cqi if node else None)
 
     def _end_upload(self, task: OpenTask, now: float, *, sent: bool) -> None:
         number, device = task.arrival.task, self._device_of(task)
-        airtime = self.air.remove(device, number, now)
+        airtime = self.uplinks.remove(device, number, now)
         if airtime is None:
             return
         started_s, ended_s = airtime
         if ended_s > device.leaves_s:  # It stopped sending as it left, however late that is noticed.
             ended_s = max(started_s, device.leaves_s)
-        energy_j = min(self._scenario.sending_w * (ended_s - started_s), MOST)
+        energy_j = min(self._scenario.sending_w * (ended_s - started_s), MAX_AMOUNT)
         self._log(Upload(now, number, task.attempts, started_s, ended_s, energy_j=energy_j, sent=sent))
 
     def _release(self, task: OpenTask, now: float) -> None:
         """Frees what it holds here, before an entry ends its offer or its life."""
         self._retries.cancel(task.arrival.task)
         self._end_upload(task, now, sent=False)
-        self._stir(task.arrival.device)
+        self._mark_dirty(task.arrival.device)
 
     def _withdraw(self, task: OpenTask, why: str, now: float) -> None:
         self._release(task, now)

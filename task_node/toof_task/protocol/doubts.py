@@ -7,7 +7,7 @@ from toof_shared.protocol.messages import Status
 from toof_shared.scenario.scenario import Scenario
 
 
-class Doubts(dict[str, str]):
+class HelperWarnings(dict[str, str]):
     """The latest text of each kind, until whoever drives the run takes it."""
 
     def check_newcomer(self, scenario: Scenario, status: Status) -> None:

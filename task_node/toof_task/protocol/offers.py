@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import replace
 
-from toof_shared.limits import MAX_PAYLOAD_BYTES, MOST
+from toof_shared.limits import MAX_AMOUNT, MAX_PAYLOAD_BYTES
 from toof_shared.model.latency import PAST_DEADLINE, is_on_time
 from toof_shared.protocol.entries import Arrival, Cause, TaskEnd
 from toof_shared.protocol.messages import Offer, Result
@@ -49,7 +49,7 @@ def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -
     arrival = task.arrival
     # Behind a radio, and for a user's own task, the sending is in the time that has passed.
     added_s = 0.0 if scenario.has_radio or arrival.ticket else result.transfer_s
-    latency_s = min(now - arrival.time_s + added_s, MOST)
+    latency_s = min(now - arrival.time_s + added_s, MAX_AMOUNT)
     energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
     done = TaskEnd(
         time_s=now,
@@ -77,10 +77,10 @@ def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -
 def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> tuple[float | None, float | None]:
     """In all, and the device's part. `sending_j` is of its uploads. What a helper does not tell of is unknown."""
     if not scenario.has_radio and result.transfer_s:
-        sending_j = min(scenario.sending_w * result.transfer_s, MOST)
+        sending_j = min(scenario.sending_w * result.transfer_s, MAX_AMOUNT)
     if result.energy_j is None:
         return None, sending_j
-    in_all_j = min(result.energy_j + (sending_j or 0.0), MOST)
+    in_all_j = min(result.energy_j + (sending_j or 0.0), MAX_AMOUNT)
     return in_all_j, in_all_j if result.node == LOCAL else sending_j
 
 

@@ -13,7 +13,7 @@ _FAILURES = 5  # In a row.
 _FIRST_S, _LONGEST_S = 30.0, 300.0
 
 
-class Outliers:
+class OutlierDetector:
     """Sets such a node aside, for longer each time. A restart of the task node forgets them."""
 
     def __init__(self, usable: Callable[[], Sequence[str]]) -> None:
@@ -51,7 +51,7 @@ class Outliers:
     def next_return_s(self) -> float:
         return min(self.until_s.values(), default=math.inf)
 
-    def let_return(self, now: float) -> None:
+    def end_ejections(self, now: float) -> None:
         """Those whose time is up."""
         self.until_s = {node: until_s for node, until_s in self.until_s.items() if until_s > now}
 

@@ -24,7 +24,7 @@ from toof_shared.protocol.messages import (
     UploadChunk,
 )
 from toof_shared.protocol.transfers import INLINE_BYTES, Key, Receiver, Sender, Timing, acknowledge
-from toof_task.protocol.views import Candidates
+from toof_task.protocol.views import StatusTable
 
 _SLOW_BYTES_A_SECOND = 80_000  # As base64, that is a little under 1 Mbit/s.
 _KEPT = 0.9  # Of a link's earlier measurements, with each new one.
@@ -62,7 +62,7 @@ class _Large:
 class Payloads:
     """For every offer that is out to a helper. Each must end in one call of `close`."""
 
-    def __init__(self, run: str, helpers: Candidates, chunk_bytes: int, dropped: Counter[str]) -> None:
+    def __init__(self, run: str, helpers: StatusTable, chunk_bytes: int, dropped: Counter[str]) -> None:
         self.uploads: dict[str, Sender] = {}  # By helper, while it has any.
         self.downloads = Receiver(dropped)
         self.large: dict[int, _Large] = {}  # By task.

@@ -31,7 +31,7 @@ from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from typing import NamedTuple, Protocol
 
-from toof_shared.protocol.messages import Offer, Said
+from toof_shared.protocol.messages import HelperMessage, Offer
 from toof_shared.scenario.fields import LOCAL, node_order
 from toof_task.model.question import Question
 from toof_task.protocol.core import TaskCore
@@ -40,7 +40,7 @@ from toof_task.protocol.state import RunState
 _HELD_S, _PLACE_S, _URGENT_S = map(attrgetter, ("held_s", "place_s", "urgent_s"))
 
 
-class Needs(Protocol):
+class WakeTimes(Protocol):
     """A node's four promises."""
 
     @property
@@ -67,7 +67,7 @@ class Round(NamedTuple):
 class Rounds:
     """A round comes at the next moment when the task node could act, and visits the nodes that have news by then."""
 
-    def __init__(self, core: TaskCore, needs: Mapping[str, Needs]) -> None:
+    def __init__(self, core: TaskCore, needs: Mapping[str, WakeTimes]) -> None:
         """Whoever plays the rounds keeps `needs` up to date, with the helpers in the order that policies see."""
         self.every_slot = False  # For nodes that do not say what they need: a round each slot, and all are visited.
         self._core = core
@@ -100,7 +100,7 @@ class Rounds:
         offer = self._core.decide(question, row)
         return self._round_for([offer], question.time_s) if offer else None
 
-    def hear(self, said: list[Said]) -> None:
+    def receive(self, said: list[HelperMessage]) -> None:
         """Takes what the last round's helpers said, in their order, and plays each message at its own time.
 
         The devices' own queues play their part of the round here, and add to `said`.
@@ -115,9 +115,9 @@ class Rounds:
             for device in core.queues.news.take_due(now):
                 said += core.queues.visit(device, now)
         said.sort(key=_HELD_S, reverse=True)
-        hear = core.hear
+        receive = core.receive
         for message in said:
-            hear(message, now - message.held_s)
+            receive(message, now - message.held_s)
 
     def _round_for(self, offers: Sequence[Offer], now: float) -> Round:
         remote = []
@@ -136,7 +136,7 @@ class Rounds:
         # After the last task, the run itself waits for the places that results free.
         if core.ledger.waiting or core.state is not RunState.RUNNING:
             moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, needs)])
-        for receiver in map(self._needs.get, core.dispatcher.air.senders):
+        for receiver in map(self._needs.get, core.dispatcher.uplinks.senders):
             if receiver is None or receiver.news_s >= moment_s:
                 continue
             if now < receiver.rate_s < moment_s:

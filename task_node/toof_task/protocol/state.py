@@ -10,11 +10,11 @@ class RunState(Enum):
     DRAINING = auto()  # The last task has been generated.
     STOPPING = auto()  # Asked to stop: it takes no more tasks of any kind.
     ENDED = auto()
-    CALLED_OFF = auto()  # Asked to stop before it began.
+    CANCELLED = auto()  # Asked to stop before it began.
 
     def after(self, change: "Change") -> "RunState":
         """A change that has no way out of this state leaves it as it is."""
-        return _WAYS.get(self, {}).get(change, self)
+        return _TRANSITIONS.get(self, {}).get(change, self)
 
 
 class Change(Enum):
@@ -26,8 +26,8 @@ class Change(Enum):
     END = auto()
 
 
-_WAYS = {
-    RunState.STARTING: {Change.BEGIN: RunState.RUNNING, Change.STOP: RunState.CALLED_OFF, Change.END: RunState.ENDED},
+_TRANSITIONS = {
+    RunState.STARTING: {Change.BEGIN: RunState.RUNNING, Change.STOP: RunState.CANCELLED, Change.END: RunState.ENDED},
     RunState.RUNNING: {
         Change.PAUSE: RunState.PAUSED,
         Change.LAST_TASK: RunState.DRAINING,

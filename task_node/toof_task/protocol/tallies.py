@@ -10,9 +10,9 @@ from toof_shared.protocol.messages import Bit, Status
 from toof_shared.protocol.timings import TALLY_S
 from toof_shared.scenario.fields import BITS_PER_KB
 from toof_shared.scenario.scenario import Scenario
-from toof_task.model.distances import Pairs
+from toof_task.model.distances import Distances
 from toof_task.protocol.device import Device
-from toof_task.protocol.views import Candidates
+from toof_task.protocol.views import StatusTable
 
 _OWN: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 
@@ -23,21 +23,21 @@ class Tallies:
     def __init__(
         self,
         scenario: Scenario,
-        helpers: Candidates,
+        helpers: StatusTable,
         devices: Mapping[str, Device],
-        pairs: Pairs | None,
+        distances: Distances | None,
         *,
         is_restarted: bool,
     ) -> None:
         self.due_s = scenario.warmup_s
         self.is_counting = not (scenario.warmup_s or is_restarted)
-        self._tables = [helpers, *(device.outlook.own for device in devices.values())]
-        self._pairs = pairs
+        self._tables = [helpers, *(device.view.own for device in devices.values())]
+        self._distances = distances
         self._counts: defaultdict[str, Counter[Tallied]] = defaultdict(Counter)  # All the devices' queues are `local`.
         self._counted: dict[tuple[str, str], Status] = {}  # By node and device: its status at the last tally.
         self._delay_s = Memo[str, float](lambda name: scenario.node(name).delay_s)
         self._shows_true_queue = Memo(partial(_shows_true_queue, scenario))
-        self._is_paired = Memo[str, bool](lambda name: pairs is not None and scenario.has_range(name))
+        self._is_paired = Memo[str, bool](lambda name: distances is not None and scenario.has_range(name))
 
     def note_range(self, status: Status) -> None:
         """Of a helper that has come, or changed its state."""
@@ -46,8 +46,8 @@ class Tallies:
 
     def note_arrival(self, arrival: Arrival, device: Device) -> None:
         """At a device whose radio is idle, so that its unanswered offers are all on their links."""
-        for name, offers in device.books.unanswered.items():
-            node = device.outlook.find(name)
+        for name, offers in device.ledger.unanswered.items():
+            node = device.view.find(name)
             if self.is_counting and node and 0 < node.room <= offers and node.queue_length < node.status.cores:
                 # Unless so many tasks would keep it busy for a round trip. Then it is simply full.
                 cycles = offers * BITS_PER_KB * arrival.size_kb * arrival.complexity
@@ -56,7 +56,7 @@ class Tallies:
 
     def note_bit(self, bit: Bit, device: Device) -> None:
         """Of a new task, on the real clock, before the device takes it in. All that the node said earlier is in."""
-        node = device.outlook.find(bit.node)
+        node = device.view.find(bit.node)
         if node is None or bit.queue_length is None or not (self.is_counting and self._shows_true_queue[bit.node]):
             return
         found, told = bit.queue_length - 1, node.queue_length
@@ -68,10 +68,10 @@ class Tallies:
         for table in self._tables:
             for node in table.known.values():
                 self._count_own(node.status, table.device)
-        if self._pairs:
-            for name, was_in_range in self._pairs.met.items():
+        if self._distances:
+            for name, was_in_range in self._distances.met.items():
                 self._counts[name]["in_range" if was_in_range else "out_of_range"] += 1
-            self._pairs.met.clear()
+            self._distances.met.clear()
         nodes = {name: dict(+counts) for name, counts in self._counts.items() if counts.total()}
         self._counts.clear()
         self.due_s, self.is_counting = now + TALLY_S, True

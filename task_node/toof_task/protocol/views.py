@@ -28,7 +28,7 @@ from toof_shared.protocol.messages import Bit, Result, Status
 from toof_shared.protocol.roster import GONE
 from toof_shared.protocol.timings import SILENT_S
 from toof_shared.scenario.fields import LOCAL, node_order
-from toof_task.model.distances import Pairs
+from toof_task.model.distances import Distances
 
 
 @dataclass(slots=True, eq=False)
@@ -37,7 +37,7 @@ class Candidate:
 
     name: str
     status: Status
-    heard_s: float
+    received_s: float
     queue_length: int
     room: int
     cqi: int
@@ -53,7 +53,7 @@ class Candidate:
         return self.status.link_mbps
 
 
-class Lineup(NamedTuple):
+class CandidateList(NamedTuple):
     """The candidates for one task, in the order that policies see. Decisions share its lists, so they never change."""
 
     members: list[Candidate]
@@ -61,17 +61,17 @@ class Lineup(NamedTuple):
     models: list[str]
 
     @classmethod
-    def of(cls, members: list[Candidate]) -> "Lineup":
+    def of(cls, members: list[Candidate]) -> "CandidateList":
         return cls(members, [node.name for node in members], [node.status.model for node in members])
 
-    def then(self, other: "Lineup") -> "Lineup":
-        return Lineup(self.members + other.members, self.names + other.names, self.models + other.models)
+    def then(self, other: "CandidateList") -> "CandidateList":
+        return CandidateList(self.members + other.members, self.names + other.names, self.models + other.models)
 
-    def without(self, names: Collection[str]) -> "Lineup":
-        return Lineup.of([node for node in self.members if node.name not in names])
+    def without(self, names: Collection[str]) -> "CandidateList":
+        return CandidateList.of([node for node in self.members if node.name not in names])
 
 
-class Candidates:
+class StatusTable:
     """A table of statuses: the helpers', which all devices read, or that of one device's own queue."""
 
     def __init__(self, device: str = "", *, shares_answers: bool = False) -> None:
@@ -80,7 +80,7 @@ class Candidates:
         self.known: dict[str, Candidate] = {}  # Offline ones too.
         self.online: list[Candidate] = []  # In the order that policies see.
         self.run_has_handler = False  # Then a submitted task is not for a node that has none.
-        self._with_room: Lineup | None = None  # Kept while it holds, as it seldom changes from task to task.
+        self._with_room: CandidateList | None = None  # Kept while it holds, as it seldom changes from task to task.
 
     def add(self, status: Status, now: float) -> None:
         """Begins anew with a node that is online or offline."""
@@ -106,7 +106,7 @@ class Candidates:
             return None
         if status.model != last.model or not (status.room and last.room):
             self._with_room = None
-        node.status, node.heard_s, node.silent_s = status, now, now + SILENT_S
+        node.status, node.received_s, node.silent_s = status, now, now + SILENT_S
         node.queue_length, node.room, node.cqi = status.queue_length, status.room, status.cqi
         node.features = b""
         return last
@@ -116,9 +116,9 @@ class Candidates:
             self.online = [each for each in self.online if each is not node]
             self._with_room = None
 
-    def with_room(self) -> Lineup:
+    def with_room(self) -> CandidateList:
         if self._with_room is None:
-            self._with_room = Lineup.of([node for node in self.online if node.room])
+            self._with_room = CandidateList.of([node for node in self.online if node.room])
         return self._with_room
 
 
@@ -131,12 +131,12 @@ class _Answered:
     room: int
 
 
-class Outlook:
+class DeviceView:
     """The shared statuses and its own queue's, with its own answers and distances laid over them."""
 
-    def __init__(self, device: str, helpers: Candidates, own: Candidates, pairs: Pairs | None) -> None:
+    def __init__(self, device: str, helpers: StatusTable, own: StatusTable, distances: Distances | None) -> None:
         self.own = own
-        self._device, self._helpers, self._pairs = device, helpers, pairs
+        self._device, self._helpers, self._distances = device, helpers, distances
         self._answered: dict[Candidate, _Answered] = {}  # A node that begins anew is another `Candidate`.
 
     @property
@@ -182,7 +182,7 @@ class Outlook:
             return []
         return [node.name for node in self._helpers.online + self.own.online if node.status.has_handler is False]
 
-    def with_room(self, unanswered: Mapping[str, int]) -> Lineup:
+    def with_room(self, unanswered: Mapping[str, int]) -> CandidateList:
         """`unanswered` counts, for each node, this device's offers that its stated room does not reflect yet."""
         if self._answered:
             self._answered = {
@@ -190,8 +190,8 @@ class Outlook:
                 for node, each in self._answered.items()
                 if node.status.seq <= each.after_seq and node is self._known(node.name)
             }
-        if self._answered or self._pairs:
-            free = Lineup.of([node for node in self.in_range() if node.room])
+        if self._answered or self._distances:
+            free = CandidateList.of([node for node in self.in_range() if node.room])
         else:
             free = self._helpers.with_room().then(self.own.with_room())
         if not unanswered:
@@ -203,13 +203,13 @@ class Outlook:
         return (self.own if name == LOCAL else self._helpers).known.get(name)
 
     def _as_seen(self, node: Candidate) -> Candidate | None:
-        cqi = self._pairs.cqi(self._device, node) if self._pairs else node.cqi
+        cqi = self._distances.cqi(self._device, node) if self._distances else node.cqi
         if not cqi:
             return None
         answered = self._answered.get(node)
         if answered and node.status.seq <= answered.after_seq:
             queue_length = node.queue_length if self._helpers.shares_answers else answered.queue_length
-            return Candidate(node.name, node.status, node.heard_s, queue_length, answered.room, cqi)
+            return Candidate(node.name, node.status, node.received_s, queue_length, answered.room, cqi)
         if cqi == node.cqi:
             return node
-        return Candidate(node.name, node.status, node.heard_s, node.queue_length, node.room, cqi)
+        return Candidate(node.name, node.status, node.received_s, node.queue_length, node.room, cqi)

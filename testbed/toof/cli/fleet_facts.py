@@ -22,12 +22,18 @@ def of_file(keys: dict[str, Any], name: str) -> Facts:
     else:
         request = validate(Trace, {key: value for key, value in keys.items() if key != "each"}).request()
         reading, keys = read_fleet(request, keys["each"], ()), keys | {"x": "COLUMN", "y": "COLUMN"}
-    doubts = list(reading.doubts.values())
+    warnings = list(reading.warnings.values())
     if reading.count > len(reading.members):
-        doubts.append(f"a run can have only {len(reading.members):,} of its {reading.count:,} ids; {FEWER}")
+        warnings.append(f"a run can have only {len(reading.members):,} of its {reading.count:,} ids; {FEWER}")
     lines = f"nodes:\n  {name}: {{position: {flow(keys)}}}\n# or as devices:\n"
     lines += f"devices:\n  {name}: {{local: {{position: {flow(keys)}}}}}"
-    return {**reading.how, "ids": reading.count, "nodes": _nodes(name, reading), "scenario": lines, "warnings": doubts}
+    return {
+        **reading.how,
+        "ids": reading.count,
+        "nodes": _nodes(name, reading),
+        "scenario": lines,
+        "warnings": warnings,
+    }
 
 
 def of_scenario(path: Path) -> Facts:

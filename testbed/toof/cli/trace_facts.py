@@ -32,7 +32,7 @@ def examine(keys: dict[str, Any]) -> Facts:
     if len(table.names) == 1:
         return _signal(spec.read(), keys)
     found: Facts = {"file": table.description, "rows": len(table.body.lines)}
-    found |= _arrivals(keys) if "time_column" in keys else {"warnings": list(table.doubts.values())}
+    found |= _arrivals(keys) if "time_column" in keys else {"warnings": list(table.warnings.values())}
     # By its name where that is its alone, since a name may be another column's number.
     asked: dict[str, str | int] = {}
     for number, name in enumerate(table.names, 1):
@@ -40,7 +40,7 @@ def examine(keys: dict[str, Any]) -> Facts:
             asked[name] = name
         elif name:
             asked[f"{name} (column {number})"] = number
-    return found | {"columns": {name: _glance(spec, column) for name, column in asked.items()}}
+    return found | {"columns": {name: _describe_column(spec, column) for name, column in asked.items()}}
 
 
 def _signal(reading: Reading, keys: dict[str, Any]) -> Facts:
@@ -61,7 +61,7 @@ def _signal(reading: Reading, keys: dict[str, Any]) -> Facts:
     facts["a run uses"] = f"{len(used)} values from {min(used):g} to {max(used):g}, mean {mean:.6g}, {repeats}"
     facts |= {"first used": used[:_SHOWN], "plot": _plot(plotted)}
     lines = f"defaults:\n  load: {flow(keys)}  # or cqi, cpu_ghz or any other signal"
-    return facts | {"scenario": lines, "warnings": list(reading.doubts.values())}
+    return facts | {"scenario": lines, "warnings": list(reading.warnings.values())}
 
 
 def _arrivals(keys: dict[str, Any]) -> Facts:
@@ -73,7 +73,7 @@ def _arrivals(keys: dict[str, Any]) -> Facts:
         "a run uses": f"{len(times_s)} arrivals in {span_s:g} s",
         "plot": _plot([b - a for a, b in pairwise(edges)]),
     }
-    return facts | {"scenario": f"workload:\n  arrivals: {flow(keys)}", "warnings": list(reading.doubts.values())}
+    return facts | {"scenario": f"workload:\n  arrivals: {flow(keys)}", "warnings": list(reading.warnings.values())}
 
 
 def _times(times_s: Sequence[float]) -> Facts:
@@ -95,7 +95,7 @@ def flow(keys: dict[str, Any]) -> str:
     return yaml.safe_dump(keys, default_flow_style=True, sort_keys=False, width=10_000, allow_unicode=True).strip()
 
 
-def _glance(spec: Trace, column: str | int) -> str:
+def _describe_column(spec: Trace, column: str | int) -> str:
     timeless = {"time_column": None, "sort": False, "start": None, "end": None}
     try:
         reading = spec.model_copy(update={"column": column, **timeless}).read()

@@ -13,7 +13,7 @@ from toof.experiments import DEFAULT_SEEDS, isolation, pools, sweep_cautions
 from toof.experiments.intervals import summarise
 from toof.experiments.plan import make_cases
 from toof.experiments.results import Results
-from toof.experiments.workers import try_out
+from toof.experiments.workers import dry_run
 from toof.given_policy import GivenPolicy, take_policies
 from toof.simulator import DEFAULT_TASKS
 from toof_shared.errors import InputError, warn
@@ -51,15 +51,15 @@ class Comparison:
         self.has_user_code = any(case.has_user_code for case in self._cases)
         # A user's constructor may change its class or its module, so not even this is done in the caller's process.
         assignments = [case.assignment for case in self._cases]
-        aims, said = isolation.call(try_out, assignments) if self.has_user_code else try_out(assignments)
+        aims, said = isolation.call(dry_run, assignments) if self.has_user_code else dry_run(assignments)
         cases = {
             case.label: {"policy": case.policy, "set": case.settings, "fingerprint": case.fingerprint, "aim": aim}
             for case, aim in zip(self._cases, aims, strict=True)
         }
-        doubts = {key: text for case in self._cases for key, text in scenario_warnings(case.scenario).items()}
-        doubts |= sweep_cautions.before_runs(base, self._cases) | {text: text for text in said}
-        warn(*doubts.values())
-        plan = {"scenario": base.resolved(), "seeds": seeds, "cases": cases, "warnings": doubts}
+        warnings = {key: text for case in self._cases for key, text in scenario_warnings(case.scenario).items()}
+        warnings |= sweep_cautions.before_runs(base, self._cases) | {text: text for text in said}
+        warn(*warnings.values())
+        plan = {"scenario": base.resolved(), "seeds": seeds, "cases": cases, "warnings": warnings}
         self._plan: dict[str, Any] = json.loads(json.dumps(plan))
 
     def default_folder(self) -> Path:
@@ -85,11 +85,11 @@ class Comparison:
             raise InputError("--fresh reuses no run, and --resume every one; give one of them")
         cores = pools.count_jobs(scenarios.plain(jobs))
         wanted = {(case.fingerprint, seed): (case.assignment, seed) for seed in self._seeds for case in self._cases}
-        doubtful = {case.fingerprint for case in self._cases if fresh or (case.has_user_code and not resume)}
+        not_reusable = {case.fingerprint for case in self._cases if fresh or (case.has_user_code and not resume)}
         with closing(Results(out, self._plan)) as results:
             stored = results.stored(wanted)
-            current = {run for run in stored if run[0] not in doubtful}
-            results.discard(doubtful)
+            current = {run for run in stored if run[0] not in not_reusable}
+            results.discard(not_reusable)
             if out:
                 why = "; --fresh runs them all again" if current else ""
                 if stored - current and not fresh:

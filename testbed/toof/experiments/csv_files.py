@@ -10,7 +10,7 @@ import numpy as np
 
 from toof.experiments import figures
 from toof.experiments.intervals import GROUP_MEASURES, LATER_MEASURES, MEASURES, summary_of
-from toof.given_policy import spelt
+from toof.given_policy import as_text
 from toof_monitor.record.reading import csv_cell
 
 Row = dict[str, Any]
@@ -37,7 +37,7 @@ def write_csv_files(folder: Path, policies: dict[str, Row], runs: figures.Runs) 
 
 
 def _point(case: Row) -> Row:
-    values = {key: value if isinstance(value, int | float) else spelt(value) for key, value in case["set"].items()}
+    values = {key: value if isinstance(value, int | float) else as_text(value) for key, value in case["set"].items()}
     return {"name": case["policy"]} | {"set.name" if key == "name" else key: value for key, value in values.items()}
 
 

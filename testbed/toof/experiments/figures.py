@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from toof.experiments.intervals import student
+from toof.experiments.intervals import t_quantile
 from toof.experiments.table import short
 from toof_shared.model.arrays import Array
 from toof_shared.model.latency import MEAN_PARTS
@@ -40,7 +40,7 @@ def curve(runs: list[dict[str, Any]], quantity: str, running: bool) -> tuple[Arr
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         values = sums / counts
         spread = np.nanstd(values, axis=0, ddof=1) / np.sqrt(len(runs))
-        return np.nanmean(values, axis=0), spread * student(max(2, len(runs)))
+        return np.nanmean(values, axis=0), spread * t_quantile(max(2, len(runs)))
 
 
 def line_figure(name: str, runs: Runs, marks: Sequence[int] = ()) -> Figure:

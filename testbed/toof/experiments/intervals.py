@@ -37,7 +37,7 @@ _QUANTILES = ("latency_p50_s", "latency_p95_s")
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
 
-def student(count: int) -> float:
+def t_quantile(count: int) -> float:
     """Student's t at 97.5% for a mean of `count` values: a table, then Abramowitz and Stegun's series 26.7.5."""
     freedom, z = count - 1, 1.959964
     if freedom <= len(_FEW):
@@ -51,7 +51,7 @@ def interval(values: Sequence[float | None]) -> tuple[float | None, float | None
     known = [value for value in values if value is not None]
     if len(known) < 2:
         return next(iter(known), None), None
-    return statistics.fmean(known), student(len(known)) * statistics.stdev(known) / math.sqrt(len(known))
+    return statistics.fmean(known), t_quantile(len(known)) * statistics.stdev(known) / math.sqrt(len(known))
 
 
 def _interval_of(key: str, runs: Sequence[dict[str, Any]]) -> tuple[float | None, float | None]:

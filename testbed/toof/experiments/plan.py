@@ -11,14 +11,14 @@ from toof import scenarios
 from toof.experiments.fingerprints import digest, inputs_digest, installation_digest, objects_digest, toof_digest
 from toof.experiments.user_modules import take_snapshot
 from toof.experiments.workers import Assignment
-from toof.given_policy import GivenPolicy, spelt
+from toof.given_policy import GivenPolicy, as_text
 from toof.simulator import as_simulated
 from toof_shared.errors import InputError
 from toof_shared.files import plugins
 from toof_shared.scenario.group_spec import TRAINING
 from toof_shared.scenario.scenario import Scenario
 from toof_task.policies.loading.building import OPTIMAL, find_source, takes
-from toof_task.policies.loading.factory import TOP_LEVEL, Sources
+from toof_task.policies.loading.factory import TOP_LEVEL, PolicySources
 
 _FLAGS = {"seed": "--seed and --seeds", "policy": "--policies", "policy.name": "--policies"}
 
@@ -40,7 +40,7 @@ class Case:
 
 
 def make_cases(
-    base: Scenario, policies: Sequence[GivenPolicy], sources: Sources, sweep: Mapping[str, Any]
+    base: Scenario, policies: Sequence[GivenPolicy], sources: PolicySources, sweep: Mapping[str, Any]
 ) -> list[Case]:
     """They hold the user's code as it stands now. `sources` are those of the groups that name their own policy."""
     sweep = {key: _values(key, values) for key, values in sweep.items()}
@@ -55,19 +55,19 @@ def make_cases(
             for key, value in settings.items()
             if _takes(policy, key) or not any(_takes(other, key) for other in policies)
         }
-        scenario = as_simulated(scenarios.load(base.changeable(), {"policy": policy.spec, **own}))
+        scenario = as_simulated(scenarios.load(base.editable(), {"policy": policy.spec, **own}))
         objects, inputs = _pack(policy, sources, scenario), inputs_digest(scenario, toof)
         references = scenario.plugins()
         modules = snapshot().without(plugins.imported_anew(references)) if objects or references else None
         assignment = Assignment(scenario.resolved(), inputs, objects, modules)
         fingerprint = digest([inputs, installation, *([name, objects_digest(objects)] if objects else [])])
-        label = " ".join([name, *(f"{key}={spelt(value)}" for key, value in settings.items())])
+        label = " ".join([name, *(f"{key}={as_text(value)}" for key, value in settings.items())])
         cases[label] = Case(label, name, settings, scenario, assignment, fingerprint)
     return list(cases.values())
 
 
 def _packages(
-    policies: Sequence[GivenPolicy], sources: Sources, base: Scenario, sweep: Mapping[str, list[Any]]
+    policies: Sequence[GivenPolicy], sources: PolicySources, base: Scenario, sweep: Mapping[str, list[Any]]
 ) -> set[str]:
     """Those that the policies and feedback functions come from, which are the user's wherever they are installed."""
     texts = [value for values in sweep.values() for value in values if isinstance(value, str)]
@@ -99,7 +99,7 @@ def _labelled(policies: Sequence[GivenPolicy]) -> dict[str, GivenPolicy]:
     return labelled
 
 
-def _pack(policy: GivenPolicy, sources: Sources, scenario: Scenario) -> bytes:
+def _pack(policy: GivenPolicy, sources: PolicySources, scenario: Scenario) -> bytes:
     in_memory = {reference: plugins.load(reference) for reference in scenario.plugins() if _is_in_memory(reference)}
     if policy.source is None and not sources and not in_memory:
         return b""

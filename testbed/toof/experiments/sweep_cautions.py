@@ -21,8 +21,8 @@ def before_runs(base: Scenario, cases: Sequence["Case"]) -> dict[str, str]:
     if len({case.policy for case in cases}) > 1 and not any(each.groups_without_own("policy") for each in swept):
         found["policies"] = NO_GROUP_FOLLOWS
     for key in cases[0].settings:
-        for look in (_new_node, _status_rate, _helpers_deadline, _rate, _device_alone, _bandwidth):
-            if text := look(key, base, swept):
+        for check in (_new_node, _status_rate, _helpers_deadline, _rate, _device_alone, _bandwidth):
+            if text := check(key, base, swept):
                 found[_name(key)] = text
                 break
     return found

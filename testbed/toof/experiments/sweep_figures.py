@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from toof.experiments.figures import DASHES, FEWEST_SEEDS, fit_to_means, literal
-from toof.given_policy import spelt
+from toof.given_policy import as_text
 
 Case = dict[str, Any]
 
@@ -33,14 +33,14 @@ def sweep_figures(policies: dict[str, Case], *, with_energy: bool) -> dict[str, 
     cases = list(policies.values())
     known = [measure for measure in PANELS if any(case[measure] is not None for case in cases)]
     measures = [measure for measure in known if with_energy or "energy" not in measure]
-    keys = [key for key in cases[0]["set"] if len({spelt(case["set"][key]) for case in cases}) > 1]
+    keys = [key for key in cases[0]["set"] if len({as_text(case["set"][key]) for case in cases}) > 1]
     return {key: _figure(cases, key, measures) for key in keys}
 
 
 def _figure(cases: list[Case], key: str, measures: list[str]) -> Figure:
     lines: dict[str, list[Case]] = {}
     for case in cases:
-        others = (f"{other}={spelt(value)}" for other, value in case["set"].items() if other != key)
+        others = (f"{other}={as_text(value)}" for other, value in case["set"].items() if other != key)
         lines.setdefault(" ".join([case["policy"], *others]), []).append(case)
     rows = -(-len(measures) // _COLUMNS)
     figure = Figure(figsize=(11, 2.9 * rows + 0.25 * (len(lines) // 4 + 1)), layout="constrained")
@@ -60,7 +60,7 @@ def _draw(axes: Axes, lines: dict[str, list[Case]], key: str, measure: str) -> N
             if places[0] > 0 and places[-1] >= 30 * places[0]:
                 axes.set_xscale("log")
         else:
-            places = [literal(spelt(case["set"][key])) for case in cases]
+            places = [literal(as_text(case["set"][key])) for case in cases]
         means, halves = scale * np.array([(case[measure], case["ci95"][measure]) for case in cases], float).T
         axes.plot(places, means, color=f"C{index}", linestyle=DASHES[index % 4], marker=_MARKERS[index % 6], ms=4)
         if cases[0]["seeds"] >= FEWEST_SEEDS:

@@ -43,7 +43,7 @@ def run_apart(assignment: Assignment, seed: int) -> dict[str, Any]:
     return isolation.call(_run_here, assignment, seed)
 
 
-def try_out(assignments: Sequence[Assignment]) -> tuple[list[Aim | None], list[str]]:
+def dry_run(assignments: Sequence[Assignment]) -> tuple[list[Aim | None], list[str]]:
     """Makes each one's policy and nodes, so that a mistake shows before any work. Returns aims, and warnings."""
     with _noting_warnings() as given:
         aims = [_aim_of(_begin(assignment, Scenario.model_validate(assignment.resolved))) for assignment in assignments]
@@ -52,7 +52,7 @@ def try_out(assignments: Sequence[Assignment]) -> tuple[list[Aim | None], list[s
 
 def _aim_of(simulation: Simulation) -> Aim | None:
     """That of the policy which is being compared."""
-    return simulation.learners.own[simulation.scenario.first_device()].aim
+    return simulation.policies.own[simulation.scenario.first_device()].aim
 
 
 def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
@@ -79,7 +79,7 @@ def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
 def _begin(assignment: Assignment, scenario: Scenario) -> Simulation:
     if assignment.modules is None:
         return Simulation(scenario)
-    if not any(isinstance(finder, Importer) for finder in sys.meta_path):  # `try_out` begins many in one process.
+    if not any(isinstance(finder, Importer) for finder in sys.meta_path):  # `dry_run` begins many in one process.
         sys.meta_path.insert(0, Importer(assignment.modules))
     try:
         sources, plugins.provided = pickle.loads(assignment.objects) if assignment.objects else (None, {})

@@ -9,13 +9,13 @@ from pettingzoo import AECEnv
 
 from toof import scenarios
 from toof.gym.episode import Episode
-from toof.gym.setting import Reward, Setting
+from toof.gym.setting import EnvSettings, Reward
 from toof.gym.view import Choice
 from toof_shared.errors import ToofError, warn
 from toof_shared.model.arrays import Array
 from toof_task.policies.context import Context
 
-Seen = dict[str, NDArray[Any]]
+NodeSnapshot = dict[str, NDArray[Any]]
 
 
 class DevicesEnv(AECEnv):  # type: ignore[misc]
@@ -28,7 +28,7 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
     render_mode = None
 
     def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
-        self._setting = setting = Setting(scenario, tasks, reward, observation)
+        self._setting = setting = EnvSettings(scenario, tasks, reward, observation)
         self.nodes = list(setting.view.nodes)
         self.possible_agents = setting.scenario.groups().devices
         self.agents: list[str] = []
@@ -38,7 +38,7 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
         self.np_random = np.random.default_rng()
         self._episode: Episode | None = None
 
-    def observation_space(self, agent: str) -> gymnasium.Space[Seen]:
+    def observation_space(self, agent: str) -> gymnasium.Space[NodeSnapshot]:
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> Choice:
@@ -59,7 +59,7 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
         self.infos = {agent: _no_news() for agent in self.agents}
         self._pass_the_turn(self._episode)
 
-    def observe(self, agent: str) -> Seen:
+    def observe(self, agent: str) -> NodeSnapshot:
         """Out of its turn a device has no task, and sees zeros."""
         episode = self._begun()
         shown = int(agent == episode.device and not episode.is_over)

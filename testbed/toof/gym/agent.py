@@ -31,13 +31,13 @@ class AgentPolicy(Memoryless, RunAware):
 
     def begin_run(self, nodes: Sequence[str]) -> None:
         self._memories, self._heard_of = {}, set(self._view.nodes)
-        self._warn_of_strangers(nodes)
+        self._warn_of_unknown_nodes(nodes)
         if missing := [node for node in self._view.nodes if node not in nodes]:
             warn(f"the agent was trained with {some_of(missing)}, which this scenario lacks")
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
-        self._warn_of_strangers(nodes)  # A helper may join that no scenario names.
-        observation, mask = self._view.look(nodes, features, context)
+        self._warn_of_unknown_nodes(nodes)  # A helper may join that no scenario names.
+        observation, mask = self._view.observe(nodes, features, context)
         if not mask.any():
             return 0
         if hasattr(self._agent, "predict"):
@@ -64,9 +64,7 @@ class AgentPolicy(Memoryless, RunAware):
         self._memories[device] = answer[1] if "state" in taken else None
         return answer[0]
 
-    def _warn_of_strangers(self, nodes: Sequence[str]) -> None:
-        if strangers := [node for node in nodes if node not in self._heard_of]:
-            self._heard_of.update(strangers)
-            warn(
-                f"the agent was not trained with {some_of(strangers)}, so it sends nothing there while it has a choice"
-            )
+    def _warn_of_unknown_nodes(self, nodes: Sequence[str]) -> None:
+        if unknown := [node for node in nodes if node not in self._heard_of]:
+            self._heard_of.update(unknown)
+            warn(f"the agent was not trained with {some_of(unknown)}, so it sends nothing there while it has a choice")

@@ -7,7 +7,7 @@ import numpy as np
 
 from toof import scenarios
 from toof.gym.episode import Episode
-from toof.gym.setting import Reward, Setting
+from toof.gym.setting import EnvSettings, Reward
 from toof.gym.view import Choice, Mask, Observation
 from toof_shared.errors import InputError, ToofError
 from toof_shared.model.arrays import Array
@@ -25,7 +25,7 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         render_mode: None = None,
         observation: str = "features",
     ) -> None:
-        self._setting = setting = Setting(scenario, tasks, reward, observation)
+        self._setting = setting = EnvSettings(scenario, tasks, reward, observation)
         self.nodes = list(setting.view.nodes)
         self.action_space = Choice(len(self.nodes))  # type: ignore[assignment]
         self.observation_space = setting.view.space(len(setting.scenario.features.use))

@@ -34,7 +34,7 @@ class End(NamedTuple):
 
 
 @dataclass(slots=True)
-class News:
+class StepEvents:
     """What has come in during one step."""
 
     bits: list[DeviceBit] = field(default_factory=list)
@@ -46,7 +46,7 @@ class _Listener(Policy):
     """Stands where the policy would, and gathers the news."""
 
     def __init__(self) -> None:
-        self.news = News()
+        self.news = StepEvents()
         self._devices: dict[int, str] = {}  # Of the open tasks.
 
     def observe(self, outcome: Outcome) -> None:
@@ -69,7 +69,7 @@ class Episode:
 
     def __init__(self, scenario: Scenario, seed: int, view: View) -> None:
         self._view, self._listener = view, _Listener()
-        with global_generators.borrowed():
+        with global_generators.preserved():
             self._simulation = Simulation(_under_the_agent(scenario, seed), {TOP_LEVEL: self._listener})
         self._recorder = self._simulation.make_recorder(None, self._listener.task_ended)
         self._play_on()
@@ -92,7 +92,7 @@ class Episode:
         assert self._question
         return list(self._question.candidates.names), self._question.features(), self._question.context()
 
-    def step(self, action: int) -> tuple[str, News]:
+    def step(self, action: int) -> tuple[str, StepEvents]:
         """Places the task, and plays on to the next decision. Returns the node that it went to, and the news."""
         assert self._question
         if not 0 <= action < len(self._view.nodes):
@@ -103,7 +103,7 @@ class Episode:
         self._play_on()
         if self.is_over:
             warn(*self.summary()["warnings"].values())
-        news, self._listener.news = self._listener.news, News()
+        news, self._listener.news = self._listener.news, StepEvents()
         return offered[row], news
 
     def summary(self) -> dict[str, Any]:
@@ -111,14 +111,14 @@ class Episode:
 
     def _play_on(self) -> None:
         question = self._question = self._simulation.question()
-        for heard in self._simulation.take_news():
+        for heard in self._simulation.take_reports():
             if isinstance(heard, list):
                 self._listener.read(heard)
             self._simulation.record(heard, self._recorder)
         if question:
             self.device, self.task = question.device.name, question.task.arrival.task
             context = question.context() if self._view.has_context else None
-            self.observation, self.mask = self._view.look(question.candidates.names, question.features(), context)
+            self.observation, self.mask = self._view.observe(question.candidates.names, question.features(), context)
 
 
 def _under_the_agent(scenario: Scenario, seed: int) -> Scenario:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from toof import scenarios
-from toof.gym.episode import Episode, News
+from toof.gym.episode import Episode, StepEvents
 from toof.gym.view import View
 from toof_shared.errors import InputError, suggest, warn
 from toof_shared.warnings.scenario import scenario_warnings
@@ -24,7 +24,7 @@ class Credit(NamedTuple):
     reward: float
 
 
-class Setting:
+class EnvSettings:
     """Checks an environment's arguments, begins its episodes, and turns their news into rewards."""
 
     def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
@@ -43,7 +43,7 @@ class Setting:
         seed = int(generator.integers(2**63)) if seed is None else int(seed)
         return Episode(self.scenario, seed, self.view), seed
 
-    def credits(self, news: News) -> list[Credit]:
+    def credits(self, news: StepEvents) -> list[Credit]:
         reward = self._reward
         if callable(reward):
             return [Credit(outcome.device, outcome.task, float(reward(outcome))) for outcome in news.outcomes]

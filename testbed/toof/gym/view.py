@@ -12,7 +12,7 @@ from toof_shared.errors import InputError, suggest
 from toof_shared.limits import MAX_DEVICES
 from toof_shared.model.arrays import Array
 from toof_shared.scenario.fields import LOCAL
-from toof_task.policies.context import Context, needed, tasks_ahead
+from toof_task.policies.context import Context, require_context, tasks_ahead
 
 Observation = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -45,7 +45,7 @@ class View:
     def space(self, features: int) -> gymnasium.Space[Any]:
         return gymnasium.spaces.Box(-1, 1, (len(self.nodes) * self._width(features),), np.float32)
 
-    def look(self, nodes: Sequence[str], features: Array, context: Context | None) -> tuple[Observation, Mask]:
+    def observe(self, nodes: Sequence[str], features: Array, context: Context | None) -> tuple[Observation, Mask]:
         """The observation and the action mask. A node has its features × √d, then 1, and then any context."""
         count = features.shape[1]
         rows = [row for row, node in enumerate(nodes) if node in self._places]
@@ -54,7 +54,7 @@ class View:
         table[places, :count] = np.clip(features[rows] * math.sqrt(count), -1, 1)
         table[places, count] = 1
         if self.has_context:
-            table[places, count + 1 :] = _scaled(nodes, needed(context))[rows]
+            table[places, count + 1 :] = _scaled(nodes, require_context(context))[rows]
         return table.ravel(), table[:, count] > 0
 
     def row_for(self, action: int, nodes: Sequence[str]) -> int:
@@ -66,10 +66,10 @@ class View:
         return features + 1 + _CONTEXT_COLUMNS * self.has_context
 
 
-def _scaled(nodes: Sequence[str], known: Context) -> Array:
+def _scaled(nodes: Sequence[str], context: Context) -> Array:
     """A row for each candidate, as docs/gym.md lists it. Times are set against this task's own, whatever their size."""
-    running_s = known.cycles / (1e9 * known.cpu_ghz + 1)
-    usual_s = float(np.median(known.transfer_s + running_s)) + 1e-12
+    running_s = context.cycles / (1e9 * context.cpu_ghz + 1)
+    usual_s = float(np.median(context.transfer_s + running_s)) + 1e-12
 
     def time(seconds: Any) -> Any:
         return seconds / (seconds + usual_s)
@@ -77,20 +77,20 @@ def _scaled(nodes: Sequence[str], known: Context) -> Array:
     def count(number: Array) -> Array:
         return number / (number + _FEW)
 
-    ahead = tasks_ahead(known)
+    ahead = tasks_ahead(context)
     columns = (
         time(running_s),
-        time(known.transfer_s),
-        time(known.radio_waits_s),
+        time(context.transfer_s),
+        time(context.radio_waits_s),
         time(ahead * running_s),
-        time(known.radio_waits_s + known.transfer_s + (ahead + 1) * running_s),
-        1.0 if known.deadline_s is None else time(known.deadline_s),
-        time(known.queue_age_s),
-        count(known.queue_length),
-        count(known.in_flight),
-        count(known.cores),
+        time(context.radio_waits_s + context.transfer_s + (ahead + 1) * running_s),
+        1.0 if context.deadline_s is None else time(context.deadline_s),
+        time(context.queue_age_s),
+        count(context.queue_length),
+        count(context.in_flight),
+        count(context.cores),
         np.array([node == LOCAL for node in nodes]),
-        math.log(known.devices) / math.log(MAX_DEVICES),
+        math.log(context.devices) / math.log(MAX_DEVICES),
         np.clip(math.log10(usual_s) / 6, -1, 1),
     )
     return np.column_stack(np.broadcast_arrays(*columns))

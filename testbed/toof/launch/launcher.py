@@ -29,7 +29,7 @@ from toof_shared.runtime.address import BrokerAddress, credentials_folder
 from toof_shared.runtime.ports import answers, first_free_port, free_port, listen
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings.scenario import live_scenario_warnings
-from toof_task.journal.device_policies import Learners
+from toof_task.journal.device_policies import DevicePolicies
 from toof_task.policies.loading import saving
 
 log = logging.getLogger("toof")
@@ -89,7 +89,7 @@ class Launcher:
     def _check(self, broker_port: int) -> None:
         """Finds what would fail before anything is started or written."""
         with warnings.catch_warnings(action="ignore"):  # The task node will give them.
-            Learners(self._scenario)
+            DevicePolicies(self._scenario)
         check_workers(self._scenario)
         warn(*live_scenario_warnings(self._scenario).values())
         if self._save_to:
@@ -159,7 +159,7 @@ class Launcher:
                 self._children.pop(name).kill()
             elif not self._signals:
                 log.warning("%s died; restarting it", name)
-                child.revive()
+                child.restart_if_dead()
         return not self._signals
 
     def _stop(self) -> None:

@@ -39,7 +39,7 @@ class Child:
     def poll(self) -> int | None:
         return self._process.poll()
 
-    def revive(self) -> None:
+    def restart_if_dead(self) -> None:
         """Restarts it, unless it keeps dying as soon as it starts."""
         self._quick_deaths = self._quick_deaths + 1 if time.monotonic() - self._started < _QUICK_S else 0
         if self._quick_deaths >= _QUICK_DEATHS:

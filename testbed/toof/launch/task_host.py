@@ -10,14 +10,14 @@ from toof_shared.protocol.timings import HEARTBEAT_S, WAITING_STATUS_S
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.node import TaskNode
-from toof_task.protocol.device import OwnQueues
+from toof_task.protocol.device import LocalQueues
 
 
 class TaskHost:
     """A `Node`. The task node drives the queues; this speaks for them on the broker, as the one node `local`."""
 
     def __init__(
-        self, scenario: Scenario, run: str, boot: str, make_task: Callable[[Callable[[float], OwnQueues]], TaskNode]
+        self, scenario: Scenario, run: str, boot: str, make_task: Callable[[Callable[[float], LocalQueues]], TaskNode]
     ) -> None:
         """`make_task` is given the function that the task node makes the queues with."""
 
@@ -60,7 +60,7 @@ class TaskHost:
         self.queues.finish(device, job, self.task.run_time(now))
         return self.tick(now)
 
-    def farewell(self, *, lost: bool) -> Status:
+    def final_status(self, *, lost: bool) -> Status:
         """The last status of `local`: the will, or a goodbye."""
         return replace(status_of(self.queues), state="lost" if lost else "left", run="")
 

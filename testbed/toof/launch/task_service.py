@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from toof.launch.task_host import TaskHost
-from toof_helper.work.runner import Runner, has_real_work, run_beside, workers_of
+from toof_helper.work.runner import Runner, has_real_work, run_with_workers, workers_of
 from toof_monitor.record.runs import make_folder, new_run_id
 from toof_shared.errors import InputError
 from toof_shared.limits import MAX_DEVICE_WORKERS
@@ -24,9 +24,9 @@ from toof_shared.runtime.service import Service, on_stop_signal
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.file import Journal
-from toof_task.journal.resume import disown, note_recorded, open_journals
+from toof_task.journal.resume import mark_abandoned, note_recorded, open_journals
 from toof_task.journal.shipper import UnknownRun
-from toof_task.node import HEARS, TaskNode
+from toof_task.node import SUBSCRIPTIONS, TaskNode
 from toof_task.policies.loading import saving
 from toof_task.protocol.state import RunState
 
@@ -66,12 +66,12 @@ async def serve(
                 if testbed or not is_continued:
                     raise
                 log.warning("the monitor has no record of the unfinished run %s, so a new run begins", journal.run)
-                disown(journal)
+                mark_abandoned(journal)
                 for each in (journal, *earlier):
                     each.close()
-        host.task.learners.warn_of_sharing()
+        host.task.policies.warn_of_sharing()
         if save_to and host.task.core.state is RunState.ENDED:
-            host.task.learners.save_to(save_to)
+            host.task.policies.save_to(save_to)
         _close_journals(host.task, [journal, *earlier])
 
 
@@ -134,14 +134,14 @@ def _close_journals(task: TaskNode, journals: list[Journal]) -> None:
 
 async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> None:
     task, loop = host.task, asyncio.get_running_loop()
-    topics = [*map(wire.topic, HEARS), wire.topic(Inject, LOCAL), wire.topic(Reset, LOCAL)]
-    link = Link(address.as_account("task-node"), topics, task.dropped, will=host.farewell(lost=True))
+    topics = [*map(wire.topic, SUBSCRIPTIONS), wire.topic(Inject, LOCAL), wire.topic(Reset, LOCAL)]
+    link = Link(address.as_account("task-node"), topics, task.dropped, will=host.final_status(lost=True))
     service = Service(host, link, task.dropped)
 
     async def watch() -> None:
         while not task.is_finished(loop.time()):
             await asyncio.sleep(_WATCH_S)
-        service.call(lambda now: [*task.announce(now), host.farewell(lost=False)])
+        service.call(lambda now: [*task.announce(now), host.final_status(lost=False)])
         service.stop()
 
     on_stop_signal(lambda: service.call(task.stop))
@@ -158,6 +158,6 @@ async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> No
     ]
     watcher = asyncio.create_task(watch())
     try:
-        await run_beside(service, runners)
+        await run_with_workers(service, runners)
     finally:
         watcher.cancel()

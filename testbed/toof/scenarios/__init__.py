@@ -29,7 +29,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
     changes = {key: value for key, value in plain(overrides or {}).items() if value is not None}
     if not changes:
         return scenario
-    data = scenario.changeable()  # With the defaults written out, any of their parts can be changed.
+    data = scenario.editable()  # With the defaults written out, any of their parts can be changed.
     if changes.get("rate") and scenario.workload.arrivals == "none":
         changes = {"workload.arrivals": "even", **changes}
     for key, value in changes.items():

@@ -120,7 +120,7 @@ def _plain(chunk: list[str], mark: str) -> list[float] | None:
 
 
 def _decimal_mark(texts: Iterable[str | None], separator: str) -> str:
-    doubt = None
+    ambiguous = None
     for row, text in enumerate(texts):
         if text and ("." in text or "," in text):
             last = max(".,", key=text.rfind)
@@ -129,10 +129,10 @@ def _decimal_mark(texts: Iterable[str | None], separator: str) -> str:
             if not _GROUPED[last].fullmatch(text):
                 return last
             # 1.234 is in doubt only among semicolons, the mark of a country with a decimal comma.
-            if doubt is None and (last == "," or separator == ";"):
-                doubt = BadCell(row, f"{text} may have a decimal or a thousands mark; set `decimal` to '.' or ','")
-    if doubt:
-        raise doubt
+            if ambiguous is None and (last == "," or separator == ";"):
+                ambiguous = BadCell(row, f"{text} may have a decimal or a thousands mark; set `decimal` to '.' or ','")
+    if ambiguous:
+        raise ambiguous
     return "."
 
 

@@ -35,7 +35,7 @@ class TextFile:
         split = f"separated by {SEPARATORS.get(separator, repr(separator))}" if separator != ALONE else "one column"
         description = f"{self._encoding}, {split}, {heading.description}"
         return Table(
-            path, description, list(heading.names), partial(self._body, heading), separator, dict(heading.doubts)
+            path, description, list(heading.names), partial(self._body, heading), separator, dict(heading.warnings)
         )
 
     def _body(self, heading: Heading) -> Body:

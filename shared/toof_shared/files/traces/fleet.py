@@ -40,7 +40,7 @@ class FleetReading:
     members: list[Member]  # By first appearance, and no more than a run could have.
     first_s: float  # What time 0 is by the file's own clock.
     how: dict[str, str]
-    doubts: dict[str, str]  # By the key that settles each.
+    warnings: dict[str, str]  # By the key that settles each.
 
     def __deepcopy__(self, _memo: object) -> "FleetReading":
         """It never changes, so copies of a run can share it."""
@@ -66,7 +66,7 @@ def _read(request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...
     for name in hints.named:  # Before a long file is parsed.
         table.place_of(name)
     chosen = Selection(table, request, request.where)
-    fleet = FleetReading(0, [], 0.0, {"file": table.description}, table.doubts_of(hints.named) | chosen.doubts)
+    fleet = FleetReading(0, [], 0.0, {"file": table.description}, table.warnings_of(hints.named) | chosen.warnings)
     clock = None if request.time_column is None else _read_clock(fleet, chosen, request)
     places = [chosen.numbers(name)[0] for name in coordinates]
     usable = _usable_rows(fleet, chosen, clock, places)
@@ -96,12 +96,12 @@ def _read_clock(fleet: FleetReading, chosen: Selection, request: Request) -> _Cl
     window = whole.window(times, earliest_s)
     zero_s = earliest_s if request.start is None else window.start_s
     fleet.how["time column"] = f"{name}, read as {times.how}"
-    if times.doubt:
-        fleet.doubts["time_unit"] = times.doubt
+    if times.warning:
+        fleet.warnings["time_unit"] = times.warning
     if times.are_of_day and (undated := series.unread_dates(whole.sample(), name)):
-        fleet.doubts["time_column"] = undated
+        fleet.warnings["time_column"] = undated
     elif times.are_of_day and times.first_s + max(times.seconds) >= _DAY_S:
-        fleet.doubts["time_column"] = (
+        fleet.warnings["time_column"] = (
             f"column {name!r} has no dates, so wherever it falls back by half a day the next day was taken to begin"
         )
     seconds = _gathered(times.seconds, chosen.rows) if request.where else times.seconds
@@ -127,7 +127,7 @@ def _usable_rows(
         raise InputError(f"{chosen.table.path}: none of its {len(rows):,} rows has both coordinates")
     if not clock and len(placed) < len(rows):  # On the move, the rows on either side stand in for it.
         line = chosen.lines[min(set(rows) - set(placed))]
-        fleet.doubts["each"] = f"rows with no position are left out: {len(rows) - len(placed):,}, from line {line} on"
+        fleet.warnings["each"] = f"rows with no position are left out: {len(rows) - len(placed):,}, from line {line} on"
     return placed
 
 
@@ -175,7 +175,7 @@ def _check_moving(fleet: FleetReading, request: Request) -> None:
             "for nodes that stand still, give no `time_column`, or set it to null"
         )
     if crowded := next(filter(_is_often_in_two_places, fleet.members), None):
-        fleet.doubts["where"] = (
+        fleet.warnings["where"] = (
             f"{crowded.id!r:.60} is often in two places at one time; if several share that id, choose with `where`"
         )
 
@@ -192,7 +192,7 @@ def _check_standing(fleet: FleetReading) -> None:
     for member in fleet.members:
         places = set(zip(member.east, member.north, strict=True)) or member.lines  # With no coordinates, any may be.
         if len(places) > 1:
-            fleet.doubts["time_column"] = (
+            fleet.warnings["time_column"] = (
                 f"{member.id!r:.60} has several rows, and stands at the first; to move, set `time_column`"
             )
             return

@@ -29,7 +29,7 @@ class Heading(NamedTuple):
     line: int  # The header's; 0 if there is none.
     titles: tuple[tuple[str, ...], ...]  # The rows above it.
     stamp_at: int | None  # The place of a date and a time that have one name between them.
-    doubts: tuple[tuple[str, str], ...]
+    warnings: tuple[tuple[str, str], ...]
 
     @property
     def description(self) -> str:
@@ -54,9 +54,9 @@ def find_heading(top: TextRows, hints: Hints) -> Heading:
     if header:
         _refuse_units_row(top.source.path, [row for row in sample if row[0] > header[0] and row[1] != header[1]])
     titles = tuple(tuple(cells) for line, cells in sample if header and line < header[0])
-    doubt = _doubt_of_no_header(top, separator) if given is None and not header else ""
-    doubts = (("header", doubt),) if doubt else ()
-    return Heading(separator, tuple(names), header[0] if header else 0, titles, stamp_at, doubts)
+    warning = _no_header_warning(top, separator) if given is None and not header else ""
+    warnings = (("header", warning),) if warning else ()
+    return Heading(separator, tuple(names), header[0] if header else 0, titles, stamp_at, warnings)
 
 
 def is_data(cells: list[str]) -> bool:
@@ -84,7 +84,7 @@ def _find_layout(top: TextRows, hints: Hints) -> tuple[str, Row | None]:
     return separator, _header(fitting[separator]) or _comment_header(top, separator, fitting[separator])
 
 
-def _doubt_of_no_header(top: TextRows, separator: str) -> str:
+def _no_header_warning(top: TextRows, separator: str) -> str:
     """What to tell the user, if a line might have been one."""
     rows = top.sample(separator)
     width = _width(rows)

@@ -16,7 +16,7 @@ from toof_shared.files.traces.formats import Version, open_table, version_of
 from toof_shared.files.traces.request import ColumnName, Request
 from toof_shared.files.traces.selection import Selection
 
-_MOST_ARRIVALS = 50_000_000
+_MAX_ARRIVALS = 50_000_000
 _LEFT_OUT = -1
 
 
@@ -26,7 +26,7 @@ class Reading:
 
     lines: Sequence[int]
     how: dict[str, str]
-    doubts: dict[str, str]  # By the key that settles each.
+    warnings: dict[str, str]  # By the key that settles each.
     values: Sequence[float] = ()  # Missing ones filled in.
     times_s: Sequence[float] = ()  # From 0; empty without a time column.
     first_s: float = 0.0  # What that 0 is by the file's own clock.
@@ -59,8 +59,8 @@ def _read(request: Request, version: Version) -> Reading:
     reading, chosen, rows = _read_rows(request)
     if request.counts is not None:
         _spread(reading, reading, request.path)
-    elif not request.times_only and (doubt := _several_series(reading, chosen, rows)):
-        reading.doubts["where"] = doubt
+    elif not request.times_only and (warning := _several_series(reading, chosen, rows)):
+        reading.warnings["where"] = warning
     return reading
 
 
@@ -69,7 +69,7 @@ def _several_series(reading: Reading, chosen: Selection, rows: Sequence[int]) ->
     ids = list(dict.fromkeys(chosen.cells(name).take(rows))) if name else []
     if len(ids) > 1:
         return f"its {len(ids):,} vehicles are read as one series; choose one, as `where: {{{name}: {ids[0]:.60}}}`"
-    return series.doubt(chosen.sample(), reading.times_s)
+    return series.warning(chosen.sample(), reading.times_s)
 
 
 def _read_rows(request: Request) -> tuple[Reading, Selection, Sequence[int]]:
@@ -84,7 +84,7 @@ def _read_rows(request: Request) -> tuple[Reading, Selection, Sequence[int]]:
     for name in hints.named:
         table.place_of(name)
     chosen = Selection(table, request, request.where)
-    reading = Reading(chosen.lines, {"file": table.description}, table.doubts_of(hints.named) | chosen.doubts)
+    reading = Reading(chosen.lines, {"file": table.description}, table.warnings_of(hints.named) | chosen.warnings)
     rows = _add_times(reading, chosen, request) if has_times else None
     if has_values:
         _add_values(reading, chosen, value_name, request, rows)
@@ -135,7 +135,7 @@ def _add_times(reading: Reading, chosen: Selection, request: Request) -> Sequenc
         with chosen.blaming(request.time_column):
             raise BadCell(back, f"{step}; {undated or series.advice(labels, back, seconds)}")
     reading.how["time column"] = f"{name}, read as {times.how}"
-    reading.doubts |= {key: text for key, text in (("time_unit", times.doubt), ("time_column", undated)) if text}
+    reading.warnings |= {key: text for key, text in (("time_unit", times.warning), ("time_column", undated)) if text}
     rows: Sequence[int] | None = array("I", sorted(range(len(seconds)), key=seconds.__getitem__)) if back else None
     if request.start is not None or request.end is not None:
         window = chosen.window(times, min(seconds))
@@ -185,8 +185,8 @@ def _spread(reading: Reading, whole: Reading, path: Path) -> None:
         if count < 0 or count % 1:
             raise InputError(f"{path}: line {line}: expected a whole number of tasks, got {count:g}")
         counts[time_s] = counts.get(time_s, 0) + int(count)
-    if not 0 < (total := sum(counts.values())) <= _MOST_ARRIVALS:
-        raise InputError(f"{path}: expected 1 to {_MOST_ARRIVALS:,} tasks in all, got {total:,}; set `from` and `to`")
+    if not 0 < (total := sum(counts.values())) <= _MAX_ARRIVALS:
+        raise InputError(f"{path}: expected 1 to {_MAX_ARRIVALS:,} tasks in all, got {total:,}; set `from` and `to`")
     reading.lasts_s = whole.loop_s
     usual_s = reading.lasts_s - whole.times_s[-1]  # A gap in the file is idle time, not one long interval.
     spans = zip(counts.items(), [*list(counts)[1:], reading.lasts_s], strict=True)

@@ -36,7 +36,7 @@ class Selection:
 
     def __init__(self, table: Table, request: Request, where: Where) -> None:
         self.table, self._request = table, request
-        self.doubts: dict[str, str] = {}  # By the key that settles each.
+        self.warnings: dict[str, str] = {}  # By the key that settles each.
         self.rows: Sequence[int] = range(len(table.body.lines))
         self.lines = table.body.lines
         self._is_whole = not where
@@ -153,7 +153,7 @@ class Selection:
             return alike
         others = [text for text in alike if text != value and text not in self._asked(name)]
         if others and number.is_integer():
-            self.doubts["spelling"] = (
+            self.warnings["spelling"] = (
                 f"column {name!r} has both {value} and {others[0]}, and only the first is taken; for both, list both"
             )
         return [value]

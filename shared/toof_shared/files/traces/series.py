@@ -12,7 +12,7 @@ _MANY_REPEATS = 0.4
 _LABEL_ROWS = 200
 
 
-def doubt(sample: Sample, times_s: Sequence[float]) -> str:
+def warning(sample: Sample, times_s: Sequence[float]) -> str:
     """What to tell the user, if rows of several series seem to take turns."""
     for name, column in sample.items():
         cells = column[:_LABEL_ROWS]

@@ -37,7 +37,7 @@ class Table:
     names: list[str]  # Numbers from 1 where there is no header.
     read_body: Callable[[], Body]
     separator: str = ""
-    doubts: dict[str, str] = field(default_factory=dict)  # By the key that settles each.
+    warnings: dict[str, str] = field(default_factory=dict)  # By the key that settles each.
     id_column: str | None = None  # Where the format itself says which vehicle a row is of.
     position_keys: dict[str, str] = field(default_factory=dict)  # Where the format itself says what its columns are.
     first_time: str | None = None  # Where its clock begins, if it says so apart from its rows.
@@ -67,13 +67,13 @@ class Table:
             raise InputError(f"{self.path}: there is no column {wanted!r}; {suggest(str(wanted), self.names)}")
         return found[0] if found else int(wanted) - 1
 
-    def doubts_of(self, asked: Iterable[ColumnName]) -> dict[str, str]:
+    def warnings_of(self, asked: Iterable[ColumnName]) -> dict[str, str]:
         """Its own, and those about which columns are meant."""
         for wanted in asked:
             if self._is_number(wanted) and self.place_of(wanted) != int(wanted) - 1:
-                doubt = f"{wanted} is both a column's name and another's number; the name was taken"
-                return self.doubts | {"column": doubt}
-        return dict(self.doubts)
+                warning = f"{wanted} is both a column's name and another's number; the name was taken"
+                return self.warnings | {"column": warning}
+        return dict(self.warnings)
 
     def _is_number(self, wanted: ColumnName) -> bool:
         return str(wanted).isdecimal() and 1 <= int(wanted) <= len(self.names)

@@ -60,7 +60,7 @@ class Times(NamedTuple):
     seconds: "array[float]"  # From the first row's.
     first_s: float  # The first row's own: since 1970 for a date, and since midnight for a time of day.
     how: str
-    doubt: str = ""  # About its unit.
+    warning: str = ""  # About its unit.
     are_of_day: bool = False  # Times with no date, in which midnight can only be inferred.
 
 
@@ -90,8 +90,8 @@ def read_times(cells: Column, name: str, request: Request, separator: str) -> Ti
     if compact or is_joined or not is_numeric(first) or re.match(r"\d{1,4}\.\d\d?\.\d", first):
         return _iso(cells) or _durations(cells) or _moments(cells, request.dates)
     numbers = read_numbers(cells, request.decimal, separator)[0]
-    unit, doubt = (request.time_unit, "") if request.time_unit else _unit(numbers, name)
-    return _from_numbers(numbers, UNITS[unit], f"numbers in {unit}")._replace(doubt=doubt)
+    unit, warning = (request.time_unit, "") if request.time_unit else _unit(numbers, name)
+    return _from_numbers(numbers, UNITS[unit], f"numbers in {unit}")._replace(warning=warning)
 
 
 def _from_numbers(numbers: "array[float]", scale: float, how: str) -> Times:
@@ -108,8 +108,8 @@ def _unit(numbers: "array[float]", name: str) -> tuple[str, str]:
     # Times since 1970 show their unit by their size. Against a stated unit, only a date since 2000 counts.
     for unit in SINCE_1970_UNITS:
         if (_YEAR_2000_S if stated else SINCE_1970_FROM_S) < numbers[0] * UNITS[unit] < 5e9:
-            doubt = f"{name!r} says {stated}, but was read as {unit} since 1970; set `time_unit` to say which"
-            return unit, doubt if stated not in (None, unit) else ""
+            warning = f"{name!r} says {stated}, but was read as {unit} since 1970; set `time_unit` to say which"
+            return unit, warning if stated not in (None, unit) else ""
     if not stated and 25_000 < numbers[0] <= numbers[-1] < 60_000 and any(number % 1 for number in numbers):
         raise BadCell(0, f"{numbers[0]:g} may be seconds or a spreadsheet's date; set `time_unit` to s or d")
     return stated or "s", ""

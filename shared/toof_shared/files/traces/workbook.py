@@ -100,10 +100,10 @@ class Sheet:
     def _table_under(self, heading: Heading) -> Table:
         description = f"Excel, the sheet {self._sheets[self._place].title!r}, {heading.description}"
         table = Table(
-            self._path, description, list(heading.names), lambda: self._body(heading), "\t", dict(heading.doubts)
+            self._path, description, list(heading.names), lambda: self._body(heading), "\t", dict(heading.warnings)
         )
         if len(self._sheets) > 1 and self._source.sheet is None:
-            table.doubts["sheet"] = f"only the first of its {len(self._sheets)} sheets is read{self._others()}"
+            table.warnings["sheet"] = f"only the first of its {len(self._sheets)} sheets is read{self._others()}"
         return table
 
     def _body(self, heading: Heading) -> Body:

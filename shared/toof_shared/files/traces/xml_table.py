@@ -13,7 +13,7 @@ from toof_shared.files.traces.table import Body, Table, sample_of
 _START = re.compile(rb"\s*<(\?xml|!--|!DOCTYPE|fcd-export[\s>/]|gpx[\s>/])")
 _BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 _SAYS_GEO = re.compile(r'<fcd-output\.geo value="true"')  # SUMO writes its options into a comment at the top.
-_MOST_COLUMNS = 200
+_MAX_COLUMNS = 200
 _DEEPEST = 100
 _LONGEST_TAG = 4 << 20
 
@@ -68,8 +68,8 @@ class _Points:
             return
         rows, self._latest = self._latest, []
         for name in dict.fromkeys(name for names in dict.fromkeys(map(tuple, rows)) for name in names):
-            if len(self._columns) > _MOST_COLUMNS:
-                raise InputError(f"{self._path}: its points have more than {_MOST_COLUMNS} different attributes")
+            if len(self._columns) > _MAX_COLUMNS:
+                raise InputError(f"{self._path}: its points have more than {_MAX_COLUMNS} different attributes")
             if name not in self._columns:
                 self._columns[name] = Texts([""] * (len(self.lines) - len(rows)))
         for name, column in self._columns.items():

@@ -15,13 +15,13 @@ from toof_shared.model.draws import Draws
 from toof_shared.model.latency import rounding_s
 from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.base import Policy, number_option
-from toof_task.policies.context import Context, Outcome, needed
-from toof_task.policies.fastest.forecast import Forecast, Forecaster, seen_in, sending_is_measured
-from toof_task.policies.fastest.node_model import NodeModel, Sent, Sizes
-from toof_task.policies.fastest.shared_bandwidth import SharedAir, was_dropped_in_the_air
+from toof_task.policies.context import Context, Outcome, require_context
+from toof_task.policies.fastest.forecast import Forecast, Forecaster, sending_is_measured, snapshots_of
+from toof_task.policies.fastest.node_model import NodeModel, SentTask, Sizes
+from toof_task.policies.fastest.shared_bandwidth import SharedBandwidth, was_dropped_during_upload
 from toof_task.policies.fastest.spreading import WAITING, shares
-from toof_task.policies.parts.crowd import Pace, drawn
-from toof_task.policies.parts.failure_cost import Setbacks
+from toof_task.policies.parts.crowd import ArrivalRate, weighted_choice
+from toof_task.policies.parts.failure_cost import FailureCost
 
 _MEMORY = 1000  # Tasks, for the means of their size and time.
 _FAILURE = 3  # An offer that comes to nothing costs at least so many usual latencies.
@@ -44,45 +44,47 @@ class Fastest(Policy):
         self._nodes: dict[str, NodeModel] = {}
         self._decisions = 0
         self._cycles = self._square_cycles = self._usual_s = self._size_kb = 0.0
-        self._setbacks, self._pace, self._air = Setbacks(), Pace(), SharedAir()
+        self._failure_cost, self._arrival_rate, self._bandwidth = FailureCost(), ArrivalRate(), SharedBandwidth()
         self._first_draw = Draws(seed, "task-node", "fastest").block(0, count=1)[0]
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
-        known = needed(context)
-        self._note_task(known)
-        models, seen = [self._model(node) for node in nodes], seen_in(known)
+        context = require_context(context)
+        self._note_task(context)
+        models, seen = [self._model(node) for node in nodes], snapshots_of(context)
         sizes = Sizes(mean=self._cycles, left=self._square_cycles / (2 * self._cycles + 1))
-        stretch = self._air.stretch_at(self._decisions) if _shares_air(known) else None
-        expected, hoped = Forecaster(known, sizes, self._decisions, self._joule_s, stretch).forecast(models, seen)
-        expected_s, hoped_s = expected.cost_s, hoped.cost_s
-        self.scores = 1000 * expected_s, 1000 * (expected_s - hoped_s)
+        stretch = self._bandwidth.stretch_at(self._decisions) if _shares_bandwidth(context) else None
+        expected, optimistic = Forecaster(context, sizes, self._decisions, self._joule_s, stretch).forecast(
+            models, seen
+        )
+        expected_s, optimistic_s = expected.cost_s, optimistic.cost_s
+        self.scores = 1000 * expected_s, 1000 * (expected_s - optimistic_s)
 
-        is_home = np.array([node == LOCAL for node in nodes])
-        allowed = _worth_sending_to(hoped, is_home, known)
-        if known.devices == 1:
-            row = _choose_alone(hoped, allowed)
+        is_local = np.array([node == LOCAL for node in nodes])
+        allowed = _worth_sending_to(optimistic, is_local, context)
+        if context.devices == 1:
+            row = _choose_alone(optimistic, allowed)
         else:
             tasks_there = np.array(list(map(NodeModel.tasks, models, seen)))
-            row = self._choose_in_a_crowd(hoped, allowed, is_home, tasks_there, known)
+            row = self._choose_in_a_crowd(optimistic, allowed, is_local, tasks_there, context)
 
-        self._usual_s += (float(hoped_s[row]) - self._usual_s) * self._newest_share
+        self._usual_s += (float(optimistic_s[row]) - self._usual_s) * self._newest_share
         model, chosen = models[row], seen[row]
-        cycles = model.real_cycles.of(known.cycles) if known.real_work else known.cycles
-        job = Sent(known.task, model.leaves_s(chosen), cycles, chosen.transfer_s, ahead=model.others(chosen))
-        job.foreseen_s, job.shares_air = float(expected_s[row]) - model.wasted_s.value, _shares_air(known)
-        job.is_real_work, job.is_measured = known.real_work, sending_is_measured(known)
+        cycles = model.real_cycles.of(context.cycles) if context.real_work else context.cycles
+        job = SentTask(context.task, model.leaves_s(chosen), cycles, chosen.transfer_s, ahead=model.others(chosen))
+        job.foreseen_s, job.shares_air = float(expected_s[row]) - model.wasted_s.value, _shares_bandwidth(context)
+        job.is_real_work, job.is_measured = context.real_work, sending_is_measured(context)
         model.send(job, chosen)
         return row
 
     def observe(self, outcome: Outcome) -> None:
-        failure_s, measured_s = _FAILURE * self._usual_s, self._setbacks.cost_s(outcome)
+        failure_s, measured_s = _FAILURE * self._usual_s, self._failure_cost.cost_s(outcome)
         if outcome.outcome == "failed":  # Real work may take far longer than it was expected to.
             failure_s = max(failure_s, measured_s)
         model = self._model(outcome.node)
-        job = model.take_back(outcome)
+        job = model.remove_sent(outcome)
         if job and job.shares_air:
-            self._air.learn(outcome, job.transfer_s, self._decisions)
-            if was_dropped_in_the_air(outcome):  # That says nothing more of the node.
+            self._bandwidth.learn(outcome, job.transfer_s, self._decisions)
+            if was_dropped_during_upload(outcome):  # That says nothing more of the node.
                 return
         model.learn(outcome, job, self._decisions, failure_s=failure_s)
 
@@ -90,85 +92,95 @@ class Fastest(Policy):
         return {
             "nodes": _as_data().dump_python(self._nodes),
             "means": [self._decisions, self._cycles, self._square_cycles, self._usual_s],
-            "usual_s": self._setbacks.usual_s,
+            "usual_s": self._failure_cost.usual_s,
             "size_kb": self._size_kb,
-            "pace": astuple(self._pace),
-            "air": astuple(self._air),
+            "pace": astuple(self._arrival_rate),
+            "air": astuple(self._bandwidth),
         }
 
     def restore(self, state: Any) -> None:
         """Version 0.2.0 kept only the nodes and the means."""
         self._nodes = _as_data().validate_python(state["nodes"])
         self._decisions, self._cycles, self._square_cycles, self._usual_s = state["means"]
-        self._setbacks, self._size_kb = Setbacks(state.get("usual_s")), state.get("size_kb", 0.0)
-        self._pace, self._air = Pace(*state.get("pace", ())), SharedAir(*state.get("air", ()))
+        self._failure_cost, self._size_kb = FailureCost(state.get("usual_s")), state.get("size_kb", 0.0)
+        self._arrival_rate, self._bandwidth = (
+            ArrivalRate(*state.get("pace", ())),
+            SharedBandwidth(*state.get("air", ())),
+        )
 
     @property
     def _newest_share(self) -> float:
         """Of a mean over the tasks."""
         return 1 / min(self._decisions, _MEMORY)
 
-    def _note_task(self, known: Context) -> None:
+    def _note_task(self, context: Context) -> None:
         self._decisions += 1
         share = self._newest_share
-        self._cycles += share * (known.cycles - self._cycles)
-        self._square_cycles += share * (known.cycles**2 - self._square_cycles)
-        self._size_kb += share * (known.size_kb - self._size_kb)
-        self._pace.note_task(known.now_s)
+        self._cycles += share * (context.cycles - self._cycles)
+        self._square_cycles += share * (context.cycles**2 - self._square_cycles)
+        self._size_kb += share * (context.size_kb - self._size_kb)
+        self._arrival_rate.note_task(context.now_s)
 
     def _model(self, node: str) -> NodeModel:
         return self._nodes.get(node) or self._nodes.setdefault(node, NodeModel())
 
     def _choose_in_a_crowd(
-        self, hoped: Forecast, allowed: Rows, is_home: Rows, tasks_there: Array, known: Context
+        self, optimistic: Forecast, allowed: Rows, is_local: Rows, tasks_there: Array, context: Context
     ) -> int:
         # What a helper works off while this task is on its way, the others will have filled in again.
-        queued_s = np.maximum(0, tasks_there - known.cores + 1) * hoped.each_s
-        work_s = np.where(is_home, hoped.wait_s, np.maximum(hoped.wait_s, queued_s))
-        sending_s, each_s = hoped.sending_s, hoped.each_s
-        if _shares_air(known):
+        queued_s = np.maximum(0, tasks_there - context.cores + 1) * optimistic.each_s
+        work_s = np.where(is_local, optimistic.wait_s, np.maximum(optimistic.wait_s, queued_s))
+        sending_s, each_s = optimistic.sending_s, optimistic.each_s
+        if _shares_bandwidth(context):
             # An upload that is stretched n times stretches the others too, and so costs n² of its own time in all.
-            sending_s = sending_s**2 / (known.transfer_s + 1e-12)
-            each_s = np.maximum(each_s, known.transfer_s * self._size_kb / (known.size_kb + 1e-12))
-        idle_s = WAITING * hoped.radio_s + sending_s + hoped.delay_s + hoped.running_s + hoped.wasted_s + hoped.energy_s
+            sending_s = sending_s**2 / (context.transfer_s + 1e-12)
+            each_s = np.maximum(each_s, context.transfer_s * self._size_kb / (context.size_kb + 1e-12))
+        idle_s = (
+            WAITING * optimistic.radio_s
+            + sending_s
+            + optimistic.delay_s
+            + optimistic.running_s
+            + optimistic.wasted_s
+            + optimistic.energy_s
+        )
         costs_s = np.where(allowed, idle_s + WAITING * work_s, np.inf)
-        helpers = np.flatnonzero(allowed & ~is_home)
+        helpers = np.flatnonzero(allowed & ~is_local)
         if len(helpers) < 2:
             return int(costs_s.argmin())
-        unseen_s = known.refresh_s + hoped.delay_s + hoped.radio_s + hoped.sending_s
+        unseen_s = context.refresh_s + optimistic.delay_s + optimistic.radio_s + optimistic.sending_s
         weights = shares(
             idle_s=idle_s[helpers],
             work_s=work_s[helpers],
             each_s=each_s[helpers],
-            rate=(known.devices - 1) * self._pace.rate,
+            rate=(context.devices - 1) * self._arrival_rate.rate,
             unseen_s=float(unseen_s[helpers[costs_s[helpers].argmin()]]),
         )
-        helper = int(helpers[drawn(weights, (self._first_draw + self._decisions * _GOLDEN) % 1)])
-        home = int(is_home.argmax())
-        return home if is_home[home] and costs_s[home] < costs_s[helper] else helper
+        helper = int(helpers[weighted_choice(weights, (self._first_draw + self._decisions * _GOLDEN) % 1)])
+        home = int(is_local.argmax())
+        return home if is_local[home] and costs_s[home] < costs_s[helper] else helper
 
 
-def _worth_sending_to(hoped: Forecast, is_home: Rows, known: Context) -> Rows:
+def _worth_sending_to(optimistic: Forecast, is_local: Rows, context: Context) -> Rows:
     """The nodes that can make the deadline. If none can and the task will be dropped, it is not worth the radio."""
-    left_s = math.inf if known.deadline_s is None else known.deadline_s - known.waited_s
-    in_time = hoped.latency_s <= left_s + rounding_s(known.now_s)
+    left_s = math.inf if context.deadline_s is None else context.deadline_s - context.waited_s
+    in_time = optimistic.latency_s <= left_s + rounding_s(context.now_s)
     if in_time.any():
         return in_time
-    stays_home = known.late == "drop" and known.uplink != "free" and is_home.any()
-    return is_home if stays_home else np.ones_like(is_home)
+    stays_local = context.late == "drop" and context.uplink != "free" and is_local.any()
+    return is_local if stays_local else np.ones_like(is_local)
 
 
-def _choose_alone(hoped: Forecast, allowed: Rows) -> int:
-    costs_s = hoped.cost_s
-    if hoped.delay_s.any():
+def _choose_alone(optimistic: Forecast, allowed: Rows) -> int:
+    costs_s = optimistic.cost_s
+    if optimistic.delay_s.any():
         # Where most nodes are far, to queue at a near one sends a later task the long way.
-        nearer_by_s = np.maximum(0, np.median(hoped.delay_s) - hoped.delay_s)
-        costs_s = costs_s + np.minimum(hoped.wait_s, nearer_by_s)
+        nearer_by_s = np.maximum(0, np.median(optimistic.delay_s) - optimistic.delay_s)
+        costs_s = costs_s + np.minimum(optimistic.wait_s, nearer_by_s)
     return int(np.where(allowed, costs_s, np.inf).argmin())
 
 
-def _shares_air(known: Context) -> bool:
-    return known.uplink == "shared" and known.devices > 1
+def _shares_bandwidth(context: Context) -> bool:
+    return context.uplink == "shared" and context.devices > 1
 
 
 @cache

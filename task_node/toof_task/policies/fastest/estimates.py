@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 _RATES = (1.0, 0.3, 0.05)
 _JUDGING_RATE = 0.05
-_LEAST_TRUST, _MOST_TRUST = 60, 600  # Decisions.
+_MIN_TRUST, _MAX_TRUST = 60, 600  # Decisions.
 
 
 @dataclass(slots=True)
@@ -28,18 +28,18 @@ class Estimate:
             self.averages[at] += rate * error
         self.value, self.seen_at = self.averages[self.errors.index(min(self.errors))], now
 
-    def hopeful(self, best: float, now: int) -> float:
+    def optimistic(self, best: float, now: int) -> float:
         """Unchecked, a bad value gives way to `best`, so that it gets checked. One that has long held does so later."""
         if self.value <= best:
             return self.value
         if not self.averages:
             return best
-        trust = min(_MOST_TRUST, max(_LEAST_TRUST, self.seen_at - self.changed_at))
+        trust = min(_MAX_TRUST, max(_MIN_TRUST, self.seen_at - self.changed_at))
         return best + (self.value - best) * math.exp(-(((now - self.seen_at) / trust) ** 2))
 
 
 _KEPT = 0.95  # Of the earlier tasks' weight, with each new one.
-_LEAST_SPREAD = 0.1  # Of the guesses, as a share of their mean, for a line to be fitted.
+_MIN_SPREAD = 0.1  # Of the guesses, as a share of their mean, for a line to be fitted.
 
 
 @dataclass(slots=True)
@@ -64,7 +64,7 @@ class RealCycles:
         """While all tasks were of one size, it hopes for the best of another size, so that such a task gets tried."""
         if not self.mean_guess:
             return guess
-        if self.variance <= (_LEAST_SPREAD * self.mean_guess) ** 2:
+        if self.variance <= (_MIN_SPREAD * self.mean_guess) ** 2:
             return self.mean_true * min(1.0, guess / self.mean_guess)
         slope = min(max(0.0, self.covariance / self.variance), self.mean_true / self.mean_guess)  # Neither part is < 0.
         return self.mean_true + slope * (guess - self.mean_guess)

@@ -9,7 +9,7 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.context import Context
-from toof_task.policies.fastest.node_model import Belief, NodeModel, Seen, Sizes
+from toof_task.policies.fastest.node_model import Estimates, NodeModel, NodeSnapshot, Sizes
 
 
 class Forecast(NamedTuple):
@@ -37,32 +37,30 @@ class Forecast(NamedTuple):
 class Forecaster:
     """For one decision, which is the `decisions`-th. `stretch` is that of the air, if it is shared."""
 
-    known: Context
+    context: Context
     sizes: Sizes
     decisions: int
     joule_s: float
     stretch: float | None
 
-    def forecast(self, models: Sequence[NodeModel], seen: Sequence[Seen]) -> tuple[Forecast, Forecast]:
+    def forecast(self, models: Sequence[NodeModel], seen: Sequence[NodeSnapshot]) -> tuple[Forecast, Forecast]:
         """What is expected, and what would be if each node had recovered since we last heard from it."""
-        expected, hoped = [], []
-        real_work, is_measured = self.known.real_work, sending_is_measured(self.known)
+        expected, optimistic = [], []
+        real_work, is_measured = self.context.real_work, sending_is_measured(self.context)
         for model, node in zip(models, seen, strict=True):
-            cycles, sizes = self.known.cycles, self.sizes
+            cycles, sizes = self.context.cycles, self.sizes
             if real_work:
                 cycles, sizes = model.real_cycles.of(cycles), Sizes(*map(model.real_cycles.of, sizes))
             work = cycles, sizes.mean, model.wait_s(node, sizes)
-            believed = model.believed()
-            expected.append(self._row(model, node, believed, *work))
-            # With a task in flight, news is on its way already.
-            hope = believed
-            if not node.in_flight:
-                hope = model.hoped(self.decisions, real_work=real_work, is_measured=is_measured)
-            hoped.append(expected[-1] if hope == believed else self._row(model, node, hope, *work))
-        return Forecast(*np.array(expected).T), Forecast(*np.array(hoped).T)
+            likely = hoped_for = model.expected()
+            if not node.in_flight:  # Otherwise an outcome will soon correct the estimates.
+                hoped_for = model.optimistic(self.decisions, real_work=real_work, is_measured=is_measured)
+            expected.append(self._row(model, node, likely, *work))
+            optimistic.append(expected[-1] if hoped_for == likely else self._row(model, node, hoped_for, *work))
+        return Forecast(*np.array(expected).T), Forecast(*np.array(optimistic).T)
 
     def _row(
-        self, model: NodeModel, node: Seen, belief: Belief, cycles: float, mean_cycles: float, wait_s: float
+        self, model: NodeModel, node: NodeSnapshot, belief: Estimates, cycles: float, mean_cycles: float, wait_s: float
     ) -> tuple[float, ...]:
         radio_s, sending = node.radio_wait_s, belief.sending
         if self.stretch is not None:
@@ -75,16 +73,18 @@ class Forecaster:
         return radio_s, sending_s, belief.delay_s, wait_s, running_s, belief.wasted_s, self.joule_s * device_j, each_s
 
 
-def sending_is_measured(known: Context) -> bool:
+def sending_is_measured(context: Context) -> bool:
     """Whether `transfer_s` comes from earlier uploads over the real links, and not from what a status promises."""
-    return known.real_work and known.uplink == "free" and known.upload_waits_s is not None
+    return context.real_work and context.uplink == "free" and context.upload_waits_s is not None
 
 
-def seen_in(known: Context) -> list[Seen]:
-    counts = known.queue_length, known.cpu_ghz, known.cores, known.in_flight
-    columns = *counts, known.radio_waits_s, known.transfer_s, known.queue_age_s
-    by_radio = known.uplink != "free" or sending_is_measured(known)
+def snapshots_of(context: Context) -> list[NodeSnapshot]:
+    counts = context.queue_length, context.cpu_ghz, context.cores, context.in_flight
+    columns = *counts, context.radio_waits_s, context.transfer_s, context.queue_age_s
+    by_radio = context.uplink != "free" or sending_is_measured(context)
     return [
-        Seen(known.now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, transfer_s, by_radio, age_s)
+        NodeSnapshot(
+            context.now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, transfer_s, by_radio, age_s
+        )
         for length, ghz, cores, ours, wait_s, transfer_s, age_s in np.column_stack(columns).tolist()
     ]

@@ -10,10 +10,10 @@ from toof_task.policies.context import Outcome, round_trip_s, upload_s
 from toof_task.policies.fastest.estimates import Estimate, RealCycles
 
 _USUAL_RATE = 0.01
-_MOST_GONE = 64
+_MAX_GONE = 64
 
 
-class Seen(NamedTuple):
+class NodeSnapshot(NamedTuple):
     """A node at one decision."""
 
     now_s: float
@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
     left: float  # Of one that is found running, which is more often a long one: E[c²] / 2E[c].
 
 
-class Belief(NamedTuple):
+class Estimates(NamedTuple):
     """A value for each of a `NodeModel`'s estimates."""
 
     slowness: float
@@ -44,7 +44,7 @@ class Belief(NamedTuple):
 
 
 @dataclass(slots=True)
-class Sent:
+class SentTask:
     """A task of ours that is at the node, or on its way."""
 
     task: int
@@ -67,23 +67,23 @@ class NodeModel:
     wasted_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # On offers that come to nothing.
     device_w: float = 0.0  # While sending; for `local`, while running.
     usual_cycles: float = 0.0  # Of other people's work in its queue.
-    sent: list[Sent] = field(default_factory=list)
+    sent: list[SentTask] = field(default_factory=list)
     gone: list[tuple[float, float]] = field(default_factory=list)  # Ours that a stale reading may hold: sent, ended.
     real_cycles: RealCycles = field(default_factory=RealCycles)  # `slowness` then follows only what changes quickly.
 
-    def believed(self) -> Belief:
-        return Belief(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
+    def expected(self) -> Estimates:
+        return Estimates(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
 
-    def hoped(self, now: int, *, real_work: bool, is_measured: bool = False) -> Belief:
+    def optimistic(self, now: int, *, real_work: bool, is_measured: bool = False) -> Estimates:
         """A modelled node is at best as fast as it says. Real work may be far quicker, and so may a real link."""
-        return Belief(
-            self.slowness.hopeful(0 if real_work else 1, now),
-            self.sending.hopeful(0 if is_measured else 1, now),
-            self.delay_s.hopeful(0, now),
-            self.wasted_s.hopeful(0, now),
+        return Estimates(
+            self.slowness.optimistic(0 if real_work else 1, now),
+            self.sending.optimistic(0 if is_measured else 1, now),
+            self.delay_s.optimistic(0, now),
+            self.wasted_s.optimistic(0, now),
         )
 
-    def others(self, seen: Seen) -> int:
+    def others(self, seen: NodeSnapshot) -> int:
         """How many tasks in the status are not ours. It has those that we sent a round trip before it was read."""
         read_s = seen.now_s - seen.queue_age_s
         sent_by_s = read_s - self.delay_s.value
@@ -92,17 +92,17 @@ class NodeModel:
             ours += sum(sent_s <= sent_by_s and read_s < ended_s <= seen.now_s for sent_s, ended_s in self.gone)
         return max(0, seen.queue_length - ours)
 
-    def tasks(self, seen: Seen) -> int:
+    def tasks(self, seen: NodeSnapshot) -> int:
         """Those, and all of ours that are there or on their way."""
         return self.others(seen) + len(self.sent)
 
-    def leaves_s(self, seen: Seen) -> float:
+    def leaves_s(self, seen: NodeSnapshot) -> float:
         """When the offer of a task that is decided now would leave."""
         if not seen.by_radio:
             return seen.now_s
         return seen.now_s + seen.radio_wait_s + self.sending.value * seen.transfer_s
 
-    def wait_s(self, seen: Seen, sizes: Sizes) -> float:
+    def wait_s(self, seen: NodeSnapshot, sizes: Sizes) -> float:
         """How long a task that is decided now would wait for a core.
 
         Times are as they reach us: the status shows `now_s`, and an offer lands a round trip after it leaves.
@@ -133,20 +133,20 @@ class NodeModel:
             heapq.heapreplace(free_s, max(free_s[0], lands_s) + left_s)
         return max(0.0, free_s[0] - self.leaves_s(seen) - delay_s)
 
-    def send(self, job: Sent, seen: Seen) -> None:
+    def send(self, job: SentTask, seen: NodeSnapshot) -> None:
         if job.ahead + len(self.sent) < seen.cores and not job.ahead:
             job.started_s = job.sent_s + self.delay_s.value
         self.sent.append(job)
 
-    def take_back(self, outcome: Outcome) -> Sent | None:
+    def remove_sent(self, outcome: Outcome) -> SentTask | None:
         """Our note of the task that has ended. After a restart there may be none."""
         job = next((job for job in self.sent if job.task == outcome.task), None)
         if job:
             self.sent.remove(job)
-            self.gone = [*self.gone[-_MOST_GONE:], (job.sent_s, outcome.now_s)]
+            self.gone = [*self.gone[-_MAX_GONE:], (job.sent_s, outcome.now_s)]
         return job
 
-    def learn(self, outcome: Outcome, job: Sent | None, now: int, *, failure_s: float) -> None:
+    def learn(self, outcome: Outcome, job: SentTask | None, now: int, *, failure_s: float) -> None:
         """`failure_s` is the least that an offer which came to nothing has cost."""
         if outcome.cause == PAST_DEADLINE:
             # It would have taken at least this long. That is news only as far as the queues did not foretell it.

@@ -12,7 +12,7 @@ _CUT_SHORT = 1.5  # A dropped upload is taken to have needed so many times what 
 
 
 @dataclass(slots=True)
-class SharedAir:
+class SharedBandwidth:
     """How many times longer uploads take than their rates promise. A device makes few, so all cells count."""
 
     stretch: float = 1.0
@@ -27,12 +27,12 @@ class SharedAir:
         if not (outcome.transfer_s and promised_s) or outcome.outcome == "withdrawn":
             return
         before, sample = self.stretch_at(now), upload_s(outcome) / promised_s
-        if was_dropped_in_the_air(outcome):
+        if was_dropped_during_upload(outcome):
             sample = max(before, _CUT_SHORT * sample)
         self.uploads, self.seen_at = self.uploads + 1, now
         self.stretch = before + (sample - before) / min(self.uploads, _MEMORY)
 
 
-def was_dropped_in_the_air(outcome: Outcome) -> bool:
+def was_dropped_during_upload(outcome: Outcome) -> bool:
     """Its upload had begun, and its node never answered."""
     return outcome.cause == PAST_DEADLINE and outcome.happy is None and bool(outcome.transfer_s)

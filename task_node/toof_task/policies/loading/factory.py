@@ -20,16 +20,16 @@ from toof_task.policies.loading.saving import Untrained
 TOP_LEVEL = ""
 
 # The classes and instances that a program has given in place of names: by group, and under `TOP_LEVEL`.
-Sources = Mapping[str, Any]
+PolicySources = Mapping[str, Any]
 
 
-class Maker:
+class PolicyFactory:
     """A name or a class gives each device a policy of its own, with its own seed. An instance serves them all."""
 
     def __init__(
         self,
         scenario: Scenario,
-        sources: Sources,
+        sources: PolicySources,
         *,
         may_be_saved: bool,
         oracle_for: Callable[[str], Policy] | None = None,

@@ -18,7 +18,7 @@ class _Globals:
         self.__dict__ = function.__globals__
 
 
-class Surroundings:
+class PolicyGlobals:
     """Those of one policy, as they are now."""
 
     def __init__(self, policy: object) -> None:

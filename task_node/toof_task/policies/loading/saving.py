@@ -13,13 +13,13 @@ from toof_shared.errors import InputError, ToofError, ToofWarning, warn
 from toof_shared.files import plugins
 from toof_shared.files.text import decode, read_bytes
 from toof_task.policies.base import has_own
-from toof_task.policies.loading.policy_globals import Surroundings, digest
+from toof_task.policies.loading.policy_globals import PolicyGlobals, digest
 
 _WHAT = "toof policy state"
 _FORMAT = 1
-_WITH_SURROUNDINGS = 2  # Written only where they changed, so that version 0.2.0 still reads the rest.
+_WITH_GLOBALS = 2  # Written only where they changed, so that version 0.2.0 still reads the rest.
 BY_DEVICE = 3  # Under `devices`, a state in one of those formats for each. Written only where there are several.
-_MOST_BYTES = 2 << 30
+_MAX_BYTES = 2 << 30
 
 
 def can_save(policy: object) -> bool:
@@ -44,19 +44,19 @@ class Untrained:
     def __init__(self, policy: object) -> None:
         is_pickled = not can_save(policy)
         self.attributes = digest(getattr(policy, "__dict__", None)) if is_pickled else None
-        self.surroundings = Surroundings(policy).digests() if is_pickled else {}
+        self.policy_globals = PolicyGlobals(policy).digests() if is_pickled else {}
 
 
 def state_of(policy: Any, untrained: Untrained, path: Path) -> dict[str, Any]:
     """As a file holds it. A policy with no `state` method is pickled. `path` is for messages."""
-    with _blaming(path):
+    with _errors_naming(path):
         state = _stated(policy, path) if can_save(policy) else _pickled(policy, untrained, path)
     return {"format": _FORMAT, "class": type(policy).__name__} | state
 
 
 def write(path: Path, saved: dict[str, Any], features: dict[str, Any]) -> None:
     """`features` are the scenario's."""
-    with _blaming(path):
+    with _errors_naming(path):
         text = json.dumps({"what": _WHAT} | saved | {"features": features})
     draft = path.with_name(f"{path.name}.part")  # So that a failed write leaves the last state whole.
     draft.write_text(text, encoding="utf-8")
@@ -64,7 +64,7 @@ def write(path: Path, saved: dict[str, Any], features: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _errors_naming(path: Path) -> Iterator[None]:
     try:
         yield
     except (ToofError, ToofWarning):
@@ -81,10 +81,10 @@ def _stated(policy: Any, path: Path) -> dict[str, Any]:
 
 
 def _pickled(policy: Any, untrained: Untrained, path: Path) -> dict[str, Any]:
-    attributes, surroundings = vars(policy), Surroundings(policy).values
-    changed = {at: value for at, value in surroundings.items() if digest(value) != untrained.surroundings.get(at)}
+    attributes, policy_globals = vars(policy), PolicyGlobals(policy).values
+    changed = {at: value for at, value in policy_globals.items() if digest(value) != untrained.policy_globals.get(at)}
     if changed:
-        return {"format": _WITH_SURROUNDINGS, "pickle": _encoded((attributes, changed))}
+        return {"format": _WITH_GLOBALS, "pickle": _encoded((attributes, changed))}
     if digest(attributes) == untrained.attributes:
         is_empty = attributes.keys() <= {"seed", "radius"}
         mend = "if it learns elsewhere, give it state() and restore(state)"
@@ -132,23 +132,23 @@ def load(policy: Any, path: Path) -> None:
 
 def _unpickle(policy: object, saved: dict[str, Any]) -> None:
     found = pickle.loads(base64.b64decode(saved["pickle"]))
-    attributes, changed = found if saved["format"] == _WITH_SURROUNDINGS else (found, {})
+    attributes, changed = found if saved["format"] == _WITH_GLOBALS else (found, {})
     vars(policy).update(attributes)
-    surroundings = Surroundings(policy)
+    policy_globals = PolicyGlobals(policy)
     for place, value in changed.items():
-        surroundings.put(place, value)
+        policy_globals.put(place, value)
 
 
 def read(path: Path) -> dict[str, Any]:
     """Raises unless it is a file that `write` wrote."""
-    text = decode(read_bytes(path, _MOST_BYTES), path)[0]
+    text = decode(read_bytes(path, _MAX_BYTES), path)[0]
     try:
         saved = json.loads(text)
     except (ValueError, RecursionError):
         saved = None
     if not isinstance(saved, dict) or saved.get("what") != _WHAT:
         raise InputError(f"{path}: not a policy's state, as --save-policy writes it")
-    if saved.get("format") not in (_FORMAT, _WITH_SURROUNDINGS, BY_DEVICE):
+    if saved.get("format") not in (_FORMAT, _WITH_GLOBALS, BY_DEVICE):
         raise InputError(f"{path}: a state in format {saved.get('format')!r:.20}; upgrade toof to read it")
     if saved["format"] == BY_DEVICE and not _are_states(saved.get("devices")):
         raise InputError(f"{path}: it is damaged, as it does not hold a state for each device")

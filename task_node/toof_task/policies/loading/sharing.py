@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from toof_shared.errors import some_of
 from toof_task.policies.loading.building import BUILT_IN
-from toof_task.policies.loading.policy_globals import Surroundings
+from toof_task.policies.loading.policy_globals import PolicyGlobals
 
 
 class Watch:
@@ -12,10 +12,10 @@ class Watch:
 
     def __init__(self, policy: object) -> None:
         self._policy = policy
-        self._before = Surroundings(policy).digests()
+        self._before = PolicyGlobals(policy).digests()
 
     def changed(self) -> list[str]:
-        now = Surroundings(self._policy).digests()
+        now = PolicyGlobals(self._policy).digests()
         return sorted({name for (where, name), digest in now.items() if digest != self._before.get((where, name))})
 
 

@@ -12,7 +12,7 @@ _LONGEST_GAP = 8  # Times the mean. A pause in the run says nothing of its pace.
 
 
 @dataclass(slots=True)
-class Pace:
+class ArrivalRate:
     """How often this device has a task."""
 
     gap_s: float = 0.0
@@ -42,7 +42,7 @@ def water_level(floors: Array, widths: Array, volume: float) -> float:
     return float(((volume + np.cumsum((widths * floors)[order])) / np.cumsum(widths[order])).min())
 
 
-def drawn(weights: Array, draw: float) -> int:
+def weighted_choice(weights: Array, draw: float) -> int:
     """The row that a uniform draw picks, by weights of which at least one is above 0."""
     edges = np.cumsum(weights)
     return int(min(edges.searchsorted(draw * edges[-1], side="right"), edges.argmax()))

@@ -11,7 +11,7 @@ _RATE = 0.05
 
 
 @dataclass(slots=True)
-class Setbacks:
+class FailureCost:
     """A failure may come at once, and must not pass for a quick answer."""
 
     usual_s: float | None = None  # A moving average over the offers that were done.
