@@ -23,7 +23,7 @@ def play(policy, seed, tasks=2000):
         def learn_and_look(node, features, happy):
             learn(node, features, happy)
             z, _, log_det = learner.matrices(node)
-            error = learner.weights(node) - simulation.nodes[node].preferences.weights
+            error = learner.weights(node) - simulation.nodes[node].server.preferences.weights
             fills.append(error @ z @ error / learner.gamma(log_det))
 
         learner.learn = learn_and_look

@@ -61,8 +61,8 @@ def answer_to(payload):
 class LargeResults(HelperCore):
     """It stands in for a handler, which would need a process."""
 
-    def _job_for(self, offer):
-        job = super()._job_for(offer)
+    def _accept(self, offer, sent_s):
+        job = super()._accept(offer, sent_s)
         job.output = answer_to(offer.payload)
         return job
 

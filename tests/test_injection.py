@@ -54,9 +54,9 @@ def test_a_burst_fills_the_queue_and_the_rest_is_counted():
 def test_preferences_change_and_come_back():
     core = helper(weights=[-1, -1, -3, 1, 2])
     inject(core, 0, preferences="reversed", duration_s=1)
-    assert core.preferences.weights == [1, 1, 3, -1, -2]
+    assert core.server.preferences.weights == [1, 1, 3, -1, -2]
     core.tick(2)
-    assert core.preferences.weights == [-1, -1, -3, 1, 2]
+    assert core.server.preferences.weights == [-1, -1, -3, 1, 2]
     inject(core, 3, "other", preferences="new")
     assert len(core.report().models) == 3
 

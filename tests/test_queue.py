@@ -7,9 +7,6 @@ import pytest
 from toof import scenarios
 from toof_helper.model.background import BackgroundTasks
 from toof_helper.model.queue import FifoQueue, Job
-from toof_shared.protocol.messages import Offer
-
-OFFER = Offer("h", "b", "r", 1, 1, 1, 1)
 
 
 def queue(**keys):
@@ -19,7 +16,7 @@ def queue(**keys):
 
 
 def add(fifo, seconds, now=0, **keys):
-    fifo.add(job := Job(1e9 * seconds, now, offer=OFFER, **keys))
+    fifo.add(job := Job(1e9 * seconds, now, task=1, **keys))
     return job
 
 

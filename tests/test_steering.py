@@ -34,7 +34,7 @@ def refusal(monkeypatch, injection, is_lost=lambda _: False):
 
         with pytest.raises(Refusal) as refused:
             await Requests(monitor, send).inject("helper-*", Injection(**injection))
-        return refused.value, [name for name, helper in helpers.items() if helper.core.injections.active]
+        return refused.value, [name for name, helper in helpers.items() if helper.core.server.injections.active]
 
     return asyncio.run(inject())
 

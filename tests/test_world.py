@@ -70,7 +70,7 @@ def test_draws_follow_their_laws(spec, law):
 
 def test_own_load_is_a_share_of_all_cores():
     core = helper(cores=4, load=0.5, capacity=1000)
-    busy = [core.advance(now) or len(core.queue.running) for now in np.arange(0, 400, 0.2)]
+    busy = [core.advance(now) or len(core.server.queue.running) for now in np.arange(0, 400, 0.2)]
     expect_mean(np.array(busy), 2, within=0.03)
 
 

@@ -111,7 +111,7 @@ class HelperNode:
 
     def _run_time(self, now: float) -> float:
         # The nanosecond makes up for rounding: a node woken at `wake_at` must find its work due.
-        return self.core.now if self._origin is None else now - self._origin + 1e-9
+        return self.core.server.now if self._origin is None else now - self._origin + 1e-9
 
     def _is_mine(self, offer: Offer) -> bool:
         return offer.run == self.core.run and offer.boot == self.boot

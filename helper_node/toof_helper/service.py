@@ -27,7 +27,7 @@ async def serve(scenario: Scenario, names: Sequence[str], address: BrokerAddress
 
 
 async def _run(scenario: Scenario, node: HelperNode, service: Service) -> None:
-    runner = Runner(scenario, node.name, lambda: node.core, service, node.finish)
+    runner = Runner(scenario, node.name, lambda: node.core.server, service, node.finish)
     await run_with_workers(service, [runner] if has_real_work(scenario, node.name) else [])
 
 

@@ -51,7 +51,7 @@ class Optimal(Policy):
         self._helpers = helpers
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
-        weights = np.array([self._helpers[node].preferences.weights for node in nodes])
+        weights = np.array([self._helpers[node].server.preferences.weights for node in nodes])
         return int(np.vecdot(weights, features).argmax())
 
 

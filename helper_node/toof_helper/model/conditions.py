@@ -5,7 +5,6 @@ import math
 from toof_shared.model.channel import BEST_CQI, nearest_cqi, rate_mbps
 from toof_shared.model.mobility import RangeSignal
 from toof_shared.model.signals import Replay, Signal, make_signal
-from toof_shared.protocol.messages import Offer
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.position_specs import stay_of
 from toof_shared.scenario.scenario import Scenario
@@ -72,9 +71,9 @@ class Conditions:
         self.background_ghz = self.load * nominal_ghz * self._cores if has_come and not self.is_offline else 0.0
         self.load_until_s = self._load.until if has_come else self._appears_s
         self.rates_until_s = min(self._cpu.until, self._slowdown.until, self.load_until_s)
-        self.look(now)
+        self.update_readings(now)
 
-    def look(self, now: float) -> None:
+    def update_readings(self, now: float) -> None:
         """Brings the rest up to date. All that a status shows then holds until `until_s`."""
         channel = self.channel
         value = channel.at(now)
@@ -87,10 +86,10 @@ class Conditions:
             self.extras = {key: signal.at(now) for key, signal in self._extras.items()}
             self.until_s = min(self.until_s, *(signal.until for signal in self._extras.values()))
 
-    def channel_of(self, offer: Offer) -> tuple[int, float | None]:
-        """The CQI and the rate that this offer has come by."""
+    def channel_from(self, sender_cqi: int | None) -> _Channel:
+        """The CQI and the rate of a task's upload. The sender has a CQI of its own if that follows its distance."""
         if self.link_mbps is None and not self._is_local:
-            cqi = offer.cqi or self.cqi
+            cqi = sender_cqi or self.cqi
             return cqi, rate_mbps(cqi, self._bandwidth_mhz)
         return self.cqi, self.link_mbps
 

@@ -2,23 +2,33 @@
 
 import math
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from toof_shared.limits import MAX_INJECTIONS
-from toof_shared.protocol.messages import Applied
 from toof_shared.scenario.injection import Injection
 from toof_shared.scenario.scenario import Scenario
+
+
+@dataclass(frozen=True, slots=True)
+class TimedInjection:
+    """An injection with the run's times at which it starts and ends."""
+
+    id: str
+    injection: Injection
+    start_s: float
+    end_s: float | None  # None: it lasts until it is reset.
+    active: bool = True
 
 
 class Injections:
     """The scenario's events for one node, and what users have asked of it."""
 
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
-        self.active: list[Applied] = []
-        self._ended: deque[Applied] = deque(maxlen=MAX_INJECTIONS)
+        self.active: list[TimedInjection] = []
+        self._ended: deque[TimedInjection] = deque(maxlen=MAX_INJECTIONS)
         events = [
-            _applied(f"event-{index}", event.injection(), event.at)
+            _timed(f"event-{index}", event.injection(), event.at)
             for index, event in scenario.node_events()
             # A bare burst from before the node joined must not even show in its reports.
             if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
@@ -26,7 +36,7 @@ class Injections:
         self._coming = deque(sorted(events, key=lambda event: event.start_s))
         self.next_change_s = start_s
 
-    def advance(self, now: float) -> list[Applied]:
+    def advance(self, now: float) -> list[TimedInjection]:
         """Starts the events and ends the injections that are due. Returns those started."""
         started = []
         while self._coming and self._coming[0].start_s <= now:
@@ -41,13 +51,13 @@ class Injections:
 
     def add(self, id_: str, injection: Injection, now: float) -> None:
         """It starts with the next `advance`."""
-        self._coming.appendleft(_applied(id_, injection, now))
+        self._coming.appendleft(_timed(id_, injection, now))
 
     def cancel(self, id_: str | None, now: float) -> None:
         """Ends one, or all, with the next `advance`."""
         self.active = [replace(a, end_s=now) if id_ in (None, a.id) else a for a in self.active]
 
-    def in_force(self, quantity: str) -> Applied | None:
+    def in_force(self, quantity: str) -> TimedInjection | None:
         """The newest active one that sets this quantity."""
         return next((a for a in reversed(self.active) if getattr(a.injection, quantity) is not None), None)
 
@@ -58,12 +68,14 @@ class Injections:
     def knows(self, id_: str) -> bool:
         return any(applied.id == id_ for applied in self.recent())
 
-    def recent(self) -> list[Applied]:
+    def recent(self) -> list[TimedInjection]:
         """The active ones, and the latest that have ended."""
         return [*self._ended, *self.active][-2 * MAX_INJECTIONS :]
 
 
-def _applied(id_: str, injection: Injection, start_s: float) -> Applied:
+def _timed(id_: str, injection: Injection, start_s: float) -> TimedInjection:
     if injection.changes().keys() == {"burst"}:
-        return Applied(id_, injection, start_s, start_s)
-    return Applied(id_, injection, start_s, injection.duration_s and start_s + injection.duration_s)
+        end_s: float | None = start_s
+    else:
+        end_s = injection.duration_s and start_s + injection.duration_s
+    return TimedInjection(id=id_, injection=injection, start_s=start_s, end_s=end_s)

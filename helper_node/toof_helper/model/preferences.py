@@ -6,12 +6,12 @@ import operator
 from collections.abc import Mapping
 from typing import Any, SupportsFloat
 
+from toof_helper.model.injections import TimedInjection
 from toof_shared.errors import InputError, ToofError
 from toof_shared.files import global_generators, plugins
 from toof_shared.model.draws import Draws, derive_seed
 from toof_shared.model.features import Scaler, sigmoid
 from toof_shared.model.signals import make_signal
-from toof_shared.protocol.messages import Applied
 from toof_shared.scenario.features import NAMES, SIGNS
 from toof_shared.scenario.scenario import Scenario
 
@@ -45,7 +45,7 @@ class Preferences:
         )
         self.follow(None)
 
-    def follow(self, applied: Applied | None) -> None:
+    def follow(self, applied: TimedInjection | None) -> None:
         """Takes the weights of this injection, or the node's own."""
         if self._feedback != "logit":
             return

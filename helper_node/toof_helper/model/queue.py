@@ -9,7 +9,6 @@ from operator import attrgetter
 
 from toof_helper.model.background import BackgroundTasks
 from toof_shared.model.latency import PAST_DEADLINE, rounding_s
-from toof_shared.protocol.messages import Offer
 from toof_shared.scenario.node_spec import KAPPA, NodeSpec
 
 
@@ -20,7 +19,9 @@ class Job:
     cycles: float
     queued_s: float
     real: bool = False  # It ends when a worker says so, not at a time worked out here.
-    offer: Offer | None = None  # None for the node's own tasks.
+    task: int | None = None  # None for a background task.
+    attempt: int = 0  # A task that was withdrawn may come again while its first copy is still here.
+    payload: bytes = b""
     happy: bool = False
     transfer_s: float = 0.0
     drop_s: float = math.inf  # When it is dropped. Infinite again once it has left the queue.
@@ -80,7 +81,7 @@ class FifoQueue:
     def add(self, job: Job) -> None:
         """Queues a job that there is room for."""
         self.length += 1
-        if job.offer:
+        if job.task is not None:
             self._offloaded += 1
         if job.drop_s < math.inf:
             self._added += 1
@@ -96,7 +97,7 @@ class FifoQueue:
         cycles = self._background.pop_cycles()
         came, _, pushed_out = self.background_counts or (0, 0, 0)
         if self.length < self.capacity:
-            self.add(Job(cycles, now, self._background_is_real))
+            self.add(Job(cycles=cycles, queued_s=now, real=self._background_is_real))
         else:
             self.background_refused += 1
             if 2 * self._offloaded > self.capacity:  # It is mostly full of offloaded tasks.
@@ -149,7 +150,7 @@ class FifoQueue:
 
     def _leave(self, job: Job, now: float) -> None:
         self.length -= 1
-        if job.offer:
+        if job.task is not None:
             self._offloaded -= 1
             job.finished_s, job.drop_s = now, math.inf
             self.finished.append(job)

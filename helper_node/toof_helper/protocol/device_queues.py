@@ -16,7 +16,8 @@ from dataclasses import replace
 from statistics import fmean
 
 from toof_helper.model.queue import Job
-from toof_helper.protocol.core import BACKGROUND_REFUSED, HelperCore
+from toof_helper.model.server import Server
+from toof_helper.protocol.core import BACKGROUND_REFUSED, HelperCore, as_applied
 from toof_helper.protocol.lockstep import Stepper
 from toof_shared.limits import MAX_INJECTIONS, MAX_MODELS
 from toof_shared.model.devices import plan_devices
@@ -68,6 +69,9 @@ class DeviceQueues:
             self._places.set(device, math.inf if device in self.asleep else self._steppers[device].place_s)
         return self._places.first_s
 
+    def server_of(self, device: str) -> Server:
+        return self.cores[device].server
+
     def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[HelperMessage]:
         """Brings a queue up to this time, and gives it these offers. Returns what has reached its device."""
         core = self.cores[device]
@@ -84,7 +88,7 @@ class DeviceQueues:
     def refresh(self, device: str, now: float) -> list[HelperMessage]:
         """Visits a sleeping queue, if that could tell its device anything."""
         core = self.cores[device]
-        if core.seq and not core.queue.capacity:
+        if core.seq and not core.server.queue.capacity:
             return []
         if self._steppers and self._steppers[device].news_s > now:
             return []
@@ -97,8 +101,8 @@ class DeviceQueues:
             return f"there is no device {unknown[0]!r}"
         if isinstance(request, Inject):
             for core in map(self.cores.__getitem__, names):
-                error = core.validation_error(request.injection)
-                if error and not core.injections.knows(request.id):
+                error = core.server.validation_error(request.injection)
+                if error and not core.server.injections.knows(request.id):
                     return error
         errors = [self.cores[name].apply(request, now) for name in names]
         for name in names:
@@ -115,7 +119,7 @@ class DeviceQueues:
         core = self.cores[device]
         if self.are_declared and core.is_quiet:
             self.asleep.add(device)
-            news_s = urgent_s = core.shift_s
+            news_s = urgent_s = core.server.next_overrides_s
         else:
             self.asleep.discard(device)
             stepper = self._steppers.get(device)
@@ -132,11 +136,11 @@ def status_of(queues: DeviceQueues) -> Status:
         return first
     return replace(
         first,
-        queue_length=sum(core.queue.length for core in cores),
-        room=sum(core.queue.capacity - core.queue.length for core in cores),
-        cpu_ghz=fmean(core.conditions.cpu_ghz for core in cores),
-        load=fmean(core.conditions.load for core in cores),
-        state="offline" if all(core.conditions.is_offline for core in cores) else "online",
+        queue_length=sum(core.server.queue.length for core in cores),
+        room=sum(core.server.room for core in cores),
+        cpu_ghz=fmean(core.server.conditions.cpu_ghz for core in cores),
+        load=fmean(core.server.conditions.load for core in cores),
+        state="offline" if all(core.server.conditions.is_offline for core in cores) else "online",
         own_tasks=None,
     )
 
@@ -152,13 +156,13 @@ def report_of(queues: DeviceQueues, now: float) -> Report:
     kept = MAX_MODELS // len(queues.cores)
     for device, core in queues.cores.items():
         core.needs_report = False
-        models.update(list(core.preferences.models.items())[-kept:])
-        for applied in core.injections.recent():
-            holders.setdefault(applied.id, {})[device] = applied
+        models.update(list(core.server.preferences.models.items())[-kept:])
+        for applied in core.server.injections.recent():
+            holders.setdefault(applied.id, {})[device] = as_applied(applied)
     injections = [_as_one(by_device, len(queues.cores)) for by_device in holders.values()]
     injections.sort(key=lambda applied: applied.start_s)
     dropped = dict(first.dropped)
-    if refused := sum(core.queue.background_refused for core in queues.cores.values()):
+    if refused := sum(core.server.queue.background_refused for core in queues.cores.values()):
         dropped[BACKGROUND_REFUSED] = refused
     return replace(first, time_s=now, models=models, injections=injections[-2 * MAX_INJECTIONS :], dropped=dropped)
 

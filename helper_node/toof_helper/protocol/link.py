@@ -13,7 +13,7 @@ from toof_shared.protocol.messages import HelperMessage, Offer
 T = TypeVar("T")
 
 _IN_FLIGHT = 10_000
-_ALL_BUT_HELD = {kind: attrgetter(*(each.name for each in fields(kind)[:-1])) for kind in get_args(HelperMessage)}
+_VALUES_OF = {kind: attrgetter(*(each.name for each in fields(kind))) for kind in get_args(HelperMessage)}
 
 
 class Impairment(NamedTuple):
@@ -104,5 +104,7 @@ class ImpairedLink:
 
 
 def _held(message: HelperMessage, held_s: float) -> HelperMessage:
-    """`dataclasses.replace`, which would take a twentieth of a simulation's time."""
-    return type(message)(*_ALL_BUT_HELD[type(message)](message), held_s=held_s)  # type: ignore[misc]
+    """A copy with this `held_s`. `dataclasses.replace` would take a twentieth of a simulation's time."""
+    copy = type(message)(*_VALUES_OF[type(message)](message))
+    object.__setattr__(copy, "held_s", held_s)
+    return copy

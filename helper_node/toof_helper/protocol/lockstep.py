@@ -12,19 +12,19 @@ class Stepper:
 
     def __init__(self, core: HelperCore) -> None:
         self.core = core
-        self.news_s = self.urgent_s = core.now
+        self.news_s = self.urgent_s = core.server.now
 
     @property
     def place_s(self) -> float:
         core = self.core
         if not core.link.is_clear:
             return self.news_s
-        return min(core.queue.next_end_s, core.change_s, core.link.outbound.next_s, NEVER_S)
+        return min(core.server.queue.next_end_s, core.next_stop_s, core.link.outbound.next_s, NEVER_S)
 
     @property
     def rate_s(self) -> float:
         link = self.core.link
-        return self.core.conditions.channel.until if link.is_clear and not link.is_busy else self.news_s
+        return self.core.server.conditions.channel.until if link.is_clear and not link.is_busy else self.news_s
 
     def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[HelperMessage]:
         """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""
@@ -32,11 +32,11 @@ class Stepper:
         # On a clear link only the newest status matters. On another, any of them may be the last one to get through.
         while not link.is_clear and (at := core.next_event_s()) < time_s:
             core.advance(at)
-            core.tell_status()
+            core.send_status()
         for offer in offers:
             core.receive(offer, time_s)
         said = core.tick(time_s)
-        self.news_s, self.urgent_s = core.next_event_s(), core.shift_s
+        self.news_s, self.urgent_s = core.next_event_s(), core.server.next_overrides_s
         if link.is_busy:
             self.news_s = min(self.news_s, link.outbound.next_s)
             self.urgent_s = min(self.urgent_s, link.next_urgent_s())

@@ -1,6 +1,7 @@
 """When a helper says its status."""
 
 import math
+from typing import NamedTuple
 
 from toof_shared.protocol.timings import HEARTBEAT_S
 
@@ -8,8 +9,16 @@ _BORROWED = 3  # Statuses that a change of the queue may run ahead of the budget
 _MAX_DEBT_S = 3 * HEARTBEAT_S
 
 
-# Queue length, room, speed, CQI, load, extras and the link's rate, as in a status.
-Readings = tuple[int, int, float, int, float, dict[str, float] | None, float | None]
+class Readings(NamedTuple):
+    """The fields of a status whose change makes a new status due."""
+
+    queue_length: int
+    room: int
+    cpu_ghz: float
+    cqi: int
+    load: float
+    extras: dict[str, float] | None
+    link_mbps: float | None
 
 
 class Pacer:
@@ -36,7 +45,7 @@ class Pacer:
             return False
         self._said, self.heartbeat_s = readings, now + HEARTBEAT_S
         if self._gap_s:  # Lockstep has no budget.
-            self._told_length, self._told_full = readings[0], not readings[1]
+            self._told_length, self._told_full = readings.queue_length, not readings.room
             # Where places come free faster than the budget allows, the debt is kept from growing without end.
             self._paid_s = min(max(self._paid_s, now), now + _MAX_DEBT_S) + self._gap_s
         return True
@@ -60,8 +69,7 @@ class Pacer:
         self.heartbeat_s = -math.inf
 
     def _allowed_s(self, readings: Readings) -> float:
-        queue_length, room = readings[:2]
-        if self._told_full and room:
+        if self._told_full and readings.room:
             return -math.inf
-        borrowed = _BORROWED if queue_length != self._told_length else 0
+        borrowed = _BORROWED if readings.queue_length != self._told_length else 0
         return min(self._paid_s - borrowed * self._gap_s, self.heartbeat_s)

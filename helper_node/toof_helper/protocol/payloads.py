@@ -88,6 +88,5 @@ class HelperPayloads:
 
     def _bit_of(self, result: Result) -> Bit:
         """The first may have been lost, and a task node that has none takes the task back."""
-        queue = self._core.queue
-        room = queue.capacity - queue.length
+        room = self._core.server.room
         return Bit(result.node, result.run, result.task, result.attempt, happy=result.happy, room=room)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from toof_helper.model.queue import Job
-from toof_helper.protocol.core import HelperCore
+from toof_helper.model.server import Server
 from toof_helper.work.worker_process import POLL_S, WorkerProcess
 from toof_shared.protocol.messages import Message
 from toof_shared.runtime.service import Service
@@ -62,13 +62,13 @@ class Runner:
         self,
         scenario: Scenario,
         name: str,
-        core: Callable[[], HelperCore],
+        server: Callable[[], Server],
         service: Service,
         finish: Callable[[Job, float], list[Message]],
     ) -> None:
-        """`core()` is that of the run going on."""
+        """`server()` returns the node's server in the current run."""
         spec = scenario.node(name)
-        self._core, self._service = core, service
+        self._server, self._service = server, service
         self._finish = finish
         self._handler, self._timeout_s = spec.handler or "", spec.handler_timeout_s
         self._computes = scenario.work == "cpu"
@@ -91,11 +91,11 @@ class Runner:
                     raise error
 
     def _next_job(self) -> Job | None:
-        return next((job for job in self._core().queue.running if job.real and job not in self._taken), None)
+        return next((job for job in self._server().queue.running if job.real and job not in self._taken), None)
 
     def _is_running(self, job: Job) -> bool:
         """False once it has been dropped, alone or with the whole queue."""
-        return job in self._core().queue.running
+        return job in self._server().queue.running
 
     async def work(self, worker: WorkerProcess) -> None:
         """Keeps one worker busy, for ever."""
@@ -103,7 +103,10 @@ class Runner:
         while True:
             if job := self._next_job():
                 self._taken.add(job)
-                await (self._handle(worker, job) if self._handler and job.offer else self._compute(worker, job))
+                if self._handler and job.task is not None:
+                    await self._handle(worker, job)
+                else:
+                    await self._compute(worker, job)
                 self._taken.remove(job)
                 self._service.call(partial(self._finish, job))
                 await worker.restart_if_dead()  # Meanwhile the next job goes to a worker that is loaded.
@@ -118,7 +121,7 @@ class Runner:
         """In slices, so that a change of speed applies to the work that remains."""
         cycles, slice_s = job.cycles, _SLICE_S if job.drop_s == math.inf else POLL_S
         while cycles > 1 and self._is_running(job) and not job.error:
-            hz = self._core().conditions.true_ghz * 1e9
+            hz = self._server().conditions.true_ghz * 1e9
             cpu_s = min(slice_s, cycles / hz)
             job.error, cycles = await self._use_cpu(worker, cpu_s), cycles - cpu_s * hz
 
@@ -126,14 +129,13 @@ class Runner:
         _, error, wall_s = await worker.ask(cpu_s, None, None)
         kept = 0.5 ** ((wall_s + idle_s) / _MEMORY_S)
         self._cpu_s, self._wall_s = kept * self._cpu_s + cpu_s, kept * self._wall_s + wall_s
-        self._core().efficiency = max(0.001, round(self._cpu_s / self._wall_s, 3))
+        self._server().efficiency = max(0.001, round(self._cpu_s / self._wall_s, 3))
         return error
 
     async def _handle(self, worker: WorkerProcess, job: Job) -> None:
-        assert job.offer
         is_wanted = partial(self._is_running, job)
-        job.output, error, wall_s = await worker.ask(0.0, job.offer.payload, self._timeout_s, is_wanted)
+        job.output, error, wall_s = await worker.ask(0.0, job.payload, self._timeout_s, is_wanted)
         job.error = error[:1000].encode(errors="replace").decode()
-        until = time.monotonic() + wall_s * (self._core().conditions.slowdown - 1)
+        until = time.monotonic() + wall_s * (self._server().conditions.slowdown - 1)
         while is_wanted() and (left_s := until - time.monotonic()) > 0:
             await asyncio.sleep(min(left_s, POLL_S))

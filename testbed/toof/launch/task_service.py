@@ -149,7 +149,7 @@ async def _run(scenario: Scenario, host: TaskHost, address: BrokerAddress) -> No
         Runner(
             plan.scenario,
             LOCAL,
-            partial(host.queues.cores.__getitem__, plan.name),
+            partial(host.queues.server_of, plan.name),
             service,
             partial(host.finish, plan.name),
         )

@@ -1,0 +1,202 @@
+"""One node as it is simulated: a queue that runs under changing conditions, and judges each task that it takes."""
+
+import math
+from collections.abc import Mapping
+from typing import Protocol
+
+from toof_helper.model.background import BackgroundTasks
+from toof_helper.model.conditions import Conditions
+from toof_helper.model.injections import Injections
+from toof_helper.model.preferences import Preferences
+from toof_helper.model.queue import FifoQueue, Job, QueueSampler
+from toof_shared.limits import MAX_INJECTIONS
+from toof_shared.model.channel import transfer_s
+from toof_shared.model.mobility import Point, make_track
+from toof_shared.scenario.fields import BITS_PER_KB, DEAD_LINK, SLOWEST_MBPS
+from toof_shared.scenario.injection import Injection
+from toof_shared.scenario.scenario import Scenario
+
+
+class Listener(Protocol):
+    """Whoever drives a server. During each call, the server's `now` is the time of the event."""
+
+    def job_ended(self, job: Job) -> None:
+        """An offloaded task has finished, or was dropped at its deadline."""
+
+    def before_overrides(self, overrides: Mapping[str, float]) -> None:
+        """These injected values are about to take effect. The server is still as it was."""
+
+    def after_overrides(self) -> None:
+        """They have taken effect. If the server is now offline, it has lost its whole queue."""
+
+
+class Server:
+    """Call `advance` to move it to a time, and then `accept` the tasks that arrive at that time.
+
+    The queue is exact only while its speed and load are constant. So `advance` stops at each change of those, at
+    `next_stop_s`, and runs the queue up to there first.
+    """
+
+    def __init__(
+        self, scenario: Scenario, name: str, *, start_s: float = 0.0, appears_s: float = 0.0, is_live: bool = False
+    ) -> None:
+        """Only a server that `is_live` does real work. It has no background load before `appears_s`."""
+        spec = scenario.node(name)
+        uses_cpu = is_live and scenario.work == "cpu"
+        self.name, self.now = name, start_s
+        self.listener: Listener | None = None
+        self.conditions = Conditions(scenario, name, start_s, appears_s)
+        self.injections = Injections(scenario, name, start_s)
+        self.queue = FifoQueue(spec, BackgroundTasks(scenario, name), background_is_real=uses_cpu)
+        self.preferences = Preferences(scenario, name, start_s)
+        self.sampler = QueueSampler(spec.refresh_s, start_s) if spec.refresh_s else None
+        self.efficiency = 1.0  # The measured speed of real work, as a share of the speed that is set.
+        self.has_handler = is_live and bool(spec.handler)
+        self.does_real_work = uses_cpu or self.has_handler
+        self._has_radio = scenario.has_radio
+        self._track = make_track(scenario, name, start_s) if spec.position else None
+        self._apply_overrides()
+
+    @property
+    def room(self) -> int:
+        return self.queue.capacity - self.queue.length
+
+    @property
+    def reported_length(self) -> int:
+        """The queue's length as devices see it, which may be an old sample or a signal."""
+        if self.conditions.shown_length is not None:
+            return self.conditions.shown_length
+        return self.sampler.length if self.sampler else self.queue.length
+
+    @property
+    def reported_ghz(self) -> float:
+        """Its speed as devices see it, which leaves out any `slowdown`."""
+        return self.conditions.cpu_ghz * self.efficiency
+
+    @property
+    def position(self) -> Point | None:
+        """None if it has no position, or does not exist at this time."""
+        if self._track and self.conditions.stay.holds(self.now):
+            return self._track(self.now)
+        return None
+
+    def advance(self, now: float) -> None:
+        """Works out all that happens up to `now`."""
+        while self.next_stop_s <= now:
+            self.now = max(self.now, self.next_stop_s)
+            self._run_queue()
+            if self.next_overrides_s <= self.now:
+                self._apply_overrides()
+            self._follow_conditions()
+            if self.sampler and self.sampler.next_s <= self.now:
+                self.sampler.read(self.queue.length, self.now)
+            self._plan_stop()
+        if now > self.now:
+            self.now = now
+        if self.queue.next_event_s <= now or self.queue.finished:
+            self._run_queue()
+        if self.conditions.rates_until_s <= now:
+            self._follow_conditions()
+        elif self.conditions.until_s <= now:
+            self.conditions.update_readings(now)
+
+    def accept(
+        self, task: int, *, size_kb: float, complexity: float, sender_cqi: int | None = None, drop_s: float = math.inf
+    ) -> Job:
+        """Queues an offloaded task, and gives it its bit. The server must be online and have `room`."""
+        cqi, link_mbps = self.conditions.channel_from(sender_cqi)
+        facts = {
+            "size_kb": size_kb,
+            "complexity": complexity,
+            "queue_length": self.reported_length,
+            "cpu_ghz": self.reported_ghz,
+            "cqi": cqi,
+            **(self.conditions.extras or {}),
+        }
+        cycles = BITS_PER_KB * size_kb * complexity
+        sending_s = 0.0 if link_mbps is None else transfer_s(size_kb, link_mbps)
+        if self.preferences.model:
+            happy = self.preferences.is_happy(task, facts)
+        else:
+            hz = self.reported_ghz * 1e9 / self.conditions.slowdown
+            expected_s = sending_s + self.queue.wait_s(self.now, hz) + cycles / hz
+            happy = self.preferences.judge(task, facts, expected_s, self.now)
+        job = Job(
+            cycles=cycles,
+            queued_s=self.now,
+            real=self.does_real_work,
+            task=task,
+            happy=happy,
+            transfer_s=sending_s,
+            drop_s=max(self.now, drop_s),
+        )
+        self.queue.add(job)
+        self._plan_stop()
+        return job
+
+    def finish(self, job: Job) -> None:
+        """A worker has done this real job. It is ignored if it has left the queue meanwhile."""
+        if job in self.queue.running:
+            self.queue.finish(job, self.now)
+
+    def validation_error(self, injection: Injection) -> str:
+        """Why it cannot take this injection. Empty if it can."""
+        if injection.preferences and (error := self.preferences.validation_error(injection.preferences)):
+            return error
+        if injection.link_mbps is not None and injection.link_mbps < SLOWEST_MBPS and not self._has_radio:
+            return f"link_mbps: {DEAD_LINK}"
+        if len(self.injections.active) >= MAX_INJECTIONS:
+            return f"{self.name} has {MAX_INJECTIONS} active injections, which is the limit; reset it first"
+        return ""
+
+    def inject(self, id_: str, injection: Injection) -> None:
+        """Starts an injection that has no `validation_error`. A repeated id changes nothing."""
+        if not self.injections.knows(id_):
+            self.injections.add(id_, injection, self.now)
+        self._apply_overrides()
+
+    def reset(self, id_: str | None) -> None:
+        """Ends one injection, or all of them."""
+        self.injections.cancel(id_, self.now)
+        self._apply_overrides()
+
+    def _run_queue(self) -> None:
+        self.queue.run_until(self.now)
+        while self.queue.finished:
+            job = self.queue.finished.pop(0)
+            if self.listener:
+                self.listener.job_ended(job)
+
+    def _follow_conditions(self) -> None:
+        conditions = self.conditions
+        conditions.follow(self.now)
+        self.queue.set_rates(self.now, cpu_ghz=conditions.true_ghz, background_ghz=conditions.background_ghz)
+
+    def _apply_overrides(self) -> None:
+        """Follows what overrides the signals: injections that start or end, and going out of range or coming back."""
+        started = self.injections.advance(self.now)
+        overrides = self.injections.overrides()
+        if self.listener:
+            self.listener.before_overrides(overrides)
+        self.conditions.override(overrides, self.now)
+        self.next_overrides_s: float = min(self.injections.next_change_s, self.conditions.range_until_s)
+        self._follow_conditions()
+        self.preferences.follow(self.injections.in_force("preferences"))
+        for each in started:
+            # A node that joins late takes up what still lasts of an event, but not its burst.
+            if each.injection.burst and each.start_s >= self.now:
+                for _ in range(each.injection.burst):
+                    self.queue.add_background(self.now)
+        if self.conditions.is_offline:
+            self.queue.clear()
+        self._plan_stop()
+        if self.listener:
+            self.listener.after_overrides()
+
+    def _plan_stop(self) -> None:
+        conditions = self.conditions
+        has_work = self.queue.length or conditions.background_ghz  # Without work, a change of speed needs no stop.
+        signals_s = conditions.rates_until_s if has_work else conditions.load_until_s
+        self.next_stop_s: float = min(signals_s, self.next_overrides_s)
+        if self.sampler:
+            self.next_stop_s = min(self.next_stop_s, self.sampler.next_s)
