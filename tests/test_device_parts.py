@@ -41,7 +41,7 @@ def taken(sources, count):
     times_s = []
     for _ in range(count):
         times_s.append(sources.next_s)
-        sources.pop(sources.next_s)
+        sources.pop()
     return times_s
 
 
@@ -75,7 +75,7 @@ def test_a_device_that_plays_the_whole_trace_is_put_off_by_less_than_a_mean_gap(
 def test_after_a_restart_each_device_goes_on_as_it_would_have(arrivals, made):
     world = planned(devices={"phone": {}}, rate=2, workload={"arrivals": arrivals})
     whole, restarted = taken(MergedArrivals(*world), 8), MergedArrivals(*world)
-    restarted.resume({"phone": SimpleNamespace(generated=made, generated_s=whole[made - 1], rate=2)})
+    restarted.resume("phone", generated=made, last_s=whole[made - 1], rate=2)
     assert whole[0] > 0
     assert taken(restarted, 8 - made) == pytest.approx(whole[made:])
 
@@ -97,14 +97,16 @@ def test_a_long_stall_puts_off_the_devices_that_are_there_and_no_others():
     world = planned(devices={"device": {"local": {"position": FLEET}}}, rate=0.1)
     sources = MergedArrivals(*world)
     appears_s = sources.each["device-2"].next_s
-    sources.pop(60)
+    sources.postpone(60)
+    sources.pop()
     assert (sources.next_s, sources.each["device-2"].next_s) == (70, appears_s)
 
 
 def test_a_long_stall_keeps_the_devices_in_their_order():
     world = planned(devices=2, rate=0.1)
     on_time, stalled = taken(MergedArrivals(*world), 4), MergedArrivals(*world)
-    stalled.pop(60)
+    stalled.postpone(60)
+    stalled.pop()
     assert taken(stalled, 3) == pytest.approx([60 + time_s for time_s in on_time[1:]])
 
 

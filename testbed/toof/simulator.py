@@ -103,13 +103,13 @@ class Simulation:
         """The first device's."""
         return self.policies.own[self.queues.first_device].inner
 
-    def question(self) -> Question | None:
+    def question(self) -> Question[Any] | None:
         """Plays on until a task needs a choice. None once the run has ended."""
         while isinstance(coming := self._rounds.next(), Round):
             self._play(coming)
         return coming
 
-    def answer(self, question: Question, row: int | None = None) -> None:
+    def answer(self, question: Question[Any], row: int | None = None) -> None:
         """Sends the task to the candidate in this row, or where the scenario's policy says."""
         if coming := self._rounds.answer(question, row):
             self._play(coming)

@@ -4,18 +4,16 @@ import math
 from array import array
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.signals import Series
-from toof_shared.protocol.timings import CATCH_UP_S
 from toof_shared.scenario.injection import RateEvent
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import ArrivalTrace
 from toof_shared.timers import Timers
-from toof_task.journal.ledger import DeviceLedger
 
 
 class Task(NamedTuple):
@@ -142,23 +140,19 @@ class MergedArrivals:
     def is_exhausted(self) -> bool:
         return self._left <= 0
 
-    def pop(self, now: float) -> tuple[str, Task]:
+    def pop(self) -> tuple[str, Task]:
         """The task due at `next_s`, and its device."""
-        if now - self.next_s > CATCH_UP_S:
-            self._skip(now - self.next_s, now)
         device = self._due.first
         task = self.each[device].pop()
         self._left -= 1
         self._plan(device)
         return device, task
 
-    def resume(self, ledgers: Mapping[str, DeviceLedger]) -> None:
-        """Carries on from where the ledger stands."""
-        for device, source in self.each.items():
-            own = ledgers[device]
-            source.resume(generated=own.generated, last_s=own.generated_s, rate=own.rate)
-            self._left -= own.generated
-        self._plan_all()
+    def resume(self, device: str, *, generated: int, last_s: float, rate: float) -> None:
+        """After a restart: the device carries on after so many tasks, of which the last came at `last_s`."""
+        self.each[device].resume(generated=generated, last_s=last_s, rate=rate)
+        self._left -= generated
+        self._plan(device)
 
     def skip_overdue(self, now: float) -> None:
         """After a gap: the tasks that fell due in it are not made up for."""
@@ -178,7 +172,9 @@ class MergedArrivals:
         self.each[device].leave()
         self._plan(device)
 
-    def _skip(self, seconds: float, now: float) -> None:
+    def postpone(self, now: float) -> None:
+        """After a stall: the next task is due now, and the tasks of all present devices come as much later."""
+        seconds = now - self.next_s
         for source in self.each.values():
             if source.from_s <= now:
                 source.postpone(seconds)

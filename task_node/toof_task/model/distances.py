@@ -6,7 +6,7 @@ when it is asked for, and all stand still from one `follow` to the next.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.mobility import (
@@ -21,9 +21,7 @@ from toof_shared.model.mobility import (
 )
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
-
-if TYPE_CHECKING:
-    from toof_task.protocol.views import Candidate
+from toof_task.model.candidates import Candidate, Report
 
 
 class _Site(NamedTuple):
@@ -57,7 +55,7 @@ class Distances:
         self._devices_at, self._sites_at = {}, {}
         self.until_s = (sample + 1) / SAMPLES_A_SECOND if self._moves else math.inf
 
-    def cqi(self, device: str, node: "Candidate") -> int:
+    def cqi(self, device: str, node: Candidate[Report]) -> int:
         """0 is out of range. A helper that tells a rate, as when one is injected, has its own channel."""
         site = self._site(node.name)
         if site is None:

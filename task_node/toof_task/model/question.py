@@ -1,10 +1,11 @@
-"""A decision as a step of its own: the core asks a question, and is told a row."""
+"""What a policy is asked: a task, its candidates, and their features and context."""
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
+from typing import Generic
 
 import numpy as np
 
@@ -12,132 +13,103 @@ from toof_shared.memo import Memo
 from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.features import Scaler
-from toof_shared.protocol.entries import Decision
 from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features
-from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
-from toof_task.journal.open_task import OpenTask
-from toof_task.model.presence import Presence
+from toof_task.model.candidates import Candidate, CandidateList, Report
+from toof_task.model.radio import Radio
 from toof_task.policies.context import Context
-from toof_task.protocol.device import Device
-from toof_task.protocol.offers import payload_bytes
-from toof_task.protocol.payloads import Payloads
-from toof_task.protocol.views import Candidate, CandidateList
 
 
-@dataclass(slots=True)
-class Question:
-    """This task needs a choice among these candidates. It stands until the core hears anything else."""
+@dataclass(slots=True, kw_only=True)
+class Question(Generic[Report]):
+    """A task that needs a choice among these candidates. It is valid only until anything else happens in the run."""
 
     time_s: float
-    task: OpenTask
-    candidates: CandidateList
-    table: bytes  # Their features, as a decision holds them.
-    device: Device
-    devices: int
-    payloads: Payloads
-
-    @property
-    def scenario(self) -> Scenario:
-        return self.device.scenario
+    task: int
+    arrived_s: float
+    size_kb: float
+    complexity: float
+    deadline_s: float | None
+    candidates: CandidateList[Report]
+    table: bytes  # Their features, from `FeatureTables`.
+    device: str
+    scenario: Scenario  # The device's own.
+    radio: Radio
+    in_flight: Mapping[str, int]  # The device's unfinished tasks, by node.
+    devices: int  # Those that exist now.
+    is_submitted: bool = False
+    # For a task with real bytes: how long they would wait for each candidate's link, and then take to cross it.
+    real_uploads_s: Sequence[tuple[float, float]] = ()
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
-        return np.ndarray(
-            (len(self.candidates.names), len(self.device.scenario.features.use)), FLOAT, bytearray(self.table)
-        )
+        shape = len(self.candidates.names), len(self.scenario.features.use)
+        return np.ndarray(shape, FLOAT, bytearray(self.table))
 
     def context(self) -> Context:
-        """The same, and more, in plain units."""
-        arrival, nodes, band = self.task.arrival, self.candidates.members, self.scenario.bandwidth_mhz
+        """The same facts and more, in plain units."""
+        scenario, nodes = self.scenario, self.candidates.members
 
         def column(values: list[float]) -> Array:
             return np.array(values, FLOAT)
 
         extras = [node.status.extras or {} for node in nodes]
-        rates = [node.link_mbps(band) for node in nodes]
-        # With no radio to hold it back, a user's own task goes at the real network's speed, which is measured.
-        modelled_kb = 0.0 if arrival.ticket and not self.scenario.has_radio else arrival.size_kb
-        transfers_s, upload_waits_s = column([transfer_s(modelled_kb, mbps) for mbps in rates]), None
-        if size := payload_bytes(self.scenario, arrival):
-            upload_waits_s, uploads_s = np.array([self.payloads.forecast_s(node.name, size) for node in nodes]).T
+        rates = [node.link_mbps(scenario.bandwidth_mhz) for node in nodes]
+        # With no radio to hold it back, a submitted task goes at the real network's speed, which is measured.
+        modelled_kb = 0.0 if self.is_submitted and not scenario.has_radio else self.size_kb
+        transfers_s = column([transfer_s(modelled_kb, mbps) for mbps in rates])
+        upload_waits_s = None
+        if self.real_uploads_s:
+            upload_waits_s, uploads_s = np.array(self.real_uploads_s).T
             transfers_s += uploads_s
         return Context(
             now_s=self.time_s,
-            task=arrival.task,
-            size_kb=arrival.size_kb,
-            complexity=arrival.complexity,
-            deadline_s=arrival.deadline_s,
-            feature_names=self.scenario.features.use,
+            task=self.task,
+            size_kb=self.size_kb,
+            complexity=self.complexity,
+            deadline_s=self.deadline_s,
+            feature_names=scenario.features.use,
             queue_length=column([node.queue_length for node in nodes]),
             cpu_ghz=column([node.status.cpu_ghz for node in nodes]),
             cqi=column([node.cqi for node in nodes]),
             cores=column([node.status.cores for node in nodes]),
-            in_flight=column([self.device.ledger.in_flight.get(node.name, 0) for node in nodes]),
+            in_flight=column([self.in_flight.get(node.name, 0) for node in nodes]),
             age_s=column([self.time_s - node.received_s for node in nodes]),
             transfer_s=transfers_s,
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
-            radio_wait_s=self.device.radio.wait_s(self.time_s),
-            uplink=self.scenario.uplink or "free",
-            device=arrival.device,
-            real_work=bool(arrival.ticket) or self.scenario.runs_handlers,
+            radio_wait_s=self.radio.wait_s(self.time_s),
+            uplink=scenario.uplink or "free",
+            device=self.device,
+            real_work=self.is_submitted or scenario.runs_handlers,
             devices=self.devices,
             refresh_s=column([node.status.refresh_s for node in nodes]),
-            late=self.scenario.workload.late,
-            waited_s=self.time_s - arrival.time_s,
+            late=scenario.workload.late,
+            waited_s=self.time_s - self.arrived_s,
             upload_waits_s=upload_waits_s,
         )
 
-    def decision(self, row: int, *, scores: bytes, policy: str) -> Decision:
-        """The journal's entry for this answer."""
-        chosen, scenario = self.candidates.members[row], self.device.scenario
-        is_remote = chosen.name != LOCAL
-        return Decision(
-            time_s=self.time_s,
-            task=self.task.arrival.task,
-            attempt=self.task.attempts + 1,
-            node=chosen.name,
-            boot=chosen.status.boot,
-            policy=policy,
-            queue_length=chosen.queue_length,
-            cpu_ghz=chosen.status.cpu_ghz,
-            cqi=chosen.cqi,
-            stale_s=0.0 if scenario.clock == "lockstep" else self.time_s - chosen.received_s,
-            nodes=self.candidates.names,
-            models=self.candidates.models,
-            features=self.table,
-            scores=scores,
-            cores=chosen.status.cores,
-            extras=chosen.status.extras,
-            link_mbps=chosen.link_mbps(scenario.bandwidth_mhz) if is_remote else None,
-            by_radio=is_remote and scenario.has_radio,
-        )
 
+class FeatureTables:
+    """Builds the features of each question. A node's part is scaled once for each change, not once for each task."""
 
-class Questions:
-    """Puts the questions. A node's features are scaled once for each change, not once for each task."""
-
-    def __init__(self, spec: Features, presence: Presence, payloads: Payloads) -> None:
-        self._presence, self._payloads, self._extras = presence, payloads, spec.extras
+    def __init__(self, spec: Features) -> None:
+        self._extras = spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
-        self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # Values keep coming back.
+        self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # The same values keep coming back.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
         self._order = None if tuple(packed) == spec.use else [packed.index(name) for name in spec.use]
 
-    def ask(self, device: Device, free: CandidateList, now: float) -> Question:
-        """Of its first waiting task. The node that let that down last is left out, unless it is the only one."""
-        task = next(iter(device.ledger.backlog.values()))
-        if task.avoid and free.names != [task.avoid]:
-            free = free.without([task.avoid])
-        of_task = self._of_task((task.arrival.size_kb, task.arrival.complexity))
+    def build(self, size_kb: float, complexity: float, candidates: CandidateList[Report]) -> bytes:
+        """A row of little-endian float64 for each candidate."""
+        of_task = self._of_task((size_kb, complexity))
         # Each row is the task's part and then a node's.
-        table = of_task + of_task.join([node.features or self._refresh(node) for node in free.members])
+        table = of_task + of_task.join([node.features or self._refresh(node) for node in candidates.members])
         if self._order:
             table = np.frombuffer(table, FLOAT).reshape(-1, len(self._order))[:, self._order].tobytes()
-        return Question(now, task, free, table, device, self._presence.count(now), self._payloads)
+        return table
 
-    def _refresh(self, node: Candidate) -> bytes:
+    def _refresh(self, node: Candidate[Report]) -> bytes:
         status = node.status
         if self._extras and status.extras:
             extras = [status.extras[name] for name in self._extras]

@@ -21,16 +21,13 @@ The radio is not in the journal. After a crash, an upload that was under way beg
 
 import math
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from toof_shared.model.channel import transfer_s
 from toof_shared.scenario.fields import BITS_PER_KB
 from toof_shared.timers import Timers
-
-if TYPE_CHECKING:
-    from toof_task.protocol.device import Device
 
 _KB_A_MEGABIT = 1e6 / BITS_PER_KB
 
@@ -132,20 +129,21 @@ class Radio:
 class Uplinks:
     """Every change to a radio goes through here. If it is shared, each of n uploads to a node gets 1/n of its rate."""
 
-    def __init__(self, *, is_shared: bool) -> None:
+    def __init__(self, radios: Mapping[str, Radio], *, is_shared: bool) -> None:
         self.done = Timers()  # By device: when its upload under way ends.
         self.senders: dict[str, dict[str, Radio]] = {}  # For each node that is being sent to, by device.
-        self._is_shared = is_shared
+        self._radios, self._is_shared = radios, is_shared
 
-    def add(self, device: "Device", task: int, node: str, size_kb: float, now: float) -> None:
-        was_idle = device.radio.task is None
-        device.radio.add(task, node, size_kb, now)
+    def add(self, device: str, task: int, node: str, size_kb: float, now: float) -> None:
+        radio = self._radios[device]
+        was_idle = radio.task is None
+        radio.add(task, node, size_kb, now)
         if was_idle:
             self._begin(device, now)
 
-    def remove(self, device: "Device", task: int, now: float) -> Airtime | None:
+    def remove(self, device: str, task: int, now: float) -> Airtime | None:
         """Takes an upload off, whether it is done, under way or waiting. None if the radio does not have it."""
-        radio = device.radio
+        radio = self._radios[device]
         node = radio.node if task == radio.task else None
         airtime = radio.remove(task, now)
         if node and airtime:
@@ -161,16 +159,16 @@ class Uplinks:
             radio.follow(now, sharers)
             self.done.set(device, radio.done_s)
 
-    def _begin(self, device: "Device", now: float) -> None:
-        radio = device.radio
-        self.done.set(device.name, radio.done_s)
+    def _begin(self, device: str, now: float) -> None:
+        radio = self._radios[device]
+        self.done.set(device, radio.done_s)
         if node := radio.node:
-            self.senders.setdefault(node, {})[device.name] = radio
+            self.senders.setdefault(node, {})[device] = radio
             if self._is_shared:
                 self.follow(node, now)
 
-    def _end(self, device: "Device", node: str, now: float) -> None:
-        del self.senders[node][device.name]
+    def _end(self, device: str, node: str, now: float) -> None:
+        del self.senders[node][device]
         if not self.senders[node]:
             del self.senders[node]
         elif self._is_shared:

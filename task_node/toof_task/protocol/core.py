@@ -13,22 +13,25 @@ from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.protocol.entries import Arrival, Cause, Entry, Note
 from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, HelperMessage, Message, Offer, Status, Submit
+from toof_shared.protocol.timings import CATCH_UP_S
 from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
 from toof_task.model.arrivals import MergedArrivals, RateEvents
+from toof_task.model.candidates import CandidateList
 from toof_task.model.distances import Distances
 from toof_task.model.presence import Presence
-from toof_task.model.question import Question, Questions
+from toof_task.model.question import FeatureTables, Question
 from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.doubts import HelperWarnings
 from toof_task.protocol.node_tracker import NodeTracker
+from toof_task.protocol.offers import decision_for, payload_bytes
 from toof_task.protocol.payloads import Payloads
 from toof_task.protocol.state import Change, RunState
 from toof_task.protocol.tallies import Tallies
-from toof_task.protocol.views import CandidateList, DeviceView, StatusTable
+from toof_task.protocol.views import DeviceView, StatusTable
 
 
 class TaskCore:
@@ -64,7 +67,7 @@ class TaskCore:
         self.presence = Presence(plans)
         self.arrivals = MergedArrivals(scenario, plans)
         self._rate_events = RateEvents(scenario, plans, self.now)
-        self._questions = Questions(scenario.features, self.presence, self.payloads)
+        self._feature_tables = FeatureTables(scenario.features)
         self._decision_queue = DecisionQueue(self.devices, self.helpers)
         self._tallies = Tallies(scenario, self.helpers, self.devices, self.distances, is_restarted=ledger.seq > 0)
         self.dispatcher = Dispatcher(
@@ -110,7 +113,9 @@ class TaskCore:
             return self.change(Change.END, now)
         self.now = max(now, self.now)
         self.log(Note(self.now, "restarted"))
-        self.arrivals.resume(ledger.devices)
+        for name in self.devices:
+            own = ledger.devices[name]
+            self.arrivals.resume(name, generated=own.generated, last_s=own.generated_s, rate=own.rate)
         self.arrivals.skip_overdue(self.now)
         for task in ledger.open.values():
             self.dispatcher.watch(task, self.now)
@@ -177,32 +182,43 @@ class TaskCore:
         self._end_if_drained()
         return out
 
-    def question(self) -> Question | None:
+    def question(self) -> Question[Status] | None:
         """The choice that the oldest waiting task needs, of those whose devices know of a node with room."""
         if self.ledger.waiting and (first := self._decision_queue.first(self._free)):
-            return self._questions.ask(*first, self.now)
+            return self._ask(*first)
         return None
 
-    def decide(self, question: Question, row: int | None = None) -> Offer | None:
+    def decide(self, question: Question[Status], row: int | None = None) -> Offer | None:
         """Sends the task of the latest question to the candidate in this row, or where its device's policy says.
 
         Returns the offer, unless it is held back. Then `advance` does after the radio, or `send_chunks`.
         """
-        scores, device = b"", question.device
+        task, scores = self.ledger.open[question.task], b""
         if row is None:
-            policy = self.ledger.policy_of(device.name)
+            policy = self.ledger.policy_of(question.device)
             row, scores = policy.choose(question.candidates.names, question.features(), question.context)
-        decision = question.decision(row, scores=scores, policy=device.ledger.policy_name)
-        return self.dispatcher.send(question.task, decision)
+        policy_name = self.ledger.devices[question.device].policy_name
+        decision = decision_for(question, row, attempt=task.attempts + 1, policy=policy_name, scores=scores)
+        return self.dispatcher.send(task, decision)
 
     def admit(self) -> bool:
         """Lets the next generated task in, if it is due."""
         if self.arrivals.next_s > self.now + 1e-9 or self.state is not RunState.RUNNING:
             return False
-        name, (size_kb, complexity, deadline_s) = self.arrivals.pop(self.now)
+        if self.now - self.arrivals.next_s > CATCH_UP_S:
+            self.arrivals.postpone(self.now)
+        name, task = self.arrivals.pop()
         device, number = self.devices[name], self.ledger.tasks + 1
         has_place = self._has_place(device)
-        self._take_in(device, Arrival(self.now, number, size_kb, complexity, deadline_s=deadline_s, device=name))
+        arrival = Arrival(
+            time_s=self.now,
+            task=number,
+            size_kb=task.size_kb,
+            complexity=task.complexity,
+            deadline_s=task.deadline_s,
+            device=name,
+        )
+        self._take_in(device, arrival)
         if not has_place:
             why = "no node had room, and the backlog was full"
             self.dispatcher.give_up(self.ledger.open[number], Cause.BACKLOG, why, self.now)
@@ -230,8 +246,8 @@ class TaskCore:
             self.dropped["submissions to a full backlog"] += 1
             return BACKLOG_FULL
         arrival = Arrival(
-            self.now,
-            ledger.tasks + 1,
+            time_s=self.now,
+            task=ledger.tasks + 1,
             size_kb=request.size_kb,
             complexity=request.complexity,
             ticket=request.id,
@@ -272,6 +288,31 @@ class TaskCore:
         self.state: RunState = state
         self._is_ending: bool = state in (RunState.DRAINING, RunState.STOPPING)
 
+    def _ask(self, device: Device, free: CandidateList[Status]) -> Question[Status]:
+        """For the device's first waiting task. The node of its last offer is left out, unless it is the only one."""
+        task = next(iter(device.ledger.backlog.values()))
+        if task.avoid and free.names != [task.avoid]:
+            free = free.without([task.avoid])
+        arrival = task.arrival
+        size = payload_bytes(device.scenario, arrival)
+        return Question(
+            time_s=self.now,
+            task=arrival.task,
+            arrived_s=arrival.time_s,
+            size_kb=arrival.size_kb,
+            complexity=arrival.complexity,
+            deadline_s=arrival.deadline_s,
+            candidates=free,
+            table=self._feature_tables.build(arrival.size_kb, arrival.complexity, free),
+            device=device.name,
+            scenario=device.scenario,
+            radio=device.radio,
+            in_flight=device.ledger.in_flight,
+            devices=self.presence.count(self.now),
+            is_submitted=bool(arrival.ticket),
+            real_uploads_s=[self.payloads.forecast_s(name, size) for name in free.names] if size else (),
+        )
+
     def _take_in(self, device: Device, arrival: Arrival) -> None:
         self.log(arrival)
         self.dispatcher.watch(self.ledger.open[arrival.task], self.now)
@@ -308,7 +349,7 @@ class TaskCore:
             for message in self.queues.refresh(device, self.now):
                 self.receive(message, self.now)
 
-    def _free(self, device: Device, *, is_submitted: bool = False) -> CandidateList:
+    def _free(self, device: Device, *, is_submitted: bool = False) -> CandidateList[Status]:
         self._refresh_queue(device.name)
         return device.free(is_submitted=is_submitted)
 

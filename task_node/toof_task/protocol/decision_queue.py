@@ -14,10 +14,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
+from toof_shared.protocol.messages import Status
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.timers import Timers
+from toof_task.model.candidates import CandidateList
 from toof_task.protocol.device import Device
-from toof_task.protocol.views import CandidateList, StatusTable
+from toof_task.protocol.views import StatusTable
 
 
 class DecisionQueue:
@@ -37,7 +39,7 @@ class DecisionQueue:
         for name in self.blocked_at.pop(helper):
             self._may_have_room.set(name, self._devices[name].first_waiting)
 
-    def first(self, free_for: Callable[[Device], CandidateList]) -> tuple[Device, CandidateList] | None:
+    def first(self, free_for: Callable[[Device], CandidateList[Status]]) -> tuple[Device, CandidateList[Status]] | None:
         """The device to decide next, and the nodes that it may choose from."""
         dirty, may_have_room = self._dirty, self._may_have_room
         if dirty.first_s == may_have_room.first_s == math.inf:

@@ -5,12 +5,13 @@ from collections.abc import Container, Mapping, Sequence
 from typing import Protocol
 
 from toof_shared.model.devices import DevicePlan
-from toof_shared.protocol.messages import HelperMessage, Offer
+from toof_shared.protocol.messages import HelperMessage, Offer, Status
 from toof_shared.timers import Timers
 from toof_task.journal.ledger import DeviceLedger
+from toof_task.model.candidates import CandidateList
 from toof_task.model.radio import Radio
 from toof_task.protocol.outliers import OutlierDetector
-from toof_task.protocol.views import CandidateList, DeviceView
+from toof_task.protocol.views import DeviceView
 
 
 class Device:
@@ -29,7 +30,7 @@ class Device:
         """The number of the task that it decides next. Infinite if none waits."""
         return next(iter(self.ledger.backlog), math.inf)
 
-    def free(self, *, is_submitted: bool = False) -> CandidateList:
+    def free(self, *, is_submitted: bool = False) -> CandidateList[Status]:
         """The nodes that it could send its first waiting task to now. If none waits, `is_submitted` describes one."""
         free = self.view.with_room(self.ledger.unanswered)
         for task in self.ledger.backlog.values():

@@ -38,7 +38,9 @@ class Dispatcher:
         warnings: HelperWarnings,
         dropped: Counter[str],
     ) -> None:
-        self.uplinks = Uplinks(is_shared=scenario.uplink == "shared")
+        self.uplinks = Uplinks(
+            {name: device.radio for name, device in devices.items()}, is_shared=scenario.uplink == "shared"
+        )
         self.pending_energy = PendingEnergyReports()
         self.ejecting: dict[str, Device] = {}  # The devices that have set a node aside.
         self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
@@ -61,7 +63,7 @@ class Dispatcher:
         self._log(decision)
         self._mark_dirty(task.arrival.device)
         if decision.by_radio:
-            self.uplinks.add(self._device_of(task), decision.task, decision.node, task.arrival.size_kb, decision.time_s)
+            self.uplinks.add(task.arrival.device, decision.task, decision.node, task.arrival.size_kb, decision.time_s)
             return None
         return self._transmit(task, decision.time_s)
 
@@ -250,7 +252,7 @@ class Dispatcher:
             self._withdraw(task, "restarted" if node else "silent", now)
         elif not task.is_out:  # A restart cut its upload short, so that begins again.
             self._retries.cancel(decision.task)
-            self.uplinks.add(device, decision.task, decision.node, task.arrival.size_kb, now)
+            self.uplinks.add(device.name, decision.task, decision.node, task.arrival.size_kb, now)
         elif self._payloads.is_under_way(decision.task, now):
             self._retries.repeated(decision.task, now, answered=task.answered)
         elif not task.answered and self._retries.has_waited_enough(decision.task, self._round_trip_s[decision.node]):
@@ -274,7 +276,7 @@ class Dispatcher:
 
     def _end_upload(self, task: OpenTask, now: float, *, sent: bool) -> None:
         number, device = task.arrival.task, self._device_of(task)
-        airtime = self.uplinks.remove(device, number, now)
+        airtime = self.uplinks.remove(device.name, number, now)
         if airtime is None:
             return
         started_s, ended_s = airtime

@@ -16,7 +16,7 @@ from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.doubts import HelperWarnings
 from toof_task.protocol.tallies import Tallies
-from toof_task.protocol.views import Candidate, StatusTable
+from toof_task.protocol.views import StatusTable
 
 
 class SilenceDetector:
@@ -28,22 +28,20 @@ class SilenceDetector:
 
     def first_s(self) -> float:
         """When a node will next count as silent."""
-        first_s = min((node.silent_s for _, node in self._nodes()), default=math.inf)
+        first_s = min((silent_s for table in self._tables for silent_s in table.silent_s.values()), default=math.inf)
         self.none_before_s = first_s if first_s < math.inf else -math.inf
         return first_s
 
     def first(self) -> tuple[StatusTable, str]:
         """That node's table and name."""
-        table, node = min(self._nodes(), key=lambda each: (each[1].silent_s, node_order(each[1].name)))
-        return table, node.name
+        nodes = [(table, name) for table in self._tables for name in table.silent_s]
+        return min(nodes, key=lambda node: (node[0].silent_s[node[1]], node_order(node[1])))
 
     def discount_pause(self, seconds: float, now: float) -> None:
-        """Leaves out of every node's silence a time in which no one was listening."""
-        for _, node in self._nodes():
-            node.silent_s = min(node.silent_s + seconds, now + SILENT_S)
-
-    def _nodes(self) -> list[tuple[StatusTable, Candidate]]:
-        return [(table, node) for table in self._tables for node in table.known.values()]
+        """The task node was not listening for so long, which must not count as any node's silence."""
+        for table in self._tables:
+            for name, silent_s in table.silent_s.items():
+                table.silent_s[name] = min(silent_s + seconds, now + SILENT_S)
 
 
 class NodeTracker:

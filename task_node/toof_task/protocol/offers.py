@@ -1,15 +1,16 @@
-"""An offer's two ends: the message that a decision makes, and the outcome that its result does."""
+"""The steps of an offer: the decision for a question, the message that is sent, and the outcome of its result."""
 
 import hashlib
 from dataclasses import replace
 
 from toof_shared.limits import MAX_AMOUNT, MAX_PAYLOAD_BYTES
 from toof_shared.model.latency import PAST_DEADLINE, is_on_time
-from toof_shared.protocol.entries import Arrival, Cause, TaskEnd
-from toof_shared.protocol.messages import Offer, Result
+from toof_shared.protocol.entries import Arrival, Cause, Decision, TaskEnd
+from toof_shared.protocol.messages import Offer, Result, Status
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
+from toof_task.model.question import Question
 
 
 def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
@@ -24,6 +25,32 @@ def payload_bytes(scenario: Scenario, arrival: Arrival) -> int:
     if scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket:
         return min(round(1000 * arrival.size_kb), MAX_PAYLOAD_BYTES)
     return len(arrival.payload)
+
+
+def decision_for(question: Question[Status], row: int, *, attempt: int, policy: str, scores: bytes) -> Decision:
+    """The journal's entry for choosing the candidate in this row."""
+    chosen, scenario = question.candidates.members[row], question.scenario
+    is_remote = chosen.name != LOCAL
+    return Decision(
+        time_s=question.time_s,
+        task=question.task,
+        attempt=attempt,
+        node=chosen.name,
+        boot=chosen.status.boot,
+        policy=policy,
+        queue_length=chosen.queue_length,
+        cpu_ghz=chosen.status.cpu_ghz,
+        cqi=chosen.cqi,
+        stale_s=0.0 if scenario.clock == "lockstep" else question.time_s - chosen.received_s,
+        nodes=question.candidates.names,
+        models=question.candidates.models,
+        features=question.table,
+        scores=scores,
+        cores=chosen.status.cores,
+        extras=chosen.status.extras,
+        link_mbps=chosen.link_mbps(scenario.bandwidth_mhz) if is_remote else None,
+        by_radio=is_remote and scenario.has_radio,
+    )
 
 
 def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int | None) -> Offer:

@@ -31,7 +31,7 @@ from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from typing import NamedTuple, Protocol
 
-from toof_shared.protocol.messages import HelperMessage, Offer
+from toof_shared.protocol.messages import HelperMessage, Offer, Status
 from toof_shared.scenario.fields import LOCAL, node_order
 from toof_task.model.question import Question
 from toof_task.protocol.core import TaskCore
@@ -76,7 +76,7 @@ class Rounds:
         self._timers_done = False  # At this time.
         self._own_offers: dict[str, list[Offer]] = {}  # By device: those of this round that are for its own queue.
 
-    def next(self) -> Round | Question | None:
+    def next(self) -> Round | Question[Status] | None:
         """The round to play or the question to answer; None once the run has ended."""
         core, now = self._core, self._time_s
         if now is None:
@@ -92,7 +92,7 @@ class Rounds:
                 return self._round_at(self._next_moment_s(now))
         return question
 
-    def answer(self, question: Question, row: int | None = None) -> Round | None:
+    def answer(self, question: Question[Status], row: int | None = None) -> Round | None:
         """The round that takes the task to its node. So on a clear link, each bit is in before the next question.
 
         It visits no helper if the task stays on its device. There is none if it goes to the radio first.

@@ -17,58 +17,16 @@ A node's stated `room` may not yet reflect offers that are on their way. So a de
 have had no answer. It cannot know of other devices' offers; those cost it a refusal.
 """
 
-import math
 from bisect import insort
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from toof_shared.model.channel import rate_mbps
 from toof_shared.protocol.messages import Bit, Result, Status
 from toof_shared.protocol.roster import GONE
 from toof_shared.protocol.timings import SILENT_S
 from toof_shared.scenario.fields import LOCAL, node_order
+from toof_task.model.candidates import Candidate, CandidateList
 from toof_task.model.distances import Distances
-
-
-@dataclass(slots=True, eq=False)
-class Candidate:
-    """A node by its latest status. A device that knows better of its queue or its channel has a copy."""
-
-    name: str
-    status: Status
-    received_s: float
-    queue_length: int
-    room: int
-    cqi: int
-    features: bytes = b""  # Its part of a row of features, kept until anything above changes.
-    silent_s: float = math.inf  # When it will count as silent.
-
-    def link_mbps(self, bandwidth_mhz: float) -> float:
-        """The rate at which a task reaches it: as it says, or else as its CQI implies."""
-        if self.name == LOCAL:
-            return math.inf
-        if self.status.link_mbps is None:
-            return rate_mbps(self.cqi, bandwidth_mhz)
-        return self.status.link_mbps
-
-
-class CandidateList(NamedTuple):
-    """The candidates for one task, in the order that policies see. Decisions share its lists, so they never change."""
-
-    members: list[Candidate]
-    names: list[str]
-    models: list[str]
-
-    @classmethod
-    def of(cls, members: list[Candidate]) -> "CandidateList":
-        return cls(members, [node.name for node in members], [node.status.model for node in members])
-
-    def then(self, other: "CandidateList") -> "CandidateList":
-        return CandidateList(self.members + other.members, self.names + other.names, self.models + other.models)
-
-    def without(self, names: Collection[str]) -> "CandidateList":
-        return CandidateList.of([node for node in self.members if node.name not in names])
 
 
 class StatusTable:
@@ -77,10 +35,13 @@ class StatusTable:
     def __init__(self, device: str = "", *, shares_answers: bool = False) -> None:
         self.device = device
         self.shares_answers = shares_answers  # Whether the queue's length in an answer is news to every device.
-        self.known: dict[str, Candidate] = {}  # Offline ones too.
-        self.online: list[Candidate] = []  # In the order that policies see.
+        self.known: dict[str, Candidate[Status]] = {}  # Offline ones too.
+        self.online: list[Candidate[Status]] = []  # In the order that policies see.
+        self.silent_s: dict[str, float] = {}  # For each known node: when it will count as silent.
         self.run_has_handler = False  # Then a submitted task is not for a node that has none.
-        self._with_room: CandidateList | None = None  # Kept while it holds, as it seldom changes from task to task.
+        self._with_room: CandidateList[Status] | None = (
+            None  # Kept while it holds, as it seldom changes from task to task.
+        )
 
     def add(self, status: Status, now: float) -> None:
         """Begins anew with a node that is online or offline."""
@@ -106,17 +67,19 @@ class StatusTable:
             return None
         if status.model != last.model or not (status.room and last.room):
             self._with_room = None
-        node.status, node.received_s, node.silent_s = status, now, now + SILENT_S
+        self.silent_s[status.node] = now + SILENT_S
+        node.status, node.received_s = status, now
         node.queue_length, node.room, node.cqi = status.queue_length, status.room, status.cqi
         node.features = b""
         return last
 
     def forget(self, name: str) -> None:
         if node := self.known.pop(name, None):
+            del self.silent_s[name]
             self.online = [each for each in self.online if each is not node]
             self._with_room = None
 
-    def with_room(self) -> CandidateList:
+    def with_room(self) -> CandidateList[Status]:
         if self._with_room is None:
             self._with_room = CandidateList.of([node for node in self.online if node.room])
         return self._with_room
@@ -137,7 +100,7 @@ class DeviceView:
     def __init__(self, device: str, helpers: StatusTable, own: StatusTable, distances: Distances | None) -> None:
         self.own = own
         self._device, self._helpers, self._distances = device, helpers, distances
-        self._answered: dict[Candidate, _Answered] = {}  # A node that begins anew is another `Candidate`.
+        self._answered: dict[Candidate[Status], _Answered] = {}  # A node that begins anew is another `Candidate`.
 
     @property
     def run_has_handler(self) -> bool:
@@ -163,12 +126,12 @@ class DeviceView:
         if isinstance(answer, Bit):
             answered.room = 0 if answer.happy is None else answer.room
 
-    def find(self, name: str) -> Candidate | None:
+    def find(self, name: str) -> Candidate[Status] | None:
         """None if it is unknown, or out of range."""
         node = self._known(name)
         return node and self._as_seen(node)
 
-    def in_range(self) -> list[Candidate]:
+    def in_range(self) -> list[Candidate[Status]]:
         """Those that are online, be they full or not."""
         return list(filter(None, map(self._as_seen, self._helpers.online + self.own.online)))
 
@@ -182,7 +145,7 @@ class DeviceView:
             return []
         return [node.name for node in self._helpers.online + self.own.online if node.status.has_handler is False]
 
-    def with_room(self, unanswered: Mapping[str, int]) -> CandidateList:
+    def with_room(self, unanswered: Mapping[str, int]) -> CandidateList[Status]:
         """`unanswered` counts, for each node, this device's offers that its stated room does not reflect yet."""
         if self._answered:
             self._answered = {
@@ -199,10 +162,10 @@ class DeviceView:
         taken = [node.name for node in free.members if node.room <= unanswered.get(node.name, 0)]
         return free.without(taken) if taken else free
 
-    def _known(self, name: str) -> Candidate | None:
+    def _known(self, name: str) -> Candidate[Status] | None:
         return (self.own if name == LOCAL else self._helpers).known.get(name)
 
-    def _as_seen(self, node: Candidate) -> Candidate | None:
+    def _as_seen(self, node: Candidate[Status]) -> Candidate[Status] | None:
         cqi = self._distances.cqi(self._device, node) if self._distances else node.cqi
         if not cqi:
             return None

@@ -1,0 +1,68 @@
+"""The nodes that a device can choose from, as that device sees them."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from toof_shared.model.channel import rate_mbps
+from toof_shared.scenario.fields import LOCAL
+
+
+class NodeReport(Protocol):
+    """What the model reads of a node's status. `Status` explains each field."""
+
+    @property
+    def cpu_ghz(self) -> float: ...
+    @property
+    def cores(self) -> int: ...
+    @property
+    def extras(self) -> Mapping[str, float] | None: ...
+    @property
+    def link_mbps(self) -> float | None: ...
+    @property
+    def refresh_s(self) -> float: ...
+    @property
+    def model(self) -> str: ...
+
+
+Report = TypeVar("Report", bound=NodeReport)
+
+
+@dataclass(slots=True, eq=False)
+class Candidate(Generic[Report]):
+    """A node by its latest status. A device that has newer facts about its queue or channel makes a copy with those."""
+
+    name: str
+    status: Report
+    received_s: float
+    queue_length: int
+    room: int
+    cqi: int
+    features: bytes = b""  # A cache of its part of a row of features. Clear it when anything above changes.
+
+    def link_mbps(self, bandwidth_mhz: float) -> float:
+        """The rate at which a task reaches it: the one in its status, or else that of its CQI."""
+        if self.name == LOCAL:
+            return math.inf
+        if self.status.link_mbps is None:
+            return rate_mbps(self.cqi, bandwidth_mhz)
+        return self.status.link_mbps
+
+
+class CandidateList(NamedTuple, Generic[Report]):
+    """The candidates for one task, in the order that policies see. Decisions share its lists, so they never change."""
+
+    members: list[Candidate[Report]]
+    names: list[str]
+    models: list[str]
+
+    @staticmethod
+    def of(members: list[Candidate[Report]]) -> "CandidateList[Report]":
+        return CandidateList(members, [node.name for node in members], [node.status.model for node in members])
+
+    def then(self, other: "CandidateList[Report]") -> "CandidateList[Report]":
+        return CandidateList(self.members + other.members, self.names + other.names, self.models + other.models)
+
+    def without(self, names: Collection[str]) -> "CandidateList[Report]":
+        return CandidateList.of([node for node in self.members if node.name not in names])
