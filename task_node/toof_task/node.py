@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from toof_shared.errors import some_of
 from toof_shared.protocol import timings
 from toof_shared.protocol.entries import Start
 from toof_shared.protocol.messages import (
@@ -31,7 +30,7 @@ from toof_shared.protocol.messages import (
 from toof_shared.protocol.roster import NAME_TAKEN, Roster
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
-from toof_shared.warnings.live import lacking_handler
+from toof_shared.warnings import live
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.file import Journal
 from toof_task.journal.ledger import Ledger
@@ -193,18 +192,15 @@ class TaskNode:
         is_random = len(core.devices) > 1 or core.devices[self._first_device].scenario.workload.arrivals == "poisson"
         is_below = self._meter.is_below(rate_asked or 0, is_random=is_random)
         behind = is_below and core.state is RunState.RUNNING
-        if behind:
-            self._warn(
-                "rate",
-                f"this machine holds {self._meter.held:.0f} tasks a second of the {rate_asked:g} asked for, "
-                "so latency and staleness are its own; lower --rate, or use --clock lockstep",
-            )
+        if behind and rate_asked:
+            core.warnings |= live.rate_not_held(self._meter.held, rate_asked)
+        without_handler = reporting.without_handler(core)
+        untold = [node for node in without_handler if node not in self._told_without_handler]
+        if untold:  # The log holds back repeats of a key, and each new node is worth a line.
+            core.warnings[f"handler {untold[0]}"] = live.lacking_handler(untold)["handler"]
+        self._told_without_handler = set(without_handler)
         while core.warnings:
             self._warn(*core.warnings.popitem())
-        without_handler = reporting.without_handler(core)
-        if untold := [node for node in without_handler if node not in self._told_without_handler]:
-            self._warn(f"no handler {untold[0]}", lacking_handler(untold))
-        self._told_without_handler = set(without_handler)
         beacon = Beacon(
             run=core.run,
             boot=self._boot,
@@ -306,12 +302,13 @@ class TaskNode:
         if restarted:
             core.restart(self.run_time(now))
         else:
-            self._warn_of_absent_helpers()
+            absent = [node for node in core.scenario.helper_names() if node not in self._roster.members]
+            core.warnings |= live.absent_helpers(absent)
             self._journal.put("started_at", self._epoch_s + now)
             core.log(Start.of(core.scenario, version=self._version, started_at=self._epoch_s + now))
             core.change(Change.BEGIN, 0.0)
         if core.lockstep:
-            self._clock = LockstepClock(core, self._roster, self._boot, lambda text: self._warn("slots", text))
+            self._clock = LockstepClock(core, self._roster, self._boot)
             if restarted:
                 self._clock.mark_unreproducible("the task node was restarted")
         else:
@@ -320,15 +317,6 @@ class TaskNode:
             self._clock = RealClock(core, self._roster, now)
         self._meter.reset()
         self._beacon_at = now
-
-    def _warn_of_absent_helpers(self) -> None:
-        if absent := [node for node in self.core.scenario.helper_names() if node not in self._roster.members]:
-            names = some_of(absent, 5)
-            self._warn(
-                "absent",
-                f"going on without {names}, which may still join; under Compose, `toof compose SCENARIO` writes a "
-                "file with all of a scenario's helpers",
-            )
 
     def _write(self) -> None:
         if self.core.entries:

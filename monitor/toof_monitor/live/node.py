@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from pydantic import ValidationError
+
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.tables import Record
 from toof_shared.errors import InputError
@@ -27,9 +29,10 @@ from toof_shared.protocol.messages import (
 )
 from toof_shared.protocol.roster import Roster
 from toof_shared.protocol.timings import COMMIT_S, REPEAT_REQUEST_S, SILENT_S
-from toof_shared.scenario.features import features_in_use
+from toof_shared.scenario.features import NAMES
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.groups import Groups
+from toof_shared.scenario.recorded import RecordedScenario
 
 SUBSCRIPTIONS = (Status, Report, Confirm, TaskNodeState, Batch)
 
@@ -70,6 +73,10 @@ class MonitorNode:
     @property
     def groups(self) -> Groups:
         return self.recorder.by_group.groups if self.recorder else Groups()
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return self.recorder.scenario.features.use if self.recorder and self.recorder.scenario else NAMES
 
     def ticket(self, ticket: str) -> tuple[dict[str, Any], bytes] | None:
         """What is known of a submitted task of this run, and its result."""
@@ -119,7 +126,7 @@ class MonitorNode:
     def commit(self) -> None:
         """Puts all that has been heard on disk."""
         for recorder in self._recorders.values():
-            if recorder.stored < recorder.next or (recorder.record and any(recorder.record.rows.values())):
+            if recorder.stored < recorder.next or (recorder.record and recorder.record.has_pending_rows):
                 recorder.commit()
 
     def close(self) -> None:
@@ -187,12 +194,12 @@ class MonitorNode:
             ready: list[Entry] = []
             scenario = recorder.scenario
             for seq, entry in enumerate(batch.entries[recorder.next - batch.first :], recorder.next):
-                if not _is_sound(entry, seq, scenario):
+                if isinstance(entry, Start):
+                    scenario = _scenario_of(entry)
+                if scenario is None or not _is_sound(entry, seq, scenario):
                     self.dropped["malformed"] += 1
                     break
-                if isinstance(entry, Start):
-                    scenario = entry.scenario
-                elif isinstance(entry, Decision) and self._awaits_truth(recorder, entry):
+                if isinstance(entry, Decision) and self._awaits_truth(recorder, entry):
                     break
                 ready.append(entry)
             recorder.apply(ready)
@@ -213,7 +220,14 @@ class MonitorNode:
         return any(self._misses[key] <= SILENT_S / REPEAT_REQUEST_S for key in missing)
 
 
-def _is_sound(entry: Entry, seq: int, scenario: dict[str, Any]) -> bool:
-    if isinstance(entry, Start):
-        return seq == 1 and entry.is_consistent()
-    return seq > 1 and (not isinstance(entry, Decision) or entry.is_consistent(len(features_in_use(scenario))))
+def _scenario_of(start: Start) -> RecordedScenario | None:
+    try:
+        return RecordedScenario.model_validate(start.scenario)
+    except ValidationError:
+        return None
+
+
+def _is_sound(entry: Entry, seq: int, scenario: RecordedScenario) -> bool:
+    if isinstance(entry, Start) != (seq == 1):
+        return False
+    return not isinstance(entry, Decision) or entry.is_consistent(len(scenario.features.use))

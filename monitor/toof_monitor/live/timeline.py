@@ -8,7 +8,6 @@ from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.sums import Sums
 from toof_shared.scenario.fields import node_order
 from toof_shared.scenario.injection import describe_changes
-from toof_shared.scenario.scenario import sets_energy
 
 _NAMED_NODES = 10
 _MARKS = 60
@@ -29,7 +28,7 @@ def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
     more: list[str] = []
     if total.deadlines:
         more += _DEADLINE_SUMS
-    if sets_energy(recorder.scenario):
+    if recorder.scenario and recorder.scenario.sets_energy:
         more += _ENERGY_SUMS
     points: dict[str, Any] = {key: [round(getattr(sums, key), 2) for sums in spans] for key in _SUMS}
     points |= {key: [float(f"{getattr(sums, key):.4g}") for sums in spans] for key in more}

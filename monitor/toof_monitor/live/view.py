@@ -9,10 +9,8 @@ from toof_monitor.record.sums import Sums
 from toof_shared.model.channel import reach_m
 from toof_shared.model.latency import MEAN_PARTS
 from toof_shared.protocol.timings import SILENT_S
-from toof_shared.scenario.features import features_in_use
 from toof_shared.scenario.fields import LOCAL, node_order
 from toof_shared.scenario.injection import Injection, describe
-from toof_shared.scenario.scenario import sets_energy
 from toof_shared.warnings.live import ineffective_keys, lacking_handler
 
 RECENT_S = 5
@@ -44,7 +42,7 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         data |= {"run": beacon.run, "state": "silent" if silent else beacon.state, "time_s": beacon.time_s}
         data["rate_held"] = 0.0 if silent else task_node.rate_held
         if task_node.without_handler:
-            data["warnings"] = data.get("warnings", {}) | {"handler": lacking_handler(task_node.without_handler)}
+            data["warnings"] = data.get("warnings", {}) | lacking_handler(task_node.without_handler)
     dropped = Counter(monitor.dropped) + Counter(task_node.dropped if task_node else {})
     for report in monitor.reports.values():
         dropped.update(report.dropped)
@@ -54,11 +52,11 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         name: _node(monitor, name, now) | {"offloaded": total.nodes[name]}
         for name in sorted(monitor.roster.members, key=node_order)
     }
-    scenario = recorder.scenario if recorder else {}
-    data["warmup_s"] = scenario.get("warmup_s", 0)
+    scenario = recorder.scenario if recorder else None
+    data["warmup_s"] = scenario.warmup_s if scenario else 0
     data["latency_parts"] = MEAN_PARTS
-    data["shows_energy"] = sets_energy(scenario)
-    data["range_m"] = (scenario.get("range_m") or reach_m(scenario["bandwidth_mhz"])[0]) if scenario else None
+    data["shows_energy"] = bool(scenario and scenario.sets_energy)
+    data["range_m"] = (scenario.range_m or reach_m(scenario.bandwidth_mhz)[0]) if scenario else None
     data |= _devices(monitor, data)
     data["injections"] = injections(monitor, now)
     return data
@@ -92,15 +90,15 @@ def injection_warnings(monitor: MonitorNode, injection: Injection, targets: list
     nodes = {name if name in members else LOCAL for name in targets} & members.keys()
     has_handler = any(members[name].status.has_handler for name in nodes)
     has_submitted = monitor.record.db.execute("SELECT 1 FROM tickets LIMIT 1").fetchone() is not None
-    is_for_submitted = has_handler or has_submitted or scenario["workload"].get("arrivals") == "none"
-    sends_for_real = is_for_submitted and scenario.get("uplink") not in ("queued", "shared")
+    is_for_submitted = has_handler or has_submitted or scenario.workload.arrivals == "none"
+    sends_for_real = is_for_submitted and not scenario.has_radio
     return list(ineffective_keys(injection.changes(), has_handler=has_handler, sends_for_real=sends_for_real).values())
 
 
 def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
     report = monitor.reports.get(name)
     return {
-        "features": features_in_use(monitor.recorder.scenario if monitor.recorder else {}),
+        "features": monitor.feature_names,
         "device": monitor.task_node.device if monitor.task_node and monitor.groups.are_declared else None,
         "learned": monitor.task_node.weights.get(name) if monitor.task_node else None,
         "true": report.models.get(report.model) if report else None,

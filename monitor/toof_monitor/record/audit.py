@@ -5,7 +5,7 @@ import sqlite3
 from dataclasses import dataclass
 
 from toof_monitor.record.tables import ENTRY_TABLES, read_meta
-from toof_shared.scenario.groups import Groups
+from toof_shared.scenario.recorded import RecordedScenario
 
 _SHOWN = 5
 _ENTRIES = " UNION ALL ".join(f"SELECT seq FROM {table}" for table in ENTRY_TABLES)
@@ -108,8 +108,8 @@ def audit(db: sqlite3.Connection) -> Audit:
         ended = bool(progress["about"]["ended"])
         pending = [] if ended else [int(task) for task in progress["open"]]
         values = {"last": progress["next"] - 1, "pending": str(pending)}
-        scenario = read_meta(db, "scenario")
-        values |= {"max_offers": scenario["max_offers"], "devices": json.dumps(Groups(scenario.get("devices")).devices)}
+        scenario = RecordedScenario.model_validate(read_meta(db, "scenario"))
+        values |= {"max_offers": scenario.max_offers, "devices": json.dumps(scenario.groups.devices)}
     except (AttributeError, LookupError, TypeError, ValueError):
         raise sqlite3.DatabaseError("it does not say which run it is of, or how far that got") from None
     breaches = {

@@ -6,7 +6,8 @@ from typing import Any
 
 from toof_monitor.record.sums import Sums
 from toof_shared.protocol.entries import Note
-from toof_shared.scenario.groups import Groups, as_groups
+from toof_shared.scenario.groups import Groups
+from toof_shared.scenario.recorded import RecordedScenario
 
 FIGURES = (
     "tasks",
@@ -30,17 +31,19 @@ _RECENT_S = 8  # The seconds that are kept.
 class ByGroup:
     """With one group its sums are the run's own, so none are kept here."""
 
-    def __init__(self, scenario: Mapping[str, Any], saved: Mapping[str, Any] | None = None) -> None:
-        """`scenario` is as the record holds it, and `saved` is what `dump` gave."""
+    def __init__(self, scenario: RecordedScenario | None, saved: Mapping[str, Any] | None = None) -> None:
+        """`saved` is what `dump` returned."""
         saved = saved or {}
-        self.groups = Groups(scenario.get("devices"))
+        self.groups = scenario.groups if scenario else Groups()
         self.are_several = len(self.groups.members) > 1
         self._sums = {group: Sums.load(sums) for group, sums in saved.get("sums", {}).items()}
         self._recent: deque[tuple[int, dict[str, Sums]]] = deque(maxlen=_RECENT_S)  # By the second.
         self._switched: dict[str, str] = dict(saved.get("switched", {}))  # By device: the policy that it has now.
-        self._usual = scenario.get("policy", {}).get("name", "")
-        specs = as_groups(scenario.get("devices"))
-        self._named = {group: specs[group].get("policy", {}).get("name") for group in self.groups.members}
+        self._usual = ""
+        self._named: dict[str, str | None] = dict.fromkeys(self.groups.members)  # By group: its own policy, if any.
+        if scenario:
+            self._usual = scenario.policy.name or ""
+            self._named = {group: scenario.group_keys[group].policy.name for group in self.groups.members}
 
     def sums_for(self, device: str, now: float, *, is_counted: bool) -> list[Sums]:
         """Those that a task of this device goes into. One of the warm-up is only among the recent."""

@@ -4,7 +4,6 @@ import json
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -34,17 +33,15 @@ from toof_shared.protocol.entries import (
     Withdrawal,
 )
 from toof_shared.protocol.messages import Report
-from toof_shared.warnings.run import after_run
+from toof_shared.scenario.recorded import RecordedScenario
+from toof_shared.warnings.run import RunFacts, run_warnings
 
 _HALF = np.dtype("<f4")
-# The fields of an entry that its table has as they are, in the table's order.
-_OFFER_COLUMNS = attrgetter(
-    "time_s", "task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s"
-)
-_UPLOAD_COLUMNS = attrgetter("time_s", "task", "attempt", "started_s", "ended_s", "energy_j", "sent")
-_OUTCOME_COLUMNS = attrgetter(
-    "time_s", "task", "attempt", "outcome", "reason", "latency_s", "queued_s", "started_s", "finished_s"
-)
+# The fields of an entry that its table holds as they are, under the same names.
+_OFFER_FIELDS = ["task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s", "cores"]
+_OFFER_FIELDS += ["link_mbps", "by_radio"]
+_OUTCOME_FIELDS = ["task", "attempt", "outcome", "reason", "latency_s", "queued_s", "started_s", "finished_s"]
+_OUTCOME_FIELDS += ["energy_j", "device_energy_j"]
 
 
 class Recorder:
@@ -58,9 +55,9 @@ class Recorder:
         self.open: dict[int, TaskFacts] = {}
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
         self.on_end: Callable[[TaskEnd, TaskFacts], None] | None = None
-        self.scenario: dict[str, Any] = {}
+        self.scenario: RecordedScenario | None = None  # Known from the journal's first entry on.
         self.stays: Mapping[str, Sequence[float]] = {}  # As the journal's first entry has them.
-        self.by_group = ByGroup({})
+        self.by_group = ByGroup(None)
         self._radio = RadioUse()
         self._warning_data = WarningData()
         self._after_warmup: Sums | None = None  # Where there is a warm-up. The history has every task.
@@ -74,51 +71,55 @@ class Recorder:
         """A node's true weights, which are recorded the first time they are used."""
         if (node, model) not in self._used and (weights := self._truth(node, model)):
             self._used[node, model] = weights
-            self._row("models", node, model, json.dumps(weights))
+            self._row("models", node=node, model=model, weights=json.dumps(weights))
         return self._used.get((node, model))
 
     def apply(self, entries: Sequence[Entry]) -> None:
         """Takes the journal's next entries."""
-        row = self._row
         verdicts = iter(self.referee.judge([entry for entry in entries if type(entry) is Decision]))
         for entry in entries:
-            seq = self.next
             if type(entry) is Arrival:
-                self._arrival(seq, entry)
+                self._arrival(entry)
             elif type(entry) is Decision:
-                self._decision(seq, entry, next(verdicts))
+                self._decision(entry, next(verdicts))
             elif type(entry) is LearnedBit:
                 if facts := self.open.get(entry.task):
                     facts.happy = entry.happy
-                if self.record:
-                    row("bits", seq, entry.time_s, entry.task, entry.attempt, entry.happy, entry.wait_s)
+                self._entry_row("bits", entry, "task", "attempt", "happy", "wait_s")
             elif type(entry) is TaskEnd:
-                self._outcome(seq, entry)
+                self._outcome(entry)
             elif type(entry) is Withdrawal:
-                self._withdrawal(seq, entry)
+                self._withdrawal(entry)
             elif type(entry) is Upload:
-                self._upload(seq, entry)
+                self._upload(entry)
             elif type(entry) is LateEnergy:
-                self._late_energy(seq, entry)
+                self._late_energy(entry)
             elif type(entry) is Tally:
                 self._warning_data.add(entry)
-                row("notes", seq, entry.time_s, "tally", json.dumps(entry.nodes), None)
+                self._entry_row("notes", entry, what="tally", value=json.dumps(entry.nodes), device=None)
             elif type(entry) is Note:
-                self._note(seq, entry)
+                self._note(entry)
             elif type(entry) is Start:
-                self._start(seq, entry)
-            self.next = seq + 1
+                self._start(entry)
+            self.next += 1
         if entries:
             self.about["span_s"] = entries[-1].time_s
         if self.scenario:
-            count_clipped(entries, self.scenario, self.about.setdefault("clipped", {}))
+            count_clipped(entries, self.scenario.features, self.about.setdefault("clipped", {}))
 
     def note_injections(self, report: Report) -> None:
         """Records those of one node."""
         for applied in report.injections:
             changes = json.dumps(applied.injection.changes())
             for node in applied.devices or [report.node]:
-                self._row("injections", node, applied.id, applied.start_s, applied.end_s, changes)
+                self._row(
+                    "injections",
+                    node=node,
+                    id=applied.id,
+                    start_s=applied.start_s,
+                    end_s=applied.end_s,
+                    changes=changes,
+                )
             if not applied.id.startswith("event-"):
                 self.about["reproducible"] = False
 
@@ -134,13 +135,23 @@ class Recorder:
             group: figures | {"radio_busy": self._radio_busy(groups.members[group])}
             for group, figures in self.by_group.summary(summary).items()
         }
-        seen = (
-            summary
-            | vars(self._warning_data)
-            | {"arrived": total.outcomes.total() + len(self.open), "stays": self.stays}
-        )
-        summary["warnings"] = after_run(self.scenario, seen) if self.scenario else {}
-        summary.pop("clipped", None)
+        clipped = summary.pop("clipped", {})
+        summary["warnings"] = {}
+        if self.scenario:
+            data = self._warning_data
+            facts = RunFacts(
+                scenario=self.scenario,
+                summary=summary,
+                arrived=total.outcomes.total() + len(self.open),
+                clipped=clipped,
+                stays=self.stays,
+                tallies=data.tallies,
+                failing=data.failing,
+                errors=data.errors,
+                open_tasks=data.under_way,
+                generated=data.arrivals,
+            )
+            summary["warnings"] = run_warnings(facts)
         return summary
 
     def commit(self) -> None:
@@ -165,7 +176,8 @@ class Recorder:
                     self.next = self.stored = progress["next"]
                     self.about = progress["about"]
                     # An injection may be recorded before the first entry, which brings the scenario.
-                    self.scenario = dict(read_meta(record.db, "scenario")) if self.next > 1 else {}
+                    if self.next > 1:
+                        self.scenario = RecordedScenario.model_validate(read_meta(record.db, "scenario"))
                     self.stays = read_meta(record.db, "stays") or {}
                     self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
                     self.history = History.load(read_meta(record.db, "history"))
@@ -178,9 +190,15 @@ class Recorder:
             except (LookupError, TypeError, ValueError) as error:
                 raise sqlite3.DatabaseError(f"its saved figures cannot be read: {error!r}") from None
 
-    def _row(self, table: str, *values: Any) -> None:
+    def _row(self, table: str, **columns: Any) -> None:
         if self.record:
-            self.record.rows[table].append(values)
+            self.record.add(table, columns)
+
+    def _entry_row(self, table: str, entry: Entry, *same: str, **others: Any) -> None:
+        """The row of the entry that is being applied. The columns in `same` are its fields of those names."""
+        if self.record:
+            fields = {name: getattr(entry, name) for name in same}
+            self.record.add(table, {"seq": self.next, "time_s": entry.time_s, **fields, **others})
 
     def _is_counted(self, task: int) -> bool:
         """Tasks are numbered as they arrive, so those of the warm-up are the first."""
@@ -195,33 +213,33 @@ class Recorder:
         return found
 
     def _radio_busy(self, devices: list[str]) -> float | None:
-        has_radio = self.scenario.get("uplink") in ("queued", "shared")
+        has_radio = self.scenario and self.scenario.has_radio
         return self._radio.busy(devices, self.about["span_s"], self.stays) if has_radio else None
 
-    def _start(self, seq: int, start: Start) -> None:
-        scenario = self.scenario = start.scenario
+    def _start(self, start: Start) -> None:
+        scenario = self.scenario = RecordedScenario.model_validate(start.scenario)
         self.by_group, self.stays = ByGroup(scenario), start.stays
         self.about = {
-            "scenario": scenario["name"],
-            "seed": scenario["seed"],
+            "scenario": scenario.name,
+            "seed": scenario.seed,
             "policy": self.by_group.run_policy(),
-            "clock": scenario["clock"],
-            "reproducible": scenario["clock"] == "lockstep" and self.about.get("reproducible", True),
+            "clock": scenario.clock,
+            "reproducible": scenario.clock == "lockstep" and self.about.get("reproducible", True),
             "ended": None,
             "withdrawn": {},
         }
-        if warmup_s := scenario.get("warmup_s"):
+        if scenario.warmup_s:
             self.about["warmup_tasks"] = 0
-            self._radio, self._after_warmup = RadioUse(since_s=warmup_s), Sums()
-        self._row("notes", seq, start.time_s, "started", "", None)
+            self._radio, self._after_warmup = RadioUse(since_s=scenario.warmup_s), Sums()
+        self._entry_row("notes", start, what="started", value="", device=None)
         if self.record:
-            meta = {"run": self.run, "seed": scenario["seed"], "scenario": scenario}
+            meta = {"run": self.run, "seed": scenario.seed, "scenario": start.scenario}
             meta |= {"stays": start.stays} if start.stays else {}
             for key, value in (meta | {"version": start.version, "started_at": start.started_at}).items():
                 self.record.put(key, value)
 
-    def _note(self, seq: int, note: Note) -> None:
-        self._row("notes", seq, note.time_s, note.what, note.value, note.device)
+    def _note(self, note: Note) -> None:
+        self._entry_row("notes", note, "what", "value", "device")
         if note.what == "policy":
             self.by_group.switch(note)
             self.about["policy"] = self.by_group.run_policy()
@@ -232,26 +250,27 @@ class Recorder:
         elif note.what in ("ended", "restarted"):
             self.about["ended"] = note.value or None
 
-    def _arrival(self, seq: int, arrival: Arrival) -> None:
-        now, task, size_kb, deadline_s = arrival.time_s, arrival.task, arrival.size_kb, arrival.deadline_s
+    def _arrival(self, arrival: Arrival) -> None:
+        now, task = arrival.time_s, arrival.task
         self.open[task] = TaskFacts(
-            arrival.ticket,
-            deadline_s=deadline_s,
+            ticket=arrival.ticket,
+            deadline_s=arrival.deadline_s,
             arrival_s=now,
-            size_kb=size_kb,
+            size_kb=arrival.size_kb,
             waiting_since_s=now,
             device=arrival.device,
         )
-        if self._after_warmup and now + rounding_s(now) < self.scenario["warmup_s"]:
+        if self.scenario and now + rounding_s(now) < self.scenario.warmup_s:
             self.about["warmup_tasks"] = task
         elif not arrival.ticket:  # A user's own tasks often come as one batch, and then are meant to pile up.
             self._warning_data.note_arrival(len(self.open))
-        if self.record:
-            self._row("arrivals", seq, now, task, size_kb, arrival.complexity, deadline_s, arrival.device)
+        self._entry_row("arrivals", arrival, "task", "size_kb", "complexity", "deadline_s", "device")
         if arrival.ticket:
-            self._row("tickets", arrival.ticket, json.dumps({"task": task, "outcome": "pending"}), b"")
+            self._row(
+                "tickets", ticket=arrival.ticket, answer=json.dumps({"task": task, "outcome": "pending"}), payload=b""
+            )
 
-    def _decision(self, seq: int, decision: Decision, verdict: Verdict | None) -> None:
+    def _decision(self, decision: Decision, verdict: Verdict | None) -> None:
         facts = self.open.get(decision.task) or TaskFacts()
         facts.note_decision(decision)
         if not facts.ticket:  # A user's own task has crossed a real network.
@@ -259,45 +278,48 @@ class Recorder:
         facts.regret, facts.p_best, facts.p_random, truths = verdict or (None, 0.0, 0.0, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.
-            small = np.frombuffer(decision.features + decision.scores, FLOAT).astype(_HALF).tobytes()
-            cut = len(decision.features) // 2
-            extras = json.dumps(decision.extras) if decision.extras else None
-            why = " ".join(decision.nodes), small[:cut], small[cut:], truths
-            chosen = decision.cores, extras, decision.link_mbps, decision.by_radio
-            self._row("offers", seq, *_OFFER_COLUMNS(decision), facts.regret, *why, *chosen)
+            self._entry_row(
+                "offers",
+                decision,
+                *_OFFER_FIELDS,
+                regret=facts.regret,
+                nodes=" ".join(decision.nodes),
+                features=np.frombuffer(decision.features, FLOAT).astype(_HALF).tobytes(),
+                scores=np.frombuffer(decision.scores, FLOAT).astype(_HALF).tobytes(),
+                truths=truths,
+                extras=json.dumps(decision.extras) if decision.extras else None,
+            )
 
-    def _upload(self, seq: int, upload: Upload) -> None:
+    def _upload(self, upload: Upload) -> None:
         if facts := self.open.get(upload.task):
             facts.note_upload(upload)
             self._radio.add(facts.device, upload)
-        if self.record:
-            self._row("uploads", seq, *_UPLOAD_COLUMNS(upload))
+        self._entry_row("uploads", upload, "task", "attempt", "started_s", "ended_s", "energy_j", "sent")
 
-    def _withdrawal(self, seq: int, withdrawal: Withdrawal) -> None:
+    def _withdrawal(self, withdrawal: Withdrawal) -> None:
         if facts := self.open.get(withdrawal.task):
             facts.note_withdrawal(withdrawal)
         if self._is_counted(withdrawal.task):
             counts = self.about["withdrawn"]
             counts[withdrawal.reason] = counts.get(withdrawal.reason, 0) + 1
-        self._row("withdrawals", seq, withdrawal.time_s, withdrawal.task, withdrawal.attempt, withdrawal.reason)
+        self._entry_row("withdrawals", withdrawal, "task", "attempt", "reason")
 
-    def _late_energy(self, seq: int, spent: LateEnergy) -> None:
+    def _late_energy(self, spent: LateEnergy) -> None:
         for sums in self._sums_for(spent.task, spent.device, spent.time_s):
             sums.add_energy(spent)
-        self._row("late_energies", seq, spent.time_s, spent.task, spent.energy_j, spent.device_energy_j)
+        self._entry_row("late_energies", spent, "task", "energy_j", "device_energy_j")
 
-    def _outcome(self, seq: int, outcome: TaskEnd) -> None:
+    def _outcome(self, outcome: TaskEnd) -> None:
         facts = self.open.pop(outcome.task, None) or TaskFacts()
         parts = facts.note_outcome(outcome)
         self._warning_data.note_outcome(facts.node, outcome)
         for sums in self._sums_for(outcome.task, facts.device, outcome.time_s):
             sums.add(facts, outcome, parts)
         if self.record:
-            energies_j = outcome.energy_j, outcome.device_energy_j
-            self._row("outcomes", seq, *_OUTCOME_COLUMNS(outcome), *energies_j, outcome.cause or None, *parts)
+            self._entry_row("outcomes", outcome, *_OUTCOME_FIELDS, cause=outcome.cause or None, **parts._asdict())
         if facts.ticket:
             answer = {key: getattr(outcome, key) for key in ("task", "outcome", "reason", "latency_s", "energy_j")}
             answer |= {"node": facts.node or None, "happy": facts.happy, "on_time": facts.is_on_time(outcome.latency_s)}
-            self._row("tickets", facts.ticket, json.dumps(answer), outcome.payload)
+            self._row("tickets", ticket=facts.ticket, answer=json.dumps(answer), payload=outcome.payload)
         if self.on_end:
             self.on_end(outcome, facts)

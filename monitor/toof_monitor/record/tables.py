@@ -57,12 +57,12 @@ CREATE TABLE late_energies ({_LATE_ENERGIES})""",
 
 
 class Record:
-    """The writing end. Rows gather in `rows` and reach the disk together, at `commit`."""
+    """The writing end. Rows gather in memory, and reach the disk together, at `commit`."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self.path = folder / FILE if folder else None
-        self.rows: defaultdict[str, list[tuple[Any, ...]]] = defaultdict(list)
+        self._rows: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
         self._db = store.open_to_write(self.path, FORMAT)
 
     @property
@@ -71,16 +71,25 @@ class Record:
         self.flush()
         return self._db
 
+    @property
+    def has_pending_rows(self) -> bool:
+        return any(self._rows.values())
+
     def flush(self) -> None:
         with store.guarded(self.path):
-            for table, rows in self.rows.items():
+            for table, rows in self._rows.items():
                 if rows:
                     verb = "INSERT" if table in ENTRY_TABLES else "REPLACE"
-                    self._db.executemany(f"{verb} INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)
+                    columns, values = ", ".join(rows[0]), ", ".join(f":{column}" for column in rows[0])
+                    self._db.executemany(f"{verb} INTO {table} ({columns}) VALUES ({values})", rows)
                     rows.clear()
 
+    def add(self, table: str, row: dict[str, Any]) -> None:
+        """Every row of one table must name the same columns."""
+        self._rows[table].append(row)
+
     def put(self, key: str, value: Any) -> None:
-        self.rows["meta"].append((key, json.dumps(value)))
+        self.add("meta", {"key": key, "value": json.dumps(value)})
 
     def commit(self) -> None:
         with store.guarded(self.path):

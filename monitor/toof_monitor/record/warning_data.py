@@ -1,14 +1,13 @@
 """What the monitor gathers for a run's warnings, beside the sums."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any
 
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally, TaskEnd
-from toof_shared.scenario.features import NAMES, TASK_NAMES, features_in_use
+from toof_shared.scenario.features import NAMES, TASK_NAMES, Features
 
 _SAMPLES = 256
 
@@ -51,16 +50,16 @@ class WarningData:
         return lost / came if came else None
 
 
-def count_clipped(entries: Sequence[Entry], scenario: Mapping[str, Any], clipped: dict[str, dict[str, float]]) -> None:
+def count_clipped(entries: Sequence[Entry], features: Features, clipped: dict[str, dict[str, float]]) -> None:
     """Adds to `clipped`, for each such feature, the number of tasks and the furthest values."""
     arrivals = [entry for entry in entries if type(entry) is Arrival]
     decisions = [entry for entry in entries if type(entry) is Decision and entry.attempt == 1]
-    for name in features_in_use(scenario):
+    for name in features.use:
         if name in NAMES:
             values = list(map(attrgetter(name), arrivals if name in TASK_NAMES else decisions))
         else:
             values = [each.extras[name] for each in decisions if each.extras and name in each.extras]
-        low, high = map(float, scenario["features"][name])
+        low, high = features.range_of(name)
         if outside := [value for value in values if not low <= value <= high]:
             seen = clipped.setdefault(name, {"tasks": 0, "low": outside[0], "high": outside[0]})
             seen["tasks"] += len(outside)

@@ -21,7 +21,6 @@ from toof_monitor.web.tasks_api import add_task_routes
 from toof_shared.errors import suggest
 from toof_shared.protocol.messages import Control
 from toof_shared.protocol.wire_types import Text
-from toof_shared.scenario.features import features_in_use
 from toof_shared.scenario.fields import Rate, Strict
 from toof_shared.scenario.injection import Injection
 from toof_shared.scenario.validation import explain
@@ -119,7 +118,7 @@ def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[]
 
         The answer has `warnings` if the change will not slow down real work.
         """
-        use = features_in_use(monitor.recorder.scenario if monitor.recorder else {})
+        use = monitor.feature_names
         if isinstance(body.preferences, list) and len(body.preferences) != len(use):
             raise Refusal(422, f"preferences: expected {len(use)} weights, for {', '.join(use)}")
         id_, nodes = await requests.inject(name, body)

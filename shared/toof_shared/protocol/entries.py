@@ -5,7 +5,7 @@ from dataclasses import field
 from enum import StrEnum
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, Field, ValidationError
+from pydantic import Field
 
 from toof_shared.limits import MAX_DEVICES, MAX_NODES
 from toof_shared.model.devices import limited_stays
@@ -23,9 +23,7 @@ from toof_shared.protocol.wire_types import (
     Time,
     on_the_wire,
 )
-from toof_shared.scenario.features import NAMES, Features
 from toof_shared.scenario.fields import ONLY_DEVICE
-from toof_shared.scenario.group_spec import PolicySpec
 from toof_shared.scenario.scenario import Scenario
 
 
@@ -40,43 +38,6 @@ class Cause(StrEnum):
     SIZE = "too large"
     LEFT = "device left"
     STOPPED = "run stopped"
-
-
-class _Timed(BaseModel):
-    at: float = Field(strict=True)
-
-
-class _GroupOutline(BaseModel):
-    count: int | None = Field(None, strict=True, ge=0, le=MAX_DEVICES)
-    policy: PolicySpec = PolicySpec()
-    local: dict[str, Any] = {}
-    workload: dict[str, Any] = {}
-
-    @staticmethod
-    def are_few(groups: dict[str, "_GroupOutline"]) -> dict[str, "_GroupOutline"]:
-        if not 0 < sum(1 if group.count is None else group.count for group in groups.values()) <= MAX_DEVICES:
-            raise ValueError("too many devices")
-        return groups
-
-
-class _Outline(BaseModel, defer_build=True):
-    name: str
-    seed: int
-    clock: str
-    policy: PolicySpec
-    features: Features
-    events: list[_Timed]
-    bandwidth_mhz: float = Field(strict=True, gt=0)
-    defaults: dict[str, Any]
-    nodes: dict[str, dict[str, Any]]
-    workload: dict[str, Any]
-    backlog: int = Field(strict=True)
-    warmup_s: float = Field(0, strict=True)
-    range_m: float = Field(1, strict=True, gt=0)
-    devices: (
-        Annotated[int, Field(strict=True, ge=1, le=MAX_DEVICES)]
-        | Annotated[dict[Name, _GroupOutline], AfterValidator(_GroupOutline.are_few)]
-    ) = 1
 
 
 @on_the_wire
@@ -95,15 +56,8 @@ class Start:
 
     @classmethod
     def of(cls, scenario: Scenario, *, version: str, started_at: float) -> "Start":
-        return cls(0.0, scenario.resolved(), version, started_at, limited_stays(scenario))
-
-    def is_consistent(self) -> bool:
-        """Whether it has what the monitor reads of a scenario."""
-        try:
-            _Outline.model_validate(self.scenario)
-        except ValidationError:
-            return False
-        return "name" in self.scenario["policy"] and self.scenario["features"].keys() >= set(NAMES)
+        stays = limited_stays(scenario)
+        return cls(time_s=0.0, scenario=scenario.resolved(), version=version, started_at=started_at, stays=stays)
 
 
 @on_the_wire

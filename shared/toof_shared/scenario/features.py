@@ -1,8 +1,7 @@
 """What a scenario says of the features: which there are, and the range of each."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
@@ -71,9 +70,3 @@ class Features(Strict):
             getattr(self, name) if name in NAMES else TypeAdapter(Range).validate_python((self.model_extra or {})[name])
         )
         return span[0], span[1]
-
-
-def features_in_use(resolved: Mapping[str, Any]) -> Sequence[str]:
-    """Their names, from a scenario as a record holds it."""
-    names: Sequence[str] = resolved.get("features", {}).get("use", NAMES)
-    return names

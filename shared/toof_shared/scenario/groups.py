@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from toof_shared.errors import suggest
 from toof_shared.scenario.fields import LOCAL, ONLY_DEVICE, ONLY_GROUP
@@ -11,13 +11,13 @@ T = TypeVar("T")
 
 
 class Groups:
-    """Made from a scenario's `devices` as plain data, so that the monitor knows them just as the task node does."""
+    """The task node and the monitor both make it, so they agree on every device's name."""
 
-    def __init__(self, devices: int | Mapping[str, Mapping[str, Any]] | None = None) -> None:
-        self.are_declared = devices is not None
+    def __init__(self, counts: Mapping[str, int | None] | None = None) -> None:
+        """`counts` has each group's `count`. It is None for a scenario with no `devices`."""
+        self.are_declared = counts is not None
         self.members: dict[str, list[str]] = {}
-        for group, keys in as_groups(devices).items():
-            count = keys.get("count")
+        for group, count in (counts or {ONLY_GROUP: 1}).items():
             if count is None:
                 self.members[group] = [group]
             elif count:
@@ -65,8 +65,3 @@ class Groups:
     def unknown(self, pattern: str) -> str:
         """What to say of a pattern that stands for no device."""
         return f"unknown device {pattern!r:.80}; {suggest(pattern, self.names or self.devices)}"
-
-
-def as_groups(devices: int | Mapping[str, Any] | None) -> Mapping[str, Any]:
-    """`devices` in its long form."""
-    return devices if isinstance(devices, Mapping) else {ONLY_GROUP: {"count": devices or 1}}

@@ -26,7 +26,7 @@ from toof_shared.scenario.fields import (
     number,
 )
 from toof_shared.scenario.group_spec import Backlog, DevicesSpec, GroupSpec, PolicySpec, expand_shorthands
-from toof_shared.scenario.groups import Groups, as_groups
+from toof_shared.scenario.groups import Groups
 from toof_shared.scenario.injection import AnyEvent, Event
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.position_specs import Fleet
@@ -166,8 +166,8 @@ class Scenario(Strict):
 
     def groups(self) -> Groups:
         if isinstance(self.devices, dict):
-            return Groups({name: {"count": group.numbered} for name, group in self.devices.items()})
-        return Groups(self.devices)
+            return Groups({name: group.numbered for name, group in self.devices.items()})
+        return Groups(None if self.devices is None else {ONLY_GROUP: self.devices})
 
     def by_group(self) -> dict[str, "Scenario"]:
         """For each group that has devices: this scenario, with the group's keys in place of the top level's."""
@@ -316,10 +316,3 @@ def _texts_in(value: Any) -> list[str]:
     if isinstance(value, dict | list):
         return [text for part in (value.values() if isinstance(value, dict) else value) for text in _texts_in(part)]
     return [value] if isinstance(value, str) else []
-
-
-def sets_energy(resolved: dict[str, Any]) -> bool:
-    """Whether a resolved scenario says anything of energy, and so wants it shown."""
-    nodes = [resolved.get("defaults", {}), *resolved.get("nodes", {}).values()]
-    nodes += [group.get(LOCAL, {}) for group in as_groups(resolved.get("devices")).values()]
-    return "send_w" in resolved or any("kappa" in node for node in nodes)

@@ -1,4 +1,4 @@
-"""Signs that a scenario's positions are not what its author meant: wrong units, no fix, or many nodes read as one."""
+"""Warnings about positions: wrong units, rows with no GPS fix, or many nodes that are read as one."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from toof_shared.model.mobility import Point, ground_distance_m
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.position_specs import Fleet, Place, Positions, PositionSpec, Route
 from toof_shared.scenario.scenario import Scenario
-from toof_shared.warnings import trace_times
+from toof_shared.warnings import Warnings, trace_times
 
 _FAR_M = 100_000  # No radio here reaches so far.
 _WIDEST_M = 1_300_000  # From the origin. Beyond it, the plane stretches distances by over 1%.
@@ -51,8 +51,7 @@ class _Path(NamedTuple):
         return self.east[0], self.north[0]
 
 
-def before_run(scenario: Scenario) -> dict[str, str]:
-    """By key."""
+def position_warnings(scenario: Scenario) -> Warnings:
     has_names = scenario.devices is not None
     devices = list(_paths((device.name if has_names else LOCAL, device.position) for device in plan_devices(scenario)))
     helpers = list(_paths((name, scenario.node(name).position) for name in scenario.helper_names()))
@@ -83,7 +82,7 @@ def _paths(positions: Iterator[tuple[str, PositionSpec | None]]) -> Iterator[_Pa
                 yield _Path(node, spec, east, north, spec.columns()[0][0].read().lines)
 
 
-def _no_fix(paths: Sequence[_Path]) -> dict[str, str]:
+def _no_fix(paths: Sequence[_Path]) -> Warnings:
     """A receiver that has no fix often writes 0, 0, which is in the Atlantic."""
     ends = (point for path in paths for point in (path.start, (max(path.east, key=abs), max(path.north, key=abs))))
     if not any(ground_distance_m((0, 0), point) > _FAR_M for point in ends):
@@ -98,7 +97,7 @@ def _no_fix(paths: Sequence[_Path]) -> dict[str, str]:
     return {}
 
 
-def _swapped(paths: Sequence[_Path]) -> dict[str, str]:
+def _swapped(paths: Sequence[_Path]) -> Warnings:
     for path in paths:
         spec = path.spec
         if isinstance(spec, Positions) and _LONGITUDE.search(str(spec.lat)) and _LATITUDE.search(str(spec.lon)):
@@ -113,7 +112,7 @@ def _swapped(paths: Sequence[_Path]) -> dict[str, str]:
     return {}
 
 
-def _too_wide(paths: Sequence[_Path], scenario: Scenario) -> dict[str, str]:
+def _too_wide(paths: Sequence[_Path], scenario: Scenario) -> Warnings:
     if not scenario.fleets():
         return {}
     for path in paths:
@@ -127,7 +126,7 @@ def _too_wide(paths: Sequence[_Path], scenario: Scenario) -> dict[str, str]:
     return {}
 
 
-def _degrees_as_metres(paths: Sequence[_Path]) -> dict[str, str]:
+def _degrees_as_metres(paths: Sequence[_Path]) -> Warnings:
     by_file: dict[str, list[_Path]] = {}
     for path in paths:
         if isinstance(path.spec, Positions):
@@ -156,7 +155,7 @@ def _are_like_degrees(paths: Sequence[_Path]) -> bool:
     return 0 < width < _REGION_DEGREES < further <= 180 and nearer <= 90 and not are_whole
 
 
-def _mixed_units(in_metres: Sequence[_Path], in_degrees: Sequence[_Path]) -> dict[str, str]:
+def _mixed_units(in_metres: Sequence[_Path], in_degrees: Sequence[_Path]) -> Warnings:
     fleet = next((path for path in in_metres if isinstance(path.spec, Fleet)), None)
     if not (fleet and in_degrees):
         return {}
@@ -166,7 +165,7 @@ def _mixed_units(in_metres: Sequence[_Path], in_degrees: Sequence[_Path]) -> dic
     }
 
 
-def _shared_table(helpers: Sequence[_Path]) -> dict[str, str]:
+def _shared_table(helpers: Sequence[_Path]) -> Warnings:
     untimed = Counter(
         path.spec
         for path in helpers
@@ -181,7 +180,7 @@ def _shared_table(helpers: Sequence[_Path]) -> dict[str, str]:
     return {}
 
 
-def _several_as_one(paths: Sequence[_Path], slot_s: float) -> dict[str, str]:
+def _several_as_one(paths: Sequence[_Path], slot_s: float) -> Warnings:
     """A route that is too fast for anything on the ground or in the air is hopping between nodes."""
     for route, path in {path.spec: path for path in paths if isinstance(path.spec, Route)}.items():
         reading = route.columns()[0][0].read()

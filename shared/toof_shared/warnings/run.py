@@ -1,14 +1,16 @@
-"""Signs in a run that it was not what its author meant. Each names the key to set."""
+"""Warnings about what a run has shown."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
 from toof_shared.errors import some_of
 from toof_shared.scenario.fields import LOCAL
-from toof_shared.scenario.groups import Groups, as_groups
 from toof_shared.scenario.position_specs import Stay
+from toof_shared.scenario.recorded import RecordedScenario
+from toof_shared.warnings import Warnings
 
 _MUCH = 0.1  # Of a run's tasks.
 _MUCH_LATENCY = 0.25
@@ -22,28 +24,40 @@ _FEW_EACH = 5  # Tasks of a device, on average.
 _FEW = 20  # Tasks, too few to judge by.
 
 
-def after_run(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    """What a run has shown, by key. `scenario` is as the record holds it.
+@dataclass(frozen=True, kw_only=True)
+class RunFacts:
+    """What the monitor knows of a run so far."""
 
-    Beside a summary's own keys, `summary` has `clipped`, the number of tasks that have `arrived`, the `stays` of
-    those that come and go, and the fields of the monitor's `WarningData`.
-    """
-    found: dict[str, str] = {}
+    scenario: RecordedScenario
+    summary: Mapping[str, Any]
+    arrived: int  # All tasks, with those of the warm-up.
+    clipped: Mapping[str, Mapping[str, float]]  # By feature: the `tasks` outside its range, and the `low` and `high`.
+    stays: Mapping[str, Sequence[float]]  # Of the helpers and devices that come and go.
+    tallies: Mapping[str, Mapping[str, int]]  # By node, as in a journal's `Tally`.
+    failing: Mapping[str, str]  # The latest warning about each node that keeps failing.
+    errors: Mapping[str, str | None]  # Each node's last error, or None once it has done a task.
+    open_tasks: Sequence[int]  # Their number, sampled at evenly spaced arrivals.
+    generated: int  # The generated tasks after the warm-up.
+
+
+def run_warnings(run: RunFacts) -> Warnings:
+    """A check that judges by means waits until there are enough tasks, or until the run has ended."""
+    found: Warnings = {}
     checks = [_clipped, _missed_events, _all_warmup, _failing]
-    if summary.get("ended") or summary["tasks"] >= _SETTLED:
+    if run.summary.get("ended") or run.summary["tasks"] >= _SETTLED:
         checks += [_unset_uplink, _pushed_out, _window, _old_statuses]
-    if summary.get("ended"):
+    if run.summary.get("ended"):
         checks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _outlasted]
     for check in checks:
-        found |= check(scenario, summary)
+        found |= check(run)
     return found
 
 
-def _clipped(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+def _clipped(run: RunFacts) -> Warnings:
     found = {}
-    for name, seen in summary.get("clipped", {}).items():
-        if (share := seen["tasks"] / max(1, summary["arrived"])) >= _MUCH:
-            low, high = map(float, scenario["features"][name])
+    for name, seen in run.clipped.items():
+        if (share := seen["tasks"] / max(1, run.arrived)) >= _MUCH:
+            low, high = run.scenario.features.range_of(name)
             wider = f"[{min(low, seen['low']):g}, {max(high, seen['high']):g}]"
             found[f"features.{name}"] = (
                 f"{name} was outside its range of {low:g} to {high:g} for {share:.0%} of the tasks, so bits and "
@@ -52,23 +66,21 @@ def _clipped(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[st
     return found
 
 
-def _missed_events(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    if summary.get("ended") != "complete" or "span_s" not in summary:
+def _missed_events(run: RunFacts) -> Warnings:
+    if run.summary.get("ended") != "complete" or "span_s" not in run.summary:
         return {}
-    late = [f"events.{at}" for at, event in enumerate(scenario["events"]) if event["at"] > summary["span_s"]]
+    late = [f"events.{at}" for at, event in enumerate(run.scenario.events) if event.at > run.summary["span_s"]]
     if not late:
         return {}
-    names = some_of(late)
-    return {
-        "events": f"{names} never happened, as the run ended at {summary['span_s']:.4g} s; raise `tasks`, or lower `at`"
-    }
+    names, span_s = some_of(late), run.summary["span_s"]
+    return {"events": f"{names} never happened, as the run ended at {span_s:.4g} s; raise `tasks`, or lower `at`"}
 
 
-def _unset_uplink(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    return {} if "uplink" in scenario else missing_radio(summary)
+def _unset_uplink(run: RunFacts) -> Warnings:
+    return {} if run.scenario.uplink else missing_radio(run.summary)
 
 
-def missing_radio(means: Mapping[str, Any]) -> dict[str, str]:
+def missing_radio(means: Mapping[str, Any]) -> Warnings:
     """Whether a free uplink has hidden much of a mean latency, be that of one run or over seeds."""
     spared_s, latency_s = means["mean_spared_s"], means["mean_latency_s"]
     if not (spared_s and latency_s) or spared_s <= _MUCH_LATENCY * latency_s:
@@ -79,27 +91,27 @@ def missing_radio(means: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def _all_warmup(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    if summary.get("ended") and summary.get("warmup_tasks") and not summary["tasks"]:
+def _all_warmup(run: RunFacts) -> Warnings:
+    if run.summary.get("ended") and run.summary.get("warmup_tasks") and not run.summary["tasks"]:
         return {"warmup_s": "every task came in the warm-up, so none counts; raise `tasks`, or lower `warmup_s`"}
     return {}
 
 
-def _failing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+def _failing(run: RunFacts) -> Warnings:
     """A policy may shun a broken node after one task, long before that would be set aside."""
     never_worked = {
         node: f"{node} has failed every task that it got; its last error: {error}"
-        for node, error in summary["errors"].items()
+        for node, error in run.errors.items()
         if error is not None
     }
-    texts = never_worked | summary["failing"]
+    texts = {**never_worked, **run.failing}
     return {f"nodes.{node}.handler": texts[node] for node in list(texts)[:_SHOWN]}
 
 
-def _pushed_out(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+def _pushed_out(run: RunFacts) -> Warnings:
     """A full node loses its own tasks, while ours wait in the backlog and take each place that comes free."""
-    came = {node: counts["own_tasks"] for node, counts in summary["tallies"].items() if "own_tasks" in counts}
-    pushed_out = {node: summary["tallies"][node].get("own_pushed_out", 0) for node in came}
+    came = {node: counts["own_tasks"] for node, counts in run.tallies.items() if "own_tasks" in counts}
+    pushed_out = {node: run.tallies[node].get("own_pushed_out", 0) for node in came}
     shares = {node: pushed_out[node] / came[node] for node in came if came[node] >= _FEW}
     if not shares:
         return {}
@@ -108,17 +120,17 @@ def _pushed_out(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
     are_all_hit = sum(pushed_out.values()) >= _PUSHED_OUT_OF_ALL * sum(came.values())
     if not (is_one_hit or are_all_hit):
         return {}
-    lost = summary["tallies"][node].get("own_lost", 0) / came[node]
+    lost = run.tallies[node].get("own_lost", 0) / came[node]
     return {
         "load": f"{node} lost {lost:.0%} of its own tasks as ours filled its queue, so it ran far less than "
-        f"its `load`; raise nodes.{node}.capacity, or lower {_pace_key(scenario)}"
+        f"its `load`; raise nodes.{node}.capacity, or lower {_rate_key(run.scenario)}"
     }
 
 
-def _window(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    shut_out = {node: counts.get("shut_out", 0) for node, counts in summary["tallies"].items()}
+def _window(run: RunFacts) -> Warnings:
+    shut_out = {node: counts.get("shut_out", 0) for node, counts in run.tallies.items()}
     node = max(shut_out, key=shut_out.__getitem__, default=None)
-    tasks = summary["tasks"] + summary["pending"]
+    tasks = run.summary["tasks"] + run.summary["pending"]
     if node is None or shut_out[node] < max(_FEW, _MUCH * tasks):
         return {}
     return {
@@ -127,10 +139,10 @@ def _window(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str
     }
 
 
-def _old_statuses(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+def _old_statuses(run: RunFacts) -> Warnings:
     """The real clock paces statuses, and the simulator does not."""
-    misinformed = sum(counts.get("misinformed", 0) for counts in summary["tallies"].values())
-    tasks = summary["tasks"] + summary["pending"]
+    misinformed = sum(counts.get("misinformed", 0) for counts in run.tallies.values())
+    tasks = run.summary["tasks"] + run.summary["pending"]
     if misinformed < max(_FEW, _MANY_MISINFORMED * tasks):
         return {}
     return {
@@ -140,84 +152,80 @@ def _old_statuses(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> di
     }
 
 
-def _still_growing(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+def _still_growing(run: RunFacts) -> Warnings:
     """Under overload the open tasks grow in step with the run, where chance moves them by about its square root."""
-    samples, tasks = summary["under_way"], summary["arrivals"]
-    waits_s = sum(summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
-    if _window(scenario, summary):  # That is the cause, and more speed would not help.
+    samples, tasks = run.open_tasks, run.generated
+    waits_s = sum(run.summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
+    if _window(run):  # That is the cause, and more speed would not help.
         return {}
-    if tasks < _FILLING or waits_s <= _MUCH_LATENCY * (summary["mean_latency_s"] or 0):
+    if tasks < _FILLING or waits_s <= _MUCH_LATENCY * (run.summary["mean_latency_s"] or 0):
         return {}
     quarter = len(samples) // 4
     second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))
     growth = last - second
     is_growing = growth >= max(math.sqrt(tasks), second / 2) and last - third >= growth / 4 and samples[-1] >= last
-    mend = f"lower {_pace_key(scenario)}, or give the nodes or their links more speed"
+    mend = f"lower {_rate_key(run.scenario)}, or give the nodes or their links more speed"
     if is_growing:
         grew = f"the queues were still growing at the end, with about {samples[-1]:,} tasks under way"
         return {"rate": f"{grew}, so latency depends on the run's length; {mend}"}
-    backlogs = [group.get("backlog", scenario["backlog"]) for group in as_groups(scenario.get("devices")).values()]
-    has_filled = "devices" not in scenario or "backlog full" in summary["lost_by_cause"]  # Many hold many tasks anyway.
+    backlogs = [
+        run.scenario.backlog if each.backlog is None else each.backlog for each in run.scenario.group_keys.values()
+    ]
+    # Many devices hold many tasks anyway, so among them a backlog counts as full only if it has rejected a task.
+    has_filled = run.scenario.devices is None or "backlog full" in run.summary["lost_by_cause"]
     if has_filled and samples[-1] >= min(backlogs) >= _DEEP_BACKLOG:
         return {"rate": f"the queues kept growing until the backlog was full, so latency depends on `backlog`; {mend}"}
     return {}
 
 
-def _pace_key(scenario: Mapping[str, Any]) -> str:
-    return "workload.arrivals.speedup" if isinstance(scenario["workload"].get("arrivals"), dict) else "`rate`"
+def _rate_key(scenario: RecordedScenario) -> str:
+    return "workload.arrivals.speedup" if isinstance(scenario.workload.arrivals, dict) else "`rate`"
 
 
-def _never_in_range(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    def is_of_a_fleet(node: str) -> bool:
-        position = scenario["nodes"].get(node.rpartition("-")[0], {}).get("position")
-        return isinstance(position, dict) and "each" in position
+def _never_in_range(run: RunFacts) -> Warnings:
+    def may_be_absent_by_chance(node: str) -> bool:
+        has_key, fleet = run.scenario.has_position_key, node.rpartition("-")[0]
+        return has_key(node, "waypoint") or has_key(LOCAL, "waypoint") or has_key(fleet, "each")
 
-    def wanders(node: str) -> bool:
-        usual = None if node == LOCAL else scenario["defaults"].get("position")
-        position = scenario["nodes"].get(node, {}).get("position", usual)
-        groups = as_groups(scenario.get("devices")).values() if node == LOCAL else ()
-        positions = [position, *(group.get(LOCAL, {}).get("position") for group in groups)]
-        return any(isinstance(each, dict) and "waypoint" in each for each in positions)
-
-    helpers = {node: counts for node, counts in summary["tallies"].items() if node != LOCAL}
+    helpers = {node: counts for node, counts in run.tallies.items() if node != LOCAL}
     absent = [node for node, counts in helpers.items() if "out_of_range" in counts and "in_range" not in counts]
-    if len(absent) < len(helpers):  # Then it is only chance that a wanderer, or one of a fleet, stayed away.
-        absent = [node for node in absent if not (wanders(node) or wanders(LOCAL) or is_of_a_fleet(node))]
+    if len(absent) < len(helpers):
+        absent = [node for node in absent if not may_be_absent_by_chance(node)]
     if not absent:
         return {}
-    whom = "a device that had a task" if "devices" in scenario else LOCAL
+    whom = "a device that had a task" if run.scenario.devices else LOCAL
     return {
         "position": f"{some_of(absent)} never came within range of {whom}, and so got no task; check `position` and "
         "`range_m`"
     }
 
 
-def _few_tasks_each(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+def _few_tasks_each(run: RunFacts) -> Warnings:
     """`tasks` is the whole run's, so a sweep of `devices` shortens the run."""
-    devices = sum(group["count"] for group in summary["devices"].values())
-    if devices == 1 or summary["ended"] != "complete" or summary["arrived"] >= _FEW_EACH * devices:
+    devices = sum(group["count"] for group in run.summary["devices"].values())
+    if devices == 1 or run.summary["ended"] != "complete" or run.arrived >= _FEW_EACH * devices:
         return {}
-    if _split_stays(scenario, summary)[1]:  # Then the file says how long each has.
+    if _split_stays(run)[1]:  # Then the file says how long each has.
         return {}
     return {
-        "tasks": f"{devices:,} devices shared {summary['arrived']:,} tasks, so the figures are of empty queues and "
+        "tasks": f"{devices:,} devices shared {run.summary['arrived']:,} tasks, so the figures are of empty queues and "
         "untrained policies; raise `tasks`, which is the whole run's"
     }
 
 
-def _split_stays(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> tuple[list[Stay], list[Stay]]:
+def _split_stays(run: RunFacts) -> tuple[list[Stay], list[Stay]]:
     """Of the helpers that come and go, and of such devices."""
-    devices, stays = Groups(scenario.get("devices")).group_of, summary["stays"].items()
+    devices, stays = run.scenario.groups.group_of, run.stays.items()
     of_helpers = [Stay(*stay) for name, stay in stays if name not in devices]
     return of_helpers, [Stay(*stay) for name, stay in stays if name in devices]
 
 
-def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
+def _never_came(run: RunFacts) -> Warnings:
     """A simulation stops at its number of `tasks`, which may be the first seconds of a long file."""
-    _, devices = _split_stays(scenario, summary)
-    if not devices or summary["ended"] != "complete":
+    _, devices = _split_stays(run)
+    if not devices or run.summary["ended"] != "complete":
         return {}
-    span_s, last_s = summary["span_s"], max(stay.to_s for stay in devices)
+    span_s, last_s = run.summary["span_s"], max(stay.to_s for stay in devices)
     if span_s >= (1 - _MUCH) * last_s:
         return {}
     came = sum(stay.from_s <= span_s for stay in devices)
@@ -227,14 +235,24 @@ def _never_came(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict
     }
 
 
-def _outlasted(scenario: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, str]:
-    helpers, _ = _split_stays(scenario, summary)
+def _outlasted(run: RunFacts) -> Warnings:
+    helpers, _ = _split_stays(run)
     if not helpers:
         return {}
-    span_s, last_s = summary["span_s"], max(stay.to_s for stay in helpers)
+    span_s, last_s = run.summary["span_s"], max(stay.to_s for stay in helpers)
     if last_s >= (1 - _MUCH) * span_s:
         return {}
     return {
         "nodes": f"the last of the helpers that come and go left at {last_s:.4g} s, but the run went on without them "
         f"until {span_s:.4g} s; lower `tasks`"
+    }
+
+
+def shared_variables(variables: Sequence[str]) -> Warnings:
+    """`variables` are those that the policies of several devices can reach, and that changed during the run."""
+    if not variables:
+        return {}
+    return {
+        "policy": f"every device's policy shares {some_of(variables)}, which changed in the run; if they decide by "
+        "that, the devices have a channel that real ones lack. Keep it on `self`, or give one instance to pool learning"
     }

@@ -1,4 +1,4 @@
-"""Signs in a scenario that its run will not be what its author meant. Each names the key to set."""
+"""Warnings that a scenario shows before it is run."""
 
 import math
 from collections.abc import Sequence
@@ -15,26 +15,27 @@ from toof_shared.scenario.position_specs import Route, with_each
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import span_of
 from toof_shared.scenario.trace_specs import Trace, TraceFile
-from toof_shared.warnings import positions, trace_times
+from toof_shared.warnings import Warnings, trace_times
 from toof_shared.warnings.live import ineffective_keys
+from toof_shared.warnings.positions import position_warnings
 
 _PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
 
 
-def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[str, str]:
+def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
     """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
     nodes = scenario.node_names() if nodes is None else nodes
-    found: dict[str, str] = {}
+    found: Warnings = {}
     for check in (_percent_load, _idle_cores, _range_ignored, _trace_warnings, _shifted_signals):
         found |= check(scenario, nodes)
     if LOCAL in nodes:
         for check_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_warnings):
             found |= check_devices(scenario)
-        found |= positions.before_run(scenario)
+        found |= position_warnings(scenario)
     return found
 
 
-def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> dict[str, str]:
+def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
     """The same, and what holds only on the real clock."""
     nodes = scenario.node_names() if nodes is None else nodes
     return scenario_warnings(scenario, nodes) | _untold_rates(scenario, nodes) | _unfollowed_speeds(scenario, nodes)
@@ -67,7 +68,7 @@ def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
     return found
 
 
-def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     """The radio learns of a new rate from a status, and the real clock paces those."""
     if not (scenario.has_radio and scenario.clock == "real"):
         return {}
@@ -82,12 +83,12 @@ def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     return {}
 
 
-def _unfollowed_speeds(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _unfollowed_speeds(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     """A node's stated speed and CQI are features too, so of those two only an event's is worth a warning."""
     if scenario.clock != "real":
         return {}
     sends_for_real = not (scenario.has_radio or scenario.generates_tasks())
-    found: dict[str, str] = {}
+    found: Warnings = {}
     for node in _nodes(scenario, nodes):
         events = [event for _, event in scenario.node_events() if fnmatchcase(node.name, event.node)]
         keys = {key for event in events for key in event.changes()}
@@ -97,7 +98,7 @@ def _unfollowed_speeds(scenario: Scenario, nodes: Sequence[str]) -> dict[str, st
     return found
 
 
-def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     specs = [
         (f"{node.key if 'load' in node.own_keys else 'defaults'}.load", node.spec.load)
         for node in _nodes(scenario, nodes)
@@ -112,7 +113,7 @@ def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     return {}
 
 
-def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     for name, where, node, _ in _nodes(scenario, nodes):
         if 0 < node.capacity < node.cores:
             key = f"{where}.capacity"
@@ -120,7 +121,7 @@ def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     return {}
 
 
-def _servers_cores(scenario: Scenario) -> dict[str, str]:
+def _servers_cores(scenario: Scenario) -> Warnings:
     has_helpers = scenario.helpers or scenario.nodes.keys() - {LOCAL}
     for _, where, device, own_keys in _nodes(scenario, [LOCAL]):
         if has_helpers and "cores" not in own_keys and device.cores > 1 and device.capacity:
@@ -131,7 +132,7 @@ def _servers_cores(scenario: Scenario) -> dict[str, str]:
     return {}
 
 
-def _range_ignored(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _range_ignored(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     """A channel of its own makes a node's position a mere picture. One that was measured on the way is meant to."""
     for name in nodes:
         node = scenario.node(name)
@@ -155,7 +156,7 @@ def _may_be_far(scenario: Scenario, name: str) -> bool:
     return any(math.dist(there, track(0.0)) > furthest_m for track in tracks)
 
 
-def _idle_range(scenario: Scenario) -> dict[str, str]:
+def _idle_range(scenario: Scenario) -> Warnings:
     if scenario.range_m is None:
         return {}
     placed = [name for name in scenario.helper_names() if scenario.has_range(name)]
@@ -170,7 +171,7 @@ def _idle_range(scenario: Scenario) -> dict[str, str]:
     return {}
 
 
-def _device_links(scenario: Scenario) -> dict[str, str]:
+def _device_links(scenario: Scenario) -> Warnings:
     """It is natural to try to give a device its own rate."""
     if scenario.devices is None:
         return {}
@@ -181,7 +182,7 @@ def _device_links(scenario: Scenario) -> dict[str, str]:
     return {key: f"{key} does nothing: {NO_DEVICE_LINK}" for key in keys[:1]}
 
 
-def _trace_warnings(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _trace_warnings(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     specs = [node.spec for node in _nodes(scenario, nodes)]
     of_nodes = [trace for spec in specs for trace, _ in spec.traces()]
     of_routes = {trace for spec in specs if isinstance(spec.position, Route) for trace, _ in spec.position.columns()}
@@ -195,12 +196,12 @@ def _trace_warnings(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
     }
 
 
-def _shifted_signals(scenario: Scenario, nodes: Sequence[str]) -> dict[str, str]:
+def _shifted_signals(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     placeless = {node.name: node.spec.model_copy(update={"position": None}) for node in _nodes(scenario, nodes)}
     return trace_times.of_signals((name, trace) for name, spec in placeless.items() for trace, _ in spec.traces())
 
 
-def _fleet_warnings(scenario: Scenario) -> dict[str, str]:
+def _fleet_warnings(scenario: Scenario) -> Warnings:
     return {
         f"{fleet.trace}: {key}": f"{fleet.trace}: {text}"
         for fleet in scenario.fleets().values()
@@ -208,7 +209,7 @@ def _fleet_warnings(scenario: Scenario) -> dict[str, str]:
     }
 
 
-def _nothing_to_drop(scenario: Scenario) -> dict[str, str]:
+def _nothing_to_drop(scenario: Scenario) -> Warnings:
     """One group may well have deadlines where another has none."""
     workloads = [group.workload for group in scenario.by_group().values()]
     dropping = [workload for workload in workloads if workload.late == "drop" and workload.arrivals != "none"]

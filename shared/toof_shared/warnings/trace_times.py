@@ -1,10 +1,11 @@
-"""Signs that series which were recorded together will not be played together, as each begins at the run's time 0."""
+"""Warnings that series which were recorded together will not be played together, as each begins at the run's time 0."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from toof_shared.scenario.position_specs import Fleet, Route
 from toof_shared.scenario.trace_specs import Trace
+from toof_shared.warnings import Warnings
 
 
 class _Span(NamedTuple):
@@ -20,7 +21,7 @@ class _Span(NamedTuple):
         return self.from_s < other.to_s and other.from_s < self.to_s
 
 
-def of_routes(routes: Mapping[str, Route]) -> dict[str, str]:
+def of_routes(routes: Mapping[str, Route]) -> Warnings:
     """`routes` are by node."""
     spans = _spans((node, route.columns()[0][0]) for node, route in routes.items())
     for first, other in _pairs(spans, is_by_file=True):
@@ -35,7 +36,7 @@ def of_routes(routes: Mapping[str, Route]) -> dict[str, str]:
     return {}
 
 
-def of_signals(signals: Iterable[tuple[str, Trace]]) -> dict[str, str]:
+def of_signals(signals: Iterable[tuple[str, Trace]]) -> Warnings:
     """Each comes with its node. Series that do not overlap were never together, and are fine to lay side by side."""
     for first, other in _pairs(_spans(signals), is_by_file=True):
         if first.overlaps(other) and other.from_s - first.from_s > first.gap_s:
@@ -46,7 +47,7 @@ def of_signals(signals: Iterable[tuple[str, Trace]]) -> dict[str, str]:
     return {}
 
 
-def of_fleets(fleets: Mapping[str, Fleet]) -> dict[str, str]:
+def of_fleets(fleets: Mapping[str, Fleet]) -> Warnings:
     """Each begins where its own file does, unless it is told."""
     starts = sorted(
         (fleet.reading.first_s, name)

@@ -6,11 +6,12 @@ from pathlib import Path
 from toof_shared.errors import warn
 from toof_shared.model.devices import plan_devices
 from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings.run import shared_variables
 from toof_task.policies.base import Policy
 from toof_task.policies.loading import saving
 from toof_task.policies.loading.factory import PolicyFactory, PolicySources
 from toof_task.policies.loading.guarded import GuardedPolicy
-from toof_task.policies.loading.sharing import caution, watch_shared
+from toof_task.policies.loading.sharing import watch_shared
 
 
 class DevicePolicies:
@@ -34,8 +35,8 @@ class DevicePolicies:
 
     def warn_of_sharing(self) -> None:
         """After a run: if the devices' policies have changed a variable that they all reach."""
-        if variables := [name for watch in self._watches for name in watch.changed()]:
-            warn(caution(variables))
+        changed = [name for watch in self._watches for name in watch.changed()]
+        warn(*shared_variables(changed).values())
 
     def of(self, device: str, name: str) -> GuardedPolicy:
         policy = self._policies.get((device, name))

@@ -1,7 +1,7 @@
 """The two ways to drive the core from a network. Their `now` is the wall clock's."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from toof_shared.protocol.entries import Note
@@ -9,6 +9,7 @@ from toof_shared.protocol.messages import HelperMessage, Message, Offer, Slot, S
 from toof_shared.protocol.roster import Roster
 from toof_shared.protocol.timings import GIVE_UP_ON_STEP_S, REPEAT_REQUEST_S
 from toof_shared.scenario.fields import LOCAL, node_order
+from toof_shared.warnings.live import needs_every_slot
 from toof_task.model.question import Question
 from toof_task.protocol.core import TaskCore
 from toof_task.protocol.rounds import Round, Rounds
@@ -101,8 +102,8 @@ class RealClock:
 class LockstepClock:
     """Plays the rounds over a network that may lose messages and nodes."""
 
-    def __init__(self, core: TaskCore, roster: Roster, boot: str, warn: Callable[[str], None]) -> None:
-        self._core, self._roster, self._warn = core, roster, warn
+    def __init__(self, core: TaskCore, roster: Roster, boot: str) -> None:
+        self._core, self._roster = core, roster
         self._reproducible = True
         self._expected = set(core.scenario.helper_names())
         self._boots: dict[str, str] = {}  # The helpers present.
@@ -166,10 +167,7 @@ class LockstepClock:
         unsaid = next((node for node, needs in self._needs.items() if needs is _EVERY_SLOT), None)
         self._rounds.every_slot = unsaid is not None
         if unsaid and self._core.ledger.waiting:
-            self._warn(
-                f"{unsaid} does not say when it needs a round, so a task that waits for it moves only once a slot, "
-                "and latency comes out too high; see docs/protocol.md"
-            )
+            self._core.warnings |= needs_every_slot(unsaid)
 
     def _begin_round(self, boots: dict[str, str], now: float) -> list[Message]:
         core = self._core

@@ -16,6 +16,7 @@ from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, Helper
 from toof_shared.protocol.timings import CATCH_UP_S
 from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings import Warnings
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
 from toof_task.model.arrivals import MergedArrivals, RateEvents
 from toof_task.model.candidates import CandidateList
@@ -25,7 +26,6 @@ from toof_task.model.question import FeatureTables, Question
 from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
-from toof_task.protocol.doubts import HelperWarnings
 from toof_task.protocol.node_tracker import NodeTracker
 from toof_task.protocol.offers import decision_for, payload_bytes
 from toof_task.protocol.payloads import Payloads
@@ -53,7 +53,7 @@ class TaskCore:
         self.lockstep = scenario.clock == "lockstep"
         self.entries: list[Entry] = []
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
-        self.warnings = HelperWarnings()
+        self.warnings: Warnings = {}  # Whoever drives the run takes them out.
         plans = plan_devices(scenario)
         self.helpers = StatusTable(shares_answers=not self.lockstep and len(plans) > 1)
         self.helpers.run_has_handler = scenario.runs_handlers

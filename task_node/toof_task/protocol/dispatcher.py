@@ -10,13 +10,13 @@ from toof_shared.model.latency import PAST_DEADLINE
 from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.protocol.messages import Bit, DownloadChunk, Message, Offer, Result, UploadAck
 from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings import Warnings, live
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.open_task import OpenTask
 from toof_task.model.distances import Distances
 from toof_task.model.radio import Uplinks
 from toof_task.protocol.deadlines import Deadlines, PendingEnergyReports
 from toof_task.protocol.device import Device
-from toof_task.protocol.doubts import HelperWarnings
 from toof_task.protocol.offers import offer_for, outcome_of
 from toof_task.protocol.payloads import Payloads, without_payload
 from toof_task.protocol.retries import Retries
@@ -35,7 +35,7 @@ class Dispatcher:
         *,
         log: Callable[[Entry], None],
         mark_dirty: Callable[[str], None],
-        warnings: HelperWarnings,
+        warnings: Warnings,
         dropped: Counter[str],
     ) -> None:
         self.uplinks = Uplinks(
@@ -201,8 +201,9 @@ class Dispatcher:
         whole = self._payloads.with_payload(result) if result.payload_bytes else result
         if whole is None:
             return
-        if task.arrival.ticket and device.view.run_has_handler and (node := device.view.find(result.node)):
-            self._warnings.check_result(node.status, task.arrival.payload, whole.payload)
+        node = device.view.find(result.node) if task.arrival.ticket else None
+        if node and device.view.run_has_handler and node.status.has_handler is None:
+            self._warnings |= live.hash_as_result(node.name, task.arrival.payload, whole.payload)
         outcome = outcome_of(device.scenario, task, whole, now)
         if not result.error:
             device.outliers.succeeded(result.node)
@@ -211,9 +212,9 @@ class Dispatcher:
         self._end_task(task, outcome)
 
     def _note_error(self, device: Device, node: str, error: str, now: float) -> None:
-        self._warnings.failed_task(node, error)
+        self._warnings |= live.failed_task(node, error)
         if news := device.outliers.failed(node, error, now):
-            self._warnings.keeps_failing(node, news)
+            self._warnings[f"failing {node}"] = news
             self._log(Note(now, "failing", news))
         if device.outliers.until_s:
             self.ejecting[device.name] = device
@@ -236,7 +237,7 @@ class Dispatcher:
         if isinstance(answer, Result):
             self._log(pending.late_energy(self._scenario, answer, now))
             if pending.was_kept(answer):
-                self._warnings.keeps_late_tasks(answer.node)
+                self._warnings |= live.keeps_late_tasks(answer.node)
             self.pending_energy.forget(answer.task)
 
     def _learn(self, task: OpenTask, happy: bool, now: float) -> None:

@@ -9,12 +9,12 @@ from toof_shared.protocol.roster import GONE
 from toof_shared.protocol.timings import SILENT_S
 from toof_shared.scenario.fields import LOCAL, node_order
 from toof_shared.scenario.scenario import Scenario
+from toof_shared.warnings import Warnings, live
 from toof_task.journal.open_task import OpenTask
 from toof_task.model.distances import Distances
 from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
-from toof_task.protocol.doubts import HelperWarnings
 from toof_task.protocol.tallies import Tallies
 from toof_task.protocol.views import StatusTable
 
@@ -58,7 +58,7 @@ class NodeTracker:
         dispatcher: Dispatcher,
         waiting: DecisionQueue,
         tallies: Tallies,
-        warnings: HelperWarnings,
+        warnings: Warnings,
         dropped: Counter[str],
     ) -> None:
         self._scenario, self._devices = scenario, devices
@@ -125,7 +125,7 @@ class NodeTracker:
     def _lacks_a_feature(self, status: Status) -> bool:
         missing = [name for name in self._extras if name not in (status.extras or ())]
         if missing and status.room and status.state == "online":
-            self._warnings.lacks_feature(status.node, missing[0])
+            self._warnings |= live.lacking_feature(status.node, missing[0])
             self._dropped["statuses that lack a feature"] += 1
         return bool(missing)
 
@@ -142,7 +142,12 @@ class NodeTracker:
         self._mark_dirty(table)
         if status.node != LOCAL:
             self._tallies.note_range(status)
-            self._warnings.check_newcomer(self._scenario, status)
+            self._warnings |= live.ignored_keys(
+                self._scenario,
+                status.node,
+                reports_rate=status.link_mbps is not None,
+                samples_queue=bool(status.refresh_s) or status.state != "online",
+            )
 
     def _mark_dirty(self, table: StatusTable) -> None:
         if table.device:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from toof import scenarios
-from toof.experiments import DEFAULT_SEEDS, isolation, pools, sweep_cautions
+from toof.experiments import DEFAULT_SEEDS, isolation, pools
 from toof.experiments.intervals import summarise
 from toof.experiments.plan import make_cases
 from toof.experiments.results import Results
@@ -18,6 +18,7 @@ from toof.given_policy import GivenPolicy, take_policies
 from toof.simulator import DEFAULT_TASKS
 from toof_shared.errors import InputError, warn
 from toof_shared.warnings.scenario import scenario_warnings
+from toof_shared.warnings.sweep import sweep_warnings
 from toof_task.policies.loading.building import OPTIMAL, PolicyLike
 
 DEFAULT_POLICIES = ("toof", "adaptive", "greedy", "round-robin", OPTIMAL)
@@ -57,7 +58,9 @@ class Comparison:
             for case, aim in zip(self._cases, aims, strict=True)
         }
         warnings = {key: text for case in self._cases for key, text in scenario_warnings(case.scenario).items()}
-        warnings |= sweep_cautions.before_runs(base, self._cases) | {text: text for text in said}
+        swept = [case.scenario for case in self._cases]
+        warnings |= sweep_warnings(base, swept, sweep, policies=len({case.policy for case in self._cases}))
+        warnings |= {text: text for text in said}
         warn(*warnings.values())
         plan = {"scenario": base.resolved(), "seeds": seeds, "cases": cases, "warnings": warnings}
         self._plan: dict[str, Any] = json.loads(json.dumps(plan))

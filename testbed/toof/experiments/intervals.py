@@ -6,14 +6,14 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from toof.experiments.sweep_cautions import after_runs
 from toof_monitor.record.by_group import FIGURES
 from toof_monitor.record.sums import QUANTILE_ERROR
 from toof_shared.errors import some_of
 from toof_shared.model.latency import MEAN_PARTS
 from toof_shared.scenario.fields import node_order
-from toof_shared.scenario.scenario import sets_energy
+from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings.run import missing_radio
+from toof_shared.warnings.sweep import keys_without_effect
 
 MEASURES = (
     "happy_rate",
@@ -132,14 +132,17 @@ def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> di
         baseline = next(other for other, each in plan["cases"].items() if each["set"] == case["set"])
         policies[label] = {"policy": case["policy"], "set": case["set"], "baseline": baseline}
         policies[label] |= over_seeds(summaries[label], summaries[baseline])
-    warnings = _warnings_of(summaries, policies) | after_runs(plan["cases"], summaries) | plan.get("warnings", {})
+    warnings = (
+        _warnings_of(summaries, policies) | keys_without_effect(plan["cases"], summaries) | plan.get("warnings", {})
+    )
     aims = Counter(case["aim"] for case in plan["cases"].values() if case.get("aim"))
     swept = {key.rpartition(".")[2] for case in plan["cases"].values() for key in case["set"]}
+    scenario = RecordedScenario.model_validate(plan["scenario"])
     return {
-        "scenario": plan["scenario"]["name"],
+        "scenario": scenario.name,
         "seeds": plan["seeds"],
         "policies": policies,
         "warnings": warnings,
         "aim": aims.most_common(1)[0][0] if aims else "bits",  # Of most of the policies; in a tie, of the first.
-        "shows_energy": sets_energy(plan["scenario"]) or bool(swept & {"send_w", "kappa", "joule_s"}),
+        "shows_energy": scenario.sets_energy or bool(swept & {"send_w", "kappa", "joule_s"}),
     }

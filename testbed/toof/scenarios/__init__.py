@@ -8,17 +8,17 @@ from typing import Any
 from toof_shared.errors import InputError, suggest, warn
 from toof_shared.files import plugins
 from toof_shared.files.yaml_reader import read_yaml
-from toof_shared.scenario.groups import as_groups
+from toof_shared.scenario.fields import ONLY_GROUP
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import KINDS
 from toof_shared.scenario.validation import validate
 from toof_shared.scenario.workload_spec import Workload
+from toof_shared.warnings.sweep import NO_GROUP_FOLLOWS
 
 Source = str | Path | Mapping[str, Any]
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.yaml"))}
-NO_GROUP_FOLLOWS = "the policy that was given decides nothing, as every group names its own; take it out of a group"
 _SIGNALS = {*NodeSpec.model_fields, *Workload.model_fields}
 
 
@@ -67,7 +67,7 @@ def _set_devices(data: dict[str, Any], key: str, value: Any) -> None:
     """A number must not wipe out the groups, nor a group's key the number."""
     groups = data.get("devices")
     if key != "devices":
-        data["devices"] = dict(as_groups(groups))
+        data["devices"] = dict(groups) if isinstance(groups, dict) else {ONLY_GROUP: {"count": groups or 1}}
         group = key.split(".")[1]
         if group not in data["devices"]:
             warn(f"{key} adds a group, as the scenario has no {group!r}; {suggest(group, data['devices'])}")

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from toof_shared.errors import some_of
 from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.policy_globals import PolicyGlobals
 
@@ -26,10 +25,3 @@ def watch_shared(policies: Sequence[object]) -> list[Watch]:
         if type(policy) not in BUILT_IN.values():
             instances.setdefault(type(policy).__qualname__, {})[id(policy)] = policy
     return [Watch(next(iter(each.values()))) for each in instances.values() if len(each) > 1]
-
-
-def caution(variables: Sequence[str]) -> str:
-    return (
-        f"every device's policy shares {some_of(variables)}, which changed in the run; if they decide by that, the "
-        "devices have a channel that real ones lack. Keep it on `self`, or give one instance to pool learning"
-    )

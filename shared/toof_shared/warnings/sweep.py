@@ -1,36 +1,38 @@
-"""Signs that a swept key does nothing, or not what it seems to. A key gets one warning at most."""
+"""Warnings that a swept key does nothing, or not what it seems to do."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from toof.scenarios import NO_GROUP_FOLLOWS
 from toof_shared.errors import suggest
 from toof_shared.model.signals import period_of
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import Trace, TraceFile
+from toof_shared.warnings import Warnings
 
-if TYPE_CHECKING:
-    from toof.experiments.plan import Case
+NO_GROUP_FOLLOWS = "the policy that was given decides nothing, as every group names its own; take it out of a group"
 
 
-def before_runs(base: Scenario, cases: Sequence["Case"]) -> dict[str, str]:
-    """What the scenarios alone show."""
-    found, swept = {}, [case.scenario for case in cases]
-    if len({case.policy for case in cases}) > 1 and not any(each.groups_without_own("policy") for each in swept):
+def sweep_warnings(base: Scenario, swept: Sequence[Scenario], keys: Iterable[str], *, policies: int) -> Warnings:
+    """Before the runs. `swept` has the scenario of each case. A key gets only the first warning that holds."""
+    found: Warnings = {}
+    if policies > 1 and not any(scenario.groups_without_own("policy") for scenario in swept):
         found["policies"] = NO_GROUP_FOLLOWS
-    for key in cases[0].settings:
+    for key in keys:
         for check in (_new_node, _status_rate, _helpers_deadline, _rate, _device_alone, _bandwidth):
-            if text := check(key, base, swept):
-                found[_name(key)] = text
+            warning = check(key, base, swept)
+            if warning:
+                found |= warning
                 break
     return found
 
 
-def after_runs(cases: Mapping[str, Mapping[str, Any]], summaries: Mapping[str, list[dict[str, Any]]]) -> dict[str, str]:
+def keys_without_effect(
+    cases: Mapping[str, Mapping[str, Any]], summaries: Mapping[str, list[dict[str, Any]]]
+) -> Warnings:
     """A key did nothing if each policy's every figure was the same at each of its values. `cases` are a plan's."""
-    found = {}
+    found: Warnings = {}
     for key in next(iter(cases.values()))["set"]:
         groups: dict[str, list[list[dict[str, Any]]]] = {}
         for label, case in cases.items():
@@ -38,60 +40,67 @@ def after_runs(cases: Mapping[str, Mapping[str, Any]], summaries: Mapping[str, l
             figures = [run | {"warnings": None} for run in summaries[label]]
             groups.setdefault(repr((case["policy"], others)), []).append(figures)
         if all(len(group) > 1 and group.count(group[0]) == len(group) for group in groups.values()):
-            found[_name(key)] = f"sweeping {key} changed no figure, so it has no effect in this scenario"
+            found |= _about(key, f"sweeping {key} changed no figure, so it has no effect in this scenario")
     return found
 
 
-def _name(key: str) -> str:
-    return f"--set {key}"
+def _about(key: str, text: str) -> Warnings:
+    return {f"--set {key}": text}
 
 
-def _new_node(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
+def _new_node(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
     where, _, rest = key.partition(".")
     name = rest.partition(".")[0]
     if where != "nodes" or not name or name in base.node_names():
-        return ""
+        return {}
     if all(name in scenario.model_copy(update={"nodes": {}}).node_names() for scenario in swept):
-        return ""  # A sweep of `helpers` makes it.
-    return f"sweeping {key} adds a node, as the scenario has no {name!r}; {suggest(name, base.node_names())}"
-
-
-def _status_rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
-    if key != "status_hz":
-        return ""
-    return (
-        "sweeping status_hz does nothing, as it paces statuses only on the real clock; to make them stale in a "
-        "simulation, sweep defaults.refresh_s"
+        return {}  # A sweep of `helpers` makes it.
+    return _about(
+        key, f"sweeping {key} adds a node, as the scenario has no {name!r}; {suggest(name, base.node_names())}"
     )
 
 
-def _helpers_deadline(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
+def _status_rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
+    if key != "status_hz":
+        return {}
+    return _about(
+        key,
+        "sweeping status_hz does nothing, as it paces statuses only on the real clock; to make them stale in a "
+        "simulation, sweep defaults.refresh_s",
+    )
+
+
+def _helpers_deadline(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
     parts = key.split(".")
     if "deadline_s" not in parts or parts[0] == "workload" or parts[0] == "policy":
-        return ""
+        return {}
     if not all(scenario.has_true_weights() for scenario in swept):
-        return ""
-    return (
+        return {}
+    return _about(
+        key,
         f"sweeping {key} does nothing, as that is what makes a node with `feedback: deadline` happy; for the tasks' "
-        "deadline, sweep workload.deadline_s"
+        "deadline, sweep workload.deadline_s",
     )
 
 
-def _rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
+def _rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
     if key != "rate":
-        return ""
+        return {}
     for scenario in swept:
         if all(isinstance(group.workload.arrivals, TraceFile) for group in scenario.by_group().values()):
-            return "sweeping rate does not change arrivals that come from a trace; sweep workload.arrivals.speedup"
+            return _about(
+                key, "sweeping rate does not change arrivals that come from a trace; sweep workload.arrivals.speedup"
+            )
         for name in scenario.node_names():
             for quantity, spec in _lasting_signals(scenario, name).items():
                 if period_of(spec, 1) != period_of(spec, 2):
                     period = "step_s" if isinstance(spec, Trace) else "period_s"
-                    return (
+                    return _about(
+                        key,
                         f"sweeping rate also changes how often the {quantity} of {name} changes, which is every "
-                        f"1/`rate` seconds; give that signal a `{period}`"
+                        f"1/`rate` seconds; give that signal a `{period}`",
                     )
-    return ""
+    return {}
 
 
 def _lasting_signals(scenario: Scenario, name: str) -> dict[str, Any]:
@@ -106,21 +115,23 @@ def _lasting_signals(scenario: Scenario, name: str) -> dict[str, Any]:
     return signals if node.capacity else {}
 
 
-def _device_alone(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
+def _device_alone(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
     where, _, rest = key.partition(".")
     quantity = rest.partition(".")[0]
     if where != "defaults" or quantity == "extras":
-        return ""
+        return {}
     owns = [scenario.own_keys(name) for scenario in swept for name in scenario.helper_names()]
     if not owns or not all(quantity in own.model_fields_set for own in owns):
-        return ""
-    return f"sweeping {key} changes no helper, as each sets its own; sweep nodes.NAME.{quantity}"
+        return {}
+    return _about(key, f"sweeping {key} changes no helper, as each sets its own; sweep nodes.NAME.{quantity}")
 
 
-def _bandwidth(key: str, base: Scenario, swept: Sequence[Scenario]) -> str:
+def _bandwidth(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
     if key != "bandwidth_mhz":
-        return ""
+        return {}
     links = [scenario.node(name).link_mbps for scenario in swept for name in scenario.helper_names()]
     if not links or None in links:
-        return ""
-    return "sweeping bandwidth_mhz changes only the CQI that is shown, as each helper has a `link_mbps`; sweep that"
+        return {}
+    return _about(
+        key, "sweeping bandwidth_mhz changes only the CQI that is shown, as each helper has a `link_mbps`; sweep that"
+    )

@@ -1,0 +1,102 @@
+"""A scenario as a journal or a record holds it.
+
+The monitor cannot read that as a `Scenario`, for two reasons. It comes over the network, so no file that it names may
+be opened. And it may be of another release, with keys that this one does not know. So only these keys are read.
+"""
+
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from toof_shared.limits import MAX_DEVICES
+from toof_shared.scenario.features import Features
+from toof_shared.scenario.fields import LOCAL, NAME_PATTERN, ONLY_GROUP
+from toof_shared.scenario.groups import Groups
+
+
+class _Part(BaseModel, strict=True, defer_build=True):
+    """Unknown keys are ignored."""
+
+
+class _Node(_Part):
+    position: Any = None
+    kappa: Any = None
+
+
+class _Policy(_Part):
+    name: str | None = None  # In a group, None means the top level's.
+
+
+class _Workload(_Part):
+    arrivals: Any = None
+
+
+class _Event(_Part):
+    at: float
+
+
+class _Group(_Part):
+    count: Annotated[int, Field(ge=0, le=MAX_DEVICES)] | None = None
+    policy: _Policy = Field(default_factory=_Policy)
+    backlog: int | None = None
+    local: _Node = Field(default_factory=_Node)
+
+
+class RecordedScenario(_Part):
+    """Each key means what it does in a `Scenario`."""
+
+    name: str
+    seed: int
+    clock: str
+    policy: _Policy
+    features: Features
+    events: list[_Event]
+    bandwidth_mhz: Annotated[float, Field(gt=0)]
+    defaults: _Node
+    nodes: dict[str, _Node]
+    workload: _Workload
+    backlog: int
+    max_offers: int
+    warmup_s: float = 0
+    uplink: str | None = None
+    send_w: float | None = None
+    range_m: Annotated[float, Field(gt=0)] | None = None
+    devices: (
+        Annotated[int, Field(ge=1, le=MAX_DEVICES)] | dict[Annotated[str, Field(pattern=NAME_PATTERN)], _Group] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        devices = sum(1 if group.count is None else group.count for group in self.group_keys.values())
+        if not 0 < devices <= MAX_DEVICES or self.policy.name is None:
+            raise ValueError("expected a policy, and a number of devices within the limit")
+        return self
+
+    @cached_property
+    def group_keys(self) -> dict[str, _Group]:
+        """`devices` in its long form."""
+        return self.devices if isinstance(self.devices, dict) else {ONLY_GROUP: _Group(count=self.devices or 1)}
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(None if self.devices is None else {name: each.count for name, each in self.group_keys.items()})
+
+    @property
+    def has_radio(self) -> bool:
+        return self.uplink in ("queued", "shared")
+
+    @property
+    def sets_energy(self) -> bool:
+        """Whether it says anything of energy, and so wants energy to be shown."""
+        nodes = [self.defaults, *self.nodes.values(), *(group.local for group in self.group_keys.values())]
+        return self.send_w is not None or any(node.kappa is not None for node in nodes)
+
+    def has_position_key(self, node: str, key: str) -> bool:
+        """Whether the node's position has this key, such as `waypoint`. For `local`, any device's counts."""
+        own = self.nodes.get(node, _Node())
+        if node == LOCAL:
+            positions = [own.position, *(group.local.position for group in self.group_keys.values())]
+        else:
+            positions = [own.position if "position" in own.model_fields_set else self.defaults.position]
+        return any(isinstance(position, dict) and key in position for position in positions)
