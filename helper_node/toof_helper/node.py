@@ -57,7 +57,7 @@ class HelperNode:
         if isinstance(message, Inject | Reset):
             error = self.core.apply(message, self._run_time(now))
             self._status_at = now
-            return [*self.tick(now), Confirm(self.name, message.id, error)]
+            return [*self.tick(now), Confirm(node=self.name, id=message.id, error=error)]
         if isinstance(message, Evict):
             if message.boot == self.boot:
                 raise InputError(f"another helper is already named {self.name!r}; give this one another name")

@@ -127,7 +127,7 @@ class TaskNode:
         elif isinstance(message, Control):
             out = self._control(message, now)
         elif isinstance(message, Submit):
-            out = [Confirm(NAME, message.id, self.core.submit(message, self.run_time(now)))]
+            out = [Confirm(node=NAME, id=message.id, error=self.core.submit(message, self.run_time(now)))]
         elif isinstance(message, Beacon):
             self._duplicates.receive(message, now)
         else:
@@ -284,7 +284,7 @@ class TaskNode:
         self._meter.reset()
         if isinstance(self._clock, LockstepClock) and self._controls.switches > switches:
             self._clock.mark_unreproducible("the policy was switched by hand")
-        return [*self.announce(now), Confirm(NAME, request.id, error)]
+        return [*self.announce(now), Confirm(node=NAME, id=request.id, error=error)]
 
     def _may_start(self, now: float) -> bool:
         self._start_by = min(self._start_by, now + self._wait_s)

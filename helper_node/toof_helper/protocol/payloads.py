@@ -41,7 +41,17 @@ class HelperPayloads:
         if offer.payload_bytes and not self._core.knows(key):
             payload = self.uploads.payload(key, offer.payload_bytes)
             if payload is None:
-                return [UploadAck(offer.node, offer.run, offer.task, offer.attempt, number=0, received=0, time_s=now)]
+                return [
+                    UploadAck(
+                        node=offer.node,
+                        run=offer.run,
+                        task=offer.task,
+                        attempt=offer.attempt,
+                        number=0,
+                        received=0,
+                        time_s=now,
+                    )
+                ]
             offer = replace(offer, payload=payload)
         return self.pass_on(self._core.take(offer, run_time_s), now)
 
@@ -89,4 +99,6 @@ class HelperPayloads:
     def _bit_of(self, result: Result) -> Bit:
         """The first may have been lost, and a task node that has none takes the task back."""
         room = self._core.server.room
-        return Bit(result.node, result.run, result.task, result.attempt, happy=result.happy, room=room)
+        return Bit(
+            node=result.node, run=result.run, task=result.task, attempt=result.attempt, happy=result.happy, room=room
+        )

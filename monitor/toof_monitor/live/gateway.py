@@ -81,9 +81,9 @@ class Gateway:
             return
         answer, result = found
         if answer["outcome"] == "done":
-            self._send(DeviceResult(device, id_, result))
+            self._send(DeviceResult(device=device, id=id_, payload=result))
         elif answer["outcome"] != "pending":
             self._refuse(device, id_, answer["reason"])
 
     def _refuse(self, device: str, id_: str, cause: str) -> None:
-        self._send(DeviceError(device, id_, one_line(cause).encode()))
+        self._send(DeviceError(device=device, id=id_, payload=one_line(cause).encode()))

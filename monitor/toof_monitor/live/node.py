@@ -115,9 +115,11 @@ class MonitorNode:
 
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
         if isinstance(message, Submit):
-            self.on_confirm(Confirm("task-node", message.id, f"{TOO_LARGE}: {cause}"))
+            self.on_confirm(Confirm(node="task-node", id=message.id, error=f"{TOO_LARGE}: {cause}"))
         elif isinstance(message, DeviceResult):
-            return [DeviceError(message.device, message.id, f"its result cannot pass: {cause}".encode())]
+            return [
+                DeviceError(device=message.device, id=message.id, payload=f"its result cannot pass: {cause}".encode())
+            ]
         return []
 
     def wake_at(self) -> float:
@@ -205,7 +207,7 @@ class MonitorNode:
             recorder.apply(ready)
         if recorder.about.get("ended") and recorder.stored < recorder.next:
             recorder.commit()
-        return [Cursor(batch.run, recorder.next, recorder.stored)]
+        return [Cursor(run=batch.run, next=recorder.next, stored=recorder.stored)]
 
     def _awaits_truth(self, recorder: Recorder, decision: Decision) -> bool:
         """A monitor that has just come back gives the helpers a moment to report, so that it can score the gap."""

@@ -75,12 +75,14 @@ class Requests:
         id_, targets = new_id(), self._targets(pattern)
         if injection.link_mbps is not None and targets.nodes == [LOCAL] and self._monitor.groups.are_declared:
             raise Refusal(409, f"link_mbps: {NO_DEVICE_LINK}")
-        asked = await self._ask_all([Inject(node, id_, injection, targets.devices_of(node)) for node in targets.nodes])
+        asked = await self._ask_all(
+            [Inject(node=node, id=id_, injection=injection, devices=targets.devices_of(node)) for node in targets.nodes]
+        )
         if asked.confirmed == targets.nodes:
             return id_, targets.names()
         for node in asked.silent:  # One that was paused reads both messages when it wakes.
-            self._send(Reset(node, new_id(), id_))
-        undone = await self._ask_all([Reset(node, new_id(), id_) for node in asked.confirmed])
+            self._send(Reset(node=node, id=new_id(), injection=id_))
+        undone = await self._ask_all([Reset(node=node, id=new_id(), injection=id_) for node in asked.confirmed])
         changed, unknown = asked.confirmed if injection.burst else [], [*asked.silent, *undone.silent]
         aftermath = [f"it was taken back from {_names(undone.confirmed)}"] if undone.confirmed else []
         if changed:
@@ -120,7 +122,10 @@ class Requests:
 
     async def _reset(self, targets: _Targets, injection: str | None) -> None:
         asked = await self._ask_all(
-            [Reset(node, new_id(), injection, targets.devices_of(node)) for node in targets.nodes]
+            [
+                Reset(node=node, id=new_id(), injection=injection, devices=targets.devices_of(node))
+                for node in targets.nodes
+            ]
         )
         if asked.confirmed != targets.nodes:
             aftermath = f"only {_names(asked.confirmed)} confirmed" if asked.confirmed else "no node confirmed"

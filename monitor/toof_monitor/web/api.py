@@ -143,7 +143,9 @@ def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[]
     @app.post("/api/control")
     async def control(body: Change) -> Json:
         """Pauses or resumes the run, or changes its rate or policy."""
-        await requests.control(Control(new_id(), body.paused, body.rate, body.policy, body.device))
+        await requests.control(
+            Control(id=new_id(), paused=body.paused, rate=body.rate, policy=body.policy, device=body.device)
+        )
         return body.model_dump(exclude_none=True)
 
     add_task_routes(app, monitor, requests)

@@ -309,7 +309,8 @@ class Submit:
     @classmethod
     def of(cls, id_: str, payload: bytes, *, device: str | None) -> "Submit":
         """A task of which only the bytes are known."""
-        return cls(id_, max(1, len(payload)) / 1000, USUAL_COMPLEXITY, payload, device=device)
+        size_kb = max(1, len(payload)) / 1000
+        return cls(id=id_, size_kb=size_kb, complexity=USUAL_COMPLEXITY, payload=payload, device=device)
 
 
 @on_the_wire

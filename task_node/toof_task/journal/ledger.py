@@ -136,7 +136,10 @@ class Ledger:
         """What ends the run at once, with an outcome for every task."""
         if self.ended:
             return []
-        return [*(task.lost(now, Cause.STOPPED, why) for task in self.open.values()), Note(now, "ended", STOPPED)]
+        return [
+            *(task.lost(now, Cause.STOPPED, why) for task in self.open.values()),
+            Note(time_s=now, what="ended", value=STOPPED),
+        ]
 
     def _restore_devices(self, snapshot: dict[str, Any]) -> None:
         if "devices" not in snapshot:  # It is from before there were several.

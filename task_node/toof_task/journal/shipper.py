@@ -80,7 +80,7 @@ class Shipper:
         self._more = not entries or self._next + len(entries) <= self.journal.last
         self.wake_at = now + (REPEAT_REQUEST_S if entries else GATHER_BATCH_S)
         self.repeats += bool(entries)
-        return [] if self.is_done else [Batch(self.journal.run, self._next, entries)]
+        return [] if self.is_done else [Batch(run=self.journal.run, first=self._next, entries=entries)]
 
     def too_large(self, batch: Batch, cause: str, now: float) -> None:
         """The broker cannot carry this batch. A result that cannot pass even alone fails its task."""

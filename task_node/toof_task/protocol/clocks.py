@@ -109,7 +109,7 @@ class LockstepClock:
         self._boots: dict[str, str] = {}  # The helpers present.
         self._needs: dict[str, _WakeTimes] = {}
         self._rounds = Rounds(core, self._needs)
-        self._slot = Slot(core.run, boot, round=0, time_s=0.0)
+        self._slot = Slot(run=core.run, boot=boot, round=0, time_s=0.0)
         self._steps: dict[str, Step | None] | None = None  # Of the round being played, if one is.
         self._awaited: set[str] = set()
         self._requests: list[Slot | Turn] = []
@@ -151,7 +151,7 @@ class LockstepClock:
         """Notes the first reason why the simulator would not decide as this run does."""
         if self._reproducible and self._core.state is not RunState.ENDED:
             self._reproducible = False
-            self._core.log(Note(self._core.now, "unreproducible", why))
+            self._core.log(Note(time_s=self._core.now, what="unreproducible", value=why))
 
     def _give_up_on_silent_nodes(self, alive: dict[str, Status], now: float) -> None:
         for node in sorted(self._awaited):
@@ -189,7 +189,9 @@ class LockstepClock:
         return self._request(coming, now) if coming else []
 
     def _request(self, coming: Round, now: float) -> list[Message]:
-        self._slot = slot = Slot(self._slot.run, self._slot.boot, round=self._slot.round + 1, time_s=coming.time_s)
+        self._slot = slot = Slot(
+            run=self._slot.run, boot=self._slot.boot, round=self._slot.round + 1, time_s=coming.time_s
+        )
         self._steps, self._awaited = dict.fromkeys(coming.nodes), set(coming.nodes)
         self._give_up_at = now + GIVE_UP_ON_STEP_S
         if not coming.nodes:
@@ -197,5 +199,7 @@ class LockstepClock:
         elif not coming.offers and len(coming.nodes) == len(self._boots):
             self._requests = [slot]
         else:
-            self._requests = [Turn(node, slot, [o for o in coming.offers if o.node == node]) for node in coming.nodes]
+            self._requests = [
+                Turn(node=node, slot=slot, offers=[o for o in coming.offers if o.node == node]) for node in coming.nodes
+            ]
         return [*self._requests]

@@ -47,7 +47,7 @@ class Controls:
         changed = {device: policy for device in devices if ledger.devices[device].policy_name != policy}
         for target, _ in ledger.groups.as_targets(changed):
             self.switches += 1
-            self._core.log(Note(now, "policy", policy, target))
+            self._core.log(Note(time_s=now, what="policy", value=policy, device=target))
 
     def _validation_error(self, request: Control) -> str:
         core = self._core

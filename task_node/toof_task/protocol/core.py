@@ -145,7 +145,7 @@ class TaskCore:
         ledgers = self.ledger.devices
         changed = {device: rate for device, rate in rates.items() if rate != ledgers[device].rate}
         for target, rate in self.ledger.groups.as_targets(changed):
-            self.log(Note(now, "rate", f"{rate:.10g}", target))
+            self.log(Note(time_s=now, what="rate", value=f"{rate:.10g}", device=target))
         for device in changed:
             self.arrivals.set_rate(device, ledgers[device].rate, now)
 
@@ -362,4 +362,4 @@ class TaskCore:
         if self._is_ending and not (self.ledger.open or self.dispatcher.pending_energy):
             self._enter(self.state.after(Change.END))
             self._tally(of_every_queue=True)
-            self.log(Note(self.now, "ended", COMPLETE if self.arrivals.is_exhausted else STOPPED))
+            self.log(Note(time_s=self.now, what="ended", value=COMPLETE if self.arrivals.is_exhausted else STOPPED))

@@ -56,7 +56,13 @@ class PendingEnergyReport(NamedTuple):
     def late_energy(self, scenario: Scenario, result: Result, now: float) -> LateEnergy:
         energy_j, device_energy_j = energies_j(scenario, self.sending_j, result)
         is_counted = self.outcome.device_energy_j is not None
-        return LateEnergy(now, result.task, energy_j, None if is_counted else device_energy_j, self.device)
+        return LateEnergy(
+            time_s=now,
+            task=result.task,
+            energy_j=energy_j,
+            device_energy_j=None if is_counted else device_energy_j,
+            device=self.device,
+        )
 
     def was_kept(self, result: Result) -> bool:
         """Whether the node held on to the task past the time that it was given."""

@@ -215,7 +215,7 @@ class Dispatcher:
         self._warnings |= live.failed_task(node, error)
         if news := device.outliers.failed(node, error, now):
             self._warnings[f"failing {node}"] = news
-            self._log(Note(now, "failing", news))
+            self._log(Note(time_s=now, what="failing", value=news))
         if device.outliers.until_s:
             self.ejecting[device.name] = device
 
@@ -241,7 +241,11 @@ class Dispatcher:
             self.pending_energy.forget(answer.task)
 
     def _learn(self, task: OpenTask, happy: bool, now: float) -> None:
-        self._log(LearnedBit(now, task.arrival.task, task.attempts, happy, wait_s=now - task.out_since_s))
+        self._log(
+            LearnedBit(
+                time_s=now, task=task.arrival.task, attempt=task.attempts, happy=happy, wait_s=now - task.out_since_s
+            )
+        )
         self._retries.answered(task.arrival.task)
         self._payloads.note_bit(task.arrival.task, now)
 
@@ -284,7 +288,17 @@ class Dispatcher:
         if ended_s > device.leaves_s:  # It stopped sending as it left, however late that is noticed.
             ended_s = max(started_s, device.leaves_s)
         energy_j = min(self._scenario.sending_w * (ended_s - started_s), MAX_AMOUNT)
-        self._log(Upload(now, number, task.attempts, started_s, ended_s, energy_j=energy_j, sent=sent))
+        self._log(
+            Upload(
+                time_s=now,
+                task=number,
+                attempt=task.attempts,
+                started_s=started_s,
+                ended_s=ended_s,
+                energy_j=energy_j,
+                sent=sent,
+            )
+        )
 
     def _release(self, task: OpenTask, now: float) -> None:
         """Frees what it holds here, before an entry ends its offer or its life."""
@@ -294,7 +308,11 @@ class Dispatcher:
 
     def _withdraw(self, task: OpenTask, why: str, now: float) -> None:
         self._release(task, now)
-        self._log(self._payloads.close(Withdrawal(now, task.arrival.task, task.attempts, why), task.attempts))
+        self._log(
+            self._payloads.close(
+                Withdrawal(time_s=now, task=task.arrival.task, attempt=task.attempts, reason=why), task.attempts
+            )
+        )
         if task.attempts >= self._scenario.max_offers:
             self.give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}", now)
 

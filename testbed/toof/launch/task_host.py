@@ -33,7 +33,7 @@ class TaskHost:
         if isinstance(message, Inject | Reset):
             error = self.queues.apply(message, self.task.run_time(now))
             self._status_at = now
-            return [*self.tick(now), Confirm(LOCAL, message.id, error)]
+            return [*self.tick(now), Confirm(node=LOCAL, id=message.id, error=error)]
         node = getattr(message, "node", None)
         if node == LOCAL:
             return []  # The broker's echo of what was published for the monitor.
