@@ -9,7 +9,7 @@ from pydantic import Discriminator, PrivateAttr, Tag, model_validator
 from toof_shared.errors import InputError
 from toof_shared.files.traces.request import ColumnName, Hints, Source
 from toof_shared.scenario.fields import BOUNDS, NotBool, Period, Seconds, Strict, number
-from toof_shared.scenario.trace_specs import Column, Trace, TraceFile, no_such_place
+from toof_shared.scenario.trace_specs import Column, Trace, TraceFile, out_of_bounds
 
 _ROUNDING_S = 1e-6
 
@@ -116,13 +116,9 @@ class Route(Positions):
 
     @model_validator(mode="after")
     def _is_readable(self) -> Self:
-        if not self.can_be_checked:
-            return self
-        for trace, quantity in self.columns():
-            try:
+        if self.can_be_checked:
+            for trace, quantity in self.columns():
                 trace.values(quantity)
-            except InputError as error:
-                raise InputError(with_each(str(error))) from None
         return self
 
     def columns(self) -> list[tuple[Trace, str]]:
@@ -155,7 +151,7 @@ class Fleet(Positions):
                 low, high = BOUNDS[quantity]
                 if not (low <= min(values) and max(values) <= high):
                     at = next(at for at, value in enumerate(values) if not low <= value <= high)
-                    raise InputError(f"{self.trace}: line {member.lines[at]}: {no_such_place(values[at], quantity)}")
+                    raise InputError(f"{self.trace}: line {member.lines[at]}: {out_of_bounds(values[at], quantity)}")
             if member.times_s and member.times_s[-1] / self.speedup > _LONGEST_S:
                 raise InputError(
                     f"{self.trace}: line {member.lines[-1]} would come over 30 years into the run; "
@@ -177,12 +173,6 @@ class Fleet(Positions):
         own = self.model_copy()
         own._member = self._reading.members[number - 1]
         return own
-
-
-def with_each(advice: str) -> str:
-    """Among positions, several series are usually several nodes."""
-    is_of_series = "series" in advice.rpartition(": line")[2] and "`where" in advice
-    return f"{advice}; for a node of every id, set `each`" if is_of_series else advice
 
 
 def stay_of(spec: "PositionSpec | None") -> Stay:

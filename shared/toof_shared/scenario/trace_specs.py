@@ -199,14 +199,13 @@ def with_name(spec: Any, name: str) -> Any:
     return spec.for_node(name) if names_node(spec) else spec
 
 
-def no_such_place(value: float, quantity: str) -> str:
+def out_of_bounds(value: float, quantity: str) -> str:
     """What to say of a coordinate that is out of bounds."""
     low, high = BOUNDS[quantity]
-    advice = "if it stands for no value, add it to `missing`"
-    if quantity != "metres":
-        is_longitude = abs(value) <= BOUNDS["longitude"][1]
-        advice = "`lat` and `lon` may be swapped" if is_longitude else f"for metres, use `x` and `y`; {advice}"
-    return f"expected {quantity} from {low:g} to {high:g}, got {value:.10g}; {advice}"
+    return (
+        f"expected {quantity} from {low:g} to {high:g}, got {value:.10g}; `lat` and `lon` are degrees and must not be "
+        "swapped, `x` and `y` are metres, and a mark for no value belongs in `missing`"
+    )
 
 
 @lru_cache(maxsize=16384)
@@ -218,7 +217,7 @@ def _scaled(spec: Trace, reading: "Reading", quantity: str) -> Sequence[float]:
         value = (value + 0.5) // 1 if quantity in WHOLE else value
         if not (spec.clip or low <= value <= high):
             if quantity in _OF_PLACES:
-                raise InputError(f"{spec.trace}: line {line}: {no_such_place(value, quantity)}")
+                raise InputError(f"{spec.trace}: line {line}: {out_of_bounds(value, quantity)}")
             raise InputError(
                 f"{spec.trace}: line {line}: {raw:g} gives a {quantity} of {value:g}, but it must be from {low:g} to "
                 f"{high:g}; change `scale`, or set `clip: true`"

@@ -11,7 +11,6 @@ from toof_shared.model.mobility import device_tracks, make_track, moves
 from toof_shared.model.signals import period_of
 from toof_shared.scenario.fields import LOCAL, NO_DEVICE_LINK
 from toof_shared.scenario.node_spec import NodeSpec
-from toof_shared.scenario.position_specs import Route, with_each
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import span_of
 from toof_shared.scenario.trace_specs import Trace, TraceFile
@@ -185,11 +184,10 @@ def _device_links(scenario: Scenario) -> Warnings:
 def _trace_warnings(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     specs = [node.spec for node in _nodes(scenario, nodes)]
     of_nodes = [trace for spec in specs for trace, _ in spec.traces()]
-    of_routes = {trace for spec in specs if isinstance(spec.position, Route) for trace, _ in spec.position.columns()}
     workloads = [group.workload.of_all_devices() for group in scenario.by_group().values() if LOCAL in nodes]
     of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
     return {
-        f"{trace.trace}: {key}": f"{trace.trace}: {with_each(text) if trace in of_routes else text}"
+        f"{trace.trace}: {key}": f"{trace.trace}: {text}"
         for trace in dict.fromkeys([*of_nodes, *of_tasks])
         for key, text in trace.read().warnings.items()
         if key != "where" or trace not in of_tasks  # Tasks may well be of several kinds.
