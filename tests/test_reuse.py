@@ -63,6 +63,18 @@ def test_built_in_runs_are_reused_beside_a_users_unless_the_feedback_is_the_user
         assert capsys.readouterr().err.splitlines()[-1].startswith(f"Reused {reused} of 2")
 
 
+def test_instances_that_differ_only_in_a_hash_have_their_own_runs(capsys):
+    class Keyed:
+        def __init__(self, key):
+            self.key = key
+
+        def choose(self, nodes, features):
+            return int(self.key[0])
+
+    found = [compared(capsys, policies=[Keyed(digit * 32)], resume=True) for digit in "122"]
+    assert found == [("helper-2", 0), ("helper-3", 0), ("helper-3", 1)]
+
+
 def test_a_scripts_own_class_is_resumed_by_the_next_process():
     script = "import toof\nclass A:\n def choose(self, nodes, features): return 0\n"
     script += "toof.compare(policies=[A], seeds=1, tasks=3, out='c', resume=True)"

@@ -5,7 +5,6 @@ import os
 import sys
 import sysconfig
 import traceback
-import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import ModuleType
@@ -41,23 +40,9 @@ def load(reference: str, *, fresh: bool = False) -> Any:
     return found
 
 
-def pack(value: Any) -> bytes:
-    """A pickle that another process can read, though it holds a notebook's classes or those of a user's file."""
-    import cloudpickle
-
-    for module, _ in _files.values():
-        if sys.modules.get(module.__name__) is module:
-            cloudpickle.register_pickle_by_value(module)
-    return bytes(cloudpickle.dumps(value))
-
-
-def try_to_pack(value: Any) -> bytes | None:
-    """For looking at a value that no one has asked to have pickled. None if it cannot be."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return pack(value)
-    except Exception:
-        return None
+def file_modules() -> list[ModuleType]:
+    """The modules that were made by running a user's file. No other process can import them."""
+    return [module for module, _ in _files.values() if sys.modules.get(module.__name__) is module]
 
 
 def is_users(module: str, packages: Collection[str] = ()) -> bool:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 import sys
 from array import array
 from functools import lru_cache
@@ -14,8 +13,6 @@ from toof_shared.files import plugins
 from toof_shared.files.traces.reader import Reading
 from toof_shared.scenario.position_specs import Fleet
 from toof_shared.scenario.scenario import Scenario
-
-_CLASS_ID = re.compile(rb"\x8c\x20[0-9a-f]{32}")  # cloudpickle draws one for each class, anew in each process.
 
 
 def toof_digest() -> str:
@@ -39,11 +36,6 @@ def inputs_digest(scenario: Scenario, toof: str) -> str:
         for each in scenario.traces()
     ]
     return digest([toof, scenario.resolved() | {"seed": 0}, [*map(_file_digest, files + code)], traces])
-
-
-def objects_digest(pickled: bytes) -> str:
-    """The same each time that a script makes the same classes and instances."""
-    return _hash(_CLASS_ID.sub(b"", pickled))
 
 
 def digest(data: Any) -> str:

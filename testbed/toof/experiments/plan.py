@@ -8,13 +8,13 @@ from itertools import count, product
 from typing import Any
 
 from toof import scenarios
-from toof.experiments.fingerprints import digest, inputs_digest, installation_digest, objects_digest, toof_digest
-from toof.experiments.user_modules import take_snapshot
+from toof.experiments.fingerprints import digest, inputs_digest, installation_digest, toof_digest
+from toof.experiments.user_modules import UserModules
 from toof.experiments.workers import Assignment
 from toof.given_policy import GivenPolicy, as_text
 from toof.simulator import as_simulated
 from toof_shared.errors import InputError
-from toof_shared.files import plugins
+from toof_shared.files import pickling, plugins
 from toof_shared.scenario.group_spec import TRAINING
 from toof_shared.scenario.scenario import Scenario
 from toof_task.policies.loading.building import OPTIMAL, find_source, takes
@@ -36,7 +36,7 @@ class Case:
 
     @property
     def has_user_code(self) -> bool:
-        return self.assignment.modules is not None
+        return self.assignment.snapshot is not None
 
 
 def make_cases(
@@ -45,7 +45,7 @@ def make_cases(
     """They hold the user's code as it stands now. `sources` are those of the groups that name their own policy."""
     sweep = {key: _values(key, values) for key, values in sweep.items()}
     labelled, cases = _labelled(policies), {}
-    snapshot = cache(lambda: take_snapshot(_packages(policies, sources, base, sweep)))
+    user_modules = cache(lambda: UserModules(_packages(policies, sources, base, sweep)))
     toof, installation = toof_digest(), installation_digest()
     for values, (name, policy) in product(product(*sweep.values()), labelled.items()):
         settings = dict(zip(sweep, values, strict=True))
@@ -56,13 +56,17 @@ def make_cases(
             if _takes(policy, key) or not any(_takes(other, key) for other in policies)
         }
         scenario = as_simulated(scenarios.load(base.editable(), {"policy": policy.spec, **own}))
-        objects, inputs = _pack(policy, sources, scenario), inputs_digest(scenario, toof)
-        references = scenario.plugins()
-        modules = snapshot().without(plugins.imported_anew(references)) if objects or references else None
-        assignment = Assignment(scenario.resolved(), inputs, objects, modules)
-        fingerprint = digest([inputs, installation, *([name, objects_digest(objects)] if objects else [])])
+        inputs, references = inputs_digest(scenario, toof), scenario.plugins()
+        objects = _objects(policy, sources, scenario)
+        identity = [inputs, installation]
+        if objects:
+            identity += [name, pickling.digest(_pack(objects, policy.label))]
+        snapshot = None
+        if objects or references:
+            snapshot = user_modules().snapshot(objects, run_anew=plugins.imported_anew(references))
+        assignment = Assignment(resolved=scenario.resolved(), inputs=inputs, snapshot=snapshot)
         label = " ".join([name, *(f"{key}={as_text(value)}" for key, value in settings.items())])
-        cases[label] = Case(label, name, settings, scenario, assignment, fingerprint)
+        cases[label] = Case(label, name, settings, scenario, assignment, digest(identity))
     return list(cases.values())
 
 
@@ -99,15 +103,20 @@ def _labelled(policies: Sequence[GivenPolicy]) -> dict[str, GivenPolicy]:
     return labelled
 
 
-def _pack(policy: GivenPolicy, sources: PolicySources, scenario: Scenario) -> bytes:
+def _objects(policy: GivenPolicy, sources: PolicySources, scenario: Scenario) -> tuple[Any, ...] | None:
+    """What a run could not import: the policies' classes and instances, and functions by their references."""
     in_memory = {reference: plugins.load(reference) for reference in scenario.plugins() if _is_in_memory(reference)}
     if policy.source is None and not sources and not in_memory:
-        return b""
+        return None
+    return {**sources, TOP_LEVEL: policy.source}, in_memory
+
+
+def _pack(objects: Any, label: str) -> bytes:
     try:
-        return plugins.pack(({**sources, TOP_LEVEL: policy.source}, in_memory))
+        return pickling.pack(objects)
     except Exception as error:
         raise InputError(
-            f"policy {policy.label!r} cannot be copied for each run ({error}); give its class, and let the "
+            f"policy {label!r} cannot be copied for each run ({error}); give its class, and let the "
             "constructor make what cannot be pickled"
         ) from None
 

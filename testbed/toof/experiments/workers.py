@@ -1,6 +1,5 @@
 """One run of a comparison, as a worker does it."""
 
-import pickle
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -29,13 +28,12 @@ class Assignment:
 
     resolved: dict[str, Any]
     inputs: str  # Their digest, as the caller found it.
-    objects: bytes  # What a worker could not import, pickled: the policies' sources, and functions by their references.
-    modules: Snapshot | None  # None if it runs none of the user's code.
+    snapshot: Snapshot | None  # None if it runs none of the user's code.
 
 
 def run(assignment: Assignment, seed: int) -> dict[str, Any]:
     """For a process that does one run after another, and so must not take in a user's code."""
-    return run_apart(assignment, seed) if assignment.modules else _run_here(assignment, seed)
+    return run_apart(assignment, seed) if assignment.snapshot else _run_here(assignment, seed)
 
 
 def run_apart(assignment: Assignment, seed: int) -> dict[str, Any]:
@@ -77,12 +75,12 @@ def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
 
 
 def _begin(assignment: Assignment, scenario: Scenario) -> Simulation:
-    if assignment.modules is None:
+    if assignment.snapshot is None:
         return Simulation(scenario)
-    if not any(isinstance(finder, Importer) for finder in sys.meta_path):  # `dry_run` begins many in one process.
-        sys.meta_path.insert(0, Importer(assignment.modules))
+    importer = Importer(assignment.snapshot)
+    sys.meta_path.insert(0, importer)
     try:
-        sources, plugins.provided = pickle.loads(assignment.objects) if assignment.objects else (None, {})
+        sources, plugins.provided = importer.policy() or (None, {})
     except InputError:
         raise
     except Exception as error:

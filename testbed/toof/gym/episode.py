@@ -8,7 +8,7 @@ from toof.gym.view import View
 from toof.simulator import Simulation
 from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, warn
-from toof_shared.files import global_generators, plugins
+from toof_shared.files import global_generators, pickling
 from toof_shared.model.arrays import Array
 from toof_shared.protocol import entries
 from toof_shared.scenario.group_spec import PolicySpec
@@ -78,7 +78,7 @@ class Episode:
 
     def __getstate__(self) -> bytes:
         """A run holds closures and users' modules, which `deepcopy` would share and `pickle` refuses."""
-        return plugins.pack(vars(self))
+        return pickling.pack(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))
