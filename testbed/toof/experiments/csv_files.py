@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from toof.experiments import figures
+from toof.experiments.curves import tasks_of
 from toof.experiments.intervals import GROUP_MEASURES, LATER_MEASURES, MEASURES, summary_of
 from toof.given_policy import as_text
 from toof_monitor.record.reading import csv_cell
@@ -92,7 +93,8 @@ def _curve_rows(runs: list[Row]) -> Iterator[Row]:
     columns = {"task": runs[0]["curves"]["task"]}
     for name, quantity in (("average_regret", "regret"), ("average_reward", "happy")):
         columns[name], columns[f"{name}_ci95"] = figures.curve(runs, quantity, running=True)
-    columns |= {"scored": counted("regret"), "lost": columns["task"] - counted("latency_s")}
+    arrived = np.mean([np.minimum(columns["task"], tasks_of(run)) for run in runs], axis=0)
+    columns |= {"scored": counted("regret"), "lost": arrived - counted("latency_s")}
     for values in zip(*columns.values(), strict=True):
         yield {name: None if math.isnan(value) else value for name, value in zip(columns, values, strict=True)}
 

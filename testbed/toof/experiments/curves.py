@@ -25,3 +25,21 @@ class Curves:
     def data(self) -> dict[str, Any]:
         last_tasks = [-(-(at + 1) * self._tasks // self._points) for at in range(self._points)]
         return {"task": last_tasks, **dict(zip(QUANTITIES, zip(self._sums, self._counts, strict=True), strict=True))}
+
+
+def tasks_of(run: dict[str, Any]) -> int:
+    """Of a stored run, with those of its warm-up."""
+    return int(run["summary"]["tasks"] + run["summary"].get("warmup_tasks", 0))
+
+
+def trimmed(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One case's runs, with curves that end at its last task. A run with a fleet may end long before its `tasks`."""
+    most = max(map(tasks_of, runs))
+    last_tasks = [task for task in runs[0]["curves"]["task"] if task < most] + [most]
+
+    def cut(curves: dict[str, Any]) -> dict[str, Any]:
+        points = len(last_tasks)
+        kept = {name: [part[:points] for part in curves[name]] for name in QUANTITIES if name in curves}
+        return {"task": last_tasks, **kept}
+
+    return [run | {"curves": cut(run["curves"])} for run in runs]

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from toof.experiments import figures, results, table
 from toof.experiments.csv_files import write_csv_files
-from toof.experiments.curves import QUANTITIES, Curves
+from toof.experiments.curves import QUANTITIES, Curves, trimmed
 from toof.experiments.intervals import summarise
 from toof.experiments.sweep_figures import sweep_figures
 from toof_monitor.live import timeline
@@ -42,6 +42,7 @@ def report(where: Path) -> Path:
 
 
 def report_comparison(folder: Path, plan: dict[str, Any], runs: figures.Runs) -> Path:
+    runs = {label: trimmed(each) for label, each in runs.items()}
     write_csv_files(folder, summarise(plan, runs)["policies"], runs)
     first = plan["scenario"]["seed"]
     return _write_page(folder, plan, runs, f"Seeds {first} to {first + plan['seeds'] - 1}. {table.LEGEND}", {})
