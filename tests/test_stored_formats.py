@@ -131,6 +131,16 @@ def test_a_pickled_policy_that_kept_contexts_and_outcomes_can_be_saved_again():
     assert [each.task for each in make_policy(policy, start_from="again.json").seen] == [1, 2, 1, 2, 1, 1]
 
 
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_saved_policy_that_holds_built_in_ones_goes_on(release):
+    """That release saved `Holder`, and then simulated 40 tasks under each policy in the saved state."""
+    folder = DATA.with_name(f"release-{release}")
+    for name, decided in json.loads((folder / "holder-decisions.json").read_text()).items():
+        policy = make_policy(f"{DATA.parent}/holder.py:Holder", start_from=folder / "holder.json").held[name]
+        simulate({"helpers": 1, "tasks": 40}, policy=policy, out=name)
+        assert "".join(node[0] for node in read_tasks(name)["node"]) == decided, name
+
+
 def released_runs(folder):
     runs = json.loads((folder / "decisions.json").read_text())
     del runs["about"]
