@@ -103,6 +103,70 @@ def test_what_was_set_before_the_call_holds():
     assert (found, errors) == ([[5], [7], [7]], "")
 
 
+PREFS = """
+import settings
+PREFS = {"row": 0}
+CONFIG = {"prefs": PREFS}
+class Mine:
+    def __init__(self, held=None):
+        self.held = held
+    def choose(self, nodes, features):
+        import late
+        %s["row"] += 1
+        return %s["row"]
+"""
+
+
+@pytest.mark.parametrize(
+    ("alias", "written", "read"),
+    [
+        ("pass", "PREFS", 'CONFIG["prefs"]'),
+        ("settings.ALL = [rules.PREFS]", "PREFS", "settings.ALL[0]"),
+        (
+            "settings.ALL = [{'row': 2}]; rules.CONFIG = {'prefs': settings.ALL[0]}",
+            'CONFIG["prefs"]',
+            "settings.ALL[0]",
+        ),
+        ("late.PREFS = rules.PREFS", "PREFS", "late.PREFS"),
+        ("policy.held = rules.PREFS", "self.held", "PREFS"),
+    ],
+)
+def test_an_object_that_is_reached_in_two_ways_stays_one(alias, written, read):
+    text = f"""
+        import late, rules, settings
+        rules.PREFS["row"], policy = 2, rules.Mine()
+        {alias}
+        say(row_of(policy, tasks=1), list(toof.simulate(policy=policy, tasks=1)["share"]))
+    """
+    found, _ = script(text, rules=PREFS % (written, read), settings="ALL = []", late="PREFS = {'row': 2}")
+    assert found == [[3], ["helper-4"]]
+
+
+def test_a_run_imports_only_what_it_needs_and_leaves_a_librarys_objects_alone():
+    rules = """
+        import dataclasses
+        from dataclasses import MISSING
+        TABLE = {}
+        def choose(nodes, features): return int(MISSING is dataclasses.MISSING)
+    """
+    unused = "from dataclasses import MISSING\nfrom rules import TABLE\nopen('imports', 'a').write('x')"
+    assert script("import rules, unused\nsay(row_of(rules.choose))", rules=rules, unused=unused) == ([[1]], "")
+    assert Path("imports").read_text() == "x"
+
+
+@pytest.mark.parametrize("source", ["random", "numpy.random"])
+def test_a_function_taken_from_a_global_generator_follows_the_runs_seed(source):
+    text = """
+        import rules
+        world = {"uplink": "free"}
+        (case,) = toof.compare(world, policies=[rules.choose], seeds=1, tasks=30)["policies"].values()
+        say(case["share"], toof.simulate(world, policy=rules.choose, tasks=30)["share"])
+    """
+    rules = f"from {source} import random\ndef choose(nodes, features): return int(random() * len(nodes))"
+    (compared, simulated), _ = script(text, rules=rules)
+    assert compared == simulated and len(compared) > 3
+
+
 SIMPLE = "ROW = 0\ndef choose(nodes, features): return ROW\n"
 
 
@@ -203,6 +267,45 @@ def test_what_a_policy_learns_outside_its_instance_is_saved(where):
     (untrained, first, second), errors = script(text, mine=LEARNS.format(where), store="TABLE = {}")
     assert untrained == {"helper-1": 1} != first == second
     assert not errors
+
+
+class Slotted:
+    __slots__ = ("count", "never_set")
+
+    def choose(self, nodes, features):
+        self.count = getattr(self, "count", 0) + 1
+        return 0
+
+
+class PartlySlotted(Slotted):
+    def learn(self, node, features, happy):
+        self.last = node
+
+
+@pytest.mark.parametrize("kind", [Slotted, PartlySlotted])
+def test_a_policy_with_slots_is_saved(kind):
+    toof.simulate({"uplink": "free"}, policy=kind, tasks=5, save_policy="saved.json")
+    policy = toof.make_policy(kind, start_from="saved.json")
+    assert policy.count == 5 and not hasattr(policy, "never_set")
+    assert hasattr(policy, "last") == (kind is PartlySlotted)
+
+
+def test_devices_that_share_a_default_argument_get_a_warning():
+    class Positional:
+        def __init__(self, table={}):  # noqa: B006
+            self.table = table
+
+        def choose(self, nodes, features):
+            self.table[len(self.table)] = 1
+            return 0
+
+    class ByKeyword(Positional):
+        def __init__(self, *, table={}):  # noqa: B006
+            self.table = table
+
+    for kind in (Positional, ByKeyword):
+        with pytest.warns(toof.ToofWarning, match=f"shares a default argument of .*{kind.__name__}.__init__"):
+            toof.simulate({"devices": 3, "rate": 2}, policy=kind, tasks=30)
 
 
 def test_a_policy_saved_in_format_2():

@@ -9,9 +9,10 @@ from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings.run import shared_variables
 from toof_task.policies.base import Policy
 from toof_task.policies.loading import saving
+from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.factory import PolicyFactory, PolicySources
 from toof_task.policies.loading.guarded import GuardedPolicy
-from toof_task.policies.loading.sharing import watch_shared
+from toof_task.policies.loading.policy_globals import SharingWatch
 
 
 class DevicePolicies:
@@ -31,12 +32,12 @@ class DevicePolicies:
         self._factory = PolicyFactory(scenario, sources or {}, may_be_saved=may_be_saved, oracle_for=oracle_for)
         self._policies: dict[tuple[str, str], GuardedPolicy] = {}
         self.own = {device: self.of(device, plan.scenario.policy.name) for device, plan in self._plans.items()}
-        self._watches = watch_shared([policy.inner for policy in self.own.values()])
+        instances = [policy.inner for policy in self.own.values()]
+        self._sharing = SharingWatch([each for each in instances if type(each) not in BUILT_IN.values()])
 
     def warn_of_sharing(self) -> None:
         """After a run: if the devices' policies have changed a variable that they all reach."""
-        changed = [name for watch in self._watches for name in watch.changed()]
-        warn(*shared_variables(changed).values())
+        warn(*shared_variables(self._sharing.changed()).values())
 
     def of(self, device: str, name: str) -> GuardedPolicy:
         policy = self._policies.get((device, name))

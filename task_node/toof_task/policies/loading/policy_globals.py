@@ -1,14 +1,19 @@
-"""Where a policy may learn other than in its own attributes: its classes', and the variables that its code names."""
+"""The variables outside a policy's instance in which it may learn.
+
+They are the attributes of its classes, the global variables that its code names, and its functions' default arguments.
+They are saved with the policy, and they are shared by the policies of all devices.
+"""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from toof_shared.files import plugins
+from toof_shared.files import pickling, plugins
 
-Place = tuple[str, str]  # What it is in, by a name that holds in any process, and its own name there.
+Place = tuple[str, str]  # A label for its owner, and its name there. Saved policies hold these labels.
+_DEFAULTS = ("__defaults__", "__kwdefaults__")
 
 
 class _Globals:
@@ -19,7 +24,7 @@ class _Globals:
 
 
 class PolicyGlobals:
-    """Those of one policy, as they are now."""
+    """One policy's variables, with the values that they have now."""
 
     def __init__(self, policy: object) -> None:
         self.values: dict[Place, Any] = {}
@@ -52,7 +57,9 @@ class PolicyGlobals:
             module = function.__globals__.get(name)
             if isinstance(module, ModuleType) and plugins.is_users(module.__name__, self._packages):
                 owners[f"module {name}"] = module
-        self._owners |= owners
+        self._owners |= owners | {f"function {function.__qualname__}": function}
+        for name in _DEFAULTS:
+            self.values[f"function {function.__qualname__}", name] = getattr(function, name)
         for label, owner in owners.items():
             for name in vars(owner).keys() & names:
                 self._visit((label, name), vars(owner)[name])
@@ -71,9 +78,30 @@ class PolicyGlobals:
             self.values[place] = value
 
 
+class SharingWatch:
+    """Notices a change to a variable that the policies of several devices can reach."""
+
+    def __init__(self, policies: Sequence[object]) -> None:
+        """One instance that serves several devices is meant to be shared, so only a class with several counts."""
+        by_class: dict[str, dict[int, object]] = {}
+        for policy in policies:
+            by_class.setdefault(type(policy).__qualname__, {})[id(policy)] = policy
+        watched = [next(iter(instances.values())) for instances in by_class.values() if len(instances) > 1]
+        self._before = [(policy, PolicyGlobals(policy).digests()) for policy in watched]
+
+    def changed(self) -> list[str]:
+        """The names of the variables, for a warning."""
+        names = set()
+        for policy, before in self._before:
+            for (owner, name), now in PolicyGlobals(policy).digests().items():
+                if now != before.get((owner, name)):
+                    names.add(f"a default argument of the {owner}" if name in _DEFAULTS else name)
+        return sorted(names)
+
+
 def digest(value: Any) -> bytes | None:
     """None for what cannot be pickled."""
-    pickled = plugins.try_to_pack(value)
+    pickled = pickling.try_to_pack(value)
     return None if pickled is None else hashlib.sha256(pickled).digest()
 
 

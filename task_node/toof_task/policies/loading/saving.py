@@ -7,10 +7,11 @@ import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import MemberDescriptorType
 from typing import Any
 
 from toof_shared.errors import InputError, ToofError, ToofWarning, warn
-from toof_shared.files import plugins
+from toof_shared.files import pickling, plugins
 from toof_shared.files.text import decode, read_bytes
 from toof_task.policies.base import has_own
 from toof_task.policies.loading.policy_globals import PolicyGlobals, digest
@@ -43,7 +44,7 @@ class Untrained:
 
     def __init__(self, policy: object) -> None:
         is_pickled = not can_save(policy)
-        self.attributes = digest(getattr(policy, "__dict__", None)) if is_pickled else None
+        self.attributes = digest(_attributes(policy)) if is_pickled else None
         self.policy_globals = PolicyGlobals(policy).digests() if is_pickled else {}
 
 
@@ -81,7 +82,7 @@ def _stated(policy: Any, path: Path) -> dict[str, Any]:
 
 
 def _pickled(policy: Any, untrained: Untrained, path: Path) -> dict[str, Any]:
-    attributes, policy_globals = vars(policy), PolicyGlobals(policy).values
+    attributes, policy_globals = _attributes(policy), PolicyGlobals(policy).values
     changed = {at: value for at, value in policy_globals.items() if digest(value) != untrained.policy_globals.get(at)}
     if changed:
         return {"format": _WITH_GLOBALS, "pickle": _encoded((attributes, changed))}
@@ -95,12 +96,19 @@ def _pickled(policy: Any, untrained: Untrained, path: Path) -> dict[str, Any]:
     return {"pickle": _encoded(attributes)}
 
 
+def _attributes(policy: object) -> dict[str, Any]:
+    """Those in its `__dict__`, and those in its `__slots__` that are set."""
+    state: Any = object.__getstate__(policy)
+    in_dict, in_slots = state if isinstance(state, tuple) else (state, None)
+    return {**(in_dict or {}), **(in_slots or {})}
+
+
 def _learns(policy: object) -> bool:
     return has_own(policy, "learn") or has_own(policy, "observe")
 
 
 def _encoded(value: Any) -> str:
-    return base64.b64encode(plugins.pack(value)).decode()
+    return base64.b64encode(pickling.pack(value)).decode()
 
 
 def restore(policy: Any, saved: dict[str, Any], path: Path) -> None:
@@ -133,7 +141,11 @@ def load(policy: Any, path: Path) -> None:
 def _unpickle(policy: object, saved: dict[str, Any]) -> None:
     found = pickle.loads(base64.b64decode(saved["pickle"]))
     attributes, changed = found if saved["format"] == _WITH_GLOBALS else (found, {})
-    vars(policy).update(attributes)
+    for name, value in attributes.items():
+        if isinstance(getattr(type(policy), name, None), MemberDescriptorType):
+            object.__setattr__(policy, name, value)
+        else:
+            vars(policy)[name] = value
     policy_globals = PolicyGlobals(policy)
     for place, value in changed.items():
         policy_globals.put(place, value)
