@@ -35,7 +35,7 @@ _NO_RUN = "none"
 
 
 class HelperNode:
-    """A `Node`. Its `now` is the wall clock's, which it turns into the run's time for the core."""
+    """A `Node`. Each `now` is wall-clock time, which the node converts to the run's time for the core."""
 
     def __init__(
         self, scenario: Scenario, name: str, boot: str, now: float, max_packet_bytes: int | None = None
@@ -85,7 +85,7 @@ class HelperNode:
         if self.core.needs_report or now >= self._report_at:
             self._report_at = now + HEARTBEAT_S
             self.payloads.uploads.discard_stalled(now)
-            out.insert(0, self.core.report())  # First, so that the referee knows a model before it is used.
+            out.insert(0, self.core.report())  # First, so that the referee has the weights before they are used.
         return out
 
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
@@ -101,12 +101,12 @@ class HelperNode:
         return min(self._report_at, self._origin + self.core.wake_at(), self.payloads.downloads.wake_at())
 
     def finish(self, job: Job, now: float) -> list[Message]:
-        """A worker has done this job."""
+        """A worker has finished this job."""
         self.core.finish(job, self._run_time(now))
         return self.tick(now)
 
     def final_status(self, *, lost: bool) -> Status:
-        """Its last status: the will, or a goodbye."""
+        """The helper's last status: its MQTT will if `lost`, and otherwise the status of a clean exit."""
         return replace(self.core.status(), state="lost" if lost else "left", run="")
 
     def _run_time(self, now: float) -> float:

@@ -18,7 +18,7 @@ async def serve(scenario: Scenario, names: Sequence[str], address: BrokerAddress
 
     def leave() -> None:
         for node, service in hosted:
-            # A clean disconnect discards the will, so the helper says goodbye itself.
+            # A clean disconnect discards the MQTT will, so the helper sends its last status itself.
             service.call(lambda _, node=node: [node.final_status(lost=False)])  # type: ignore[misc]
             service.stop()
 

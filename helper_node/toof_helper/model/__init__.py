@@ -1,1 +1,1 @@
-"""What is simulated of a node. `server.py` joins the parts, and none of them knows a message or a clock."""
+"""The model of one node. `server.py` joins the parts. No part depends on messages or on a clock."""

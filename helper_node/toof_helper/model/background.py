@@ -9,7 +9,7 @@ from toof_shared.scenario.scenario import Scenario
 
 
 class BackgroundTasks:
-    """When the next one comes, and how large each is."""
+    """Gives the arrival time and the size of each background task."""
 
     def __init__(self, scenario: Scenario, name: str) -> None:
         workload, seed = scenario.workload.of_all_devices(), scenario.seed
@@ -20,10 +20,10 @@ class BackgroundTasks:
         self._gaps = Draws(seed, name, "own arrivals")
         self._count = 0
         self._rate = 0.0
-        self._gap: float | None = None  # In a stream of rate 1; kept while the rate is zero.
+        self._gap: float | None = None  # The remaining wait, scaled to a rate of 1. Kept while the rate is 0.
 
     def set_load(self, ghz: float, now: float) -> None:
-        """From now on they come at the rate that would keep a processor of this speed busy."""
+        """Sets the arrival rate to the one that would keep a processor of this speed busy."""
         rate = ghz * 1e9 / self._mean_cycles
         if rate != self._rate:
             # Rescaling the wait keeps the stream Poisson without a new draw.
@@ -35,13 +35,13 @@ class BackgroundTasks:
             self.next_s = now + self._gap / rate if rate else math.inf
 
     def pop_time_s(self) -> float:
-        """The time of the next one, which then makes way for the one after."""
+        """Returns the next arrival time, and draws the following one."""
         time_s = self.next_s
         self.next_s += self._gaps.exponential() / self._rate
         return time_s
 
     def pop_cycles(self) -> float:
-        """The size of the next one."""
+        """Returns the size of the next background task."""
         index = self._count
         self._count += 1
         return BITS_PER_KB * self._size(index) * self._complexity(index)

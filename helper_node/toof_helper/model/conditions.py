@@ -1,4 +1,4 @@
-"""A node's speed, channel and load: its signals, with its injections laid over them."""
+"""A node's speed, channel and load: the values of its signals, unless an injection overrides them."""
 
 import math
 
@@ -10,12 +10,12 @@ from toof_shared.scenario.position_specs import stay_of
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import SignalSpec
 
-# A CQI, and the rate at which a task reaches the node. That is None for `local`, and where it is each sender's own.
+# A CQI and an upload rate. The rate is None for `local`, and where it depends on the sender's distance.
 _Channel = tuple[int, float | None]
 
 
 class Conditions:
-    """Speed and load drive the queue, so they are followed change by change. The rest is looked at when needed."""
+    """Speed and load drive the queue, so every change of them is followed. Other values are read on demand."""
 
     def __init__(self, scenario: Scenario, name: str, start_s: float, appears_s: float = 0.0) -> None:
         def signal(spec: SignalSpec, quantity: str) -> Signal | Replay:
@@ -27,8 +27,9 @@ class Conditions:
         self._slowdown = signal(spec.slowdown, "slowdown")
         self._load = signal(spec.load, "load")
         self._shown_queue = None if spec.queue_length is None else signal(spec.queue_length, "queue_length")
-        # With `devices`, each has its own distance. The task node follows those, and tells of them in its offers.
-        is_ranged, has_one_device = scenario.is_ranged(name), scenario.devices is None
+        # With `devices`, each device has its own distance. The task node computes the CQI, and puts it in each offer.
+        is_ranged = scenario.is_ranged(name)
+        has_one_device = scenario.devices is None
         goes_by_sender = is_ranged and not has_one_device
         self._by_cqi = [self._at_cqi(cqi or 1) for cqi in range(BEST_CQI + 1)]  # 0 is out of range.
         if goes_by_sender:
@@ -46,7 +47,7 @@ class Conditions:
         self.override({}, start_s)
 
     def override(self, overrides: dict[str, float], now: float) -> None:
-        """These injected values rule from now on. Call it also at `range_until_s`, when it may leave or come back."""
+        """Applies these injected values. Call it also at `range_until_s`, when the node may leave or return."""
         self._overrides = overrides
         self._injected: _Channel | None = None
         if "link_mbps" in overrides:
@@ -60,21 +61,20 @@ class Conditions:
         self.follow(now)
 
     def follow(self, now: float) -> None:
-        """Brings everything up to date. Speed and load then hold until `rates_until_s`."""
+        """Updates every value. Speed and load are then constant until `rates_until_s`."""
         overrides, nominal_ghz = self._overrides, self._cpu.at(now)
         self.cpu_ghz = overrides.get("cpu_ghz", nominal_ghz)
         self.slowdown = overrides.get("slowdown", self._slowdown.at(now))
         self.true_ghz = self.cpu_ghz / self.slowdown
         self.load = overrides.get("load", self._load.at(now))
         has_come = now >= self._appears_s
-        # What its own tasks ask for.
         self.background_ghz = self.load * nominal_ghz * self._cores if has_come and not self.is_offline else 0.0
         self.load_until_s = self._load.until if has_come else self._appears_s
         self.rates_until_s = min(self._cpu.until, self._slowdown.until, self.load_until_s)
         self.update_readings(now)
 
     def update_readings(self, now: float) -> None:
-        """Brings the rest up to date. All that a status shows then holds until `until_s`."""
+        """Updates the channel, shown queue length and extras. The reported values are then constant until `until_s`."""
         channel = self.channel
         value = channel.at(now)
         self.cqi, self.link_mbps = self._injected or (self._at_rate(value) if self._link else self._by_cqi[int(value)])
@@ -87,7 +87,7 @@ class Conditions:
             self.until_s = min(self.until_s, *(signal.until for signal in self._extras.values()))
 
     def channel_from(self, sender_cqi: int | None) -> _Channel:
-        """The CQI and the rate of a task's upload. The sender has a CQI of its own if that follows its distance."""
+        """The CQI and the rate of a task's upload. `sender_cqi` is given if the CQI depends on distance."""
         if self.link_mbps is None and not self._is_local:
             cqi = sender_cqi or self.cqi
             return cqi, rate_mbps(cqi, self._bandwidth_mhz)

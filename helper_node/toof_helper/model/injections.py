@@ -1,4 +1,4 @@
-"""A node's injections. For each quantity the newest active one rules; when it ends, the one before it is back."""
+"""A node's injections. For each quantity the newest active injection applies. When it ends, the previous one does."""
 
 import math
 from collections import deque
@@ -22,7 +22,7 @@ class TimedInjection:
 
 
 class Injections:
-    """The scenario's events for one node, and what users have asked of it."""
+    """The scenario's events for one node, and the injections that users have requested."""
 
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         self.active: list[TimedInjection] = []
@@ -30,14 +30,14 @@ class Injections:
         events = [
             _timed(f"event-{index}", event.injection(), event.at)
             for index, event in scenario.node_events()
-            # A bare burst from before the node joined must not even show in its reports.
+            # An event that is only a burst, and was before the node joined, must not appear in the node's reports.
             if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
         ]
         self._coming = deque(sorted(events, key=lambda event: event.start_s))
         self.next_change_s = start_s
 
     def advance(self, now: float) -> list[TimedInjection]:
-        """Starts the events and ends the injections that are due. Returns those started."""
+        """Starts and ends the injections that are due. Returns the injections that it started."""
         started = []
         while self._coming and self._coming[0].start_s <= now:
             started.append(self._coming.popleft())
@@ -50,32 +50,33 @@ class Injections:
         return started
 
     def add(self, id_: str, injection: Injection, now: float) -> None:
-        """It starts with the next `advance`."""
+        """The injection starts at the next `advance`."""
         self._coming.appendleft(_timed(id_, injection, now))
 
     def cancel(self, id_: str | None, now: float) -> None:
-        """Ends one, or all, with the next `advance`."""
+        """Ends one injection at the next `advance`, or all injections if `id_` is None."""
         self.active = [replace(a, end_s=now) if id_ in (None, a.id) else a for a in self.active]
 
     def in_force(self, quantity: str) -> TimedInjection | None:
-        """The newest active one that sets this quantity."""
+        """The newest active injection that sets this quantity."""
         return next((a for a in reversed(self.active) if getattr(a.injection, quantity) is not None), None)
 
     def overrides(self) -> dict[str, float]:
-        """The ruling value of each quantity that is set."""
+        """The current value of each injected quantity."""
         return {name: value for applied in self.active for name, value in applied.injection.changes().items()}
 
     def knows(self, id_: str) -> bool:
         return any(applied.id == id_ for applied in self.recent())
 
     def recent(self) -> list[TimedInjection]:
-        """The active ones, and the latest that have ended."""
+        """The active injections, and the latest that have ended."""
         return [*self._ended, *self.active][-2 * MAX_INJECTIONS :]
 
 
 def _timed(id_: str, injection: Injection, start_s: float) -> TimedInjection:
+    end_s: float | None = None
     if injection.changes().keys() == {"burst"}:
-        end_s: float | None = start_s
-    else:
-        end_s = injection.duration_s and start_s + injection.duration_s
+        end_s = start_s
+    elif injection.duration_s is not None:
+        end_s = start_s + injection.duration_s
     return TimedInjection(id=id_, injection=injection, start_s=start_s, end_s=end_s)

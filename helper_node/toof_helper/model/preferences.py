@@ -19,24 +19,25 @@ _REMEMBERED = 64
 
 
 def load_feedback(reference: str, seed: int, *, fresh: bool = False) -> Any:
-    """A user's function. Its file may draw as it is run."""
+    """Loads a user's feedback function. The generators are seeded, as its file may draw random numbers on import."""
     with global_generators.seeded(derive_seed(seed, "feedback")):
         return plugins.load(reference, fresh=fresh)
 
 
 class Preferences:
-    """One node's secret. `model` is a name for its weights that gives nothing away."""
+    """One node's private preferences. `model` is a hash that identifies the weights without revealing them."""
 
     def __init__(self, scenario: Scenario, name: str, start_s: float) -> None:
         spec = scenario.node(name)
         self._scenario, self._name = scenario, name
         self._use = scenario.features.use
-        if spec.capacity and (lacking := set(scenario.features.extras) - set(spec.extras or ())):
+        lacking = set(scenario.features.extras) - set(spec.extras or ())
+        if spec.capacity and lacking:
             raise InputError(f"{name} has no {min(lacking)!r}, which `features.use` names; give it under `extras`")
         self._scaler = Scaler(scenario.features)
         self._coins = Draws(scenario.seed, name, "bits")
         self._own = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
-        self.models: dict[str, list[float]] = {}  # Past ones too: a monitor that was away must still score them.
+        self.models: dict[str, list[float]] = {}  # Includes past weights, for a monitor that must catch up.
         self.model = ""  # Stays empty where there are no true weights.
         self._feedback = spec.feedback
         self._function = load_feedback(spec.feedback, scenario.seed) if ":" in spec.feedback else None
@@ -46,7 +47,7 @@ class Preferences:
         self.follow(None)
 
     def follow(self, applied: TimedInjection | None) -> None:
-        """Takes the weights of this injection, or the node's own."""
+        """Uses the weights of this injection, or the node's original weights if there is none."""
         if self._feedback != "logit":
             return
         wanted = applied.injection.preferences if applied else None
@@ -64,7 +65,7 @@ class Preferences:
             del self.models[next(iter(self.models))]
 
     def validation_error(self, wanted: str | list[float]) -> str:
-        """Why it cannot take these injected preferences, if it cannot."""
+        """Why these injected preferences are invalid for this node. Empty if they are valid."""
         if not self.model:
             return f"{self._name} does not follow the logit model, so it has no weights to change"
         if isinstance(wanted, list) and len(wanted) != len(self._use):
@@ -73,7 +74,7 @@ class Preferences:
 
     def is_happy(self, task: int, facts: Mapping[str, float]) -> bool:
         """With probability σ(w·x), the paper's equation (2)."""
-        # A coin for each task, not each offer received, so that every policy meets the same luck.
+        # The draw depends on the task's number, so that every policy meets the same random numbers.
         score = sum(map(operator.mul, self.weights, self._scaler.scale([facts[name] for name in self._use])))
         return self._coins.at(task) < sigmoid(score)
 
@@ -84,7 +85,7 @@ class Preferences:
             return expected_s <= deadline_s
         told = {**facts, "node": self._name, "expected_s": expected_s, "deadline_s": deadline_s}
         try:
-            # Like the coins, its draws go by the task, whatever the policy draws and whichever process it is in.
+            # The seed depends on the task, so the draws are the same under any policy and in any process.
             with global_generators.seeded(derive_seed(self._scenario.seed, self._name, f"feedback {task}")):
                 chance = self._function(told)
         except Exception as error:

@@ -1,4 +1,4 @@
-"""A node's queue: offloaded tasks and its own, started in the order they came, one on each core."""
+"""A node's FIFO queue of offloaded and background tasks, and the sampler that reads its length periodically."""
 
 import heapq
 import math
@@ -18,7 +18,7 @@ class Job:
 
     cycles: float
     queued_s: float
-    real: bool = False  # It ends when a worker says so, not at a time worked out here.
+    real: bool = False  # Real work ends when a worker finishes it, not at a computed time.
     task: int | None = None  # None for a background task.
     attempt: int = 0  # A task that was withdrawn may come again while its first copy is still here.
     payload: bytes = b""
@@ -26,8 +26,8 @@ class Job:
     transfer_s: float = 0.0
     drop_s: float = math.inf  # When it is dropped. Infinite again once it has left the queue.
     started_s: float = 0.0
-    finished_s: float = math.inf  # While it runs, as things stand.
-    energy_j: float = 0.0  # Likewise.
+    finished_s: float = math.inf  # While it runs: the estimate at the current speed.
+    energy_j: float = 0.0  # While it runs: also an estimate.
     error: str = ""
     output: bytes = b""
 
@@ -36,28 +36,28 @@ _FINISHED_S = attrgetter("finished_s")
 
 
 class FifoQueue:
-    """Exact in continuous time: it is told of a time, and works out all that has happened since."""
+    """Runs one job on each core. It is exact in continuous time: `run_until` computes every event up to a time."""
 
     def __init__(self, spec: NodeSpec, background: BackgroundTasks, *, background_is_real: bool = False) -> None:
         self.capacity, self.cores = spec.capacity, spec.cores
-        self.length = 0  # Those running and those waiting.
+        self.length = 0  # Running and waiting jobs.
         self.running: list[Job] = []  # The next to end comes first.
-        self.finished: list[Job] = []  # Offloaded ones, for the core to take.
-        self.background_counts = (0, 0, 0) if spec.capacity else None  # As a status has them.
+        self.finished: list[Job] = []  # Offloaded jobs that have ended, until the server takes them.
+        self.background_counts = (0, 0, 0) if spec.capacity else None  # See `Status.own_tasks`.
         self.background_refused = 0
         self.next_end_s = math.inf  # When a job next finishes or is dropped.
-        self.next_event_s = math.inf  # That, or the next own task.
-        self._offloaded = 0  # Of `length`.
+        self.next_event_s = math.inf  # The earlier of `next_end_s` and the next background arrival.
+        self._offloaded = 0  # How many jobs in the queue are offloaded tasks.
         self._waiting: deque[Job] = deque()
         self._drops: list[tuple[float, int, Job]] = []  # A heap.
-        self._added = 0  # Keeps the order of jobs that are dropped at once.
+        self._added = 0  # Breaks ties between jobs with the same `drop_s`.
         self._kappa = KAPPA if spec.kappa is None else spec.kappa
         self._background = background
         self._background_is_real = background_is_real
         self._hz = 1e9
 
     def set_rates(self, now: float, *, cpu_ghz: float, background_ghz: float) -> None:
-        """From now on each core runs at `cpu_ghz`, and the node's own tasks ask for `background_ghz`."""
+        """From now on each core runs at `cpu_ghz`, and the background load is `background_ghz`."""
         hz = cpu_ghz * 1e9
         for job in self.running:
             if hz != self._hz and not job.real:
@@ -69,7 +69,7 @@ class FifoQueue:
         self._plan()
 
     def run_until(self, now: float) -> None:
-        """Ends jobs and takes in own tasks, in the order of their times."""
+        """Ends jobs and adds background tasks, in time order."""
         while self.next_event_s <= now:
             if self._background.next_s < self.next_end_s:
                 self.add_background(self._background.pop_time_s())
@@ -93,14 +93,14 @@ class FifoQueue:
         self._plan()
 
     def add_background(self, now: float) -> None:
-        """One of the node's own tasks arrives. A full node loses it."""
+        """A background task arrives. It is lost if the queue is full."""
         cycles = self._background.pop_cycles()
         came, _, pushed_out = self.background_counts or (0, 0, 0)
         if self.length < self.capacity:
             self.add(Job(cycles=cycles, queued_s=now, real=self._background_is_real))
         else:
             self.background_refused += 1
-            if 2 * self._offloaded > self.capacity:  # It is mostly full of offloaded tasks.
+            if 2 * self._offloaded > self.capacity:  # The queue is mostly filled by offloaded tasks.
                 pushed_out += 1
             self._plan()
         if self.capacity:
@@ -115,7 +115,7 @@ class FifoQueue:
         self._plan()
 
     def wait_s(self, now: float, hz: float) -> float:
-        """How long a job that came now would wait."""
+        """How long a job that arrived now would wait."""
         if self.length < self.cores:
             return 0.0
         ends_s = sorted(
@@ -134,7 +134,7 @@ class FifoQueue:
         self._plan()
 
     def _drop(self, job: Job) -> None:
-        """Ends a job at its deadline. It keeps the energy of the cycles that it has had."""
+        """Ends a job at its deadline. Its energy counts only the cycles that have run."""
         now = job.drop_s
         if job.finished_s <= now + rounding_s(now):
             return self.finish(job, now)
@@ -173,7 +173,7 @@ class FifoQueue:
 
 
 class QueueSampler:
-    """`length` is the queue's at the latest multiple of `refresh_s`. Its node calls `read` at `next_s`."""
+    """`length` is the queue's length at the latest multiple of `refresh_s`. The server calls `read` at `next_s`."""
 
     def __init__(self, refresh_s: float, start_s: float) -> None:
         self.length = 0
@@ -185,6 +185,6 @@ class QueueSampler:
         self._plan(now)
 
     def _plan(self, now: float) -> None:
-        # A hair early, so that a task that arrives at the same multiple meets the new reading however they round.
+        # Slightly early, so that a task that arrives at the same multiple sees the new reading despite rounding.
         at_s = (math.floor((now + 2 * rounding_s(now)) / self._refresh_s) + 1) * self._refresh_s
         self.next_s = at_s - rounding_s(at_s)

@@ -1,4 +1,4 @@
-"""One node as it is simulated: a queue that runs under changing conditions, and judges each task that it takes."""
+"""The model of one node: a queue that runs under changing conditions, and gives a bit for each accepted task."""
 
 import math
 from collections.abc import Mapping
@@ -18,23 +18,23 @@ from toof_shared.scenario.scenario import Scenario
 
 
 class Listener(Protocol):
-    """Whoever drives a server. During each call, the server's `now` is the time of the event."""
+    """Receives a server's events. During each call, the server's `now` is the time of the event."""
 
     def job_ended(self, job: Job) -> None:
         """An offloaded task has finished, or was dropped at its deadline."""
 
     def before_overrides(self, overrides: Mapping[str, float]) -> None:
-        """These injected values are about to take effect. The server is still as it was."""
+        """These injected values are about to take effect. The server has not changed yet."""
 
     def after_overrides(self) -> None:
-        """They have taken effect. If the server is now offline, it has lost its whole queue."""
+        """The injected values have taken effect. If the server is now offline, it has lost its whole queue."""
 
 
 class Server:
-    """Call `advance` to move it to a time, and then `accept` the tasks that arrive at that time.
+    """Call `advance` to move the server to a time, and then `accept` the tasks that arrive at that time.
 
-    The queue is exact only while its speed and load are constant. So `advance` stops at each change of those, at
-    `next_stop_s`, and runs the queue up to there first.
+    The queue is exact only while speed and load are constant. So `advance` stops at each change of speed or load
+    (`next_stop_s`), and runs the queue up to that time first.
     """
 
     def __init__(
@@ -70,18 +70,18 @@ class Server:
 
     @property
     def reported_ghz(self) -> float:
-        """Its speed as devices see it, which leaves out any `slowdown`."""
+        """The speed as devices see it, which leaves out any `slowdown`."""
         return self.conditions.cpu_ghz * self.efficiency
 
     @property
     def position(self) -> Point | None:
-        """None if it has no position, or does not exist at this time."""
+        """None if the node has no position, or does not exist at this time."""
         if self._track and self.conditions.stay.holds(self.now):
             return self._track(self.now)
         return None
 
     def advance(self, now: float) -> None:
-        """Works out all that happens up to `now`."""
+        """Computes every event up to `now`."""
         while self.next_stop_s <= now:
             self.now = max(self.now, self.next_stop_s)
             self._run_queue()
@@ -135,14 +135,16 @@ class Server:
         return job
 
     def finish(self, job: Job) -> None:
-        """A worker has done this real job. It is ignored if it has left the queue meanwhile."""
+        """Ends a real job that a worker has finished, unless the job has already left the queue."""
         if job in self.queue.running:
             self.queue.finish(job, self.now)
 
     def validation_error(self, injection: Injection) -> str:
-        """Why it cannot take this injection. Empty if it can."""
-        if injection.preferences and (error := self.preferences.validation_error(injection.preferences)):
-            return error
+        """Why this injection is invalid for this node. Empty if it is valid."""
+        if injection.preferences:
+            error = self.preferences.validation_error(injection.preferences)
+            if error:
+                return error
         if injection.link_mbps is not None and injection.link_mbps < SLOWEST_MBPS and not self._has_radio:
             return f"link_mbps: {DEAD_LINK}"
         if len(self.injections.active) >= MAX_INJECTIONS:
@@ -173,7 +175,7 @@ class Server:
         self.queue.set_rates(self.now, cpu_ghz=conditions.true_ghz, background_ghz=conditions.background_ghz)
 
     def _apply_overrides(self) -> None:
-        """Follows what overrides the signals: injections that start or end, and going out of range or coming back."""
+        """Applies what overrides the signals: injections that start or end, and leaving or entering range."""
         started = self.injections.advance(self.now)
         overrides = self.injections.overrides()
         if self.listener:
@@ -183,7 +185,7 @@ class Server:
         self._follow_conditions()
         self.preferences.follow(self.injections.in_force("preferences"))
         for each in started:
-            # A node that joins late takes up what still lasts of an event, but not its burst.
+            # A node that joins late applies the rest of an ongoing event, but not the event's burst.
             if each.injection.burst and each.start_s >= self.now:
                 for _ in range(each.injection.burst):
                     self.queue.add_background(self.now)

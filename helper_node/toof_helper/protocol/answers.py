@@ -1,4 +1,4 @@
-"""What a helper last said of the offers that it has refused or finished, so that a repeat is not run again."""
+"""A cache of a helper's refusals and results, so that a repeated offer is answered and not run again."""
 
 from collections import deque
 
@@ -13,7 +13,7 @@ class AnswerCache:
     """Bounded in age, number and bytes."""
 
     def __init__(self, timeout_s: float) -> None:
-        # The task node stops repeating at the task's timeout; an injected delay and jitter can hold the last repeat.
+        # The task node repeats an offer until the task's timeout. Injected delay and jitter can delay the last repeat.
         self._keep_s = timeout_s + 2 * MAX_LINK_DELAY_S
         self._answers: dict[tuple[int, int], Bit | Result] = {}
         self._ages: deque[tuple[float, tuple[int, int], int]] = deque()
@@ -24,8 +24,9 @@ class AnswerCache:
         return self._answers.get(key)
 
     def add(self, answer: Bit | Result, now: float) -> None:
-        """Keeps this one, and lets the oldest go."""
-        key, size, ages = (answer.task, answer.attempt), len(getattr(answer, "payload", b"")), self._ages
+        """Stores this answer, and evicts the oldest answers that exceed a bound."""
+        key, ages = (answer.task, answer.attempt), self._ages
+        size = len(getattr(answer, "payload", b""))
         self._answers[key] = answer
         self._bytes += size
         ages.append((now + self._keep_s, key, size))

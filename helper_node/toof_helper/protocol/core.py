@@ -1,4 +1,4 @@
-"""One helper in one run: the shell that speaks the protocol for a `Server`. All times are the run's."""
+"""One helper in one run: the protocol around a `Server`. All times are the run's time."""
 
 import hashlib
 import math
@@ -19,7 +19,7 @@ BACKGROUND_REFUSED = "own tasks of a full node"
 
 
 class HelperCore:
-    """Turns offers into the server's tasks, and its events into bits, results and statuses. It has no socket."""
+    """Turns offers into the server's tasks, and the server's events into bits, results and statuses. It does no I/O."""
 
     def __init__(
         self,
@@ -38,7 +38,7 @@ class HelperCore:
         self.seq = 0
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.needs_report = True
-        # Lockstep has no wall clock to do real work by, so there it is modelled, as in the simulator.
+        # Real work needs a wall clock, so lockstep models it, as the simulator does.
         self.server = Server(scenario, name, start_s=start_s, appears_s=appears_s, is_live=not lockstep)
         self.link = ImpairedLink(scenario.seed, name, self.dropped, lockstep=lockstep)
         self.pacer = Pacer(math.inf if lockstep else scenario.status_hz)
@@ -51,7 +51,7 @@ class HelperCore:
 
     @property
     def is_quiet(self) -> bool:
-        """Whether no device can be waiting for it: it holds no offloaded task, and it has room if it ever has."""
+        """Whether no device can be waiting for this node: it holds no offloaded task, and has room or no capacity."""
         server = self.server
         if self._accepted or server.does_real_work or self.link.is_busy or not self.link.is_clear:
             return False
@@ -60,15 +60,15 @@ class HelperCore:
 
     @property
     def next_stop_s(self) -> float:
-        """When the server's conditions next change, or a delayed offer reaches it."""
+        """When the server's conditions next change, or a delayed offer arrives."""
         return min(self.server.next_stop_s, self.link.inbound.next_s)
 
     def knows(self, key: tuple[int, int]) -> bool:
-        """Whether it has answered the offer with this task and attempt, and so needs no payload for a repeat."""
+        """Whether the offer with this task and attempt has been answered, so that a repeat needs no payload."""
         return key in self._accepted or self._answers.find(key) is not None
 
     def take(self, offer: Offer, now: float) -> list[HelperMessage]:
-        """As `receive`, and returns the messages that have reached the task node."""
+        """Calls `receive`, and returns the messages that have reached the task node."""
         self.receive(offer, now)
         self.advance(now)
         return self.link.collect(self.server.now)
@@ -83,7 +83,7 @@ class HelperCore:
         return [self._status(readings)] if self.pacer.grants(readings, self.server.now) else []
 
     def next_event_s(self) -> float:
-        """When anything in it next changes, or a heartbeat is due."""
+        """When anything in the node next changes, or a heartbeat is due."""
         server = self.server
         changes_s = min(server.queue.next_event_s, server.conditions.until_s, server.next_stop_s)
         return min(changes_s, self.link.inbound.next_s, self.pacer.heartbeat_s)
@@ -103,7 +103,7 @@ class HelperCore:
         return max(server.now, min(status_s, result_s, link_s, server.next_overrides_s))
 
     def advance(self, now: float) -> None:
-        """Moves the server to `now`, and on the way gives it each delayed offer at the time of its arrival."""
+        """Moves the server to `now`, and delivers each delayed offer at its arrival time."""
         inbound = self.link.inbound
         while inbound.next_s <= now:
             self.server.advance(inbound.next_s)
@@ -111,7 +111,7 @@ class HelperCore:
         self.server.advance(now)
 
     def receive(self, offer: Offer, now: float) -> None:
-        """The task node sends it this offer now."""
+        """Takes an offer that the task node sends at `now`. The link may delay or lose it."""
         self.advance(now)
         if self.link.is_clear:
             self._answer(offer, self.server.now)
@@ -141,16 +141,16 @@ class HelperCore:
         return ""
 
     def finish(self, job: Job, now: float) -> None:
-        """A worker has done this job."""
+        """A worker has finished this job."""
         self.advance(now)
         self.server.finish(job)
 
     def status(self) -> Status:
-        """A status that passes neither the pacer nor the link."""
+        """A status that bypasses the pacer and the link."""
         return self._status(self._readings())
 
     def report(self) -> Report:
-        """What only the monitor may know."""
+        """The facts that only the monitor may know, such as the true weights."""
         self.needs_report = False
         server = self.server
         dropped = {**self.dropped, BACKGROUND_REFUSED: server.queue.background_refused}

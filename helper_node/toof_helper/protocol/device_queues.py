@@ -1,12 +1,12 @@
-"""The devices' own queues. The task node drives them itself, on the run's time, so they need no broker.
+"""The devices' local queues. The task node drives them itself, on the run's time, so they need no broker.
 
-A task must cost no more among a thousand devices than among ten, so a queue that no one is waiting for *sleeps*.
+A task must cost no more among a thousand devices than among ten, so a queue that no device is waiting for *sleeps*.
 What must hold:
 
-- A sleeping queue has none of its device's tasks, and last said that it would take one. So nothing that it could say
-  would let a device act. It is visited only as an injection begins or ends, and when its device is about to decide.
-- A visit works out all that has happened since the last. So sleep changes nothing for any task.
-- With no `devices`, the one queue never sleeps, since the monitor follows its statuses.
+- A sleeping queue holds none of its device's tasks, and has room unless its capacity is 0. So no status from it could
+  unblock the device. It is visited only when an injection begins or ends, and when its device is about to decide.
+- A visit computes every event since the previous visit. So sleeping changes nothing for any task.
+- With no `devices`, the only queue never sleeps, since the monitor follows its statuses.
 """
 
 import math
@@ -28,12 +28,12 @@ from toof_shared.timers import Timers
 
 
 class DeviceQueues:
-    """A helper's core for each device. All are named `local`, as that is what each is to its own device."""
+    """A `HelperCore` for each device. Each is named `local`, which is the name that its device uses for it."""
 
     def __init__(self, scenario: Scenario, *, run: str, boot: str, lockstep: bool, start_s: float = 0.0) -> None:
         dropped: Counter[str] = Counter()
         self.cores: dict[str, HelperCore] = {}
-        self.owners: dict[str, str] = {}  # By each queue's own `boot`.
+        self.owners: dict[str, str] = {}  # From each queue's `boot` to its device.
         for number, plan in enumerate(plan_devices(scenario), 1):
             own_boot = boot if number == 1 else f"{boot}.{number}"
             self.owners[own_boot] = plan.name
@@ -50,11 +50,11 @@ class DeviceQueues:
         self.are_declared = scenario.devices is not None
         self.first_device = scenario.first_device()
         self.asleep: set[str] = set()
-        self.news, self.urgent = Timers(), Timers()  # With `place_s`, the three times of a `Step`.
+        self.news, self.urgent = Timers(), Timers()  # With `place_s`, three of the times in a `Step`.
         self.needs_report = True
         self.last_status: Status | None = None  # On the real clock.
         self._places = Timers()
-        self._visited: set[str] = set()  # Since `_places` was last brought up to date, which is seldom needed.
+        self._visited: set[str] = set()  # Since the last update of `_places`, which is seldom needed.
         self._steppers = {device: Stepper(core) for device, core in self.cores.items()} if lockstep else {}
         for device, core in self.cores.items():
             if self.are_declared and core.is_quiet:
@@ -73,7 +73,7 @@ class DeviceQueues:
         return self.cores[device].server
 
     def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[HelperMessage]:
-        """Brings a queue up to this time, and gives it these offers. Returns what has reached its device."""
+        """Advances a queue to `now`, and gives it these offers. Returns the messages that have reached its device."""
         core = self.cores[device]
         if self._steppers:
             said = self._steppers[device].play(now, offers)
@@ -86,7 +86,7 @@ class DeviceQueues:
         return said
 
     def refresh(self, device: str, now: float) -> list[HelperMessage]:
-        """Visits a sleeping queue, if that could tell its device anything."""
+        """Visits a sleeping queue, if it may have a new status for its device."""
         core = self.cores[device]
         if core.seq and not core.server.queue.capacity:
             return []
@@ -95,7 +95,7 @@ class DeviceQueues:
         return self.visit(device, now)
 
     def apply(self, request: Inject | Reset, now: float) -> str:
-        """Carries out a request on every queue that it names, or on none and says why."""
+        """Applies a request to every queue that it names. If it is invalid, changes no queue and returns the reason."""
         names = list(self.cores) if request.devices is None else request.devices
         if unknown := [name for name in names if name not in self.cores]:
             return f"there is no device {unknown[0]!r}"
@@ -108,10 +108,10 @@ class DeviceQueues:
         for name in names:
             self.news.set(name, now)
         self.needs_report = True
-        return errors[0] if errors and all(errors) else ""  # The injection that a reset names may be on some alone.
+        return errors[0] if errors and all(errors) else ""  # A reset may name an injection that only some queues have.
 
     def finish(self, device: str, job: Job, now: float) -> None:
-        """A worker has done this job."""
+        """A worker has finished this job."""
         self.cores[device].finish(job, now)
         self.news.set(device, now)
 
@@ -129,7 +129,7 @@ class DeviceQueues:
 
 
 def status_of(queues: DeviceQueues) -> Status:
-    """Lengths and places are totals, and speed and load are means. A sleeping queue counts as it was last seen."""
+    """One status for all queues: total length and room, mean speed and load. A sleeping queue counts as last seen."""
     cores = list(queues.cores.values())
     first = cores[0].status()
     if len(cores) == 1:
@@ -146,7 +146,7 @@ def status_of(queues: DeviceQueues) -> Status:
 
 
 def report_of(queues: DeviceQueues, now: float) -> Report:
-    """It has every queue's true weights and injections. Its `model` is that of the device that stands for all."""
+    """One report with the true weights and injections of all queues. Its `model` is that of the first device."""
     queues.needs_report = False
     first = queues.cores[queues.first_device].report()
     if not queues.are_declared:
@@ -168,6 +168,6 @@ def report_of(queues: DeviceQueues, now: float) -> Report:
 
 
 def _as_one(by_device: dict[str, Applied], all_devices: int) -> Applied:
-    """While any queue still has it, it is active on those."""
+    """Merges the queues' copies of one injection. While any copy is active, only the active copies' devices count."""
     shown = {device: applied for device, applied in by_device.items() if applied.active} or by_device
     return replace(next(iter(shown.values())), devices=None if len(shown) == all_devices else list(shown))

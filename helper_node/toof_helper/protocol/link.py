@@ -1,4 +1,4 @@
-"""The link between a helper and the task node, with delay, jitter and loss. Many kernels lack netem, so it is here."""
+"""The link between a helper and the task node, with delay, jitter and loss. Emulated, as many kernels lack netem."""
 
 import heapq
 import math
@@ -31,18 +31,18 @@ class LinkDirection(Generic[T]):
         self.next_s = math.inf
         self._draws = draws
         self._dropped = dropped
-        self._sent = 0  # Keeps the order of items that are due at once.
+        self._sent = 0  # Breaks ties between items that are due at the same time.
         self._heap: list[tuple[float, int, T]] = []
 
     def put(self, item: T, now: float, impairment: Impairment) -> float | None:
-        """When it will come off, or None if it is lost."""
+        """Returns when the item will arrive, or None if it is lost."""
         if impairment.loss and self._draws.next() < impairment.loss:
             self._dropped["injected loss"] += 1
             return None
         if len(self._heap) >= _IN_FLIGHT:
             self._dropped["link full"] += 1
             return None
-        jitter_s = impairment.jitter_s and impairment.jitter_s * (2 * self._draws.next() - 1)
+        jitter_s = impairment.jitter_s * (2 * self._draws.next() - 1) if impairment.jitter_s else 0.0
         due_s = now + max(0.0, impairment.delay_s + jitter_s)
         self._sent += 1
         heapq.heappush(self._heap, (due_s, self._sent, item))
@@ -57,39 +57,39 @@ class LinkDirection(Generic[T]):
 
 
 class ImpairedLink:
-    """Both directions. In lockstep a message is collected after it has arrived, and then says how long after."""
+    """Both directions. In lockstep a message may be collected after its arrival, and `held_s` is how long after."""
 
     def __init__(self, seed: int, name: str, dropped: Counter[str], *, lockstep: bool) -> None:
         self.inbound: LinkDirection[tuple[Offer, float]] = LinkDirection(Draws(seed, name, "link in"), dropped)
         self.outbound: LinkDirection[HelperMessage] = LinkDirection(Draws(seed, name, "link out"), dropped)
-        self.is_busy = False  # Whether anything is on its way, or waiting to be collected.
+        self.is_busy = False  # Whether any message is in transit, or waiting to be collected.
         self._lockstep = lockstep
         self._arrived: list[tuple[float, HelperMessage]] = []
-        self._urgent_s: list[float] = []  # A heap: when the urgent messages on their way will arrive.
+        self._urgent_s: list[float] = []  # A heap of the arrival times of urgent messages in transit.
         self.impair(Impairment())
 
     def impair(self, impairment: Impairment) -> None:
-        """Applies to what is sent from now on."""
+        """Applies to the messages that are sent from now on."""
         self._impairment = impairment
         self.is_clear = not any(impairment)
 
     def send_in(self, offer: Offer, now: float) -> None:
-        """From the task node. It comes off `inbound`, with the time at which it was sent."""
+        """Sends an offer to the helper. `inbound` delivers it together with the time at which it was sent."""
         self.is_busy = True
         self.inbound.put((offer, now), now, self._impairment)
 
     def send(self, message: HelperMessage, now: float, *, urgent: bool = False) -> None:
-        """To the task node. An urgent message is one that it must act on the moment it arrives."""
+        """Sends a message to the task node. It is `urgent` if the task node must act as soon as it arrives."""
         self.is_busy = True
         if self.is_clear:
             self._arrived.append((now, message))
             return
-        due_s = self.outbound.put(message, now, self._impairment)  # None if it is lost.
+        due_s = self.outbound.put(message, now, self._impairment)
         if urgent and due_s is not None:
             heapq.heappush(self._urgent_s, due_s)
 
     def collect(self, now: float) -> list[HelperMessage]:
-        """What has reached the task node by now."""
+        """The messages that have reached the task node by now."""
         arrived, self._arrived = self._arrived, []
         while self.outbound.next_s <= now:
             arrived.append((self.outbound.next_s, self.outbound.pop()))
@@ -99,7 +99,7 @@ class ImpairedLink:
         return [_held(message, now - at) if at < now and self._lockstep else message for at, message in arrived]
 
     def next_urgent_s(self) -> float:
-        """When an urgent message next arrives, or an offer that may lead to one."""
+        """When the next urgent message arrives, or an offer that may cause one."""
         return min([self.inbound.next_s, *self._urgent_s[:1]])
 
 

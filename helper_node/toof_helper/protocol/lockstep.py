@@ -1,4 +1,4 @@
-"""A helper's part in a round. The simulator and a live lockstep run both play it this way."""
+"""A helper's part in a round. The simulator and a live lockstep run both use this code."""
 
 from collections.abc import Iterable
 
@@ -8,7 +8,7 @@ from toof_shared.protocol.timings import NEVER_S
 
 
 class Stepper:
-    """Moves a core from round to round. `toof_task/protocol/rounds.py` explains its four times."""
+    """Moves a core from round to round. `toof_task/protocol/rounds.py` explains the four times that it reports."""
 
     def __init__(self, core: HelperCore) -> None:
         self.core = core
@@ -27,10 +27,13 @@ class Stepper:
         return self.core.server.conditions.channel.until if link.is_clear and not link.is_busy else self.news_s
 
     def play(self, time_s: float, offers: Iterable[Offer] = ()) -> list[HelperMessage]:
-        """Advances to this time and takes the offers. Returns what has reached the task node since the last round."""
+        """Advances to this time and takes the offers. Returns the messages delivered since the last round."""
         core, link = self.core, self.core.link
-        # On a clear link only the newest status matters. On another, any of them may be the last one to get through.
-        while not link.is_clear and (at := core.next_event_s()) < time_s:
+        # On a clear link only the newest status matters. On an impaired link, any status may be the last to arrive.
+        while not link.is_clear:
+            at = core.next_event_s()
+            if at >= time_s:
+                break
             core.advance(at)
             core.send_status()
         for offer in offers:
@@ -43,7 +46,7 @@ class Stepper:
         return said
 
     def step(self, slot: Slot, offers: Iterable[Offer]) -> Step:
-        """The same, as a message."""
+        """Calls `play`, and returns its messages and the four times as a `Step`."""
         said = self.play(slot.time_s, offers)
         return Step(
             node=self.core.name,

@@ -21,9 +21,9 @@ _NO_ROOM = f"over {MAX_OPEN_PAYLOAD_BYTES >> 20} MiB of results were waiting for
 
 
 class HelperPayloads:
-    """It stands between the core and the network, so the core sees only whole offers and results.
+    """Sits between the core and the network, so that the core sees only whole offers and results.
 
-    Each `now` is the wall clock's. With no `chunk_bytes` the task node takes no chunks, and results go whole.
+    Each `now` is wall-clock time. If `chunk_bytes` is 0, the task node takes no chunks, and results are sent whole.
     """
 
     def __init__(self, core: HelperCore, chunk_bytes: int) -> None:
@@ -31,7 +31,7 @@ class HelperPayloads:
         self.downloads = Sender(DownloadChunk, core.name, core.run, chunk_bytes)
         self._core = core
         self._sends_chunks = chunk_bytes > 0
-        self._results: dict[Key, Result] = {}  # Those of `downloads`, as they will follow their last chunks.
+        self._results: dict[Key, Result] = {}  # For each download: the result that is sent after its last chunk.
 
     def take_offer(self, offer: Offer, run_time_s: float, now: float) -> list[Message]:
         """Gives the core an offer with its payload, or asks for the payload if that is missing."""
@@ -66,10 +66,10 @@ class HelperPayloads:
         return self._send(now)
 
     def pass_on(self, said: list[HelperMessage], now: float) -> list[Message]:
-        """What the core has said, with chunks in the place of each large result."""
+        """Returns the core's messages, with each large result replaced by chunks."""
         out: list[Message] = []
         for message in said:
-            if isinstance(message, Bit | Result):  # Until now an injected loss might have called for the payload.
+            if isinstance(message, Bit | Result):  # Until now, a lost offer's repeat could need the payload.
                 self.uploads.discard((message.task, message.attempt))
             if isinstance(message, Result) and len(message.payload) > INLINE_BYTES and self._sends_chunks:
                 out += self._queue(message, now)
@@ -97,7 +97,7 @@ class HelperPayloads:
         return out
 
     def _bit_of(self, result: Result) -> Bit:
-        """The first may have been lost, and a task node that has none takes the task back."""
+        """The first bit may have been lost, and without a bit the task node withdraws the offer."""
         room = self._core.server.room
         return Bit(
             node=result.node, run=result.run, task=result.task, attempt=result.attempt, happy=result.happy, room=room

@@ -1,4 +1,4 @@
-"""Takes a helper's real jobs to worker processes, one for each core, and measures how fast they go."""
+"""Runs a helper's real jobs in worker processes, one for each core, and measures their speed."""
 
 import asyncio
 import math
@@ -27,7 +27,7 @@ def has_real_work(scenario: Scenario, name: str) -> bool:
 
 
 def workers_of(spec: NodeSpec) -> int:
-    """One for each core that can be busy."""
+    """One worker for each core that can be busy."""
     return max(1, min(spec.cores, spec.capacity))
 
 
@@ -82,9 +82,9 @@ class Runner:
             self._ready.set()
 
     async def load(self) -> None:
-        """Before the node takes work, so that no task waits for a handler to load."""
+        """Starts the workers before the node accepts tasks, so that no task waits for a handler to load."""
         first, *others = self.workers
-        await first.start()  # Alone, as it may fill a cache, or fail as all would.
+        await first.start()  # Alone, because it may fill a cache, and if it fails then all would fail.
         if self._handler:
             for error in await asyncio.gather(*(worker.start() for worker in others), return_exceptions=True):
                 if error:
@@ -94,7 +94,7 @@ class Runner:
         return next((job for job in self._server().queue.running if job.real and job not in self._taken), None)
 
     def _is_running(self, job: Job) -> bool:
-        """False once it has been dropped, alone or with the whole queue."""
+        """False once the job has been dropped, alone or with the whole queue."""
         return job in self._server().queue.running
 
     async def work(self, worker: WorkerProcess) -> None:
@@ -118,12 +118,14 @@ class Runner:
                 await self._use_cpu(worker, _PROBE_S, idle_s=_PROBE_EVERY_S)
 
     async def _compute(self, worker: WorkerProcess, job: Job) -> None:
-        """In slices, so that a change of speed applies to the work that remains."""
-        cycles, slice_s = job.cycles, _SLICE_S if job.drop_s == math.inf else POLL_S
+        """Computes in slices, so that a change of speed applies to the remaining work."""
+        cycles = job.cycles
+        slice_s = _SLICE_S if job.drop_s == math.inf else POLL_S
         while cycles > 1 and self._is_running(job) and not job.error:
             hz = self._server().conditions.true_ghz * 1e9
             cpu_s = min(slice_s, cycles / hz)
-            job.error, cycles = await self._use_cpu(worker, cpu_s), cycles - cpu_s * hz
+            job.error = await self._use_cpu(worker, cpu_s)
+            cycles -= cpu_s * hz
 
     async def _use_cpu(self, worker: WorkerProcess, cpu_s: float, idle_s: float = 0.0) -> str:
         _, error, wall_s = await worker.ask(cpu_s, None, None)
@@ -137,5 +139,8 @@ class Runner:
         job.output, error, wall_s = await worker.ask(0.0, job.payload, self._timeout_s, is_wanted)
         job.error = error[:1000].encode(errors="replace").decode()
         until = time.monotonic() + wall_s * (self._server().conditions.slowdown - 1)
-        while is_wanted() and (left_s := until - time.monotonic()) > 0:
+        while is_wanted():
+            left_s = until - time.monotonic()
+            if left_s <= 0:
+                break
             await asyncio.sleep(min(left_s, POLL_S))

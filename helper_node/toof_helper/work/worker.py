@@ -1,4 +1,4 @@
-"""The process that does a helper's real work. Whatever happens to it, the helper lives."""
+"""The process that does a helper's real work. If it crashes or hangs, the helper keeps running."""
 
 import hashlib
 import os
@@ -24,7 +24,7 @@ def frame(*values: Any) -> bytes:
 
 
 def compute(cpu_s: float) -> None:
-    """Counted in CPU time, so a throttled or crowded container takes longer over the same work."""
+    """Uses this much CPU time, so a throttled or busy container takes longer for the same work."""
     until, digest = time.thread_time() + cpu_s, hashlib.sha256()
     while time.thread_time() < until:
         digest.update(_BLOCK)
@@ -35,12 +35,12 @@ class _Cancelled(BaseException):
 
 
 def _interrupt(*_: object) -> None:
-    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # So that the handler may clean up in peace.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # So that the handler's cleanup is not interrupted.
     raise _Cancelled
 
 
 def _handle_while_wanted(handler: Callable[[bytes], Any], payload: bytes) -> tuple[bytes, str]:
-    """The helper sends SIGUSR1 once the task has left its queue. The process lives, with all that it has loaded."""
+    """The helper sends SIGUSR1 if the task leaves the queue. That stops the handler, but the process stays loaded."""
     try:
         signal.signal(signal.SIGUSR1, _interrupt)
         answer = handle(handler, payload)
@@ -68,15 +68,17 @@ def handle(handler: Callable[[bytes], Any], payload: bytes) -> tuple[bytes, str]
 
 
 def _serve(requests: BinaryIO, answers: BinaryIO, reference: str) -> None:
+    handler, error = None, ""
     try:
-        handler, error = plugins.load(reference) if reference else None, ""
+        handler = plugins.load(reference) if reference else None
     except InputError as refused:
-        handler, error = None, str(refused)
+        error = str(refused)
     answer = b"", error
     while True:
         answers.write(frame(*answer))
         answers.flush()
-        if not (length := requests.read(LENGTH_BYTES)):
+        length = requests.read(LENGTH_BYTES)
+        if not length:
             return
         cpu_s, payload = pickle.loads(requests.read(int.from_bytes(length)))
         compute(cpu_s)

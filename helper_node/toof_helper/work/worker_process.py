@@ -12,16 +12,16 @@ from contextlib import suppress
 from toof_helper.work import worker
 from toof_shared.errors import InputError
 
-POLL_S = 0.01  # How often real work looks whether its task is still in the queue.
-_INTERRUPTS = 50  # A look apart, before the process is killed.
+POLL_S = 0.01  # How often real work checks that its task is still in the queue.
+_INTERRUPTS = 50  # Sent `POLL_S` apart, before the process is killed.
 
 
 class _Stuck(Exception):
-    """The handler goes on, though it has been interrupted."""
+    """The handler keeps running although it has been interrupted."""
 
 
 class WorkerProcess:
-    """It is started when first needed, and again after whatever ends it."""
+    """The process is started when it is first needed, and again whenever it has ended."""
 
     def __init__(self, handler: str) -> None:
         self._handler = handler
@@ -30,10 +30,10 @@ class WorkerProcess:
     async def ask(
         self, cpu_s: float, payload: bytes | None, timeout_s: float | None, is_wanted: Callable[[], bool] = lambda: True
     ) -> tuple[bytes, str, float]:
-        """Computes for so long, then handles the payload. Returns the output, any error, and the time taken.
+        """Computes for `cpu_s`, then handles the payload. Returns the output, any error, and the time taken.
 
-        A handler whose work is no longer wanted is interrupted, and killed if that does not end it. A process that is
-        still loading is left to finish, or under short deadlines it never would.
+        A handler whose work is no longer wanted is interrupted, and killed if it does not stop. A process that is
+        still loading is not interrupted, because under short deadlines it would never finish loading.
         """
         try:
             if self._process is None:
@@ -57,11 +57,12 @@ class WorkerProcess:
 
     async def _answer_if(self, is_wanted: Callable[[], bool]) -> tuple[bytes, str]:
         assert self._process
-        answer, interrupts = asyncio.ensure_future(self._answer()), 0
+        answer = asyncio.ensure_future(self._answer())
+        interrupts = 0
         try:
             while not answer.done():
                 if not is_wanted():
-                    interrupts += 1  # It is repeated, as one that comes just before the handler starts is ignored.
+                    interrupts += 1  # Repeated, because a signal just before the handler starts is ignored.
                     if interrupts > _INTERRUPTS:
                         raise _Stuck
                     with suppress(ProcessLookupError):
@@ -79,7 +80,7 @@ class WorkerProcess:
 
     async def start(self) -> None:
         """Raises if the handler cannot be loaded."""
-        # In a group of its own, so that what a hung handler has started ends with it.
+        # In its own process group, so that the child processes of a hung handler are killed with it.
         self._process = await asyncio.create_subprocess_exec(
             sys.executable,
             "-P",
@@ -99,7 +100,7 @@ class WorkerProcess:
             raise InputError(error)
 
     async def restart_if_dead(self) -> None:
-        """Starts it again if it has ended. Should the handler no longer load, the next `ask` says why."""
+        """Restarts the process if it has ended. If the handler no longer loads, the next `ask` returns the reason."""
         if self._process is None:
             try:
                 await self.start()
