@@ -8,7 +8,7 @@ from toof_task.policies.uniform import Uniform
 
 
 class AllLocal(Uniform):
-    """The device itself. If that has no room, a helper at random."""
+    """Chooses the device itself, or a random helper if the device has no room."""
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         return nodes.index(LOCAL) if LOCAL in nodes else super().choose(nodes, features)

@@ -8,7 +8,7 @@ from toof_task.policies.uniform import Uniform
 
 
 class AllRemote(Uniform):
-    """A helper at random. If none has room, the device itself."""
+    """Chooses a random helper, or the device itself if no helper has room."""
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         rows = [row for row, node in enumerate(nodes) if node != LOCAL]

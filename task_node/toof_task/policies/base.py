@@ -1,4 +1,4 @@
-"""What a policy is."""
+"""The base classes of policies, and checks of their inputs."""
 
 from collections.abc import Sequence
 from typing import Any, SupportsFloat
@@ -12,19 +12,20 @@ LARGEST_FEATURE = 1e6  # Past this, a learner's matrices lose all precision.
 
 
 class Policy:
-    """Chooses a node for each task. A user's policy needs only `choose`; deriving from this is optional.
+    """Chooses a node for each task. A user's policy needs only `choose`, and need not derive from this class.
 
-    Optional too are a `context` parameter of `choose`, and `observe(outcome)`.
+    These parts are optional:
 
-    Also optional: `weights(node)` and `scores` for the dashboard, and `state()` with `restore(state)` for a quick
-    restart. Without those two, a restarted task node teaches the policy every bit of the run again.
+    - a `context` parameter of `choose`, and `observe(outcome)`;
+    - `weights(node)` and `scores`, for the dashboard;
+    - `state()` with `restore(state)`. Without them, a restarted task node replays every bit of the run to the policy.
     """
 
     scores: tuple[Array, Array] | None = None
     """Each row's estimate and exploration bonus in the last choice."""
 
     scores_in_ms = False
-    """Whether those are milliseconds, so that the lowest estimate less its bonus wins."""
+    """Whether the scores are milliseconds. Then the lowest estimate minus its bonus wins."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         if not 0 < radius < np.inf:
@@ -41,7 +42,7 @@ class Policy:
 
 
 class Memoryless(Policy):
-    """A policy whose choice depends on nothing that came before, so it has nothing to carry over a restart."""
+    """A policy whose choice does not depend on the past, so it has no state to save."""
 
     def state(self) -> Any:
         return None
@@ -51,19 +52,19 @@ class Memoryless(Policy):
 
 
 class RunAware(Policy):
-    """A policy of ours that is told as each run begins, since one instance may serve several."""
+    """A built-in policy that is told when each run begins, because one instance may serve several runs."""
 
     def begin_run(self, nodes: Sequence[str]) -> None:
-        """`nodes` are all that the scenario has."""
+        """`nodes` are all the nodes of the scenario."""
 
 
 def has_own(policy: object, method: str) -> bool:
-    """Whether it has this method, other than as `Policy`'s empty one."""
+    """Whether the policy has this method, not counting the empty one inherited from `Policy`."""
     return hasattr(policy, method) and getattr(type(policy), method, True) is not getattr(Policy, method, None)
 
 
 def as_table(nodes: Sequence[str], features: Any, largest: float = LARGEST_FEATURE) -> Array:
-    """The features of every node on offer, checked."""
+    """The features of every candidate, checked."""
     table = _checked(features, largest)
     if table.ndim != 2 or len(table) != len(nodes) or not table.size:
         raise InputError(f"features: expected a row for each of {len(nodes)} nodes, got the shape {table.shape}")
@@ -98,9 +99,10 @@ def _checked(features: Any, largest: float) -> Array:
     except (TypeError, ValueError):
         raise InputError(f"features: expected numbers, got {features!r:.80}") from None
     flat = x.ravel()
-    if not flat.dot(flat) < LARGEST_FEATURE**2:  # One cheap test lets all ordinary features by.
+    if not flat.dot(flat) < LARGEST_FEATURE**2:  # One cheap test passes all ordinary features.
         if not np.isfinite(x).all():
             raise InputError(f"features: expected finite numbers, got {x[~np.isfinite(x)][0]}")
-        if (size := np.abs(x).max()) > largest:
+        size = np.abs(x).max()
+        if size > largest:
             raise InputError(f"features: {size:g} is too large to learn from; scale each to about -1 to 1")
     return x

@@ -1,4 +1,4 @@
-"""What a policy may know beyond the features: all that a real task node could. Nothing here is scaled or clipped."""
+"""The `Context` of a decision and the `Outcome` of an offer: what a real task node could know, in raw units."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
@@ -27,23 +27,23 @@ class Context:
     cpu_ghz: Array
     cqi: Array
     cores: Array
-    in_flight: Array  # Our own unfinished tasks there.
-    age_s: Array  # How long ago its status came.
+    in_flight: Array  # This device's unfinished tasks at the node.
+    age_s: Array  # How long ago the node's status arrived.
     transfer_s: Array  # How long this task takes to send, at the link's rate just now. It is 0 for `local`.
-    extras: Mapping[str, Array]  # NaN for a node that does not send that one.
+    extras: Mapping[str, Array]  # NaN for a node that does not report that extra.
     link_mbps: Array = field(default_factory=lambda: np.empty(0))  # Infinite for `local`.
     radio_wait_s: float = 0.0  # Until the radio is free, if every link keeps its rate.
     uplink: Uplink = "free"
     device: str = ONLY_DEVICE
     real_work: bool = False  # Submitted, or run by a handler. Its `cycles` are then only a guess.
-    devices: int = 1  # Those that exist now.
-    refresh_s: Array = field(default_factory=lambda: np.empty(0))  # It reads its queue at multiples of this; 0: always.
+    devices: int = 1  # How many devices exist now.
+    refresh_s: Array = field(default_factory=lambda: np.empty(0))  # The period of queue samples; 0 if not sampled.
     late: Late = "finish"  # What happens to this task at its deadline.
-    waited_s: float = 0.0  # Since it arrived: in the backlog, or at nodes that let it down.
+    waited_s: float = 0.0  # Since the task arrived: in the backlog, or in offers that were withdrawn.
     upload_waits_s: Array | None = None  # Behind earlier payloads on each real link. None if the task has no bytes.
 
     def __post_init__(self) -> None:
-        if not len(self.refresh_s):  # Whoever builds one by hand may leave it out.
+        if not len(self.refresh_s):  # A context built by hand may leave it out.
             object.__setattr__(self, "refresh_s", np.zeros(len(self.queue_length)))
 
     @property
@@ -58,7 +58,7 @@ class Context:
 
     @property
     def queue_age_s(self) -> Array:
-        """For each candidate with `refresh_s`: how long ago it read its queue. Any other tells of each change, so 0."""
+        """For each candidate: how long ago it sampled its queue. 0 with no `refresh_s`, as each change is reported."""
         if not self.refresh_s.any():
             return np.zeros(len(self.queue_length))
         readings = np.floor((self.now_s + rounding_s(self.now_s)) / np.maximum(self.refresh_s, 1e-9))
@@ -73,11 +73,11 @@ class Outcome:
     task: int
     node: str
     outcome: Literal["done", "failed", "withdrawn"]
-    response_s: float  # From this choice to its end, with the sending. Always known; a lower bound unless it is done.
+    response_s: float  # From the decision to the offer's end, with sending. A lower bound unless the task is done.
     cycles: float
-    cpu_ghz: float  # What the node said when it was chosen.
+    cpu_ghz: float  # The speed that the node reported when it was chosen.
     happy: bool | None = None
-    latency_s: float | None = None  # From the task's arrival, so with any time in the backlog or at other nodes.
+    latency_s: float | None = None  # From the task's arrival, so it includes the backlog and earlier offers.
     wait_s: float | None = None  # In the node's queue.
     service_s: float | None = None
     transfer_s: float | None = None
@@ -91,7 +91,7 @@ class Outcome:
 
 
 def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
-    """A saved policy may hold these as an earlier release pickled them, with fewer fields. So new fields go last."""
+    """A saved policy may hold these objects from an earlier release, with fewer fields. So add new fields last."""
     for each, value in zip_longest(fields(self), values, fillvalue=MISSING):
         assert isinstance(each, Field)
         if value is MISSING:
@@ -99,7 +99,7 @@ def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
         object.__setattr__(self, each.name, value)
 
 
-# Set afterwards, since early releases of Python 3.11 overwrite a frozen dataclass's own.
+# Set afterwards, because early releases of Python 3.11 overwrite a frozen dataclass's `__setstate__`.
 Context.__setstate__ = Outcome.__setstate__ = _unpickle  # type: ignore[attr-defined]
 
 
@@ -110,21 +110,21 @@ def tasks_ahead(context: Context) -> Array:
 
 
 def upload_s(outcome: Outcome) -> float:
-    """The part of the sending that a context's `transfer_s` foretells."""
+    """The upload's part of the sending time, which is what a context's `transfer_s` predicts."""
     return (outcome.transfer_s or 0.0) - outcome.download_s
 
 
 def round_trip_s(outcome: Outcome) -> float | None:
-    """What a task that was done spent on the link, both ways, beyond its upload."""
+    """The time that a finished task spent on the link in both directions, apart from its upload."""
     if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:
         return None
     seconds = outcome.response_s - outcome.wait_s - outcome.service_s - upload_s(outcome)
     seconds -= outcome.radio_wait_s
-    return seconds if seconds > 1e-7 else 0.0  # Less is rounding.
+    return seconds if seconds > 1e-7 else 0.0  # A smaller value is a rounding error.
 
 
 def require_context(context: Context | None) -> Context:
-    """For a policy that cannot choose without one."""
+    """For a policy that cannot choose without a context."""
     if context is None:
         raise InputError("this policy chooses by the context, which a run gives it; try it with toof.simulate")
     return context

@@ -13,9 +13,9 @@ from toof_task.policies.parts.failure_cost import FailureCost
 
 
 class DiscountedUcb(Policy):
-    """The lowest mean response time a cycle, less a bonus of `c` × the best mean × √(log of all counts ÷ its count).
+    """Chooses the lowest mean response time per cycle, minus `c` × the best mean × √(log(all counts) ÷ its count).
 
-    Each outcome leaves the share `gamma` of all earlier ones. It reads no status.
+    Each outcome multiplies the weight of all earlier outcomes by `gamma`. The policy reads no status.
     """
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0, gamma: float = 0.99, c: float = 1.0) -> None:
@@ -27,19 +27,21 @@ class DiscountedUcb(Policy):
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         in_flight = require_context(context).in_flight
         counts, seconds, cycles = np.array([self._sums.get(node, (0.0, 0.0, 0.0)) for node in nodes]).T
-        if not (heard := counts > 1e-9).any():
+        has_samples = counts > 1e-9
+        if not has_samples.any():
             return int(in_flight.argmin())
-        if (untried := ~heard & (in_flight == 0)).any():
+        untried = ~has_samples & (in_flight == 0)
+        if untried.any():
             return int(untried.argmax())
-        means = np.where(heard, seconds / np.maximum(cycles, 1e-300), np.inf)
-        # Tasks on their way count as tries, or all would follow the first one until its outcome came.
+        means = np.where(has_samples, seconds / np.maximum(cycles, 1e-300), np.inf)
+        # Tasks in flight count as tries. Otherwise every task would go to the same node until an outcome arrived.
         bonus = self._c * means.min() * np.sqrt(math.log(1 + counts.sum()) / (counts + in_flight))
         return int((means - bonus).argmin())
 
     def observe(self, outcome: Outcome) -> None:
         self._sums = {node: [self._gamma * each for each in sums] for node, sums in self._sums.items()}
         count, seconds, cycles = self._sums.get(outcome.node, (0.0, 0.0, 0.0))
-        # An offer that came to nothing took its time and did no work.
+        # A failed or withdrawn offer took time but did no work.
         done = outcome.cycles if outcome.outcome == "done" else outcome.cycles / 100
         self._sums[outcome.node] = [count + 1, seconds + self._failure_cost.cost_s(outcome), cycles + done]
 
@@ -47,5 +49,5 @@ class DiscountedUcb(Policy):
         return [self._sums, self._failure_cost.usual_s]
 
     def restore(self, state: Any) -> None:
-        sums, usual_s = state if isinstance(state, list) else (state, None)  # Version 0.2.0 kept the sums alone.
+        sums, usual_s = state if isinstance(state, list) else (state, None)  # Version 0.2.0 saved only the sums.
         self._sums, self._failure_cost = dict(sums), FailureCost(usual_s)

@@ -11,9 +11,9 @@ from toof_task.policies.context import Context, Outcome, require_context, round_
 
 
 class ExpectedDelay(Policy):
-    """The least time at the radio, on the link, in the queue and running.
+    """Chooses the least total time at the radio, on the link, in the queue and running.
 
-    It believes every status, and takes a queued task for a mean one. A link takes as long as it last did.
+    It trusts every status, and assumes that queued tasks have the mean size and that a link's delay has not changed.
     """
 
     scores_in_ms = True

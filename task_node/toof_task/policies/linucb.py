@@ -1,7 +1,7 @@
 """LinUCB with shared plus per-node weights: the hybrid model of Li, Chu, Langford and Schapire, arXiv:1003.0146.
 
-The bit, as ±1, is taken to be x·(shared + own), with a ridge penalty on each part. Given the shared part the nodes are
-independent, so the exact joint solution needs only one small matrix a node.
+The bit, as ±1, is modelled as x·(shared + own), with a ridge penalty on each part. Given the shared part the nodes are
+independent, so the exact joint solution needs only one small matrix for each node.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def _blank(d: int) -> list[Array]:
 
 
 class LinUcb(Policy):
-    """The highest estimate plus `alpha` standard deviations. Each bit takes the share `forget` off all earlier ones."""
+    """Chooses the highest estimate plus `alpha` standard deviations. Each bit discounts earlier bits by `forget`."""
 
     def __init__(
         self,

@@ -12,15 +12,15 @@ from toof_task.policies.two_choices import TwoChoices
 
 
 class PeakEwma(TwoChoices):
-    """Of two nodes at random, the lower cost × (in flight + 1).
+    """Chooses, of two random nodes, the one with the lower cost × (in flight + 1).
 
-    The cost jumps to a higher response time. Otherwise it decays toward it over `tau_s`, and toward 0 when it is read.
+    The cost jumps up to a higher response time. It decays over `tau_s` toward a lower one, and toward 0 when read.
     """
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0, tau_s: float = 10.0) -> None:
         super().__init__(seed=seed, radius=radius)
         self._tau_s = number_option("tau_s", tau_s, 1e-6, 1e9)
-        self._costs: dict[str, list[float]] = {}  # Each with when it was last updated.
+        self._costs: dict[str, list[float]] = {}  # By node: the cost, and when it was last updated.
         self._failure_cost = FailureCost()
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:

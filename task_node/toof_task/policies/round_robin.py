@@ -10,7 +10,7 @@ from toof_task.policies.base import Policy, as_table
 
 
 class RoundRobin(Policy):
-    """The node that has waited longest, which stays a fair cycle while nodes come and go."""
+    """Chooses the node that was chosen longest ago. The cycle stays fair when nodes join and leave."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)

@@ -15,9 +15,9 @@ from toof_task.policies.parts.crowd import ArrivalRate, water_level, weighted_ch
 
 
 class Scd(ExpectedDelay):
-    """Draws a helper by the chances that would level the queues if all did so. It stays home if that is quicker.
+    """Draws a helper with probabilities that level the queues if all devices use them. Stays local if that is faster.
 
-    The tasks to spread are those that all devices make, at this one's pace, before a status can show them.
+    It spreads the tasks that all devices generate, at this device's rate, before a status can show them.
     """
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:

@@ -15,7 +15,7 @@ _QUEUE, _CPU = NAMES.index("queue_length"), NAMES.index("cpu_ghz")
 
 
 class ShortestQueue(Memoryless):
-    """The node with the shortest queue. Most queues are empty, so ties matter: they go to the fastest CPU."""
+    """Chooses the shortest queue. Most queues are empty, so ties matter: they go to the fastest CPU."""
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         if context:  # Features are clipped, so they cannot tell two long queues apart.

@@ -22,7 +22,7 @@ def _blank(d: int) -> list[Array]:
 
 
 class Toof(Policy):
-    """`c` scales the bonus. `gamma="theory"` takes Proposition 1's instead, which holds with chance 1 − `delta`."""
+    """`c` scales the bonus. `gamma="theory"` uses Proposition 1's bound, which holds with probability 1 − `delta`."""
 
     grows_z = True
 

@@ -8,13 +8,13 @@ from toof_task.policies.uniform import Uniform
 
 
 class TwoChoices(Uniform):
-    """Of two nodes at random, the one with fewer of our tasks in flight."""
+    """Chooses, of two random nodes, the one with fewer of this device's tasks in flight."""
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         in_flight = require_context(context).in_flight
         return min(self._two_of(len(nodes)), key=lambda row: in_flight[row])
 
     def _two_of(self, rows: int) -> tuple[int, int]:
-        """Two different rows, where there are two."""
+        """Two different random rows, or the same row twice if there is only one."""
         first = int(self._draws.next() * rows)
         return first, (first + 1 + int(self._draws.next() * (rows - 1))) % rows

@@ -8,7 +8,7 @@ from toof_task.policies.two_choices import TwoChoices
 
 
 class TwoShortest(TwoChoices):
-    """Of two nodes at random, the one whose status shows the shorter queue."""
+    """Chooses, of two random nodes, the one that reports the shorter queue."""
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         queue_length = require_context(context).queue_length

@@ -10,7 +10,7 @@ from toof_task.policies.base import Policy, as_table
 
 
 class Uniform(Policy):
-    """Any node, each as likely as the next."""
+    """Chooses a node uniformly at random."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)

@@ -1,8 +1,8 @@
-"""A learner that shares across nodes and notices change: Bayesian averaging over a few models of the world.
+"""A learner that shares knowledge across nodes and detects change, by Bayesian averaging over a few models.
 
-A model says how alike the nodes are, and whether they drift or now and then jump to new weights. Each is weighed by
-how well it has predicted the bits. A jump is tracked as in Bayesian online change detection, cut down to two
-"jumped" beliefs a node, so no history is kept.
+A model states how similar the nodes are, and whether their weights drift or sometimes jump. Each model is weighted by
+how well it has predicted the bits. Jumps are tracked as in Bayesian online change detection, but with only two
+"jumped" beliefs for each node, so no history is kept.
 """
 
 import math
@@ -17,30 +17,30 @@ from toof_task.policies.adaptive.beliefs import Beliefs, Moments, Own
 from toof_task.policies.base import Policy, as_row, as_sign, as_table
 from toof_task.policies.parts.per_node import PerNode
 
-# Alike, drift a bit, a node's chance of a jump a bit, and the model's prior weight.
+# For each model: the similarity of nodes, the drift per bit, a node's chance of a jump per bit, and the prior weight.
 _ALIKE, _DRIFT, _HAZARD, _PRIOR = np.array(
     [(alike, 0, hazard, prior) for alike in (0, 0.5, 0.8, 0.95) for hazard, prior in ((1e-5, 1), (1e-3, 0.1))]
     + [(0, 5e-4, 0, 0.03), (0.8, 5e-4, 0, 0.03), (0.8, 4e-3, 0, 0.01)]
 ).T
 _PRIOR = _PRIOR / _PRIOR.sum()
 _MODELS = len(_PRIOR)
-_JUMPS = 2  # Beliefs that share nothing; they follow the models' in every array.
-_RECONSIDER = 3e-4  # The weight handed back to the prior with each bit, so that no model is ruled out for good.
-_RETURN = 1e-4  # Likewise, a node that jumped may go back to what it was.
+_JUMPS = 2  # Beliefs that a node has jumped. They have no shared part, and come after the models in every array.
+_RECONSIDER = 3e-4  # The share of credit that returns to the prior with each bit, so no model is ever ruled out.
+_RETURN = 1e-4  # The least probability of "no jump", so a node that jumped may return to its old weights.
 _SPREAD = 0.8  # The prior's expected ‖w‖², as a share of radius².
-_OPTIMISM = 3.4  # The bonus goes with the variance, as what a bit teaches does.
+_OPTIMISM = 3.4  # The bonus is proportional to the variance, as is the information in a bit.
 
 
 class _Known(NamedTuple):
-    """Views of what is known of one node, or of many."""
+    """Views of the arrays of one node, or of many nodes."""
 
     own: Own
-    odds: Array  # Under each model, of no jump and of each jump.
-    heard_at: Array  # How many bits there had been at its last.
+    odds: Array  # For each model: the probability of no jump, and of each jump.
+    heard_at: Array  # The total number of bits at the time of the node's last bit.
 
 
 class Adaptive(Policy):
-    """Chooses the best mean plus a bonus, under all the models mixed by their credit."""
+    """Chooses the best mean plus a bonus. The models are mixed by their *credit*, or posterior probability."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)
@@ -60,10 +60,11 @@ class Adaptive(Policy):
         x, y = as_row(features), as_sign(happy)
         own, odds, heard_at = self._known(self._nodes.row(node, len(x)))
         self._bits += 1
-        age, heard_at[0] = self._bits - heard_at[0], self._bits
+        age = self._bits - heard_at[0]
+        heard_at[0] = self._bits
         self._beliefs.fade(own, age)
 
-        # The less likely jump makes way for "it has jumped since its last bit".
+        # The belief "the node has jumped since its last bit" replaces the less likely jump.
         weaker = int((self._credit @ odds[:, 1:]).argmin())
         own.offset[_MODELS + weaker], own.cov[_MODELS + weaker] = 0, self._beliefs.variance * np.eye(len(x))
         stayed = np.exp(-age * _HAZARD)
@@ -75,7 +76,7 @@ class Adaptive(Policy):
         odds[:, 1:] *= evidence.chance[_MODELS:]
         chance = odds.sum(axis=1)
         odds /= chance[:, None]
-        # A node that has jumped teaches the others nothing.
+        # The bits of a node that has jumped do not update the shared part.
         self._beliefs.update(own, evidence, np.concatenate([odds[:, 0], np.ones(_JUMPS)]))
         credit = self._credit * chance
         self._credit = credit * ((1 - _RECONSIDER) / credit.sum()) + _RECONSIDER * _PRIOR
@@ -107,7 +108,7 @@ class Adaptive(Policy):
     def _blend(self, nodes: Sequence[str], width: int) -> Moments:
         own, odds, heard_at = self._known(self._nodes.rows(nodes, width))
         age = self._bits - heard_at[:, 0]
-        stayed = np.exp(-age[:, None] * _HAZARD) * self._credit  # The rest is a jump that no bit has shown yet.
+        stayed = np.exp(-age[:, None] * _HAZARD) * self._credit  # The remainder: a jump that no bit has shown yet.
         share = np.concatenate([stayed * odds[..., 0], (stayed[:, None] @ odds[..., 1:])[:, 0]], axis=1)
         return self._beliefs.blend(own, age, share)
 

@@ -1,7 +1,7 @@
-"""Gaussian beliefs over logit weights of the form w_node = shared + own, several side by side.
+"""Several Gaussian beliefs over logit weights of the form w_node = shared + own.
 
 Each belief j holds shared ~ N(m, S) and, for each node, own | shared ~ N(a + Bᵀ·shared, C). Given the shared part the
-nodes are independent, so this is the exact joint Gaussian, yet a bit updates one node's arrays and no other's.
+nodes are independent, so this is the exact joint Gaussian, although a bit updates no other node's arrays.
 """
 
 import math
@@ -22,7 +22,7 @@ class Own(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """A row a node: the mean of its weights, the covariance that only its own bits can cut, and the whole of it."""
+    """A row for each node: its mean weights, the covariance that only its own bits can reduce, and the total."""
 
     mean: Array
     own_cov: Array
@@ -30,10 +30,10 @@ class Moments(NamedTuple):
 
 
 class Beliefs:
-    """The shared parts, m and S, and the arithmetic on a node's own."""
+    """Holds the shared parts (m and S), and computes with a node's own part."""
 
     def __init__(self, alike: Array, drift: Array, variance: float, width: int) -> None:
-        """A weight's prior `variance` is shared in the proportion `alike`; `drift` is the fraction that fades a bit."""
+        """`alike` is the shared fraction of a weight's prior `variance`. `drift` is the fraction forgotten per bit."""
         self.variance = variance
         self._eye = eye = np.eye(width)
         self.shared_mean = np.zeros((len(alike), width))
@@ -44,13 +44,13 @@ class Beliefs:
         self._drift = drift
 
     def blank(self) -> Own:
-        """That of a node that has given no bit."""
+        """The own part of a node that has given no bit."""
         return Own(np.zeros_like(self.shared_mean), np.zeros_like(self.shared_cov), self._own_prior.copy())
 
     def blend(self, own: Own, age: Array, share: Array) -> Moments:
-        """Each node's weights, `age` bits after its last, under the beliefs mixed by `share`.
+        """Each node's weights, `age` bits after its last bit, under the beliefs mixed by `share`.
 
-        What the shares leave to 1 goes to the prior.
+        If the shares sum to less than 1, the prior gets the remainder.
         """
         kept = np.exp(-age[:, None] * self._drift)
         own_mean = own.offset + np.einsum("jk,njkl->njl", self.shared_mean, own.coupling)
@@ -64,7 +64,7 @@ class Beliefs:
         return Moments(mean, own_cov, own_cov + lever.mT @ _mix(share, self.shared_cov[None]) @ lever)
 
     def fade(self, own: Own, age: float) -> None:
-        """Drift, as an Ornstein–Uhlenbeck step back toward the prior: one bit for all, and `age` bits for this node."""
+        """Applies drift, an Ornstein–Uhlenbeck step toward the prior: 1 bit on the shared part, `age` bits on `own`."""
         shared = self.shared_mean, self.shared_cov, self._shared_prior, 1.0
         for means, cov, prior, bits in (shared, (own.offset, own.cov, self._own_prior, age)):
             kept = np.exp(-bits * self._drift)[:, None, None]
@@ -73,7 +73,7 @@ class Beliefs:
         own.coupling[:] *= kept
 
     def observe(self, own: Own, x: Array, y: float) -> "Evidence":
-        """What the bit y = ±1 for the features x says to each belief."""
+        """The evidence that the bit y = ±1 at the features x gives to each belief."""
         lever = x + own.coupling @ x  # How w·x moves with the shared part.
         shared_step, own_step = (self.shared_cov @ lever[..., None])[..., 0], own.cov @ x
         shared_variance, shared_mean = np.vecdot(lever, shared_step), np.vecdot(lever, self.shared_mean)
@@ -86,7 +86,7 @@ class Beliefs:
         )
 
     def update(self, own: Own, bit: "Evidence", trust: Array) -> None:
-        """A Kalman step with the logit's slope and curvature, each belief taking the share `trust` of the bit."""
+        """A Kalman step with the logit's slope and curvature. `trust` is the weight of the bit for each belief."""
         slope, curvature = trust * bit.slope, trust * bit.curvature
         given_shared = 1 / (1 - curvature * bit.shared_variance)
         own.offset[:] += bit.own_step * ((slope + curvature * bit.shared_mean) * given_shared)[:, None]
@@ -97,7 +97,7 @@ class Beliefs:
 
 
 class Evidence(NamedTuple):
-    """One bit as each belief sees it: its `chance`, and the slope and curvature of its log in w·x."""
+    """For each belief: the `chance` of one bit, and the slope and curvature of log(chance) in w·x."""
 
     chance: Array
     slope: Array

@@ -1,6 +1,6 @@
-"""Predicts w·x, using ‖w‖ ≈ radius as far as the bits bear that out.
+"""Predicts w·x, using ‖w‖ ≈ radius as far as the bits support that assumption.
 
-The logit is nearly flat for the nodes worth choosing, so the length of their weights is the slowest thing to learn.
+The logit is nearly flat for the best nodes, so the length of their weights is the slowest thing to learn.
 """
 
 import numpy as np
@@ -9,12 +9,12 @@ from toof_shared.model.arrays import Array
 from toof_shared.model.features import sigmoid
 from toof_task.policies.adaptive.beliefs import Moments
 
-_SLACK = 0.1  # How far ‖w‖² may then be from radius², as a share of it.
-_TEMPER = 0.4  # Nodes share part of their weights, so their evidence overlaps.
+_SLACK = 0.1  # How far ‖w‖² may be from radius² under the assumption, as a share of radius².
+_TEMPER = 0.4  # Discounts the evidence, which overlaps because nodes share part of their weights.
 
 
 def predict(weights: Moments, x: Array, radius: float, prior_variance: float) -> tuple[Array, Array]:
-    """For each node, the mean of w·x and the variance that only its own bits can cut."""
+    """For each node, the mean of w·x and the variance that only the node's own bits can reduce."""
     mean, own_cov, cov = weights
     own_pull, pull = np.vecdot(own_cov, x[:, None]), np.vecdot(cov, mean[:, None])
     # ‖w‖² = radius² is taken as one more measurement, in a Kalman step on the first two moments of ‖w‖².

@@ -1,4 +1,4 @@
-"""The policy for getting tasks done soon. It predicts each node's latency from its status and from outcomes."""
+"""The policy that minimises latency. It predicts each node's latency from its status and from past outcomes."""
 
 import math
 from collections.abc import Sequence
@@ -23,17 +23,17 @@ from toof_task.policies.fastest.spreading import WAITING, shares
 from toof_task.policies.parts.crowd import ArrivalRate, weighted_choice
 from toof_task.policies.parts.failure_cost import FailureCost
 
-_MEMORY = 1000  # Tasks, for the means of their size and time.
-_FAILURE = 3  # An offer that comes to nothing costs at least so many usual latencies.
+_MEMORY = 1000  # How many tasks the means of size and time cover.
+_FAILURE = 3  # A failed or withdrawn offer costs at least this many usual latencies.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples cover 0 to 1 more evenly than random draws do.
 
 Rows = NDArray[np.bool_]
 
 
 class Fastest(Policy):
-    """The least expected latency, plus `joule_s` seconds for each joule of the device's energy.
+    """Chooses the least expected latency, plus `joule_s` seconds for each joule of the device's energy.
 
-    Among other devices it also counts the delay that a task causes, and draws its helper as `spreading` explains.
+    With several devices it also counts the delay that a task causes others, and draws a helper: see `spreading.py`.
     """
 
     scores_in_ms = True
@@ -53,9 +53,8 @@ class Fastest(Policy):
         models, seen = [self._model(node) for node in nodes], snapshots_of(context)
         sizes = Sizes(mean=self._cycles, left=self._square_cycles / (2 * self._cycles + 1))
         stretch = self._bandwidth.stretch_at(self._decisions) if _shares_bandwidth(context) else None
-        expected, optimistic = Forecaster(context, sizes, self._decisions, self._joule_s, stretch).forecast(
-            models, seen
-        )
+        forecaster = Forecaster(context, sizes, self._decisions, self._joule_s, stretch)
+        expected, optimistic = forecaster.forecast(models, seen)
         expected_s, optimistic_s = expected.cost_s, optimistic.cost_s
         self.scores = 1000 * expected_s, 1000 * (expected_s - optimistic_s)
 
@@ -71,7 +70,8 @@ class Fastest(Policy):
         model, chosen = models[row], seen[row]
         cycles = model.real_cycles.of(context.cycles) if context.real_work else context.cycles
         job = SentTask(context.task, model.leaves_s(chosen), cycles, chosen.transfer_s, ahead=model.others(chosen))
-        job.foreseen_s, job.shares_air = float(expected_s[row]) - model.wasted_s.value, _shares_bandwidth(context)
+        job.foreseen_s = float(expected_s[row]) - model.wasted_s.value
+        job.shares_air = _shares_bandwidth(context)
         job.is_real_work, job.is_measured = context.real_work, sending_is_measured(context)
         model.send(job, chosen)
         return row
@@ -84,7 +84,7 @@ class Fastest(Policy):
         job = model.remove_sent(outcome)
         if job and job.shares_air:
             self._bandwidth.learn(outcome, job.transfer_s, self._decisions)
-            if was_dropped_during_upload(outcome):  # That says nothing more of the node.
+            if was_dropped_during_upload(outcome):  # This shows nothing about the node itself.
                 return
         model.learn(outcome, job, self._decisions, failure_s=failure_s)
 
@@ -103,14 +103,12 @@ class Fastest(Policy):
         self._nodes = _as_data().validate_python(state["nodes"])
         self._decisions, self._cycles, self._square_cycles, self._usual_s = state["means"]
         self._failure_cost, self._size_kb = FailureCost(state.get("usual_s")), state.get("size_kb", 0.0)
-        self._arrival_rate, self._bandwidth = (
-            ArrivalRate(*state.get("pace", ())),
-            SharedBandwidth(*state.get("air", ())),
-        )
+        self._arrival_rate = ArrivalRate(*state.get("pace", ()))
+        self._bandwidth = SharedBandwidth(*state.get("air", ()))
 
     @property
     def _newest_share(self) -> float:
-        """Of a mean over the tasks."""
+        """The weight of the newest task in a moving average."""
         return 1 / min(self._decisions, _MEMORY)
 
     def _note_task(self, context: Context) -> None:
@@ -127,12 +125,12 @@ class Fastest(Policy):
     def _choose_in_a_crowd(
         self, optimistic: Forecast, allowed: Rows, is_local: Rows, tasks_there: Array, context: Context
     ) -> int:
-        # What a helper works off while this task is on its way, the others will have filled in again.
+        # While this task is in transit, other devices replace the work that a helper finishes.
         queued_s = np.maximum(0, tasks_there - context.cores + 1) * optimistic.each_s
         work_s = np.where(is_local, optimistic.wait_s, np.maximum(optimistic.wait_s, queued_s))
         sending_s, each_s = optimistic.sending_s, optimistic.each_s
         if _shares_bandwidth(context):
-            # An upload that is stretched n times stretches the others too, and so costs n² of its own time in all.
+            # An upload that is slowed n times also slows the other uploads, so its total cost is n² times its time.
             sending_s = sending_s**2 / (context.transfer_s + 1e-12)
             each_s = np.maximum(each_s, context.transfer_s * self._size_kb / (context.size_kb + 1e-12))
         idle_s = (
@@ -156,12 +154,12 @@ class Fastest(Policy):
             unseen_s=float(unseen_s[helpers[costs_s[helpers].argmin()]]),
         )
         helper = int(helpers[weighted_choice(weights, (self._first_draw + self._decisions * _GOLDEN) % 1)])
-        home = int(is_local.argmax())
-        return home if is_local[home] and costs_s[home] < costs_s[helper] else helper
+        local = int(is_local.argmax())
+        return local if is_local[local] and costs_s[local] < costs_s[helper] else helper
 
 
 def _worth_sending_to(optimistic: Forecast, is_local: Rows, context: Context) -> Rows:
-    """The nodes that can make the deadline. If none can and the task will be dropped, it is not worth the radio."""
+    """The nodes that can meet the deadline. If none can, a task that will be dropped is not worth an upload."""
     left_s = math.inf if context.deadline_s is None else context.deadline_s - context.waited_s
     in_time = optimistic.latency_s <= left_s + rounding_s(context.now_s)
     if in_time.any():
@@ -173,7 +171,7 @@ def _worth_sending_to(optimistic: Forecast, is_local: Rows, context: Context) ->
 def _choose_alone(optimistic: Forecast, allowed: Rows) -> int:
     costs_s = optimistic.cost_s
     if optimistic.delay_s.any():
-        # Where most nodes are far, to queue at a near one sends a later task the long way.
+        # If most nodes are far, queueing at a near node forces a later task to a far node.
         nearer_by_s = np.maximum(0, np.median(optimistic.delay_s) - optimistic.delay_s)
         costs_s = costs_s + np.minimum(optimistic.wait_s, nearer_by_s)
     return int(np.where(allowed, costs_s, np.inf).argmin())

@@ -1,4 +1,4 @@
-"""The estimates that `fastest` keeps of a node. None of them needs tuning."""
+"""The estimates that `fastest` keeps for a node. None of them needs tuning."""
 
 import math
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ _MIN_TRUST, _MAX_TRUST = 60, 600  # Decisions.
 
 @dataclass(slots=True)
 class Estimate:
-    """Three moving averages, from quick to slow; `value` is the one that has predicted best. Time counts decisions."""
+    """Three moving averages, fast to slow. `value` is the one that has predicted best. Time is in decisions."""
 
     value: float
     averages: list[float] = field(default_factory=list)
@@ -29,7 +29,7 @@ class Estimate:
         self.value, self.seen_at = self.averages[self.errors.index(min(self.errors))], now
 
     def optimistic(self, best: float, now: int) -> float:
-        """Unchecked, a bad value gives way to `best`, so that it gets checked. One that has long held does so later."""
+        """With no new samples, a bad value decays to `best`, so it is retried. A long-stable value decays later."""
         if self.value <= best:
             return self.value
         if not self.averages:
@@ -38,13 +38,13 @@ class Estimate:
         return best + (self.value - best) * math.exp(-(((now - self.seen_at) / trust) ** 2))
 
 
-_KEPT = 0.95  # Of the earlier tasks' weight, with each new one.
-_MIN_SPREAD = 0.1  # Of the guesses, as a share of their mean, for a line to be fitted.
+_KEPT = 0.95  # The share of earlier tasks' weight that remains after each new task.
+_MIN_SPREAD = 0.1  # The spread of guesses, as a share of their mean, that is needed to fit a line.
 
 
 @dataclass(slots=True)
 class RealCycles:
-    """A weighted least-squares line through one node's tasks: a fixed part, and one that grows with the guess."""
+    """Predicts a task's true cycles at one node from its guessed cycles, by a weighted least-squares line."""
 
     weight: float = 0.0
     mean_guess: float = 0.0
@@ -61,10 +61,11 @@ class RealCycles:
         self.covariance = (1 - share) * (self.covariance + share * off_guess * off_true)
 
     def of(self, guess: float) -> float:
-        """While all tasks were of one size, it hopes for the best of another size, so that such a task gets tried."""
+        """While all tasks have had one size, the prediction for another size is optimistic, so that it gets tried."""
         if not self.mean_guess:
             return guess
         if self.variance <= (_MIN_SPREAD * self.mean_guess) ** 2:
             return self.mean_true * min(1.0, guess / self.mean_guess)
-        slope = min(max(0.0, self.covariance / self.variance), self.mean_true / self.mean_guess)  # Neither part is < 0.
+        # Neither the slope nor the intercept may be negative.
+        slope = min(max(0.0, self.covariance / self.variance), self.mean_true / self.mean_guess)
         return self.mean_true + slope * (guess - self.mean_guess)

@@ -1,4 +1,4 @@
-"""Where `fastest` expects a task's time to go at each node."""
+"""The parts of a task's latency that `fastest` predicts for each node."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ class Forecast(NamedTuple):
     wait_s: Array
     running_s: Array
     wasted_s: Array
-    energy_s: Array  # The device's energy, at its price.
+    energy_s: Array  # The device's energy times `joule_s`.
     each_s: Array  # What a mean task adds to the wait there.
 
     @property
@@ -35,7 +35,7 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Forecaster:
-    """For one decision, which is the `decisions`-th. `stretch` is that of the air, if it is shared."""
+    """Forecasts decision number `decisions`. `stretch` is how much a shared uplink slows uploads, if it is shared."""
 
     context: Context
     sizes: Sizes
@@ -44,7 +44,7 @@ class Forecaster:
     stretch: float | None
 
     def forecast(self, models: Sequence[NodeModel], seen: Sequence[NodeSnapshot]) -> tuple[Forecast, Forecast]:
-        """What is expected, and what would be if each node had recovered since we last heard from it."""
+        """The expected forecast, and an optimistic one in which each node has recovered since its last outcome."""
         expected, optimistic = [], []
         real_work, is_measured = self.context.real_work, sending_is_measured(self.context)
         for model, node in zip(models, seen, strict=True):
@@ -65,7 +65,7 @@ class Forecaster:
         radio_s, sending = node.radio_wait_s, belief.sending
         if self.stretch is not None:
             radio_s *= self.stretch
-            # Halfway between all the cells and this one, of which the device has had few samples.
+            # The geometric mean of the factors for all helpers and for this helper, which has few samples.
             sending = math.sqrt(self.stretch * max(1.0, sending)) if model.sending.averages else self.stretch
         running_s, sending_s = belief.slowness * cycles / node.hz, sending * node.transfer_s
         device_j = model.device_w * (sending_s if node.transfer_s else running_s)
@@ -74,7 +74,7 @@ class Forecaster:
 
 
 def sending_is_measured(context: Context) -> bool:
-    """Whether `transfer_s` comes from earlier uploads over the real links, and not from what a status promises."""
+    """Whether `transfer_s` is measured from earlier uploads over real links, and not computed from a status."""
     return context.real_work and context.uplink == "free" and context.upload_waits_s is not None
 
 

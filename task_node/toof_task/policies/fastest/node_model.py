@@ -1,4 +1,4 @@
-"""What `fastest` has learned of one node, and what it expects that node's queue to do."""
+"""What `fastest` has learned about one node, and its prediction of that node's queue."""
 
 import heapq
 import math
@@ -18,20 +18,20 @@ class NodeSnapshot(NamedTuple):
 
     now_s: float
     queue_length: int
-    hz: float  # As it says.
+    hz: float  # As the node reports it.
     cores: int
     in_flight: int
     radio_wait_s: float
-    transfer_s: float  # As the link's rate promises.
-    by_radio: bool  # Whether the offer leaves only after those two.
-    queue_age_s: float  # Since it read its queue, if it does so only now and then.
+    transfer_s: float  # At the link's reported rate.
+    by_radio: bool  # Whether the offer leaves only after `radio_wait_s` and `transfer_s`.
+    queue_age_s: float  # Since the node sampled its queue; 0 if it does not sample.
 
 
 class Sizes(NamedTuple):
-    """Of other people's tasks, in cycles. We take them to be like ours."""
+    """The sizes of other senders' tasks, in cycles. They are assumed to be like this device's tasks."""
 
     mean: float
-    left: float  # Of one that is found running, which is more often a long one: E[c²] / 2E[c].
+    left: float  # What remains of a running task, which is more often a long task: E[c²] / 2E[c].
 
 
 class Estimates(NamedTuple):
@@ -45,37 +45,37 @@ class Estimates(NamedTuple):
 
 @dataclass(slots=True)
 class SentTask:
-    """A task of ours that is at the node, or on its way."""
+    """A task of this device that is at the node, or in transit."""
 
     task: int
     sent_s: float  # When its offer left, or is expected to.
     cycles: float
-    transfer_s: float  # As the link's rate promised.
-    ahead: int  # At most so many of other people's tasks.
+    transfer_s: float  # At the link's reported rate.
+    ahead: int  # At most this many tasks of other senders are ahead of it.
     started_s: float | None = None  # When a status could first have shown it running.
-    foreseen_s: float = 0.0  # How long it was expected to take, if its offer came to something.
-    shares_air: bool = False
+    foreseen_s: float = 0.0  # How long it was expected to take, if its offer succeeded.
+    shares_air: bool = False  # Whether its uplink is shared.
     is_real_work: bool = False
     is_measured: bool = False  # Whether `transfer_s` came from measurements, which need no correction.
 
 
 @dataclass(slots=True)
 class NodeModel:
-    slowness: Estimate = field(default_factory=lambda: Estimate(1.0))  # True running time ÷ what it says.
-    delay_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # There and back, beyond sending.
-    sending: Estimate = field(default_factory=lambda: Estimate(1.0))  # True sending time ÷ the promised one.
-    wasted_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # On offers that come to nothing.
+    slowness: Estimate = field(default_factory=lambda: Estimate(1.0))  # True running time ÷ the reported one.
+    delay_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # The round trip, apart from sending.
+    sending: Estimate = field(default_factory=lambda: Estimate(1.0))  # True sending time ÷ the predicted one.
+    wasted_s: Estimate = field(default_factory=lambda: Estimate(0.0))  # Lost on failed or withdrawn offers.
     device_w: float = 0.0  # While sending; for `local`, while running.
-    usual_cycles: float = 0.0  # Of other people's work in its queue.
+    usual_cycles: float = 0.0  # The usual work of other senders in the queue.
     sent: list[SentTask] = field(default_factory=list)
-    gone: list[tuple[float, float]] = field(default_factory=list)  # Ours that a stale reading may hold: sent, ended.
+    gone: list[tuple[float, float]] = field(default_factory=list)  # (sent, ended) of tasks that an old sample counts.
     real_cycles: RealCycles = field(default_factory=RealCycles)  # `slowness` then follows only what changes quickly.
 
     def expected(self) -> Estimates:
         return Estimates(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
 
     def optimistic(self, now: int, *, real_work: bool, is_measured: bool = False) -> Estimates:
-        """A modelled node is at best as fast as it says. Real work may be far quicker, and so may a real link."""
+        """A modelled node is at best as fast as it reports. Real work or a real link may be much faster."""
         return Estimates(
             self.slowness.optimistic(0 if real_work else 1, now),
             self.sending.optimistic(0 if is_measured else 1, now),
@@ -84,7 +84,7 @@ class NodeModel:
         )
 
     def others(self, seen: NodeSnapshot) -> int:
-        """How many tasks in the status are not ours. It has those that we sent a round trip before it was read."""
+        """How many tasks in the status are not ours. Ours are in it if sent a round trip before the queue was read."""
         read_s = seen.now_s - seen.queue_age_s
         sent_by_s = read_s - self.delay_s.value
         ours = sum(job.sent_s <= sent_by_s for job in self.sent)
@@ -93,7 +93,7 @@ class NodeModel:
         return max(0, seen.queue_length - ours)
 
     def tasks(self, seen: NodeSnapshot) -> int:
-        """Those, and all of ours that are there or on their way."""
+        """The tasks of other senders, plus all of ours that are at the node or in transit."""
         return self.others(seen) + len(self.sent)
 
     def leaves_s(self, seen: NodeSnapshot) -> float:
@@ -105,10 +105,10 @@ class NodeModel:
     def wait_s(self, seen: NodeSnapshot, sizes: Sizes) -> float:
         """How long a task that is decided now would wait for a core.
 
-        Times are as they reach us: the status shows `now_s`, and an offer lands a round trip after it leaves.
+        Times are as the device sees them: the status shows `now_s`, and an offer arrives a round trip after it leaves.
         """
-        del self.sent[: max(0, len(self.sent) - seen.in_flight)]  # Those whose outcomes we were not told of.
-        if self.gone:  # Those that ended before this reading are in no later one either.
+        del self.sent[: max(0, len(self.sent) - seen.in_flight)]  # Tasks whose outcomes were never observed.
+        if self.gone:  # A task that ended before this sample is in no later sample either.
             self.gone = [times for times in self.gone if times[1] > seen.now_s - seen.queue_age_s]
         now_s, delay_s, others = seen.now_s, self.delay_s.value, self.others(seen)
         cycle_s = self.slowness.value / seen.hz
@@ -117,16 +117,17 @@ class NodeModel:
         self.usual_cycles += _USUAL_RATE * (cycles - self.usual_cycles)
         if others + len(self.sent) < seen.cores and (seen.cores > 1 or not (delay_s or seen.queue_age_s)):
             return 0.0
-        # The older the status, the more other people's work has gone back to its usual level.
+        # The older the status, the closer other senders' work has returned to its usual level.
         fresh = math.exp(-(delay_s + seen.queue_age_s) / (sizes.left * cycle_s + 1e-12))
         others_s = (fresh * cycles + (1 - fresh) * self.usual_cycles) * cycle_s
         busy = max(running, 1)
         free_s = [now_s] * (seen.cores - busy) + [now_s + others_s / busy + delay_s * (others_s > 0)] * busy
         for place, job in enumerate(self.sent):
-            lands_s, job.ahead = job.sent_s + delay_s, min(job.ahead, others)
+            lands_s = job.sent_s + delay_s
+            job.ahead = min(job.ahead, others)
             if job.started_s is None and lands_s <= now_s and place + job.ahead < seen.cores:
                 job.started_s = now_s
-            # One that is overdue is taken to need as long again as it is late.
+            # An overdue task is assumed to need as much more time as it is late.
             left_s = job.cycles * cycle_s
             if job.started_s is not None:
                 left_s = abs(job.started_s + left_s - max(now_s, job.sent_s))
@@ -139,7 +140,7 @@ class NodeModel:
         self.sent.append(job)
 
     def remove_sent(self, outcome: Outcome) -> SentTask | None:
-        """Our note of the task that has ended. After a restart there may be none."""
+        """Removes and returns the record of the task that has ended. After a restart there may be none."""
         job = next((job for job in self.sent if job.task == outcome.task), None)
         if job:
             self.sent.remove(job)
@@ -147,9 +148,9 @@ class NodeModel:
         return job
 
     def learn(self, outcome: Outcome, job: SentTask | None, now: int, *, failure_s: float) -> None:
-        """`failure_s` is the least that an offer which came to nothing has cost."""
+        """`failure_s` is the minimum cost of a failed or withdrawn offer."""
         if outcome.cause == PAST_DEADLINE:
-            # It would have taken at least this long. That is news only as far as the queues did not foretell it.
+            # The task would have taken at least this long. Only the excess over the forecast is new information.
             if job and outcome.response_s > job.foreseen_s:
                 self.wasted_s.add(outcome.response_s - job.foreseen_s, now)
             return
@@ -168,5 +169,6 @@ class NodeModel:
             self.sending.add(1.0, now)
         elif job and job.transfer_s:
             self.sending.add(transfer_s / job.transfer_s, now)
-        if outcome.device_energy_j is not None and (seconds := transfer_s or outcome.service_s):
+        seconds = transfer_s or outcome.service_s
+        if outcome.device_energy_j is not None and seconds:
             self.device_w = outcome.device_energy_j / seconds

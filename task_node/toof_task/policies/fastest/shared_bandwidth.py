@@ -1,4 +1,4 @@
-"""What `fastest` has learned of air that it shares with other devices."""
+"""What `fastest` has learned about an uplink that it shares with other devices."""
 
 import math
 from dataclasses import dataclass
@@ -8,19 +8,19 @@ from toof_task.policies.context import Outcome, upload_s
 
 _MEMORY = 5  # Uploads.
 _TRUST = 30  # Decisions.
-_CUT_SHORT = 1.5  # A dropped upload is taken to have needed so many times what it had.
+_CUT_SHORT = 1.5  # A dropped upload is assumed to have needed this many times the time that it got.
 
 
 @dataclass(slots=True)
 class SharedBandwidth:
-    """How many times longer uploads take than their rates promise. A device makes few, so all cells count."""
+    """How many times longer uploads take than their rates predict. Uploads are few, so all helpers are pooled."""
 
     stretch: float = 1.0
     uploads: int = 0
     seen_at: int = 0
 
     def stretch_at(self, now: int) -> float:
-        """Unchecked it fades, so that a device which has stayed at home tries again. Time counts decisions."""
+        """Without samples it decays to 1, so a device that has stayed local tries again. Time is in decisions."""
         return 1 + (self.stretch - 1) * math.exp(-(((now - self.seen_at) / _TRUST) ** 2))
 
     def learn(self, outcome: Outcome, promised_s: float, now: int) -> None:
@@ -29,10 +29,11 @@ class SharedBandwidth:
         before, sample = self.stretch_at(now), upload_s(outcome) / promised_s
         if was_dropped_during_upload(outcome):
             sample = max(before, _CUT_SHORT * sample)
-        self.uploads, self.seen_at = self.uploads + 1, now
+        self.uploads += 1
+        self.seen_at = now
         self.stretch = before + (sample - before) / min(self.uploads, _MEMORY)
 
 
 def was_dropped_during_upload(outcome: Outcome) -> bool:
-    """Its upload had begun, and its node never answered."""
+    """Whether the deadline came after the upload began and before the node answered."""
     return outcome.cause == PAST_DEADLINE and outcome.happy is None and bool(outcome.transfer_s)

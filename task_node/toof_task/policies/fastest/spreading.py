@@ -1,16 +1,16 @@
-"""How `fastest` spreads a crowd's tasks over the helpers, so that they do not all run to the one that looks best.
+"""How `fastest` spreads many devices' tasks over the helpers, so that they do not all choose the one that looks best.
 
-A status does not show the tasks that others have sent since it was read, or that are still on their way. Each device
-takes the others to be like itself, and works out how all those tasks should be shared. It then draws its own helper by
-those shares. If every device does so, the shares come true.
+A status does not show *unseen* tasks: those that other devices have sent since it was read, or that are in transit.
+Each device assumes that the others are like itself, and computes the best share of the unseen tasks for each helper.
+It then draws its own helper by those shares. If every device does so, the tasks are divided by those shares.
 
-The shares give every helper that is used the same cost, the *level*. A helper takes more tasks the further its own cost
-is below the level, by whichever of two rules lets it take more:
+The shares give every helper that is used the same cost, the *level*. The further a helper's cost is below the level,
+the more tasks it takes. Of these two rules, the one that gives it more tasks applies:
 
-- Over a short time tasks just pile up, so it takes those that raise its cost to the level.
-- Over a long time it works them off, so it takes the load at which an M/M/1 queue has that cost.
+- Over a short time, tasks only accumulate. So the helper takes the tasks that raise its cost to the level.
+- Over a long time, the helper finishes tasks. So it takes the load at which an M/M/1 queue has that cost.
 
-Either way, the work that it holds already comes off. As the unseen time goes to 0, the cheapest helper gets all.
+The work that the helper already holds is subtracted. As the unseen time goes to 0, the cheapest helper gets all tasks.
 """
 
 import numpy as np
@@ -18,20 +18,20 @@ import numpy as np
 from toof_shared.model.arrays import Array
 from toof_task.policies.parts.crowd import water_level
 
-# A task that has to wait joins a busy spell, and makes later tasks wait too. So a second of waiting costs about two.
+# A task that waits extends a busy period, which delays later tasks too. So a second of waiting costs about two.
 WAITING = 2.0
 
-# The levels that are tried, from the lowest that there can be to the highest. They are closer together at first.
+# The levels that are tried, from the lowest possible (0) to the highest (1). They are denser at the low end.
 _TRIED = np.linspace(0, 1, 33)[:, np.newaxis] ** 2
 
 
 def shares(*, idle_s: Array, work_s: Array, each_s: Array, rate: float, unseen_s: float) -> Array:
     """Weights for the helpers.
 
-    For each, `idle_s` is the task's cost if it met no queue, `work_s` the work that it holds, and `each_s` how much a
-    mean task adds to that. The others make `rate` tasks a second, of which those of `unseen_s` are in no status.
+    For each helper, `idle_s` is the task's cost with an empty queue, `work_s` is the work in the queue, and `each_s`
+    is the work that a mean task adds. Other devices generate `rate` tasks a second, each unseen for `unseen_s`.
     """
-    # Any more than these helpers can run must be going elsewhere.
+    # Tasks beyond these helpers' capacity must be going elsewhere.
     unseen = unseen_s * min(rate, float((1 / each_s).sum()))
     costs_s = idle_s + WAITING * work_s
     if unseen < 1e-3:
@@ -43,7 +43,7 @@ def shares(*, idle_s: Array, work_s: Array, each_s: Array, rate: float, unseen_s
     worked_s = unseen_s * (1 - 1 / np.sqrt(1 + below_s / each_s))
     taken = np.maximum(0, np.maximum(piled_s, worked_s) - work_s) / each_s
     totals = taken.sum(axis=1)
-    # Between the two levels at which they take too few and enough.
+    # Interpolate between the last level that takes too few tasks and the first that takes enough.
     enough = min(int(totals.searchsorted(unseen)), len(totals) - 1)
     part = np.interp(unseen, totals[enough - 1 : enough + 1], (0, 1))
     weights: Array = (1 - part) * taken[enough - 1] + part * taken[enough]

@@ -1,4 +1,4 @@
-"""What a device can do about the others, of which it knows only their number. It takes them to be like itself."""
+"""Tools for choosing among many devices. A device knows only their number, and assumes that they are like itself."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 
-_MEMORY = 32  # Gaps.
-_ENOUGH_GAPS = 8  # To trust their mean.
-_LONGEST_GAP = 8  # Times the mean. A pause in the run says nothing of its pace.
+_MEMORY = 32  # How many gaps the mean covers.
+_ENOUGH_GAPS = 8  # Before their mean is trusted.
+_LONGEST_GAP = 8  # As a multiple of the mean, so that a pause in the run does not distort the rate.
 
 
 @dataclass(slots=True)
 class ArrivalRate:
-    """How often this device has a task."""
+    """Estimates this device's arrival rate from the gaps between its tasks."""
 
     gap_s: float = 0.0
     gaps: int = 0
@@ -25,8 +25,8 @@ class ArrivalRate:
 
     def note_task(self, now_s: float) -> None:
         if self.last_s is None:
-            self.gap_s = now_s  # Only until there is a real gap, as the policy may not have been there from the start.
-        elif now_s >= self.last_s:  # Otherwise it has been saved, and this is another run.
+            self.gap_s = now_s  # Only until there is a real gap, as the policy may have started later than the run.
+        elif now_s >= self.last_s:  # Otherwise this is a saved policy in a new run.
             gap_s = now_s - self.last_s
             if self.gaps >= _ENOUGH_GAPS:
                 gap_s = min(gap_s, _LONGEST_GAP * self.gap_s + 1e-3)
@@ -38,11 +38,11 @@ class ArrivalRate:
 def water_level(floors: Array, widths: Array, volume: float) -> float:
     """The level L at which Σ width × max(0, L − floor) is this volume."""
     order = floors.argsort()
-    # Filling only the lowest k gives a level that is too high, and so does counting one that stays dry.
+    # Filling only the lowest k floors gives too high a level unless k is right, so the minimum is the answer.
     return float(((volume + np.cumsum((widths * floors)[order])) / np.cumsum(widths[order])).min())
 
 
 def weighted_choice(weights: Array, draw: float) -> int:
-    """The row that a uniform draw picks, by weights of which at least one is above 0."""
+    """The row that a uniform draw picks in proportion to `weights`. At least one weight must be above 0."""
     edges = np.cumsum(weights)
     return int(min(edges.searchsorted(draw * edges[-1], side="right"), edges.argmax()))

@@ -38,7 +38,7 @@ class PerNode:
         return row
 
     def rows(self, nodes: Sequence[str], width: int) -> slice | NDArray[np.intp]:
-        """An index for these nodes: where it can be, a slice, which copies nothing."""
+        """An index for these nodes' rows. It is a slice where possible, because a slice copies nothing."""
         if nodes != self._asked or width != self.width:
             rows = [self.row(node, width) for node in nodes]
             self._asked = list(nodes)
