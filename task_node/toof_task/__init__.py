@@ -1,1 +1,1 @@
-"""The task node: it makes tasks, chooses a node for each, and learns from the bits."""
+"""The task node: it generates tasks, chooses a node for each, and learns from the bits."""

@@ -1,4 +1,4 @@
-"""The task node on a network: it gathers the helpers, drives the core on either clock, and keeps the journal."""
+"""The task node on a network: it waits for the helpers, drives the core on either clock, and writes the journal."""
 
 import math
 from collections import Counter
@@ -49,7 +49,7 @@ SUBSCRIPTIONS = (Status, Bit, Result, Step, Beacon, Control, Submit, Cursor, Upl
 NAME = "task-node"
 
 _DEVICES_A_SNAPSHOT = 100
-_HAS_HANDLER = "has_handler"  # In the journal, if a helper has brought one that the scenario does not name.
+_HAS_HANDLER = "has_handler"  # A journal key, set if a helper has a handler that the scenario does not name.
 _ON_THE_BEACON: dict[RunState, BeaconState] = {
     RunState.STARTING: "starting",
     RunState.CANCELLED: "starting",
@@ -62,7 +62,7 @@ _ON_THE_BEACON: dict[RunState, BeaconState] = {
 
 
 class TaskNode:
-    """A `Node`. Its `now` is the wall clock's. Entries reach the journal before what follows from them is returned."""
+    """A `Node`. Each `now` is wall-clock time. Entries are written before the messages that depend on them leave."""
 
     def __init__(
         self,
@@ -82,7 +82,7 @@ class TaskNode:
     ) -> None:
         """`epoch_s` is the calendar time at `now`; `earlier` are past runs that the monitor may not have in full.
 
-        `make_queues` is given the run's time at which they begin.
+        `make_queues` is given the run's time at which the local queues begin.
         """
         self.policies = DevicePolicies(scenario, may_be_saved=may_be_saved)
         ledger = Ledger(scenario, self.policies)
@@ -101,7 +101,7 @@ class TaskNode:
         self._controls = Controls(self.core)
         self._duplicates = DuplicateDetector(boot, now)
         self._meter = RateMeter()
-        self._clock: RealClock | LockstepClock | None = None  # From the run's start on.
+        self._clock: RealClock | LockstepClock | None = None  # None until the run starts.
         self._wait_s = min(wait_s, timings.REJOIN_S) if journal.last else wait_s
         self._start_by = self._drain_by = self._expected_by = math.inf
         self._wake_at = self._beacon_at = self._snapshot_at = now
@@ -132,7 +132,7 @@ class TaskNode:
             self._duplicates.receive(message, now)
         else:
             self.dropped["stale"] += 1
-        if out:  # Otherwise nothing follows from the entries yet, so they can go with the next ones.
+        if out:  # Otherwise no message depends on the entries yet, so they can be written later.
             self._write()
         self._plan(now)
         return out
@@ -170,13 +170,13 @@ class TaskNode:
         return self._wake_at
 
     def stop(self, now: float) -> list[Message]:
-        """Makes no more tasks, and gives those under way a few seconds."""
+        """Stops generating tasks, and gives the open tasks a few seconds to finish."""
         self.core.change(Change.STOP, self.run_time(now))
         self._drain_by = min(self._drain_by, now + timings.DRAIN_S)
         return self.tick(now)
 
     def is_finished(self, now: float) -> bool:
-        """True once the monitor has all of an ended run, or a stop has waited long enough for that."""
+        """True once the monitor has recorded all of an ended run, or a stop has waited long enough for the monitor."""
         if self.core.state is RunState.ENDED:
             is_recorded = self.outbox.is_done and not self.core.entries
             return is_recorded or now >= self._drain_by + timings.HAND_OVER_S
@@ -188,7 +188,7 @@ class TaskNode:
         self._beacon_at = now + (timings.BEACON_S if self._clock else timings.STARTING_BEACON_S)
         rate_asked = reporting.rate_asked(core)
         self._meter.count(ledger.tasks, now, asked=rate_asked or 0)
-        # Even arrivals of many devices add up to as uneven a count as chance gives.
+        # Even if each device's arrivals are regular, their total varies like a random count.
         is_random = len(core.devices) > 1 or core.devices[self._first_device].scenario.workload.arrivals == "poisson"
         is_below = self._meter.is_below(rate_asked or 0, is_random=is_random)
         behind = is_below and core.state is RunState.RUNNING
@@ -196,7 +196,7 @@ class TaskNode:
             core.warnings |= live.rate_not_held(self._meter.held, rate_asked)
         without_handler = reporting.without_handler(core)
         untold = [node for node in without_handler if node not in self._told_without_handler]
-        if untold:  # The log holds back repeats of a key, and each new node is worth a line.
+        if untold:  # The log suppresses repeats of a key, so each new node gets its own key.
             core.warnings[f"handler {untold[0]}"] = live.lacking_handler(untold)["handler"]
         self._told_without_handler = set(without_handler)
         while core.warnings:
@@ -233,8 +233,8 @@ class TaskNode:
         return [beacon, state]
 
     def _plan(self, now: float) -> None:
-        """Works out when it next has work."""
-        if self._tickets_ended < self.core.ledger.tickets_ended:  # A user is waiting for that.
+        """Computes when the node next has work."""
+        if self._tickets_ended < self.core.ledger.tickets_ended:  # A user is waiting for the result.
             self._tickets_ended = self.core.ledger.tickets_ended
             self.outbox.current.send_soon(now)
         clock_at = self._clock.wake_at() if self._clock else math.inf
@@ -242,8 +242,9 @@ class TaskNode:
         self._expected_by = max(now, self._wake_at)
 
     def _discount_own_pause(self, now: float) -> None:
-        """While its policy was retraining or its process was paused it heard no one, which is no helper's fault."""
-        if (late_s := now - self._expected_by) > timings.LATE_S:
+        """While a policy retrains or the process is paused, nothing is received. That is not a helper's silence."""
+        late_s = now - self._expected_by
+        if late_s > timings.LATE_S:
             self._expected_by = now
             self._roster.discount_pause(late_s, now)
             if self._clock:
@@ -255,7 +256,7 @@ class TaskNode:
         return self.core.now if self.core.lockstep else self._resumed_s(self.core.now, now)
 
     def _resumed_s(self, last_s: float, now: float) -> float:
-        """A restarted run's time has gone on without it."""
+        """The run's time at `now`. It includes the time for which a restarted task node was down."""
         if not self._journal.last:
             return last_s
         return max(last_s, float(self._epoch_s + now - self._journal.get("started_at")))
@@ -294,11 +295,12 @@ class TaskNode:
         if now >= self._start_by:
             return True
         if self._journal.last and not shipper.is_answered:
-            return False  # The journal stays as it is until the monitor has had its chance to refuse it.
+            return False  # Leave the journal unchanged until the monitor has had a chance to refuse it.
         return self._roster.alive(now).keys() >= set(self.core.scenario.helper_names())
 
     def _start(self, now: float) -> None:
-        core, restarted = self.core, self._journal.last > 0
+        core = self.core
+        restarted = self._journal.last > 0
         if restarted:
             core.restart(self.run_time(now))
         else:
@@ -324,8 +326,9 @@ class TaskNode:
             self.core.entries.clear()
 
     def _snapshot(self, now: float) -> None:
-        # A snapshot holds every device's policy, so among many it is taken less often.
+        # A snapshot holds every device's policy, so with many devices it is taken less often.
         self._snapshot_at = now + timings.SNAPSHOT_S * max(1, len(self.core.devices) / _DEVICES_A_SNAPSHOT)
-        if self._clock and (snapshot := self.core.ledger.snapshot()):
+        snapshot = self.core.ledger.snapshot() if self._clock else None
+        if snapshot:
             self._journal.put("snapshot", snapshot)
             self._journal.trim(min(snapshot["needs_from"], self.outbox.current.stored))

@@ -1,1 +1,1 @@
-"""The journal: its entries applied, stored, resumed and shipped."""
+"""The journal: how its entries are applied, stored, resumed after a restart, and sent to the monitor."""

@@ -1,4 +1,4 @@
-"""The task node's journal: numbered entries on disk, written before anything that follows from them is sent."""
+"""The task node's journal on disk. An entry is written before any message that depends on it is sent."""
 
 import json
 import sqlite3
@@ -17,16 +17,16 @@ from toof_shared.protocol.entries import Entry
 FORMAT = store.Format(
     "journal",
     application_id=0x544F4F4A,
-    version=4,  # Each has added fields or kinds to the entries, and the same tables hold them.
+    version=4,  # Each version has added fields or kinds of entries. The tables have not changed.
     schema="CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);"
     "CREATE TABLE entries (seq INTEGER PRIMARY KEY, json BLOB NOT NULL)",
 )
 
 
 class Journal:
-    """Entries numbered from 1, and beside them a few named values. With no path it is kept in memory.
+    """Entries numbered from 1, and a few named values. With no path, the journal is kept in memory.
 
-    A file is opened for writing only at the first change, so one that is refused on reading stays as it was.
+    An existing file is opened for writing only at the first change, so a file that is refused stays unchanged.
     """
 
     def __init__(self, path: Path | None, run: str) -> None:
@@ -46,7 +46,7 @@ class Journal:
         self.last += len(rows)
 
     def read(self, first: int, max_bytes: float = float("inf")) -> Iterator[tuple[int, Entry]]:
-        """Entries from `first` on: at least one, then as many as fit."""
+        """Entries from number `first` on: at least one, and then as many as fit in `max_bytes`."""
         with store.guarded(self.path):
             rows = self._db.execute("SELECT seq, json FROM entries WHERE seq >= ? ORDER BY seq", (first,))
             for expected, (seq, data) in enumerate(rows, first):
@@ -78,7 +78,7 @@ class Journal:
             db.execute("REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
 
     def trim(self, before: int) -> None:
-        """The last entry always stays, to carry the numbering."""
+        """Deletes old entries. The last entry always stays, so that the numbering continues."""
         with self._changing() as db:
             db.execute("DELETE FROM entries WHERE seq < ?", (min(before, self.last),))
 

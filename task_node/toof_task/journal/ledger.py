@@ -1,4 +1,4 @@
-"""What the task node must remember. It changes only by journal entries, so replaying them rebuilds it."""
+"""The task node's state. It changes only by journal entries, so replaying the entries rebuilds it."""
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable
@@ -31,30 +31,30 @@ class DeviceLedger:
     policy_name: str
     rate: float
     generated: int = 0
-    generated_s: float = 0.0  # When the last one was.
+    generated_s: float = 0.0  # When the last task was generated.
     backlog: OrderedDict[int, OpenTask] = field(default_factory=OrderedDict)
-    unanswered: dict[str, int] = field(default_factory=dict)  # Offers that a node's stated room does not reflect yet.
-    in_flight: dict[str, int] = field(default_factory=dict)  # All the offers for each node, those at the radio too.
+    unanswered: dict[str, int] = field(default_factory=dict)  # By node: offers that have no bit yet.
+    in_flight: dict[str, int] = field(default_factory=dict)  # By node: all open offers, including uploads.
 
 
 class Ledger:
-    """The run's books: its open tasks, its settings, and through `policies` what has been learned."""
+    """A run's open tasks, its settings, and (in `policies`) what has been learned."""
 
     def __init__(self, scenario: Scenario, policies: DevicePolicies | None) -> None:
-        """With no `policies` it keeps the books and teaches no one."""
+        """If `policies` is None, the ledger only tracks tasks and settings."""
         self.policies = policies
         self.seq = 0
         self.time_s = 0.0
         self.tasks = 0
-        self.waiting = 0  # In all the backlogs.
+        self.waiting = 0  # The number of tasks in all backlogs.
         self.tickets_ended = 0
         self.paused = False
         self.ended = ""
-        self.tickets: OrderedDict[str, None] = OrderedDict()  # The latest, to know a repeat by.
+        self.tickets: OrderedDict[str, None] = OrderedDict()  # The latest tickets, to detect repeated submissions.
         self.payload_bytes = 0
         self.open: OrderedDict[int, OpenTask] = OrderedDict()  # The oldest first.
         self.groups = scenario.groups()
-        # An earlier run's journal may have other devices than this scenario's.
+        # An earlier run's journal may name devices that this scenario does not have.
         self.devices: defaultdict[str, DeviceLedger] = defaultdict(
             partial(DeviceLedger, scenario.policy.name, scenario.rate)
         )
@@ -64,20 +64,22 @@ class Ledger:
             )
 
     def policy_of(self, device: str) -> GuardedPolicy:
-        """The one in charge there."""
+        """The device's current policy."""
         assert self.policies
         return self.policies.of(device, self.devices[device].policy_name)
 
     def apply(self, entry: Entry) -> None:
-        """The one way in which the books change."""
+        """The only way in which the ledger changes."""
         if type(entry) is Arrival:
             device_ledger = self.devices[entry.device]
             self.open[entry.task] = device_ledger.backlog[entry.task] = OpenTask(entry, self.seq + 1)
-            self.tasks, self.waiting = entry.task, self.waiting + 1
+            self.tasks = entry.task
+            self.waiting += 1
             if entry.ticket:
                 self._admit(entry)
             else:
-                device_ledger.generated, device_ledger.generated_s = device_ledger.generated + 1, entry.time_s
+                device_ledger.generated += 1
+                device_ledger.generated_s = entry.time_s
         elif type(entry) is Decision:
             device_ledger = self.devices[self.open[entry.task].arrival.device]
             task = device_ledger.backlog.pop(entry.task)
@@ -93,14 +95,15 @@ class Ledger:
             self._end_task(self.open.pop(entry.task), entry)
         elif type(entry) is Upload:
             task = self.open[entry.task]
-            task.upload, task.sending_j = entry, min((task.sending_j or 0.0) + entry.energy_j, MAX_AMOUNT)
+            task.upload = entry
+            task.sending_j = min((task.sending_j or 0.0) + entry.energy_j, MAX_AMOUNT)
         elif type(entry) is Note:
             self._note(entry)
         self.seq += 1
         self.time_s = entry.time_s
 
     def snapshot(self) -> dict[str, Any] | None:
-        """All but the open tasks, which are rebuilt from their entries. None if a policy cannot be saved."""
+        """The state, except the open tasks, which are rebuilt from their entries. None if a policy cannot be saved."""
         policies = self.policies.save() if self.policies else None
         if policies is None:
             return None
@@ -118,7 +121,7 @@ class Ledger:
     def recover(self, snapshot: dict[str, Any] | None, entries: Callable[[int], Iterable[tuple[int, Entry]]]) -> None:
         """`entries(seq)` reads the journal from that number on."""
         if snapshot:
-            policies, self.policies = self.policies, None  # The snapshot has what these entries taught.
+            policies, self.policies = self.policies, None  # The saved policies have already learned from these entries.
             still_open = set(snapshot["open"])
             for seq, entry in entries(snapshot["needs_from"]):
                 if seq <= snapshot["seq"] and getattr(entry, "task", None) in still_open:
@@ -133,7 +136,7 @@ class Ledger:
             self.apply(entry)
 
     def closing_entries(self, now: float, why: str) -> list[Entry]:
-        """What ends the run at once, with an outcome for every task."""
+        """The entries that end the run at once, with an outcome for every open task."""
         if self.ended:
             return []
         return [
@@ -142,7 +145,7 @@ class Ledger:
         ]
 
     def _restore_devices(self, snapshot: dict[str, Any]) -> None:
-        if "devices" not in snapshot:  # It is from before there were several.
+        if "devices" not in snapshot:  # A snapshot from a release that had only one device.
             snapshot = {"devices": {ONLY_DEVICE: snapshot}, "policies": {ONLY_DEVICE: snapshot["policies"]}}
         for device, saved in snapshot["devices"].items():
             for key in saved.keys() & _SAVED_OF_A_DEVICE:  # The first release did not keep `generated_s`.
@@ -159,8 +162,9 @@ class Ledger:
     def _learn(self, task: OpenTask, happy: bool) -> None:
         decision, device = task.decision, task.arrival.device
         assert decision
-        if self.policies and (policy := self.policies.of(device, decision.policy)).learns:
-            # However late the bit is, it teaches the policy that decided, with the features it decided on.
+        policy = self.policies.of(device, decision.policy) if self.policies else None
+        if policy and policy.learns:
+            # However late the bit is, it goes to the policy that decided, with the features of that decision.
             size = len(decision.features) // len(decision.nodes)
             at = size * decision.nodes.index(decision.node)
             features = np.ndarray(size // FLOAT.itemsize, FLOAT, bytearray(decision.features[at : at + size]))
@@ -170,7 +174,8 @@ class Ledger:
 
     def _withdraw(self, task: OpenTask, withdrawal: Withdrawal) -> None:
         backlog = self.devices[task.arrival.device].backlog
-        self.waiting += withdrawal.task not in backlog
+        if withdrawal.task not in backlog:
+            self.waiting += 1
         backlog[withdrawal.task] = task
         backlog.move_to_end(withdrawal.task, last=False)
         self._end_offer(task, withdrawal)
@@ -186,11 +191,13 @@ class Ledger:
             self.tickets_ended += 1
 
     def _end_offer(self, task: OpenTask, end: TaskEnd | Withdrawal) -> None:
-        """The one way in which an offer ends, so that its policy observes each just once."""
-        if (decision := task.decision) is None:
+        """Every offer ends here, so that its policy observes it exactly once."""
+        decision = task.decision
+        if decision is None:
             return
         device_ledger = self.devices[task.arrival.device]
-        if self.policies and (policy := self.policies.of(task.arrival.device, decision.policy)).observes:
+        policy = self.policies.of(task.arrival.device, decision.policy) if self.policies else None
+        if policy and policy.observes:
             policy.observe(observed(task.arrival, decision, task.upload, task.happy, end))
         if not task.answered:
             _count_down(device_ledger.unanswered, decision.node)

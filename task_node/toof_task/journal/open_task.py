@@ -1,4 +1,4 @@
-"""A task from its arrival to its outcome, and what its policy is told of each offer's end."""
+"""A task from its arrival to its end, and the `Outcome` that its policy observes when an offer ends."""
 
 from dataclasses import dataclass, replace
 
@@ -11,16 +11,16 @@ from toof_task.policies.context import Outcome
 
 @dataclass(slots=True)
 class OpenTask:
-    """It is in the backlog, or has an offer. An offer is at the radio, or out."""
+    """A task is either in the backlog or has an offer. An offer is either at the radio or *out*, which means sent."""
 
     arrival: Arrival
     seq: int
     attempts: int = 0
-    decision: Decision | None = None  # Its offer.
-    upload: Upload | None = None  # That offer's, once it has ended.
-    happy: bool | None = None  # That offer's bit, once it is in.
-    avoid: str = ""  # The node that let it down last.
-    sending_j: float | None = None  # Of all its uploads. None until it has had one.
+    decision: Decision | None = None  # The decision for its current offer.
+    upload: Upload | None = None  # The current offer's upload, once it has ended.
+    happy: bool | None = None  # The current offer's bit, once it has arrived.
+    avoid: str = ""  # The node of its last withdrawn offer.
+    sending_j: float | None = None  # The energy of all its uploads. None before the first upload.
 
     @property
     def answered(self) -> bool:
@@ -28,27 +28,27 @@ class OpenTask:
 
     @property
     def is_out(self) -> bool:
-        """Whether its offer has left, so that a node may have it."""
+        """Whether the offer has been sent, so that a node may have the task."""
         if self.upload:
             return self.upload.sent
         return self.decision is not None and not self.decision.by_radio
 
     @property
     def out_since_s(self) -> float:
-        """When an offer that is out left."""
+        """When the offer was sent. Valid only if it `is_out`."""
         assert self.decision
         return (self.upload or self.decision).time_s
 
     def is_at(self, node: str) -> bool:
-        """Whether its offer is for that node."""
+        """Whether the current offer is for this node."""
         return self.decision is not None and self.decision.node == node
 
     def is_out_to(self, node: str, attempt: int) -> bool:
-        """Whether that offer of it is the one that is out."""
+        """Whether the offer with this node and attempt is the one that is out."""
         return self.is_at(node) and self.is_out and attempt == self.attempts
 
     def lost(self, now: float, cause: Cause, reason: str) -> TaskEnd:
-        """Its end with no result. Its uploads' energy counts; what a node that has it has spent is unknown."""
+        """The entry that ends the task with no result. Upload energy counts, but a node's energy is unknown."""
         energy_j = device_energy_j = None
         if not self.is_out:
             energy_j = device_energy_j = (self.sending_j or 0.0) if cause is Cause.DEADLINE else self.sending_j
@@ -72,7 +72,7 @@ def observed(
     happy: bool | None,
     end: entries.TaskEnd | entries.Withdrawal,
 ) -> Outcome:
-    """It is made from the journal's entries alone, so a restarted task node tells it just the same."""
+    """Built only from journal entries, so a restarted task node gives the policy the same outcome."""
     radio_wait_s = max(0.0, upload.started_s - decision.time_s) if upload else 0.0
     airtime_s = _between(upload.started_s, upload.ended_s) if upload else None
     measured_s = end.upload_s + end.download_s
@@ -108,7 +108,7 @@ def observed(
 
 
 def _plus(modelled_s: float | None, measured_s: float) -> float | None:
-    """The whole time of sending. None if there is neither part."""
+    """The total sending time. None if there is neither a modelled nor a measured part."""
     return (modelled_s or 0.0) + measured_s if measured_s else modelled_s
 
 

@@ -14,9 +14,9 @@ _RECORDED = "recorded"  # The last entry of an ended run that the monitor has st
 
 
 def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) -> tuple[Journal, list[Journal]]:
-    """The journal to write to, and those of earlier runs that are still to be recorded, each with its tasks ended.
+    """The journal to write to, and the journals of earlier runs that are not yet recorded, with their tasks ended.
 
-    `testbed` identifies this start of the whole testbed. Where it is empty, a run goes on until it is stopped.
+    `testbed` identifies this start of the whole testbed. If it is empty, a run continues until it is stopped.
     """
     identity = [testbed, hashlib.sha256(json.dumps(scenario.resolved(), sort_keys=True).encode()).hexdigest()]
     current, earlier = None, []
@@ -39,7 +39,7 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
         if not ledger.ended:
             journal.append(ledger.closing_entries(ledger.time_s, "a new run began first"))
         if journal.get("identity") and testbed:
-            mark_abandoned(journal)  # Or going back to its scenario would take it up again.
+            mark_abandoned(journal)  # Otherwise a later start with its scenario would resume it.
         earlier.append(journal)
     if current is None:
         current = Journal(folder / f"{new_run}.journal", new_run)
@@ -48,12 +48,12 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
 
 
 def mark_abandoned(journal: Journal) -> None:
-    """From now on it is an earlier run's, which no task node continues."""
+    """Marks the journal as an earlier run's, which no task node continues."""
     journal.put("identity", None)
 
 
 def note_recorded(journal: Journal) -> None:
-    """The monitor has all of it, so no later task node ships it again."""
+    """Notes that the monitor has the whole journal, so that no later task node sends it again."""
     journal.put(_RECORDED, journal.last)
 
 
@@ -66,8 +66,9 @@ def recover(ledger: Ledger, journal: Journal) -> None:
 
 
 def _read_whole(journal: Journal, scenario: Scenario) -> Ledger:
-    """Raises if any of it is damaged, also a part that only the monitor would ask for."""
+    """Raises if any entry is damaged, even an entry that only the monitor would ask for."""
     for _ in journal.read(journal.first()):
         pass
-    recover(ledger := Ledger(scenario, None), journal)
+    ledger = Ledger(scenario, None)
+    recover(ledger, journal)
     return ledger

@@ -29,17 +29,17 @@ class UnknownRun(RecordMismatch):
 
 
 class Shipper:
-    """Keeps one batch on its way, and repeats it until a cursor answers."""
+    """Sends one journal. One batch is in transit at a time, and is repeated until the monitor answers with a cursor."""
 
     def __init__(self, journal: Journal, max_packet_bytes: int | None = None) -> None:
         self.journal = journal
         self.stored = 1
         self.wake_at = 0.0
-        self.is_answered = False  # Whether a monitor has said where it stands, and that fits.
+        self.is_answered = False  # Whether the monitor has sent a cursor that fits the journal.
         self.mismatch_since = math.inf
-        self.repeats = 0  # Of the batch on its way.
-        self._next = journal.last + 1  # An empty batch asks the monitor where it stands.
-        self._more = True  # Whether the next batch is to follow the last at once.
+        self.repeats = 0  # How often the current batch has been sent.
+        self._next = journal.last + 1  # An empty batch asks the monitor for its cursor.
+        self._more = True  # Whether to send the next batch without waiting for more entries.
         self._batch_bytes = min(_BATCH_BYTES, (max_packet_bytes or math.inf) * 0.9)
         self._replacements: dict[int, Entry] = {}  # For an entry that the broker cannot carry.
 
@@ -48,7 +48,7 @@ class Shipper:
         return self.stored > self.journal.last
 
     def take(self, cursor: Cursor, now: float) -> None:
-        """Notes where the monitor stands."""
+        """Takes the monitor's cursor. Raises if the cursors have not fitted the journal for too long."""
         self.repeats = 0
         if cursor.next > self.journal.last + 1 or cursor.next < self.journal.first():
             self.mismatch_since = min(self.mismatch_since, now)
@@ -66,7 +66,7 @@ class Shipper:
             self.wake_at = now if self._more else now + GATHER_BATCH_S
 
     def send_soon(self, now: float) -> None:
-        """The journal has news that someone is waiting for."""
+        """Sends the next batch early, because a user is waiting for one of its entries."""
         self._more = True
         if not self.repeats:
             self.wake_at = min(self.wake_at, now + HURRIED_BATCH_S)
@@ -83,8 +83,9 @@ class Shipper:
         return [] if self.is_done else [Batch(run=self.journal.run, first=self._next, entries=entries)]
 
     def too_large(self, batch: Batch, cause: str, now: float) -> None:
-        """The broker cannot carry this batch. A result that cannot pass even alone fails its task."""
-        entry, self.wake_at = batch.entries[0], now
+        """The broker cannot carry this batch. A result that is too large even alone makes its task fail."""
+        entry = batch.entries[0]
+        self.wake_at = now
         if len(batch.entries) > 1:
             self._batch_bytes = self._batch_bytes // 2
         elif isinstance(entry, TaskEnd) and entry.payload:
@@ -101,7 +102,7 @@ class Shipper:
 
 
 class Outbox:
-    """A shipper for each journal. An earlier run that cannot be recorded is set aside, so it never stops this one."""
+    """A shipper for each journal. An earlier run that cannot be recorded is skipped, so it never stops this run."""
 
     def __init__(
         self,
@@ -118,7 +119,7 @@ class Outbox:
 
     @property
     def is_done(self) -> bool:
-        """Whether the monitor has this run, and every earlier one that it has answered for."""
+        """Whether the monitor has this run, and every earlier run for which it has sent a cursor."""
         return self.current.is_done and all(each.is_done for each in self._shippers.values() if each.is_answered)
 
     def has_run(self, run: str) -> bool:
@@ -137,7 +138,8 @@ class Outbox:
 
     def tick(self, now: float) -> list[Message]:
         """The batches that are due."""
-        was_stalled, self._is_stalled = self._is_stalled, self.current.repeats * REPEAT_REQUEST_S >= UNRECORDED_S
+        was_stalled = self._is_stalled
+        self._is_stalled = self.current.repeats * REPEAT_REQUEST_S >= UNRECORDED_S
         if self._is_stalled and not was_stalled:
             self._warn(
                 "unrecorded",

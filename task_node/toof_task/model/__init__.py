@@ -1,1 +1,1 @@
-"""What is simulated of the devices. Nothing here knows a message, a journal entry or a clock."""
+"""The model of the devices. Nothing here depends on messages, journal entries or a clock."""

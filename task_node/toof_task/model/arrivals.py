@@ -23,7 +23,7 @@ class Task(NamedTuple):
 
 
 class ArrivalProcess:
-    """Task `index` always has the same size and complexity. Its time, `next_s`, moves only as the methods say."""
+    """One device's tasks. The task with a given index always has the same size and complexity, whenever it comes."""
 
     def __init__(self, device: DevicePlan) -> None:
         scenario = device.scenario
@@ -38,7 +38,7 @@ class ArrivalProcess:
         self._deadline = None if deadline is None else Series(deadline, scenario.seed, "task-node", "deadline_s").at
         draws = Draws(scenario.seed, "task-node", "arrivals")
         self._gaps = draws if arrivals == "poisson" else None
-        self._phase = 0.0 if device.has_runs_seed else draws.block(0, count=1)[0]  # So that devices are not in step.
+        self._phase = 0.0 if device.has_runs_seed else draws.block(0, count=1)[0]  # Desynchronises the devices.
         self._times_s, self._loop_s = array("d"), 0.0
         self._index, self._rate = 0, scenario.rate
         self._first = 0  # The index of its first task.
@@ -54,7 +54,7 @@ class ArrivalProcess:
 
     @property
     def has_more(self) -> bool:
-        """Whether it may ever make another task."""
+        """Whether the device may ever generate another task."""
         return (self.has_rate or bool(self._times_s)) and not self._has_left
 
     def leave(self) -> None:
@@ -70,37 +70,37 @@ class ArrivalProcess:
         return task
 
     def resume(self, *, generated: int, last_s: float, rate: float) -> None:
-        """Carries on after so many tasks, the last of which came at `last_s`."""
+        """Continues after `generated` tasks, the last of which arrived at `last_s`."""
         self._index, self._rate = self._first + max(0, generated - 1), rate
         self._anchor_at(last_s if generated else self.next_s)
         self._index = self._first + generated
         self._schedule()
 
     def skip_overdue(self, now: float) -> None:
-        """If tasks are overdue, it begins again as at the start of a run. A task still to come keeps its time."""
+        """If the next task is overdue, restarts the arrivals as at the start of a run. A future task keeps its time."""
         if self.next_s < now:
             self._anchor_at(now + self._lead_s())
 
     def postpone(self, seconds: float) -> None:
-        """All its tasks come so much later."""
+        """Delays all remaining tasks."""
         self._anchor_at(self.next_s + seconds)
 
     def set_rate(self, rate: float, now: float) -> None:
-        """What is left of the wait for the next task shrinks or grows with the rate."""
+        """The remaining wait for the next task is rescaled to the new rate."""
         now = max(now, self.from_s)
         left_s = max(0.0, self.next_s - now) * self._rate / rate
         self._rate = rate
         self._anchor_at(now + left_s)
 
     def _pass_over_early_rows(self) -> None:
-        """Traced arrivals keep the run's clock, so a device that comes late has missed some."""
+        """A trace's times count from the start of the run, so a device that appears late misses the first rows."""
         if self.from_s > self.next_s:
             loops, within_s = divmod(self.from_s - self.next_s + self._times_s[0], self._loop_s)
             self._index = self._first = int(loops) * len(self._times_s) + bisect_left(self._times_s, within_s)
             self._schedule()
 
     def _lead_s(self) -> float:
-        """How long after the start its first task comes."""
+        """How long after the start the first task arrives."""
         if self._times_s:
             return self._phase * self._loop_s / len(self._times_s)
         return (-math.log(1 - self._phase) if self._gaps else self._phase) / self._rate
@@ -110,7 +110,7 @@ class ArrivalProcess:
         self._schedule()
 
     def _schedule(self) -> None:
-        # From an anchor, since adding gap to gap would drift off the signals' periods.
+        # Times count from an anchor, because a sum of many gaps would drift away from the signals' periods.
         if not self.has_more:
             self.next_s = math.inf
         elif self._gaps and self._index > self._anchor:
@@ -127,7 +127,7 @@ class ArrivalProcess:
 
 
 class MergedArrivals:
-    """The next task is due at `next_s`. The scenario's `tasks` is the limit of all together."""
+    """The arrivals of all devices in time order. The scenario's `tasks` limits their total."""
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan]) -> None:
         self.each = {device.name: ArrivalProcess(device) for device in devices}
@@ -149,13 +149,13 @@ class MergedArrivals:
         return device, task
 
     def resume(self, device: str, *, generated: int, last_s: float, rate: float) -> None:
-        """After a restart: the device carries on after so many tasks, of which the last came at `last_s`."""
+        """After a restart: the device continues after `generated` tasks, the last of which arrived at `last_s`."""
         self.each[device].resume(generated=generated, last_s=last_s, rate=rate)
         self._left -= generated
         self._plan(device)
 
     def skip_overdue(self, now: float) -> None:
-        """After a gap: the tasks that fell due in it are not made up for."""
+        """After a pause or a restart: no tasks are generated for the time that was missed."""
         for source in self.each.values():
             source.skip_overdue(now)
         self._plan_all()
@@ -165,7 +165,7 @@ class MergedArrivals:
         self._plan(device)
 
     def end(self, device: str) -> None:
-        """It has left. With the last that made tasks, the stream is spent."""
+        """The device has left. If it was the last device that generates tasks, the arrivals are exhausted."""
         if self._generating == {device}:
             self._left = 0
         self._generating.discard(device)
@@ -173,7 +173,7 @@ class MergedArrivals:
         self._plan(device)
 
     def postpone(self, now: float) -> None:
-        """After a stall: the next task is due now, and the tasks of all present devices come as much later."""
+        """After a stall: the next task is due now, and the tasks of all present devices are delayed equally."""
         seconds = now - self.next_s
         for source in self.each.values():
             if source.from_s <= now:
@@ -197,7 +197,7 @@ class _Span(NamedTuple):
 
 
 class RateEvents:
-    """The scenario's events that change a rate. As with injections, the newest active one rules each device."""
+    """The scenario's events that change a rate. As with injections, a device follows its newest active event."""
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan], start_s: float) -> None:
         events = [event for event in scenario.events if isinstance(event, RateEvent)]
@@ -212,7 +212,7 @@ class RateEvents:
         self.next_s = self._times_s.popleft()
 
     def pop(self) -> dict[str, float]:
-        """The rates from `next_s` on, of the devices that an event begins or ends for."""
+        """The rates from `next_s` on, for the devices whose events begin or end at that time."""
         at_s, self.next_s = self.next_s, self._times_s.popleft()
         changing = [span for span in self._spans if at_s in (span.start_s, span.end_s)]
         rates = {device: self._usual[device] for span in changing for device in span.devices}

@@ -10,7 +10,7 @@ from toof_shared.scenario.fields import LOCAL
 
 
 class NodeReport(Protocol):
-    """What the model reads of a node's status. `Status` explains each field."""
+    """The fields of a node's status that the model reads. `Status` explains each field."""
 
     @property
     def cpu_ghz(self) -> float: ...
@@ -31,7 +31,7 @@ Report = TypeVar("Report", bound=NodeReport)
 
 @dataclass(slots=True, eq=False)
 class Candidate(Generic[Report]):
-    """A node by its latest status. A device that has newer facts about its queue or channel makes a copy with those."""
+    """A node as its latest status reports it. A device with newer facts about the queue or channel makes a copy."""
 
     name: str
     status: Report
@@ -39,10 +39,10 @@ class Candidate(Generic[Report]):
     queue_length: int
     room: int
     cqi: int
-    features: bytes = b""  # A cache of its part of a row of features. Clear it when anything above changes.
+    features: bytes = b""  # Caches the node's part of a row of features. Clear it when any field above changes.
 
     def link_mbps(self, bandwidth_mhz: float) -> float:
-        """The rate at which a task reaches it: the one in its status, or else that of its CQI."""
+        """The upload rate to this node: the rate in its status, or else the rate of its CQI."""
         if self.name == LOCAL:
             return math.inf
         if self.status.link_mbps is None:
@@ -51,7 +51,7 @@ class Candidate(Generic[Report]):
 
 
 class CandidateList(NamedTuple, Generic[Report]):
-    """The candidates for one task, in the order that policies see. Decisions share its lists, so they never change."""
+    """The candidates for one task, in the order that policies see. Decisions share the lists, so never change them."""
 
     members: list[Candidate[Report]]
     names: list[str]

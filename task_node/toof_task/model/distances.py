@@ -1,7 +1,7 @@
 """The channel between each device and each helper, where that depends on their distance.
 
-Every track follows from the scenario and its seed, so the task node works these out itself. A pair is looked at only
-when it is asked for, and all stand still from one `follow` to the next.
+Every track follows from the scenario and its seed, so the task node computes the distances itself. A distance is
+computed only on demand. Positions change only when `follow` is called.
 """
 
 import math
@@ -34,18 +34,18 @@ class Distances:
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan], start_s: float) -> None:
         self.until_s = -math.inf
-        self.met: dict[str, bool] = {}  # For each helper that was asked for: whether it was ever in range.
+        self.met: dict[str, bool] = {}  # For each helper that was looked up: whether it was ever in range.
         self._scenario = scenario
         self._sample_s = sample_index(start_s) / SAMPLES_A_SECOND
         self._tracks = device_tracks(scenario, devices, self._sample_s)
         self._sites: dict[str, _Site | None] = {LOCAL: None}
-        self._devices_at: dict[str, Point] = {}  # At this look.
+        self._devices_at: dict[str, Point] = {}  # Positions since the last `follow`.
         self._sites_at: dict[str, Point] = {}
         self._moves = any(moves(node.position) for node in (scenario.defaults, *scenario.specs().values()))
 
     @staticmethod
     def are_needed(scenario: Scenario) -> bool:
-        """With no `devices` there is one pair for each helper, and the helper follows that itself."""
+        """With no `devices`, each helper has only one distance, which it computes itself."""
         nodes = [scenario.defaults, *scenario.specs().values()]
         return scenario.devices is not None and any(node.position is not None for node in nodes)
 
@@ -56,7 +56,7 @@ class Distances:
         self.until_s = (sample + 1) / SAMPLES_A_SECOND if self._moves else math.inf
 
     def cqi(self, device: str, node: Candidate[Report]) -> int:
-        """0 is out of range. A helper that tells a rate, as when one is injected, has its own channel."""
+        """0 means out of range. In range, a helper that reports a rate (as after an injection) keeps its own CQI."""
         site = self._site(node.name)
         if site is None:
             return node.cqi
@@ -68,7 +68,7 @@ class Distances:
         return cqi if is_by_distance or not cqi else node.cqi
 
     def positions(self, devices: Iterable[str]) -> dict[str, Point]:
-        """To the metre."""
+        """Rounded to whole metres."""
         points = {device: self._point_of(device) for device in devices}
         return {device: (round(x), round(y)) for device, (x, y) in points.items()}
 
@@ -78,9 +78,10 @@ class Distances:
         return self._devices_at[device]
 
     def _site(self, name: str) -> _Site | None:
-        """Made on first use, as a helper may join that the scenario does not name."""
+        """Built on first use, because a helper that the scenario does not name may join."""
         if name not in self._sites:
-            scenario, self._sites[name] = self._scenario, None
+            scenario = self._scenario
+            self._sites[name] = None
             if scenario.has_range(name):
                 self._sites[name] = _Site(make_track(scenario, name, self._sample_s), Coverage(scenario, name))
         return self._sites[name]

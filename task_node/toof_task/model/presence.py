@@ -1,4 +1,4 @@
-"""Which devices exist. Those of a fleet with times come and go, and all others are always there."""
+"""Which devices exist at each time. The devices of a fleet with times come and go. All others always exist."""
 
 import math
 from bisect import bisect_right
@@ -11,7 +11,7 @@ _ROUNDING_S = 1e-9
 
 
 class Presence:
-    """A device has left as soon as its last row's time has come. Call `take_left` whenever it `is_due`."""
+    """A device leaves at the time of its last row. Call `take_left` whenever `is_due` is true."""
 
     def __init__(self, devices: Sequence[DevicePlan]) -> None:
         self._stays = {device.name: device.stay for device in devices}
@@ -31,7 +31,7 @@ class Presence:
         return self.next_leaves_s <= now + _ROUNDING_S
 
     def take_left(self, now: float) -> set[str]:
-        """Those that have left since the last call."""
+        """The devices that have left since the last call."""
         left = set()
         while self.is_due(now):
             left.add(self._to_leave.popleft())
@@ -39,6 +39,6 @@ class Presence:
         return left
 
     def absence(self, device: str) -> str:
-        """What to say of a device that is not there."""
+        """The error message for a device that does not exist now."""
         stay = self._stays[device]
         return f"{device} exists only from {stay.from_s:g} s to {stay.to_s:g} s of the run"

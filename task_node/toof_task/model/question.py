@@ -31,12 +31,12 @@ class Question(Generic[Report]):
     complexity: float
     deadline_s: float | None
     candidates: CandidateList[Report]
-    table: bytes  # Their features, from `FeatureTables`.
+    table: bytes  # The candidates' features, from `FeatureTables`.
     device: str
-    scenario: Scenario  # The device's own.
+    scenario: Scenario  # The device's own scenario.
     radio: Radio
     in_flight: Mapping[str, int]  # The device's unfinished tasks, by node.
-    devices: int  # Those that exist now.
+    devices: int  # How many devices exist now.
     is_submitted: bool = False
     # For a task with real bytes: how long they would wait for each candidate's link, and then take to cross it.
     real_uploads_s: Sequence[tuple[float, float]] = ()
@@ -47,7 +47,7 @@ class Question(Generic[Report]):
         return np.ndarray(shape, FLOAT, bytearray(self.table))
 
     def context(self) -> Context:
-        """The same facts and more, in plain units."""
+        """The facts behind the features and more, unscaled."""
         scenario, nodes = self.scenario, self.candidates.members
 
         def column(values: list[float]) -> Array:
@@ -55,7 +55,7 @@ class Question(Generic[Report]):
 
         extras = [node.status.extras or {} for node in nodes]
         rates = [node.link_mbps(scenario.bandwidth_mhz) for node in nodes]
-        # With no radio to hold it back, a submitted task goes at the real network's speed, which is measured.
+        # Without a modelled radio, a submitted task is sent at the real network's speed, which is measured.
         modelled_kb = 0.0 if self.is_submitted and not scenario.has_radio else self.size_kb
         transfers_s = column([transfer_s(modelled_kb, mbps) for mbps in rates])
         upload_waits_s = None
@@ -96,7 +96,7 @@ class FeatureTables:
     def __init__(self, spec: Features) -> None:
         self._extras = spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
-        self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # The same values keep coming back.
+        self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # The same values occur again and again.
         packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
         self._order = None if tuple(packed) == spec.use else [packed.index(name) for name in spec.use]
 
@@ -120,7 +120,7 @@ class FeatureTables:
 
 
 def _packer(spec: Features, names: Sequence[str]) -> Callable[[tuple[float, ...]], bytes]:
-    """From these features in their own units to their part of a row, which leaves out those not in use."""
+    """A function that scales and packs the raw values of these features. It leaves out features not in use."""
     used = [name in spec.use for name in names]
     scale, layout = Scaler(spec, [*compress(names, used)]).scale, f"<{sum(used)}d"
     return lambda raw: struct.pack(layout, *scale([*compress(raw, used)]))

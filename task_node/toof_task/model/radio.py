@@ -1,20 +1,20 @@
-"""A device's radio. It holds an offer back for as long as sending its task takes, as a shaper does on a network card.
+"""The devices' radios and uplinks. A radio delays each offer for as long as the upload of its task takes.
 
 A decision puts its task on the radio, and the offer leaves only when the upload ends. So the helper knows nothing of an
-upload, holds no place for it, and judges the task by its queue as it is by then. No answer is due before that, so the
-timers for repeating start then too.
+upload, reserves no place for it, and judges the task by its queue at the end of the upload. No answer is due before
+the offer leaves, so the retry timer also starts then.
 
-An upload is the kilobytes that are left and a rate, which is constant between two calls of `follow`. Each call takes
-off what was sent at the old rate, and works out `done_s` at the new one. That is exact for any rate that changes in
-steps. At a rate of 0 the upload stands still, until the rate returns or the task's deadline or timeout takes it off.
+An upload has a remaining size and a rate. The rate is constant between two calls of `follow`. Each call subtracts what
+was sent at the old rate, and computes `done_s` at the new rate. This is exact for any rate that changes in steps. At a
+rate of 0 the upload pauses, until the rate returns or the task reaches its deadline or timeout.
 
 What must hold:
 
-- Uploads go in the order they were added, and only the first is under way.
-- `follow` is called at every change of its rate: a status with a new one, a new distance, or on a shared link another
-  upload that begins or ends. `Uplinks` knows who is sending to whom, so every change goes through it.
-- The next begins the moment the last one ended, however late that is noticed. So a late timer costs no airtime.
-- Every upload ends in one `remove`, whose airtime is logged and paid for, whether or not the task got through.
+- A radio sends its uploads one at a time, in the order they were added.
+- `follow` is called at every change of rate: a status with a new rate, a new distance, or another upload that begins
+  or ends on a shared link. `Uplinks` knows who is sending to whom, so every change goes through `Uplinks`.
+- An upload begins when the previous upload ended, however late that end is noticed. So a late timer costs no airtime.
+- Every upload ends in one `remove`. Its airtime and energy are logged, whether or not the upload was complete.
 
 The radio is not in the journal. After a crash, an upload that was under way begins again.
 """
@@ -33,7 +33,7 @@ _KB_A_MEGABIT = 1e6 / BITS_PER_KB
 
 
 class Airtime(NamedTuple):
-    """When an upload had the radio. The two times are the same for one whose turn never came."""
+    """When an upload used the radio. The two times are equal if the upload never started."""
 
     started_s: float
     ended_s: float
@@ -48,25 +48,25 @@ class _Upload:
 
 
 class Radio:
-    """`add` a task. Once `done_s` has come, `task` has been sent, and `remove` makes way for the next."""
+    """`add` queues an upload. At `done_s`, `task` has been sent, and `remove` starts the next upload."""
 
     def __init__(self, mbps_of: Callable[[str], float]) -> None:
-        """`mbps_of(node)` is the rate of the link to that node just now, which may be 0."""
+        """`mbps_of(node)` is the current rate of the link to that node, which may be 0."""
         self.done_s = math.inf
         self._mbps_of = mbps_of
         self._current: _Upload | None = None
-        self._started_s = self._followed_s = self._mbps = 0.0  # Of the current one.
+        self._started_s = self._followed_s = self._mbps = 0.0  # Of the current upload.
         self._waiting: OrderedDict[int, _Upload] = OrderedDict()
         self._waiting_kb: defaultdict[str, float] = defaultdict(float)  # By node, to keep `wait_s` cheap.
 
     @property
     def task(self) -> int | None:
-        """The one that is being sent."""
+        """The task that is being sent."""
         return self._current.task if self._current else None
 
     @property
     def node(self) -> str | None:
-        """Where that goes."""
+        """The node that `task` is being sent to."""
         return self._current.node if self._current else None
 
     def add(self, task: int, node: str, size_kb: float, now: float) -> None:
@@ -76,7 +76,7 @@ class Radio:
             self._start_next(now)
 
     def follow(self, now: float, sharers: int = 1) -> None:
-        """The rate to `node` may have changed just now, or the number of uploads that share the link."""
+        """Call it when the rate to `node`, or the number of uploads that share the link, may have changed."""
         upload, now = self._current, max(now, self._followed_s)
         if upload is None or self.done_s <= now:
             return
@@ -86,7 +86,7 @@ class Radio:
             self._set_pace(upload, now, mbps)
 
     def remove(self, task: int, now: float) -> Airtime | None:
-        """Takes an upload off, whether it is done, under way or waiting. None if the radio does not have it."""
+        """Removes an upload that is done, under way or waiting. None if the radio does not have it."""
         if task == self.task:
             airtime = Airtime(self._started_s, min(now, self.done_s))
             self._start_next(airtime.ended_s)
@@ -97,7 +97,7 @@ class Radio:
         return None
 
     def wait_s(self, now: float) -> float:
-        """How long a task added now would wait for its turn, if every link kept its rate and were its alone."""
+        """How long a task added now would wait for its turn, if every link kept its rate and none were shared."""
         if self._current is None:
             return 0.0
         current_s = transfer_s(self._left_kb(self._current, now), self._mbps_of(self._current.node))
@@ -115,7 +115,7 @@ class Radio:
         upload = self._waiting.pop(task)
         self._waiting_kb[upload.node] -= upload.left_kb
         if not self._waiting:
-            self._waiting_kb.clear()  # And with it what rounding has left over.
+            self._waiting_kb.clear()  # Discards accumulated rounding errors.
         return upload
 
     def _set_pace(self, upload: _Upload, now: float, mbps: float) -> None:
@@ -127,11 +127,11 @@ class Radio:
 
 
 class Uplinks:
-    """Every change to a radio goes through here. If it is shared, each of n uploads to a node gets 1/n of its rate."""
+    """Makes every change to a radio. On a shared uplink, each of n uploads to a node gets 1/n of its rate."""
 
     def __init__(self, radios: Mapping[str, Radio], *, is_shared: bool) -> None:
-        self.done = Timers()  # By device: when its upload under way ends.
-        self.senders: dict[str, dict[str, Radio]] = {}  # For each node that is being sent to, by device.
+        self.done = Timers()  # By device: when its current upload ends.
+        self.senders: dict[str, dict[str, Radio]] = {}  # By receiving node, and then by device.
         self._radios, self._is_shared = radios, is_shared
 
     def add(self, device: str, task: int, node: str, size_kb: float, now: float) -> None:
@@ -142,7 +142,7 @@ class Uplinks:
             self._begin(device, now)
 
     def remove(self, device: str, task: int, now: float) -> Airtime | None:
-        """Takes an upload off, whether it is done, under way or waiting. None if the radio does not have it."""
+        """Removes an upload that is done, under way or waiting. None if the radio does not have it."""
         radio = self._radios[device]
         node = radio.node if task == radio.task else None
         airtime = radio.remove(task, now)

@@ -1,1 +1,1 @@
-"""How the task node learns of nodes, sends and repeats offers, and keeps time. `core.py` joins the parts."""
+"""How the task node tracks nodes, sends and repeats offers, and keeps time. `core.py` joins the parts."""

@@ -1,4 +1,4 @@
-"""The two ways to drive the core from a network. Their `now` is the wall clock's."""
+"""The two ways to drive the core from a network: the real clock and lockstep. Each `now` is wall-clock time."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _STEPS_A_TICK = 64  # Arrivals and decisions, so that a task node that is behind
 
 
 class _WakeTimes(NamedTuple):
-    """What a node's last step said. With no times it needs every slot."""
+    """The four times in a node's last step. `_EVERY_SLOT` stands for a node that gave no valid times."""
 
     news_s: float = math.inf
     place_s: float = math.inf
@@ -30,8 +30,9 @@ class _WakeTimes(NamedTuple):
     def of(cls, step: Step) -> "_WakeTimes":
         if step.news_s is None or step.place_s is None or step.urgent_s is None:
             return _EVERY_SLOT
-        # A round that is not ahead, or that passed by the node it was for, would hold the run still.
-        if (first_s := min(step.place_s, step.urgent_s)) <= step.slot.time_s:
+        # The run would stall on a round that is not in the future, or that skips the node that needs it.
+        first_s = min(step.place_s, step.urgent_s)
+        if first_s <= step.slot.time_s:
             return _EVERY_SLOT
         news_s = min(step.news_s, first_s)
         return cls(news_s, step.place_s, step.urgent_s, max(news_s, step.rate_s or news_s))
@@ -41,7 +42,7 @@ _EVERY_SLOT = _WakeTimes()
 
 
 class RealClock:
-    """The run's time goes with the wall clock."""
+    """The run's time follows the wall clock."""
 
     def __init__(self, core: TaskCore, roster: Roster, now: float) -> None:
         self._core = core
@@ -84,11 +85,11 @@ class RealClock:
         return self._origin + min(core.wake_at(), core.queues.news.first_s, chunks_s)
 
     def discount_pause(self, seconds: float, now: float) -> None:
-        """The task node was not listening for so long."""
+        """The task node received nothing for this long, because it was paused."""
         self._core.tracker.silence.discount_pause(seconds, self.run_time(now))
 
     def _deliver(self, offers: list[Offer]) -> list[Message]:
-        """Hands the devices' own queues theirs, and returns those for the helpers."""
+        """Delivers the offers for local queues, and returns the offers for helpers."""
         core = self._core
         for device, offer in [(core.device_of(offer), offer) for offer in offers if offer.node == LOCAL]:
             self._visit(device, core.now, [offer])
@@ -110,7 +111,7 @@ class LockstepClock:
         self._needs: dict[str, _WakeTimes] = {}
         self._rounds = Rounds(core, self._needs)
         self._slot = Slot(run=core.run, boot=boot, round=0, time_s=0.0)
-        self._steps: dict[str, Step | None] | None = None  # Of the round being played, if one is.
+        self._steps: dict[str, Step | None] | None = None  # By node, for the current round. None between rounds.
         self._awaited: set[str] = set()
         self._requests: list[Slot | Turn] = []
         self._give_up_at = self._wake_at = 0.0
@@ -125,7 +126,7 @@ class LockstepClock:
                 self._awaited.remove(message.node)
                 if not self._awaited:
                     self._wake_at = 0.0
-        elif not isinstance(message, Status):  # Outside a step, a status is only a sign of life.
+        elif not isinstance(message, Status):  # Outside a step, a status only shows that the node is alive.
             self._core.dropped["stale"] += 1
 
     def tick(self, now: float) -> list[Message]:
@@ -144,11 +145,11 @@ class LockstepClock:
         return math.inf if self._core.state is RunState.ENDED else self._wake_at
 
     def discount_pause(self, seconds: float, now: float) -> None:
-        """The task node was not listening for so long."""
+        """The task node received nothing for this long, because it was paused."""
         self._give_up_at += seconds
 
     def mark_unreproducible(self, why: str) -> None:
-        """Notes the first reason why the simulator would not decide as this run does."""
+        """Logs the first reason why the simulator would not repeat this run's decisions."""
         if self._reproducible and self._core.state is not RunState.ENDED:
             self._reproducible = False
             self._core.log(Note(time_s=self._core.now, what="unreproducible", value=why))
@@ -171,7 +172,7 @@ class LockstepClock:
 
     def _begin_round(self, boots: dict[str, str], now: float) -> list[Message]:
         core = self._core
-        deserted = self._expected and not boots  # The devices alone would race through the run.
+        deserted = self._expected and not boots  # Without helpers, the devices would race through the run.
         if core.state is RunState.PAUSED or (deserted and core.state is not RunState.STOPPING):
             return []
         if boots != self._boots:

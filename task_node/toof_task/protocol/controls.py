@@ -1,4 +1,4 @@
-"""A user's changes to a run that is going on: pause, rate and policy."""
+"""A user's changes during a run: pause, rate and policy."""
 
 from collections import deque
 
@@ -13,7 +13,7 @@ _REMEMBERED = 256
 
 
 class Controls:
-    """Carries out each request once: a late repeat must not undo the request after it."""
+    """Applies each request once, because a late repeat must not undo a later request."""
 
     def __init__(self, core: TaskCore) -> None:
         self.policy_names = list(dict.fromkeys([*(policy.name for policy in core.scenario.policies()), *BUILT_IN]))
@@ -22,7 +22,7 @@ class Controls:
         self._done: deque[str] = deque(maxlen=_REMEMBERED)
 
     def apply(self, request: Control, now: float) -> str:
-        """Carries out a request, or says why not."""
+        """Applies a request, or returns why it cannot be applied."""
         if request.id and request.id in self._done:
             return ""
         if error := self._validation_error(request):

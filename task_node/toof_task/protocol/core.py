@@ -1,8 +1,8 @@
-"""The task node in one run, with all its devices. Every time here is the run's.
+"""The task node in one run, with all its devices. All times are the run's time.
 
-Whoever drives it calls `receive` for each message and `advance` to let time pass. Then, while there is a `question`, it
-answers with `decide`, and while there is none it lets the next task in with `admit`. It takes each offer to its helper,
-or to the device's own queue, and visits those queues as their news falls due.
+The driver calls `receive` for each message and `advance` to let time pass. Then it answers each `question` with
+`decide`, and calls `admit` for the next task while there is no question. The driver also delivers each offer to its
+helper or local queue, and visits each local queue when that queue is due.
 """
 
 import math
@@ -35,7 +35,7 @@ from toof_task.protocol.views import DeviceView, StatusTable
 
 
 class TaskCore:
-    """All that it does is an entry in `entries`, which the ledger has applied and the journal is still to get."""
+    """Every action is logged in `entries`, which holds what the ledger has applied and the journal has yet to store."""
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class TaskCore:
         self.lockstep = scenario.clock == "lockstep"
         self.entries: list[Entry] = []
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
-        self.warnings: Warnings = {}  # Whoever drives the run takes them out.
+        self.warnings: Warnings = {}  # The driver removes them.
         plans = plan_devices(scenario)
         self.helpers = StatusTable(shares_answers=not self.lockstep and len(plans) > 1)
         self.helpers.run_has_handler = scenario.runs_handlers
@@ -99,7 +99,7 @@ class TaskCore:
         self.entries.append(entry)
 
     def change(self, change: Change, now: float) -> None:
-        """Moves to the next state, and on to the end if there is nothing left to wait for."""
+        """Moves to the next state, and then to the end if there is nothing left to wait for."""
         self.now = max(now, self.now)
         self._enter(self.state.after(change))
         if change is Change.RESUME and self.arrivals.is_exhausted:  # The last device has left during the pause.
@@ -107,7 +107,7 @@ class TaskCore:
         self._end_if_drained()
 
     def restart(self, now: float) -> None:
-        """Begins from a recovered ledger. Tasks that fell due in the gap are not made up for."""
+        """Resumes from a recovered ledger. No tasks are generated for the time when the task node was down."""
         ledger = self.ledger
         if ledger.ended == COMPLETE:
             return self.change(Change.END, now)
@@ -134,14 +134,14 @@ class TaskCore:
         self.change(Change.END, now)
 
     def fail_too_large(self, task: int, why: str, now: float) -> None:
-        """Ends a task that the broker cannot carry, which no other offer could save."""
+        """Ends a task that is too large for the broker, since another offer would fail too."""
         self.now = max(now, self.now)
         if task in self.ledger.open:
             self.dispatcher.give_up(self.ledger.open[task], Cause.SIZE, why, self.now)
             self._end_if_drained()
 
     def set_rates(self, rates: Mapping[str, float], now: float) -> None:
-        """These devices' tasks come at these rates from now on."""
+        """Sets these devices' arrival rates from now on."""
         ledgers = self.ledger.devices
         changed = {device: rate for device, rate in rates.items() if rate != ledgers[device].rate}
         for target, rate in self.ledger.groups.as_targets(changed):
@@ -150,7 +150,7 @@ class TaskCore:
             self.arrivals.set_rate(device, ledgers[device].rate, now)
 
     def receive(self, message: HelperMessage, now: float) -> None:
-        """Takes in what a helper has said, or a device's own queue."""
+        """Takes a message from a helper or a local queue."""
         if now > self.now:
             self.now = now
         if isinstance(message, Status):
@@ -163,7 +163,7 @@ class TaskCore:
             self._end_if_drained()
 
     def advance(self, now: float) -> list[Offer]:
-        """Lets every timer that is due do its work. Returns the offers that leave, or are repeated."""
+        """Runs every timer that is due. Returns the offers to send or repeat."""
         self.now = now = max(now, self.now)
         while self._rate_events.next_s <= now and self.state is not RunState.ENDED:
             self.set_rates(self._rate_events.pop(), now)
@@ -177,21 +177,20 @@ class TaskCore:
         return offers
 
     def send_chunks(self) -> list[Message]:
-        """On the real clock: the chunks of large payloads that may go now, and the offers that follow them."""
+        """On the real clock: the chunks of large payloads that may be sent now, and the offers that follow them."""
         out = self.dispatcher.send_chunks(self.now)
         self._end_if_drained()
         return out
 
     def question(self) -> Question[Status] | None:
-        """The choice that the oldest waiting task needs, of those whose devices know of a node with room."""
-        if self.ledger.waiting and (first := self._decision_queue.first(self._free)):
-            return self._ask(*first)
-        return None
+        """The question for the oldest waiting task whose device knows of a node with room."""
+        first = self._decision_queue.first(self._free) if self.ledger.waiting else None
+        return self._ask(*first) if first else None
 
     def decide(self, question: Question[Status], row: int | None = None) -> Offer | None:
-        """Sends the task of the latest question to the candidate in this row, or where its device's policy says.
+        """Sends the latest question's task to the candidate in `row`. If `row` is None, the device's policy chooses.
 
-        Returns the offer, unless it is held back. Then `advance` does after the radio, or `send_chunks`.
+        Returns the offer, or None if an upload comes first. Then `advance` or `send_chunks` returns the offer later.
         """
         task, scores = self.ledger.open[question.task], b""
         if row is None:
@@ -202,7 +201,7 @@ class TaskCore:
         return self.dispatcher.send(task, decision)
 
     def admit(self) -> bool:
-        """Lets the next generated task in, if it is due."""
+        """Admits the next generated task if it is due, and returns whether it was."""
         if self.arrivals.next_s > self.now + 1e-9 or self.state is not RunState.RUNNING:
             return False
         if self.now - self.arrivals.next_s > CATCH_UP_S:
@@ -227,7 +226,7 @@ class TaskCore:
         return True
 
     def submit(self, request: Submit, now: float) -> str:
-        """Takes a user's task, or says why not."""
+        """Takes a user's task, or returns why it is refused."""
         ledger = self.ledger
         device = self.devices.get(next(iter(self.devices)) if request.device is None else request.device)
         if request.id in ledger.tickets:
@@ -259,7 +258,7 @@ class TaskCore:
         return ""
 
     def wake_at(self) -> float:
-        """When it could next act without hearing anything."""
+        """When the core next has work if no message arrives."""
         if self.ledger.waiting and self._decision_queue.first(self._free):
             return self.now
         if self.state is RunState.RUNNING:
@@ -272,7 +271,7 @@ class TaskCore:
         return self.tracker.wake_at(wake_s) if self.ledger.open else wake_s
 
     def lose(self, helper: str, why: str) -> None:
-        """Takes a helper off the candidates, and its tasks back."""
+        """Removes a helper from the candidates, and withdraws its offers."""
         self.tracker.lose(self.helpers, helper, why, self.now)
         self._end_if_drained()
 
@@ -281,7 +280,7 @@ class TaskCore:
         return [device for device in self.devices if self.presence.has(device, self.now)]
 
     def device_of(self, offer: Offer) -> str:
-        """Of an offer that has just been returned."""
+        """The device of an offer that the core has just returned."""
         return self.ledger.open[offer.task].arrival.device
 
     def _enter(self, state: RunState) -> None:
@@ -289,7 +288,7 @@ class TaskCore:
         self._is_ending: bool = state in (RunState.DRAINING, RunState.STOPPING)
 
     def _ask(self, device: Device, free: CandidateList[Status]) -> Question[Status]:
-        """For the device's first waiting task. The node of its last offer is left out, unless it is the only one."""
+        """The question for the device's first waiting task. Its last node is left out, unless no other has room."""
         task = next(iter(device.ledger.backlog.values()))
         if task.avoid and free.names != [task.avoid]:
             free = free.without([task.avoid])
@@ -323,7 +322,7 @@ class TaskCore:
             self._tallies.note_arrival(arrival, device)
 
     def _remove_departed(self, devices: set[str]) -> None:
-        """These have left, and their tasks end wherever they are."""
+        """Ends the tasks and the arrivals of devices that have left."""
         for task in [task for task in self.ledger.open.values() if task.arrival.device in devices]:
             self.dispatcher.give_up(task, Cause.LEFT, "its device left", self.now)
         for device in devices:
@@ -332,7 +331,7 @@ class TaskCore:
             self.change(Change.LAST_TASK, self.now)
 
     def _tally(self, *, of_every_queue: bool) -> None:
-        """A sleeping queue's counts are behind, which matters only where the counting begins and ends."""
+        """A sleeping queue's counts are out of date, which matters only for the first and the last tally."""
         if of_every_queue:
             for device in self.present():
                 self._refresh_queue(device)
@@ -354,7 +353,7 @@ class TaskCore:
         return device.free(is_submitted=is_submitted)
 
     def _has_place(self, device: Device, *, is_submitted: bool = False) -> bool:
-        """For one more task: in its backlog, or at a node that none of its waiting tasks is about to take."""
+        """Whether one more task fits: in the device's backlog, or at a node that no waiting task is about to take."""
         beyond = len(device.ledger.backlog) - device.scenario.backlog
         return beyond < 0 or beyond < len(self._free(device, is_submitted=is_submitted).names)
 

@@ -1,8 +1,8 @@
-"""Tasks that are dropped at their deadline: when each is due, and what its node had spent on it.
+"""Tasks that are dropped at their deadline: when each is due, and the energy that its node had spent on it.
 
-A task ends at its deadline whoever holds it. A node that holds it drops it at that time too, and sends a result with
-the energy so far. If that is in first, as on a link with no delay, it ends the task. Otherwise it is a *last word*,
-which only completes the record: the policy has been told already.
+A task ends at its deadline wherever it is. A node that holds the task drops it at that time too, and sends a result
+with the energy so far. If the result arrives first, as on a link with no delay, it ends the task. Otherwise it is a
+late *energy report*, which only completes the record: the policy has already observed the outcome.
 """
 
 import heapq
@@ -30,12 +30,12 @@ class Deadlines:
 
     def add(self, scenario: Scenario, arrival: Arrival) -> None:
         if (at_s := drop_s(scenario, arrival)) is not None:
-            # A hair later, so that a result that is exactly on time comes first.
+            # Slightly later, so that a result that is exactly on time comes first.
             heapq.heappush(self._heap, (at_s + rounding_s(at_s) / 2, arrival.task))
             self.none_before_s = self._heap[0][0]
 
     def first(self) -> tuple[float, int]:
-        """When a task is next dropped, and which."""
+        """The time and the task of the next drop."""
         heap = self._heap
         while heap and heap[0][1] not in self._open:
             heapq.heappop(heap)
@@ -44,12 +44,12 @@ class Deadlines:
 
 
 class PendingEnergyReport(NamedTuple):
-    """A dropped task's offer that was out."""
+    """A task that was dropped while its offer was out."""
 
     device: str
     node: str
     attempt: int
-    left_s: float  # As the offer said.
+    left_s: float  # The time to the deadline, as stated in the offer.
     sending_j: float | None
     outcome: TaskEnd
 
@@ -65,12 +65,12 @@ class PendingEnergyReport(NamedTuple):
         )
 
     def was_kept(self, result: Result) -> bool:
-        """Whether the node held on to the task past the time that it was given."""
+        """Whether the node kept the task past its deadline."""
         return result.finished_s - result.queued_s > self.left_s + LATE_S
 
 
 class PendingEnergyReports:
-    """The dropped tasks whose nodes may still tell of them. A restart forgets them, and leaves that energy unknown."""
+    """The dropped tasks whose energy may still be reported. A restart forgets them, and their energy stays unknown."""
 
     def __init__(self) -> None:
         self._pending: OrderedDict[int, PendingEnergyReport] = OrderedDict()  # The oldest first.
@@ -79,7 +79,7 @@ class PendingEnergyReports:
         return bool(self._pending)
 
     def expect(self, task: OpenTask, outcome: TaskEnd) -> None:
-        """The task's offer is out, and this outcome is about to end it."""
+        """Call it before `outcome` ends a task whose offer is out."""
         assert task.decision
         left_s = outcome.time_s - task.out_since_s
         self._pending[outcome.task] = PendingEnergyReport(
@@ -94,7 +94,8 @@ class PendingEnergyReports:
         del self._pending[task]
 
     def first(self) -> tuple[float, int]:
-        """When one is next given up on, and which."""
-        for task, pending in self._pending.items():
-            return pending.outcome.time_s + ENERGY_REPORT_S, task
-        return math.inf, 0
+        """When the wait for the oldest report ends, and its task."""
+        if not self._pending:
+            return math.inf, 0
+        task, pending = next(iter(self._pending.items()))
+        return pending.outcome.time_s + ENERGY_REPORT_S, task

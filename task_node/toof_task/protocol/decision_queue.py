@@ -1,13 +1,13 @@
-"""Whose turn it is: of the devices that have a node with room, the one whose first waiting task is the oldest.
+"""Which device decides next: of the devices that see a node with room, the one with the oldest waiting task.
 
-Under overload every device has a backlog, and asking each of them at every event would cost too much. So one that
-found no room is *blocked*, and is not asked again until something happens that could give it room:
+Under overload every device has a backlog, and checking every device at every event would cost too much. So a device
+that found no room is *blocked*, and is not checked again until something happens that could give it room:
 
-- news of its own, or a change to who is there or in range, after which it is *stirred*;
-- a status with room from a helper that it can reach, after which it is *hopeful*. Those need not be asked while no
+- An event of that device, or a change in which nodes are present or in range, makes the device *dirty*.
+- After a status with room from a helper in range, the device *may have room*. Such devices need no check while no
   helper has room, as when an older task has taken the place.
 
-Asking a device needlessly does no harm. Failing to stir one would hold its tasks up.
+A needless check does no harm. Failing to mark a device dirty would delay its tasks.
 """
 
 import math
@@ -23,19 +23,19 @@ from toof_task.protocol.views import StatusTable
 
 
 class DecisionQueue:
-    """Whoever hears news for a device adds its name to `news`."""
+    """To mark a device dirty, add its name to `news`."""
 
     def __init__(self, devices: Mapping[str, Device], helpers: StatusTable) -> None:
         self.news: set[str] = set()
-        self.blocked_at: defaultdict[str, set[str]] = defaultdict(set)  # By node. It may hold some that no longer are.
+        self.blocked_at: defaultdict[str, set[str]] = defaultdict(set)  # By helper. Some may no longer be blocked.
         self._devices, self._helpers = devices, helpers
-        self._dirty, self._may_have_room = Timers(), Timers()  # With tasks' numbers for times.
+        self._dirty, self._may_have_room = Timers(), Timers()  # Ordered by task number, not by time.
 
     def mark_all_dirty(self) -> None:
         self.news.update(name for name, device in self._devices.items() if device.ledger.backlog)
 
     def note_room(self, helper: str) -> None:
-        """It has told of room."""
+        """The helper has reported room, so the devices that it blocked may have room."""
         for name in self.blocked_at.pop(helper):
             self._may_have_room.set(name, self._devices[name].first_waiting)
 
@@ -46,8 +46,11 @@ class DecisionQueue:
             # Usually only one device has a task waiting, and there is nothing to put in order.
             waiting = [name for name in self.news if self._devices[name].ledger.backlog]
             self.news.intersection_update(waiting)
-            if len(waiting) == 1 and (free := free_for(self._devices[waiting[0]])).names:
-                return self._devices[waiting[0]], free
+            if len(waiting) == 1:
+                device = self._devices[waiting[0]]
+                free = free_for(device)
+                if free.names:
+                    return device, free
         while True:
             while self.news:
                 name = self.news.pop()
@@ -59,7 +62,8 @@ class DecisionQueue:
                 device = self._devices[dirty.first]
             else:
                 return None
-            if (free := free_for(device)).names:
+            free = free_for(device)
+            if free.names:
                 return device, free
             self._block(device)
 
@@ -67,5 +71,5 @@ class DecisionQueue:
         self._dirty.cancel(device.name)
         self._may_have_room.cancel(device.name)
         for node in device.view.in_range():
-            if node.name != LOCAL:  # What its own queue says is news of its own.
+            if node.name != LOCAL:  # A message from the local queue makes the device dirty anyway.
                 self.blocked_at[node.name].add(device.name)

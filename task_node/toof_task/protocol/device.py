@@ -15,7 +15,7 @@ from toof_task.protocol.views import DeviceView
 
 
 class Device:
-    """All that it knows and holds. Nothing here tells of another device."""
+    """One device's state. It holds nothing about other devices."""
 
     def __init__(self, plan: DevicePlan, ledger: DeviceLedger, view: DeviceView) -> None:
         self.name, self.scenario = plan.name, plan.scenario
@@ -27,15 +27,15 @@ class Device:
 
     @property
     def first_waiting(self) -> float:
-        """The number of the task that it decides next. Infinite if none waits."""
+        """The number of the device's first waiting task. Infinite if no task waits."""
         return next(iter(self.ledger.backlog), math.inf)
 
     def free(self, *, is_submitted: bool = False) -> CandidateList[Status]:
-        """The nodes that it could send its first waiting task to now. If none waits, `is_submitted` describes one."""
+        """The nodes that could take the first waiting task now. `is_submitted` is used only if no task waits."""
         free = self.view.with_room(self.ledger.unanswered)
-        for task in self.ledger.backlog.values():
-            is_submitted = bool(task.arrival.ticket)
-            break
+        if self.ledger.backlog:
+            first = next(iter(self.ledger.backlog.values()))
+            is_submitted = bool(first.arrival.ticket)
         unfit = self.view.without_handler() if is_submitted else []
         if unfit or self.outliers.until_s:
             return free.without([*unfit, *self.outliers.aside(unfit)])
@@ -47,7 +47,7 @@ class Device:
 
 
 class LocalQueues(Protocol):
-    """By device. A queue must be visited when its `news` is due; `Step` explains the three times."""
+    """The devices' local queues. Visit a queue when its time in `news` is due. `Step` explains the three times."""
 
     news: Timers
     urgent: Timers
@@ -57,13 +57,13 @@ class LocalQueues(Protocol):
 
     @property
     def owners(self) -> Mapping[str, str]:
-        """All the queues are named `local`, so their statuses are told apart by `boot`. This is the device of each."""
+        """The device for each `boot`. All the queues are named `local`, so only `boot` tells their statuses apart."""
 
     @property
     def asleep(self) -> Container[str]:
-        """These say nothing unless they are looked at."""
+        """The devices whose queues send nothing until they are visited or refreshed."""
 
     def visit(self, device: str, now: float, offers: Sequence[Offer] = ()) -> list[HelperMessage]: ...
 
     def refresh(self, device: str, now: float) -> list[HelperMessage]:
-        """For a sleeping queue, before its device decides."""
+        """Updates a sleeping queue before its device decides."""

@@ -1,4 +1,4 @@
-"""A task from its decision to its outcome: sending, repeating, taking back, giving up."""
+"""A task from its decision to its outcome: its offer is sent, repeated, withdrawn or given up."""
 
 import math
 from collections import Counter
@@ -48,7 +48,7 @@ class Dispatcher:
         self._payloads = payloads
         self._tells_cqi = Distances.are_needed(scenario)
         self._retries = Retries()
-        self._no_timeout_before_s = -math.inf  # Tasks time out in the order that they came.
+        self._no_timeout_before_s = -math.inf  # Tasks time out in the order of their arrival.
         self._deadlines = Deadlines(ledger.open)
         self._round_trip_s = Memo(scenario.longest_round_trip_s)
 
@@ -59,7 +59,7 @@ class Dispatcher:
             self._retries.recovered(task.arrival.task, now)
 
     def send(self, task: OpenTask, decision: Decision) -> Offer | None:
-        """Returns the offer, unless it is held back. Then `advance` does after the radio, or `send_chunks`."""
+        """Returns the offer, or None if an upload comes first. Then `advance` or `send_chunks` returns it later."""
         self._log(decision)
         self._mark_dirty(task.arrival.device)
         if decision.by_radio:
@@ -68,20 +68,26 @@ class Dispatcher:
         return self._transmit(task, decision.time_s)
 
     def end_overdue_tasks(self, now: float) -> None:
-        """And lets the nodes return whose time aside is up."""
+        """Also ends the overdue waits for energy reports, and the ejections that have expired."""
         open_tasks = self._ledger.open
-        while self._deadlines.none_before_s <= now and (due := self._deadlines.first())[0] <= now:
-            self.give_up(open_tasks[due[1]], Cause.DEADLINE, PAST_DEADLINE, now)
+        while self._deadlines.none_before_s <= now:
+            due_s, number = self._deadlines.first()
+            if due_s > now:
+                break
+            self.give_up(open_tasks[number], Cause.DEADLINE, PAST_DEADLINE, now)
         while self._no_timeout_before_s <= now and self._timeout_s() <= now:
             oldest = next(iter(open_tasks.values()))
             self.give_up(oldest, Cause.TIMEOUT, f"no result in {self._scenario.timeout_s:g} s", now)
-        while self.pending_energy and (due := self.pending_energy.first())[0] <= now:
-            self.pending_energy.forget(due[1])
+        while self.pending_energy:
+            due_s, number = self.pending_energy.first()
+            if due_s > now:
+                break
+            self.pending_energy.forget(number)
         if self.ejecting:
             self._end_ejections(now)
 
     def advance(self, now: float) -> list[Offer]:
-        """The offers that leave now, or are repeated."""
+        """The offers to send or repeat now."""
         offers = []
         while due := self._retries.first_due(now):
             if offer := self._retry(self._ledger.open[due[1]], now):
@@ -97,7 +103,7 @@ class Dispatcher:
         return offers
 
     def send_chunks(self, now: float) -> list[Message]:
-        """The chunks of large payloads that may go now, and behind each last one its offer."""
+        """The chunks of large payloads that may be sent now. Each payload's last chunk is followed by its offer."""
         if stalled := set(self._payloads.stalled()):
             self.withdraw_where(lambda task: task.arrival.task in stalled, "unanswered", now)
         out: list[Message] = []
@@ -149,7 +155,7 @@ class Dispatcher:
         elif not task.is_out_to(answer.node, answer.attempt):
             self._dropped["stale"] += 1
         elif isinstance(answer, Bit) and task.answered:
-            # A long task's repeated offer brings its bit again, which is no fault.
+            # A slow task's offer is repeated and its bit comes again, which is not a fault.
             if not self._retries.was_repeated(answer.task):
                 self._dropped["duplicate"] += 1
         else:
@@ -164,8 +170,8 @@ class Dispatcher:
                 self._withdraw(task, "refused", now)
 
     def withdraw_where(self, is_lost: Callable[[OpenTask], bool], why: str, now: float) -> None:
-        """Withdraws these tasks' offers."""
-        # Each goes to the front of its backlog, so the oldest goes last.
+        """Withdraws the offer of every task for which `is_lost` is true."""
+        # Each task goes to the front of its backlog, so the oldest is withdrawn last.
         for task in [task for task in reversed(self._ledger.open.values()) if task.decision and is_lost(task)]:
             self._withdraw(task, why, now)
 
@@ -192,10 +198,11 @@ class Dispatcher:
         return self._devices[task.arrival.device]
 
     def _timeout_s(self) -> float:
-        for oldest in self._ledger.open.values():
-            self._no_timeout_before_s = oldest.arrival.time_s + self._scenario.timeout_s
-            return self._no_timeout_before_s
-        return math.inf
+        if not self._ledger.open:
+            return math.inf
+        oldest = next(iter(self._ledger.open.values()))
+        self._no_timeout_before_s = oldest.arrival.time_s + self._scenario.timeout_s
+        return self._no_timeout_before_s
 
     def _take_result(self, device: Device, task: OpenTask, result: Result, now: float) -> None:
         whole = self._payloads.with_payload(result) if result.payload_bytes else result
@@ -253,9 +260,9 @@ class Dispatcher:
         decision, device = task.decision, self._device_of(task)
         assert decision
         node = device.view.find(decision.node)
-        if node is None or node.status.boot != decision.boot:  # It went while this task node was down.
+        if node is None or node.status.boot != decision.boot:  # It left while the task node was down.
             self._withdraw(task, "restarted" if node else "silent", now)
-        elif not task.is_out:  # A restart cut its upload short, so that begins again.
+        elif not task.is_out:  # A restart interrupted the upload, so the upload begins again.
             self._retries.cancel(decision.task)
             self.uplinks.add(device.name, decision.task, decision.node, task.arrival.size_kb, now)
         elif self._payloads.is_under_way(decision.task, now):
@@ -268,7 +275,7 @@ class Dispatcher:
         return None
 
     def _transmit(self, task: OpenTask, now: float) -> Offer | None:
-        """Its offer leaves, or the upload of its large payload begins. Only from now on is an answer due."""
+        """Sends the offer, or begins the upload of its large payload. An answer is due only from now on."""
         self._retries.offered(task.arrival.task, now)
         offer = self._offer(task, now)
         return self._payloads.prepare(offer, now, is_first=True) if offer.payload else offer
@@ -285,7 +292,7 @@ class Dispatcher:
         if airtime is None:
             return
         started_s, ended_s = airtime
-        if ended_s > device.leaves_s:  # It stopped sending as it left, however late that is noticed.
+        if ended_s > device.leaves_s:  # The device stopped sending when it left, however late that is noticed.
             ended_s = max(started_s, device.leaves_s)
         energy_j = min(self._scenario.sending_w * (ended_s - started_s), MAX_AMOUNT)
         self._log(
@@ -301,18 +308,15 @@ class Dispatcher:
         )
 
     def _release(self, task: OpenTask, now: float) -> None:
-        """Frees what it holds here, before an entry ends its offer or its life."""
+        """Cancels the task's retry timer and upload, before an entry ends the offer or the task."""
         self._retries.cancel(task.arrival.task)
         self._end_upload(task, now, sent=False)
         self._mark_dirty(task.arrival.device)
 
     def _withdraw(self, task: OpenTask, why: str, now: float) -> None:
         self._release(task, now)
-        self._log(
-            self._payloads.close(
-                Withdrawal(time_s=now, task=task.arrival.task, attempt=task.attempts, reason=why), task.attempts
-            )
-        )
+        withdrawal = Withdrawal(time_s=now, task=task.arrival.task, attempt=task.attempts, reason=why)
+        self._log(self._payloads.close(withdrawal, task.attempts))
         if task.attempts >= self._scenario.max_offers:
             self.give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}", now)
 

@@ -1,4 +1,4 @@
-"""Notices another task node on the same broker."""
+"""Detects another task node on the same broker."""
 
 import math
 
@@ -8,7 +8,7 @@ from toof_shared.protocol.timings import SILENT_S
 
 
 class DuplicateDetector:
-    """The younger of two task nodes gives way."""
+    """Of two task nodes, the one that started later exits."""
 
     def __init__(self, boot: str, started_at: float) -> None:
         self._boot, self._started_at = boot, started_at
@@ -16,11 +16,11 @@ class DuplicateDetector:
         self._first_heard_at, self._last_heard_at = 0.0, -math.inf
 
     def is_near(self, now: float) -> bool:
-        """Whether an older one has been heard lately."""
+        """Whether a beacon from an older task node has arrived recently."""
         return now - self._last_heard_at < SILENT_S
 
     def receive(self, beacon: Beacon, now: float) -> None:
-        """Raises once an older one has gone on for longer than a late beacon of our own last life could."""
+        """Raises if an older task node's beacons last longer than late beacons from before our own restart could."""
         if beacon.boot == self._boot or beacon.state == "ended" or beacon.uptime_s < now - self._started_at:
             return
         if beacon.boot != self._other_boot or not self.is_near(now):

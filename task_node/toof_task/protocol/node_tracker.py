@@ -1,4 +1,4 @@
-"""Who is there: it takes in statuses, and takes tasks back from nodes that go away, go silent or go out of range."""
+"""Tracks nodes by their statuses, and withdraws offers from nodes that leave, fall silent or go out of range."""
 
 import math
 from collections import Counter
@@ -20,7 +20,7 @@ from toof_task.protocol.views import StatusTable
 
 
 class SilenceDetector:
-    """A status only ever puts a silence off, so the tables need not be read again before `none_before_s`."""
+    """Finds silent nodes. A status only postpones a silence, so the tables need no check before `none_before_s`."""
 
     def __init__(self, tables: Sequence[StatusTable]) -> None:
         self.none_before_s = -math.inf
@@ -33,19 +33,19 @@ class SilenceDetector:
         return first_s
 
     def first(self) -> tuple[StatusTable, str]:
-        """That node's table and name."""
+        """The table and the name of the node that will next count as silent."""
         nodes = [(table, name) for table in self._tables for name in table.silent_s]
         return min(nodes, key=lambda node: (node[0].silent_s[node[1]], node_order(node[1])))
 
     def discount_pause(self, seconds: float, now: float) -> None:
-        """The task node was not listening for so long, which must not count as any node's silence."""
+        """The task node received nothing for this long because it was paused, so that time is no node's silence."""
         for table in self._tables:
             for name, silent_s in table.silent_s.items():
                 table.silent_s[name] = min(silent_s + seconds, now + SILENT_S)
 
 
 class NodeTracker:
-    """Each `table` is the helpers', or that of one device's own queue."""
+    """Each `table` is either the helpers' table, or the table of one device's local queue."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class NodeTracker:
         self._scenario, self._devices = scenario, devices
         self._helpers, self._distances = helpers, distances
         self._own_tables = {boot: devices[device].view.own for boot, device in queues.owners.items()}
-        # With `devices`, an idle queue of their own says nothing, and that is no silence.
+        # With `devices`, an idle local queue sends no status, which must not count as silence.
         watched = [device.view.own for device in devices.values()] if scenario.devices is None else []
         self.silence = SilenceDetector([helpers, *watched])
         self._dispatcher, self._decision_queue, self._tallies = dispatcher, waiting, tallies
@@ -76,7 +76,9 @@ class NodeTracker:
         table = self._helpers if status.node != LOCAL else self._own_tables[status.boot]
         if self._extras and self._lacks_a_feature(status):
             self.lose(table, status.node, status.state if status.state != "online" else "lacks a feature", now)
-        elif (last := table.update(status, now)) is None:
+            return
+        last = table.update(status, now)
+        if last is None:
             self._receive_change(table, status, now)
         elif table.device:
             self._decision_queue.news.add(table.device)
@@ -94,13 +96,13 @@ class NodeTracker:
             self._decision_queue.mark_all_dirty()
 
     def wake_at(self, before_s: float) -> float:
-        """When a node goes silent or a pair may part, or else `before_s`. That matters only while tasks are open."""
+        """When a node falls silent or the positions change, or else `before_s`. Matters only while tasks are open."""
         if self._distances:
             before_s = min(before_s, self._distances.until_s)
         return min(before_s, self.silence.first_s()) if self.silence.none_before_s < before_s else before_s
 
     def lose(self, table: StatusTable, node: str, why: str, now: float) -> None:
-        """Takes a node off the candidates, and its tasks back."""
+        """Removes a node from the candidates, and withdraws its offers."""
         table.forget(node)
         if not table.device:
             self._dispatcher.withdraw_where(lambda task: task.is_at(node), why, now)
@@ -111,7 +113,7 @@ class NodeTracker:
         self._mark_dirty(table)
 
     def _notify_devices(self, last: Status, status: Status, now: float) -> None:
-        """To the radios that are sending to this helper, and the devices that are waiting for it."""
+        """Updates the radios that are sending to this helper, and the devices that are waiting for it."""
         if status.link_mbps != last.link_mbps or status.cqi != last.cqi:
             self._uplinks.follow(status.node, now)
         if status.room and status.node in self._decision_queue.blocked_at:
@@ -130,7 +132,7 @@ class NodeTracker:
         return bool(missing)
 
     def _receive_change(self, table: StatusTable, status: Status, now: float) -> None:
-        """A node has come, gone or restarted, or gone offline or online."""
+        """A node has joined, left or restarted, or gone offline or online."""
         known = table.known.get(status.node)
         if status.state != "online":
             is_far = status.out_of_range and status.state == "offline"

@@ -21,7 +21,7 @@ def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
 
 
 def payload_bytes(scenario: Scenario, arrival: Arrival) -> int:
-    """How many real bytes the task has. A generated one has some only under `work: cpu`."""
+    """How many real bytes the task has. A generated task has bytes only with `work: cpu` on the real clock."""
     if scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket:
         return min(round(1000 * arrival.size_kb), MAX_PAYLOAD_BYTES)
     return len(arrival.payload)
@@ -74,7 +74,7 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int
 
 def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -> TaskEnd:
     arrival = task.arrival
-    # Behind a radio, and for a user's own task, the sending is in the time that has passed.
+    # With a radio, and for a submitted task, the elapsed time already includes the sending.
     added_s = 0.0 if scenario.has_radio or arrival.ticket else result.transfer_s
     latency_s = min(now - arrival.time_s + added_s, MAX_AMOUNT)
     energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
@@ -95,14 +95,14 @@ def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -
     if drop_s(scenario, arrival) is not None and (
         result.error == PAST_DEADLINE or not is_on_time(arrival.time_s, arrival.deadline_s, latency_s)
     ):
-        # It may never have started, so the helper's times tell nothing of its order or its speed.
+        # The task may never have started, so the helper's times show neither its order nor the helper's speed.
         untimed = replace(done, queued_s=None, started_s=None, finished_s=None, payload=b"")
         return _failed(untimed, Cause.DEADLINE, PAST_DEADLINE)
     return _failed(done, Cause.ERROR, result.error) if result.error else done
 
 
 def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> tuple[float | None, float | None]:
-    """In all, and the device's part. `sending_j` is of its uploads. What a helper does not tell of is unknown."""
+    """The total energy, and the device's part. `sending_j` is the uploads' energy. None stands for unknown."""
     if not scenario.has_radio and result.transfer_s:
         sending_j = min(scenario.sending_w * result.transfer_s, MAX_AMOUNT)
     if result.energy_j is None:
@@ -112,7 +112,7 @@ def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> t
 
 
 def _filler(task: int, size: int) -> bytes:
-    """A generated task's bytes. They follow from its number, so the journal need not hold them."""
+    """A generated task's bytes. They follow from the task's number, so the journal need not hold them."""
     return hashlib.shake_128(str(task).encode()).digest(size)
 
 

@@ -1,6 +1,6 @@
-"""Nodes that keep failing their tasks. One that fails at once always has room, and so would swallow the work.
+"""Ejects nodes that keep failing tasks. A node that fails at once always has room, and so would attract all tasks.
 
-The rule and its constants are those of Envoy's outlier detection, but for the share that may be out at once.
+The rule and its constants are those of Envoy's outlier detection, except for the share that may be ejected at once.
 """
 
 import math
@@ -14,17 +14,17 @@ _FIRST_S, _LONGEST_S = 30.0, 300.0
 
 
 class OutlierDetector:
-    """Sets such a node aside, for longer each time. A restart of the task node forgets them."""
+    """Sets a failing node aside, for longer each time. A restart of the task node forgets the ejections."""
 
     def __init__(self, usable: Callable[[], Sequence[str]]) -> None:
-        """`usable()` gives the nodes that could take work just now, those that are set aside included."""
-        self.until_s: dict[str, float] = {}  # For each that is set aside, the earliest first.
+        """`usable()` gives the nodes that could take work now, including those that are set aside."""
+        self.until_s: dict[str, float] = {}  # For each ejected node, in the order of ejection.
         self._usable = usable
         self._streaks: dict[str, int] = {}
         self._times: Counter[str] = Counter()
 
     def aside(self, unfit: Container[str] = ()) -> list[str]:
-        """Never more than half of the usable nodes, even if others have gone since or are `unfit` for this task."""
+        """The ejected nodes, but at most half of the usable nodes, not counting those that are `unfit` for the task."""
         usable = [node for node in self._usable() if node not in unfit]
         return [node for node in self.until_s if node in usable][: len(usable) // 2]
 
@@ -34,9 +34,9 @@ class OutlierDetector:
             self._times[node] = max(0, self._times[node] - 1)
 
     def failed(self, node: str, error: str, now: float) -> str:
-        """Returns what a user should be told, if anything. That begins with the node's name."""
+        """Counts a failure. Returns a warning that begins with the node's name, or an empty string."""
         if node in self.until_s:
-            return ""  # It had this task already.
+            return ""  # The node got this task before it was ejected.
         streak = self._streaks[node] = self._streaks.get(node, 0) + 1
         if streak < _FAILURES:
             return ""
@@ -52,7 +52,7 @@ class OutlierDetector:
         return min(self.until_s.values(), default=math.inf)
 
     def end_ejections(self, now: float) -> None:
-        """Those whose time is up."""
+        """Ends the ejections that have expired."""
         self.until_s = {node: until_s for node, until_s in self.until_s.items() if until_s > now}
 
     def _set_aside(self, node: str, now: float) -> float:

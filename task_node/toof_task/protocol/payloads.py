@@ -1,9 +1,9 @@
 """Large payloads on the real network, at the task node's end. `toof_shared/protocol/transfers.py` explains chunks.
 
-A helper that takes no chunks gets a payload whole, inside the offer. Nothing shows how far that has come, so it is
-given the time of a slow link before the offer is repeated. After the bit, repeats leave the payload out. Such a helper
-forgets its tasks when it goes offline, and would then run a repeat with no bytes. So if one of its statuses has been
-missed, the next repeat has the payload again.
+A helper that takes no chunks gets a payload whole, inside the offer. The progress of that transfer is unknown, so the
+offer is repeated only after the time that a slow link would need. After the bit, repeats leave the payload out. But
+such a helper forgets its tasks when it goes offline, and would then run a repeat with no bytes. So if one of its
+statuses has been missed, the next repeat has the payload again.
 """
 
 import math
@@ -27,14 +27,14 @@ from toof_shared.protocol.transfers import INLINE_BYTES, Key, Receiver, Sender, 
 from toof_task.protocol.views import StatusTable
 
 _SLOW_BYTES_A_SECOND = 80_000  # As base64, that is a little under 1 Mbit/s.
-_KEPT = 0.9  # Of a link's earlier measurements, with each new one.
+_KEPT = 0.9  # The share of earlier measurements' weight that remains after each new one.
 
 End = TypeVar("End", TaskEnd, Withdrawal)
 
 
 @dataclass(slots=True)
 class _LinkSpeed:
-    """A least-squares fit of time to size. Large uploads count most, as a link may let a small one through at once."""
+    """A least-squares fit of time to size. Large uploads count most, as a link may pass a small one in a burst."""
 
     squares: float = 0.0
     products: float = 0.0
@@ -56,14 +56,14 @@ class _Large:
     wait_s: float = 0.0  # As measured so far.
     sending_s: float = 0.0
     arrives_by_s: float = -math.inf  # If it was sent whole and has no bit yet.
-    missed_statuses: int = -1  # Its helper's count when it was last sent whole.
+    missed_statuses: int = -1  # The helper's count when the payload was last sent whole.
 
 
 class Payloads:
-    """For every offer that is out to a helper. Each must end in one call of `close`."""
+    """The transfers of the offers that are out to helpers. Each offer must end in one call of `close`."""
 
     def __init__(self, run: str, helpers: StatusTable, chunk_bytes: int, dropped: Counter[str]) -> None:
-        self.uploads: dict[str, Sender] = {}  # By helper, while it has any.
+        self.uploads: dict[str, Sender] = {}  # By helper, while it has uploads.
         self.downloads = Receiver(dropped)
         self.large: dict[int, _Large] = {}  # By task.
         self._run, self._helpers, self._chunk_bytes = run, helpers, chunk_bytes
@@ -71,14 +71,14 @@ class Payloads:
         self._missed_statuses: Counter[str] = Counter()
 
     def forecast_s(self, node: str, size: int) -> tuple[float, float]:
-        """How long a payload would wait for the node's link, and then take. Both are 0 until an upload was measured."""
+        """A payload's wait for the node's link, and its upload time. Both are 0 until an upload has been measured."""
         speed, sender = self._speeds.get(node), self.uploads.get(node)
         if speed is None or size <= INLINE_BYTES:
             return 0.0, 0.0
         return speed.seconds_for(sender.unacknowledged_bytes if sender else 0), speed.seconds_for(size)
 
     def prepare(self, offer: Offer, now: float, *, is_first: bool, is_answered: bool = False) -> Offer | None:
-        """The offer as it is to be sent. None if its upload begins, and then it follows the last chunk."""
+        """The offer as it is to be sent. None if an upload begins; the offer then follows the last chunk."""
         if len(offer.payload) <= INLINE_BYTES or offer.node not in self._helpers.known:
             return offer
         large = self.large.setdefault(offer.task, _Large(offer.node, (offer.task, offer.attempt)))
@@ -92,7 +92,7 @@ class Payloads:
         return None
 
     def is_under_way(self, task: int, now: float) -> bool:
-        """Whether its payload may still be crossing the link, so that no answer is due."""
+        """Whether the task's payload may still be crossing the link, so that no answer is due."""
         large = self.large.get(task)
         if large is None:
             return False
@@ -111,7 +111,7 @@ class Payloads:
             self._stop_upload(large, now)
 
     def stalled(self) -> list[int]:
-        """The tasks whose uploads have come to a stop."""
+        """The tasks whose uploads have stalled."""
         return [task for sender in self.uploads.values() for task, _ in sender.stalled()]
 
     def send(self, now: float) -> list[Chunk]:
@@ -123,7 +123,8 @@ class Payloads:
 
     def take_ack(self, ack: UploadAck, now: float) -> None:
         sender = self.uploads.get(ack.node)
-        if sender and (timing := sender.take(ack, now)):
+        timing = sender.take(ack, now) if sender else None
+        if timing:
             self._count(self.large[ack.task], timing)
 
     def take_chunk(self, chunk: DownloadChunk, now: float, *, is_wanted: bool) -> list[Message]:
@@ -131,12 +132,12 @@ class Payloads:
         return [] if received is None else [acknowledge(DownloadAck, chunk, received, now)]
 
     def with_payload(self, result: Result) -> Result | None:
-        """None if some of its chunks are missing. The result comes again behind them."""
+        """The result with its payload. None if chunks are missing; the result is sent again after them."""
         payload = self.downloads.payload((result.task, result.attempt), result.payload_bytes)
         return None if payload is None else replace(result, payload=payload)
 
     def close(self, end: End, attempt: int) -> End:
-        """Frees all that an offer holds. Returns the entry that ends it, with what its transfers took."""
+        """Frees an offer's transfers. Returns the entry that ends the offer, with the transfers' times added."""
         if self.downloads.held_bytes:
             end = replace(end, download_s=self.downloads.discard((end.task, attempt)))
         large = self.large.pop(end.task, None)

@@ -1,4 +1,4 @@
-"""What the monitor is told of the devices, beside the journal."""
+"""The live state that the monitor gets in addition to the journal: rates, backlogs and nodes that get no tasks."""
 
 import math
 from collections import deque
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def rate_asked(core: TaskCore) -> float | None:
-    """Of all the devices that exist now, together. None where no rate holds."""
+    """The total rate of the devices that exist now. None in lockstep, or if no device has a rate."""
     with_rate = [device for device, source in core.arrivals.each.items() if source.has_rate]
     rates = [core.ledger.devices[device].rate for device in with_rate if core.presence.has(device, core.now)]
     return round(math.fsum(rates), 9) if with_rate and not core.lockstep else None
@@ -25,7 +25,8 @@ def rate_each(core: TaskCore) -> float | None:
 
 def group_states(core: TaskCore) -> dict[str, GroupState]:
     """Empty if the scenario has no `devices`."""
-    groups, states = core.ledger.groups, {}
+    groups = core.ledger.groups
+    states = {}
     if not groups.are_declared:
         return {}
     for group, devices in groups.members.items():
@@ -57,19 +58,19 @@ def _if_all_agree(values: Iterable[T]) -> T | None:
     return distinct.pop() if len(distinct) == 1 else None
 
 
-_WINDOW = 7  # Counts, a beacon apart.
+_WINDOW = 7  # How many counts are kept, one for each beacon.
 _DRIFT = 0.05  # In a large fleet the rate asked for changes a little all the time.
 
 
 class RateMeter:
-    """Over the last three seconds."""
+    """Measures the rate of tasks over the last three seconds."""
 
     def __init__(self) -> None:
         self.held = self._asked = 0.0
         self._counts: deque[tuple[float, int]] = deque(maxlen=_WINDOW)
 
     def count(self, tasks: int, now: float, *, asked: float) -> None:
-        """There have been so many tasks by now. A rate asked for that is clearly another begins a new window."""
+        """Notes the total number of tasks so far. A clear change of the `asked` rate begins a new window."""
         if not math.isclose(asked, self._asked, rel_tol=_DRIFT):
             self._asked = asked
             self.reset()
@@ -84,6 +85,6 @@ class RateMeter:
         self._counts.clear()
 
     def is_below(self, rate: float, *, is_random: bool) -> bool:
-        """Whether a whole window has fallen clearly short of it."""
-        chance = 4 * math.sqrt(rate / ((_WINDOW - 1) * BEACON_S)) if is_random else 0  # Of a Poisson count.
+        """Whether the measured rate of a whole window is clearly below `rate`."""
+        chance = 4 * math.sqrt(rate / ((_WINDOW - 1) * BEACON_S)) if is_random else 0  # 4σ of a Poisson rate.
         return len(self._counts) == _WINDOW and self.held < 0.9 * rate - 1 - chance

@@ -1,4 +1,4 @@
-"""When each offer that is out must be looked at again. One repeat mends a lost offer, bit and result alike."""
+"""When to repeat each offer that is out. One repeat recovers from a lost offer, bit or result."""
 
 import heapq
 from dataclasses import dataclass
@@ -18,13 +18,13 @@ class Retries:
 
     def __init__(self) -> None:
         self._timers: dict[int, _Timer] = {}
-        self._heap: list[tuple[float, int]] = []  # An entry is held against its timer only when it comes up.
+        self._heap: list[tuple[float, int]] = []  # Checked against the timers only at the top of the heap.
 
     def offered(self, task: int, now: float) -> None:
         self._set(task, _Timer(sent_s=now, due_s=now + REPEAT_FOR_BIT_S, repeats=0))
 
     def answered(self, task: int) -> None:
-        """Its bit is in, so there is less hurry."""
+        """The bit has arrived, so the next repeat can wait longer."""
         timer = self._timers[task]
         timer.due_s = timer.sent_s + REPEAT_FOR_RESULT_S
 
@@ -43,12 +43,12 @@ class Retries:
         return self._timers[task].repeats > 0
 
     def has_waited_enough(self, task: int, round_trip_s: float) -> bool:
-        """For its bit. Counted in repeats, so that time in which we were not listening is left out."""
+        """Whether to give up on the bit. Counted in repeats, so that a pause of the task node does not count."""
         patience_s = max(GIVE_UP_ON_BIT_S, round_trip_s + 2 * REPEAT_FOR_BIT_S)
         return (self._timers[task].repeats + 1) * REPEAT_FOR_BIT_S >= patience_s
 
     def first_due(self, by_s: float) -> tuple[float, int] | None:
-        """The time and the task of the first timer, if it is due by then."""
+        """The time and the task of the first timer, if it is due by `by_s`."""
         heap = self._heap
         while heap and heap[0][0] <= by_s:
             due_s, task = heap[0]

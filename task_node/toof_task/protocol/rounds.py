@@ -1,30 +1,30 @@
-"""Time that follows events. The simulator and a live lockstep run both play these rounds, so they decide alike.
+"""Time that jumps from event to event. The simulator and live lockstep both play these rounds, so they decide alike.
 
-In a *round*, some nodes advance to one time, take their offers, and hand over what they have said since their last
-round. On the wire a round is a `Slot`, and a node's answer a `Step`.
+In a *round*, some nodes advance to one time, take their offers, and return the messages that they have sent since
+their last round. On the wire a round is a `Slot`, and a node's answer is a `Step`.
 
-Why time may jump. Between rounds no offer leaves, so each node's future follows from its own state, and it can work
-that out later. So a round is needed only when the task node could act. What it would have heard meanwhile comes with
-`held_s`, and is played in the order and at the times that it would have arrived.
+Why time may jump: between rounds no offer is sent, so each node's future follows from its own state, and the node can
+compute it later. So a round is needed only when the task node could act. A message that would have arrived meanwhile
+carries `held_s`, and is processed in the order and at the time that it would have arrived.
 
-With each step a node makes four promises, which hold until its next:
+With each step a node makes four promises, which hold until its next step:
 
 | time | before it, the node does not | a round comes at that time |
 |---|---|---|
-| `news_s` | say anything | never for this alone; any round from then on visits the node |
-| `urgent_s` | refuse a task, drop its queue, or come or go | always |
-| `place_s` | tell of a free place | while a task waits, or the run drains |
-| `rate_s` | tell of a new rate | while an upload to it is under way |
+| `news_s` | send any message | never for this alone; any round from then on visits the node |
+| `urgent_s` | refuse a task, drop its queue, join or leave | always |
+| `place_s` | report a free place | while a task waits, or the run drains |
+| `rate_s` | report a new rate | while an upload to the node is under way |
 
 What must hold:
 
-- `news_s` is no later than the other three. Otherwise a round would pass by the node that it came for.
-- `urgent_s` and `place_s` lie ahead of the step's own time. Otherwise the run would stand still.
-- A time that is too early costs only a round. One that is too late makes a task wait too long, and nothing shows it.
-- At one time, things go in this order: what the nodes said, the timers, the tasks that wait, and then one arrival after
-  another. An offer gets a round of its own at that same time, before the next decision.
+- `news_s` is no later than the other three times. Otherwise a round would skip the node that needed it.
+- `urgent_s` and `place_s` are later than the step's own time. Otherwise the run would stall.
+- A time that is too early costs only an extra round. A time that is too late delays a task, and no error shows it.
+- At one time, the order is: the nodes' messages, the timers, the waiting tasks, and then the arrivals one by one. An
+  offer gets its own round at that same time, before the next decision.
 
-A helper that promises nothing gets a round in every slot, and then so do all.
+If any helper makes no promises, there is a round in every slot, and it visits every helper.
 """
 
 from collections.abc import Mapping, Sequence
@@ -57,7 +57,7 @@ class WakeTimes(Protocol):
 
 
 class Round(NamedTuple):
-    """These helpers advance to this time, and take the offers that are theirs."""
+    """These helpers advance to this time, and each takes its offers."""
 
     time_s: float
     nodes: list[str]
@@ -65,16 +65,16 @@ class Round(NamedTuple):
 
 
 class Rounds:
-    """A round comes at the next moment when the task node could act, and visits the nodes that have news by then."""
+    """A round comes at the next moment when the task node could act, and visits the nodes whose `news_s` is due."""
 
     def __init__(self, core: TaskCore, needs: Mapping[str, WakeTimes]) -> None:
-        """Whoever plays the rounds keeps `needs` up to date, with the helpers in the order that policies see."""
-        self.every_slot = False  # For nodes that do not say what they need: a round each slot, and all are visited.
+        """The caller keeps `wake_times` up to date, with the helpers in the order that policies see."""
+        self.every_slot = False  # Set if a helper makes no promises. Then every slot has a round for all helpers.
         self._core = core
         self._needs = needs
         self._time_s: float | None = None
-        self._timers_done = False  # At this time.
-        self._own_offers: dict[str, list[Offer]] = {}  # By device: those of this round that are for its own queue.
+        self._timers_done = False  # Whether the timers have run at `_time_s`.
+        self._own_offers: dict[str, list[Offer]] = {}  # By device: this round's offers for its local queue.
 
     def next(self) -> Round | Question[Status] | None:
         """The round to play or the question to answer; None once the run has ended."""
@@ -93,17 +93,17 @@ class Rounds:
         return question
 
     def answer(self, question: Question[Status], row: int | None = None) -> Round | None:
-        """The round that takes the task to its node. So on a clear link, each bit is in before the next question.
+        """The round that takes the task to its node. So on a clear link, each bit arrives before the next question.
 
-        It visits no helper if the task stays on its device. There is none if it goes to the radio first.
+        The round visits no helper if the task stays local. There is no round if the task goes to the radio first.
         """
         offer = self._core.decide(question, row)
         return self._round_for([offer], question.time_s) if offer else None
 
     def receive(self, said: list[HelperMessage]) -> None:
-        """Takes what the last round's helpers said, in their order, and plays each message at its own time.
+        """Takes the helpers' messages of the last round, in the helpers' order, and processes each at its own time.
 
-        The devices' own queues play their part of the round here, and add to `said`.
+        The local queues play their part of the round here, and their messages are appended to `messages`.
         """
         now, core = self._time_s, self._core
         assert now is not None
@@ -126,14 +126,14 @@ class Rounds:
                 self._own_offers.setdefault(self._core.device_of(offer), []).append(offer)
             else:
                 remote.append(offer)
-        if len(remote) == 1:  # As after each decision.
+        if len(remote) == 1:  # The usual case, after a decision.
             return Round(now, [remote[0].node], remote)
         return Round(now, sorted({offer.node for offer in remote}, key=node_order), remote)
 
     def _next_moment_s(self, now: float) -> float:
         core, needs = self._core, self._needs.values()
         moment_s = min([core.wake_at(), core.queues.urgent.first_s, *map(_URGENT_S, needs)])
-        # After the last task, the run itself waits for the places that results free.
+        # After the last task, the run waits for results, and each result frees a place.
         if core.ledger.waiting or core.state is not RunState.RUNNING:
             moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, needs)])
         for receiver in map(self._needs.get, core.dispatcher.uplinks.senders):
@@ -141,7 +141,7 @@ class Rounds:
                 continue
             if now < receiver.rate_s < moment_s:
                 moment_s = receiver.rate_s
-        # The half spares a second round where an arrival is a rounding error away from its slot.
+        # The extra half slot avoids a second round if an arrival is a rounding error away from its slot.
         if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
             return now + core.scenario.slot_s
         return moment_s

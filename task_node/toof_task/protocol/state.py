@@ -1,4 +1,4 @@
-"""The states of a run, and the ways between them."""
+"""The states of a run, and the transitions between them."""
 
 from enum import Enum, auto
 
@@ -13,7 +13,7 @@ class RunState(Enum):
     CANCELLED = auto()  # Asked to stop before it began.
 
     def after(self, change: "Change") -> "RunState":
-        """A change that has no way out of this state leaves it as it is."""
+        """A change that has no transition from this state leaves the state as it is."""
         return _TRANSITIONS.get(self, {}).get(change, self)
 
 

@@ -18,7 +18,7 @@ _OWN: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 
 
 class Tallies:
-    """Call `take` once `due_s` has come, and at the end. After a warm-up or a restart, the first sets the zero."""
+    """Call `take` at `due_s` and at the end. After a warm-up or a restart, the first call only sets the baseline."""
 
     def __init__(
         self,
@@ -40,31 +40,35 @@ class Tallies:
         self._is_paired = Memo[str, bool](lambda name: distances is not None and scenario.has_range(name))
 
     def note_range(self, status: Status) -> None:
-        """Of a helper that has come, or changed its state."""
+        """Counts whether a helper that has joined or changed its state is in range."""
         if (status.out_of_range or status.state == "online") and not self._is_paired[status.node]:
             self._counts[status.node]["out_of_range" if status.out_of_range else "in_range"] += 1
 
     def note_arrival(self, arrival: Arrival, device: Device) -> None:
-        """At a device whose radio is idle, so that its unanswered offers are all on their links."""
+        """Counts idle nodes that look full only because of unanswered offers. The device's radio must be idle."""
         for name, offers in device.ledger.unanswered.items():
             node = device.view.find(name)
             if self.is_counting and node and 0 < node.room <= offers and node.queue_length < node.status.cores:
-                # Unless so many tasks would keep it busy for a round trip. Then it is simply full.
+                # If these tasks would keep the node busy for a round trip, then the node is simply full.
                 cycles = offers * BITS_PER_KB * arrival.size_kb * arrival.complexity
                 if cycles < 2 * self._delay_s[name] * node.status.cores * node.status.cpu_ghz * 1e9:
                     self._counts[name]["shut_out"] += 1
 
     def note_bit(self, bit: Bit, device: Device) -> None:
-        """Of a new task, on the real clock, before the device takes it in. All that the node said earlier is in."""
+        """Counts an offer that found another queue length than the device knew of.
+
+        Call it on the real clock with a task's first bit, before the device's view takes the bit. All the node's
+        earlier messages have arrived by then.
+        """
         node = device.view.find(bit.node)
         if node is None or bit.queue_length is None or not (self.is_counting and self._shows_true_queue[bit.node]):
             return
-        found, told = bit.queue_length - 1, node.queue_length
-        if found != told and max(found, told) >= node.status.cores:  # Among idle cores it makes no difference.
+        found, known = bit.queue_length - 1, node.queue_length
+        if found != known and max(found, known) >= node.status.cores:  # With an idle core it makes no difference.
             self._counts[bit.node]["misinformed"] += 1
 
     def take(self, now: float) -> Tally | None:
-        """What has been counted since the last time, if anything."""
+        """The counts since the last call, if there are any."""
         for table in self._tables:
             for node in table.known.values():
                 self._count_own(node.status, table.device)
@@ -80,7 +84,8 @@ class Tallies:
     def _count_own(self, status: Status, device: str) -> None:
         if status.own_tasks is None or not status.own_tasks[0]:
             return
-        last, self._counted[status.node, device] = self._counted.get((status.node, device)), status
+        last = self._counted.get((status.node, device))
+        self._counted[status.node, device] = status
         before = last.own_tasks if last and last.own_tasks and last.boot == status.boot else (0, 0, 0)
         if self.is_counting:
             for what, count, earlier in zip(_OWN, status.own_tasks, before, strict=True):

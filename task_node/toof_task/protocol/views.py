@@ -1,20 +1,21 @@
-"""What one device knows of the nodes, and how it tells which of two pieces of news is the fresher.
+"""The tables of statuses, each device's view of them, and how a device tells which of two messages is newer.
 
-Devices share the helpers' statuses (`candidates.py`). What a bit or a result says of a queue is news only to the
-device that got it, so that is kept here. The real clock has one exception. There statuses are paced, where in the model
-one follows each answer at once. So the queue's length in an answer stands in for that status, in the shared table.
+Devices share the helpers' statuses, in a `StatusTable`. Only the device that receives an *answer* (a bit or a result)
+learns what it reports of the queue, so answers are kept in that device's `DeviceView`. The real clock has one
+exception. There statuses are paced, whereas in the model a status follows each answer at once. So the queue length in
+an answer goes into the shared table, in place of that status.
 
-A link may delay, lose and reorder messages, and no clock is shared. So freshness goes by number:
+A link may delay, lose and reorder messages, and no clock is shared. So sequence numbers decide which message is newer:
 
-- A node counts its statuses in `seq`, anew in each `boot`. A status with a lower `seq` than the table's is dropped.
-- An answer carries the `seq` of the last status before it. So it is fresher than that status and all before it, and
-  older than any later one. It is laid over the table until a status with a higher `seq` has come.
-- Among answers between two statuses, the last to arrive counts. If that is wrong it is brief, as a node's next status
-  after an answer is sent even if it shows no change (`toof_helper/protocol/pacer.py`), and one comes every second.
-- An answer with no `seq`, from an older helper, counts as fresher than the table's status.
+- A node numbers its statuses in `seq`, anew in each `boot`. A status with a lower `seq` than the table's is dropped.
+- An answer carries the `seq` of the last status before it. So the answer is newer than that status, and older than any
+  later status. It overrides the table until a status with a higher `seq` arrives.
+- Among answers between two statuses, the last to arrive counts. An error here is brief: after an answer, a node sends
+  a status even if nothing has changed (`toof_helper/protocol/pacer.py`), and it sends one at least every second.
+- An answer with no `seq`, from an older helper, counts as newer than the table's status.
 
-A node's stated `room` may not yet reflect offers that are on their way. So a device takes off it those of its own that
-have had no answer. It cannot know of other devices' offers; those cost it a refusal.
+A node's reported `room` may not yet reflect offers in transit. So a device subtracts its own unanswered offers. It
+cannot know of other devices' offers, which may cause a refusal.
 """
 
 from bisect import insort
@@ -30,21 +31,19 @@ from toof_task.model.distances import Distances
 
 
 class StatusTable:
-    """A table of statuses: the helpers', which all devices read, or that of one device's own queue."""
+    """The latest statuses: either of the helpers, which all devices read, or of one device's local queue."""
 
     def __init__(self, device: str = "", *, shares_answers: bool = False) -> None:
         self.device = device
-        self.shares_answers = shares_answers  # Whether the queue's length in an answer is news to every device.
+        self.shares_answers = shares_answers  # Whether every device sees the queue length in an answer.
         self.known: dict[str, Candidate[Status]] = {}  # Offline ones too.
         self.online: list[Candidate[Status]] = []  # In the order that policies see.
         self.silent_s: dict[str, float] = {}  # For each known node: when it will count as silent.
-        self.run_has_handler = False  # Then a submitted task is not for a node that has none.
-        self._with_room: CandidateList[Status] | None = (
-            None  # Kept while it holds, as it seldom changes from task to task.
-        )
+        self.run_has_handler = False  # If so, submitted tasks avoid the nodes that have no handler.
+        self._with_room: CandidateList[Status] | None = None  # Cached, as it seldom changes from task to task.
 
     def add(self, status: Status, now: float) -> None:
-        """Begins anew with a node that is online or offline."""
+        """Adds a node that is online or offline, and forgets what was known of it."""
         self.forget(status.node)
         node = Candidate(status.node, status, now, status.queue_length, status.room, status.cqi)
         self.known[status.node] = node
@@ -54,7 +53,7 @@ class StatusTable:
         self._with_room = None
 
     def update(self, status: Status, now: float) -> Status | None:
-        """Takes in a status, and returns the one before. None if the node is new, or its boot or its state is."""
+        """Stores a status, and returns the previous one. None if the node is new, or has a new boot or state."""
         node = self.known.get(status.node)
         if node is None:
             return None
@@ -62,7 +61,7 @@ class StatusTable:
         if status.boot != last.boot:
             return None
         if status.seq < last.seq and status.state not in GONE:
-            return status  # A link with jitter has let a later one overtake it, so nothing changes.
+            return status  # A later status has overtaken this one, so nothing changes.
         if status.state != last.state:
             return None
         if status.model != last.model or not (status.room and last.room):
@@ -87,7 +86,7 @@ class StatusTable:
 
 @dataclass(slots=True)
 class _Answered:
-    """A queue as this device's own answers have shown it. It holds while the node's `seq` is at most `after_seq`."""
+    """A queue as this device's answers have shown it. Valid while the node's `seq` is at most `after_seq`."""
 
     after_seq: int
     queue_length: int
@@ -95,19 +94,19 @@ class _Answered:
 
 
 class DeviceView:
-    """The shared statuses and its own queue's, with its own answers and distances laid over them."""
+    """One device's view: the statuses of the helpers and its local queue, overridden by its answers and distances."""
 
     def __init__(self, device: str, helpers: StatusTable, own: StatusTable, distances: Distances | None) -> None:
         self.own = own
         self._device, self._helpers, self._distances = device, helpers, distances
-        self._answered: dict[Candidate[Status], _Answered] = {}  # A node that begins anew is another `Candidate`.
+        self._answered: dict[Candidate[Status], _Answered] = {}  # A node that is added anew is another `Candidate`.
 
     @property
     def run_has_handler(self) -> bool:
         return self._helpers.run_has_handler
 
     def take_answer(self, answer: Bit | Result) -> None:
-        """Takes in what a bit or a result says of the queue, unless a later status has overtaken it."""
+        """Notes what a bit or a result reports of the queue, unless a later status has overtaken it."""
         node = self._known(answer.node)
         if node is None:
             return
@@ -127,16 +126,16 @@ class DeviceView:
             answered.room = 0 if answer.happy is None else answer.room
 
     def find(self, name: str) -> Candidate[Status] | None:
-        """None if it is unknown, or out of range."""
+        """The node as this device sees it. None if the node is unknown or out of range."""
         node = self._known(name)
-        return node and self._as_seen(node)
+        return self._as_seen(node) if node else None
 
     def in_range(self) -> list[Candidate[Status]]:
-        """Those that are online, be they full or not."""
+        """The nodes that are online and in range, including full ones."""
         return list(filter(None, map(self._as_seen, self._helpers.online + self.own.online)))
 
     def usable(self) -> list[str]:
-        """Of those, the ones that hold tasks at all."""
+        """The nodes in range whose capacity is above 0."""
         return [node.name for node in self.in_range() if node.status.room or node.status.queue_length]
 
     def without_handler(self) -> list[str]:
@@ -146,7 +145,7 @@ class DeviceView:
         return [node.name for node in self._helpers.online + self.own.online if node.status.has_handler is False]
 
     def with_room(self, unanswered: Mapping[str, int]) -> CandidateList[Status]:
-        """`unanswered` counts, for each node, this device's offers that its stated room does not reflect yet."""
+        """`unanswered` counts, for each node, this device's offers that the reported room does not reflect yet."""
         if self._answered:
             self._answered = {
                 node: each
