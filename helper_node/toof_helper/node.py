@@ -53,7 +53,7 @@ class HelperNode:
 
     def handle(self, message: Message, now: float) -> list[Message]:
         if isinstance(message, Beacon):
-            return self._follow(message, now)
+            return self._follow_beacon(message, now)
         if isinstance(message, Inject | Reset):
             error = self.core.apply(message, self._run_time(now))
             self._status_at = now
@@ -116,7 +116,7 @@ class HelperNode:
     def _is_mine(self, offer: Offer) -> bool:
         return offer.run == self.core.run and offer.boot == self.boot
 
-    def _follow(self, beacon: Beacon, now: float) -> list[Message]:
+    def _follow_beacon(self, beacon: Beacon, now: float) -> list[Message]:
         if beacon.run != self.core.run:
             if now < self._followed_until or beacon.state == "ended":
                 return []  # A second task node must not take the helpers of a run that is going on.

@@ -30,17 +30,17 @@ class Conditions:
         # With `devices`, each device has its own distance. The task node computes the CQI, and puts it in each offer.
         is_ranged = scenario.is_ranged(name)
         has_one_device = scenario.devices is None
-        goes_by_sender = is_ranged and not has_one_device
+        depends_on_sender = is_ranged and not has_one_device
         self._by_cqi = [self._at_cqi(cqi or 1) for cqi in range(BEST_CQI + 1)]  # 0 is out of range.
-        if goes_by_sender:
+        if depends_on_sender:
             self._by_cqi[BEST_CQI] = BEST_CQI, None
-        self._reach = RangeSignal(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
+        self._range = RangeSignal(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
         self.stay = stay_of(spec.position)
         self._appears_s = appears_s  # A device of a fleet has no load until it exists.
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")
         self.channel: Signal | Replay | RangeSignal = self._link or signal(BEST_CQI if is_ranged else spec.cqi, "cqi")
-        if is_ranged and self._reach:
-            self.channel = self._reach
+        if is_ranged and self._range:
+            self.channel = self._range
         self._extras = {key: signal(each, f"extra {key}") for key, each in (spec.extras or {}).items()}
         self.extras: dict[str, float] | None = None
         self.shown_length: int | None = None  # Reported in place of the real queue's.
@@ -54,10 +54,10 @@ class Conditions:
             self._injected = self._at_rate(overrides["link_mbps"])
         elif "cqi" in overrides:
             self._injected = self._at_cqi(int(overrides["cqi"]))
-        is_far = self._reach is not None and not self._reach.at(now)
+        is_far = self._range is not None and not self._range.at(now)
         self.is_out_of_range = is_far or not self.stay.holds(now)
         self.is_offline = "offline" in overrides or self.is_out_of_range
-        self.range_until_s = min(self._reach.until if self._reach else math.inf, self.stay.next_change_s(now))
+        self.range_until_s = min(self._range.until if self._range else math.inf, self.stay.next_change_s(now))
         self.follow(now)
 
     def follow(self, now: float) -> None:
@@ -67,9 +67,9 @@ class Conditions:
         self.slowdown = overrides.get("slowdown", self._slowdown.at(now))
         self.true_ghz = self.cpu_ghz / self.slowdown
         self.load = overrides.get("load", self._load.at(now))
-        has_come = now >= self._appears_s
-        self.background_ghz = self.load * nominal_ghz * self._cores if has_come and not self.is_offline else 0.0
-        self.load_until_s = self._load.until if has_come else self._appears_s
+        has_appeared = now >= self._appears_s
+        self.background_ghz = self.load * nominal_ghz * self._cores if has_appeared and not self.is_offline else 0.0
+        self.load_until_s = self._load.until if has_appeared else self._appears_s
         self.rates_until_s = min(self._cpu.until, self._slowdown.until, self.load_until_s)
         self.update_readings(now)
 

@@ -33,25 +33,25 @@ class Injections:
             # An event that is only a burst, and was before the node joined, must not appear in the node's reports.
             if fnmatchcase(name, event.node) and (event.at >= start_s or event.changes().keys() != {"burst"})
         ]
-        self._coming = deque(sorted(events, key=lambda event: event.start_s))
+        self._pending = deque(sorted(events, key=lambda event: event.start_s))
         self.next_change_s = start_s
 
     def advance(self, now: float) -> list[TimedInjection]:
         """Starts and ends the injections that are due. Returns the injections that it started."""
         started = []
-        while self._coming and self._coming[0].start_s <= now:
-            started.append(self._coming.popleft())
+        while self._pending and self._pending[0].start_s <= now:
+            started.append(self._pending.popleft())
         self.active += started
         for applied in [a for a in self.active if a.end_s is not None and a.end_s <= now]:
             self.active.remove(applied)
             self._ended.append(replace(applied, active=False))
         ends = [applied.end_s for applied in self.active if applied.end_s is not None]
-        self.next_change_s = min([*ends, self._coming[0].start_s if self._coming else math.inf])
+        self.next_change_s = min([*ends, self._pending[0].start_s if self._pending else math.inf])
         return started
 
     def add(self, id_: str, injection: Injection, now: float) -> None:
         """The injection starts at the next `advance`."""
-        self._coming.appendleft(_timed(id_, injection, now))
+        self._pending.appendleft(_timed(id_, injection, now))
 
     def cancel(self, id_: str | None, now: float) -> None:
         """Ends one injection at the next `advance`, or all injections if `id_` is None."""

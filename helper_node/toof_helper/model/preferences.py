@@ -15,7 +15,7 @@ from toof_shared.model.signals import make_signal
 from toof_shared.scenario.features import NAMES, SIGNS
 from toof_shared.scenario.scenario import Scenario
 
-_REMEMBERED = 64
+_MAX_PAST_MODELS = 64
 
 
 def load_feedback(reference: str, seed: int, *, fresh: bool = False) -> Any:
@@ -35,8 +35,8 @@ class Preferences:
         if spec.capacity and lacking:
             raise InputError(f"{name} has no {min(lacking)!r}, which `features.use` names; give it under `extras`")
         self._scaler = Scaler(scenario.features)
-        self._coins = Draws(scenario.seed, name, "bits")
-        self._own = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
+        self._bit_draws = Draws(scenario.seed, name, "bits")
+        self._original_weights = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
         self.models: dict[str, list[float]] = {}  # Includes past weights, for a monitor that must catch up.
         self.model = ""  # Stays empty where there are no true weights.
         self._feedback = spec.feedback
@@ -54,14 +54,14 @@ class Preferences:
         if applied and wanted == "new":
             weights = self._draw(f"weights {applied.id}", any_signs=True)
         elif wanted == "reversed":
-            weights = [-w for w in self._own]
+            weights = [-w for w in self._original_weights]
         else:
-            weights = wanted if isinstance(wanted, list) else self._own
+            weights = wanted if isinstance(wanted, list) else self._original_weights
         self.weights = [float(weight) for weight in weights]
         self.model = hashlib.sha256(repr(self.weights).encode()).hexdigest()[:10]
         self.models.pop(self.model, None)
         self.models[self.model] = self.weights
-        if len(self.models) > _REMEMBERED:
+        if len(self.models) > _MAX_PAST_MODELS:
             del self.models[next(iter(self.models))]
 
     def validation_error(self, wanted: str | list[float]) -> str:
@@ -76,23 +76,23 @@ class Preferences:
         """With probability σ(w·x), the paper's equation (2)."""
         # The draw depends on the task's number, so that every policy meets the same random numbers.
         score = sum(map(operator.mul, self.weights, self._scaler.scale([facts[name] for name in self._use])))
-        return self._coins.at(task) < sigmoid(score)
+        return self._bit_draws.at(task) < sigmoid(score)
 
     def judge(self, task: int, facts: Mapping[str, float], expected_s: float, now: float) -> bool:
         """The bit of a node that has no weights."""
         deadline_s = self._deadline.at(now)
         if self._function is None:
             return expected_s <= deadline_s
-        told = {**facts, "node": self._name, "expected_s": expected_s, "deadline_s": deadline_s}
+        arguments = {**facts, "node": self._name, "expected_s": expected_s, "deadline_s": deadline_s}
         try:
             # The seed depends on the task, so the draws are the same under any policy and in any process.
             with global_generators.seeded(derive_seed(self._scenario.seed, self._name, f"feedback {task}")):
-                chance = self._function(told)
+                chance = self._function(arguments)
         except Exception as error:
             raise ToofError(f"feedback {self._feedback!r} failed: {plugins.describe_error(error)}") from error
         if not isinstance(chance, SupportsFloat) or not 0 <= float(chance) <= 1:
             raise ToofError(f"feedback {self._feedback!r} returned {chance!r:.60}; expected True, False or 0 to 1")
-        return self._coins.at(task) < float(chance)
+        return self._bit_draws.at(task) < float(chance)
 
     def _draw(self, purpose: str, any_signs: bool) -> list[float]:
         seed, weights = self._scenario.seed_of(), []

@@ -95,7 +95,7 @@ class FifoQueue:
     def add_background(self, now: float) -> None:
         """A background task arrives. It is lost if the queue is full."""
         cycles = self._background.pop_cycles()
-        came, _, pushed_out = self.background_counts or (0, 0, 0)
+        arrived, _, pushed_out = self.background_counts or (0, 0, 0)
         if self.length < self.capacity:
             self.add(Job(cycles=cycles, queued_s=now, real=self._background_is_real))
         else:
@@ -104,7 +104,7 @@ class FifoQueue:
                 pushed_out += 1
             self._plan()
         if self.capacity:
-            self.background_counts = came + 1, self.background_refused, pushed_out
+            self.background_counts = arrived + 1, self.background_refused, pushed_out
 
     def finish(self, job: Job, now: float) -> None:
         """Ends a running job, and starts the one that has waited longest."""
@@ -162,14 +162,14 @@ class FifoQueue:
         insort(self.running, job, key=_FINISHED_S)
 
     def _plan(self) -> None:
-        own_s, drops = self._background.next_s, self._drops
+        background_s, drops = self._background.next_s, self._drops
         end_s = self.running[0].finished_s if self.running else math.inf
         while drops and drops[0][2].drop_s == math.inf:
             heapq.heappop(drops)
         if drops and drops[0][0] < end_s:
             end_s = drops[0][0]
         self.next_end_s = end_s
-        self.next_event_s = own_s if own_s < end_s else end_s
+        self.next_event_s = background_s if background_s < end_s else end_s
 
 
 class QueueSampler:

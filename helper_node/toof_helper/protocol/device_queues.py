@@ -76,14 +76,14 @@ class DeviceQueues:
         """Advances a queue to `now`, and gives it these offers. Returns the messages that have reached its device."""
         core = self.cores[device]
         if self._steppers:
-            said = self._steppers[device].play(now, offers)
+            messages = self._steppers[device].play(now, offers)
             self._visited.add(device)
         else:
-            said = [message for offer in offers for message in core.take(offer, now)] + core.tick(now)
-            self.last_status = next((each for each in reversed(said) if isinstance(each, Status)), self.last_status)
+            messages = [message for offer in offers for message in core.take(offer, now)] + core.tick(now)
+            self.last_status = next((each for each in reversed(messages) if isinstance(each, Status)), self.last_status)
         self.needs_report |= core.needs_report
         self._plan(device)
-        return said
+        return messages
 
     def refresh(self, device: str, now: float) -> list[HelperMessage]:
         """Visits a sleeping queue, if it may have a new status for its device."""
@@ -159,7 +159,7 @@ def report_of(queues: DeviceQueues, now: float) -> Report:
         models.update(list(core.server.preferences.models.items())[-kept:])
         for applied in core.server.injections.recent():
             holders.setdefault(applied.id, {})[device] = as_applied(applied)
-    injections = [_as_one(by_device, len(queues.cores)) for by_device in holders.values()]
+    injections = [_merge_copies(by_device, len(queues.cores)) for by_device in holders.values()]
     injections.sort(key=lambda applied: applied.start_s)
     dropped = dict(first.dropped)
     if refused := sum(core.server.queue.background_refused for core in queues.cores.values()):
@@ -167,7 +167,7 @@ def report_of(queues: DeviceQueues, now: float) -> Report:
     return replace(first, time_s=now, models=models, injections=injections[-2 * MAX_INJECTIONS :], dropped=dropped)
 
 
-def _as_one(by_device: dict[str, Applied], all_devices: int) -> Applied:
+def _merge_copies(by_device: dict[str, Applied], all_devices: int) -> Applied:
     """Merges the queues' copies of one injection. While any copy is active, only the active copies' devices count."""
     shown = {device: applied for device, applied in by_device.items() if applied.active} or by_device
     return replace(next(iter(shown.values())), devices=None if len(shown) == all_devices else list(shown))

@@ -12,7 +12,7 @@ from toof_shared.protocol.messages import HelperMessage, Offer
 
 T = TypeVar("T")
 
-_IN_FLIGHT = 10_000
+_MAX_IN_FLIGHT = 10_000
 _VALUES_OF = {kind: attrgetter(*(each.name for each in fields(kind))) for kind in get_args(HelperMessage)}
 
 
@@ -39,7 +39,7 @@ class LinkDirection(Generic[T]):
         if impairment.loss and self._draws.next() < impairment.loss:
             self._dropped["injected loss"] += 1
             return None
-        if len(self._heap) >= _IN_FLIGHT:
+        if len(self._heap) >= _MAX_IN_FLIGHT:
             self._dropped["link full"] += 1
             return None
         jitter_s = impairment.jitter_s * (2 * self._draws.next() - 1) if impairment.jitter_s else 0.0
@@ -96,14 +96,14 @@ class ImpairedLink:
         while self._urgent_s and self._urgent_s[0] <= now:
             heapq.heappop(self._urgent_s)
         self.is_busy = self.inbound.next_s < math.inf or self.outbound.next_s < math.inf
-        return [_held(message, now - at) if at < now and self._lockstep else message for at, message in arrived]
+        return [_with_held_s(message, now - at) if at < now and self._lockstep else message for at, message in arrived]
 
     def next_urgent_s(self) -> float:
         """When the next urgent message arrives, or an offer that may cause one."""
         return min([self.inbound.next_s, *self._urgent_s[:1]])
 
 
-def _held(message: HelperMessage, held_s: float) -> HelperMessage:
+def _with_held_s(message: HelperMessage, held_s: float) -> HelperMessage:
     """A copy with this `held_s`. `dataclasses.replace` would take a twentieth of a simulation's time."""
     copy = type(message)(*_VALUES_OF[type(message)](message))
     object.__setattr__(copy, "held_s", held_s)

@@ -38,21 +38,21 @@ class Stepper:
             core.send_status()
         for offer in offers:
             core.receive(offer, time_s)
-        said = core.tick(time_s)
+        messages = core.tick(time_s)
         self.news_s, self.urgent_s = core.next_event_s(), core.server.next_overrides_s
         if link.is_busy:
             self.news_s = min(self.news_s, link.outbound.next_s)
             self.urgent_s = min(self.urgent_s, link.next_urgent_s())
-        return said
+        return messages
 
     def step(self, slot: Slot, offers: Iterable[Offer]) -> Step:
         """Calls `play`, and returns its messages and the four times as a `Step`."""
-        said = self.play(slot.time_s, offers)
+        messages = self.play(slot.time_s, offers)
         return Step(
             node=self.core.name,
             boot=self.core.boot,
             slot=slot,
-            said=said,
+            said=messages,
             news_s=self.news_s,
             place_s=self.place_s,
             urgent_s=min(self.urgent_s, NEVER_S),

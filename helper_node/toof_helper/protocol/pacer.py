@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from toof_shared.protocol.timings import HEARTBEAT_S
 
-_BORROWED = 3  # How many statuses ahead of the budget a change of the queue may be reported.
+_MAX_BORROWED = 3  # How many statuses ahead of the budget a change of the queue may be reported.
 _MAX_DEBT_S = 3 * HEARTBEAT_S
 
 
@@ -31,45 +31,45 @@ class Pacer:
     def __init__(self, status_hz: float) -> None:
         self.heartbeat_s = -math.inf  # When the next status is due even if nothing has changed.
         self._gap_s = 1 / status_hz
-        self._paid_s = -math.inf  # When the budget next allows a status.
-        self._said: Readings | None = None
-        self._told_length = 0
-        self._told_full = False
+        self._budget_s = -math.inf  # When the budget next allows a status.
+        self._last_sent: Readings | None = None
+        self._reported_length = 0
+        self._reported_full = False
 
     def grants(self, readings: Readings, now: float) -> bool:
         """Whether to send a status now. If so, the status counts as sent."""
         soon = now + 1e-9  # Makes up for rounding.
         if soon < self.heartbeat_s and (
-            readings == self._said or (soon < self._paid_s and soon < self._allowed_s(readings))
+            readings == self._last_sent or (soon < self._budget_s and soon < self._allowed_s(readings))
         ):
             return False
-        self._said, self.heartbeat_s = readings, now + HEARTBEAT_S
+        self._last_sent, self.heartbeat_s = readings, now + HEARTBEAT_S
         if self._gap_s:  # Lockstep has no budget.
-            self._told_length, self._told_full = readings.queue_length, not readings.room
+            self._reported_length, self._reported_full = readings.queue_length, not readings.room
             # The debt is capped, as places may come free faster than the budget allows.
-            self._paid_s = min(max(self._paid_s, now), now + _MAX_DEBT_S) + self._gap_s
+            self._budget_s = min(max(self._budget_s, now), now + _MAX_DEBT_S) + self._gap_s
         return True
 
     def wake_at(self, readings: Readings, *, finish_s: float, queue_s: float, signals_s: float) -> float:
         """When a status may next be due, given the next end of a job, change of the queue and change of a signal."""
         return min(
-            self.heartbeat_s if readings == self._said else self._allowed_s(readings),
-            finish_s if self._told_full else math.inf,
-            max(queue_s, self._paid_s - _BORROWED * self._gap_s),
-            max(signals_s, self._paid_s),
+            self.heartbeat_s if readings == self._last_sent else self._allowed_s(readings),
+            finish_s if self._reported_full else math.inf,
+            max(queue_s, self._budget_s - _MAX_BORROWED * self._gap_s),
+            max(signals_s, self._budget_s),
         )
 
     def note_answer(self, queue_length: int, *, is_full: bool) -> None:
         """A bit or a result has reported the queue, so the next status is sent even if it equals the previous one."""
-        self._said, self._told_length = None, queue_length
-        self._told_full |= is_full
+        self._last_sent, self._reported_length = None, queue_length
+        self._reported_full |= is_full
 
     def send_soon(self) -> None:
         """Makes a status due at once."""
         self.heartbeat_s = -math.inf
 
     def _allowed_s(self, readings: Readings) -> float:
-        if self._told_full and readings.room:
+        if self._reported_full and readings.room:
             return -math.inf
-        borrowed = _BORROWED if readings.queue_length != self._told_length else 0
-        return min(self._paid_s - borrowed * self._gap_s, self.heartbeat_s)
+        borrowed = _MAX_BORROWED if readings.queue_length != self._reported_length else 0
+        return min(self._budget_s - borrowed * self._gap_s, self.heartbeat_s)

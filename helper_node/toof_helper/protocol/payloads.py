@@ -65,10 +65,10 @@ class HelperPayloads:
             del self._results[ack.task, ack.attempt]
         return self._send(now)
 
-    def pass_on(self, said: list[HelperMessage], now: float) -> list[Message]:
+    def pass_on(self, messages: list[HelperMessage], now: float) -> list[Message]:
         """Returns the core's messages, with each large result replaced by chunks."""
         out: list[Message] = []
-        for message in said:
+        for message in messages:
             if isinstance(message, Bit | Result):  # Until now, a lost offer's repeat could need the payload.
                 self.uploads.discard((message.task, message.attempt))
             if isinstance(message, Result) and len(message.payload) > INLINE_BYTES and self._sends_chunks:

@@ -85,7 +85,7 @@ def _serve(requests: BinaryIO, answers: BinaryIO, reference: str) -> None:
         answer = _handle_while_wanted(handler, payload) if handler and payload is not None else (b"", "")
 
 
-def _follow(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(0.5)
     os.killpg(0, signal.SIGKILL)
@@ -97,5 +97,5 @@ if __name__ == "__main__":
     os.dup2(2, 1)  # What a handler prints goes to the log.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     os.nice(10)  # The helper's heartbeat comes first.
-    threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
     _serve(*pipes, sys.argv[1])

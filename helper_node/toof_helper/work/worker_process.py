@@ -13,7 +13,7 @@ from toof_helper.work import worker
 from toof_shared.errors import InputError
 
 POLL_S = 0.01  # How often real work checks that its task is still in the queue.
-_INTERRUPTS = 50  # Sent `POLL_S` apart, before the process is killed.
+_MAX_INTERRUPTS = 50  # Sent `POLL_S` apart, before the process is killed.
 
 
 class _Stuck(Exception):
@@ -63,7 +63,7 @@ class WorkerProcess:
             while not answer.done():
                 if not is_wanted():
                     interrupts += 1  # Repeated, because a signal just before the handler starts is ignored.
-                    if interrupts > _INTERRUPTS:
+                    if interrupts > _MAX_INTERRUPTS:
                         raise _Stuck
                     with suppress(ProcessLookupError):
                         os.kill(self._process.pid, signal.SIGUSR1)
