@@ -50,7 +50,7 @@ NAME = "task-node"
 
 _DEVICES_A_SNAPSHOT = 100
 _HAS_HANDLER = "has_handler"  # A journal key, set if a helper has a handler that the scenario does not name.
-_ON_THE_BEACON: dict[RunState, BeaconState] = {
+_BEACON_STATES: dict[RunState, BeaconState] = {
     RunState.STARTING: "starting",
     RunState.CANCELLED: "starting",
     RunState.RUNNING: "running",
@@ -95,7 +95,7 @@ class TaskNode:
             scenario, journal.run, ledger, make_queues(start_s), dropped=self.dropped, max_packet_bytes=max_packet_bytes
         )
         self.core.helpers.run_has_handler |= bool(journal.get(_HAS_HANDLER))
-        self._told_without_handler: set[str] = set()
+        self._warned_no_handler: set[str] = set()
         self.outbox = Outbox(journal, earlier, max_packet_bytes=max_packet_bytes, warn=warn)
         self._roster = Roster()
         self._controls = Controls(self.core)
@@ -195,17 +195,17 @@ class TaskNode:
         if behind and rate_asked:
             core.warnings |= live.rate_not_held(self._meter.held, rate_asked)
         without_handler = reporting.without_handler(core)
-        untold = [node for node in without_handler if node not in self._told_without_handler]
+        untold = [node for node in without_handler if node not in self._warned_no_handler]
         if untold:  # The log suppresses repeats of a key, so each new node gets its own key.
             core.warnings[f"handler {untold[0]}"] = live.lacking_handler(untold)["handler"]
-        self._told_without_handler = set(without_handler)
+        self._warned_no_handler = set(without_handler)
         while core.warnings:
             self._warn(*core.warnings.popitem())
         beacon = Beacon(
             run=core.run,
             boot=self._boot,
             clock=core.scenario.clock,
-            state=_ON_THE_BEACON[core.state],
+            state=_BEACON_STATES[core.state],
             time_s=self.run_time(now),
             uptime_s=now - self._started_at,
             chunk_bytes=core.chunk_bytes,

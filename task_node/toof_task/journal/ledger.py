@@ -21,7 +21,7 @@ COMPLETE, STOPPED = "complete", "stopped"
 
 _SAVED = ("seq", "time_s", "tasks", "paused", "ended")
 _SAVED_OF_A_DEVICE = ("generated", "generated_s", "policy_name", "rate")
-_TICKETS = 10_000
+_MAX_TICKETS = 10_000
 
 
 @dataclass(slots=True)
@@ -156,7 +156,7 @@ class Ledger:
     def _admit(self, arrival: Arrival) -> None:
         self.payload_bytes += len(arrival.payload)
         self.tickets[arrival.ticket] = None
-        if len(self.tickets) > _TICKETS:
+        if len(self.tickets) > _MAX_TICKETS:
             self.tickets.popitem(last=False)
 
     def _learn(self, task: OpenTask, happy: bool) -> None:

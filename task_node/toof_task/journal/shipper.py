@@ -39,7 +39,7 @@ class Shipper:
         self.mismatch_since = math.inf
         self.repeats = 0  # How often the current batch has been sent.
         self._next = journal.last + 1  # An empty batch asks the monitor for its cursor.
-        self._more = True  # Whether to send the next batch without waiting for more entries.
+        self._send_at_once = True  # Whether to send the next batch without waiting for more entries.
         self._batch_bytes = min(_BATCH_BYTES, (max_packet_bytes or math.inf) * 0.9)
         self._replacements: dict[int, Entry] = {}  # For an entry that the broker cannot carry.
 
@@ -63,11 +63,11 @@ class Shipper:
         self.stored = max(self.stored, min(cursor.stored, cursor.next))
         if cursor.next != self._next:
             self._next = cursor.next
-            self.wake_at = now if self._more else now + GATHER_BATCH_S
+            self.wake_at = now if self._send_at_once else now + GATHER_BATCH_S
 
     def send_soon(self, now: float) -> None:
         """Sends the next batch early, because a user is waiting for one of its entries."""
-        self._more = True
+        self._send_at_once = True
         if not self.repeats:
             self.wake_at = min(self.wake_at, now + HURRIED_BATCH_S)
 
@@ -77,7 +77,7 @@ class Shipper:
             return []
         self._next = max(self._next, self.journal.first())
         entries = [self._to_ship(seq, entry) for seq, entry in self.journal.read(self._next, self._batch_bytes)]
-        self._more = not entries or self._next + len(entries) <= self.journal.last
+        self._send_at_once = not entries or self._next + len(entries) <= self.journal.last
         self.wake_at = now + (REPEAT_REQUEST_S if entries else GATHER_BATCH_S)
         self.repeats += bool(entries)
         return [] if self.is_done else [Batch(run=self.journal.run, first=self._next, entries=entries)]

@@ -48,7 +48,7 @@ class ArrivalProcess:
             self._loop_s = reading.arrivals_loop_s / arrivals.speedup
             has_own_times = arrivals.names_node and arrivals.counts is None
             self._anchor_at(self._times_s[0] + (0.0 if has_own_times else self._lead_s()))
-            self._pass_over_early_rows()
+            self._skip_early_rows()
         else:
             self._anchor_at(self.from_s + self._lead_s())
 
@@ -92,7 +92,7 @@ class ArrivalProcess:
         self._rate = rate
         self._anchor_at(now + left_s)
 
-    def _pass_over_early_rows(self) -> None:
+    def _skip_early_rows(self) -> None:
         """A trace's times count from the start of the run, so a device that appears late misses the first rows."""
         if self.from_s > self.next_s:
             loops, within_s = divmod(self.from_s - self.next_s + self._times_s[0], self._loop_s)
@@ -131,27 +131,27 @@ class MergedArrivals:
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan]) -> None:
         self.each = {device.name: ArrivalProcess(device) for device in devices}
-        self._left = scenario.tasks or math.inf
+        self._tasks_left = scenario.tasks or math.inf
         self._generating = {name for name, source in self.each.items() if source.has_more}
         self._due = Timers()
         self._plan_all()
 
     @property
     def is_exhausted(self) -> bool:
-        return self._left <= 0
+        return self._tasks_left <= 0
 
     def pop(self) -> tuple[str, Task]:
         """The task due at `next_s`, and its device."""
         device = self._due.first
         task = self.each[device].pop()
-        self._left -= 1
+        self._tasks_left -= 1
         self._plan(device)
         return device, task
 
     def resume(self, device: str, *, generated: int, last_s: float, rate: float) -> None:
         """After a restart: the device continues after `generated` tasks, the last of which arrived at `last_s`."""
         self.each[device].resume(generated=generated, last_s=last_s, rate=rate)
-        self._left -= generated
+        self._tasks_left -= generated
         self._plan(device)
 
     def skip_overdue(self, now: float) -> None:
@@ -167,7 +167,7 @@ class MergedArrivals:
     def end(self, device: str) -> None:
         """The device has left. If it was the last device that generates tasks, the arrivals are exhausted."""
         if self._generating == {device}:
-            self._left = 0
+            self._tasks_left = 0
         self._generating.discard(device)
         self.each[device].leave()
         self._plan(device)
@@ -186,7 +186,7 @@ class MergedArrivals:
 
     def _plan(self, device: str) -> None:
         self._due.set(device, self.each[device].next_s)
-        self.next_s: float = math.inf if self._left <= 0 else self._due.first_s
+        self.next_s: float = math.inf if self._tasks_left <= 0 else self._due.first_s
 
 
 class _Span(NamedTuple):

@@ -108,8 +108,8 @@ class LockstepClock:
         self._reproducible = True
         self._expected = set(core.scenario.helper_names())
         self._boots: dict[str, str] = {}  # The helpers present.
-        self._needs: dict[str, _WakeTimes] = {}
-        self._rounds = Rounds(core, self._needs)
+        self._wake_times: dict[str, _WakeTimes] = {}
+        self._rounds = Rounds(core, self._wake_times)
         self._slot = Slot(run=core.run, boot=boot, round=0, time_s=0.0)
         self._steps: dict[str, Step | None] | None = None  # By node, for the current round. None between rounds.
         self._awaited: set[str] = set()
@@ -163,17 +163,17 @@ class LockstepClock:
 
     def _end_round(self, steps: list[Step]) -> None:
         self._steps = None
-        self._needs.update({step.node: _WakeTimes.of(step) for step in steps})
+        self._wake_times.update({step.node: _WakeTimes.of(step) for step in steps})
         self._rounds.receive([message for step in steps for message in step.said])
-        unsaid = next((node for node, needs in self._needs.items() if needs is _EVERY_SLOT), None)
-        self._rounds.every_slot = unsaid is not None
-        if unsaid and self._core.ledger.waiting:
-            self._core.warnings |= needs_every_slot(unsaid)
+        without_times = next((node for node, times in self._wake_times.items() if times is _EVERY_SLOT), None)
+        self._rounds.every_slot = without_times is not None
+        if without_times and self._core.ledger.waiting:
+            self._core.warnings |= needs_every_slot(without_times)
 
     def _begin_round(self, boots: dict[str, str], now: float) -> list[Message]:
         core = self._core
-        deserted = self._expected and not boots  # Without helpers, the devices would race through the run.
-        if core.state is RunState.PAUSED or (deserted and core.state is not RunState.STOPPING):
+        has_lost_helpers = bool(self._expected) and not boots  # The devices alone would race through the run.
+        if core.state is RunState.PAUSED or (has_lost_helpers and core.state is not RunState.STOPPING):
             return []
         if boots != self._boots:
             if self._slot.round or boots.keys() != self._expected:
@@ -181,26 +181,27 @@ class LockstepClock:
             for node in sorted(self._boots.keys() - boots.keys()):
                 core.lose(node, "silent")
             self._boots = boots
-            self._needs.clear()
-            self._needs.update(dict.fromkeys(sorted(boots, key=node_order), _EVERY_SLOT))
+            self._wake_times.clear()
+            self._wake_times.update(dict.fromkeys(sorted(boots, key=node_order), _EVERY_SLOT))
             self._rounds.every_slot = True
-        coming = self._rounds.next()
-        if isinstance(coming, Question):
-            coming = self._rounds.answer(coming) or Round(coming.time_s, [])
-        return self._request(coming, now) if coming else []
+        next_round = self._rounds.next()
+        if isinstance(next_round, Question):
+            next_round = self._rounds.answer(next_round) or Round(next_round.time_s, [])
+        return self._request(next_round, now) if next_round else []
 
-    def _request(self, coming: Round, now: float) -> list[Message]:
+    def _request(self, next_round: Round, now: float) -> list[Message]:
         self._slot = slot = Slot(
-            run=self._slot.run, boot=self._slot.boot, round=self._slot.round + 1, time_s=coming.time_s
+            run=self._slot.run, boot=self._slot.boot, round=self._slot.round + 1, time_s=next_round.time_s
         )
-        self._steps, self._awaited = dict.fromkeys(coming.nodes), set(coming.nodes)
+        self._steps, self._awaited = dict.fromkeys(next_round.nodes), set(next_round.nodes)
         self._give_up_at = now + GIVE_UP_ON_STEP_S
-        if not coming.nodes:
+        if not next_round.nodes:
             self._requests, self._wake_at = [], 0.0
-        elif not coming.offers and len(coming.nodes) == len(self._boots):
+        elif not next_round.offers and len(next_round.nodes) == len(self._boots):
             self._requests = [slot]
         else:
             self._requests = [
-                Turn(node=node, slot=slot, offers=[o for o in coming.offers if o.node == node]) for node in coming.nodes
+                Turn(node=node, slot=slot, offers=[o for o in next_round.offers if o.node == node])
+                for node in next_round.nodes
             ]
         return [*self._requests]

@@ -9,7 +9,7 @@ from toof_task.policies.loading.building import BUILT_IN
 from toof_task.protocol.core import TaskCore
 from toof_task.protocol.state import Change, RunState
 
-_REMEMBERED = 256
+_MAX_REQUEST_IDS = 256
 
 
 class Controls:
@@ -19,15 +19,15 @@ class Controls:
         self.policy_names = list(dict.fromkeys([*(policy.name for policy in core.scenario.policies()), *BUILT_IN]))
         self.switches = 0
         self._core = core
-        self._done: deque[str] = deque(maxlen=_REMEMBERED)
+        self._applied_ids: deque[str] = deque(maxlen=_MAX_REQUEST_IDS)
 
     def apply(self, request: Control, now: float) -> str:
         """Applies a request, or returns why it cannot be applied."""
-        if request.id and request.id in self._done:
+        if request.id and request.id in self._applied_ids:
             return ""
         if error := self._validation_error(request):
             return error
-        self._done.append(request.id)
+        self._applied_ids.append(request.id)
         core, ledger = self._core, self._core.ledger
         if request.policy is not None:
             self._switch(core.scenario.devices_to_change("policy", request.device), request.policy, now)

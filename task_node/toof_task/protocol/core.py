@@ -184,7 +184,7 @@ class TaskCore:
 
     def question(self) -> Question[Status] | None:
         """The question for the oldest waiting task whose device knows of a node with room."""
-        first = self._decision_queue.first(self._free) if self.ledger.waiting else None
+        first = self._decision_queue.first(self._candidates_for) if self.ledger.waiting else None
         return self._ask(*first) if first else None
 
     def decide(self, question: Question[Status], row: int | None = None) -> Offer | None:
@@ -217,7 +217,7 @@ class TaskCore:
             deadline_s=task.deadline_s,
             device=name,
         )
-        self._take_in(device, arrival)
+        self._log_arrival(device, arrival)
         if not has_place:
             why = "no node had room, and the backlog was full"
             self.dispatcher.give_up(self.ledger.open[number], Cause.BACKLOG, why, self.now)
@@ -254,12 +254,12 @@ class TaskCore:
             deadline_s=request.deadline_s,
             device=device.name,
         )
-        self._take_in(device, arrival)
+        self._log_arrival(device, arrival)
         return ""
 
     def wake_at(self) -> float:
         """When the core next has work if no message arrives."""
-        if self.ledger.waiting and self._decision_queue.first(self._free):
+        if self.ledger.waiting and self._decision_queue.first(self._candidates_for):
             return self.now
         if self.state is RunState.RUNNING:
             wake_s = min(self._rate_events.next_s, self.arrivals.next_s)
@@ -312,7 +312,7 @@ class TaskCore:
             real_uploads_s=[self.payloads.forecast_s(name, size) for name in free.names] if size else (),
         )
 
-    def _take_in(self, device: Device, arrival: Arrival) -> None:
+    def _log_arrival(self, device: Device, arrival: Arrival) -> None:
         self.log(arrival)
         self.dispatcher.watch(self.ledger.open[arrival.task], self.now)
         self._decision_queue.news.add(device.name)
@@ -348,14 +348,14 @@ class TaskCore:
             for message in self.queues.refresh(device, self.now):
                 self.receive(message, self.now)
 
-    def _free(self, device: Device, *, is_submitted: bool = False) -> CandidateList[Status]:
+    def _candidates_for(self, device: Device, *, is_submitted: bool = False) -> CandidateList[Status]:
         self._refresh_queue(device.name)
         return device.free(is_submitted=is_submitted)
 
     def _has_place(self, device: Device, *, is_submitted: bool = False) -> bool:
         """Whether one more task fits: in the device's backlog, or at a node that no waiting task is about to take."""
         beyond = len(device.ledger.backlog) - device.scenario.backlog
-        return beyond < 0 or beyond < len(self._free(device, is_submitted=is_submitted).names)
+        return beyond < 0 or beyond < len(self._candidates_for(device, is_submitted=is_submitted).names)
 
     def _end_if_drained(self) -> None:
         if self._is_ending and not (self.ledger.open or self.dispatcher.pending_energy):

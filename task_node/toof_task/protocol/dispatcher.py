@@ -46,7 +46,7 @@ class Dispatcher:
         self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
         self._log, self._mark_dirty, self._warnings, self._dropped = log, mark_dirty, warnings, dropped
         self._payloads = payloads
-        self._tells_cqi = Distances.are_needed(scenario)
+        self._offers_carry_cqi = Distances.are_needed(scenario)
         self._retries = Retries()
         self._no_timeout_before_s = -math.inf  # Tasks time out in the order of their arrival.
         self._deadlines = Deadlines(ledger.open)
@@ -220,9 +220,9 @@ class Dispatcher:
 
     def _note_error(self, device: Device, node: str, error: str, now: float) -> None:
         self._warnings |= live.failed_task(node, error)
-        if news := device.outliers.failed(node, error, now):
-            self._warnings[f"failing {node}"] = news
-            self._log(Note(time_s=now, what="failing", value=news))
+        if warning := device.outliers.failed(node, error, now):
+            self._warnings[f"failing {node}"] = warning
+            self._log(Note(time_s=now, what="failing", value=warning))
         if device.outliers.until_s:
             self.ejecting[device.name] = device
 
@@ -283,7 +283,7 @@ class Dispatcher:
     def _offer(self, task: OpenTask, now: float) -> Offer:
         device = self._device_of(task)
         assert task.decision
-        node = device.view.find(task.decision.node) if self._tells_cqi else None
+        node = device.view.find(task.decision.node) if self._offers_carry_cqi else None
         return offer_for(device.scenario, self._run, task, now, node.cqi if node else None)
 
     def _end_upload(self, task: OpenTask, now: float, *, sent: bool) -> None:

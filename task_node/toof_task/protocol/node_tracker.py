@@ -63,7 +63,7 @@ class NodeTracker:
     ) -> None:
         self._scenario, self._devices = scenario, devices
         self._helpers, self._distances = helpers, distances
-        self._own_tables = {boot: devices[device].view.own for boot, device in queues.owners.items()}
+        self._local_tables = {boot: devices[device].view.own for boot, device in queues.owners.items()}
         # With `devices`, an idle local queue sends no status, which must not count as silence.
         watched = [device.view.own for device in devices.values()] if scenario.devices is None else []
         self.silence = SilenceDetector([helpers, *watched])
@@ -73,7 +73,7 @@ class NodeTracker:
         self._uplinks = dispatcher.uplinks
 
     def receive(self, status: Status, now: float) -> None:
-        table = self._helpers if status.node != LOCAL else self._own_tables[status.boot]
+        table = self._helpers if status.node != LOCAL else self._local_tables[status.boot]
         if self._extras and self._lacks_a_feature(status):
             self.lose(table, status.node, status.state if status.state != "online" else "lacks a feature", now)
             return

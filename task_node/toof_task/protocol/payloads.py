@@ -48,7 +48,7 @@ class _LinkSpeed:
 
 
 @dataclass(slots=True)
-class _Large:
+class _LargeOffer:
     """An offer with a large payload."""
 
     node: str
@@ -65,7 +65,7 @@ class Payloads:
     def __init__(self, run: str, helpers: StatusTable, chunk_bytes: int, dropped: Counter[str]) -> None:
         self.uploads: dict[str, Sender] = {}  # By helper, while it has uploads.
         self.downloads = Receiver(dropped)
-        self.large: dict[int, _Large] = {}  # By task.
+        self.large: dict[int, _LargeOffer] = {}  # By task.
         self._run, self._helpers, self._chunk_bytes = run, helpers, chunk_bytes
         self._speeds: defaultdict[str, _LinkSpeed] = defaultdict(_LinkSpeed)
         self._missed_statuses: Counter[str] = Counter()
@@ -81,7 +81,7 @@ class Payloads:
         """The offer as it is to be sent. None if an upload begins; the offer then follows the last chunk."""
         if len(offer.payload) <= INLINE_BYTES or offer.node not in self._helpers.known:
             return offer
-        large = self.large.setdefault(offer.task, _Large(offer.node, (offer.task, offer.attempt)))
+        large = self.large.setdefault(offer.task, _LargeOffer(offer.node, (offer.task, offer.attempt)))
         if not self._helpers.known[offer.node].status.takes_chunks:
             return self._prepare_whole(offer, large, now, is_answered)
         if not is_first:
@@ -146,7 +146,7 @@ class Payloads:
         self._stop_upload(large, end.time_s)
         return replace(end, upload_wait_s=large.wait_s, upload_s=large.sending_s)
 
-    def _prepare_whole(self, offer: Offer, large: _Large, now: float, is_answered: bool) -> Offer:
+    def _prepare_whole(self, offer: Offer, large: _LargeOffer, now: float, is_answered: bool) -> Offer:
         missed_statuses = self._missed_statuses[offer.node]
         if is_answered and large.missed_statuses == missed_statuses:
             return without_payload(offer)
@@ -155,11 +155,11 @@ class Payloads:
         large.missed_statuses = missed_statuses
         return offer
 
-    def _stop_upload(self, large: _Large, now: float) -> None:
+    def _stop_upload(self, large: _LargeOffer, now: float) -> None:
         if large.key in self.uploads.get(large.node, ()):
             self._count(large, self.uploads[large.node].remove(large.key, now))
 
-    def _count(self, large: _Large, timing: Timing) -> None:
+    def _count(self, large: _LargeOffer, timing: Timing) -> None:
         large.wait_s += timing.wait_s
         large.sending_s += timing.sending_s
         if timing.sent_bytes:

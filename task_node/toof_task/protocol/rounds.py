@@ -67,14 +67,14 @@ class Round(NamedTuple):
 class Rounds:
     """A round comes at the next moment when the task node could act, and visits the nodes whose `news_s` is due."""
 
-    def __init__(self, core: TaskCore, needs: Mapping[str, WakeTimes]) -> None:
+    def __init__(self, core: TaskCore, wake_times: Mapping[str, WakeTimes]) -> None:
         """The caller keeps `wake_times` up to date, with the helpers in the order that policies see."""
         self.every_slot = False  # Set if a helper makes no promises. Then every slot has a round for all helpers.
         self._core = core
-        self._needs = needs
+        self._wake_times = wake_times
         self._time_s: float | None = None
         self._timers_done = False  # Whether the timers have run at `_time_s`.
-        self._own_offers: dict[str, list[Offer]] = {}  # By device: this round's offers for its local queue.
+        self._local_offers: dict[str, list[Offer]] = {}  # By device: this round's offers for its local queue.
 
     def next(self) -> Round | Question[Status] | None:
         """The round to play or the question to answer; None once the run has ended."""
@@ -100,30 +100,30 @@ class Rounds:
         offer = self._core.decide(question, row)
         return self._round_for([offer], question.time_s) if offer else None
 
-    def receive(self, said: list[HelperMessage]) -> None:
+    def receive(self, messages: list[HelperMessage]) -> None:
         """Takes the helpers' messages of the last round, in the helpers' order, and processes each at its own time.
 
         The local queues play their part of the round here, and their messages are appended to `messages`.
         """
         now, core = self._time_s, self._core
         assert now is not None
-        if self._own_offers:
-            offers, self._own_offers = self._own_offers, {}
-            for device, own in offers.items():
-                said += core.queues.visit(device, now, own)
+        if self._local_offers:
+            offers, self._local_offers = self._local_offers, {}
+            for device, local_offers in offers.items():
+                messages += core.queues.visit(device, now, local_offers)
         if core.queues.news.first_s <= now:
             for device in core.queues.news.take_due(now):
-                said += core.queues.visit(device, now)
-        said.sort(key=_HELD_S, reverse=True)
+                messages += core.queues.visit(device, now)
+        messages.sort(key=_HELD_S, reverse=True)
         receive = core.receive
-        for message in said:
+        for message in messages:
             receive(message, now - message.held_s)
 
     def _round_for(self, offers: Sequence[Offer], now: float) -> Round:
         remote = []
         for offer in offers:
             if offer.node == LOCAL:
-                self._own_offers.setdefault(self._core.device_of(offer), []).append(offer)
+                self._local_offers.setdefault(self._core.device_of(offer), []).append(offer)
             else:
                 remote.append(offer)
         if len(remote) == 1:  # The usual case, after a decision.
@@ -131,12 +131,12 @@ class Rounds:
         return Round(now, sorted({offer.node for offer in remote}, key=node_order), remote)
 
     def _next_moment_s(self, now: float) -> float:
-        core, needs = self._core, self._needs.values()
-        moment_s = min([core.wake_at(), core.queues.urgent.first_s, *map(_URGENT_S, needs)])
+        core, wake_times = self._core, self._wake_times.values()
+        moment_s = min([core.wake_at(), core.queues.urgent.first_s, *map(_URGENT_S, wake_times)])
         # After the last task, the run waits for results, and each result frees a place.
         if core.ledger.waiting or core.state is not RunState.RUNNING:
-            moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, needs)])
-        for receiver in map(self._needs.get, core.dispatcher.uplinks.senders):
+            moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, wake_times)])
+        for receiver in map(self._wake_times.get, core.dispatcher.uplinks.senders):
             if receiver is None or receiver.news_s >= moment_s:
                 continue
             if now < receiver.rate_s < moment_s:
@@ -149,5 +149,5 @@ class Rounds:
     def _round_at(self, time_s: float) -> Round:
         self._time_s, self._timers_done = time_s, False
         if self.every_slot:
-            return Round(time_s, list(self._needs))
-        return Round(time_s, [node for node, needs in self._needs.items() if needs.news_s <= time_s])
+            return Round(time_s, list(self._wake_times))
+        return Round(time_s, [node for node, wake_times in self._wake_times.items() if wake_times.news_s <= time_s])

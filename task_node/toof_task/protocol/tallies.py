@@ -14,7 +14,7 @@ from toof_task.model.distances import Distances
 from toof_task.protocol.device import Device
 from toof_task.protocol.views import StatusTable
 
-_OWN: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
+_BACKGROUND_COUNTS: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 
 
 class Tallies:
@@ -37,11 +37,11 @@ class Tallies:
         self._counted: dict[tuple[str, str], Status] = {}  # By node and device: its status at the last tally.
         self._delay_s = Memo[str, float](lambda name: scenario.node(name).delay_s)
         self._shows_true_queue = Memo(partial(_shows_true_queue, scenario))
-        self._is_paired = Memo[str, bool](lambda name: distances is not None and scenario.has_range(name))
+        self._has_distances = Memo[str, bool](lambda name: distances is not None and scenario.has_range(name))
 
     def note_range(self, status: Status) -> None:
         """Counts whether a helper that has joined or changed its state is in range."""
-        if (status.out_of_range or status.state == "online") and not self._is_paired[status.node]:
+        if (status.out_of_range or status.state == "online") and not self._has_distances[status.node]:
             self._counts[status.node]["out_of_range" if status.out_of_range else "in_range"] += 1
 
     def note_arrival(self, arrival: Arrival, device: Device) -> None:
@@ -71,7 +71,7 @@ class Tallies:
         """The counts since the last call, if there are any."""
         for table in self._tables:
             for node in table.known.values():
-                self._count_own(node.status, table.device)
+                self._count_background(node.status, table.device)
         if self._distances:
             for name, was_in_range in self._distances.met.items():
                 self._counts[name]["in_range" if was_in_range else "out_of_range"] += 1
@@ -81,14 +81,14 @@ class Tallies:
         self.due_s, self.is_counting = now + TALLY_S, True
         return Tally(now, nodes) if nodes else None
 
-    def _count_own(self, status: Status, device: str) -> None:
+    def _count_background(self, status: Status, device: str) -> None:
         if status.own_tasks is None or not status.own_tasks[0]:
             return
         last = self._counted.get((status.node, device))
         self._counted[status.node, device] = status
         before = last.own_tasks if last and last.own_tasks and last.boot == status.boot else (0, 0, 0)
         if self.is_counting:
-            for what, count, earlier in zip(_OWN, status.own_tasks, before, strict=True):
+            for what, count, earlier in zip(_BACKGROUND_COUNTS, status.own_tasks, before, strict=True):
                 self._counts[status.node][what] += max(0, count - earlier)
 
 

@@ -85,7 +85,7 @@ class StatusTable:
 
 
 @dataclass(slots=True)
-class _Answered:
+class _AnsweredQueue:
     """A queue as this device's answers have shown it. Valid while the node's `seq` is at most `after_seq`."""
 
     after_seq: int
@@ -99,7 +99,7 @@ class DeviceView:
     def __init__(self, device: str, helpers: StatusTable, own: StatusTable, distances: Distances | None) -> None:
         self.own = own
         self._device, self._helpers, self._distances = device, helpers, distances
-        self._answered: dict[Candidate[Status], _Answered] = {}  # A node that is added anew is another `Candidate`.
+        self._answered: dict[Candidate[Status], _AnsweredQueue] = {}  # A node added anew is another `Candidate`.
 
     @property
     def run_has_handler(self) -> bool:
@@ -115,7 +115,7 @@ class DeviceView:
             return
         answered = self._answered.get(node)
         if answered is None or answered.after_seq < node.status.seq:
-            answered = self._answered[node] = _Answered(seq, node.queue_length, node.room)
+            answered = self._answered[node] = _AnsweredQueue(seq, node.queue_length, node.room)
         elif seq > answered.after_seq:
             answered.after_seq = seq
         if answer.queue_length is not None:

@@ -52,11 +52,11 @@ class Forecaster:
             if real_work:
                 cycles, sizes = model.real_cycles.of(cycles), Sizes(*map(model.real_cycles.of, sizes))
             work = cycles, sizes.mean, model.wait_s(node, sizes)
-            likely = hoped_for = model.expected()
+            likely = best_case = model.expected()
             if not node.in_flight:  # Otherwise an outcome will soon correct the estimates.
-                hoped_for = model.optimistic(self.decisions, real_work=real_work, is_measured=is_measured)
+                best_case = model.optimistic(self.decisions, real_work=real_work, is_measured=is_measured)
             expected.append(self._row(model, node, likely, *work))
-            optimistic.append(expected[-1] if hoped_for == likely else self._row(model, node, hoped_for, *work))
+            optimistic.append(expected[-1] if best_case == likely else self._row(model, node, best_case, *work))
         return Forecast(*np.array(expected).T), Forecast(*np.array(optimistic).T)
 
     def _row(
