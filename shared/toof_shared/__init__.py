@@ -1,1 +1,1 @@
-"""What every service has in common: messages, scenarios, signals and the MQTT link."""
+"""What all services share: scenarios, the model, messages, warnings, file readers and the MQTT link."""

@@ -1,4 +1,4 @@
-"""Errors that are meant for the user, and so are shown without a traceback."""
+"""Errors and warnings that are shown to the user without a traceback, and functions that format their texts."""
 
 import inspect
 import warnings
@@ -35,7 +35,7 @@ def some_of(names: Sequence[str], most: int = 3) -> str:
 
 
 def one_line(text: str) -> str:
-    """Someone else's text, made fit for a log or a warning."""
+    """Makes untrusted text short and printable, for a log or a warning."""
     return "".join(each if each.isprintable() else " " for each in text[:500])
 
 

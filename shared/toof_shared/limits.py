@@ -1,15 +1,15 @@
 """Every bound on size and number. docs/protocol.md and docs/deployment.md state them."""
 
-MAX_AMOUNT = 1e12  # That an amount or a time can be, in a scenario or a message.
+MAX_AMOUNT = 1e12  # The largest amount or time in a scenario or a message.
 MAX_MESSAGE_BYTES = 6 << 20
-MAX_PACKET_BYTES = MAX_MESSAGE_BYTES + 1024  # With its topic and header: what our own brokers take.
-SMALLEST_PACKET_LIMIT = 4096  # Any broker is taken to carry this much.
+MAX_PACKET_BYTES = MAX_MESSAGE_BYTES + 1024  # With the topic and header. The limit of the built-in brokers.
+SMALLEST_PACKET_LIMIT = 4096  # Every broker is assumed to carry packets of this size.
 MAX_PAYLOAD_BYTES = 4 << 20  # A third larger as base64, so one fits in a message with room to spare.
 MAX_REQUEST_BYTES = 6 << 20
 MAX_NODES = 2000
 MAX_DEVICES = 2000
 MAX_DEVICE_WORKERS = 64  # Processes that do real work for the devices' own queues.
-MAX_MODELS = 4 * MAX_DEVICES  # Sets of true weights in one report. That of `local` has every device's.
+MAX_MODELS = 4 * MAX_DEVICES  # Sets of true weights in one report. `local` reports for every device.
 MAX_INJECTIONS = 64  # Active on one node.
 MAX_EXTRAS = 32  # Of one node.
 MAX_LINK_DELAY_S = 10

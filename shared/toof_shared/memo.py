@@ -1,4 +1,4 @@
-"""A cache that belongs to one object. Unlike `functools.cache` it can be pickled with that, so a run can be copied."""
+"""A cache that belongs to one object. Unlike `functools.cache`, it is pickled with the object when a run is copied."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,7 +10,7 @@ _MAX_KEYS = 4096
 
 
 class Memo(dict[K, V]):
-    """`memo[key]` is `work_out(key)`. When it is full it starts again."""
+    """`memo[key]` is `work_out(key)`. A full cache is emptied."""
 
     def __init__(self, work_out: Callable[[K], V]) -> None:
         self._work_out = work_out

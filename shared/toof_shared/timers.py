@@ -12,10 +12,10 @@ class Timers:
     def __init__(self) -> None:
         self.first_s, self.first = math.inf, ""
         self._times: dict[str, float] = {}
-        self._heap: list[tuple[float, str]] = []  # An entry whose time has been replaced stays until it comes up.
+        self._heap: list[tuple[float, str]] = []  # A replaced entry stays until it reaches the top.
 
     def set(self, name: str, time_s: float) -> None:
-        """Replaces its time. An infinite one is none."""
+        """Replaces the name's time. An infinite time cancels the timer."""
         times, heap = self._times, self._heap
         if times.get(name, math.inf) == time_s:
             return

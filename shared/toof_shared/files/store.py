@@ -1,4 +1,4 @@
-"""SQLite files that say what they are and in which format, and are left alone if they are anything else."""
+"""SQLite files that are marked with their kind and format version. Any other file is left unchanged."""
 
 import os
 import sqlite3
@@ -52,14 +52,14 @@ def guarded(path: Path | None) -> Iterator[None]:
 
 
 def sqlite_address(path: PurePath) -> str:
-    """SQLite refuses a host in a `file:` address, so that of a Windows network path goes into the path."""
+    """SQLite refuses a host in a `file:` URI, so the host of a Windows network path is moved into the path."""
     address = path.as_uri()
     return address if address.startswith("file:///") else address.replace("file://", "file:////", 1)
 
 
 def _connect_to_read(path: Path) -> sqlite3.Connection:
     if _beside(path, "-journal").exists() and _writable(path):
-        mode = "mode=rw"  # SQLite may have to take back a commit that a crash cut short.
+        mode = "mode=rw"  # SQLite may have to roll back a commit that a crash interrupted.
     else:
         # With no write-ahead log beside it, no one is writing; `immutable` then also works in a read-only folder.
         is_in_use = any(_beside(path, ending).exists() for ending in ("-wal", "-journal"))
@@ -103,27 +103,29 @@ def open_to_write(path: Path | None, form: Format) -> sqlite3.Connection:
 
 
 def _connect_to_write(where: Path | str) -> sqlite3.Connection:
-    """With a write-ahead log, or with a rollback journal in a folder that cannot share memory, as the log needs."""
+    """Uses a write-ahead log. That needs shared memory, so a folder without it gets a rollback journal."""
     db = sqlite3.connect(where)
-    with suppress(sqlite3.OperationalError):  # If the cause is another, it comes up again below.
+    with suppress(sqlite3.OperationalError):  # An error with another cause is raised again below.
         is_logged = db.execute("PRAGMA journal_mode = WAL").fetchone()[0] in ("wal", "memory")
         db.execute("PRAGMA user_version")  # The first read is what maps the memory.
         if is_logged:
             return db
     db.close()
     with closing(sqlite3.connect(where)) as db:
-        db.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE")  # Alone, it needs none.
+        # With an exclusive lock, SQLite needs no shared memory to leave WAL mode.
+        db.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE")
     Path(f"{where}-shm").unlink(missing_ok=True)
     db = sqlite3.connect(where, timeout=_READER_S)
-    db.execute("PRAGMA journal_mode = TRUNCATE")  # Its file stays, by which readers know to be quick.
+    db.execute("PRAGMA journal_mode = TRUNCATE")  # The journal file stays, which tells readers to take a copy.
     db.execute("PRAGMA cache_spill = OFF")  # Or a large transaction would lock readers out until its end.
     return db
 
 
 def _private_copy(db: sqlite3.Connection) -> sqlite3.Connection:
-    """Without a write-ahead log a reader holds the writer up, so it reads a temporary copy."""
+    """Without a write-ahead log a reader blocks the writer, so the reader uses a temporary copy."""
     with closing(db):
-        db.backup(copy := sqlite3.connect("", check_same_thread=False))
+        copy = sqlite3.connect("", check_same_thread=False)
+        db.backup(copy)
     return copy
 
 
@@ -142,7 +144,7 @@ def version_of(db: sqlite3.Connection) -> int:
 
 
 def _show_as_current(db: sqlite3.Connection, form: Format) -> None:
-    """Lays the newer columns and tables over an older file. They last only as long as the connection."""
+    """Adds the newer columns and tables to an older file, as temporary views and tables of this connection."""
     for table in form.tables_since(version_of(db)):
         db.execute(f"CREATE TEMP TABLE {table}")
     added = form.added_since(version_of(db))
@@ -152,7 +154,7 @@ def _show_as_current(db: sqlite3.Connection, form: Format) -> None:
 
 
 def close_written(db: sqlite3.Connection) -> None:
-    """Folds the write-ahead log in, so that the one file can be copied, and read without side files."""
+    """Merges the write-ahead log into the file, so that the file alone can be copied and read."""
     db.rollback()
     db.execute("PRAGMA busy_timeout = 200")
     try:
@@ -176,7 +178,8 @@ def is_blank(path: Path) -> bool:
 def _check_format(db: sqlite3.Connection, path: Path, form: Format) -> None:
     if db.execute("PRAGMA application_id").fetchone()[0] != form.application_id:
         raise InputError(f"{path}: not a TOOF {form.what}; it was left as it is")
-    if not 1 <= (version := version_of(db)) <= form.version:
+    version = version_of(db)
+    if not 1 <= version <= form.version:
         raise InputError(
             f"{path}: a {form.what} in format {version}, but this release reads format {form.version} and older; "
             "upgrade toof. The file was left as it is"

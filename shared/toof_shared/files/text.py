@@ -1,4 +1,4 @@
-"""Reads the text files that people bring, in whatever encoding their tools chose."""
+"""Reads users' text files, and detects their encoding."""
 
 import codecs
 from pathlib import Path

@@ -23,7 +23,7 @@ def rate_mbps(cqi: int, bandwidth_mhz: float) -> float:
 
 
 def transfer_s(size_kb: float, mbps: float) -> float:
-    """How long a task takes to send if this rate holds. A dead link counts as the slowest, to keep that finite."""
+    """The time to send a task at a constant rate. A dead link counts as the slowest rate, to keep the time finite."""
     return size_kb * BITS_PER_KB / (max(mbps, SLOWEST_MBPS) * 1e6)
 
 

@@ -1,4 +1,4 @@
-"""Each device of a scenario, as a scenario of its own. So the parts of a device need not know that there are others."""
+"""Gives each device a scenario of its own, so that the code of one device need not know about the others."""
 
 from dataclasses import dataclass
 
@@ -25,16 +25,16 @@ class DevicePlan:
 
     @property
     def has_runs_seed(self) -> bool:
-        """So `devices: 1` meets the tasks of a scenario with no `devices`."""
+        """True for the first device, so that `devices: 1` gets the same tasks as a scenario with no `devices`."""
         return self.name == ONLY_DEVICE
 
 
 def plan_devices(scenario: Scenario) -> list[DevicePlan]:
-    """In the order of the groups. A device's seeds follow from its name, so adding one changes no other."""
+    """In the order of the groups. A device's seeds depend on its name, so adding a device changes no other device."""
     groups, events = scenario.groups(), _events_by_device(scenario)
     plans = []
     for group, keys in scenario.by_group().items():
-        # The task node follows the positions. To itself, a device that has one has the best channel.
+        # The task node applies the positions. A device that has a position has the best channel to its own queue.
         placeless = {"position": None, "cqi": BEST_CQI} if keys.is_ranged(LOCAL) else {"position": None}
         written = keys.as_written(LOCAL)
         for number, name in enumerate(groups.members[group], 1):
@@ -50,7 +50,7 @@ def plan_devices(scenario: Scenario) -> list[DevicePlan]:
 
 
 def limited_stays(scenario: Scenario) -> dict[str, tuple[float, float]]:
-    """Of the helpers and the devices that come and go."""
+    """The start and end time of each helper or device that exists for only a part of the run."""
     if not scenario.fleets():
         return {}
     stays = {name: stay_of(scenario.node(name).position) for name in scenario.helper_names()}

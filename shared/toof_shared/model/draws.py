@@ -22,7 +22,7 @@ class Draws:
         self._key = derive_seed(seed, node, purpose)
         self._block = -1
         self._values = array("d")  # A run may have tens of thousands of streams.
-        self.taken = 0  # By `next`.
+        self.taken = 0  # The number of calls to `next`.
 
     def at(self, index: int) -> float:
         block = index // BLOCK

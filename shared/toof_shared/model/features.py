@@ -13,7 +13,7 @@ class Scaler:
     """Maps each of d features from its range to [0, 1] or [−1, 1], clips it, and divides by √d so that ‖x‖ ≤ 1."""
 
     def __init__(self, spec: Features, names: Sequence[str] | None = None) -> None:
-        """`names` are the features that it will be given, if those are only a part of the ones in use."""
+        """Give `names` if `scale` will receive only some of the features in use."""
         self._top = 1 / math.sqrt(len(spec.use))
         self._bottom = -self._top if spec.centred else 0.0
         self._terms = []  # Each feature's gain and offset.
@@ -34,7 +34,7 @@ class Scaler:
         return scaled
 
     def unscale(self, scaled: Sequence[float]) -> list[float]:
-        """Back to their own units, as far as clipping has left them."""
+        """The inverse of `scale`. A value that was clipped comes back as the end of its range."""
         return [(x - offset) / gain for x, (gain, offset) in zip(scaled, self._terms, strict=True)]
 
 

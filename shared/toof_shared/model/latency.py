@@ -4,7 +4,7 @@ PAST_DEADLINE = "past its deadline"
 
 
 def rounding_s(time_s: float) -> float:
-    """More than rounding can move a time of this size, and less than anyone would measure."""
+    """A tolerance for floating-point error in a time of this size. It is too small to measure."""
     return 1e-9 + 1e-14 * time_s
 
 
@@ -15,7 +15,7 @@ def is_on_time(arrival_s: float, deadline_s: float | None, latency_s: float | No
     return latency_s is not None and latency_s <= deadline_s + rounding_s(arrival_s + deadline_s)
 
 
-# In the order in which a task meets them, each with the words that people are shown. They add up to its latency.
+# The parts of a task's latency in the order in which they occur, each with its label for users.
 PARTS = {
     "backlog_s": "waiting for room",
     "radio_wait_s": "waiting to be sent",

@@ -32,7 +32,7 @@ _METRES_A_DEGREE = _RADIUS_M * math.pi / 180
 
 
 class Plane(NamedTuple):
-    """A fleet may cover a country, so its plane `is_wide`. Other scenarios keep the plane of the earlier releases."""
+    """A map projection. A fleet may cover a country, so it uses `is_wide`. Other scenarios keep the older formula."""
 
     origin: Point  # Its longitude and latitude.
     is_wide: bool
@@ -68,7 +68,7 @@ def make_track(scenario: Scenario, name: str, start_s: float) -> Track:
 
 
 def device_tracks(scenario: Scenario, devices: Iterable[DevicePlan], start_s: float) -> dict[str, Track]:
-    """Likewise, by device."""
+    """Like `make_track`, for each device."""
     plane = cache(lambda: _plane(scenario))
     return {
         device.name: _track(
@@ -83,7 +83,7 @@ def moves(spec: PositionSpec | None) -> bool:
 
 
 def sample_index(time_s: float) -> int:
-    """Distances are looked at ten times a second. This is the number of the latest look."""
+    """The number of the latest sample. Distances are sampled ten times a second."""
     return int(time_s * SAMPLES_A_SECOND + 1e-6)
 
 
@@ -103,7 +103,7 @@ def _track(spec: PositionSpec | None, draws: Draws, plane: Callable[[], Plane], 
 
 
 def _plane(scenario: Scenario) -> Plane:
-    """Its [0, 0] is where the first device that has degrees begins, or else the first helper."""
+    """The origin is the starting point of the first device that has a position in degrees, or else of such a helper."""
     groups = scenario.groups()
     firsts = [
         keys.as_written(LOCAL).for_node(groups.members[group][0] if groups.are_declared else LOCAL)
@@ -116,7 +116,7 @@ def _plane(scenario: Scenario) -> Plane:
 
 
 def first_degrees(spec: PositionSpec | None) -> Point | None:
-    """The longitude and latitude where it begins, if it is given in those."""
+    """The longitude and latitude of the starting point. None if the position is not in degrees."""
     if isinstance(spec, Place):
         return spec.lon, spec.lat
     if isinstance(spec, Fleet) and spec.is_in_degrees:
@@ -128,7 +128,7 @@ def first_degrees(spec: PositionSpec | None) -> Point | None:
 
 
 class _FleetTrack:
-    """One of a fleet. It goes straight from row to row, and is at its first before that, and at its last after."""
+    """One member of a fleet. It moves straight between rows, and stands still before the first and after the last."""
 
     def __init__(self, spec: Fleet, project: Callable[[float, float], Point] | None) -> None:
         self._member, self._speedup, self._project = spec.member, spec.speedup, project
@@ -177,7 +177,7 @@ class _RandomWaypoint:
 
 
 class Coverage:
-    """What one helper gives at each distance."""
+    """The channel quality of one helper at each distance."""
 
     def __init__(self, scenario: Scenario, name: str) -> None:
         self.sets_channel = scenario.is_ranged(name)
@@ -185,7 +185,7 @@ class Coverage:
         self._range_m = scenario.range_m or math.inf
 
     def cqi(self, distance_m: float) -> int:
-        """0 is out of range. Where the distance does not set the channel, any other value only means within it."""
+        """0 means out of range. If the distance does not set the channel, any other value only means in range."""
         if distance_m > self._range_m:
             return 0
         return BEST_CQI - bisect_left(self._reach_m, distance_m) if self.sets_channel else BEST_CQI
@@ -202,7 +202,7 @@ class RangeSignal:
         self.value, self.until = 0, -math.inf
 
     def at(self, time_s: float) -> int:
-        if time_s >= self.until and not self._stay.holds(time_s):  # Then there is no need to look.
+        if time_s >= self.until and not self._stay.holds(time_s):  # The node is absent at any distance.
             self.value, self.until = 0, self._stay.next_change_s(time_s)
         elif time_s >= self.until:
             sample = sample_index(time_s)

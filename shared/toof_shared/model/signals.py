@@ -1,4 +1,4 @@
-"""Signals as they run: a value for each step, and a step for each moment."""
+"""Signals during a run: the value at each step, and the step at each time."""
 
 import math
 from array import array
@@ -10,12 +10,12 @@ from toof_shared.scenario.fields import BOUNDS, WHOLE
 from toof_shared.scenario.signal_specs import Draw, SignalSpec, Uniform, Walk, span_of
 from toof_shared.scenario.trace_specs import Trace
 
-# A slot's time may come out a hair under the boundary of a period that it is meant to equal.
+# Rounding can put a slot's time just below the boundary of a period that it should equal.
 _NUDGE = 1e-6
 
 
 class Series:
-    """The value at each step from `first` on, worked out a block at a time. Steps are asked for in rising order."""
+    """The value at each step from `first` on, computed a block at a time. Steps are asked for in rising order."""
 
     __slots__ = ("_draws", "_end", "_first", "_quantity", "_spec", "_values")
 
@@ -23,7 +23,7 @@ class Series:
         kind = quantity.partition(" ")[0]  # An extra's quantity is "extra NAME".
         self._spec, self._draws, self._quantity, self._first = spec, Draws(seed, node, quantity), kind, first
         self._values: Sequence[float] = []
-        self._end: float = math.inf  # A list that never ends is read round and round.
+        self._end: float = math.inf  # With no end, `_values` repeats.
         if isinstance(spec, Trace):
             self._values = spec.values(kind)
         elif not isinstance(spec, Draw | Walk):
@@ -80,7 +80,7 @@ class Series:
 
 
 def mean_product(size_kb: SignalSpec, complexity: SignalSpec) -> float:
-    """The mean of size times complexity. From traces the two may well go together."""
+    """The mean of size times complexity. If both come from traces, they may be correlated."""
     if isinstance(size_kb, Trace) and isinstance(complexity, Trace):
         sizes, complexities = size_kb.values("size_kb"), complexity.values("complexity")
         if len(sizes) == len(complexities):
@@ -96,7 +96,7 @@ def _mean(spec: SignalSpec, quantity: str) -> float:
 
 
 def period_of(spec: SignalSpec, slot_s: float) -> float:
-    """The time from one of its values to the next. For a trace with times of its own, the mean."""
+    """The time from one value of the signal to the next. For a trace with a time column, the mean of those times."""
     if isinstance(spec, Trace) and spec.time_column is not None:
         reading = spec.read()
         return reading.loop_s / len(reading.times_s) / spec.speedup
@@ -116,7 +116,7 @@ def make_signal(
 
 
 class Signal:
-    """A series laid along the time of a run. `value` holds until the time `until`."""
+    """A `Series` indexed by the run's time. `value` holds until the time `until`."""
 
     __slots__ = ("_period_s", "_series", "until", "value")
 
@@ -134,7 +134,7 @@ class Signal:
 
 
 class Replay:
-    """A signal that follows a trace's own times. Of rows with one time, the last counts."""
+    """A signal that follows a trace's time column. If several rows have the same time, the last row counts."""
 
     def __init__(self, spec: Trace, quantity: str, start_s: float) -> None:
         reading = spec.read()

@@ -1,1 +1,1 @@
-"""What the nodes say to each other and when, and who is there."""
+"""The protocol between nodes: messages, journal entries, their encoding and timing, and the roster of nodes."""

@@ -68,9 +68,9 @@ class Arrival:
     task: Count
     size_kb: Amount
     complexity: Amount
-    ticket: Ticket = ""  # Set on a user's own task.
+    ticket: Ticket = ""  # Set on a submitted task.
     payload: Payload = b""
-    deadline_s: Time | None = None  # The most latency that is on time.
+    deadline_s: Time | None = None  # The largest latency that is on time.
     device: Name = ONLY_DEVICE
     kind: Literal["arrival"] = "arrival"
 
@@ -95,12 +95,12 @@ class Decision:
     scores: bytes  # Every estimate, then every bonus; empty if the policy has none.
     cores: Cores = 1
     extras: Extras | None = None  # The chosen node's.
-    link_mbps: Amount | None = None  # Likewise. None for `local`.
+    link_mbps: Amount | None = None  # The chosen node's. None for `local`.
     by_radio: bool = False  # Whether the offer leaves only after an upload.
     kind: Literal["decision"] = "decision"
 
     def is_consistent(self, width: int) -> bool:
-        """Whether its parts fit together, and each row has so many features."""
+        """Whether the lengths of the fields agree, with `width` features in each row, all from -1 to 1."""
         rows = len(self.nodes)
         return (
             self.node in self.nodes
@@ -113,12 +113,12 @@ class Decision:
 
 @on_the_wire
 class Upload:
-    """The end of an offer's turn at the radio. If it was `sent`, the offer leaves now; otherwise it never does."""
+    """The end of an offer's upload over the radio. If `sent`, the offer leaves now; otherwise it never leaves."""
 
     time_s: Time
     task: Count
     attempt: Count
-    started_s: Time  # The same as `ended_s` if its turn never came.
+    started_s: Time  # The same as `ended_s` if the upload never started.
     ended_s: Time
     energy_j: Amount
     sent: bool
@@ -133,13 +133,13 @@ class LearnedBit:
     task: Count
     attempt: Count
     happy: bool
-    wait_s: Time  # From the offer's leaving to its bit.
+    wait_s: Time  # From sending the offer to receiving the bit.
     kind: Literal["lesson"] = "lesson"
 
 
 @on_the_wire
 class Withdrawal:
-    """An offer given up on."""
+    """An offer that the task node has given up."""
 
     time_s: Time
     task: Count
@@ -167,8 +167,8 @@ class TaskEnd:
     payload: Payload = b""
     transfer_s: Time | None = None  # Under a free uplink: what was added to the latency for sending.
     energy_j: Amount | None = None
-    device_energy_j: Amount | None = None  # The task node's part of that.
-    cause: Text = ""  # Of a loss: a `Cause`, where `reason` has the details.
+    device_energy_j: Amount | None = None  # The device's part of `energy_j`.
+    cause: Text = ""  # For a lost task: a `Cause`. `reason` has the details.
     upload_wait_s: Time = 0.0  # Measured: how long its last offer's payload waited for the helper's real link.
     upload_s: Time = 0.0  # Measured: how long that payload then took.
     download_s: Time = 0.0  # Measured: how long its result took.
@@ -177,7 +177,7 @@ class TaskEnd:
 
 @on_the_wire
 class LateEnergy:
-    """What a dropped task's outcome left unknown, from a word of its node that came afterwards."""
+    """The energy of a dropped task, which its node reported after the task's outcome was written."""
 
     time_s: Time
     task: Count
@@ -187,15 +187,16 @@ class LateEnergy:
     kind: Literal["late_energy"] = "late_energy"
 
 
-# What a tally counts. The first three are as in a status. A task is *shut out* if it arrives while an idle node's
-# places are all held by offers that are still on its link. The next two count the times that it was found so.
-# An offer is *misinformed* if it finds a queue whose length had changed with no status or answer to say so.
+# The first three count background tasks, as `Status.own_tasks` does. A task is *shut out* if it arrives while every
+# place of an idle node is held by an offer that is still on the link. `in_range` and `out_of_range` count how often
+# the node was found in each state. An offer is *misinformed* if it finds a queue whose length has changed, and no
+# status or answer has reported the change.
 Tallied = Literal["own_tasks", "own_lost", "own_pushed_out", "shut_out", "in_range", "out_of_range", "misinformed"]
 
 
 @on_the_wire
 class Tally:
-    """What has happened at each node since the last tally, that no task's entries show."""
+    """Counts of what has happened at each node since the last tally, and that no task's entries show."""
 
     time_s: Time
     nodes: Annotated[dict[Name, dict[Tallied, Count]], Field(max_length=MAX_NODES)]

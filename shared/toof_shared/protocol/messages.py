@@ -1,6 +1,6 @@
-"""What the nodes say to each other.
+"""The messages between nodes, and the interface of a node that exchanges them.
 
-These are plain dataclasses so that the simulator pays nothing for validation; `wire` validates all that comes over
+Messages are plain dataclasses, so that the simulator pays nothing for validation. `wire` validates every message from
 the network against the same annotations.
 """
 
@@ -37,7 +37,7 @@ Devices = Annotated[list[Name], Field(max_length=MAX_DEVICES)]
 
 @on_the_wire
 class Status:
-    """A helper's state: on change, and at least every second. Its will is a status with the state `lost`."""
+    """A helper's state, sent on change and at least every second. Its MQTT will is a status with the state `lost`."""
 
     node: Name
     boot: Id
@@ -50,17 +50,17 @@ class Status:
     extras: Extras | None = None  # Named values of the node's own, which may be features.
     link_mbps: Amount | None = None  # Its link's true rate. None: what the CQI carries.
     state: NodeState = "online"
-    model: Id = ""  # Stands for the weights in force; only the referee learns what they are.
+    model: Id = ""  # The id of the current true weights. Only the referee learns their values.
     run: Id = ""
     cores: Cores = 1
-    out_of_range: bool = False  # Why it is offline, if no injection made it so.
+    out_of_range: bool = False  # The node is offline because of its distance, not because of an injection.
     takes_chunks: bool = False
-    has_handler: bool | None = None  # None: it does not say.
-    # Counts of its own tasks in this run: all, those that found it full, and of those, the ones that found it mostly
-    # full of offloaded tasks.
+    has_handler: bool | None = None  # None: not reported.
+    # Counts of background tasks in this run: all, those that found the node full, and those that found it full with
+    # mostly offloaded tasks.
     own_tasks: tuple[Count, Count, Count] | None = None
-    refresh_s: Time = 0.0  # If it reads its `queue_length` only at multiples of this.
-    held_s: Time = 0.0  # Lockstep only: how long before its round it reached the task node.
+    refresh_s: Time = 0.0  # If not 0, `queue_length` is sampled only at multiples of this time.
+    held_s: Time = 0.0  # Lockstep only: how long before the round this message reached the task node.
 
 
 @on_the_wire
@@ -75,9 +75,9 @@ class Offer:
     size_kb: Amount
     complexity: Amount
     payload: Payload = b""
-    left_s: Time | None = None  # If it is to be dropped at its deadline: how long after this offer left.
-    cqi: Cqi | None = None  # The sender's, where that follows from its own distance.
-    payload_bytes: PayloadBytes = 0  # The size of a payload that has been sent before this, and so is left out.
+    left_s: Time | None = None  # The time from sending to the deadline, if the task is to be dropped when late.
+    cqi: Cqi | None = None  # The sending device's CQI, if it depends on that device's distance.
+    payload_bytes: PayloadBytes = 0  # The size of a payload that was sent ahead in chunks, and so is left out.
 
 
 @on_the_wire
@@ -91,7 +91,7 @@ class Bit:
     happy: bool | None
     room: Count
     queue_length: Count | None = None  # Fresher than the last status, and at the cost of no message.
-    seq: Count | None = None  # That of the last status before it, which shows if a later one has overtaken it.
+    seq: Count | None = None  # The `seq` of the last status before this bit. It shows if a status has overtaken it.
     held_s: Time = 0.0  # As in a status.
 
 
@@ -112,12 +112,12 @@ class Result:
     payload: Payload = b""
     queue_length: Count | None = None  # As in a bit.
     seq: Count | None = None  # As in a bit.
-    energy_j: Amount | None = None  # Of running it; the task node adds that of sending it.
+    energy_j: Amount | None = None  # For running the task. The task node adds the energy for sending it.
     payload_bytes: PayloadBytes = 0  # As in an offer.
     held_s: Time = 0.0  # As in a status.
 
 
-HelperMessage = Status | Bit | Result  # What a helper says to the task node, over the link that injections shape.
+HelperMessage = Status | Bit | Result  # From a helper to the task node, over the link that injections affect.
 
 
 @on_the_wire
@@ -163,7 +163,7 @@ class Ack:
 
 @on_the_wire
 class UploadAck(Ack):
-    """A helper's answer to a chunk. With the `number` 0, it asks for the payload of an offer that came without."""
+    """A helper's answer to a chunk. `number` 0 asks for the payload of an offer that arrived without its payload."""
 
 
 @on_the_wire
@@ -180,7 +180,7 @@ class Applied:
     start_s: Time
     end_s: Time | None
     active: bool = True
-    devices: Devices | None = None  # Of `local`: those whose queues have it. None: all.
+    devices: Devices | None = None  # For `local`: the devices whose queues have the injection. None: all.
 
 
 @on_the_wire
@@ -205,7 +205,7 @@ class Inject:
     node: Name
     id: Id
     injection: Injection
-    devices: Devices | None = None  # For `local`: those whose queues it changes. None: all.
+    devices: Devices | None = None  # For `local`: the devices whose queues are to be changed. None: all.
 
 
 @on_the_wire
@@ -272,21 +272,21 @@ class Turn:
 
 @on_the_wire
 class Step:
-    """Lockstep: all that a node has to say in one round, and when it next needs one. Without that, every slot."""
+    """Lockstep: a node's messages in one round, and when it next needs a round. By default it gets one every slot."""
 
     node: Name
     boot: Id
     slot: Slot
     said: list[HelperMessage]
-    news_s: Time | None = None  # Before this it has nothing to say, so rounds may pass it by.
-    place_s: Time | None = None  # Before this it tells of no free place; a waiting task gets a round then.
-    urgent_s: Time | None = None  # There must be a round then: it may refuse a task, or drop one.
-    rate_s: Time | None = None  # Before this it tells of no new rate; an upload gets a round then. None: `news_s`.
+    news_s: Time | None = None  # The node sends nothing before this time, so earlier rounds may skip it.
+    place_s: Time | None = None  # No place comes free before this time. A waiting task gets a round then.
+    urgent_s: Time | None = None  # There must be a round at this time, as the node may refuse or drop a task.
+    rate_s: Time | None = None  # The link's rate holds until then, when an upload gets a round. None: `news_s`.
 
 
 @on_the_wire
 class Control:
-    """Asks the task node for a change. `policy` is a name that it knows already, never a file."""
+    """Asks the task node for a change. `policy` is a name that the task node already knows, never a file."""
 
     id: Id
     paused: bool | None = None
@@ -297,7 +297,7 @@ class Control:
 
 @on_the_wire
 class Submit:
-    """A user's own task. It is confirmed once it is in the journal; a repeated id is not a second task."""
+    """A task from a user. It is confirmed once it is in the journal; a repeated id is not a second task."""
 
     id: Annotated[Ticket, Field(min_length=1)]
     size_kb: Amount
@@ -315,7 +315,7 @@ class Submit:
 
 @on_the_wire
 class DeviceMessage:
-    """Between a device's account and the monitor. The topic has the first two fields, and the message is raw."""
+    """A message between a device's account and the monitor. The topic holds `device` and `id`; the body is raw."""
 
     device: str
     id: str
@@ -329,12 +329,12 @@ class DeviceTask(DeviceMessage):
 
 @on_the_wire
 class DeviceResult(DeviceMessage):
-    """Its result."""
+    """The result of a device's task."""
 
 
 @on_the_wire
 class DeviceError(DeviceMessage):
-    """Why it was refused or has failed, as a line of text."""
+    """Why a device's task was refused or has failed, as a line of text."""
 
 
 TASK_ID_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
@@ -347,7 +347,7 @@ NOT_RUNNING = "the run has not started yet, or has ended"
 
 @on_the_wire
 class GroupState:
-    """A group's devices just now."""
+    """The current state of a group of devices."""
 
     rate: Amount | None  # Each device's. None where they differ, or have no rate.
     backlog: Count
@@ -366,8 +366,8 @@ class TaskNodeState:
     backlog: Count
     weights: Annotated[dict[Name, list[Score]], Field(max_length=MAX_NODES)]
     dropped: Counts
-    in_ms: list[Text] = field(default_factory=list)  # The policies whose scores are milliseconds, the fewer the better.
-    set_aside: Annotated[list[Name], Field(max_length=MAX_NODES)] = field(default_factory=list)  # For failing.
+    in_ms: list[Text] = field(default_factory=list)  # The policies that score in milliseconds, where lower is better.
+    set_aside: Annotated[list[Name], Field(max_length=MAX_NODES)] = field(default_factory=list)  # They keep failing.
     without_handler: Annotated[list[Name], Field(max_length=MAX_NODES + 1)] = field(default_factory=list)
     device: Name = ONLY_DEVICE  # Whose `policy` and `weights` these are.
     rate_each: Amount | None = None  # Of each device that a control with no `device` is for, if they agree.

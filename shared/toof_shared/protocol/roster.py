@@ -1,4 +1,4 @@
-"""Who is there: nodes as known from their statuses, on the wall clock."""
+"""The nodes that are present, as known from their statuses. Times are on the wall clock."""
 
 from dataclasses import dataclass, field
 
@@ -17,7 +17,7 @@ class Member:
 
     status: Status
     received_s: float
-    is_lost: bool = False  # Its will has come since.
+    is_lost: bool = False  # Its MQTT will arrived after that status.
     other_boots: dict[str, float] = field(default_factory=dict)  # Other boots that claim the name, and since when.
 
     def state(self, now: float) -> str:
@@ -37,13 +37,13 @@ class Member:
 
 
 class Roster:
-    """Tells a node's own latest status from a repeat, a late one, and one from another node of the same name."""
+    """Keeps each node's latest status. It rejects repeats, late statuses, and a second node with the same name."""
 
     def __init__(self) -> None:
         self.members: dict[str, Member] = {}
 
     def observe(self, status: Status, now: float) -> str | None:
-        """Takes a status in, or says why not."""
+        """Stores the status and returns None, or returns the reason for rejecting it."""
         member = self.members.get(status.node)
         if member is None:
             if len(self.members) >= MAX_NODES and not self._forget_one(now):
@@ -58,7 +58,7 @@ class Roster:
                 return self._contest(member, status.boot, now)
             member.other_boots.clear()
         elif status.state == "lost":
-            member.is_lost = True  # A will is written at connection time, so only its state is news.
+            member.is_lost = True  # A will is written at connection time, so its other fields are out of date.
             return None
         elif status.seq <= known.seq:
             return "duplicate" if status.seq == known.seq else "stale"
@@ -70,14 +70,14 @@ class Roster:
         return {name: member.status for name, member in self.members.items() if member.is_alive(now)}
 
     def discount_pause(self, seconds: float, now: float) -> None:
-        """Leaves out of every node's silence a time in which no one was listening."""
+        """Does not count these seconds as silence of any node, because the caller was not reading messages."""
         for member in self.members.values():
             member.received_s = min(member.received_s + seconds, now)
             member.other_boots = {boot: since_s + seconds for boot, since_s in member.other_boots.items()}
 
     @staticmethod
     def _contest(member: Member, boot: str, now: float) -> str:
-        # A restart looks the same at first. Only a holder that outlives the silence proves a second node.
+        # A restart looks the same at first. There are two nodes only if the old boot still reports after `SILENT_S`.
         if boot not in member.other_boots and len(member.other_boots) >= _MAX_OTHER_BOOTS:
             del member.other_boots[next(iter(member.other_boots))]
         return NAME_TAKEN if member.received_s > member.other_boots.setdefault(boot, now) + SILENT_S else "stale"

@@ -1,20 +1,21 @@
-"""A large payload crosses a helper's link in chunks. Uploads and downloads both use the two classes here.
+"""A large payload crosses a helper's link in chunks. Uploads and downloads both use `Sender` and `Receiver`.
 
-A connection is one queue, so whatever is in flight delays each status and keepalive behind it. The sender therefore
-keeps only a *window* of bytes in flight, and sizes that so that they wait for about a quarter of a second. As in LEDBAT
-(RFC 6817), it goes by the one-way delay above the least that it has seen, which traffic the other way does not change.
+A connection is one queue, so the bytes in flight delay every status and keepalive behind them. The sender therefore
+keeps only a *window* of bytes in flight, and sizes the window for a queueing delay of about a quarter of a second. As
+in LEDBAT (RFC 6817), the queueing delay is the one-way delay minus the smallest one-way delay seen. Traffic in the
+other direction does not change this measure.
 
 One transfer goes like this:
 
 1. The sender begins with an empty chunk, and sends the bytes right behind it, in order.
-2. The receiver keeps only bytes that continue what it has. It answers each chunk with how many it has, and its clock.
+2. The receiver keeps only bytes that leave no gap. It acknowledges each chunk with its count of bytes and its time.
 3. The offer or the result follows the last chunk, with `payload_bytes` in place of its payload.
 
 What must hold:
 
-- Bytes are sent again only when an acknowledgement shows that they are missing. Silence is answered with an empty
-  chunk, so a link that is merely slow carries nothing twice.
-- A transfer ends only when a chunk that reaches its end is acknowledged, so its message has always been sent.
+- Bytes are sent again only when an acknowledgement shows that they are missing. After a silence the sender sends an
+  empty chunk, a *probe*, so a link that is merely slow carries nothing twice.
+- A transfer ends only when its last chunk is acknowledged, so its offer or result has always been sent by then.
 - Both ends forget a transfer that makes no progress. The task node's repeats of the offer then start it again.
 """
 
@@ -33,14 +34,14 @@ INLINE_BYTES = 2048  # A payload up to this size stays inside its message, which
 _HEADER_BYTES = 512  # Of a packet, for the topic and the chunk's fields.
 _USUAL_CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 8 << 10, 256 << 10
 _MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 4 << 10, 16 << 10, 1 << 20
-_CLOCK_DRIFT = 0.001  # Seconds a second, by which the two ends' clocks may part.
+_CLOCK_DRIFT = 0.001  # How fast the two ends' clocks may drift apart, in seconds a second.
 _ENTRY_BYTES = 1024  # What an unfinished transfer costs its receiver even while it is empty.
 
 Key = tuple[int, int]  # A task, and the attempt of its offer.
 
 
 def chunk_bytes_for(max_packet_bytes: int | None) -> int:
-    """The largest chunk that is sure to pass a broker with this limit, or with one that is not known."""
+    """The largest chunk that is sure to pass a broker with this packet limit. None means that the limit is unknown."""
     return min(_LARGEST_CHUNK_BYTES, (max_packet_bytes or SMALLEST_PACKET_LIMIT) - _HEADER_BYTES)
 
 
@@ -56,7 +57,7 @@ class Timing(NamedTuple):
 class _Outgoing:
     payload: bytes
     added_s: float
-    began_s: float | None = None  # When it had the link.
+    began_s: float | None = None  # When the transfer got the link.
     sent: int = 0
     is_all_sent: bool = False
     acknowledged: int = 0
@@ -83,7 +84,7 @@ class Sender:
         self._in_flight: dict[int, _InFlight] = {}  # By each chunk's number.
         self._last_number = 0
         self._window = float(_FIRST_WINDOW_BYTES)
-        self._least_delay_s = math.inf  # One way, with the difference between the two clocks in it.
+        self._least_delay_s = math.inf  # One way. It includes the offset between the two clocks.
         self._least_delay_at_s = 0.0
 
     def __contains__(self, key: Key) -> bool:
@@ -95,11 +96,11 @@ class Sender:
 
     @property
     def unacknowledged_bytes(self) -> int:
-        """Those that a transfer added now would wait for."""
+        """The bytes that a new transfer would have to wait for."""
         return self.held_bytes - sum(transfer.acknowledged for transfer in self._begun.values())
 
     def add(self, key: Key, payload: bytes, now: float) -> None:
-        """Queues a transfer that it does not have yet."""
+        """Queues a transfer. The key must be new."""
         if self.is_idle:  # The link may have changed since it was last used.
             self._window, self._least_delay_s = _FIRST_WINDOW_BYTES, math.inf
         self._waiting[key] = _Outgoing(payload, now)
@@ -116,7 +117,7 @@ class Sender:
     def stalled(self) -> list[Key]:
         """Every transfer, once the link has made no progress for too long. The caller must remove them.
 
-        That is counted in probes, so that time in which the sender was not listening is left out.
+        Time is counted in probes, so that a pause of the sender's process does not count.
         """
         if any(each.failures * PROBE_TRANSFER_S >= GIVE_UP_ON_TRANSFER_S for each in self._begun.values()):
             return [*self._begun, *self._waiting]
@@ -148,7 +149,7 @@ class Sender:
         return min((transfer.probe_s for transfer in self._begun.values()), default=math.inf)
 
     def take(self, ack: Ack, now: float) -> Timing | None:
-        """Takes in an acknowledgement. If that completes its transfer, it returns what the transfer took."""
+        """Handles an acknowledgement. Returns the transfer's timing if the transfer is now complete."""
         chunk = self._in_flight.get(ack.number)
         if chunk is None or chunk.key != (ack.task, ack.attempt):
             return None
@@ -157,7 +158,8 @@ class Sender:
         self._resize_window(chunk.end - chunk.offset, queueing_s)
         # The chunks before this one have arrived too, or never will.
         self._in_flight = {number: each for number, each in self._in_flight.items() if number > ack.number}
-        received, crossed_s = min(ack.received, len(transfer.payload)), min(now, chunk.sent_s + queueing_s)
+        received = min(ack.received, len(transfer.payload))
+        crossed_s = min(now, chunk.sent_s + queueing_s)
         if chunk.sent_s == transfer.began_s and not chunk.end:
             transfer.began_s = crossed_s
         if received > transfer.acknowledged:
@@ -219,7 +221,7 @@ class Sender:
         return delay_s - self._least_delay_s
 
     def _resize_window(self, acknowledged_bytes: int, queueing_s: float) -> None:
-        """In one round trip it at most doubles or halves. It grows only while it is being used."""
+        """In one round trip the window at most doubles or halves. It grows only while at least half of it is in use."""
         gain = max(-0.5, 1 - queueing_s / QUEUEING_S)
         if gain < 0 or 2 * self._bytes_in_flight() >= self._window:
             window = self._window + gain * acknowledged_bytes
@@ -235,7 +237,7 @@ class _Incoming:
 
 
 class Receiver:
-    """Payloads that are arriving, or waiting for their message. What it cannot take is counted in `dropped`."""
+    """Holds payloads that are arriving, or waiting for their message. Rejected chunks are counted in `dropped`."""
 
     def __init__(self, dropped: Counter[str]) -> None:
         self.held_bytes = 0
@@ -243,7 +245,7 @@ class Receiver:
         self._transfers: dict[Key, _Incoming] = {}
 
     def take(self, chunk: Chunk, now: float) -> int | None:
-        """How many bytes of the chunk's payload it has now. None if it drops the chunk, which then gets no answer."""
+        """Returns the bytes received of this payload so far. None if the chunk is dropped, and so gets no answer."""
         key = chunk.task, chunk.attempt
         transfer = self._transfers.get(key)
         if chunk.offset + len(chunk.data) > chunk.size or (transfer and transfer.size != chunk.size):
@@ -263,14 +265,14 @@ class Receiver:
         return len(transfer.data)
 
     def payload(self, key: Key, size: int) -> bytes | None:
-        """None unless it is complete, and of the size that its message states."""
+        """None unless the payload is complete, and has the size that its message states."""
         transfer = self._transfers.get(key)
         if transfer and len(transfer.data) == transfer.size == size:
             return bytes(transfer.data)
         return None
 
     def discard(self, key: Key) -> float:
-        """Returns how long the bytes that it had took to arrive."""
+        """Forgets a transfer. Returns how long its bytes took to arrive."""
         transfer = self._transfers.pop(key, None)
         if transfer is None:
             return 0.0
@@ -284,7 +286,7 @@ class Receiver:
 
 
 def acknowledge(kind: Callable[..., Ack], chunk: Chunk, received: int, now: float) -> Ack:
-    """A receiver that does not want a payload says that it has all of it."""
+    """To decline a payload, a receiver acknowledges all of its bytes."""
     return kind(
         node=chunk.node,
         run=chunk.run,

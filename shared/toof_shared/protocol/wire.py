@@ -1,4 +1,4 @@
-"""Topics, and messages as bytes: JSON, which a chunk follows with its raw data. A device's messages are raw."""
+"""MQTT topics, and messages as bytes: JSON, followed in a chunk by its raw data. A device's messages are raw."""
 
 import json
 import re
@@ -101,7 +101,7 @@ def encode(message: m.Message) -> bytes:
 
 @lru_cache(maxsize=4 * MAX_NODES)
 def _read_topic(where: str) -> tuple[type, str | None]:
-    """The kind of message that goes there, and the node that it names."""
+    """The kind of message that belongs on this topic, and the node that the topic names."""
     if not where.startswith(ROOT + "/"):
         raise Unreadable("wrong version", f"the topic is not under {ROOT}")
     parts = where.split("/")[2:]
@@ -116,7 +116,7 @@ def _read_topic(where: str) -> tuple[type, str | None]:
 
 def decode(where: str, payload: bytes) -> m.Message:
     of_device = _DEVICE_TASK.fullmatch(where) if "/devices/" in where else None
-    if of_device:  # Even a bad one is passed on, as its device gets an answer.
+    if of_device:  # Even an invalid task is passed on, so that its device gets an answer.
         return m.DeviceTask(device=of_device[1], id=of_device[2] or "", payload=payload)
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Unreadable("oversized", f"{len(payload)} bytes")
@@ -129,9 +129,9 @@ def decode(where: str, payload: bytes) -> m.Message:
     except ValidationError as error:
         first = error.errors()[0]
         raise Unreadable("malformed", f"{'.'.join(map(str, first['loc'])):.80}: {first['msg']:.200}") from None
-    # The broker checks who writes a topic, so the topic is what proves who is speaking.
+    # The broker checks who may write to a topic, so only the topic proves who the sender is.
     if getattr(message, "node", None) != node or (
-        isinstance(message, m.Step) and any(said.node != node for said in message.said)
+        isinstance(message, m.Step) and any(inner.node != node for inner in message.said)
     ):
         raise Unreadable("malformed", "`node` is not the node of the topic")
     return replace(message, data=data) if isinstance(message, m.Chunk) else message

@@ -1,4 +1,4 @@
-"""Bounded field types for what crosses the network."""
+"""Bounded field types for data that crosses the network, and the decorator for messages and entries."""
 
 from dataclasses import dataclass
 from typing import Annotated, TypeVar, dataclass_transform
@@ -32,9 +32,9 @@ WIRE = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", extra="ignor
 
 @dataclass_transform(frozen_default=True)
 def on_the_wire(cls: type[T]) -> type[T]:
-    """Makes a message or an entry. It never changes, and mypy holds us to that.
+    """Declares a message or an entry. Its instances never change, and mypy enforces that.
 
-    `frozen=True` would do so at run time, but it triples the cost of making one, which the simulator does all day.
+    `frozen=True` would enforce it at run time, but triples the cost of making an instance, which slows the simulator.
     """
     cls.__pydantic_config__ = WIRE  # type: ignore[attr-defined]
     return dataclass(slots=True)(cls)

@@ -83,7 +83,7 @@ class BrokerAddress:
         return replace(self, account=account)
 
     def login(self) -> tuple[str | None, str | None]:
-        """Read anew for each connection, since the broker may write the file after this service has started."""
+        """The username and password. Read for each connection, as the broker may write the file after we start."""
         folder = self.credentials
         if not (folder or self.username) and is_loopback(self.host):
             local = credentials_folder(self.port)
@@ -99,7 +99,7 @@ class BrokerAddress:
         return context
 
     def environment(self) -> dict[str, str]:
-        """This address for a child process, whose command line anyone can read."""
+        """This address as environment variables for a child process, since anyone can read a command line."""
         values: dict[str, object] = {"BROKER": self.url, "CA_FILE": self.ca_file, "CREDENTIALS": self.credentials}
         values |= {"USERNAME": self.username, "PASSWORD": self.password, "MAX_PACKET_BYTES": self.max_packet_bytes}
         return {f"TOOF_{name}": str(value or "") for name, value in values.items()}

@@ -1,8 +1,8 @@
-"""One MQTT connection, from login to hang-up. The only module that knows the client library.
+"""One MQTT connection, from login to disconnection. The only module that knows the client library.
 
-Everything goes at QoS 0 and nothing is retained: delivery rests on the nodes' own ids and repeats, which they need
-anyway to survive a broker's restart. paho is driven straight from the event loop, since aiomqtt's futures and queues
-around it were what limited the task node's rate.
+Every message uses QoS 0 and none is retained. Delivery relies on the nodes' own ids and repeats, which the nodes need
+anyway to survive a broker's restart. The event loop drives paho directly, because the futures and queues of a wrapper
+such as aiomqtt limit the task node's rate.
 """
 
 import asyncio
@@ -22,7 +22,7 @@ from toof_shared.runtime.address import BrokerAddress
 
 Packet = mqtt.MQTTMessage
 
-_READING_S = 0.2  # At a stretch, so that heartbeats go out even under a flood.
+_READING_S = 0.2  # The longest time to read without a break, so that heartbeats go out even under a flood.
 _NOT_AUTHORISED = (134, 135)
 
 
@@ -37,7 +37,7 @@ class Forbidden(Refused):
 @asynccontextmanager
 async def connect(address: BrokerAddress, will: tuple[str, bytes] | None = None) -> AsyncIterator["Connection"]:
     """A connection that is logged in. `will` is a topic and a payload."""
-    # An id that is never the same twice, so that clients cannot kick each other.
+    # The id is unique, because a broker disconnects a client when another one uses its id.
     client = mqtt.Client(CallbackAPIVersion.VERSION2, f"toof-{secrets.token_hex(8)}", reconnect_on_failure=False)
     client.username_pw_set(*address.login())
     client.connect_timeout = KEEPALIVE_S
@@ -58,7 +58,7 @@ async def connect(address: BrokerAddress, will: tuple[str, bytes] | None = None)
 
 
 class Connection:
-    """Nothing waits here to be read: a node that is behind leaves its messages in the socket."""
+    """Keeps no backlog of received messages: a node that is behind leaves them in the socket."""
 
     def __init__(self, client: mqtt.Client) -> None:
         self.unsent_bytes = 0
@@ -69,7 +69,7 @@ class Connection:
         self._hear: Callable[[Packet], None] | None = None
         self._rest_s = 0.0
         self._is_open = True
-        self._answers: asyncio.Queue[Any] = asyncio.Queue()  # To our own requests; None once it has closed.
+        self._answers: asyncio.Queue[Any] = asyncio.Queue()  # The broker's answers. None: the connection closed.
         client.on_connect = lambda _client, _data, _flags, code, _properties: self._answers.put_nowait(code)
         client.on_subscribe = lambda _client, _data, _id, codes, _properties: self._answers.put_nowait(codes)
         client.on_unsubscribe = lambda _client, _data, _id, codes, _properties: self._answers.put_nowait(codes)
@@ -93,7 +93,7 @@ class Connection:
                 raise Forbidden(topic)
 
     async def listen(self, receive: Callable[[Packet], None], *, rest_s: float) -> None:
-        """Hands on each message, and raises when the connection ends. After reading, it rests for `rest_s`."""
+        """Passes each message to `receive`, pausing `rest_s` between reads. Raises when the connection ends."""
         self._hear, self._rest_s = receive, rest_s
         self._hand_on()
         while True:
@@ -106,7 +106,7 @@ class Connection:
             self._loop.add_writer(self._socket, self._write)
 
     async def flush(self) -> None:
-        """Returns once the broker has read all that was published: it answers even an idle request in turn."""
+        """Returns once the broker has read all that was published. A broker answers even a no-op request in order."""
         self._client.unsubscribe("toof/nothing")
         await self.answer()
 
@@ -127,8 +127,9 @@ class Connection:
             self._loop.add_reader(self._socket, self._read)
 
     def _read(self) -> None:
-        """All that is waiting, before timers make more work: a node that is behind must slow down, not speed up."""
-        until, heard = self._loop.time() + _READING_S, 0
+        """Reads all waiting messages before timers make more work, so that a node that is behind slows down."""
+        until = self._loop.time() + _READING_S
+        heard = 0
         while self._is_open and self._read_one():
             heard += 1
             if self._loop.time() >= until:
@@ -146,7 +147,7 @@ class Connection:
         return heard
 
     def _hand_on(self) -> None:
-        """Outside paho's callbacks, where an answer is written at once."""
+        """Runs outside paho's callbacks, because inside them paho would delay writing a reply."""
         while self._heard and self._hear:
             self._hear(self._heard.popleft())
 

@@ -1,4 +1,4 @@
-"""The MQTT link: messages over a connection that comes back by itself."""
+"""The MQTT link: sends and receives messages over a connection that reconnects by itself."""
 
 import asyncio
 import ssl
@@ -23,9 +23,9 @@ _outage = QuietLog()  # For the whole process, which may host a hundred helpers.
 
 
 class Link:
-    """One account's connection, subscribed to `topics`. What it cannot pass on is counted in `dropped`.
+    """One account's connection, subscribed to `topics`. Messages that it cannot pass on are counted in `dropped`.
 
-    With `rest_s` it lets messages gather for so long between readings, which saves most of its wake-ups.
+    With `rest_s`, the link pauses for that long between reads, which saves most of the process's wake-ups.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Link:
         will: Message | None = None,
         rest_s: float = 0.0,
     ) -> None:
-        # Told, some time after `send`, of a message that the broker cannot carry, and why.
+        # Called some time after `send`, with a message that the broker cannot carry and the cause.
         self.on_too_large: Callable[[Message, str], None] = lambda _message, _cause: None
         self._address = address
         self._topics = topics
@@ -56,7 +56,7 @@ class Link:
         return self._connection is not None
 
     def send(self, message: Message) -> None:
-        """Never waits. While the link is down the message is lost, as it would be on the way."""
+        """Never waits. While the link is down the message is lost, as it could be in the network."""
         if self._connection is None:
             self._dropped["link down"] += 1
             return
@@ -64,7 +64,7 @@ class Link:
         on_trial_bytes = sum(len(each) for _, each in self._on_trial) if self._on_trial else 0
         if self._connection.unsent_bytes + on_trial_bytes > _OUTBOX_BYTES:
             self._drop("outbox full", topic, "the broker is not keeping up")
-        elif packet_bytes(topic, payload) <= self._limit.safe_bytes or isinstance(message, Chunk):  # It is cut to fit.
+        elif packet_bytes(topic, payload) <= self._limit.safe_bytes or isinstance(message, Chunk):  # Chunks always fit.
             self._connection.publish(topic, payload)
         elif (topic, payload) not in self._on_trial:
             self._on_trial[topic, payload] = asyncio.create_task(self._send_on_trial(message, topic, payload))
@@ -86,7 +86,7 @@ class Link:
             except OSError as error:
                 if self._connection:
                     self._connection = None
-                    self._limit = PacketLimit(self._address)  # It may come back with another.
+                    self._limit = PacketLimit(self._address)  # The broker may come back with another limit.
                     self._note_hang_up()
                     changed(False)
                 refusals += isinstance(error, Refused)
@@ -111,13 +111,14 @@ class Link:
             self.on_too_large(message, cause)
 
     def _note_hang_up(self) -> None:
-        self._hung_up_at.append(now := time.monotonic())
+        now = time.monotonic()
+        self._hung_up_at.append(now)
         if len(self._hung_up_at) == _HANG_UPS and now - self._hung_up_at[0] < _HANG_UPS_WITHIN_S:
             stated = "; is its packet limit lower than --max-packet-bytes?" if self._address.max_packet_bytes else ""
             _outage.warn("hang-ups", f"{self._address} keeps hanging up, and its log may say why{stated}")
 
     def _advice(self, error: OSError) -> str:
-        """For one who has just typed an address. The cause may as well be a broker that is restarting."""
+        """A hint for a user who has just typed the address. The broker may also just be restarting."""
         if isinstance(error, Refused) or self._has_connected:
             return ""
         if isinstance(error, ssl.SSLError):

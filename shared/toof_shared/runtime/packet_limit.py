@@ -1,4 +1,4 @@
-"""How large a packet the broker takes. MQTT 3.1.1 cannot ask, and a broker hangs up on one that is too large."""
+"""The broker's limit on packet size. An MQTT 3.1.1 client cannot ask for it, and is disconnected if it exceeds it."""
 
 import asyncio
 import logging
@@ -31,9 +31,9 @@ class PacketLimit:
         return f"it takes {size:,} bytes, and the broker hangs up on a packet of {self.most_bytes + 1:,}"
 
     async def dry_run(self, topic: str, payload: bytes) -> bool:
-        """Sends a packet by a connection of its own, where a hang-up harms no other task. True if it passed.
+        """Sends a packet over a separate connection, where a disconnection harms no other task. True if it passed.
 
-        Raises OSError if the broker cannot be reached, which says nothing of the packet.
+        Raises OSError if the broker cannot be reached, which shows nothing about the packet.
         """
         size = packet_bytes(topic, payload)
         async with self._turn:

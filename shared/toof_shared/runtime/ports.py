@@ -1,4 +1,4 @@
-"""Listening sockets, with a plain message when a port is taken."""
+"""TCP ports: listening with a clear error when a port is taken, probing a port, and finding a free one."""
 
 import errno
 import socket

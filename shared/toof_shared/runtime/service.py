@@ -80,7 +80,7 @@ class Service:
 
 
 def on_stop_signal(action: Callable[[], None]) -> None:
-    """The loop's own handlers would print a traceback for a signal as it closes, and let a later one kill us."""
+    """Avoids the loop's own handlers: as the loop closes, they print a traceback and let a later signal kill us."""
     loop = asyncio.get_running_loop()
 
     def handle(*_: object) -> None:

@@ -1,4 +1,4 @@
-"""The rules that hold between a scenario's keys. A breach is a ValueError that begins with the key."""
+"""The rules that hold between a scenario's keys. A broken rule raises a ValueError that begins with the key."""
 
 import re
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def check(scenario: "Scenario") -> None:
-    """Raises at the first breach."""
+    """Raises at the first broken rule."""
     _fleets_have_names(scenario)
     _names_are_free(scenario)
     _nodes_exist(scenario)

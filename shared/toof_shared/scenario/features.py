@@ -1,4 +1,4 @@
-"""What a scenario says of the features: which there are, and the range of each."""
+"""A scenario's `features`: which features are used, and the range of each."""
 
 import re
 from typing import Annotated, Self
@@ -66,7 +66,8 @@ class Features(Strict):
         return tuple(name for name in self.use if name not in NAMES)
 
     def range_of(self, name: str) -> tuple[float, float]:
-        span = (
-            getattr(self, name) if name in NAMES else TypeAdapter(Range).validate_python((self.model_extra or {})[name])
-        )
+        if name in NAMES:
+            span = getattr(self, name)
+        else:
+            span = TypeAdapter(Range).validate_python((self.model_extra or {})[name])
         return span[0], span[1]

@@ -1,4 +1,4 @@
-"""Field types that scenarios, messages and the HTTP API share."""
+"""The names, field types and bounds that scenarios, messages and the HTTP API share."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""What a scenario says of its devices and their policies."""
+"""A scenario's `devices` and `policy`: groups of devices, and the policy that each group uses."""
 
 from typing import Annotated, Any, Self
 
@@ -40,9 +40,9 @@ def expand_shorthands(data: dict[str, Any]) -> dict[str, Any]:
 
 
 class GroupSpec(Strict):
-    """Devices that are alike. What it leaves out comes from the top level."""
+    """Devices that are alike. Keys that the group leaves out come from the top level."""
 
-    # None: one device, with the group's own name; or all of a fleet.
+    # None: one device with the group's own name, or every member of a fleet.
     count: Annotated[int, Field(ge=0), NotBool] | None = None
     rate: Rate | None = None
     workload: Workload = Workload()
@@ -69,7 +69,7 @@ class GroupSpec(Strict):
 
     @property
     def numbered(self) -> int | None:
-        """How many devices it has, or None for one that has no number."""
+        """The number of devices. None for a single device whose name has no number."""
         return self.local.fleet.reading.count if self.local.fleet and self.count is None else self.count
 
     @property

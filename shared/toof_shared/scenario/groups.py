@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 class Groups:
-    """The task node and the monitor both make it, so they agree on every device's name."""
+    """The task node and the monitor both build this, so they agree on every device's name."""
 
     def __init__(self, counts: Mapping[str, int | None] | None = None) -> None:
         """`counts` has each group's `count`. It is None for a scenario with no `devices`."""
@@ -30,12 +30,12 @@ class Groups:
 
     @property
     def names(self) -> list[str]:
-        """All that a user may call them by. Empty if the scenario has no `devices`."""
+        """Every group's name and every device's name. Empty if the scenario has no `devices`."""
         return list(dict.fromkeys([*self.members, *self.group_of])) if self.are_declared else []
 
     def named(self, pattern: str) -> list[str]:
         """The devices that a device's name, a group's name or a glob stands for."""
-        if not self.are_declared:  # A glob was then written with the helpers in mind.
+        if not self.are_declared:  # With no `devices`, a glob is meant for helpers.
             return self.devices if pattern == ONLY_DEVICE else []
         if pattern in self.members:
             return self.members[pattern]
@@ -52,7 +52,7 @@ class Groups:
         return self.devices if target is None else self.named(target)
 
     def as_targets(self, values: Mapping[str, T]) -> list[tuple[str | None, T]]:
-        """A value for each of some devices, as few notes can say it."""
+        """Turns a value for each device into the fewest journal notes: for all, for a group or for one device."""
         if len(values) == len(self.group_of) and len(set(values.values())) == 1:
             return [(None, next(iter(values.values())))]
         targets: list[tuple[str | None, T]] = []
@@ -63,5 +63,5 @@ class Groups:
         return targets
 
     def unknown(self, pattern: str) -> str:
-        """What to say of a pattern that stands for no device."""
+        """The error message for a pattern that matches no device."""
         return f"unknown device {pattern!r:.80}; {suggest(pattern, self.names or self.devices)}"

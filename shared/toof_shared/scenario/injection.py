@@ -34,7 +34,7 @@ class Injection(Strict):
 
     @model_serializer(mode="wrap")
     def _without_unset_keys(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """A helper refuses a key that it does not know, so one of an earlier release must not be sent the new ones."""
+        """A helper refuses unknown keys. So newer keys are sent only if set, for helpers of an earlier release."""
         return {key: value for key, value in serialize(self).items() if value is not None or key not in _NEWER}
 
     @model_validator(mode="after")

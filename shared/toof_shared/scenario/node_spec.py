@@ -1,4 +1,4 @@
-"""What a scenario says of one node."""
+"""The settings of one node in a scenario."""
 
 from typing import Annotated, Literal
 
@@ -51,7 +51,7 @@ class NodeSpec(Strict):
     delay_s: LinkSeconds = 0
     link_mbps: Annotated[SignalSpec, within("link_mbps")] | None = None  # None: the CQI's.
     kappa: Annotated[float, number(0, 1e-20), NotBool] | None = None  # None: `KAPPA`.
-    refresh_s: Annotated[Seconds, AfterValidator(_refresh)] = 0  # 0: it tells its queue as it is.
+    refresh_s: Annotated[Seconds, AfterValidator(_refresh)] = 0  # 0: the queue's length is always current.
     position: PositionSpec | None = None
     extras: Annotated[dict[ExtraName, Annotated[SignalSpec, within("extra")]], Field(max_length=MAX_EXTRAS)] | None = (
         None
@@ -62,7 +62,7 @@ class NodeSpec(Strict):
         return self.position if isinstance(self.position, Fleet) else None
 
     def overlaid(self, own: "NodeSpec | None") -> "NodeSpec":
-        """With the keys that `own` sets in place of these. Extras are merged."""
+        """A copy in which the keys that `own` sets take priority. Extras are merged."""
         if own is None:
             return self
         given = {key: getattr(own, key) for key in own.model_fields_set}
@@ -77,7 +77,7 @@ class NodeSpec(Strict):
         return self.model_copy(update=given) if given else self
 
     def traces(self) -> list[tuple[Trace, str]]:
-        """The columns that drive it, each with its quantity."""
+        """The trace columns that drive the node, each with its quantity."""
         specs = [*((spec, key) for key, spec in self), *((spec, "extra") for spec in (self.extras or {}).values())]
         route = self.position.columns() if isinstance(self.position, Route) else []
         return [*((spec, quantity) for spec, quantity in specs if isinstance(spec, Trace)), *route]

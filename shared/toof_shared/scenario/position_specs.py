@@ -1,4 +1,4 @@
-"""How a scenario says where a node is: at a point, wandering between waypoints, on a route, or as one of a fleet."""
+"""A node's `position` in a scenario: a point, random waypoints, a route, or a member of a fleet."""
 
 import math
 from pathlib import Path
@@ -15,7 +15,7 @@ _ROUNDING_S = 1e-6
 
 
 class Stay(NamedTuple):
-    """From its first row in a file to its last, both included."""
+    """The time for which a node exists: from its first row in a file to its last row, both included."""
 
     from_s: float = 0.0
     to_s: float = math.inf
@@ -73,7 +73,7 @@ class Positions(TraceFile):
     @model_validator(mode="before")
     @classmethod
     def _columns_of_its_format(cls, data: Any) -> Any:
-        """SUMO's output and GPX say which their columns are."""
+        """Fills in the columns for SUMO's output and for GPX, whose formats define them."""
         if not (isinstance(data, dict) and isinstance(data.get("trace"), str)):
             return data
         has_coordinates = any(data.get(key) is not None for key in COORDINATES)
@@ -82,7 +82,7 @@ class Positions(TraceFile):
             return data
         from toof_shared.files.traces.formats import open_table, position_keys
 
-        if data.keys() <= {"trace", "each"}:  # If it is not the XML that was meant, this says what it is.
+        if data.keys() <= {"trace", "each"}:  # If the file is not the expected XML, this raises the clearest error.
             open_table(Source(Path(data["trace"])), Hints())
         try:
             usual = position_keys(Source(Path(data["trace"])))
@@ -110,7 +110,7 @@ class Positions(TraceFile):
 
 
 class Route(Positions):
-    """One node's way. It begins at its first row, goes in steps, and starts again at its end, as a signal does."""
+    """One node's route. Like a signal, it begins at its first row, moves in steps, and repeats after its last row."""
 
     step_s: Period | None = None
 
@@ -128,9 +128,9 @@ class Route(Positions):
 
 
 class Fleet(Positions):
-    """A node or a device for each id in a file. `of_member` makes of it the position of one of them.
+    """A node or a device for each id in a file. `of_member` gives the position of one of them.
 
-    The file says which nodes there are, so it is read as the scenario is, and what was read then holds for the run.
+    The file defines which nodes exist, so it is read once, with the scenario, and that reading holds for the whole run.
     """
 
     each: ColumnName
@@ -165,11 +165,11 @@ class Fleet(Positions):
 
     @property
     def member(self) -> "Member":
-        """The one whose position this is, or else the first."""
+        """The member that `of_member` chose, or else the first member."""
         return self._member or self._reading.members[0]
 
     def of_member(self, number: int) -> Self:
-        """They are numbered from 1."""
+        """Members are numbered from 1."""
         own = self.model_copy()
         own._member = self._reading.members[number - 1]
         return own

@@ -1,7 +1,7 @@
 """A scenario as a journal or a record holds it.
 
-The monitor cannot read that as a `Scenario`, for two reasons. It comes over the network, so no file that it names may
-be opened. And it may be of another release, with keys that this one does not know. So only these keys are read.
+The monitor cannot read it as a `Scenario`, for two reasons. It comes over the network, so no file that it names may be
+opened. And it may come from another release, with keys that this release does not know. So only these keys are read.
 """
 
 from functools import cached_property
@@ -88,7 +88,7 @@ class RecordedScenario(_Part):
 
     @property
     def sets_energy(self) -> bool:
-        """Whether it says anything of energy, and so wants energy to be shown."""
+        """Whether the scenario sets any key about energy, in which case energy is shown."""
         nodes = [self.defaults, *self.nodes.values(), *(group.local for group in self.group_keys.values())]
         return self.send_w is not None or any(node.kappa is not None for node in nodes)
 

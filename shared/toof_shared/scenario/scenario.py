@@ -36,8 +36,8 @@ from toof_shared.scenario.workload_spec import Workload
 
 SEND_W = 0.5
 
-# Keys that came after the first release. They are written out only if set, so that a scenario that uses none of them
-# resolves as it always has, and its journals and comparisons are still known to be its own.
+# Keys that came after the first release. They are written out only if set. So a scenario that uses none of them
+# resolves to the same data in every release, and still matches its stored journals and comparisons.
 _NEWER = {
     "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m"),
     "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
@@ -45,7 +45,7 @@ _NEWER = {
     "workload": ("deadline_s", "late"),
 }
 
-# A device is no distance from its own queue, whatever is said of all nodes.
+# A device has no link to its own queue, whatever `defaults` sets.
 _NOT_FOR_LOCAL = {"delay_s": 0, "refresh_s": 0, "position": None}
 _NO_OWN_KEYS = GroupSpec()
 
@@ -110,7 +110,7 @@ class Scenario(Strict):
 
     @property
     def runs_handlers(self) -> bool:
-        """Only the real clock does."""
+        """Handlers run only on the real clock."""
         nodes = [self.defaults, *self.nodes.values(), *(group.local for group in self._group_specs().values())]
         return self.clock == "real" and any(node and node.handler for node in nodes)
 
@@ -131,11 +131,11 @@ class Scenario(Strict):
         return sorted({*numbered, *(self.nodes.keys() - counts.keys()), LOCAL}, key=node_order)
 
     def helper_fleets(self) -> dict[str, Fleet]:
-        """The entries of `nodes` that each stand for many."""
+        """The entries of `nodes` that each stand for many helpers."""
         return {name: node.fleet for name, node in self.nodes.items() if node and node.fleet and name != LOCAL}
 
     def fleets(self) -> dict[str, Fleet]:
-        """Those, and the groups'."""
+        """The fleets of helpers and the fleets of devices."""
         groups = self._group_specs()
         return self.helper_fleets() | {name: group.local.fleet for name, group in groups.items() if group.local.fleet}
 
@@ -147,12 +147,12 @@ class Scenario(Strict):
         return self.as_written(name).for_node(name)
 
     def as_written(self, name: str) -> NodeSpec:
-        """The same, with `{node}` still in its traces."""
+        """Like `node`, but with `{node}` still in the traces."""
         usual = self.defaults.model_copy(update=_NOT_FOR_LOCAL) if name == LOCAL else self.defaults
         return usual.overlaid(self.own_keys(name))
 
     def own_keys(self, name: str) -> NodeSpec:
-        """What it does not take from `defaults`. One of a fleet has the fleet's keys, and over them any of its own."""
+        """The keys that do not come from `defaults`. A fleet's member has the fleet's keys, overlaid with its own."""
         own = self.nodes.get(name)
         if own is None or (own.fleet and name != LOCAL):
             own = _NO_OWN_KEYS.local
@@ -174,15 +174,15 @@ class Scenario(Strict):
         return {name: self._with_keys_of(group) for name, group in self._group_specs().items()}
 
     def groups_without_own(self, key: Literal["policy", "rate"]) -> list[str]:
-        """Those that take it from the top level."""
+        """The groups that take this key from the top level."""
         if key == "policy":
             return [name for name, group in self._group_specs().items() if not group.names_policy]
         return [name for name, group in self._group_specs().items() if group.rate is None]
 
     def devices_to_change(self, key: Literal["policy", "rate"], pattern: str | None) -> list[str]:
-        """Those that a change during the run is for. Only `even` and `poisson` arrivals have a rate.
+        """The devices that a change during the run applies to. Only `even` and `poisson` arrivals have a rate.
 
-        With no pattern, they are those that take the key from the top level, or all if there are no such.
+        With no pattern, these are the devices that take the key from the top level. If none does, they are all devices.
         """
         groups = self.groups()
         able = [name for name, group in self.by_group().items() if key == "policy" or group.workload.has_rate]
@@ -192,7 +192,7 @@ class Scenario(Strict):
         return [device for name in following or able for device in groups.members[name]]
 
     def first_device(self) -> str:
-        """Of those that take the top level's policy, if any do. It stands for all where only one can be shown."""
+        """The device to show where only one can be: the first that takes the top level's policy, or else the first."""
         return self.devices_to_change("policy", None)[0]
 
     def specs(self) -> dict[str, NodeSpec]:
@@ -207,16 +207,16 @@ class Scenario(Strict):
         return "nodes.local" if key == LOCAL else key
 
     def seed_of(self, spec: SignalSpec | None = None) -> int:
-        """For a node's signal, or its weights. What is drawn only once makes the node, and so follows `node_seed`."""
+        """The seed for a node's signal or weights. A value that is drawn only once uses `node_seed`, if that is set."""
         is_lasting = spec is None or (isinstance(spec, Draw) and spec.once)
         return self.node_seed if is_lasting and self.node_seed is not None else self.seed
 
     def node_events(self) -> list[tuple[int, Event]]:
-        """Those that change nodes, each with its number among all the events."""
+        """The events that change nodes, each with its index among all the events."""
         return [(index, event) for index, event in enumerate(self.events) if isinstance(event, Event)]
 
     def longest_round_trip_s(self, name: str) -> float:
-        """That this scenario ever gives the node's link."""
+        """The longest round trip that the scenario, with its events, can give the node's link."""
         events = [event for _, event in self.node_events() if fnmatchcase(name, event.node)]
         delay_s = max([self.node(name).delay_s, *(event.delay_s or 0 for event in events)])
         return 2 * (delay_s + max([0, *(event.jitter_s or 0 for event in events)]))
@@ -242,7 +242,7 @@ class Scenario(Strict):
         return [self.policy, *(group.policy for group in self.by_group().values())]
 
     def plugins(self) -> list[str]:
-        """The user's own code that a simulation of it runs."""
+        """The user's own code that a simulation of this scenario runs."""
         names = {policy.name for policy in self.policies()}
         return sorted({name for name in names if ":" in name}.union(self.feedback_functions()))
 
@@ -255,14 +255,14 @@ class Scenario(Strict):
         return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
 
     def traces(self) -> list[TraceFile]:
-        """Every column of a file that it reads. Where each device reads its own rows, that has `{node}`."""
+        """Every trace that the scenario reads. A trace in which each device has its own rows still has `{node}`."""
         workloads = [self.workload, *(group.workload for group in self.by_group().values())]
         of_tasks = [spec for workload in workloads for _, spec in workload if isinstance(spec, TraceFile)]
         of_nodes = [trace for node in self.specs().values() for trace, _ in node.traces()]
         return list(dict.fromkeys([*of_tasks, *of_nodes, *self.fleets().values()]))
 
     def resolved(self) -> dict[str, Any]:
-        """As `editable`, with each fleet of devices counted. So it names the devices to one who lacks their file."""
+        """Like `editable`, with a `count` for each fleet of devices, so that a reader needs no file to name them."""
         data = self.editable()
         for name, group in self._group_specs().items():
             if group.local.fleet:

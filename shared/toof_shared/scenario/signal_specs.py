@@ -23,7 +23,7 @@ Spread = Annotated[float, number(0, 10), NotBool]
 
 
 class Draw(Strict):
-    """A value drawn anew each period, or `once`. The key that names its distribution is the subclass's."""
+    """A value drawn anew each period, or `once`. Each subclass has the key that names its distribution."""
 
     once: bool = False
     period_s: Period | None = None
@@ -33,7 +33,7 @@ class Draw(Strict):
         raise NotImplementedError
 
     def span(self) -> tuple[float, float]:
-        """Its lowest and highest values; for one with no end, its typical value."""
+        """The lowest and highest values. An unbounded distribution gives its typical value for both."""
         raise NotImplementedError
 
     def mean(self) -> float:
@@ -106,8 +106,11 @@ def _kind(value: Any) -> str:
         return f"<{type(value).__name__.lower()}>"
     if not isinstance(value, dict):
         return "<constant>"
-    # Any other mapping is read as a draw, which gets a misspelt key its "did you mean".
-    return "<trace>" if "column" in value else f"<{next((kind for kind in KINDS if kind in value), 'uniform')}>"
+    if "column" in value:
+        return "<trace>"
+    # Any other mapping is read as a draw, so that a misspelt key gets a "did you mean".
+    kind = next((kind for kind in KINDS if kind in value), "uniform")
+    return f"<{kind}>"
 
 
 SignalSpec = Annotated[
@@ -123,7 +126,7 @@ SignalSpec = Annotated[
 
 
 def span_of(spec: SignalSpec, quantity: str) -> tuple[float, float]:
-    """Its lowest and highest values, as far as it has any."""
+    """The signal's lowest and highest values. See `Draw.span` for unbounded distributions."""
     if isinstance(spec, Trace):
         return min(spec.values(quantity)), max(spec.values(quantity))
     if isinstance(spec, Draw):

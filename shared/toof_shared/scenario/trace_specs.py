@@ -29,7 +29,7 @@ _checks_files = ContextVar("checks_files", default=True)
 
 @contextmanager
 def unchecked_files() -> Iterator[None]:
-    """A scenario loaded meanwhile does not open its traces, so a service reads only those that it comes to use."""
+    """A scenario loaded in this context does not open its traces, so a service reads only the traces that it uses."""
     token = _checks_files.set(False)
     try:
         yield
@@ -117,7 +117,7 @@ class TraceFile(Strict):
 
     @property
     def can_be_checked(self) -> bool:
-        """Whether to open it as the scenario is validated."""
+        """Whether to open the file while the scenario is validated."""
         return _checks_files.get() and not self.names_node
 
     @property
@@ -150,12 +150,12 @@ class TraceFile(Strict):
 
 
 class ArrivalTrace(TraceFile):
-    """A task for each row, or with `counts` so many for each row."""
+    """A task for each row. With `counts`, that column gives each row's number of tasks."""
 
     counts: Column = None
 
     def read_for(self, device: str) -> "Reading":
-        """With `{node}`, that device's rows, which keep the times that they have among all the devices' rows."""
+        """With `{node}`, only this device's rows. Their times stay relative to the rows of all devices."""
         from toof_shared.files.traces.reader import read
 
         if not self.names_node:
@@ -200,7 +200,7 @@ def with_name(spec: Any, name: str) -> Any:
 
 
 def out_of_bounds(value: float, quantity: str) -> str:
-    """What to say of a coordinate that is out of bounds."""
+    """The error message for a coordinate that is out of bounds."""
     low, high = BOUNDS[quantity]
     return (
         f"expected {quantity} from {low:g} to {high:g}, got {value:.10g}; `lat` and `lon` are degrees and must not be "

@@ -1,4 +1,4 @@
-"""What a scenario says of its tasks."""
+"""A scenario's `workload`: when tasks arrive, and their size, complexity and deadline."""
 
 from typing import Annotated, Literal
 
@@ -40,11 +40,11 @@ class Workload(Strict):
         return self.arrivals in ("even", "poisson")
 
     def overlaid(self, own: "Workload") -> "Workload":
-        """With the keys that `own` sets in place of these."""
+        """A copy in which the keys that `own` sets take priority."""
         return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
 
     def for_device(self, name: str) -> "Workload":
-        """With this name in the place of `{node}`. Arrivals keep it, for `ArrivalTrace.read_for`."""
+        """With this name in the place of `{node}`. Arrivals keep `{node}`, which `ArrivalTrace.read_for` needs."""
         given = {key: with_name(spec, name) for key, spec in self if key != "arrivals" and names_node(spec)}
         return self.model_copy(update=given) if given else self
 

@@ -9,7 +9,7 @@ from toof_shared.warnings import Warnings
 
 
 def absent_helpers(helpers: Sequence[str]) -> Warnings:
-    """`helpers` are those of the scenario that have not joined by the run's start."""
+    """`helpers` are the scenario's helpers that have not joined by the run's start."""
     if not helpers:
         return {}
     return {
@@ -26,7 +26,7 @@ def rate_not_held(held: float, asked: float) -> Warnings:
 
 
 def ignored_keys(scenario: Scenario, helper: str, *, reports_rate: bool, samples_queue: bool) -> Warnings:
-    """A helper of an earlier release, or someone else's helper, may not do what the scenario says of it."""
+    """A helper of an earlier release, or someone else's helper, may ignore some of its keys in the scenario."""
     spec, found = scenario.node(helper), {}
     if scenario.has_radio and spec.link_mbps is not None and not reports_rate:
         found[f"untold {helper}"] = (
@@ -64,7 +64,7 @@ def lacking_handler(nodes: Sequence[str]) -> Warnings:
 
 
 def hash_as_result(helper: str, payload: bytes, result: bytes) -> Warnings:
-    """For a submitted task on a helper from before version 0.4.0, which does not say whether it has a handler."""
+    """For a submitted task on a helper from before version 0.4.0, which does not report whether it has a handler."""
     if len(result) != 64 or result != hashlib.sha256(payload).hexdigest().encode():
         return {}
     return {
@@ -76,7 +76,7 @@ def hash_as_result(helper: str, payload: bytes, result: bytes) -> Warnings:
 def ineffective_keys(keys: Collection[str], *, has_handler: bool, sends_for_real: bool) -> Warnings:
     """A warning for each of these keys of a node that will not change how long its tasks take.
 
-    `sends_for_real` says that tasks are submitted and that the uplink is free, so that no radio holds them back.
+    `sends_for_real` means that tasks are submitted and that the uplink is free, so no modelled radio delays them.
     """
     found = {}
     if has_handler and "cpu_ghz" in keys:

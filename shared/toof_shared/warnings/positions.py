@@ -20,7 +20,7 @@ from toof_shared.warnings import Warnings, trace_times
 _FAR_M = 100_000  # No radio here reaches so far.
 _WIDEST_M = 1_300_000  # From the origin. Beyond it, the plane stretches distances by over 1%.
 _FASTEST_MPS = 350
-_FASTEST_UNPACED_MPS = 50  # Where the scenario has not said that the rows are a route.
+_FASTEST_UNPACED_MPS = 50  # For rows with neither `time_column` nor `step_s`, which may not be a route.
 _FEW_JUMPS = 8  # A short route that was written by hand may well jump.
 _REGION_DEGREES = 5
 _STEPS_SEEN = 1000
@@ -144,7 +144,7 @@ def _degrees_as_metres(paths: Sequence[_Path]) -> Warnings:
 
 
 def _are_like_degrees(paths: Sequence[_Path]) -> bool:
-    """As metres, they would all be within a room, and that room away from the origin."""
+    """Whether the points, read as metres, would all lie within 5 m of each other but away from the origin."""
     spans = [
         (min(map(min, columns)), max(map(max, columns)))
         for columns in ([path.east for path in paths], [path.north for path in paths])
@@ -181,7 +181,7 @@ def _shared_table(helpers: Sequence[_Path]) -> Warnings:
 
 
 def _several_as_one(paths: Sequence[_Path], slot_s: float) -> Warnings:
-    """A route that is too fast for anything on the ground or in the air is hopping between nodes."""
+    """A route that is too fast for any vehicle probably alternates between the rows of several nodes."""
     for route, path in {path.spec: path for path in paths if isinstance(path.spec, Route)}.items():
         reading = route.columns()[0][0].read()
         times_s = reading.times_s or [row * (route.step_s or slot_s) for row in range(_STEPS_SEEN)]
@@ -201,6 +201,6 @@ def _several_as_one(paths: Sequence[_Path], slot_s: float) -> Warnings:
 
 
 def _steps_m(path: _Path) -> list[float]:
-    """Between its first rows."""
+    """The distances between the path's first rows."""
     points = islice(zip(path.east, path.north, strict=True), _STEPS_SEEN)
     return [ground_distance_m(a, b) if path.is_in_degrees else math.dist(a, b) for a, b in pairwise(points)]

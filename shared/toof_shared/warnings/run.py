@@ -1,4 +1,4 @@
-"""Warnings about what a run has shown."""
+"""Warnings that depend on a run's results."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,16 +12,16 @@ from toof_shared.scenario.position_specs import Stay
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings import Warnings
 
-_MUCH = 0.1  # Of a run's tasks.
+_MUCH = 0.1  # Of a run's tasks or of its time.
 _MUCH_LATENCY = 0.25
 _MANY_MISINFORMED = 0.25
-_SETTLED = 200  # Tasks, before a run that is going on is judged by its means.
+_SETTLED = 200  # A run in progress is judged by its means only after this many tasks.
 _SHOWN = 3
-_PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of own tasks: a node's, or all nodes'.
+_PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of the background tasks of one node, and of all nodes.
 _DEEP_BACKLOG = 1000  # The default. A smaller one is a choice to reject tasks.
-_FILLING = 100  # Tasks, within which even sound queues are still filling up.
+_FILLING = 100  # For this many tasks, even stable queues are still filling up.
 _FEW_EACH = 5  # Tasks of a device, on average.
-_FEW = 20  # Tasks, too few to judge by.
+_FEW = 20  # Fewer tasks than this are too few to judge by.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class RunFacts:
     tallies: Mapping[str, Mapping[str, int]]  # By node, as in a journal's `Tally`.
     failing: Mapping[str, str]  # The latest warning about each node that keeps failing.
     errors: Mapping[str, str | None]  # Each node's last error, or None once it has done a task.
-    open_tasks: Sequence[int]  # Their number, sampled at evenly spaced arrivals.
+    open_tasks: Sequence[int]  # The number of open tasks, sampled at evenly spaced arrivals.
     generated: int  # The generated tasks after the warm-up.
 
 
@@ -81,7 +81,7 @@ def _unset_uplink(run: RunFacts) -> Warnings:
 
 
 def missing_radio(means: Mapping[str, Any]) -> Warnings:
-    """Whether a free uplink has hidden much of a mean latency, be that of one run or over seeds."""
+    """Warns if a free uplink has hidden much of the mean latency. `means` are of one run, or over several seeds."""
     spared_s, latency_s = means["mean_spared_s"], means["mean_latency_s"]
     if not (spared_s and latency_s) or spared_s <= _MUCH_LATENCY * latency_s:
         return {}
@@ -98,7 +98,7 @@ def _all_warmup(run: RunFacts) -> Warnings:
 
 
 def _failing(run: RunFacts) -> Warnings:
-    """A policy may shun a broken node after one task, long before that would be set aside."""
+    """A policy may avoid a broken node after one task, long before the task node would set that node aside."""
     never_worked = {
         node: f"{node} has failed every task that it got; its last error: {error}"
         for node, error in run.errors.items()
@@ -109,7 +109,7 @@ def _failing(run: RunFacts) -> Warnings:
 
 
 def _pushed_out(run: RunFacts) -> Warnings:
-    """A full node loses its own tasks, while ours wait in the backlog and take each place that comes free."""
+    """A full node drops background tasks, while offloaded tasks wait in the backlog and take each free place."""
     came = {node: counts["own_tasks"] for node, counts in run.tallies.items() if "own_tasks" in counts}
     pushed_out = {node: run.tallies[node].get("own_pushed_out", 0) for node in came}
     shares = {node: pushed_out[node] / came[node] for node in came if came[node] >= _FEW}
@@ -153,15 +153,15 @@ def _old_statuses(run: RunFacts) -> Warnings:
 
 
 def _still_growing(run: RunFacts) -> Warnings:
-    """Under overload the open tasks grow in step with the run, where chance moves them by about its square root."""
+    """Under overload, the number of open tasks grows linearly. Chance moves it only by about √tasks."""
     samples, tasks = run.open_tasks, run.generated
     waits_s = sum(run.summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
-    if _window(run):  # That is the cause, and more speed would not help.
+    if _window(run):  # Then `capacity` is the cause, and more speed would not help.
         return {}
     if tasks < _FILLING or waits_s <= _MUCH_LATENCY * (run.summary["mean_latency_s"] or 0):
         return {}
     quarter = len(samples) // 4
-    second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))
+    second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))  # Means of the quarters.
     growth = last - second
     is_growing = growth >= max(math.sqrt(tasks), second / 2) and last - third >= growth / 4 and samples[-1] >= last
     mend = f"lower {_rate_key(run.scenario)}, or give the nodes or their links more speed"
@@ -201,11 +201,11 @@ def _never_in_range(run: RunFacts) -> Warnings:
 
 
 def _few_tasks_each(run: RunFacts) -> Warnings:
-    """`tasks` is the whole run's, so a sweep of `devices` shortens the run."""
+    """`tasks` counts for the whole run, so more `devices` make the run shorter."""
     devices = sum(group["count"] for group in run.summary["devices"].values())
     if devices == 1 or run.summary["ended"] != "complete" or run.arrived >= _FEW_EACH * devices:
         return {}
-    if _split_stays(run)[1]:  # Then the file says how long each has.
+    if _split_stays(run)[1]:  # Then a fleet's file sets how long each device exists.
         return {}
     return {
         "tasks": f"{devices:,} devices shared {run.summary['arrived']:,} tasks, so the figures are of empty queues and "
@@ -214,7 +214,7 @@ def _few_tasks_each(run: RunFacts) -> Warnings:
 
 
 def _split_stays(run: RunFacts) -> tuple[list[Stay], list[Stay]]:
-    """Of the helpers that come and go, and of such devices."""
+    """The stays of the helpers that come and go, and the stays of the devices that do."""
     devices, stays = run.scenario.groups.group_of, run.stays.items()
     of_helpers = [Stay(*stay) for name, stay in stays if name not in devices]
     return of_helpers, [Stay(*stay) for name, stay in stays if name in devices]
@@ -249,7 +249,7 @@ def _outlasted(run: RunFacts) -> Warnings:
 
 
 def shared_variables(variables: Sequence[str]) -> Warnings:
-    """`variables` are those that the policies of several devices can reach, and that changed during the run."""
+    """`variables` are shared by the policies of several devices, and changed during the run."""
     if not variables:
         return {}
     return {

@@ -1,4 +1,4 @@
-"""Warnings that a scenario shows before it is run."""
+"""Warnings that can be found from a scenario alone, before it is run."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
 
 
 def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
-    """What the scenario alone shows, by key. A service gives its own `nodes`, and reads no other's traces."""
+    """A service gives its own `nodes`, so that it reads no other node's traces."""
     nodes = scenario.node_names() if nodes is None else nodes
     found: Warnings = {}
     for check in (_percent_load, _idle_cores, _range_ignored, _trace_warnings, _shifted_signals):
@@ -35,7 +35,7 @@ def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) ->
 
 
 def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
-    """The same, and what holds only on the real clock."""
+    """`scenario_warnings`, and the warnings that apply only on the real clock."""
     nodes = scenario.node_names() if nodes is None else nodes
     return scenario_warnings(scenario, nodes) | _untold_rates(scenario, nodes) | _unfollowed_speeds(scenario, nodes)
 
@@ -46,7 +46,7 @@ class _Node(NamedTuple):
     name: str
     key: str  # Where the scenario sets its keys.
     spec: NodeSpec
-    own_keys: set[str]  # Those that it does not take from `defaults`.
+    own_keys: set[str]  # The keys that do not come from `defaults`.
 
 
 def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
@@ -68,7 +68,7 @@ def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
 
 
 def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
-    """The radio learns of a new rate from a status, and the real clock paces those."""
+    """The radio learns of a new rate from a status, and on the real clock `status_hz` limits the statuses."""
     if not (scenario.has_radio and scenario.clock == "real"):
         return {}
     for name in nodes:
@@ -83,7 +83,7 @@ def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
 
 
 def _unfollowed_speeds(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
-    """A node's stated speed and CQI are features too, so of those two only an event's is worth a warning."""
+    """`cpu_ghz` and `cqi` also serve as features, so they get a warning only when an event sets them."""
     if scenario.clock != "real":
         return {}
     sends_for_real = not (scenario.has_radio or scenario.generates_tasks())
@@ -132,7 +132,7 @@ def _servers_cores(scenario: Scenario) -> Warnings:
 
 
 def _range_ignored(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
-    """A channel of its own makes a node's position a mere picture. One that was measured on the way is meant to."""
+    """A node with its own channel ignores its position. That is intended only if the channel comes from a trace."""
     for name in nodes:
         node = scenario.node(name)
         if name == LOCAL or node.position is None or scenario.has_range(name):
@@ -171,7 +171,7 @@ def _idle_range(scenario: Scenario) -> Warnings:
 
 
 def _device_links(scenario: Scenario) -> Warnings:
-    """It is natural to try to give a device its own rate."""
+    """Users often try to give a device its own `link_mbps`, which has no effect."""
     if scenario.devices is None:
         return {}
     keys = [f"{node.key}.link_mbps" for node in _nodes(scenario, [LOCAL]) if "link_mbps" in node.own_keys]

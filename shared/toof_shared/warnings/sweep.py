@@ -31,7 +31,7 @@ def sweep_warnings(base: Scenario, swept: Sequence[Scenario], keys: Iterable[str
 def keys_without_effect(
     cases: Mapping[str, Mapping[str, Any]], summaries: Mapping[str, list[dict[str, Any]]]
 ) -> Warnings:
-    """A key did nothing if each policy's every figure was the same at each of its values. `cases` are a plan's."""
+    """A key had no effect if every figure of each policy was the same at all its values. `cases` come from a plan."""
     found: Warnings = {}
     for key in next(iter(cases.values()))["set"]:
         groups: dict[str, list[list[dict[str, Any]]]] = {}
@@ -104,7 +104,7 @@ def _rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
 
 
 def _lasting_signals(scenario: Scenario, name: str) -> dict[str, Any]:
-    """Those that a task lives through, and does not just meet at one instant."""
+    """The signals that act on a task over a period of time, not just at one instant."""
     node = scenario.node(name)
     signals: dict[str, Any] = {"cpu_ghz": node.cpu_ghz, "slowdown": node.slowdown, "load": node.load}
     if scenario.has_radio and name != LOCAL:

@@ -1,4 +1,4 @@
-"""Warnings that series which were recorded together will not be played together, as each begins at the run's time 0."""
+"""Warnings that series which were recorded together will be played out of step, as each begins at time 0."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -15,7 +15,7 @@ class _Span(NamedTuple):
     trace: Trace
     from_s: float
     to_s: float
-    gap_s: float  # Between two rows, as a rule.
+    gap_s: float  # The typical time between two rows.
 
     def overlaps(self, other: "_Span") -> bool:
         return self.from_s < other.to_s and other.from_s < self.to_s
@@ -37,7 +37,7 @@ def of_routes(routes: Mapping[str, Route]) -> Warnings:
 
 
 def of_signals(signals: Iterable[tuple[str, Trace]]) -> Warnings:
-    """Each comes with its node. Series that do not overlap were never together, and are fine to lay side by side."""
+    """Each trace comes with its node's name. Series that do not overlap were not recorded together, and are fine."""
     for first, other in _pairs(_spans(signals), is_by_file=True):
         if first.overlaps(other) and other.from_s - first.from_s > first.gap_s:
             return {
@@ -48,7 +48,7 @@ def of_signals(signals: Iterable[tuple[str, Trace]]) -> Warnings:
 
 
 def of_fleets(fleets: Mapping[str, Fleet]) -> Warnings:
-    """Each begins where its own file does, unless it is told."""
+    """Each fleet's time 0 is the start of its own file, unless it has `from`."""
     starts = sorted(
         (fleet.reading.first_s, name)
         for name, fleet in fleets.items()
@@ -64,7 +64,7 @@ def of_fleets(fleets: Mapping[str, Fleet]) -> Warnings:
 
 
 def _spans(traces: Iterable[tuple[str, Trace]]) -> list[_Span]:
-    """Of those that have times, the earliest first."""
+    """The spans of the traces that have a time column, the earliest first."""
     spans = []
     for node, trace in traces:
         if trace.time_column is not None:
@@ -75,10 +75,11 @@ def _spans(traces: Iterable[tuple[str, Trace]]) -> list[_Span]:
 
 
 def _pairs(spans: Iterable[_Span], *, is_by_file: bool) -> Iterable[tuple[_Span, _Span]]:
-    """Each series, after the earliest of its kind. One with another `from` or `to` was moved on purpose."""
+    """Pairs each series with the earliest of its kind. A series with another `from` or `to` was moved on purpose."""
     firsts: dict[object, _Span] = {}
     for span in spans:
-        kind = is_by_file and span.trace.trace, span.trace.start, span.trace.end
+        file = span.trace.trace if is_by_file else None
+        kind = file, span.trace.start, span.trace.end
         first = firsts.setdefault(kind, span)
         if (first.trace.trace, first.trace.where) != (span.trace.trace, span.trace.where):
             yield first, span

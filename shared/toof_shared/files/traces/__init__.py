@@ -1,1 +1,1 @@
-"""Reads measured traces from files as people have them. What is ambiguous is refused, never guessed."""
+"""Reads measured traces from files in common formats. What is ambiguous is refused, never guessed."""

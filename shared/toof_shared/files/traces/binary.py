@@ -1,4 +1,4 @@
-"""A binary trace: its bytes, the limit on their number, and the library that reads them."""
+"""Reads a trace file's bytes within the size limit, and loads the library that a binary format needs."""
 
 import gzip
 import zlib
@@ -15,7 +15,7 @@ _GZIP = b"\x1f\x8b"
 
 
 def blocks_of(path: Path, block_bytes: int = 1 << 20) -> Iterator[bytes]:
-    """Raises once they pass the limit."""
+    """The file's bytes, unpacked if it is gzip. Raises once they exceed the limit."""
     size = 0
     try:
         with path.open("rb") as file:
@@ -32,7 +32,7 @@ def blocks_of(path: Path, block_bytes: int = 1 << 20) -> Iterator[bytes]:
 
 
 def check_size(path: Path, size: int, what: str) -> None:
-    """`what` leads up to the words "larger than"."""
+    """`what` comes before the words "larger than" in the message."""
     if size > MAX_TRACE_BYTES:
         raise InputError(f"{path}: {what}larger than the limit of {MAX_TRACE_BYTES >> 20} MiB")
 

@@ -111,7 +111,7 @@ def _from_text(
 
 
 def _plain(chunk: list[str], mark: str) -> list[float] | None:
-    """The quick way, for cells that Python reads as we would."""
+    """The fast path, for cells that `float` reads correctly."""
     if mark == "." and _PLAIN.fullmatch("".join(chunk)):
         with suppress(ValueError):
             numbers = list(map(float, chunk))
@@ -128,7 +128,7 @@ def _decimal_mark(texts: Iterable[str | None], separator: str) -> str:
                 return _OTHER[last]
             if not _GROUPED[last].fullmatch(text):
                 return last
-            # 1.234 is in doubt only among semicolons, the mark of a country with a decimal comma.
+            # 1.234 is ambiguous only in a file with semicolons, which suggest a country with a decimal comma.
             if ambiguous is None and (last == "," or separator == ";"):
                 ambiguous = BadCell(row, f"{text} may have a decimal or a thousands mark; set `decimal` to '.' or ','")
     if ambiguous:

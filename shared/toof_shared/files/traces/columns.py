@@ -1,4 +1,4 @@
-"""One column of a table: text, or the numbers or times that a typed file has handed over."""
+"""One column of a table: text, or the numbers or times of a file that stores types."""
 
 from abc import ABC, abstractmethod
 from array import array
@@ -14,14 +14,14 @@ _BETWEEN = "\0"  # No text holds it.
 
 
 class Column(ABC):
-    """Whatever it holds, it can be gone through as text, for choosing rows and for messages."""
+    """Every kind of column can be iterated as text, for choosing rows and for messages."""
 
     @abstractmethod
     def __iter__(self) -> Iterator[str]: ...
 
     @abstractmethod
     def take(self, rows: Sequence[int]) -> "Column":
-        """Only these rows, at a cost that follows their number."""
+        """Only these rows. The cost is proportional to their number."""
 
     def at(self, row: int) -> str:
         """Slow, and so only for messages."""
@@ -42,7 +42,7 @@ class Column(ABC):
 
 
 class Texts(Column):
-    """A chunk of rows is one string; a string a cell would take five times the memory."""
+    """Stores each chunk of rows as one string. A string for each cell would take five times the memory."""
 
     def __init__(self, cells: Iterable[str] = ()) -> None:
         self._chunks: list[str] = []
@@ -51,7 +51,7 @@ class Texts(Column):
             self.extend(chunk)
 
     def extend(self, cells: Iterable[str]) -> None:
-        """With at least one cell, and only while the table is being read."""
+        """Needs at least one cell. Call it only while the table is being read."""
         self._chunks.append(_BETWEEN.join(cells))
 
     def chunks(self) -> Iterator[list[str]]:
@@ -71,7 +71,7 @@ class Texts(Column):
 
 
 class Numbers(Column):
-    """NaN is a missing one. A sheet may have text among its numbers, which is in `texts` by its row."""
+    """NaN is a missing number. A sheet may have text among its numbers, which `texts` holds by row."""
 
     def __init__(self, values: "array[float]", texts: Mapping[int, str] | None = None) -> None:
         self.values, self.texts = values, texts or {}

@@ -47,17 +47,17 @@ class TextFile:
 
 
 def data_rows(path: Path, rows: Iterable[Row], heading: Heading) -> Iterator[Row]:
-    """The rows of data. Joined files repeat their header, and tools such as vmstat and sar do so by themselves."""
+    """The rows of data, without repeated headers. Joined files have those, and so does the output of vmstat and sar."""
     names, header_line = list(heading.names), heading.line
     width, begun = len(names), bool(header_line)
     # sar puts the time in the header's first place.
     same = slice(1 if width > 1 and is_moment(names[0]) else 0, width)
     for line, raw in rows:
         if begun and line > header_line and len(raw) == width and raw[0][:1].isdigit() and raw[-1].strip() != names[-1]:
-            yield line, raw  # As nearly every row is.
+            yield line, raw  # The fast path, for nearly every row.
             continue
         cells = [cell.strip() for cell in raw]
-        begun = begun or is_data(cells) or all(map(is_missing, cells))  # Before that, titles.
+        begun = begun or is_data(cells) or all(map(is_missing, cells))  # Earlier rows are titles.
         if not begun or line <= header_line or cells[0] == _SARS_LAST_LINE:
             continue
         if header_line and (cells[same] == names[same] or tuple(cells) in heading.titles):

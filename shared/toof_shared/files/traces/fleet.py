@@ -25,7 +25,7 @@ _DAY_S = 86400
 
 @dataclass(frozen=True)
 class Member:
-    """One id's rows. If it has no times, it stands at its first."""
+    """One id's rows. A member with no times stays at its first row's position."""
 
     id: str
     lines: Sequence[int]
@@ -40,7 +40,7 @@ class FleetReading:
     members: list[Member]  # By first appearance, and no more than a run could have.
     first_s: float  # What time 0 is by the file's own clock.
     how: dict[str, str]
-    warnings: dict[str, str]  # By the key that settles each.
+    warnings: dict[str, str]  # By the scenario key that fixes each.
 
     def __deepcopy__(self, _memo: object) -> "FleetReading":
         """It never changes, so copies of a run can share it."""
@@ -50,7 +50,7 @@ class FleetReading:
 @dataclass
 class _Clock:
     seconds: Sequence[float]  # Of each chosen row, from time 0.
-    window: Window  # Likewise.
+    window: Window  # Also from time 0.
     first_s: float
 
 
@@ -87,7 +87,7 @@ def _read(request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...
 
 
 def _read_clock(fleet: FleetReading, chosen: Selection, request: Request) -> _Clock:
-    """Time 0 is `from`, or else where the whole file begins. So fleets that `where` takes from one file agree."""
+    """Time 0 is `from`, or else the start of the whole file. So fleets from one file share a clock."""
     whole = Selection(chosen.table, request, ())
     times, name = whole.times(), whole.name_of(request.time_column)
     earliest_s = min(times.seconds)
@@ -116,7 +116,7 @@ def _read_clock(fleet: FleetReading, chosen: Selection, request: Request) -> _Cl
 def _usable_rows(
     fleet: FleetReading, chosen: Selection, clock: _Clock | None, places: Sequence[Sequence[float]]
 ) -> Sequence[int]:
-    """Those within the window that have a position."""
+    """The rows within the window that have a position."""
     rows: Sequence[int] = range(len(chosen.lines))
     if clock and (math.isfinite(clock.window.start_s) or math.isfinite(clock.window.end_s)):
         rows = array("I", (row for row in rows if clock.window.holds(clock.seconds[row])))
@@ -125,7 +125,7 @@ def _usable_rows(
     placed = array("I", (row for row in rows if not math.isnan(places[0][row] + places[1][row])))
     if not placed:
         raise InputError(f"{chosen.table.path}: none of its {len(rows):,} rows has both coordinates")
-    if not clock and len(placed) < len(rows):  # On the move, the rows on either side stand in for it.
+    if not clock and len(placed) < len(rows):  # A moving node interpolates across such a row.
         line = chosen.lines[min(set(rows) - set(placed))]
         fleet.warnings["each"] = f"rows with no position are left out: {len(rows) - len(placed):,}, from line {line} on"
     return placed
@@ -183,14 +183,14 @@ def _check_moving(fleet: FleetReading, request: Request) -> None:
 def _is_often_in_two_places(member: Member) -> bool:
     times_s = member.times_s
     many = max(1, _MANY_REPEATS * len(times_s))
-    if sum(map(eq, times_s, times_s[1:])) <= many:  # As nearly always, and quick to see.
+    if sum(map(eq, times_s, times_s[1:])) <= many:  # The usual case, and a cheap test.
         return False
     return len(set(zip(times_s, member.east, member.north, strict=False))) - len(set(times_s)) > many
 
 
 def _check_standing(fleet: FleetReading) -> None:
     for member in fleet.members:
-        places = set(zip(member.east, member.north, strict=True)) or member.lines  # With no coordinates, any may be.
+        places = set(zip(member.east, member.north, strict=True)) or member.lines  # No coordinates: count the rows.
         if len(places) > 1:
             fleet.warnings["time_column"] = (
                 f"{member.id!r:.60} has several rows, and stands at the first; to move, set `time_column`"

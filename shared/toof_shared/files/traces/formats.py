@@ -1,4 +1,4 @@
-"""Tells a file's format by its first bytes, and opens its table."""
+"""Detects a file's format by its first bytes, and opens its table."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -67,13 +67,13 @@ def position_keys(source: Source) -> dict[str, str]:
 
 
 def libraries_for(paths: Iterable[Path]) -> list[str]:
-    """Those of the extra `tables` that these files need."""
+    """The libraries of the extra `tables` that these files need."""
     marks = {next(blocks_of(path, 1000), b"")[:4] for path in set(paths)}
     return [library for mark, library in ((_WORKBOOK, "openpyxl"), (_PARQUET, "pyarrow")) if mark in marks]
 
 
 def forget_tables() -> None:
-    """Frees their memory. What has been read from them is kept."""
+    """Frees the cached tables. The traces that were read from them are kept."""
     _open.cache_clear()
 
 
@@ -112,7 +112,7 @@ def _refuse_other_binaries(path: Path, start: bytes) -> None:
 
 
 def _as_text(source: Source, blocks: Iterable[bytes]) -> tuple[str, str]:
-    """And its encoding. The skipped lines are left empty, so that the others keep their numbers."""
+    """The text and its encoding. Skipped lines are left empty, so that the other lines keep their numbers."""
     path = source.path
     text, encoding = decode(b"".join(blocks), path)
     if source.skip:
@@ -133,7 +133,7 @@ def _as_text(source: Source, blocks: Iterable[bytes]) -> tuple[str, str]:
 
 
 def _is_bonnmotion(path: Path, text: str) -> bool:
-    """By its name; or by lines of different lengths, each of a time, x and y over and over from time 0."""
+    """Detected by the file's name, or by lines of different lengths that repeat time, x and y from time 0."""
     rows = [line.split() for line in text[:100_000].split("\n")[:-1] if line]
     are_triples = all(len(row) % 3 == 0 and row[:1] == ["0.0"] for row in rows)
     return ".movements" in path.suffixes[-2:] or (are_triples and len(set(map(len, rows))) > 1)

@@ -22,7 +22,7 @@ _STAMP = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d")
 
 
 class Heading(NamedTuple):
-    """How a text is split into a table. Two requests that find the same one share a parse."""
+    """How a text is split into a table. Two requests that find the same heading share one parse."""
 
     separator: str
     names: tuple[str, ...]
@@ -85,7 +85,7 @@ def _find_layout(top: TextRows, hints: Hints) -> tuple[str, Row | None]:
 
 
 def _no_header_warning(top: TextRows, separator: str) -> str:
-    """What to tell the user, if a line might have been one."""
+    """A warning if a line might have been a header, or else an empty string."""
     rows = top.sample(separator)
     width = _width(rows)
     if width > 2 and rows[0][1] in ([str(number) for number in range(width)], numbered(width)):
@@ -96,7 +96,7 @@ def _no_header_warning(top: TextRows, separator: str) -> str:
 
 
 def _separates(top: TextRows, separator: str, samples: dict[str, list[Row]], hints: Hints) -> bool:
-    """Spaces occur within dates, and spaces and commas within numbers."""
+    """Whether this character really separates columns. Dates may hold spaces, and numbers spaces or commas."""
     lines, rows = [cells[0] for _, cells in _later(samples[ALONE])], samples[separator]
     if separator not in ", " or not all(is_numeric(line) or is_moment(line) or is_missing(line) for line in lines):
         return True
@@ -120,7 +120,7 @@ def _comment_rows(top: TextRows, separator: str) -> list[Row]:
 
 
 def _comment_header(top: TextRows, separator: str, rows: list[Row]) -> Row | None:
-    """One that fits, unless it may be prose whose words would be taken for the unit of the times."""
+    """A comment that fits as the header, unless it may be prose with a word that would be read as a time unit."""
     comment = _fitting_comment(top, separator, rows)
     phrases = [name for name in comment[1] if len(name.split()) > 3] if comment else []
     if phrases and (_width(rows) == 1 or any(stated_unit(_IN_BRACKETS.sub("", each)) for each in phrases)):
@@ -141,9 +141,9 @@ def _names_in(hints: Hints) -> set[str]:
 
 
 def _header_over_stamps(rows: list[Row], hints: Hints) -> tuple[Row | None, int | None]:
-    """A header that is one name short, as `vmstat -t` has one for its date and time together; and that name's place.
+    """A header that has one name for both a date and a time, as in `vmstat -t`, and the index of that name.
 
-    A title could pass for it. So columns that are asked for only by number keep the numbers that the spaces give them.
+    A title could be mistaken for such a header. So it is not used if columns are asked for only by number.
     """
     first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), 0)
     if not first or (hints.named and not _names_in(hints)):
@@ -157,12 +157,12 @@ def _header_over_stamps(rows: list[Row], hints: Hints) -> tuple[Row | None, int 
 
 
 def _later(rows: list[Row]) -> list[Row]:
-    """Those that are past any title."""
+    """The second half of the rows, which is past any title."""
     return rows[len(rows) // 2 :]
 
 
 def _width(rows: list[Row]) -> int:
-    """The usual one."""
+    """The most common number of cells in a row."""
     return Counter(len(cells) for _, cells in _later(rows)).most_common(1)[0][0] if rows else 0
 
 
@@ -172,7 +172,7 @@ def _header(rows: list[Row]) -> Row | None:
     Failing that, a first row that has numbers among its names, and a word above a column of numbers.
     """
     width, header = _width(rows), None
-    ends_empty = all(not cells[-1] for _, cells in _later(rows))  # Rows may end with a separator that it lacks.
+    ends_empty = all(not cells[-1] for _, cells in _later(rows))  # Rows may end with a separator that the header lacks.
     for at, (_, cells) in enumerate(rows):
         filled = sum(not is_missing(cell) for cell in cells)
         if is_data(cells) and len(cells) == width and (2 * filled > width or header):

@@ -34,7 +34,7 @@ def json_table(path: Path, text: str, encoding: str) -> Table:
 
 
 def _documents(path: Path, text: str) -> Iterator[tuple[int, Any]]:
-    """Each with its line. An outer list of objects is passed over, so that it need not be held whole."""
+    """Each document with its line. An outer list of objects is read item by item, to save memory."""
     # Numbers stay text, and are read as any other cell is.
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     between = _BETWEEN_OBJECTS if re.match(r"(?:\s|(?:#|//).*\n)*\[?\s*\{", text) else _BETWEEN
@@ -67,7 +67,7 @@ def _rows_within(path: Path, document: Any) -> tuple[str, list[Any] | None]:
 
 
 def _lists(value: Any, name: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """Those that could be the rows. A list of one item only wraps it."""
+    """The lists that could be the rows. A list of one item counts only as a wrapper."""
     if isinstance(value, list) and len(value) != 1:
         yield name, value
     elif isinstance(value, dict | list):

@@ -28,7 +28,7 @@ def open_npy(path: Path, data: bytes) -> Callable[[Hints], Table]:
 
     def table_for(hints: Hints) -> Table:
         if table.names == ["1"] and len(hints.named) == 1 and not str(hints.named[0]).isdecimal():
-            return replace(table, names=[str(hints.named[0])])  # A bare array has no name, so any can mean only it.
+            return replace(table, names=[str(hints.named[0])])  # A plain array has no name, so any name means it.
         return table
 
     return table_for

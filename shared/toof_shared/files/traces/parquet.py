@@ -1,7 +1,7 @@
-"""Parquet files. A column is read when it is asked for, and the limit on a trace's size holds for those together.
+"""Parquet files. A column is read when it is asked for, and the size limit applies to all the columns read.
 
-A few bytes of Parquet can stand for gigabytes. So each size is checked before it is unpacked: the rows' and the pages'
-from the file's own account, and the text's while it is still a dictionary.
+A few bytes of Parquet can unpack to gigabytes. So each size is checked before unpacking: the size of rows and pages
+from the file's metadata, and the size of text while it is still dictionary-encoded.
 """
 
 import math
@@ -65,7 +65,7 @@ class _File:
             return _typed(arrow.chunked_array(parts))
 
     def _sample(self, place: int) -> list[str]:
-        """Empty for a column that cannot be read cheaply. No one may ever ask for it."""
+        """Empty for a column that cannot be read cheaply. That is no error, as the column may never be used."""
         with suppress(InputError), reading(self._path, _WHAT, "pyarrow") as arrow:
             for part in self._batches(place, SAMPLE_ROWS):
                 if _unpacked_bytes(part) <= _SAMPLE_CELL_BYTES * SAMPLE_ROWS:

@@ -26,13 +26,13 @@ class Reading:
 
     lines: Sequence[int]
     how: dict[str, str]
-    warnings: dict[str, str]  # By the key that settles each.
+    warnings: dict[str, str]  # By the scenario key that fixes each.
     values: Sequence[float] = ()  # Missing ones filled in.
     times_s: Sequence[float] = ()  # From 0; empty without a time column.
     first_s: float = 0.0  # What that 0 is by the file's own clock.
     missing: int = 0
     mean: float = 0.0  # Of the values that were there.
-    lasts_s: float | None = None  # For arrivals, where their times do not tell: when they start again.
+    lasts_s: float | None = None  # For arrivals: when they repeat, if `times_s` does not show that.
 
     @cached_property
     def loop_s(self) -> float:
@@ -73,7 +73,7 @@ def _several_series(reading: Reading, chosen: Selection, rows: Sequence[int]) ->
 
 
 def _read_rows(request: Request) -> tuple[Reading, Selection, Sequence[int]]:
-    """Beside the reading, what it was made from, and which of those rows it has."""
+    """Returns the reading, the selection that it was made from, and the selection's rows that it uses."""
     value_name = request.counts if request.times_only else request.column
     has_values = not request.times_only or request.counts is not None
     has_times = request.times_only or request.time_column is not None
@@ -113,7 +113,7 @@ def _read_part(request: Request, version: Version) -> Reading:
 
 @lru_cache(maxsize=4)
 def _all_parts(request: Request, _version: Version) -> tuple[Reading, Sequence[int]]:
-    """As one reading, and the place in it of each of the table's rows."""
+    """All devices' arrivals as one reading, and for each row of the table its index in that reading."""
     whole, chosen, rows = _read_rows(request)
     place_of = array("i", [_LEFT_OUT]) * len(chosen.table.body.lines)
     for place, row in enumerate(rows):
@@ -122,7 +122,7 @@ def _all_parts(request: Request, _version: Version) -> tuple[Reading, Sequence[i
 
 
 def _add_times(reading: Reading, chosen: Selection, request: Request) -> Sequence[int] | None:
-    """Returns the rows in use, in their order, unless those are all as they stand."""
+    """Returns the rows in use, in their order. None means all rows, in the file's order."""
     name, times = chosen.name_of(request.time_column), chosen.times()
     seconds = times.seconds
     back = next((row for row, (a, b) in enumerate(pairwise(seconds), 1) if b < a), None)
@@ -153,7 +153,8 @@ def _add_times(reading: Reading, chosen: Selection, request: Request) -> Sequenc
 def _add_values(
     reading: Reading, chosen: Selection, asked: ColumnName | None, request: Request, rows: Sequence[int] | None
 ) -> None:
-    name, (numbers, mark) = chosen.name_of(asked), chosen.numbers(asked)
+    name = chosen.name_of(asked)
+    numbers, mark = chosen.numbers(asked)
     numbers = numbers if rows is None else array("d", (numbers[row] for row in rows))
     reading.how["column"] = f"{name}, with the decimal mark {mark!r}" if mark else f"{name}, stored as numbers"
     reading.missing = sum(map(math.isnan, numbers))
@@ -166,7 +167,7 @@ def _add_values(
 
 
 def _fill_in(numbers: "array[float]", *, are_counts: bool) -> None:
-    """A missing value holds the last one, and those at the start take the first. A missing count is no tasks."""
+    """A missing value repeats the previous value, or at the start takes the first. A missing count is 0."""
     last = next(filterfalse(math.isnan, numbers))
     for row, number in enumerate(numbers):
         if math.isnan(number):
@@ -178,7 +179,7 @@ def _fill_in(numbers: "array[float]", *, are_counts: bool) -> None:
 def _spread(reading: Reading, whole: Reading, path: Path) -> None:
     """Turns a count for each interval into that many arrivals, evenly over it. Rows of one time add up.
 
-    The intervals are those of `whole`, which is this reading or the one that it is a part of.
+    The intervals come from `whole`, which is `reading` itself or the reading that contains it.
     """
     counts: dict[float, int] = {}
     for line, time_s, count in zip(reading.lines, reading.times_s, reading.values, strict=True):

@@ -9,7 +9,7 @@ Where = tuple[tuple[str, tuple[str, ...]], ...]  # Each column, with the values 
 
 @dataclass(frozen=True)
 class Source:
-    """What bears on opening the file."""
+    """The keys that affect how the file is opened."""
 
     path: Path
     sheet: str | int | None = None
@@ -19,7 +19,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Hints:
-    """What else bears on finding the table in it."""
+    """The keys that help to find the table in the file."""
 
     named: tuple[ColumnName, ...] = ()  # The columns that the user expects, which point out the header.
     separator: str | None = None

@@ -32,11 +32,11 @@ class Window(NamedTuple):
 
 
 class Selection:
-    """Its rows are counted from 0, and `rows` says which of the table's they are."""
+    """The chosen rows of a table, counted from 0. `rows` has the index of each in the table."""
 
     def __init__(self, table: Table, request: Request, where: Where) -> None:
         self.table, self._request = table, request
-        self.warnings: dict[str, str] = {}  # By the key that settles each.
+        self.warnings: dict[str, str] = {}  # By the scenario key that fixes each.
         self.rows: Sequence[int] = range(len(table.body.lines))
         self.lines = table.body.lines
         self._is_whole = not where
@@ -54,7 +54,7 @@ class Selection:
         return column if self._is_whole else column.take(self.rows)
 
     def sample(self) -> dict[str, list[str]]:
-        """By column, those of its rows that are among the table's first."""
+        """By column, the cells of the chosen rows that are among the table's first `SAMPLE_ROWS`."""
         rows = list(takewhile(lambda row: row < SAMPLE_ROWS, self.rows))
         columns = zip(self.table.names, self.table.body.sample, strict=False)
         return {name: [cells[row] for row in rows if row < len(cells)] for name, cells in columns if cells}
@@ -112,7 +112,7 @@ class Selection:
     def _bound_s(self, value: float | str, key: str, times: Times, earliest_s: float) -> float:
         if isinstance(value, str):
             return self.seconds_at(value, f"`{key}`")
-        # Among times since 1970, a number that would be within a year of them is one too.
+        # If the times count from 1970, a number within a year of them is also a time since 1970, not a duration.
         if times.first_s > SINCE_1970_FROM_S:
             for unit in SINCE_1970_UNITS:
                 time_s = value * UNITS[unit] - times.first_s
@@ -121,7 +121,7 @@ class Selection:
         return earliest_s + value
 
     def _matching(self, where: Where) -> Sequence[int]:
-        """It begins with the rarest value's rows, so that a node's own rows cost no more in a larger file."""
+        """Begins with the rarest value's rows, so that finding a node's rows costs no more in a larger file."""
         conditions = []
         for name, allowed in where:
             column = self.table.body.column(self.table.place_of(name))
@@ -140,7 +140,7 @@ class Selection:
         return rows
 
     def _spelled(self, column: Column, name: str, value: str) -> list[str]:
-        """The cells that a value means: itself, or failing that its number however written. 1.1 and 1.10 may be ids."""
+        """The cells that match a value exactly, or else as a number. Exact comes first, as 1.1 and 1.10 may be ids."""
         if (number := _as_number(value)) is None:
             return [value] if value in column.rows_by_text else []
         if column not in _spellings:

@@ -1,4 +1,4 @@
-"""Signs that a file is not the one series that was asked for. A `sample` has the first cells of each column."""
+"""Warnings for a file with several series or with unread dates. A `sample` has the first cells of each column."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -13,7 +13,7 @@ _LABEL_ROWS = 200
 
 
 def warning(sample: Sample, times_s: Sequence[float]) -> str:
-    """What to tell the user, if rows of several series seem to take turns."""
+    """A warning if the rows of several series seem to alternate, or else an empty string."""
     for name, column in sample.items():
         cells = column[:_LABEL_ROWS]
         if _is_label(cells) and sum(a != b for a, b in pairwise(cells)) > 0.7 * len(cells):
@@ -35,7 +35,7 @@ def advice(sample: Sample, row: int, times_s: Sequence[float]) -> str:
 
 
 def unread_dates(sample: Sample, time_name: str) -> str:
-    """What to tell the user of times of day, if another column has their dates."""
+    """For a column of times of day: a warning if another column has their dates."""
     for name, cells in sample.items():
         days = {cell.removesuffix(" 00:00:00") for cell in cells}
         if days and all(is_moment(day) and ":" not in day and not _is_short_number(day) for day in days):
@@ -52,6 +52,6 @@ def _is_short_number(cell: str) -> bool:
 
 
 def _is_label(cells: list[str]) -> bool:
-    """Words that keep coming back."""
+    """Whether the cells are a few words that repeat."""
     values = set(cells)
     return 1 < len(values) <= len(cells) / 2 and not any(is_numeric(v) or is_moment(v) or is_missing(v) for v in values)

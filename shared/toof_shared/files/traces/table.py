@@ -30,17 +30,17 @@ class Body(NamedTuple):
 
 @dataclass(eq=False)
 class Table:
-    """It is shared by all who read the file, so none of them may change it."""
+    """A table is shared by all readers of the file, so none of them may change it."""
 
     path: Path
     description: str
     names: list[str]  # Numbers from 1 where there is no header.
     read_body: Callable[[], Body]
     separator: str = ""
-    warnings: dict[str, str] = field(default_factory=dict)  # By the key that settles each.
-    id_column: str | None = None  # Where the format itself says which vehicle a row is of.
-    position_keys: dict[str, str] = field(default_factory=dict)  # Where the format itself says what its columns are.
-    first_time: str | None = None  # Where its clock begins, if it says so apart from its rows.
+    warnings: dict[str, str] = field(default_factory=dict)  # By the scenario key that fixes each.
+    id_column: str | None = None  # If the format defines a column of vehicle ids.
+    position_keys: dict[str, str] = field(default_factory=dict)  # If the format defines the columns of positions.
+    first_time: str | None = None  # The start of the file's clock, if the file states it apart from its rows.
 
     @cached_property
     def body(self) -> Body:
@@ -68,7 +68,7 @@ class Table:
         return found[0] if found else int(wanted) - 1
 
     def warnings_of(self, asked: Iterable[ColumnName]) -> dict[str, str]:
-        """Its own, and those about which columns are meant."""
+        """The table's warnings, and a warning if an asked column is ambiguous."""
         for wanted in asked:
             if self._is_number(wanted) and self.place_of(wanted) != int(wanted) - 1:
                 warning = f"{wanted} is both a column's name and another's number; the name was taken"
@@ -95,7 +95,7 @@ def sample_of(columns: Iterable[Iterable[str]]) -> list[list[str]]:
 
 
 def fold(name: str) -> str:
-    """What two spellings of a column's name have in common."""
+    """Normalises a column's name: case, underscores and spacing do not count."""
     return " ".join(name.casefold().replace("_", " ").split())
 
 

@@ -32,7 +32,7 @@ class TextRows:
         return self._comment.match(line) is not None
 
     def rows(self, separator: str, *, comments: bool = False) -> Iterator[Row]:
-        """All but the empty rows, and either the comments alone or all else. Cells are not stripped."""
+        """The comment rows if `comments`, or else all other rows. Empty rows are left out; cells are not stripped."""
 
         def lines() -> Iterator[str]:
             for line in _lines(self._text):
@@ -71,12 +71,12 @@ class TextRows:
 
 
 def first_line(text: str) -> str:
-    """The first that is neither empty nor a comment."""
+    """The first line that is neither empty nor a comment."""
     return next((line.strip() for line in _lines(text) if line.strip() and not _COMMENT.match(line)), "")
 
 
 def top_of(text: str, first_line: int) -> str:
-    """Enough of it for any sample, in whole lines."""
+    """Enough of the text for any sample, in whole lines."""
     end = rows = 0
     for number, line in enumerate(_lines(text), 1):
         end += len(line)

@@ -30,7 +30,7 @@ _SPELLINGS = {
     }.items()
     for word in (unit, *words.split())
 }
-# Hours from UTC, of the names that a file may change between as its clocks do.
+# Hours from UTC, for the zone names that may change within a file at daylight saving time.
 _ZONES = {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "z": 0, "utc": 0}
 _ZONES |= {"gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11}
 _YEAR_2000_S = 946_684_800
@@ -40,8 +40,8 @@ _CLOCK = (
     r" ?(?P<half>[ap]\.?m\.?)? ?(?P<name>z|utc|[a-z]{2,3}t)? ?(?:(?P<zone>[-+]\d\d):?(?P<zone_minute>\d\d)?)?"
 )
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
-# A date has a month's name, or one mark between its numbers; and only a full year leads on to the time with a colon.
-# Otherwise the hour of "21-03 14:05:10" would pass for a year, and three columns of numbers for a date.
+# A date has a month's name, or the same mark between its numbers. A colon may join it to the time only after a full
+# year. Otherwise the hour of "21-03 14:05:10" would be read as a year, and three columns of numbers as a date.
 _WHOLE_DATE = r"(?=\d+(?P<between>[-/.]) ?\d+(?P=between)|(?:\w+\W+)?[a-z]{3})"
 _MOMENT = re.compile(
     rf"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_WHOLE_DATE}"
@@ -69,7 +69,7 @@ def is_moment(cell: str) -> bool:
 
 
 def stated_unit(name: str) -> str | None:
-    """The one that a column's name has among its words."""
+    """The time unit among the words of a column's name."""
     words = re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
     return next((_SPELLINGS[word] for word in reversed(words) if word in _SPELLINGS), None)
 
@@ -90,7 +90,10 @@ def read_times(cells: Column, name: str, request: Request, separator: str) -> Ti
     if compact or is_joined or not is_numeric(first) or re.match(r"\d{1,4}\.\d\d?\.\d", first):
         return _iso(cells) or _durations(cells) or _moments(cells, request.dates)
     numbers = read_numbers(cells, request.decimal, separator)[0]
-    unit, warning = (request.time_unit, "") if request.time_unit else _unit(numbers, name)
+    if request.time_unit:
+        unit, warning = request.time_unit, ""
+    else:
+        unit, warning = _unit(numbers, name)
     return _from_numbers(numbers, UNITS[unit], f"numbers in {unit}")._replace(warning=warning)
 
 
@@ -103,7 +106,7 @@ def _from_numbers(numbers: "array[float]", scale: float, how: str) -> Times:
 
 
 def _unit(numbers: "array[float]", name: str) -> tuple[str, str]:
-    """And the doubt about it, if any."""
+    """The unit of these times, and a warning about it or an empty string."""
     stated = stated_unit(name)
     # Times since 1970 show their unit by their size. Against a stated unit, only a date since 2000 counts.
     for unit in SINCE_1970_UNITS:
@@ -116,7 +119,7 @@ def _unit(numbers: "array[float]", name: str) -> tuple[str, str]:
 
 
 def _iso(cells: Column) -> Times | None:
-    """The quick way, for the commonest spelling."""
+    """The fast path, for ISO 8601."""
     seconds = array("d")
     try:
         first = datetime.fromisoformat(cells.at(0))
@@ -130,7 +133,7 @@ def _iso(cells: Column) -> Times | None:
 
 
 def _durations(cells: Column) -> Times | None:
-    """As pandas and Python write them. Without a word for days in any, they are read as times of day."""
+    """Durations as pandas and Python write them. None if no cell has the word "day": those are times of day."""
     if not (_DURATION.fullmatch(cells.at(0)) and any(map(_WITH_DAYS.fullmatch, cells))):
         return None
     numbers = array("d")

@@ -1,4 +1,4 @@
-"""Excel workbooks. A sheet may have titles and notes as a text file may, so its header is found as in one."""
+"""Excel workbooks. A sheet may have titles and notes, so its header is found in the same way as a text file's."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ from toof_shared.files.traces.text_rows import TextRows
 
 _WHAT = "an Excel workbook"
 _LAST_ROW = 1 << 20  # Excel's own.
-_TOP_ROWS = 1000  # Filled ones, among which the header is looked for.
+_TOP_ROWS = 1000  # The header is looked for among this many filled rows.
 _CELL_BYTES = 8
 
 
@@ -39,7 +39,7 @@ class Sheet:
                 )
             # No part is ever unpacked beyond the size that it states.
             check_size(self._path, sum(part.file_size for part in archive.infolist()), "unpacked, it is ")
-            # A program that cannot calculate may store 0 for every formula. Then it asks Excel to start afresh.
+            # A program that cannot calculate may store 0 for every formula. It then asks Excel to recalculate.
             self._zero_is_no_result = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         with reading(self._path, _WHAT, "openpyxl"):
             self._sheets = self._load(results=True)
@@ -54,7 +54,7 @@ class Sheet:
         """With each formula's stored result, or else the formula itself."""
         import openpyxl
 
-        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions, which bear on no value.
+        with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which affect no value.
             sheets: list[Any] = openpyxl.load_workbook(
                 io.BytesIO(self._data), read_only=True, data_only=results
             ).worksheets
@@ -74,7 +74,7 @@ class Sheet:
         raise InputError(f"{self._path}: there is no sheet {wanted!r}; {suggest(str(wanted), titles)}")
 
     def _rows(self, sheets: list[Any]) -> Iterator[tuple[int, Sequence[Any]]]:
-        """Those that have any cell, with their numbers."""
+        """The rows that have any cell, with their numbers."""
         for line, cells in enumerate(sheets[self._place].iter_rows(max_row=_LAST_ROW), 1):
             if cells and line > self._source.skip:
                 yield line, cells
@@ -143,14 +143,14 @@ class Sheet:
         return Body(lines, cache(column_at), sample_of(map(_one_line, column) for column in values))
 
     def _may_lack_result(self, cell: Any) -> bool:
-        """Only the formulas can tell such a cell from a plain one, and reading those takes as long again."""
+        """Whether this may be a formula with no result. Only reading the formulas can tell, which doubles the time."""
         is_stored = hasattr(cell, "row")  # Or else openpyxl has filled a gap with it.
         is_empty = cell.value is None and cell.data_type != "str"  # That would be a result of "".
         return is_stored and (is_empty or (self._zero_is_no_result and cell.value == 0))
 
     @cached_property
     def _formulas(self) -> dict[int, set[int]]:
-        """By column, the lines that have one."""
+        """By column, the lines that have a formula."""
         found: dict[int, set[int]] = {}
         with reading(self._path, _WHAT, "openpyxl"):
             for line, cells in self._rows(self._load(results=False)):
@@ -181,5 +181,5 @@ def _typed(values: list[Any]) -> Column:
 
 
 def _is_number(value: Any) -> bool:
-    """One that a float holds exactly."""
+    """Whether the value is a number that a float holds exactly."""
     return type(value) is float or (type(value) is int and abs(value) < 2**53)

@@ -39,7 +39,7 @@ def xml_table(path: Path, blocks: Iterable[bytes]) -> Table:
 
 
 class _Points:
-    """Rows that may each have other columns."""
+    """Collects rows that may each have different columns."""
 
     def __init__(self, path: Path, *first_names: str) -> None:
         self.lines = array("I")
@@ -107,7 +107,7 @@ class _Fcd:
 
 
 class _Gpx:
-    """Its rows are the points of the tracks, or failing those of the routes, or else the waypoints."""
+    """The rows are the points of the tracks, or else the points of the routes, or else the waypoints."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
