@@ -1,1 +1,1 @@
-"""The monitor while a run goes on: what it hears, what it asks of nodes, and what it shows."""
+"""The monitor during a run: the messages that it receives, its requests to nodes, and what it shows."""

@@ -11,7 +11,7 @@ from toof_shared.model.features import Scaler
 from toof_shared.scenario.features import Features
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
-_FURTHEST_BACK = 20_000  # Tasks. One that has waited for longer is shown without its device.
+_FURTHEST_BACK = 20_000  # Tasks. An older task is shown without its device.
 
 
 def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False) -> list[dict[str, Any]]:
@@ -34,9 +34,10 @@ def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False) ->
 
 
 def _devices_of(db: sqlite3.Connection, tasks: set[int]) -> dict[int, str]:
-    """Tasks have no index, but they are numbered as they arrive."""
+    """The table has no index on `task`, but tasks are numbered as they arrive, so the latest rows are enough."""
     query = "SELECT task, device FROM arrivals ORDER BY seq DESC LIMIT ?"
-    (newest, _), oldest = db.execute(query, (1,)).fetchone() or (0, ""), min(tasks)
+    newest, _ = db.execute(query, (1,)).fetchone() or (0, "")
+    oldest = min(tasks)
     return dict(db.execute(query, (max(0, min(newest - oldest + 1, _FURTHEST_BACK)),)))
 
 
@@ -49,7 +50,8 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
     offer = dict(zip((column[0] for column in cursor.description), row, strict=True))
     nodes = offer.pop("nodes").split()
     spec = Features.model_validate(read_meta(db, "scenario").get("features", {}))
-    scaler, offer["extras"] = Scaler(spec), json.loads(offer["extras"] or "{}")
+    scaler = Scaler(spec)
+    offer["extras"] = json.loads(offer["extras"] or "{}")
     values = [scaler.unscale(row) for row in np.frombuffer(offer["features"], "<f4").reshape(len(nodes), -1).tolist()]
     features, scores, truths = (_numbers(offer.pop(key)) for key in ("features", "scores", "truths"))
     width, count = len(spec.use), len(nodes)
@@ -79,7 +81,9 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
     ).fetchone()
     offer["size_kb"], offer["complexity"], offer["device"] = arrival or (None, None, None)
     offer["by_radio"] = bool(offer["by_radio"])
-    return offer | {"happy": bit and bool(bit[0]), "withdrawn": withdrawal and withdrawal[0]}
+    offer["happy"] = bool(bit[0]) if bit else None
+    offer["withdrawn"] = withdrawal[0] if withdrawal else None
+    return offer
 
 
 def _numbers(blob: bytes) -> list[float | None]:

@@ -1,6 +1,6 @@
-"""Tasks that device accounts publish over MQTT. They are submitted just as those that come over HTTP.
+"""Tasks that device accounts publish over MQTT. They are submitted in the same way as tasks that come over HTTP.
 
-A task's ticket is NAME:ID. So the record alone says whom to answer, also after the monitor has restarted.
+A task's ticket is NAME:ID. So the record alone shows which device to answer, even after the monitor has restarted.
 """
 
 import asyncio
@@ -28,7 +28,7 @@ _LONGEST_ECHO = 200  # Characters of a bad id.
 
 
 class Gateway:
-    """Each task that it hears gets one message, on its result or its error topic."""
+    """Answers each task that it receives with one message, on the task's result topic or error topic."""
 
     def __init__(self, monitor: MonitorNode, requests: Requests, send: Callable[[Message], None]) -> None:
         self._monitor, self._requests, self._send = monitor, requests, send

@@ -1,4 +1,4 @@
-"""The monitor on a network: it takes in journals and reports, and knows who is there."""
+"""The monitor as a node: it receives journals and reports, and tracks which nodes are present."""
 
 import json
 import math
@@ -41,10 +41,10 @@ _OPEN_RUNS = 8
 
 
 class MonitorNode:
-    """A `Node`, with a recorder for each run that it is hearing of."""
+    """A `Node`, with a recorder for each run that it receives entries of."""
 
     def __init__(self, open_record: Callable[[str], Record], *, records_earlier_runs: bool = True) -> None:
-        """With one folder to record in, it must keep that for the run going on."""
+        """Turn `records_earlier_runs` off if there is only one folder, which the current run needs."""
         self.dropped: Counter[str] = Counter()
         self.roster = Roster()
         self.reports: dict[str, Report] = {}
@@ -52,18 +52,18 @@ class MonitorNode:
         self.task_node_at = 0.0
         self.on_confirm: Callable[[Confirm], None] = lambda _: None
         self.on_device_task: Callable[[DeviceTask], None] = lambda _: None
-        self.on_ticket: list[Callable[[str], None]] = []  # Each is called when a user's task has ended.
+        self.on_ticket: list[Callable[[str], None]] = []  # Each is called when a submitted task has ended.
         self._open_record = open_record
         self._records_earlier_runs = records_earlier_runs
         self._recorders: dict[str, Recorder] = {}
         self._models: dict[str, dict[str, list[float]]] = {}
-        self._misses: Counter[tuple[str, str]] = Counter()  # Batches held up for want of these weights.
+        self._misses: Counter[tuple[str, str]] = Counter()  # By node and model: batches that waited for its weights.
         self._reported_at: dict[str, float] = {}
         self._commit_at = 0.0
 
     @property
     def recorder(self) -> Recorder | None:
-        """That of the run going on."""
+        """The recorder of the current run."""
         return self._recorders.get(self.task_node.beacon.run) if self.task_node else None
 
     @property
@@ -85,7 +85,7 @@ class MonitorNode:
         return (json.loads(row[0]), row[1]) if row else None
 
     def is_reachable(self, node: str, now: float) -> bool:
-        """Reports bypass an injected link fault, so a node that one has silenced can still be reset."""
+        """Reports bypass an injected link fault, so a node that such a fault has silenced can still be reset."""
         member = self.roster.members.get(node)
         if member is None or member.state(now) in ("left", "lost"):
             return False
@@ -126,7 +126,7 @@ class MonitorNode:
         return self._commit_at
 
     def commit(self) -> None:
-        """Puts all that has been heard on disk."""
+        """Writes all that has been received to disk."""
         for recorder in self._recorders.values():
             if recorder.stored < recorder.next or (recorder.record and recorder.record.has_pending_rows):
                 recorder.commit()
@@ -159,7 +159,8 @@ class MonitorNode:
         models = self._models.get(report.node, {}) | report.models
         kept = 2 * MAX_MODELS if report.node == LOCAL else _MODELS_A_NODE
         self._models[report.node] = dict(list(models.items())[-kept:])
-        known, self.reports[report.node] = self.reports.get(report.node), report
+        known = self.reports.get(report.node)
+        self.reports[report.node] = report
         self._reported_at[report.node] = now
         recorder = self._recorders.get(report.run)
         if recorder and (known is None or (known.run, known.injections) != (report.run, report.injections)):
@@ -210,7 +211,7 @@ class MonitorNode:
         return [Cursor(run=batch.run, next=recorder.next, stored=recorder.stored)]
 
     def _awaits_truth(self, recorder: Recorder, decision: Decision) -> bool:
-        """A monitor that has just come back gives the helpers a moment to report, so that it can score the gap."""
+        """A restarted monitor waits briefly for the helpers' weights, so that it can score the decisions it missed."""
         if recorder.referee.weights(decision):
             return False
         missing = [key for key in zip(decision.nodes, decision.models, strict=True) if key[1]]
@@ -218,7 +219,7 @@ class MonitorNode:
         if len(self._misses) > 2 * (MAX_NODES + MAX_DEVICES):
             self._misses.clear()
         self._misses.update(missing)
-        # Counted in batches, since `local` cannot report while the task node's policy keeps it from sending either.
+        # The wait is counted in batches, not seconds: a slow policy blocks both the batches and the reports of `local`.
         return any(self._misses[key] <= SILENT_S / REPEAT_REQUEST_S for key in missing)
 
 

@@ -1,4 +1,4 @@
-"""Requests to nodes. Each is repeated until it is confirmed, and one that fails says just which nodes it changed."""
+"""Requests to nodes. Each is repeated until it is confirmed. A failed request reports which nodes it changed."""
 
 import asyncio
 import secrets
@@ -23,7 +23,7 @@ class Refusal(Exception):
 
 
 class _Targets(NamedTuple):
-    """The nodes that a request goes to. `local` takes it for these devices' queues, or with None for all."""
+    """The nodes that a request goes to. `local` applies it to the queues of `devices`, or to all if that is None."""
 
     nodes: list[str]
     devices: list[str] | None = None
@@ -36,14 +36,14 @@ class _Targets(NamedTuple):
 
 
 class _Answers(NamedTuple):
-    """What each of several nodes made of a request."""
+    """How each of several nodes answered a request."""
 
     confirmed: list[str]
     refused: dict[str, str]  # With the reason.
     silent: list[str]
 
     def refusal(self, aftermath: str, *, changed: list[str], unknown: list[str]) -> Refusal:
-        """`changed` are the nodes that it has surely changed, and `unknown` those that it may have."""
+        """`changed` are the nodes that the request has surely changed, and `unknown` are those that it may have."""
         cause = next(iter(self.refused.values()), "") or _silence(self.silent)
         return Refusal(409 if self.refused else 504, f"{cause}; {aftermath}", changed=changed, unknown=unknown)
 
@@ -71,7 +71,7 @@ class Requests:
         monitor.on_confirm = self._confirmed
 
     async def inject(self, pattern: str, injection: Injection) -> tuple[str, list[str]]:
-        """If one node fails, it is taken back from the others."""
+        """If one node fails, the injection is undone on the others."""
         id_, targets = new_id(), self._targets(pattern)
         if injection.link_mbps is not None and targets.nodes == [LOCAL] and self._monitor.groups.are_declared:
             raise Refusal(409, f"link_mbps: {NO_DEVICE_LINK}")
@@ -80,10 +80,11 @@ class Requests:
         )
         if asked.confirmed == targets.nodes:
             return id_, targets.names()
-        for node in asked.silent:  # One that was paused reads both messages when it wakes.
+        for node in asked.silent:  # A paused node reads both messages when it resumes.
             self._send(Reset(node=node, id=new_id(), injection=id_))
         undone = await self._ask_all([Reset(node=node, id=new_id(), injection=id_) for node in asked.confirmed])
-        changed, unknown = asked.confirmed if injection.burst else [], [*asked.silent, *undone.silent]
+        changed = asked.confirmed if injection.burst else []  # A burst cannot be undone.
+        unknown = [*asked.silent, *undone.silent]
         aftermath = [f"it was taken back from {_names(undone.confirmed)}"] if undone.confirmed else []
         if changed:
             aftermath.append(f"the burst has arrived at {_names(changed)}")

@@ -63,12 +63,12 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
 
 
 def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
-    """The active ones, oldest first."""
+    """The active injections, oldest first."""
     found: list[dict[str, Any]] = [
         {
             "id": applied.id,
             "node": applied.devices[0] if applied.devices and len(applied.devices) == 1 else name,
-            "devices": applied.devices and len(applied.devices),  # If it is on the queues of only some.
+            "devices": applied.devices and len(applied.devices),  # None: on all of the queues.
             "changes": applied.injection.changes(),
             "text": describe(applied.injection),
             "start_s": applied.start_s,
@@ -106,7 +106,7 @@ def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
 
 
 def _devices(monitor: MonitorNode, data: dict[str, Any]) -> dict[str, Any]:
-    """Each group's figures, with its last seconds and what is set for it now; and where each device is."""
+    """Each group's figures, recent figures, rate and backlog, and each device's position."""
     recorder, task_node = monitor.recorder, monitor.task_node
     if recorder is None or task_node is None or not recorder.by_group.groups.are_declared:
         return {"devices": data.get("devices", {}), "device_count": 1, "has_devices": False, "positions": {}}
@@ -119,7 +119,7 @@ def _devices(monitor: MonitorNode, data: dict[str, Any]) -> dict[str, Any]:
             "rate": now.rate if now else None,
             "backlog": now.backlog if now else 0,
         }
-    # A fleet keeps its place while none of it is there, so that the map neither vanishes nor changes colours.
+    # A fleet stays listed while none of its devices is present, so that the map neither vanishes nor changes colours.
     positions: dict[str, dict[str, list[int]]] = {group: {} for group in devices if recorder.stays}
     for device, point in task_node.positions.items():
         if device in by_group.groups.group_of:
@@ -142,7 +142,7 @@ def _node(monitor: MonitorNode, name: str, now: float) -> dict[str, Any]:
     if (report := monitor.reports.get(name)) and report.position:
         fields["position"] = [round(metres, 1) for metres in report.position]
         if monitor.groups.are_declared and member.status.link_mbps is None:
-            fields["cqi_by_distance"] = True  # Each device has its own, and the status's means nothing.
+            fields["cqi_by_distance"] = True  # Each device has its own CQI, so the CQI in the status means nothing.
     is_online = node_state in ("online", "full")
     is_aside = is_online and monitor.task_node is not None and name in monitor.task_node.set_aside
     return {"online": is_online, "state": "set aside" if is_aside else node_state, **fields}

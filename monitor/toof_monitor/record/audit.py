@@ -1,4 +1,4 @@
-"""Holds a record against the promises in docs/faults.md."""
+"""Checks a record against the promises in docs/faults.md."""
 
 import json
 import sqlite3
@@ -92,7 +92,7 @@ class Audit:
     tasks: int
     ended: bool
     pending: int
-    breaches: dict[str, list[str]]  # The first few of each promise; an empty list where it was kept.
+    breaches: dict[str, list[str]]  # The first few for each promise. Empty if the promise was kept.
 
     @property
     def ok(self) -> bool:
@@ -116,4 +116,5 @@ def audit(db: sqlite3.Connection) -> Audit:
         promise: [str(line) for query in queries for (line,) in db.execute(f"{query} LIMIT {_SHOWN}", values)]
         for promise, queries in _CHECKS.items()
     }
-    return Audit(db.execute("SELECT count(*) FROM arrivals").fetchone()[0], ended, len(pending), breaches)
+    tasks = db.execute("SELECT count(*) FROM arrivals").fetchone()[0]
+    return Audit(tasks=tasks, ended=ended, pending=len(pending), breaches=breaches)

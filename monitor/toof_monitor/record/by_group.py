@@ -29,7 +29,7 @@ _RECENT_S = 8  # The seconds that are kept.
 
 
 class ByGroup:
-    """With one group its sums are the run's own, so none are kept here."""
+    """Sums and policies by group. A single group's sums are the run's sums, so they are not kept here."""
 
     def __init__(self, scenario: RecordedScenario | None, saved: Mapping[str, Any] | None = None) -> None:
         """`saved` is what `dump` returned."""
@@ -46,7 +46,7 @@ class ByGroup:
             self._named = {group: scenario.group_keys[group].policy.name for group in self.groups.members}
 
     def sums_for(self, device: str, now: float, *, is_counted: bool) -> list[Sums]:
-        """Those that a task of this device goes into. One of the warm-up is only among the recent."""
+        """The sums that a task of this device is added to. A task of the warm-up is added only to the recent sums."""
         group = self.groups.group_of.get(device)
         if group is None:
             return []
@@ -59,7 +59,7 @@ class ByGroup:
         self._switched |= dict.fromkeys(self.groups.meant_by(note.device), note.value)
 
     def policy_of(self, groups: list[str]) -> str:
-        """The names of those in charge of these groups' devices."""
+        """The names of the policies that these groups' devices use."""
         names = [
             self._switched.get(device) or self._named[group] or self._usual
             for group in groups
@@ -68,7 +68,7 @@ class ByGroup:
         return ", ".join(name for name, _ in Counter(names).most_common())
 
     def run_policy(self) -> str:
-        """That of the groups that name none, or if there are no such, of all."""
+        """The policy of the groups that name no policy. If every group names one, the policies of all groups."""
         return self.policy_of([group for group, name in self._named.items() if name is None] or list(self._named))
 
     def summary(self, whole: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

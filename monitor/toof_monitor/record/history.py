@@ -1,4 +1,4 @@
-"""A run over time, in a fixed amount of memory: the last two minutes by the second, and the whole run thinned."""
+"""A run's sums over time, in fixed memory: the last two minutes by the second, and the whole run in wider spans."""
 
 from collections import deque
 from itertools import pairwise
@@ -19,7 +19,7 @@ class History:
         self._current = Sums(0, 1)
 
     def at(self, time_s: float) -> Sums:
-        """The sums of this second, which is never earlier than the last one asked for."""
+        """The sums of this second. `time_s` must not go backwards."""
         if time_s >= self._current.start_s + 1:
             self._close()
             self._current = Sums(int(time_s), 1)
@@ -52,7 +52,7 @@ class History:
         self.closed.absorb(second)
         self.recent.append(second)
         whole = self.whole
-        # The newest point fills up to the others' width, and only then costs the narrowest pair a merge.
+        # The newest point first grows to the others' width. Only then is a point added and the narrowest pair merged.
         if len(whole) == POINTS and whole[-1].span_s < whole[-2].span_s:
             whole[-1].absorb(second)
             return

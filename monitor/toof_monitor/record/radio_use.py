@@ -17,11 +17,11 @@ class RadioUse:
 
     since_s: float = 0.0
     airtime_s: dict[str, float] = field(default_factory=dict)
-    free_s: dict[str, float] = field(default_factory=dict)  # When a radio would next be free, if it had one.
+    free_s: dict[str, float] = field(default_factory=dict)  # Under a free uplink: when a radio would next be free.
 
     @classmethod
     def load(cls, saved: Mapping[str, Any]) -> "RadioUse":
-        """A record may have one number for each, which is then the only device's."""
+        """An older record has a single number under each key, which belongs to the only device."""
         by_device = {key: saved.get(key, {}) for key in ("airtime_s", "free_s")}
         by_device = {key: each if isinstance(each, dict) else {ONLY_DEVICE: each} for key, each in by_device.items()}
         return cls(saved.get("since_s", 0.0), **by_device)
@@ -31,13 +31,13 @@ class RadioUse:
         self.airtime_s[device] = self.airtime_s.get(device, 0.0) + airtime_s
 
     def busy(self, devices: Collection[str], now: float, stays: Mapping[str, Sequence[float]]) -> float | None:
-        """The share of the time for which these devices have existed so far."""
+        """The time that these devices spent sending, as a share of the time for which they have existed."""
         spans = [stays.get(device, ALWAYS) for device in devices]
         there_s = math.fsum(max(0.0, min(now, to_s) - max(self.since_s, from_s)) for from_s, to_s in spans)
         return sum(self.airtime_s.get(device, 0.0) for device in devices) / there_s if there_s else None
 
     def spared_s(self, device: str, decision: Decision, size_kb: float) -> float:
-        """How long this offer would have waited for its device's radio, which it did not have to wait for."""
+        """Under a free uplink, how long this offer would have waited if its device had one radio."""
         if decision.by_radio or decision.link_mbps is None:
             return 0.0
         start_s = max(self.free_s.get(device, 0.0), decision.time_s)

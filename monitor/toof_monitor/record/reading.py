@@ -71,7 +71,7 @@ def read_summary(where: Path) -> dict[str, Any]:
 
 
 def task_rows(db: sqlite3.Connection) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
-    """The columns' names, and a row a task in order. Extras come last; an older format has what it always had."""
+    """The columns' names, and one row for each task. Extras come last. An older format keeps its own columns."""
     columns = _COLUMNS[store.version_of(db)]
     extras = [name for (name,) in db.execute("SELECT DISTINCT key FROM offers, json_each(extras) ORDER BY key")]
     names = [*columns, *(f"extras.{name}" if name in columns else name for name in extras)]

@@ -45,7 +45,7 @@ _OUTCOME_FIELDS += ["energy_j", "device_energy_j"]
 
 
 class Recorder:
-    """`next` is the number of the entry that it wants, and those before `stored` are on disk."""
+    """`next` is the number of the next entry to apply. The entries before `stored` are on disk."""
 
     def __init__(self, run: str, record: Record | None, truth: Truth) -> None:
         """With no record it only keeps the figures."""
@@ -60,7 +60,7 @@ class Recorder:
         self.by_group = ByGroup(None)
         self._radio = RadioUse()
         self._warning_data = WarningData()
-        self._after_warmup: Sums | None = None  # Where there is a warm-up. The history has every task.
+        self._after_warmup: Sums | None = None  # Only with a warm-up. The history has every task.
         self._truth = truth
         self._used: dict[tuple[str, str], list[float]] = {}
         self.referee = Referee(self.weights)
@@ -108,7 +108,7 @@ class Recorder:
             count_clipped(entries, self.scenario.features, self.about.setdefault("clipped", {}))
 
     def note_injections(self, report: Report) -> None:
-        """Records those of one node."""
+        """Records the injections of one node."""
         for applied in report.injections:
             changes = json.dumps(applied.injection.changes())
             for node in applied.devices or [report.node]:
@@ -195,7 +195,7 @@ class Recorder:
             self.record.add(table, columns)
 
     def _entry_row(self, table: str, entry: Entry, *same: str, **others: Any) -> None:
-        """The row of the entry that is being applied. The columns in `same` are its fields of those names."""
+        """Adds the row of the entry that is being applied. `same` names the fields that are copied to columns."""
         if self.record:
             fields = {name: getattr(entry, name) for name in same}
             self.record.add(table, {"seq": self.next, "time_s": entry.time_s, **fields, **others})
@@ -262,7 +262,7 @@ class Recorder:
         )
         if self.scenario and now + rounding_s(now) < self.scenario.warmup_s:
             self.about["warmup_tasks"] = task
-        elif not arrival.ticket:  # A user's own tasks often come as one batch, and then are meant to pile up.
+        elif not arrival.ticket:  # Submitted tasks often come as one batch, and then are meant to pile up.
             self._warning_data.note_arrival(len(self.open))
         self._entry_row("arrivals", arrival, "task", "size_kb", "complexity", "deadline_s", "device")
         if arrival.ticket:
@@ -273,7 +273,7 @@ class Recorder:
     def _decision(self, decision: Decision, verdict: Verdict | None) -> None:
         facts = self.open.get(decision.task) or TaskFacts()
         facts.note_decision(decision)
-        if not facts.ticket:  # A user's own task has crossed a real network.
+        if not facts.ticket:  # A submitted task has crossed a real network.
             facts.spared_s += self._radio.spared_s(facts.device, decision, facts.size_kb)
         facts.regret, facts.p_best, facts.p_random, truths = verdict or (None, 0.0, 0.0, b"")
         if self.record:

@@ -1,4 +1,4 @@
-"""The only place where true weights meet decisions."""
+"""The referee scores decisions. It is the only code that sees both the decisions and the true weights."""
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate
@@ -27,7 +27,7 @@ class Referee:
         self._last: tuple[list[str], list[str], bytes] = [], [], b""
 
     def judge(self, decisions: Sequence[Decision]) -> list[Verdict | None]:
-        """On the features that the task node saw; None where any w is unknown. Many at once cost little more."""
+        """Uses the features that the task node saw. None where a node's weights are unknown. Batches are cheaper."""
         tables = [self.weights(decision) for decision in decisions]
         known = [decision for decision, table in zip(decisions, tables, strict=True) if table]
         if not known:
@@ -45,7 +45,7 @@ class Referee:
         return [next(verdicts) if table else None for table in tables]
 
     def weights(self, decision: Decision) -> bytes:
-        """Those of every node on offer, a row each. Empty if any is unknown."""
+        """The true weights of every candidate node, a row each. Empty if any is unknown."""
         nodes, models, table = self._last
         if decision.models == models and decision.nodes == nodes:
             return table

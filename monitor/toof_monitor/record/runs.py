@@ -1,4 +1,4 @@
-"""Where runs are kept. A folder that holds one is never given to another."""
+"""The ids and folders of runs. A folder that holds a run is never given to another run."""
 
 import secrets
 import time

@@ -1,4 +1,4 @@
-"""Sums over finished tasks. They add up, so a second, an hour and a whole run are the same kind of thing."""
+"""Sums over finished tasks. Sums can be added together, so one class serves for a second, an hour and a whole run."""
 
 import math
 from collections import Counter
@@ -78,7 +78,7 @@ class Sums:
             self._add_parts(parts, facts.spared_s)
 
     def add_energy(self, spent: TaskEnd | LateEnergy) -> None:
-        """Counts the figures that it has. Of one task, each comes at most once."""
+        """Counts the energies that the entry has. For one task, each energy comes at most once."""
         if spent.energy_j is not None:
             self.metered += 1
             self.energy_j += spent.energy_j

@@ -57,7 +57,7 @@ CREATE TABLE late_energies ({_LATE_ENERGIES})""",
 
 
 class Record:
-    """The writing end. Rows gather in memory, and reach the disk together, at `commit`."""
+    """Writes a record. Rows gather in memory, and reach the disk together at `commit`."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder

@@ -9,7 +9,7 @@ from toof_shared.scenario.fields import ONLY_DEVICE
 
 
 class Parts(NamedTuple):
-    """Those of `PARTS`. A lost task has only the first three."""
+    """The parts of a task's latency, as in `PARTS`. A lost task has only the first three."""
 
     backlog_s: float | None = None
     radio_wait_s: float | None = None
@@ -21,7 +21,7 @@ class Parts(NamedTuple):
 
 @dataclass(slots=True)
 class TaskFacts:
-    """Its last offer and that offer's bit, and the time that it has spent on the device over all its offers."""
+    """A task's last offer and that offer's bit, and the time that the task has spent on the device over all offers."""
 
     ticket: str = ""
     node: str = ""
@@ -59,7 +59,7 @@ class TaskFacts:
         self.waiting_since_s = withdrawal.time_s
 
     def note_outcome(self, end: TaskEnd) -> Parts:
-        """Returns where its time went."""
+        """Returns the parts of the task's latency."""
         if self.arrival_s is None:
             return Parts()
         self._leave_backlog(end.time_s)
@@ -69,7 +69,9 @@ class TaskFacts:
             return Parts(*on_the_device)
         wait_s, service_s = max(0.0, end.started_s - end.queued_s), max(0.0, end.finished_s - end.started_s)
         other_s = end.latency_s - sum(on_the_device) - wait_s - service_s
-        return Parts(*on_the_device, wait_s, service_s, other_s if other_s > rounding_s(end.time_s) else 0.0)
+        if other_s <= rounding_s(end.time_s):
+            other_s = 0.0
+        return Parts(*on_the_device, wait_s=wait_s, service_s=service_s, other_s=other_s)
 
     def _add_real_transfers(self, end: TaskEnd | Withdrawal) -> None:
         self.radio_wait_s += end.upload_wait_s

@@ -17,9 +17,9 @@ class WarningData:
     """Plain data, so that it is saved with the run's progress."""
 
     tallies: dict[str, dict[str, int]] = field(default_factory=dict)  # By node, over the whole run.
-    failing: dict[str, str] = field(default_factory=dict)  # The latest word on each node that keeps failing.
-    errors: dict[str, str | None] = field(default_factory=dict)  # Each node's last, or None once it has done a task.
-    under_way: list[int] = field(default_factory=list)  # The open tasks, as every `stride`-th arrival found them.
+    failing: dict[str, str] = field(default_factory=dict)  # The latest warning about each node that keeps failing.
+    errors: dict[str, str | None] = field(default_factory=dict)  # Each node's last error. None once it has done a task.
+    under_way: list[int] = field(default_factory=list)  # The number of open tasks at every `stride`-th arrival.
     stride: int = 1
     arrivals: int = 0
 
@@ -45,13 +45,13 @@ class WarningData:
         self.arrivals += 1
 
     def own_lost_rate(self) -> float | None:
-        """Of the nodes' own tasks, the share that found their node full."""
+        """The share of the background tasks that found their node full."""
         came, lost = (sum(sums.get(what, 0) for sums in self.tallies.values()) for what in ("own_tasks", "own_lost"))
         return lost / came if came else None
 
 
 def count_clipped(entries: Sequence[Entry], features: Features, clipped: dict[str, dict[str, float]]) -> None:
-    """Adds to `clipped`, for each such feature, the number of tasks and the furthest values."""
+    """For each feature with values outside its range, adds their count and their extremes to `clipped`."""
     arrivals = [entry for entry in entries if type(entry) is Arrival]
     decisions = [entry for entry in entries if type(entry) is Decision and entry.attempt == 1]
     for name in features.use:

@@ -83,16 +83,15 @@ def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[]
     @app.get("/api/decisions")
     async def latest_decisions(count: Annotated[int, Query(ge=1, le=2000)] = 400) -> JSONResponse:
         """The latest decisions, oldest first."""
-        return JSONResponse(
-            decisions.latest(monitor.record.db, count, with_devices=monitor.groups.are_declared)
-            if monitor.record
-            else []
-        )
+        if not monitor.record:
+            return JSONResponse([])
+        return JSONResponse(decisions.latest(monitor.record.db, count, with_devices=monitor.groups.are_declared))
 
     @app.get("/api/decisions/{seq}")
     async def one_decision(seq: Annotated[int, Path(ge=0, lt=2**53)]) -> JSONResponse:
         """Why a decision was made: every candidate's features, estimate and bonus, and the truly best."""
-        if not (found := monitor.record and decisions.explain(monitor.record.db, seq)):
+        found = decisions.explain(monitor.record.db, seq) if monitor.record else None
+        if not found:
             raise Refusal(404, f"this run has no decision {seq}")
         return JSONResponse(found)
 

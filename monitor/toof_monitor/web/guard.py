@@ -1,4 +1,4 @@
-"""Who may talk to the monitor. It wraps the whole app, so no route can forget it."""
+"""Access control for the monitor. The guard wraps the whole app, so it covers every route."""
 
 import base64
 import hmac

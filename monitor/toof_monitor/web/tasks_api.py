@@ -1,4 +1,4 @@
-"""The routes for a user's own tasks."""
+"""The routes for submitted tasks."""
 
 import asyncio
 import base64
@@ -63,7 +63,8 @@ def add_task_routes(app: FastAPI, monitor: MonitorNode, requests: Requests) -> N
         wait_s: Wait = 30,
     ) -> JSONResponse:
         """Offloads the request's body, and answers with its result as base64. Repeating an `id` is safe."""
-        payload, ticket = await request.body(), id or new_id()
+        payload = await request.body()
+        ticket = id or new_id()
         if len(payload) > MAX_PAYLOAD_BYTES:
             raise Refusal(413, OVERSIZED)
         if (
