@@ -31,7 +31,7 @@ def rights(account: str, *, is_device: bool = False) -> Rights:
             writes=steer + _topics(m.Cursor, m.Submit) + _answers_to("+"),
         )
     if account == "task-node":
-        # It hosts `local`, and writes that node's report, but can read no one's.
+        # The task node hosts `local` and writes its report, but may read no node's report.
         return Rights(
             reads=_topics(m.Status, m.Bit, m.Result, m.Step, m.Beacon, m.Control, m.Submit, m.Cursor)
             + _topics(m.DownloadChunk, m.UploadAck)

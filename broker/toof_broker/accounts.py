@@ -13,7 +13,7 @@ from toof_shared.scenario.fields import node_order
 LOADED = ".loaded"
 SPARE = ".spare"  # Accounts for helpers that do not know their names in advance.
 AUTHORITY = ".authority.pem"  # The certificate that clients trust, with its key beside it.
-_OF_A_DEVICE = "device-"  # Begins its password, so that an account and its kind are written in one step.
+_OF_A_DEVICE = "device-"  # Begins a device's password, so that an account and its kind are written in one step.
 
 
 class Account(NamedTuple):
@@ -22,7 +22,7 @@ class Account(NamedTuple):
 
 
 class Running(NamedTuple):
-    """What a running broker says of itself."""
+    """What a running broker announces about itself."""
 
     port: int
     public_url: str  # Empty unless it has a --host.

@@ -21,7 +21,7 @@ from toof_shared.runtime.ports import answers, listen
 def serve(
     folder: Path, helpers: Sequence[str], *, is_mosquitto: bool, host: str, port: int, public: Public | None, spare: int
 ) -> None:
-    """It listens at `host` without TLS, and at the `public` address with it."""
+    """The broker listens at `host` without TLS, and at the `public` address with TLS."""
     listen(host, port, "the broker").close()
     stop = threading.Event()
     for each in (signal.SIGINT, signal.SIGTERM):
@@ -43,7 +43,7 @@ def serve(
     def announce_accounts() -> None:
         announce(folder, Running(port, public.url if public else "", list(accounts)))
 
-    # On one thread nats-server spends far less on waking others, and still outruns the task node.
+    # With one thread nats-server spends far less on wake-ups, and is still faster than the task node.
     environment = {"GOMAXPROCS": "1", **os.environ}
     broker = subprocess.Popen(configure(), stdin=subprocess.DEVNULL, env=environment)
     try:
@@ -52,7 +52,9 @@ def serve(
         announce_accounts()
         set_healthy(True)
         while broker.poll() is None and not stop.wait(0.5):
-            if accounts != (accounts := read_accounts(folder)):
+            latest = read_accounts(folder)
+            if latest != accounts:
+                accounts = latest
                 configure()
                 broker.send_signal(signal.SIGHUP)
                 announce_accounts()
@@ -66,7 +68,7 @@ def serve(
     if stop.is_set():
         return
     if broker.returncode <= 0:
-        signal.raise_signal(signal.SIGKILL)  # Killed, not broken: die likewise, so as to be restarted.
+        signal.raise_signal(signal.SIGKILL)  # The broker was killed. Die the same way, so as to be restarted.
     raise ToofError(f"the broker stopped with code {broker.returncode}\n{log}".strip())
 
 
@@ -95,7 +97,7 @@ def _issue_certificate(folder: Path, host: str, to: Path) -> None:
 
 
 def _remove_old_mount_points(folder: Path) -> None:
-    """Those of another Compose file's helpers stay behind in the volume, empty and owned by root."""
+    """The mount points of another Compose file's helpers stay in the volume, empty and owned by root."""
     for path in folder.glob("[!.]*/"):
         if not os.access(path, os.W_OK):
             with suppress(OSError):

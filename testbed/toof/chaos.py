@@ -75,7 +75,7 @@ def _pause(container: Container, undo: ExitStack) -> None:
 
 
 def _kill(container: Container, undo: ExitStack) -> None:
-    container.kill()  # Docker takes this as a wish to keep it down, so the restart policy stays out of it.
+    container.kill()  # Docker treats this as a deliberate stop, so the restart policy does not apply.
     undo.callback(container.start)
 
 
@@ -84,7 +84,7 @@ def _disconnect(container: Container, undo: ExitStack) -> None:
     for name, settings in container.attrs["NetworkSettings"]["Networks"].items():
         network = container.client.networks.get(name)
         network.disconnect(container)
-        undo.callback(network.connect, container, aliases=settings["Aliases"])  # The others find it by these.
+        undo.callback(network.connect, container, aliases=settings["Aliases"])  # Other services use these names.
 
 
 def _throttle(container: Container, undo: ExitStack, cpus: float) -> None:

@@ -24,7 +24,7 @@ class Completed:
 
 
 class Client:
-    """One client may be used from many threads. Unless given, the URL and the token are found as the commands' are."""
+    """One client may be used from many threads. The URL and the token default to those that `toof` commands use."""
 
     def __init__(self, url: str | None = None, token: str | None = None) -> None:
         self._monitor = Monitor(url, token)
@@ -43,7 +43,7 @@ class Client:
         """Waits for the result, through a full backlog or a service's restart. A failed task raises ToofError.
 
         A task that misses its `deadline_s` still finishes and counts as late, unless the scenario has `late: drop`.
-        It is a task of the `device` named, or else of the first.
+        The task belongs to the named `device`, or else to the first device.
         """
         data = payload.encode() if isinstance(payload, str) else bytes(memoryview(payload))
         if len(data) > MAX_PAYLOAD_BYTES:
@@ -52,7 +52,9 @@ class Client:
         given = {"id": secrets.token_hex(12), "complexity": complexity, "size_kb": size_kb, "deadline_s": deadline_s}
         given["device"] = device
         query = {key: value for key, value in given.items() if value is not None}
-        deadline, pause_s, why = time.monotonic() + timeout_s, 0.05, "it was never sent"
+        deadline = time.monotonic() + timeout_s
+        pause_s = 0.05
+        why = "it was never sent"
         while (wait_s := min(_WAIT_S, deadline - time.monotonic())) > 0:
             try:
                 if not self._reached:
@@ -61,7 +63,8 @@ class Client:
             except (Busy, Unreachable) as error:
                 if not self._reached:
                     raise
-                why, pause_s = str(error), min(2 * pause_s, 1.0)
+                why = str(error)
+                pause_s = min(2 * pause_s, 1.0)
                 time.sleep(pause_s)
                 continue
             if answer["outcome"] == "done":

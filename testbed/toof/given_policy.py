@@ -13,7 +13,7 @@ from toof_task.policies.loading.building import PolicyLike, find_source, name_of
 
 @dataclass(frozen=True)
 class GivenPolicy:
-    """Split into what a scenario can hold and what it cannot."""
+    """A policy, split into the data that a scenario can hold and the objects that it cannot."""
 
     label: str
     spec: dict[str, Any]  # For the scenario's `policy`.
@@ -25,7 +25,8 @@ class GivenPolicy:
         what = options.pop("name", "toof")
         if not (isinstance(what, str) or callable(what) or hasattr(what, "choose")):
             raise InputError(f"policy: expected a name, a class, an instance or a dict, got {what!r:.60}")
-        name, source = name_of(what), None if isinstance(what, str) else what
+        name = name_of(what)
+        source = None if isinstance(what, str) else what
         # An array or a model reaches the constructor as it is.
         objects = {key: options.pop(key) for key in list(options) if not _is_data(options[key])}
         if objects:
@@ -36,7 +37,7 @@ class GivenPolicy:
 
 
 def take_policies(scenario: scenarios.Source) -> tuple[scenarios.Source, GivenPolicy | None, dict[str, Any]]:
-    """A scenario as plain data, the policy at its top level, and by group the classes and instances that it held."""
+    """Returns the scenario as plain data, its top-level policy, and each group's policy class or instance."""
     if not isinstance(scenario, Mapping):
         return scenario, None, {}
     data, own = dict(scenario), None
@@ -51,7 +52,8 @@ def take_policies(scenario: scenarios.Source) -> tuple[scenarios.Source, GivenPo
             if policy is not None and (not isinstance(policy, Mapping) or "name" in policy):
                 given = GivenPolicy.of(policy)
                 groups[name] = {**group, "policy": given.spec}
-                sources |= {} if given.source is None else {name: given.source}
+                if given.source is not None:
+                    sources[name] = given.source
     return data, own, sources
 
 

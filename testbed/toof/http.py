@@ -18,9 +18,10 @@ def default_url() -> str:
 def read_token() -> str:
     """From TOOF_TOKEN, or the file that TOOF_TOKEN_FILE names, as a Swarm secret is given."""
     file = os.environ.get("TOOF_TOKEN_FILE")
-    token = (
-        os.environ.get("TOOF_TOKEN") or (Path(file).read_text(encoding="utf-8-sig", errors="replace") if file else "")
-    ).strip()
+    token = os.environ.get("TOOF_TOKEN", "")
+    if not token and file:
+        token = Path(file).read_text(encoding="utf-8-sig", errors="replace")
+    token = token.strip()
     if not (token.isascii() and token.isprintable()):
         raise InputError("TOOF_TOKEN: expected printable ASCII, which is all that an HTTP header can carry")
     return token

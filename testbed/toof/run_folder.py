@@ -35,7 +35,7 @@ def claim(folder: Path, scenario: Scenario) -> Path:
 
 
 def complete_record(folder: Path, run: str, go_on: Callable[[], bool]) -> None:
-    """Records what only the journal has, as no later monitor will come for it. The services must have stopped."""
+    """Records the entries that only the journal has, as no later monitor will. The services must have stopped."""
     path = folder / JOURNAL / f"{run}.journal"
     if not (path.exists() and go_on()):
         return

@@ -56,7 +56,7 @@ class Optimal(Policy):
 
 
 def as_simulated(scenario: Scenario) -> Scenario:
-    """In lockstep, and with an end. Raises if it cannot be simulated."""
+    """The scenario in lockstep and with a number of tasks. Raises if it cannot be simulated."""
     if not scenario.generates_tasks():
         raise InputError("the generator is off, so there is nothing to simulate; give a rate")
     if any(policy.name == OPTIMAL for policy in scenario.policies()) and not scenario.has_true_weights():
@@ -70,7 +70,7 @@ class Simulation:
     def __init__(
         self, scenario: Scenario, sources: PolicySources | None = None, *, save_to: Path | None = None
     ) -> None:
-        """`sources` are classes or instances for the scenario's policies. `run_for_user` saves those to `save_to`."""
+        """`sources` are classes or instances for the policies. `run_for_user` saves the policies to `save_to`."""
         self._save_to = save_to
         self.scenario = as_simulated(scenario)
         self.tasks = scenario.tasks or DEFAULT_TASKS
@@ -95,7 +95,7 @@ class Simulation:
 
     @property
     def nodes(self) -> dict[str, HelperCore]:
-        """As the first device knows them."""
+        """The helpers, with the first device's queue as `local`."""
         return self.helpers | {LOCAL: self.queues.cores[self.queues.first_device]}
 
     @property
@@ -104,18 +104,18 @@ class Simulation:
         return self.policies.own[self.queues.first_device].inner
 
     def question(self) -> Question[Any] | None:
-        """Plays on until a task needs a choice. None once the run has ended."""
+        """Runs until a task needs a decision. None once the run has ended."""
         while isinstance(coming := self._rounds.next(), Round):
             self._play(coming)
         return coming
 
     def answer(self, question: Question[Any], row: int | None = None) -> None:
-        """Sends the task to the candidate in this row, or where the scenario's policy says."""
+        """Sends the task to the candidate in this row. With no row, the scenario's policy chooses."""
         if coming := self._rounds.answer(question, row):
             self._play(coming)
 
     def play(self) -> Iterator[list[Entry] | Report]:
-        """Runs to the end, and yields what a monitor would hear: the helpers' reports, and the journal in pieces."""
+        """Runs to the end. Yields what a monitor would receive: the helpers' reports, and batches of entries."""
         core = self.core
         while question := self.question():
             self.answer(question)
@@ -124,7 +124,7 @@ class Simulation:
         yield from self.take_reports()
 
     def run(self, record: Record | None = None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None) -> Recorder:
-        """Runs to the end, and returns the recorder that has the figures. `on_end` is told of each task as it ends."""
+        """Runs to the end, and returns the recorder that has the figures. `on_end` is called as each task ends."""
         recorder = self.make_recorder(record, on_end)
         for heard in self.play():
             self.record(heard, recorder)
@@ -139,13 +139,13 @@ class Simulation:
     def make_recorder(
         self, record: Record | None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None
     ) -> Recorder:
-        """One that `record` can feed."""
+        """A recorder to pass to the method `record`."""
         recorder = Recorder(self.run_id, record, lambda node, model: self._truths.get((node, model)))
         recorder.on_end = on_end
         return recorder
 
     def record(self, heard: list[Entry] | Report, recorder: Recorder) -> None:
-        """Does a monitor's part."""
+        """Passes a report or a batch of entries to the recorder, as a monitor would."""
         if isinstance(heard, Report):
             self._truths.update({(heard.node, model): weights for model, weights in heard.models.items()})
             recorder.note_injections(heard)
@@ -158,7 +158,7 @@ class Simulation:
         *,
         on_end: Callable[[TaskEnd, TaskFacts], None] | None = None,
     ) -> dict[str, Any]:
-        """Runs it for a user: warns of what looks wrong, records it in a new folder, and saves the policy if asked."""
+        """Runs with warnings shown, records the run if `folder` is given, and saves the policy if asked."""
         if self._save_to:
             saving.check_target(self._save_to)
         warn(*scenario_warnings(self.scenario).values())
@@ -187,7 +187,7 @@ class Simulation:
         return Optimal(ChainMap({LOCAL: self.queues.cores[device]}, self.helpers))
 
     def take_reports(self) -> list[list[Entry] | Report]:
-        """What a monitor would have heard since the last time."""
+        """What a monitor would have received since the last call."""
         news: list[list[Entry] | Report] = [*self._reports, self.core.entries]
         self._reports, self.core.entries = [], []
         return news
@@ -212,9 +212,9 @@ def simulate(
     """
     scenario, own, sources = take_policies(scenario)
     given = own if policy is None else GivenPolicy.of(policy)
-    overrides = {"tasks": tasks, "seed": seed, "policy": given and given.spec}
+    overrides = {"tasks": tasks, "seed": seed, "policy": given.spec if given else None}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     with global_generators.preserved():
-        sources |= {TOP_LEVEL: given and given.source}
+        sources[TOP_LEVEL] = given.source if given else None
         simulation = Simulation(chosen, sources, save_to=Path(save_policy) if save_policy else None)
         return simulation.run_for_user(None if out is None else Path(out))

@@ -4,7 +4,7 @@ import signal
 
 
 def stop_signals() -> list[signal.Signals]:
-    """Those that this system has. A hang-up is left out where it is ignored already, as under `nohup`."""
+    """The stop signals that this system has. SIGHUP is left out if it is already ignored, as under `nohup`."""
     names = ["SIGINT", "SIGTERM", "SIGBREAK"]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         names.append("SIGHUP")

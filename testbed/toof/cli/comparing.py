@@ -49,7 +49,8 @@ def compare(
     )
     with redirect_stdout(sys.stderr):
         comparison = Comparison(scenario, policies, seeds, {"tasks": tasks, "seed": seed}, _read_sweep(sweep or []))
-        out, line = out or comparison.default_folder(), bar.add_task("Simulating")
+        out = out or comparison.default_folder()
+        line = bar.add_task("Simulating")
         try:
             with bar:
                 summary = comparison.run(

@@ -130,7 +130,7 @@ def state_view(state: dict[str, Any]) -> Group:
 
 
 def _injected(injections: list[dict[str, Any]], node: str) -> Iterator[str]:
-    """Those on some devices' queues are listed under `local`."""
+    """The injections on this node. Injections on some devices' queues are listed under `local`."""
     for injection in injections:
         devices = injection.get("devices")
         if devices and node == LOCAL:
@@ -148,7 +148,7 @@ def _grid(headings: Sequence[str], *, texts: Sequence[str]) -> Table:
 
 
 def _groups(summary: dict[str, Any]) -> list[RenderableType]:
-    """A table after an empty line, if there are several."""
+    """An empty line and a table of the groups, if there are several groups."""
     groups = summary.get("devices", {})
     if len(groups) < 2:
         return []

@@ -21,7 +21,8 @@ def of_file(keys: dict[str, Any], name: str) -> Facts:
         reading = validate(Fleet, keys).reading
     else:
         request = validate(Trace, {key: value for key, value in keys.items() if key != "each"}).request()
-        reading, keys = read_fleet(request, keys["each"], ()), keys | {"x": "COLUMN", "y": "COLUMN"}
+        reading = read_fleet(request, keys["each"], ())
+        keys = keys | {"x": "COLUMN", "y": "COLUMN"}
     warnings = list(reading.warnings.values())
     if reading.count > len(reading.members):
         warnings.append(f"a run can have only {len(reading.members):,} of its {reading.count:,} ids; {FEWER}")

@@ -105,7 +105,7 @@ def chaos(
         raise InputError(f"--for: {error}, got {duration!r}") from None
     signals: list[int] = []
     for number in stop_signals():
-        # Not an exception, which could come before the undo is noted.
+        # The handler does not raise, as an exception could come before the undo is registered.
         signal.signal(number, lambda caught, _: signals.append(caught))
     with faults.fault(fault, service, project, cpus) as names:
         print(f"{_names(names)}: {fault}", "until Ctrl-C" if duration is None else f"for {seconds:g} s", flush=True)

@@ -9,7 +9,7 @@ from toof_shared.errors import ToofError
 
 
 def need_posix(command: str) -> None:
-    """The services rest on file locks, signals and process groups."""
+    """The services need file locks, signals and process groups."""
     try:
         import_module("fcntl")
     except ImportError:
@@ -20,7 +20,7 @@ def need_posix(command: str) -> None:
 
 
 def widen_output() -> None:
-    """A file or a pipe gets UTF-8, unless Python was told otherwise. What an encoding lacks is escaped, not lost."""
+    """A file or a pipe gets UTF-8, unless PYTHONIOENCODING is set. Characters that an encoding lacks are escaped."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")

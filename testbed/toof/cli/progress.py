@@ -26,7 +26,8 @@ class Progress:
 
     def task_ended(self, time_s: float) -> None:
         self._ended += 1
-        if (now := time.monotonic()) - self._shown_at >= self._gap_s:
+        now = time.monotonic()
+        if now - self._shown_at >= self._gap_s:
             self._shown_at = now
             left_s = (now - self._began) * (self._tasks / self._ended - 1)
             line = f"{self._ended:,} of {self._tasks:,} tasks, {duration(time_s)} simulated, {duration(left_s)} to go"

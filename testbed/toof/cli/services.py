@@ -150,7 +150,7 @@ def broker(
 
     _begin("broker")
     names = _load(scenario).helper_names()
-    if host and host in (*ALL_ADDRESSES, "127.0.0.1") and not tls_port:  # Before version 0.4.0 this said --listen.
+    if host and host in (*ALL_ADDRESSES, "127.0.0.1") and not tls_port:  # The old spelling of --listen.
         listen, host = host, None
     public = None
     if host:  # In a container, the public address is not one of its own.
@@ -183,7 +183,7 @@ def _load(source: str, overrides: dict[str, Any] | None = None) -> "Scenario":
 
 
 def _check(scenario: "Scenario", nodes: list[str]) -> None:
-    """Reads these nodes' traces, and warns of what looks wrong unless `toof up` has."""
+    """Reads these nodes' traces, and shows the scenario's warnings unless `toof up` has already shown them."""
     from toof_shared.warnings.scenario import live_scenario_warnings
 
     found = live_scenario_warnings(scenario, nodes)

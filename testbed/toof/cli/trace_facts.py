@@ -33,7 +33,7 @@ def examine(keys: dict[str, Any]) -> Facts:
         return _signal(spec.read(), keys)
     found: Facts = {"file": table.description, "rows": len(table.body.lines)}
     found |= _arrivals(keys) if "time_column" in keys else {"warnings": list(table.warnings.values())}
-    # By its name where that is its alone, since a name may be another column's number.
+    # Ask for a column by name if the name is unique, since a name may also be another column's number.
     asked: dict[str, str | int] = {}
     for number, name in enumerate(table.names, 1):
         if name and table.names.count(name) == 1:

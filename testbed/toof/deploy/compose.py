@@ -21,7 +21,7 @@ _HELPER = """  {key}:
 
 
 def compose_file(source: str, folder: Path, containers: int, context: Path | None) -> str:
-    """`folder` is where the file will lie."""
+    """`folder` is where the file will be saved."""
     scenario = scenarios.load(source)
     services, names = helper_services(scenario, containers), scenario.helper_names()
     if source in scenarios.BUILT_IN:

@@ -10,7 +10,7 @@ _SHARED_CONTAINERS = 8
 
 
 def helper_services(scenario: Scenario, containers: int) -> dict[str, list[str]]:
-    """Each service's helpers. One that has a container to itself gives it its name."""
+    """Each service's helpers. A service with a single helper has that helper's name."""
     names = scenario.helper_names()
     count = containers or (len(names) if len(names) <= _OWN_CONTAINER_UP_TO else _SHARED_CONTAINERS)
     if count >= len(names):
@@ -25,5 +25,5 @@ def files_of(scenario: Scenario) -> list[Path]:
 
 
 def literal(text: object) -> str:
-    """Docker fills in $NAME wherever it stands."""
+    """Escapes `$`, as Docker substitutes $NAME anywhere in the file."""
     return str(text).replace("$", "$$")

@@ -84,7 +84,7 @@ def _secret(name: str, target: str) -> dict[str, Any]:
 
 
 def _configs(scenario: Scenario, private: Path) -> dict[str, tuple[Path, str]]:
-    """Each config's file here and in a container. Swarm cannot change one, so it is named after its content."""
+    """Each config's path here and in a container. Swarm cannot change a config, so its name has a content hash."""
     text, places = json.dumps(scenario.resolved(), indent=1), {}
     for number, path in enumerate(files_of(scenario), 1):
         places[path] = f"/work/file{number}.py" if path.suffix == ".py" else f"/work/file{number}"

@@ -19,9 +19,9 @@ NodeSnapshot = dict[str, NDArray[Any]]
 
 
 class DevicesEnv(AECEnv):  # type: ignore[misc]
-    """A device's rewards gather until its next turn, and so do its info's `earned` and `outcomes`.
+    """A device's rewards accumulate until its next turn, and so do `earned` and `outcomes` in its info.
 
-    At the end every device has one more turn, which is truncated and brings what is left.
+    At the end every device has one more turn, which is truncated and delivers the remaining rewards.
     """
 
     metadata = {"name": "toof_offload_v0", "render_modes": [], "is_parallelizable": False}  # noqa: RUF012
@@ -45,7 +45,7 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        """With no seed, one is drawn: from the last that was given, or else at random. `episode_seed` says which."""
+        """With no seed, one is drawn from the last given seed, or else at random. It is stored in `episode_seed`."""
         if options:  # PettingZoo's own test passes some, so they cannot be refused.
             warn(f"options: there are none, so {options!r:.80} is ignored; give the scenario to aec_env")
         if seed is not None:
@@ -86,7 +86,7 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
         self._pass_the_turn(episode)
 
     def question(self) -> tuple[list[str], Array, Context]:
-        """What the policy of the device whose turn it is would be given."""
+        """What a policy's `choose` would be given for the device whose turn it is."""
         if self._begun().is_over:
             raise ToofError("the episode is over; call reset()")
         return self._begun().question()

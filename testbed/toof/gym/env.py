@@ -1,4 +1,4 @@
-"""The Gymnasium environment. A step answers the simulator's question, and plays on to the next."""
+"""The Gymnasium environment. A step makes one decision, and runs the simulator until the next."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from toof_task.policies.context import Context
 
 
 class OffloadEnv(gymnasium.Env[Observation, int]):
-    """An action is the index of a node in `nodes`. A reward is credited to the step during which its news arrives."""
+    """An action is the index of a node in `nodes`. A reward goes to the step in which its bit or outcome arrives."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         self._episode: Episode | None = None
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Observation, dict[str, Any]]:
-        """With no seed, one is drawn: from the last that was given, or else at random. The info says which."""
+        """With no seed, one is drawn from the last given seed, or else at random. The info has the seed."""
         if options:
             raise InputError(f"options: there are none, but got {options!r:.80}; give the scenario to gymnasium.make")
         super().reset(seed=seed)
@@ -40,7 +40,7 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         return self._episode.observation.copy(), {"seed": seed, "action_mask": self._episode.mask.astype(np.int8)}
 
     def step(self, action: int) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """The last step plays the run to its end and is truncated; its observation repeats the one before."""
+        """The last step runs the simulation to its end and is truncated. It repeats the previous observation."""
         episode = self._going_on()
         task, device = episode.task, episode.device
         node, news = episode.step(int(action))
@@ -57,7 +57,7 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         return episode.observation.copy(), float(sum(reward for _, reward in earned)), False, episode.is_over, info
 
     def action_masks(self) -> Mask:
-        """Which of `nodes` are on offer."""
+        """Which of `nodes` are candidates for the task."""
         return self._episode.mask.copy() if self._episode else np.ones(len(self.nodes), np.bool_)
 
     def question(self) -> tuple[list[str], Array, Context]:

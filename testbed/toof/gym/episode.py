@@ -25,7 +25,7 @@ class DeviceBit(NamedTuple):
 
 
 class End(NamedTuple):
-    """Of a task, which may never have had an offer."""
+    """The end of a task, which may never have had an offer."""
 
     device: str
     task: int
@@ -35,7 +35,7 @@ class End(NamedTuple):
 
 @dataclass(slots=True)
 class StepEvents:
-    """What has come in during one step."""
+    """What has happened during one step."""
 
     bits: list[DeviceBit] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
@@ -43,7 +43,7 @@ class StepEvents:
 
 
 class _Listener(Policy):
-    """Stands where the policy would, and gathers the news."""
+    """Takes the place of the policy, and collects each step's events."""
 
     def __init__(self) -> None:
         self.news = StepEvents()
@@ -93,7 +93,7 @@ class Episode:
         return list(self._question.candidates.names), self._question.features(), self._question.context()
 
     def step(self, action: int) -> tuple[str, StepEvents]:
-        """Places the task, and plays on to the next decision. Returns the node that it went to, and the news."""
+        """Places the task, and runs until the next decision. Returns the chosen node and the step's events."""
         assert self._question
         if not 0 <= action < len(self._view.nodes):
             raise InputError(f"action: expected 0 to {len(self._view.nodes) - 1}, got {action}")
@@ -122,7 +122,7 @@ class Episode:
 
 
 def _under_the_agent(scenario: Scenario, seed: int) -> Scenario:
-    """It decides for every device, whatever policies the groups name."""
+    """The agent decides for every device, whatever policies the groups name."""
     devices = scenario.devices
     if isinstance(devices, dict):
         devices = {name: group.model_copy(update={"policy": PolicySpec()}) for name, group in devices.items()}

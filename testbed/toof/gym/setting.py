@@ -25,7 +25,7 @@ class Credit(NamedTuple):
 
 
 class EnvSettings:
-    """Checks an environment's arguments, begins its episodes, and turns their news into rewards."""
+    """Checks an environment's arguments, begins its episodes, and turns their events into rewards."""
 
     def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
         self.scenario = scenarios.load(scenario, {"tasks": tasks})
@@ -51,7 +51,7 @@ class EnvSettings:
             return [Credit(bit.device, bit.task, float(bit.happy)) for bit in news.bits]
         if reward == "on_time":
             return [Credit(end.device, end.task, float(bool(end.on_time))) for end in news.ends]
-        lost_s = self.scenario.timeout_s  # The most that any task can cost, or losing tasks would pay.
+        lost_s = self.scenario.timeout_s  # A lost task costs the most, or an agent would gain by losing tasks.
         return [
             Credit(end.device, end.task, -(lost_s if end.latency_s is None else end.latency_s)) for end in news.ends
         ]

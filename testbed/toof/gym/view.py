@@ -19,11 +19,11 @@ Mask = NDArray[np.bool_]
 
 OBSERVATIONS = ("features", "context")
 _CONTEXT_COLUMNS = 13
-_FEW = 4  # The count that is shown as a half.
+_FEW = 4  # A count of 4 is scaled to 0.5.
 
 
 class Choice(gymnasium.spaces.Discrete):  # In Gymnasium 1.0 it takes no type argument.
-    """Gymnasium's own takes a mask only as int8, while `action_masks` gives truth values, as sb3-contrib wants."""
+    """Accepts the boolean masks that `action_masks` gives for sb3-contrib. Gymnasium's `Discrete` takes only int8."""
 
     def sample(self, mask: Any = None, *more: Any, **others: Any) -> np.int64:
         if isinstance(mask, np.ndarray) and mask.dtype == np.bool_:
@@ -33,7 +33,7 @@ class Choice(gymnasium.spaces.Discrete):  # In Gymnasium 1.0 it takes no type ar
 
 
 class View:
-    """Lays the nodes on offer out in the places of all the scenario's nodes. One that is not on offer is all zeros."""
+    """An observation has a fixed row for each of the scenario's nodes. A node that is no candidate is all zeros."""
 
     def __init__(self, all_nodes: Sequence[str], observation: str) -> None:
         if observation not in OBSERVATIONS:
@@ -58,7 +58,7 @@ class View:
         return table.ravel(), table[:, count] > 0
 
     def row_for(self, action: int, nodes: Sequence[str]) -> int:
-        """A masked action goes to the next node in order that is on offer."""
+        """A masked action goes to the next node in order that is a candidate."""
         onward = (*self.nodes[action:], *self.nodes[:action])
         return next((nodes.index(node) for node in onward if node in nodes), 0)
 
@@ -67,7 +67,7 @@ class View:
 
 
 def _scaled(nodes: Sequence[str], context: Context) -> Array:
-    """A row for each candidate, as docs/gym.md lists it. Times are set against this task's own, whatever their size."""
+    """A row for each candidate, as docs/gym.md lists it. Times are relative to this task's typical time."""
     running_s = context.cycles / (1e9 * context.cpu_ghz + 1)
     usual_s = float(np.median(context.transfer_s + running_s)) + 1e-12
 

@@ -1,1 +1,1 @@
-"""Starts the services as processes, and hosts the task node in its own."""
+"""Starts the services as processes, and hosts the task node in its process."""

@@ -18,18 +18,18 @@ from toof.stop_signals import stop_signals
 
 Main = Callable[[list[str]], None]  # Runs a `toof` command, given its arguments.
 
-_inputs: WeakSet[FileIO] = WeakSet()  # Of earlier forks. A later one must not hold them open.
+_inputs: WeakSet[FileIO] = WeakSet()  # The input pipes of earlier forks, which a later fork must not hold open.
 
 
 def can_fork() -> bool:
-    """It is safe only on Linux and with no other thread, and of use only if `ps` can still tell the services apart."""
+    """Forking is safe only on Linux with no other thread. It needs setproctitle, so `ps` can tell services apart."""
     with suppress(OSError):
         return len(os.listdir("/proc/self/task")) == 1 and find_spec("setproctitle") is not None
     return False
 
 
 class Fork:
-    """Acts as a `Popen` of the command, with a pipe to its input, its output on standard error, and its own group."""
+    """Acts as a `Popen` of the command, with an input pipe, output on standard error, and its own process group."""
 
     def __init__(self, main: Main, arguments: list[str], environment: dict[str, str], *, title: str) -> None:
         self._code: int | None = None
@@ -37,7 +37,7 @@ class Fork:
         self.stdin = FileIO(writing, "w")
         _inputs.add(self.stdin)
         sys.stdout.flush()
-        gc.freeze()  # Or each child's collector would walk all that it shares, and so copy it.
+        gc.freeze()  # Otherwise each child's collector would touch the shared pages, and so copy them.
         self.pid = os.fork()
         if not self.pid:
             _become(main, arguments, environment, title=title, input_fd=reading)
@@ -86,7 +86,7 @@ def _become(main: Main, arguments: list[str], environment: dict[str, str], *, ti
 
 
 def _rename(title: str, *, short: str) -> None:
-    """For `ps` and for `top`. With a title shorter than the old one, tools would read it as a single argument."""
+    """For `ps` and `top`. The title is padded, as tools would read a shorter title as a single argument."""
     names = import_module("setproctitle")
     names.setproctitle(title.ljust(len(Path("/proc/self/cmdline").read_bytes())))
     names.setthreadtitle(short)

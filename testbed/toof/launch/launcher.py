@@ -34,9 +34,9 @@ from toof_task.policies.loading import saving
 
 log = logging.getLogger("toof")
 
-_OWN_PROCESS_UP_TO = 16  # Helpers; past this they share processes.
+_OWN_PROCESS_UP_TO = 16  # More helpers than this share processes.
 _USUAL_BROKER_PORT = 1883
-_POLL_S = 0.05  # While it starts and stops.
+_POLL_S = 0.05  # While the services start and stop.
 _WATCH_S = 0.2
 
 
@@ -68,7 +68,7 @@ class Launcher:
         public: Public | None = None,
     ) -> dict[str, Any] | None:
         """Runs until the tasks are done or a signal comes. Returns the summary, or None if no run began."""
-        if public and not broker_port:  # Logins are kept by the port, and other machines should keep theirs.
+        if public and not broker_port:  # Logins are stored by port, so a fixed port keeps them valid.
             broker_port = first_free_port("127.0.0.1", _USUAL_BROKER_PORT)
         self._check(broker_port)
         resolved = run_folder.claim(self._out, self._scenario)
@@ -88,7 +88,7 @@ class Launcher:
 
     def _check(self, broker_port: int) -> None:
         """Finds what would fail before anything is started or written."""
-        with warnings.catch_warnings(action="ignore"):  # The task node will give them.
+        with warnings.catch_warnings(action="ignore"):  # The task node will give these warnings.
             DevicePolicies(self._scenario)
         check_workers(self._scenario)
         warn(*live_scenario_warnings(self._scenario).values())
@@ -108,9 +108,9 @@ class Launcher:
             self._credentials = credentials_folder(port)
             address = BrokerAddress("127.0.0.1", port, credentials=self._credentials, max_packet_bytes=MAX_PACKET_BYTES)
         environment = {**os.environ, **address.environment()}
-        environment |= {"TOOF_SEED": "", "TOOF_POLICY": ""}  # The resolved scenario has the last word.
+        environment |= {"TOOF_SEED": "", "TOOF_POLICY": ""}  # These must not override the resolved scenario.
 
-        # A user's code has been run here, to check it. Where it runs for real, it gets a new interpreter.
+        # This process has run the user's code to check it, so a service that uses that code needs a new interpreter.
         own_code = self._scenario.plugins()
         has_own_feedback = bool(self._scenario.feedback_functions())
 
@@ -150,7 +150,7 @@ class Launcher:
             code = child.poll()
             if code is None:
                 continue
-            if code > 0:  # It has said why, and would only say it again.
+            if code > 0:  # The child has printed its error, and a restart would only repeat it.
                 raise (InputError if code == InputError.exit_code else ToofError)(f"{name} failed, so the run stops")
             if code == 0 and name == "task-node":
                 return False
@@ -177,7 +177,7 @@ class Launcher:
                 child.kill()
 
     def _tidy(self, resolved: Path) -> dict[str, Any] | None:
-        if self._credentials and not (self._credentials / AUTHORITY).exists():  # Other machines have those logins.
+        if self._credentials and not (self._credentials / AUTHORITY).exists():  # Keep logins that other machines use.
             shutil.rmtree(self._credentials, ignore_errors=True)
         try:
             run_folder.complete_record(self._out, self._run_id, lambda: self._signals < 2)

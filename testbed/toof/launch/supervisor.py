@@ -11,7 +11,7 @@ from contextlib import suppress
 from toof.launch.forking import Fork, Main, can_fork
 from toof_shared.errors import ToofError
 
-ALREADY_WARNED = "TOOF_WARNED"  # Of what the scenario shows, so that a dozen children need not.
+ALREADY_WARNED = "TOOF_WARNED"  # The launcher has shown the scenario's warnings, so its children need not.
 
 _LIFELINE = "TOOF_LIFELINE"
 _QUICK_S = 3.0
@@ -21,7 +21,7 @@ _QUICK_DEATHS = 5
 class Child:
     """One `toof` service, in a process group of its own so that Ctrl-C reaches only the launcher.
 
-    Given a `main`, its first start is a fork that calls that. A restart is always a new interpreter.
+    Given a `main`, the first start is a fork that calls `main`. A restart is always a new interpreter.
     """
 
     def __init__(self, name: str, arguments: list[str], environment: dict[str, str], main: Main | None = None) -> None:
@@ -40,7 +40,7 @@ class Child:
         return self._process.poll()
 
     def restart_if_dead(self) -> None:
-        """Restarts it, unless it keeps dying as soon as it starts."""
+        """Restarts the service, unless it keeps dying as soon as it starts."""
         self._quick_deaths = self._quick_deaths + 1 if time.monotonic() - self._started < _QUICK_S else 0
         if self._quick_deaths >= _QUICK_DEATHS:
             raise ToofError(f"{self.name} cannot start: it died {_QUICK_DEATHS} times in a row")
@@ -52,7 +52,7 @@ class Child:
             self._process.send_signal(number)
 
     def kill(self) -> None:
-        """Ends its whole group: a broker or a worker that it started goes with it."""
+        """Kills the whole process group, including any broker or worker that the service started."""
         if self._process.stdin and not self._process.stdin.closed:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
@@ -65,7 +65,7 @@ class Child:
 
 
 def hold_lifeline() -> None:
-    """In a child: its standard input closes when the launcher dies, however that came about."""
+    """In a child: stops the child when its standard input closes, which happens however the launcher dies."""
 
     def watch() -> None:
         while os.read(0, 1):

@@ -14,7 +14,7 @@ from toof_task.protocol.device import LocalQueues
 
 
 class TaskHost:
-    """A `Node`. The task node drives the queues; this speaks for them on the broker, as the one node `local`."""
+    """A `Node`. The task node drives the queues. This class represents them on the broker as the one node `local`."""
 
     def __init__(
         self, scenario: Scenario, run: str, boot: str, make_task: Callable[[Callable[[float], LocalQueues]], TaskNode]
@@ -38,7 +38,7 @@ class TaskHost:
         if node == LOCAL:
             return []  # The broker's echo of what was published for the monitor.
         if isinstance(message, Status) and self.queues.are_declared and node in self.queues.cores:
-            return [Evict(message.node, message.boot)]  # A device has that name.
+            return [Evict(node=message.node, boot=message.boot)]  # A device has that name.
         return self.task.handle(message, now)
 
     def tick(self, now: float) -> list[Message]:
@@ -61,12 +61,12 @@ class TaskHost:
         return self.tick(now)
 
     def final_status(self, *, lost: bool) -> Status:
-        """The last status of `local`: the will, or a goodbye."""
+        """The last status of `local`: its MQTT will if `lost`, or else the status for a normal exit."""
         return replace(status_of(self.queues), state="lost" if lost else "left", run="")
 
     @property
     def _is_followed(self) -> bool:
-        """Whether the monitor gets each status that the device does. Otherwise it gets one now and then."""
+        """Whether the monitor gets every status of the device's queue. Otherwise it gets one at intervals."""
         return self.task.is_on_the_wall_clock and not self.queues.are_declared
 
     def _news(self, now: float) -> list[Message]:

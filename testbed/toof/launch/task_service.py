@@ -115,7 +115,7 @@ def _make_host(
 
 
 def _close_journals(task: TaskNode, journals: list[Journal]) -> None:
-    """This run's stays even when recorded: by it a restarted container knows that the run is over."""
+    """This run's journal is kept even when recorded, as it tells a restarted container that the run is over."""
     for journal in journals:
         is_recorded = task.outbox.is_recorded(journal.run)
         if journal.run != task.core.run:

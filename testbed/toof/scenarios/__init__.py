@@ -64,7 +64,7 @@ def plain(value: Any) -> Any:
 
 
 def _set_devices(data: dict[str, Any], key: str, value: Any) -> None:
-    """A number must not wipe out the groups, nor a group's key the number."""
+    """Setting a number of devices must keep the groups, and setting a group's key must keep the number."""
     groups = data.get("devices")
     if key != "devices":
         data["devices"] = dict(groups) if isinstance(groups, dict) else {ONLY_GROUP: {"count": groups or 1}}
@@ -125,7 +125,7 @@ def _merge(base: dict[str, Any], over: dict[str, Any], path: tuple[str, ...] = (
 
 
 def _replaces(key: str, old: dict[str, Any], new: dict[str, Any], path: tuple[str, ...]) -> bool:
-    """Another policy does not inherit this one's options, nor a signal those of another."""
+    """Whether `new` replaces `old` whole. Another policy or signal must not inherit the old one's keys."""
     if not path:
         return key == "policy" and new.get("name", old.get("name", "toof")) != old.get("name", "toof")
     is_signal = (key in _SIGNALS or path[-1] == "extras") and path != ("nodes",)
@@ -133,7 +133,7 @@ def _replaces(key: str, old: dict[str, Any], new: dict[str, Any], path: tuple[st
 
 
 def _anchor(data: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Makes the paths in a scenario hold from any working directory."""
+    """Makes the paths in a scenario absolute, so that they work from any directory."""
     anchored = {}
     for key, value in data.items():
         if key == "policy":
