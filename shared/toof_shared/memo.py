@@ -10,13 +10,13 @@ _MAX_KEYS = 4096
 
 
 class Memo(dict[K, V]):
-    """`memo[key]` is `work_out(key)`. A full cache is emptied."""
+    """`memo[key]` is `compute(key)`. A full cache is emptied."""
 
-    def __init__(self, work_out: Callable[[K], V]) -> None:
-        self._work_out = work_out
+    def __init__(self, compute: Callable[[K], V]) -> None:
+        self._compute = compute
 
     def __missing__(self, key: K) -> V:
         if len(self) >= _MAX_KEYS:
             self.clear()
-        value = self[key] = self._work_out(key)
+        value = self[key] = self._compute(key)
         return value

@@ -105,14 +105,14 @@ class Simulation:
 
     def question(self) -> Question[Any] | None:
         """Runs until a task needs a decision. None once the run has ended."""
-        while isinstance(coming := self._rounds.next(), Round):
-            self._play(coming)
-        return coming
+        while isinstance(event := self._rounds.next(), Round):
+            self._play(event)
+        return event
 
     def answer(self, question: Question[Any], row: int | None = None) -> None:
         """Sends the task to the candidate in this row. With no row, the scenario's policy chooses."""
-        if coming := self._rounds.answer(question, row):
-            self._play(coming)
+        if next_round := self._rounds.answer(question, row):
+            self._play(next_round)
 
     def play(self) -> Iterator[list[Entry] | Report]:
         """Runs to the end. Yields what a monitor would receive: the helpers' reports, and batches of entries."""
@@ -126,8 +126,8 @@ class Simulation:
     def run(self, record: Record | None = None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None) -> Recorder:
         """Runs to the end, and returns the recorder that has the figures. `on_end` is called as each task ends."""
         recorder = self.make_recorder(record, on_end)
-        for heard in self.play():
-            self.record(heard, recorder)
+        for update in self.play():
+            self.record(update, recorder)
             if record:
                 record.flush()
             if recorder.next - recorder.stored >= _COMMIT_EVERY:
@@ -144,13 +144,13 @@ class Simulation:
         recorder.on_end = on_end
         return recorder
 
-    def record(self, heard: list[Entry] | Report, recorder: Recorder) -> None:
+    def record(self, update: list[Entry] | Report, recorder: Recorder) -> None:
         """Passes a report or a batch of entries to the recorder, as a monitor would."""
-        if isinstance(heard, Report):
-            self._truths.update({(heard.node, model): weights for model, weights in heard.models.items()})
-            recorder.note_injections(heard)
+        if isinstance(update, Report):
+            self._truths.update({(update.node, model): weights for model, weights in update.models.items()})
+            recorder.note_injections(update)
         else:
-            recorder.apply(heard)
+            recorder.apply(update)
 
     def run_for_user(
         self,
@@ -171,15 +171,15 @@ class Simulation:
         warn(*summary["warnings"].values())
         return summary
 
-    def _play(self, coming: Round) -> None:
-        time_s, nodes, offers = coming
-        said: list[HelperMessage] = []
+    def _play(self, next_round: Round) -> None:
+        time_s, nodes, offers = next_round
+        messages: list[HelperMessage] = []
         for node in nodes:
             stepper = self._steppers[node]
-            said += stepper.play(time_s, offers and [offer for offer in offers if offer.node == node])
+            messages += stepper.play(time_s, offers and [offer for offer in offers if offer.node == node])
             if stepper.core.needs_report:
                 self._reports.append(stepper.core.report())
-        self._rounds.receive(said)
+        self._rounds.receive(messages)
         if self.queues.needs_report:
             self._reports.append(report_of(self.queues, time_s))
 
@@ -188,9 +188,9 @@ class Simulation:
 
     def take_reports(self) -> list[list[Entry] | Report]:
         """What a monitor would have received since the last call."""
-        news: list[list[Entry] | Report] = [*self._reports, self.core.entries]
+        updates: list[list[Entry] | Report] = [*self._reports, self.core.entries]
         self._reports, self.core.entries = [], []
-        return news
+        return updates
 
 
 def simulate(

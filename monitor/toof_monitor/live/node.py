@@ -98,9 +98,9 @@ class MonitorNode:
         elif isinstance(message, Batch):
             return self._take(message)
         elif isinstance(message, Report):
-            self._hear_report(message, now)
+            self._handle_report(message, now)
         elif isinstance(message, TaskNodeState):
-            self._hear_task_node(message, now)
+            self._handle_task_node_state(message, now)
         elif isinstance(message, Confirm):
             self.on_confirm(message)
         elif isinstance(message, DeviceTask):
@@ -140,7 +140,7 @@ class MonitorNode:
         assert recorder.record
         recorder.record.close()
 
-    def _hear_task_node(self, task_node: TaskNodeState, now: float) -> None:
+    def _handle_task_node_state(self, task_node: TaskNodeState, now: float) -> None:
         run, known = task_node.beacon.run, self.task_node
         if known and known.beacon.run != run and known.beacon.state != "ended" and now - self.task_node_at < SILENT_S:
             return  # From a second task node, which is about to find out and stop.
@@ -148,7 +148,7 @@ class MonitorNode:
         if task_node.beacon.state != "starting":
             self._recorder(run)
 
-    def _hear_report(self, report: Report, now: float) -> None:
+    def _handle_report(self, report: Report, now: float) -> None:
         member = self.roster.members.get(report.node)
         if len(self.reports) >= MAX_NODES and report.node not in self.reports:
             for gone in self.reports.keys() - self.roster.members.keys():
@@ -172,14 +172,14 @@ class MonitorNode:
                 self.commit()
                 self._close(next(name for name, each in self._recorders.items() if each is not self.recorder))
             recorder = Recorder(run, self._open_record(run), lambda node, model: self._models.get(node, {}).get(model))
-            recorder.on_end = lambda _, facts: self._tell_of_end(facts.ticket)
+            recorder.on_end = lambda _, facts: self._notify_ticket(facts.ticket)
             self._recorders[run] = recorder
             for report in self.reports.values():
                 if report.run == run:
                     recorder.note_injections(report)
         return self._recorders[run]
 
-    def _tell_of_end(self, ticket: str) -> None:
+    def _notify_ticket(self, ticket: str) -> None:
         if ticket:
             for listener in self.on_ticket:
                 listener(ticket)
@@ -190,7 +190,7 @@ class MonitorNode:
             return []
         try:
             recorder = self._recorder(batch.run)
-        except InputError:  # For the run going on, `_hear_task_node` reports this and stops.
+        except InputError:  # For the run going on, `_handle_task_node_state` reports this and stops.
             self.dropped["unrecordable"] += 1
             return []
         if batch.first <= recorder.next:
@@ -199,10 +199,10 @@ class MonitorNode:
             for seq, entry in enumerate(batch.entries[recorder.next - batch.first :], recorder.next):
                 if isinstance(entry, Start):
                     scenario = _scenario_of(entry)
-                if scenario is None or not _is_sound(entry, seq, scenario):
+                if scenario is None or not _is_valid(entry, seq, scenario):
                     self.dropped["malformed"] += 1
                     break
-                if isinstance(entry, Decision) and self._awaits_truth(recorder, entry):
+                if isinstance(entry, Decision) and self._awaits_weights(recorder, entry):
                     break
                 ready.append(entry)
             recorder.apply(ready)
@@ -210,7 +210,7 @@ class MonitorNode:
             recorder.commit()
         return [Cursor(run=batch.run, next=recorder.next, stored=recorder.stored)]
 
-    def _awaits_truth(self, recorder: Recorder, decision: Decision) -> bool:
+    def _awaits_weights(self, recorder: Recorder, decision: Decision) -> bool:
         """A restarted monitor waits briefly for the helpers' weights, so that it can score the decisions it missed."""
         if recorder.referee.weights(decision):
             return False
@@ -230,7 +230,7 @@ def _scenario_of(start: Start) -> RecordedScenario | None:
         return None
 
 
-def _is_sound(entry: Entry, seq: int, scenario: RecordedScenario) -> bool:
+def _is_valid(entry: Entry, seq: int, scenario: RecordedScenario) -> bool:
     if isinstance(entry, Start) != (seq == 1):
         return False
     return not isinstance(entry, Decision) or entry.is_consistent(len(scenario.features.use))

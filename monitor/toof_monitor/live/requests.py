@@ -42,10 +42,10 @@ class _Answers(NamedTuple):
     refused: dict[str, str]  # With the reason.
     silent: list[str]
 
-    def refusal(self, aftermath: str, *, changed: list[str], unknown: list[str]) -> Refusal:
+    def refusal(self, effects: str, *, changed: list[str], unknown: list[str]) -> Refusal:
         """`changed` are the nodes that the request has surely changed, and `unknown` are those that it may have."""
         cause = next(iter(self.refused.values()), "") or _silence(self.silent)
-        return Refusal(409 if self.refused else 504, f"{cause}; {aftermath}", changed=changed, unknown=unknown)
+        return Refusal(409 if self.refused else 504, f"{cause}; {effects}", changed=changed, unknown=unknown)
 
 
 def _silence(nodes: list[str]) -> str:
@@ -85,12 +85,12 @@ class Requests:
         undone = await self._ask_all([Reset(node=node, id=new_id(), injection=id_) for node in asked.confirmed])
         changed = asked.confirmed if injection.burst else []  # A burst cannot be undone.
         unknown = [*asked.silent, *undone.silent]
-        aftermath = [f"it was taken back from {_names(undone.confirmed)}"] if undone.confirmed else []
+        effects = [f"it was taken back from {_names(undone.confirmed)}"] if undone.confirmed else []
         if changed:
-            aftermath.append(f"the burst has arrived at {_names(changed)}")
+            effects.append(f"the burst has arrived at {_names(changed)}")
         if unknown:
-            aftermath.append(f"it may be in force on {_names(unknown)}, which `toof status` will show")
-        raise asked.refusal("; ".join(aftermath) or "no node was changed", changed=changed, unknown=unknown)
+            effects.append(f"it may be in force on {_names(unknown)}, which `toof status` will show")
+        raise asked.refusal("; ".join(effects) or "no node was changed", changed=changed, unknown=unknown)
 
     async def reset(self, pattern: str | None) -> list[str]:
         """With no pattern, every node that has an injection and can be reached."""
@@ -129,8 +129,8 @@ class Requests:
             ]
         )
         if asked.confirmed != targets.nodes:
-            aftermath = f"only {_names(asked.confirmed)} confirmed" if asked.confirmed else "no node confirmed"
-            raise asked.refusal(aftermath, changed=asked.confirmed, unknown=asked.silent)
+            effects = f"only {_names(asked.confirmed)} confirmed" if asked.confirmed else "no node confirmed"
+            raise asked.refusal(effects, changed=asked.confirmed, unknown=asked.silent)
 
     async def _ask_all(self, requests: Sequence[Inject | Reset]) -> _Answers:
         answers = _Answers(confirmed=[], refused={}, silent=[])

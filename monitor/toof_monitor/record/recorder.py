@@ -36,7 +36,7 @@ from toof_shared.protocol.messages import Report
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings.run import RunFacts, run_warnings
 
-_HALF = np.dtype("<f4")
+_FLOAT32 = np.dtype("<f4")
 # The fields of an entry that its table holds as they are, under the same names.
 _OFFER_FIELDS = ["task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s", "cores"]
 _OFFER_FIELDS += ["link_mbps", "by_radio"]
@@ -284,8 +284,8 @@ class Recorder:
                 *_OFFER_FIELDS,
                 regret=facts.regret,
                 nodes=" ".join(decision.nodes),
-                features=np.frombuffer(decision.features, FLOAT).astype(_HALF).tobytes(),
-                scores=np.frombuffer(decision.scores, FLOAT).astype(_HALF).tobytes(),
+                features=np.frombuffer(decision.features, FLOAT).astype(_FLOAT32).tobytes(),
+                scores=np.frombuffer(decision.scores, FLOAT).astype(_FLOAT32).tobytes(),
                 truths=truths,
                 extras=json.dumps(decision.extras) if decision.extras else None,
             )

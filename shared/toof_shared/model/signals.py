@@ -11,7 +11,7 @@ from toof_shared.scenario.signal_specs import Draw, SignalSpec, Uniform, Walk, s
 from toof_shared.scenario.trace_specs import Trace
 
 # Rounding can put a slot's time just below the boundary of a period that it should equal.
-_NUDGE = 1e-6
+_TOLERANCE = 1e-6
 
 
 class Series:
@@ -128,8 +128,8 @@ class Signal:
 
     def at(self, time_s: float) -> float:
         if time_s >= self.until:
-            self.value, end = self._series.stretch(int(time_s / self._period_s + 2 * _NUDGE))
-            self.until = (end - _NUDGE) * self._period_s
+            self.value, end = self._series.stretch(int(time_s / self._period_s + 2 * _TOLERANCE))
+            self.until = (end - _TOLERANCE) * self._period_s
         return self.value
 
 
@@ -145,8 +145,11 @@ class Replay:
 
     def at(self, time_s: float) -> float:
         if time_s >= self.until:
-            loops, within_s = divmod((time_s + 2 * _NUDGE) * self._speedup, self._loop_s)
+            loops, within_s = divmod((time_s + 2 * _TOLERANCE) * self._speedup, self._loop_s)
             after = bisect_right(self._times_s, within_s)
             end_s = self._times_s[after] if after < len(self._times_s) else self._loop_s
-            self.value, self.until = self._values[after - 1], (loops * self._loop_s + end_s) / self._speedup - _NUDGE
+            self.value, self.until = (
+                self._values[after - 1],
+                (loops * self._loop_s + end_s) / self._speedup - _TOLERANCE,
+            )
         return self.value

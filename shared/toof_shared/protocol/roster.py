@@ -55,7 +55,7 @@ class Roster:
             if status.state in GONE:
                 return "stale"  # An old will can arrive after a new start.
             if member.is_alive(now):
-                return self._contest(member, status.boot, now)
+                return self._check_other_boot(member, status.boot, now)
             member.other_boots.clear()
         elif status.state == "lost":
             member.is_lost = True  # A will is written at connection time, so its other fields are out of date.
@@ -76,7 +76,7 @@ class Roster:
             member.other_boots = {boot: since_s + seconds for boot, since_s in member.other_boots.items()}
 
     @staticmethod
-    def _contest(member: Member, boot: str, now: float) -> str:
+    def _check_other_boot(member: Member, boot: str, now: float) -> str:
         # A restart looks the same at first. There are two nodes only if the old boot still reports after `SILENT_S`.
         if boot not in member.other_boots and len(member.other_boots) >= _MAX_OTHER_BOOTS:
             del member.other_boots[next(iter(member.other_boots))]

@@ -65,15 +65,15 @@ class Connection:
         self._client = client
         self._loop = asyncio.get_running_loop()
         self._socket = cast(socket.socket, client.socket())
-        self._heard: deque[Packet] = deque()
-        self._hear: Callable[[Packet], None] | None = None
+        self._received: deque[Packet] = deque()
+        self._on_packet: Callable[[Packet], None] | None = None
         self._rest_s = 0.0
         self._is_open = True
         self._answers: asyncio.Queue[Any] = asyncio.Queue()  # The broker's answers. None: the connection closed.
         client.on_connect = lambda _client, _data, _flags, code, _properties: self._answers.put_nowait(code)
         client.on_subscribe = lambda _client, _data, _id, codes, _properties: self._answers.put_nowait(codes)
         client.on_unsubscribe = lambda _client, _data, _id, codes, _properties: self._answers.put_nowait(codes)
-        client.on_message = lambda _client, _data, packet: self._heard.append(packet)
+        client.on_message = lambda _client, _data, packet: self._received.append(packet)
         client.on_socket_close = lambda *_: self._forget_socket()
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._resume_reading()
@@ -94,8 +94,8 @@ class Connection:
 
     async def listen(self, receive: Callable[[Packet], None], *, rest_s: float) -> None:
         """Passes each message to `receive`, pausing `rest_s` between reads. Raises when the connection ends."""
-        self._hear, self._rest_s = receive, rest_s
-        self._hand_on()
+        self._on_packet, self._rest_s = receive, rest_s
+        self._deliver()
         while True:
             await self.answer()
 
@@ -129,12 +129,12 @@ class Connection:
     def _read(self) -> None:
         """Reads all waiting messages before timers make more work, so that a node that is behind slows down."""
         until = self._loop.time() + _READING_S
-        heard = 0
+        received = 0
         while self._is_open and self._read_one():
-            heard += 1
+            received += 1
             if self._loop.time() >= until:
                 return
-        if self._rest_s and heard and self._is_open:
+        if self._rest_s and received and self._is_open:
             self._loop.remove_reader(self._socket)
             self._loop.call_later(self._rest_s, self._resume_reading)
 
@@ -142,14 +142,14 @@ class Connection:
         self._client.loop_read()
         while self._is_open and isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
             self._client.loop_read()  # Already decrypted, so the event loop cannot see it.
-        heard = bool(self._heard)
-        self._hand_on()
-        return heard
+        received = bool(self._received)
+        self._deliver()
+        return received
 
-    def _hand_on(self) -> None:
+    def _deliver(self) -> None:
         """Runs outside paho's callbacks, because inside them paho would delay writing a reply."""
-        while self._heard and self._hear:
-            self._hear(self._heard.popleft())
+        while self._received and self._on_packet:
+            self._on_packet(self._received.popleft())
 
     def _write(self) -> None:
         if self._is_open and self._client.want_write():

@@ -47,7 +47,7 @@ class Link:
         self._connection: Connection | None = None
         self._has_connected = False
         self._limit = PacketLimit(address)
-        self._on_trial: dict[tuple[str, bytes], asyncio.Task[None]] = {}  # Packets of a size that has not passed yet.
+        self._untested: dict[tuple[str, bytes], asyncio.Task[None]] = {}  # Packets of a size that has not passed yet.
         self._hung_up_at: deque[float] = deque(maxlen=_HANG_UPS)
         self._quiet = QuietLog()
 
@@ -61,13 +61,13 @@ class Link:
             self._dropped["link down"] += 1
             return
         topic, payload = wire.topic_of(message), wire.encode(message)
-        on_trial_bytes = sum(len(each) for _, each in self._on_trial) if self._on_trial else 0
-        if self._connection.unsent_bytes + on_trial_bytes > _OUTBOX_BYTES:
+        untested_bytes = sum(len(each) for _, each in self._untested) if self._untested else 0
+        if self._connection.unsent_bytes + untested_bytes > _OUTBOX_BYTES:
             self._drop("outbox full", topic, "the broker is not keeping up")
         elif packet_bytes(topic, payload) <= self._limit.safe_bytes or isinstance(message, Chunk):  # Chunks always fit.
             self._connection.publish(topic, payload)
-        elif (topic, payload) not in self._on_trial:
-            self._on_trial[topic, payload] = asyncio.create_task(self._send_on_trial(message, topic, payload))
+        elif (topic, payload) not in self._untested:
+            self._untested[topic, payload] = asyncio.create_task(self._send_untested(message, topic, payload))
 
     async def run(self, deliver: Callable[[Message], None], changed: Callable[[bool], None]) -> None:
         """Stays connected until cancelled."""
@@ -80,9 +80,9 @@ class Link:
                     self._has_connected = True
                     _outage.forget("link")
                     changed(True)
-                    await connection.listen(lambda packet: self._hear(packet, deliver), rest_s=self._rest_s)
+                    await connection.listen(lambda packet: self._receive(packet, deliver), rest_s=self._rest_s)
             except ssl.SSLCertVerificationError as error:
-                raise self._distrust(error) from None
+                raise self._certificate_error(error) from None
             except OSError as error:
                 if self._connection:
                     self._connection = None
@@ -96,7 +96,7 @@ class Link:
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, LONGEST_RECONNECT_S)
 
-    async def _send_on_trial(self, message: Message, topic: str, payload: bytes) -> None:
+    async def _send_untested(self, message: Message, topic: str, payload: bytes) -> None:
         limit = self._limit
         try:
             has_passed = await limit.dry_run(topic, payload)
@@ -104,7 +104,7 @@ class Link:
             self._drop("link down", topic, f"no second connection to try its size on: {error}")
             return
         finally:
-            del self._on_trial[topic, payload]
+            del self._untested[topic, payload]
         if not has_passed:
             cause = limit.cause(packet_bytes(topic, payload))
             self._drop("oversized", topic, cause)
@@ -129,15 +129,15 @@ class Link:
             return "; start it, or for one on another machine paste what `toof credentials NAME` prints there"
         return "; check the address, that the broker was started with --host, and that no firewall blocks the port"
 
-    def _distrust(self, error: ssl.SSLCertVerificationError) -> ToofError:
+    def _certificate_error(self, error: ssl.SSLCertVerificationError) -> ToofError:
         authority = self._address.ca_file or (self._address.ca and "TOOF_CA")
         if error.verify_code in _WRONG_NAME:
-            mend = "use the address that the certificate is for, which for a built-in broker is its --host"
+            fix = "use the address that the certificate is for, which for a built-in broker is its --host"
         elif authority:
-            mend = f"it does not check out against {authority}; for a built-in broker, run `toof credentials` again"
+            fix = f"it does not check out against {authority}; for a built-in broker, run `toof credentials` again"
         else:
-            mend = "set TOOF_CA as `toof credentials` prints it, or give --ca-file"
-        return ToofError(f"{self._address}: its certificate is not trusted ({error.verify_message}); {mend}")
+            fix = "set TOOF_CA as `toof credentials` prints it, or give --ca-file"
+        return ToofError(f"{self._address}: its certificate is not trusted ({error.verify_message}); {fix}")
 
     def _refusal(self, error: OSError) -> ToofError:
         if isinstance(error, Forbidden):
@@ -145,7 +145,7 @@ class Link:
             return ToofError(f"{self._address} does not let {user!r} read {error}; is it the right login?")
         return ToofError(f"{self._address} refuses {self._address.describe_login()}")
 
-    def _hear(self, packet: Packet, deliver: Callable[[Message], None]) -> None:
+    def _receive(self, packet: Packet, deliver: Callable[[Message], None]) -> None:
         try:
             topic = packet.topic
         except UnicodeDecodeError:

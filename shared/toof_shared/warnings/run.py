@@ -12,14 +12,14 @@ from toof_shared.scenario.position_specs import Stay
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings import Warnings
 
-_MUCH = 0.1  # Of a run's tasks or of its time.
-_MUCH_LATENCY = 0.25
+_LARGE_SHARE = 0.1  # Of a run's tasks or of its time.
+_LARGE_LATENCY_SHARE = 0.25
 _MANY_MISINFORMED = 0.25
-_SETTLED = 200  # A run in progress is judged by its means only after this many tasks.
+_SETTLED_TASKS = 200  # A run in progress is judged by its means only after this many tasks.
 _SHOWN = 3
 _PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of the background tasks of one node, and of all nodes.
 _DEEP_BACKLOG = 1000  # The default. A smaller one is a choice to reject tasks.
-_FILLING = 100  # For this many tasks, even stable queues are still filling up.
+_FILLING_TASKS = 100  # For this many tasks, even stable queues are still filling up.
 _FEW_EACH = 5  # Tasks of a device, on average.
 _FEW = 20  # Fewer tasks than this are too few to judge by.
 
@@ -44,10 +44,10 @@ def run_warnings(run: RunFacts) -> Warnings:
     """A check that judges by means waits until there are enough tasks, or until the run has ended."""
     found: Warnings = {}
     checks = [_clipped, _missed_events, _all_warmup, _failing]
-    if run.summary.get("ended") or run.summary["tasks"] >= _SETTLED:
-        checks += [_unset_uplink, _pushed_out, _window, _old_statuses]
+    if run.summary.get("ended") or run.summary["tasks"] >= _SETTLED_TASKS:
+        checks += [_unset_uplink, _background_dropped, _capacity_held_by_link, _old_statuses]
     if run.summary.get("ended"):
-        checks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _outlasted]
+        checks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _ran_past_helpers]
     for check in checks:
         found |= check(run)
     return found
@@ -56,7 +56,7 @@ def run_warnings(run: RunFacts) -> Warnings:
 def _clipped(run: RunFacts) -> Warnings:
     found = {}
     for name, seen in run.clipped.items():
-        if (share := seen["tasks"] / max(1, run.arrived)) >= _MUCH:
+        if (share := seen["tasks"] / max(1, run.arrived)) >= _LARGE_SHARE:
             low, high = run.scenario.features.range_of(name)
             wider = f"[{min(low, seen['low']):g}, {max(high, seen['high']):g}]"
             found[f"features.{name}"] = (
@@ -83,7 +83,7 @@ def _unset_uplink(run: RunFacts) -> Warnings:
 def missing_radio(means: Mapping[str, Any]) -> Warnings:
     """Warns if a free uplink has hidden much of the mean latency. `means` are of one run, or over several seeds."""
     spared_s, latency_s = means["mean_spared_s"], means["mean_latency_s"]
-    if not (spared_s and latency_s) or spared_s <= _MUCH_LATENCY * latency_s:
+    if not (spared_s and latency_s) or spared_s <= _LARGE_LATENCY_SHARE * latency_s:
         return {}
     return {
         "uplink": f"any number of tasks were sent at once, and waiting for one radio would have added "
@@ -108,30 +108,30 @@ def _failing(run: RunFacts) -> Warnings:
     return {f"nodes.{node}.handler": texts[node] for node in list(texts)[:_SHOWN]}
 
 
-def _pushed_out(run: RunFacts) -> Warnings:
+def _background_dropped(run: RunFacts) -> Warnings:
     """A full node drops background tasks, while offloaded tasks wait in the backlog and take each free place."""
-    came = {node: counts["own_tasks"] for node, counts in run.tallies.items() if "own_tasks" in counts}
-    pushed_out = {node: run.tallies[node].get("own_pushed_out", 0) for node in came}
-    shares = {node: pushed_out[node] / came[node] for node in came if came[node] >= _FEW}
+    arrived = {node: counts["own_tasks"] for node, counts in run.tallies.items() if "own_tasks" in counts}
+    pushed_out = {node: run.tallies[node].get("own_pushed_out", 0) for node in arrived}
+    shares = {node: pushed_out[node] / arrived[node] for node in arrived if arrived[node] >= _FEW}
     if not shares:
         return {}
     node = max(shares, key=shares.__getitem__)
-    is_one_hit = any(shares[each] >= _PUSHED_OUT_OF_ONE and came[each] >= _FILLING for each in shares)
-    are_all_hit = sum(pushed_out.values()) >= _PUSHED_OUT_OF_ALL * sum(came.values())
+    is_one_hit = any(shares[each] >= _PUSHED_OUT_OF_ONE and arrived[each] >= _FILLING_TASKS for each in shares)
+    are_all_hit = sum(pushed_out.values()) >= _PUSHED_OUT_OF_ALL * sum(arrived.values())
     if not (is_one_hit or are_all_hit):
         return {}
-    lost = run.tallies[node].get("own_lost", 0) / came[node]
+    lost = run.tallies[node].get("own_lost", 0) / arrived[node]
     return {
         "load": f"{node} lost {lost:.0%} of its own tasks as ours filled its queue, so it ran far less than "
         f"its `load`; raise nodes.{node}.capacity, or lower {_rate_key(run.scenario)}"
     }
 
 
-def _window(run: RunFacts) -> Warnings:
+def _capacity_held_by_link(run: RunFacts) -> Warnings:
     shut_out = {node: counts.get("shut_out", 0) for node, counts in run.tallies.items()}
     node = max(shut_out, key=shut_out.__getitem__, default=None)
     tasks = run.summary["tasks"] + run.summary["pending"]
-    if node is None or shut_out[node] < max(_FEW, _MUCH * tasks):
+    if node is None or shut_out[node] < max(_FEW, _LARGE_SHARE * tasks):
         return {}
     return {
         "capacity": f"{shut_out[node] / tasks:.0%} of the tasks found no room at {node} though it had an idle core, as "
@@ -156,25 +156,25 @@ def _still_growing(run: RunFacts) -> Warnings:
     """Under overload, the number of open tasks grows linearly. Chance moves it only by about √tasks."""
     samples, tasks = run.open_tasks, run.generated
     waits_s = sum(run.summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
-    if _window(run):  # Then `capacity` is the cause, and more speed would not help.
+    if _capacity_held_by_link(run):  # Then `capacity` is the cause, and more speed would not help.
         return {}
-    if tasks < _FILLING or waits_s <= _MUCH_LATENCY * (run.summary["mean_latency_s"] or 0):
+    if tasks < _FILLING_TASKS or waits_s <= _LARGE_LATENCY_SHARE * (run.summary["mean_latency_s"] or 0):
         return {}
     quarter = len(samples) // 4
     second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))  # Means of the quarters.
     growth = last - second
     is_growing = growth >= max(math.sqrt(tasks), second / 2) and last - third >= growth / 4 and samples[-1] >= last
-    mend = f"lower {_rate_key(run.scenario)}, or give the nodes or their links more speed"
+    fix = f"lower {_rate_key(run.scenario)}, or give the nodes or their links more speed"
     if is_growing:
         grew = f"the queues were still growing at the end, with about {samples[-1]:,} tasks under way"
-        return {"rate": f"{grew}, so latency depends on the run's length; {mend}"}
+        return {"rate": f"{grew}, so latency depends on the run's length; {fix}"}
     backlogs = [
         run.scenario.backlog if each.backlog is None else each.backlog for each in run.scenario.group_keys.values()
     ]
     # Many devices hold many tasks anyway, so among them a backlog counts as full only if it has rejected a task.
     has_filled = run.scenario.devices is None or "backlog full" in run.summary["lost_by_cause"]
     if has_filled and samples[-1] >= min(backlogs) >= _DEEP_BACKLOG:
-        return {"rate": f"the queues kept growing until the backlog was full, so latency depends on `backlog`; {mend}"}
+        return {"rate": f"the queues kept growing until the backlog was full, so latency depends on `backlog`; {fix}"}
     return {}
 
 
@@ -226,21 +226,21 @@ def _never_came(run: RunFacts) -> Warnings:
     if not devices or run.summary["ended"] != "complete":
         return {}
     span_s, last_s = run.summary["span_s"], max(stay.to_s for stay in devices)
-    if span_s >= (1 - _MUCH) * last_s:
+    if span_s >= (1 - _LARGE_SHARE) * last_s:
         return {}
-    came = sum(stay.from_s <= span_s for stay in devices)
+    arrived = sum(stay.from_s <= span_s for stay in devices)
     return {
-        "tasks": f"the run ended at {span_s:.4g} s of the devices' {last_s:.4g} s, when {came:,} of the "
+        "tasks": f"the run ended at {span_s:.4g} s of the devices' {last_s:.4g} s, when {arrived:,} of the "
         f"{len(devices):,} had appeared; raise `tasks`, as a run also ends when the last has left, or set `to`"
     }
 
 
-def _outlasted(run: RunFacts) -> Warnings:
+def _ran_past_helpers(run: RunFacts) -> Warnings:
     helpers, _ = _split_stays(run)
     if not helpers:
         return {}
     span_s, last_s = run.summary["span_s"], max(stay.to_s for stay in helpers)
-    if last_s >= (1 - _MUCH) * span_s:
+    if last_s >= (1 - _LARGE_SHARE) * span_s:
         return {}
     return {
         "nodes": f"the last of the helpers that come and go left at {last_s:.4g} s, but the run went on without them "

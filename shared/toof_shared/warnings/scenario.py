@@ -28,7 +28,7 @@ def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) ->
     for check in (_percent_load, _idle_cores, _range_ignored, _trace_warnings, _shifted_signals):
         found |= check(scenario, nodes)
     if LOCAL in nodes:
-        for check_devices in (_servers_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_warnings):
+        for check_devices in (_device_inherits_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_warnings):
             found |= check_devices(scenario)
         found |= position_warnings(scenario)
     return found
@@ -37,7 +37,9 @@ def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) ->
 def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
     """`scenario_warnings`, and the warnings that apply only on the real clock."""
     nodes = scenario.node_names() if nodes is None else nodes
-    return scenario_warnings(scenario, nodes) | _untold_rates(scenario, nodes) | _unfollowed_speeds(scenario, nodes)
+    return (
+        scenario_warnings(scenario, nodes) | _unreported_rates(scenario, nodes) | _ineffective_speeds(scenario, nodes)
+    )
 
 
 class _Node(NamedTuple):
@@ -67,7 +69,7 @@ def _nodes(scenario: Scenario, names: Sequence[str]) -> list[_Node]:
     return found
 
 
-def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
+def _unreported_rates(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     """The radio learns of a new rate from a status, and on the real clock `status_hz` limits the statuses."""
     if not (scenario.has_radio and scenario.clock == "real"):
         return {}
@@ -82,7 +84,7 @@ def _untold_rates(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     return {}
 
 
-def _unfollowed_speeds(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
+def _ineffective_speeds(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     """`cpu_ghz` and `cqi` also serve as features, so they get a warning only when an event sets them."""
     if scenario.clock != "real":
         return {}
@@ -107,8 +109,8 @@ def _percent_load(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     ]
     for key, spec in dict.fromkeys(specs):
         if (most := span_of(spec, "load")[1]) >= _PERCENT_LIKE:
-            mend = "set `scale: 0.01`" if isinstance(spec, Trace) else f"write {most / 100:g}"
-            return {key: f"{key} reaches {most:g}, where 1 keeps a node fully busy; if that is a percentage, {mend}"}
+            fix = "set `scale: 0.01`" if isinstance(spec, Trace) else f"write {most / 100:g}"
+            return {key: f"{key} reaches {most:g}, where 1 keeps a node fully busy; if that is a percentage, {fix}"}
     return {}
 
 
@@ -120,7 +122,7 @@ def _idle_cores(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
     return {}
 
 
-def _servers_cores(scenario: Scenario) -> Warnings:
+def _device_inherits_cores(scenario: Scenario) -> Warnings:
     has_helpers = scenario.helpers or scenario.nodes.keys() - {LOCAL}
     for _, where, device, own_keys in _nodes(scenario, [LOCAL]):
         if has_helpers and "cores" not in own_keys and device.cores > 1 and device.capacity:

@@ -56,7 +56,7 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
         self.terminations = dict.fromkeys(self.agents, False)
         self.truncations = dict.fromkeys(self.agents, False)
-        self.infos = {agent: _no_news() for agent in self.agents}
+        self.infos = {agent: _empty_info() for agent in self.agents}
         self._pass_the_turn(self._episode)
 
     def observe(self, agent: str) -> NodeSnapshot:
@@ -74,14 +74,14 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
             return
         if action is None:
             raise ToofError(f"{agent} has a task to place, so its action cannot be None")
-        _, news = episode.step(int(action))
+        _, events = episode.step(int(action))
         self.rewards = dict.fromkeys(self.agents, 0.0)
-        self._cumulative_rewards[agent], self.infos[agent] = 0.0, _no_news()
-        for device, task, reward in self._setting.credits(news):
+        self._cumulative_rewards[agent], self.infos[agent] = 0.0, _empty_info()
+        for device, task, reward in self._setting.credits(events):
             self.rewards[device] += reward
-            self._add_news(device, "earned", (task, reward))
-        for outcome in news.outcomes:
-            self._add_news(outcome.device, "outcomes", outcome)
+            self._append_info(device, "earned", (task, reward))
+        for outcome in events.outcomes:
+            self._append_info(outcome.device, "outcomes", outcome)
         self._accumulate_rewards()
         self._pass_the_turn(episode)
 
@@ -105,7 +105,7 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
         mask = gymnasium.spaces.Box(0, 1, (len(self.nodes),), np.int8)
         return gymnasium.spaces.Dict({"observation": seen, "action_mask": mask})
 
-    def _add_news(self, device: str, key: str, item: object) -> None:
+    def _append_info(self, device: str, key: str, item: object) -> None:
         # In a new dict, since a caller may have kept the old one.
         self.infos[device] = self.infos[device] | {key: (*self.infos[device][key], item)}
 
@@ -118,5 +118,5 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
             self.infos[episode.device] = self.infos[episode.device] | {"task": episode.task}
 
 
-def _no_news() -> dict[str, Any]:
+def _empty_info() -> dict[str, Any]:
     return {"task": None, "earned": (), "outcomes": ()}

@@ -41,16 +41,16 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
 
     def step(self, action: int) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """The last step runs the simulation to its end and is truncated. It repeats the previous observation."""
-        episode = self._going_on()
+        episode = self._active_episode()
         task, device = episode.task, episode.device
-        node, news = episode.step(int(action))
-        earned = tuple((credit.task, credit.reward) for credit in self._setting.credits(news))
+        node, events = episode.step(int(action))
+        earned = tuple((credit.task, credit.reward) for credit in self._setting.credits(events))
         info = {
             "task": task,
             "device": device,
             "node": node,
             "masked": node != self.nodes[int(action)],
-            "outcomes": tuple(news.outcomes),
+            "outcomes": tuple(events.outcomes),
             "earned": earned,
             "action_mask": episode.mask.astype(np.int8),
         }
@@ -62,13 +62,13 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
 
     def question(self) -> tuple[list[str], Array, Context]:
         """What a policy's `choose` would be given now."""
-        return self._going_on().question()
+        return self._active_episode().question()
 
     def summary(self) -> dict[str, Any]:
         """Of the episode so far, as `toof.simulate` gives it."""
-        return (self._episode or self._going_on()).summary()
+        return (self._episode or self._active_episode()).summary()
 
-    def _going_on(self) -> Episode:
+    def _active_episode(self) -> Episode:
         if self._episode is None or self._episode.is_over:
             raise ToofError("no episode is going on; call reset() first")
         return self._episode

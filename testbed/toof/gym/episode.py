@@ -46,22 +46,22 @@ class _Listener(Policy):
     """Takes the place of the policy, and collects each step's events."""
 
     def __init__(self) -> None:
-        self.news = StepEvents()
+        self.events = StepEvents()
         self._devices: dict[int, str] = {}  # Of the open tasks.
 
     def observe(self, outcome: Outcome) -> None:
-        self.news.outcomes.append(outcome)
+        self.events.outcomes.append(outcome)
 
     def read(self, journal: list[entries.Entry]) -> None:
         for entry in journal:
             if isinstance(entry, entries.Arrival):
                 self._devices[entry.task] = entry.device
             elif isinstance(entry, entries.LearnedBit):
-                self.news.bits.append(DeviceBit(self._devices[entry.task], entry.task, entry.happy))
+                self.events.bits.append(DeviceBit(self._devices[entry.task], entry.task, entry.happy))
 
     def task_ended(self, end: entries.TaskEnd, facts: TaskFacts) -> None:
         device = self._devices.pop(end.task)
-        self.news.ends.append(End(device, end.task, end.latency_s, facts.is_on_time(end.latency_s)))
+        self.events.ends.append(End(device, end.task, end.latency_s, facts.is_on_time(end.latency_s)))
 
 
 class Episode:
@@ -72,7 +72,7 @@ class Episode:
         with global_generators.preserved():
             self._simulation = Simulation(_under_the_agent(scenario, seed), {TOP_LEVEL: self._listener})
         self._recorder = self._simulation.make_recorder(None, self._listener.task_ended)
-        self._play_on()
+        self._advance()
         if self.is_over:
             raise InputError("no node ever has room in this scenario, so there is nothing to decide")
 
@@ -100,21 +100,21 @@ class Episode:
         offered = self._question.candidates.names
         row = self._view.row_for(action, offered)
         self._simulation.answer(self._question, row)
-        self._play_on()
+        self._advance()
         if self.is_over:
             warn(*self.summary()["warnings"].values())
-        news, self._listener.news = self._listener.news, StepEvents()
-        return offered[row], news
+        events, self._listener.events = self._listener.events, StepEvents()
+        return offered[row], events
 
     def summary(self) -> dict[str, Any]:
         return self._recorder.summary()
 
-    def _play_on(self) -> None:
+    def _advance(self) -> None:
         question = self._question = self._simulation.question()
-        for heard in self._simulation.take_reports():
-            if isinstance(heard, list):
-                self._listener.read(heard)
-            self._simulation.record(heard, self._recorder)
+        for update in self._simulation.take_reports():
+            if isinstance(update, list):
+                self._listener.read(update)
+            self._simulation.record(update, self._recorder)
         if question:
             self.device, self.task = question.device, question.task
             context = question.context() if self._view.has_context else None

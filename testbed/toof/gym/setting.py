@@ -43,15 +43,15 @@ class EnvSettings:
         seed = int(generator.integers(2**63)) if seed is None else int(seed)
         return Episode(self.scenario, seed, self.view), seed
 
-    def credits(self, news: StepEvents) -> list[Credit]:
+    def credits(self, events: StepEvents) -> list[Credit]:
         reward = self._reward
         if callable(reward):
-            return [Credit(outcome.device, outcome.task, float(reward(outcome))) for outcome in news.outcomes]
+            return [Credit(outcome.device, outcome.task, float(reward(outcome))) for outcome in events.outcomes]
         if reward == "happy":
-            return [Credit(bit.device, bit.task, float(bit.happy)) for bit in news.bits]
+            return [Credit(bit.device, bit.task, float(bit.happy)) for bit in events.bits]
         if reward == "on_time":
-            return [Credit(end.device, end.task, float(bool(end.on_time))) for end in news.ends]
+            return [Credit(end.device, end.task, float(bool(end.on_time))) for end in events.ends]
         lost_s = self.scenario.timeout_s  # A lost task costs the most, or an agent would gain by losing tasks.
         return [
-            Credit(end.device, end.task, -(lost_s if end.latency_s is None else end.latency_s)) for end in news.ends
+            Credit(end.device, end.task, -(lost_s if end.latency_s is None else end.latency_s)) for end in events.ends
         ]

@@ -40,7 +40,7 @@ class Fork:
         gc.freeze()  # Otherwise each child's collector would touch the shared pages, and so copy them.
         self.pid = os.fork()
         if not self.pid:
-            _become(main, arguments, environment, title=title, input_fd=reading)
+            _run_child(main, arguments, environment, title=title, input_fd=reading)
         os.setpgid(self.pid, self.pid)  # The child does so too, as either may run first.
         os.close(reading)
 
@@ -61,7 +61,7 @@ class Fork:
         return self._code
 
 
-def _become(main: Main, arguments: list[str], environment: dict[str, str], *, title: str, input_fd: int) -> NoReturn:
+def _run_child(main: Main, arguments: list[str], environment: dict[str, str], *, title: str, input_fd: int) -> NoReturn:
     """In the child. It must never return into the parent's code, nor run the parent's exit handlers."""
     code = 1
     try:

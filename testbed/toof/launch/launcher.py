@@ -83,7 +83,7 @@ class Launcher:
                 time.sleep(_WATCH_S)
         finally:
             self._stop()
-            summary = self._tidy(resolved)
+            summary = self._clean_up(resolved)
         return summary
 
     def _check(self, broker_port: int) -> None:
@@ -176,7 +176,7 @@ class Launcher:
             for child in children:
                 child.kill()
 
-    def _tidy(self, resolved: Path) -> dict[str, Any] | None:
+    def _clean_up(self, resolved: Path) -> dict[str, Any] | None:
         if self._credentials and not (self._credentials / AUTHORITY).exists():  # Keep logins that other machines use.
             shutil.rmtree(self._credentials, ignore_errors=True)
         try:

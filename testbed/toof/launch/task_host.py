@@ -43,7 +43,7 @@ class TaskHost:
 
     def tick(self, now: float) -> list[Message]:
         out = self.task.tick(now)
-        return self._news(now) + out  # First, so that the referee knows a model before it is used.
+        return self._messages_for_monitor(now) + out  # First, so that the referee knows a model before it is used.
 
     def too_large(self, message: Message, cause: str, now: float) -> list[Message]:
         if isinstance(message, Report) and message.models:
@@ -51,7 +51,7 @@ class TaskHost:
         return self.task.too_large(message, cause, now)
 
     def wake_at(self) -> float:
-        if self._is_followed:
+        if self._sends_every_status:
             return min(self.task.wake_at(), self._report_at)
         return min(self.task.wake_at(), self._report_at, self._status_at)
 
@@ -65,20 +65,20 @@ class TaskHost:
         return replace(status_of(self.queues), state="lost" if lost else "left", run="")
 
     @property
-    def _is_followed(self) -> bool:
+    def _sends_every_status(self) -> bool:
         """Whether the monitor gets every status of the device's queue. Otherwise it gets one at intervals."""
         return self.task.is_on_the_wall_clock and not self.queues.are_declared
 
-    def _news(self, now: float) -> list[Message]:
+    def _messages_for_monitor(self, now: float) -> list[Message]:
         queues = self.queues
-        news: list[Message] = []
+        messages: list[Message] = []
         if queues.needs_report or now >= self._report_at:
             self._report_at = now + HEARTBEAT_S
-            news.append(report_of(queues, self.task.run_time(now)))
-        if self._is_followed:
-            news += [queues.last_status] if queues.last_status else []
+            messages.append(report_of(queues, self.task.run_time(now)))
+        if self._sends_every_status:
+            messages += [queues.last_status] if queues.last_status else []
             queues.last_status = None
         elif now >= self._status_at:
             self._status_at = now + WAITING_STATUS_S
-            news.append(status_of(queues))
-        return news
+            messages.append(status_of(queues))
+        return messages
