@@ -208,7 +208,7 @@ def _few_tasks_each(run: RunFacts) -> Warnings:
     if _split_stays(run)[1]:  # Then a fleet's file sets how long each device exists.
         return {}
     return {
-        "tasks": f"{devices:,} devices shared {run.summary['arrived']:,} tasks, so the figures are of empty queues and "
+        "tasks": f"{devices:,} devices shared {run.arrived:,} tasks, so the figures are of empty queues and "
         "untrained policies; raise `tasks`, which is the whole run's"
     }
 
