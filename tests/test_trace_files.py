@@ -156,7 +156,7 @@ def test_parquet_with_twin_names_and_text_in_deltas():
     assert read("t.parquet", column=2, where={"box": "log"})[1] == [60]
 
 
-def run_apart(code):
+def run_isolated(code):
     """In a process with 1 GB of memory and no pandas."""
     prelude = """
 import sys
@@ -178,7 +178,7 @@ from toof_shared.scenario.trace_specs import Trace
 
 def test_nanoseconds_need_no_pandas():
     parquet(t=pa.array([1, 500_000_001], pa.timestamp("ns")), d=pa.array([1, 2], pa.duration("ns")), v=[1, 2])
-    assert run_apart("print(*Trace(trace='t.parquet', column='v', time_column='t').read().times_s)") == "0.0 0.5"
+    assert run_isolated("print(*Trace(trace='t.parquet', column='v', time_column='t').read().times_s)") == "0.0 0.5"
 
 
 def many_rows():
@@ -191,7 +191,7 @@ def many_rows():
 def one_long_text_often():
     text = pa.DictionaryArray.from_arrays(np.zeros(4096, "i4"), ["7" * 1_000_000])
     pq.write_table(pa.table({"v": text, "small": np.ones(4096)}), "t", compression="zstd", store_schema=False)
-    assert run_apart("print(Trace(trace='t', column='small').read().mean)") == "1.0"
+    assert run_isolated("print(Trace(trace='t', column='small').read().mean)") == "1.0"
 
 
 def a_long_sheet():
@@ -205,7 +205,7 @@ def a_long_sheet():
 @pytest.mark.parametrize("write", [many_rows, one_long_text_often, a_long_sheet])
 def test_the_limit_holds_once_a_file_is_unpacked(write):
     write()
-    assert "larger than the limit of 256 MiB" in run_apart("Trace(trace='t', column='v').read()")
+    assert "larger than the limit of 256 MiB" in run_isolated("Trace(trace='t', column='v').read()")
 
 
 @pytest.mark.parametrize(

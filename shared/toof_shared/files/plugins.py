@@ -57,7 +57,7 @@ def is_users(module: str, packages: Collection[str] = ()) -> bool:
 
 
 def imported_anew(references: Iterable[str]) -> set[Path]:
-    """The files beside these that they imported when they were loaded, and that each run imports again with them."""
+    """The neighbouring files that these files imported when they were loaded. Each run imports them anew."""
     paths = {Path(reference.rpartition(":")[0]).resolve() for reference in references}
     return {file for path in paths & _files.keys() for file in _files[path][1] if file != path}
 
@@ -83,7 +83,7 @@ def _load_module(name: str) -> ModuleType:
 
 
 def files_of(references: Iterable[str]) -> list[Path]:
-    """Those that references such as `mine.py:Policy` name. One to a module names none."""
+    """The files that references such as `mine.py:Policy` name. A reference to a module names no file."""
     sources = [reference.rpartition(":")[0] for reference in references]
     return [Path(source) for source in sources if source.endswith(".py")]
 

@@ -16,7 +16,7 @@ from toof_task.policies.loading.policy_globals import SharingWatch
 
 
 class DevicePolicies:
-    """Each device's. One is made when it is first needed, and if it is switched back to still knows what it learned."""
+    """A policy is made when it is first needed. It is kept after a switch, with all that it has learned."""
 
     def __init__(
         self,
@@ -26,7 +26,7 @@ class DevicePolicies:
         may_be_saved: bool = False,
         oracle_for: Callable[[str], Policy] | None = None,
     ) -> None:
-        """The scenario's own are made at once, so that a bad one is reported before anything starts."""
+        """The scenario's policies are made at once, so that a bad one is reported before anything starts."""
         self._scenario = scenario
         self._plans = {plan.name: plan for plan in plan_devices(scenario)}
         self._factory = PolicyFactory(scenario, sources or {}, may_be_saved=may_be_saved, oracle_for=oracle_for)
@@ -36,7 +36,7 @@ class DevicePolicies:
         self._sharing = SharingWatch([each for each in instances if type(each) not in BUILT_IN.values()])
 
     def warn_of_sharing(self) -> None:
-        """After a run: if the devices' policies have changed a variable that they all reach."""
+        """Call it after a run. It warns if the devices' policies have changed a variable that they share."""
         warn(*shared_variables(self._sharing.changed()).values())
 
     def of(self, device: str, name: str) -> GuardedPolicy:
@@ -46,7 +46,7 @@ class DevicePolicies:
         return policy
 
     def in_ms(self) -> list[str]:
-        """Those made so far whose scores are milliseconds."""
+        """The names of the policies made so far whose scores are milliseconds."""
         return list(dict.fromkeys(name for (_, name), policy in self._policies.items() if policy.scores_in_ms))
 
     def save(self) -> dict[str, dict[str, str]] | None:
@@ -65,7 +65,7 @@ class DevicePolicies:
                 self.of(device, name).restore(state)
 
     def save_to(self, path: Path) -> None:
-        """Writes the states of the scenario's own, as `start_from` reads them."""
+        """Writes the states of the scenario's policies, as `start_from` reads them."""
         instances = {id(policy.inner): policy.inner for policy in self.own.values()}
         states = {key: saving.state_of(each, self._factory.untrained[key], path) for key, each in instances.items()}
         saved = next(iter(states.values()))

@@ -25,7 +25,7 @@ DEFAULT_POLICIES = ("toof", "adaptive", "greedy", "round-robin", OPTIMAL)
 
 
 class Comparison:
-    """Making one checks it; `run` does the work."""
+    """The constructor checks the comparison and gives its warnings, and `run` does the work."""
 
     def __init__(
         self,
@@ -52,7 +52,7 @@ class Comparison:
         self.has_user_code = any(case.has_user_code for case in self._cases)
         # A user's constructor may change its class or its module, so not even this is done in the caller's process.
         assignments = [case.assignment for case in self._cases]
-        aims, said = isolation.call(dry_run, assignments) if self.has_user_code else dry_run(assignments)
+        aims, from_dry_run = isolation.call(dry_run, assignments) if self.has_user_code else dry_run(assignments)
         cases = {
             case.label: {"policy": case.policy, "set": case.settings, "fingerprint": case.fingerprint, "aim": aim}
             for case, aim in zip(self._cases, aims, strict=True)
@@ -60,7 +60,7 @@ class Comparison:
         warnings = {key: text for case in self._cases for key, text in scenario_warnings(case.scenario).items()}
         swept = [case.scenario for case in self._cases]
         warnings |= sweep_warnings(base, swept, sweep, policies=len({case.policy for case in self._cases}))
-        warnings |= {text: text for text in said}
+        warnings |= {text: text for text in from_dry_run}
         warn(*warnings.values())
         plan = {"scenario": base.resolved(), "seeds": seeds, "cases": cases, "warnings": warnings}
         self._plan: dict[str, Any] = json.loads(json.dumps(plan))
@@ -79,10 +79,10 @@ class Comparison:
         resume: bool,
         progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> dict[str, Any]:
-        """Does the runs that `out` does not hold, or cannot vouch for, and writes the report there.
+        """Does the runs that cannot be reused from `out`, and writes the report there.
 
-        A fingerprint tells all about a run of built-in code. A user's code may read anything, so only `resume` vouches
-        for its runs.
+        A fingerprint covers every input of built-in code. A user's code may read anything, so its runs are reused only
+        with `resume`.
         """
         if fresh and resume:
             raise InputError("--fresh reuses no run, and --resume every one; give one of them")

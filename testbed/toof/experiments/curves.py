@@ -28,7 +28,7 @@ class Curves:
 
 
 def tasks_of(run: dict[str, Any]) -> int:
-    """Of a stored run, with those of its warm-up."""
+    """The number of a stored run's tasks, with those of its warm-up."""
     return int(run["summary"]["tasks"] + run["summary"].get("warmup_tasks", 0))
 
 

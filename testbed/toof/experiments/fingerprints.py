@@ -1,4 +1,4 @@
-"""What a stored run is known by."""
+"""Digests of a run's inputs, by which a stored run is found again."""
 
 import hashlib
 import json
@@ -16,19 +16,19 @@ from toof_shared.scenario.scenario import Scenario
 
 
 def toof_digest() -> str:
-    """Of our own source as it is on disk now."""
+    """The digest of our own source as it is on disk now."""
     folders = [Path(spec.origin).parent for spec in map(find_spec, plugins.OUR_PACKAGES) if spec and spec.origin]
     return _hash(b"".join(path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))))
 
 
 def installation_digest() -> str:
-    """Of Python's version, and each installed package's."""
+    """The digest of the versions of Python and of each installed package."""
     installed = {each.name for folder in sys.path for each in Path(folder).glob("*.dist-info")}
     return digest([sys.version, sorted(installed)])
 
 
 def inputs_digest(scenario: Scenario, toof: str) -> str:
-    """Of a scenario but for its seed, the files that it names, and `toof_digest`. A worker must find the same."""
+    """The digest of a scenario without its seed, of the files that it names, and of our source."""
     files = [each for path in scenario.policy_files() for each in (path, *sorted(path.rglob("*")))]
     code = plugins.files_of(scenario.plugins())
     traces = [

@@ -105,7 +105,7 @@ def _mean_shares(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
 
 
 def _warnings_of(summaries: dict[str, list[dict[str, Any]]], policies: dict[str, dict[str, Any]]) -> dict[str, str]:
-    """The first for each key, and which cases it is about."""
+    """The first warning for each key, with the cases that it is about."""
     texts: dict[str, str] = {}
     about: dict[str, list[str]] = {}
     for label, runs in summaries.items():
@@ -143,6 +143,6 @@ def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> di
         "seeds": plan["seeds"],
         "policies": policies,
         "warnings": warnings,
-        "aim": aims.most_common(1)[0][0] if aims else "bits",  # Of most of the policies; in a tie, of the first.
+        "aim": aims.most_common(1)[0][0] if aims else "bits",  # In a tie, the first policy's.
         "shows_energy": scenario.sets_energy or bool(swept & {"send_w", "kappa", "joule_s"}),
     }

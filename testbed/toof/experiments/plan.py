@@ -32,7 +32,7 @@ class Case:
     settings: dict[str, Any]
     scenario: Scenario
     assignment: Assignment
-    fingerprint: str  # What its stored runs are known by.
+    fingerprint: str  # The key of its stored runs.
 
     @property
     def has_user_code(self) -> bool:
@@ -42,7 +42,7 @@ class Case:
 def make_cases(
     base: Scenario, policies: Sequence[GivenPolicy], sources: PolicySources, sweep: Mapping[str, Any]
 ) -> list[Case]:
-    """They hold the user's code as it stands now. `sources` are those of the groups that name their own policy."""
+    """The cases copy the user's code as it stands now. `sources` are for the groups that name their own policy."""
     sweep = {key: _values(key, values) for key, values in sweep.items()}
     labelled, cases = _labelled(policies), {}
     user_modules = cache(lambda: UserModules(_packages(policies, sources, base, sweep)))
@@ -73,7 +73,7 @@ def make_cases(
 def _packages(
     policies: Sequence[GivenPolicy], sources: PolicySources, base: Scenario, sweep: Mapping[str, list[Any]]
 ) -> set[str]:
-    """Those that the policies and feedback functions come from, which are the user's wherever they are installed."""
+    """The packages of the policies and feedback functions. They count as the user's even if they are installed."""
     texts = [value for values in sweep.values() for value in values if isinstance(value, str)]
     references = [*base.plugins(), *texts, *(policy.spec["name"] for policy in policies)]
     modules = [reference.rpartition(":")[0] for reference in references]
@@ -122,7 +122,7 @@ def _pack(objects: Any, label: str) -> bytes:
 
 
 def _is_in_memory(reference: str) -> bool:
-    """As a notebook's or a script's own code is."""
+    """Whether it names a notebook's or a script's own code, which no other process can import."""
     where = reference.rpartition(":")[0]
     return where == "__main__" or (where in sys.modules and not getattr(sys.modules[where], "__file__", None))
 

@@ -37,7 +37,7 @@ def on_this_machine(runs: Runs[Key], jobs: int) -> Results[Key]:
     """Yields each result as it comes."""
     if multiprocessing.current_process().daemon:  # Another pool's worker may have no pool of its own.
         for key, arguments in runs.items():
-            yield key, workers.run_apart(*arguments)
+            yield key, workers.run_isolated(*arguments)
         return
     from joblib.externals.loky import ProcessPoolExecutor
 
@@ -84,7 +84,7 @@ def on_dask(runs: Runs[Key], scheduler: str) -> Results[Key]:
     try:
         check()
         # Each in a process of its own, so that a worker's threads really run at once.
-        yield from _gather(client.get_executor(pure=False), workers.run_apart, runs, check)
+        yield from _gather(client.get_executor(pure=False), workers.run_isolated, runs, check)
     except (KilledWorker, isolation.Died):
         raise ToofError(f"a run has killed its process on a Dask worker; {_KEPT}") from None
     except Exception as error:

@@ -43,12 +43,12 @@ class Results:
         raise InputError(f"{folder} holds a comparison on another scenario; give --out another folder")
 
     def stored(self, wanted: Container[tuple[str, int]]) -> set[tuple[str, int]]:
-        """Those of these runs that are here. A run is a fingerprint and a seed."""
+        """The wanted runs that are stored here. A run's key is a fingerprint and a seed."""
         with store.guarded(self._path):
             return {run for run in self._db.execute("SELECT fingerprint, seed FROM runs") if run in wanted}
 
     def discard(self, fingerprints: Iterable[str]) -> None:
-        """Their runs on every seed, before any is done again, so that old runs are never mixed with new ones."""
+        """Deletes their runs on every seed before any is done again, so that old runs never mix with new ones."""
         with store.guarded(self._path), self._db:
             self._db.executemany("DELETE FROM runs WHERE fingerprint = ?", [(each,) for each in fingerprints])
 

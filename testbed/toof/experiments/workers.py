@@ -27,29 +27,29 @@ class Assignment:
     """All that a worker needs for one case."""
 
     resolved: dict[str, Any]
-    inputs: str  # Their digest, as the caller found it.
+    inputs: str  # The `inputs_digest`, as the caller found it.
     snapshot: Snapshot | None  # None if it runs none of the user's code.
 
 
 def run(assignment: Assignment, seed: int) -> dict[str, Any]:
     """For a process that does one run after another, and so must not take in a user's code."""
-    return run_apart(assignment, seed) if assignment.snapshot else _run_here(assignment, seed)
+    return run_isolated(assignment, seed) if assignment.snapshot else _run_here(assignment, seed)
 
 
-def run_apart(assignment: Assignment, seed: int) -> dict[str, Any]:
+def run_isolated(assignment: Assignment, seed: int) -> dict[str, Any]:
     """For any process or thread."""
     return isolation.call(_run_here, assignment, seed)
 
 
 def dry_run(assignments: Sequence[Assignment]) -> tuple[list[Aim | None], list[str]]:
-    """Makes each one's policy and nodes, so that a mistake shows before any work. Returns aims, and warnings."""
+    """Makes each case's policy and nodes, so that a mistake shows before any work. Returns aims, and warnings."""
     with _noting_warnings() as given:
         aims = [_aim_of(_begin(assignment, Scenario.model_validate(assignment.resolved))) for assignment in assignments]
     return aims, given
 
 
 def _aim_of(simulation: Simulation) -> Aim | None:
-    """That of the policy which is being compared."""
+    """The aim of the policy that is being compared."""
     return simulation.policies.own[simulation.scenario.first_device()].aim
 
 
@@ -66,7 +66,7 @@ def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
         latency_s, device_energy_j = outcome.latency_s, outcome.device_energy_j
         curves.add(outcome.task, facts.regret, facts.happy, latency_s, queue_length, on_time, device_energy_j)
 
-    with _noting_warnings():  # Trying it out has given these.
+    with _noting_warnings():  # The dry run has given these already.
         simulation = _begin(assignment, scenario)
     with _noting_warnings() as given:
         summary = simulation.run(on_end=add).summary()
@@ -91,7 +91,7 @@ def _begin(assignment: Assignment, scenario: Scenario) -> Simulation:
 
 @contextmanager
 def _noting_warnings() -> Iterator[list[str]]:
-    """Ours are kept for the caller, and others are shown as usual."""
+    """Collects each `ToofWarning` for the caller. Other warnings are shown as usual."""
     given: list[str] = []
     show = warnings.showwarning
 

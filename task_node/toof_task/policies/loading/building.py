@@ -73,7 +73,7 @@ def make_policy(name: PolicyLike, *, seed: int = 0, radius: float = 1.0, **optio
 
 
 def name_of(policy: PolicyLike) -> str:
-    """What messages and results call it."""
+    """The name that messages and results give a policy."""
     if isinstance(policy, str):
         return policy
     policy = policy.func if isinstance(policy, partial) else policy
@@ -93,7 +93,7 @@ def find_source(name: PolicyLike, *, fresh: bool = False) -> Any:
 
 
 def parameters_of(source: Any) -> Mapping[str, inspect.Parameter]:
-    """Those of its constructor. An instance has none."""
+    """The parameters of its constructor. An instance has none."""
     with suppress(ValueError):  # Some built-in callables have no signature.
         if isinstance(source, type):
             return _parameters_of_class(source)

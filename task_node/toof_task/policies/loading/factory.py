@@ -73,7 +73,7 @@ class PolicyFactory:
         return GuardedPolicy(name, policy, frozen=bool(frozen))
 
     def _as_given(self, group: str, name: str) -> tuple[dict[str, Any], Any]:
-        """Its options and its source. After a switch, those are from wherever the scenario has that name."""
+        """A policy's options and source. After a switch, they come from any place where the scenario names it."""
         for each in (group, *self._groups):
             if self._groups[each].policy.name == name:
                 return self._groups[each].policy.options, self._sources.get(
@@ -96,7 +96,7 @@ class PolicyFactory:
             return BUILT_IN[name]
         key = name, id(source)
         if key not in self._found:
-            # Before its file is run, which may draw; and again after, since a library's first import may too.
+            # Seed before the file runs, as it may draw. Seed again after, as a library's first import may draw too.
             global_generators.seed_all(seed)
             self._found[key] = find_source(name, fresh=True) if source is None else source
             global_generators.seed_all(seed)

@@ -32,7 +32,7 @@ class GuardedPolicy:
 
     @property
     def aim(self) -> Aim | None:
-        """What it seems to be after, by what it listens to."""
+        """What the policy seems to optimise, judged by the methods that it has."""
         if hasattr(self.inner, "observe"):
             return "latency"
         if has_own(self.inner, "learn"):
@@ -110,7 +110,7 @@ def _does_something(learn: Any) -> bool:
 
 
 def _takes_context(choose: Any) -> bool:
-    """Not where `context` is only its name for the features, as is usual with bandits."""
+    """False if `context` is only its name for the features, as is usual with bandits."""
     return _can_call(choose, "nodes", "features", context=None) and "context" in inspect.signature(choose).parameters
 
 

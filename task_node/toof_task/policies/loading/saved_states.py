@@ -12,9 +12,9 @@ from toof_task.policies.loading import saving
 
 
 class SavedStates:
-    """A file with one state gives each device a copy. One with several gives each its own.
+    """A file with one state gives each device a copy. A file with several gives each device its own.
 
-    A device that it does not hold takes those of its group in turn, or else any of its policy's class.
+    A device that the file lacks takes the states of its group in turn, or else any state of its policy's class.
     """
 
     def __init__(self, path: Path, scenario: Scenario) -> None:

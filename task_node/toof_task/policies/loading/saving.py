@@ -40,7 +40,7 @@ def check_target(path: Path) -> None:
 
 
 class Untrained:
-    """A policy as it was made. What it has learned is what differs from this."""
+    """Digests of a policy as it was made. Whatever differs from them after a run was learned."""
 
     def __init__(self, policy: object) -> None:
         is_pickled = not can_save(policy)
@@ -49,7 +49,7 @@ class Untrained:
 
 
 def state_of(policy: Any, untrained: Untrained, path: Path) -> dict[str, Any]:
-    """As a file holds it. A policy with no `state` method is pickled. `path` is for messages."""
+    """The state as a file holds it. A policy with no `state` method is pickled. `path` is for messages."""
     with _errors_naming(path):
         state = _stated(policy, path) if can_save(policy) else _pickled(policy, untrained, path)
     return {"format": _FORMAT, "class": type(policy).__name__} | state
