@@ -177,7 +177,7 @@ class Listening(CalmWorld):
 
 
 @pytest.mark.parametrize(
-    ("change", "energy_j", "doubts"),
+    ("change", "energy_j", "warnings"),
     [
         (lambda message: message, 0.1 + 25.6, set()),
         (

@@ -97,7 +97,7 @@ def test_a_message_with_any_one_field_changed_stops_no_node(kind):
 def test_a_planted_fault_is_found(monkeypatch):
     validation_error = Controls._validation_error
     monkeypatch.setattr(
-        Controls, "_objection", lambda self, request: validation_error(self, replace(request, policy=None))
+        Controls, "_validation_error", lambda self, request: validation_error(self, replace(request, policy=None))
     )
     with pytest.raises(InputError, match="unknown policy"):
         Fuzzed(Control, ("policy",)).play()
