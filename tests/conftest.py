@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-pytest.register_assert_rewrite("rig", "compose_rig")
+pytest.register_assert_rewrite("rig")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 

@@ -17,8 +17,8 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import count
 
-from fault_checks import check_learning, check_sending, check_stays, check_transfers
-from fault_worlds import draw_world
+from rig.fault_checks import check_learning, check_sending, check_stays, check_transfers
+from rig.fault_worlds import draw_world
 from toof.launch.task_host import TaskHost
 from toof_helper import node as helper
 from toof_helper.node import HelperNode

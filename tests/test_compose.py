@@ -11,11 +11,11 @@ import sys
 import openpyxl
 import pytest
 
-from compose_rig import Compose, docker, need_in_images
-from kills import kill_each_in_turn
 from rig import ROOT, TOOF, Monitored, running, toof, wait_for
+from rig.compose import Compose, docker, need_in_images
+from rig.kills import kill_each_in_turn
+from rig.windows import like_windows
 from toof_shared.runtime.ports import free_port
-from windows import like_windows
 
 pytestmark = pytest.mark.timeout(900)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from fault_worlds import fleet_of
 from rig import Up, exported, mqtt_client, toof, wait_for, write_scenario
+from rig.fault_worlds import fleet_of
 from toof import Client, InputError
 from toof_shared.runtime.address import credentials_folder
 

@@ -3,7 +3,7 @@ from collections import OrderedDict
 import pytest
 
 import fault_sim
-from fault_checks import WITNESS
+from rig.fault_checks import WITNESS
 from toof_shared.protocol.transfers import Receiver
 from toof_task.journal.ledger import Ledger
 from toof_task.policies import base

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from kills import kill_each_in_turn
 from rig import TOOF, Monitored, Up, exported, running, toof, wait_for, write_scenario
+from rig.kills import kill_each_in_turn
 from toof import ToofError
 from toof.launch.supervisor import Child
 from toof_shared.runtime.ports import answers, free_port

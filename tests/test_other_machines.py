@@ -13,11 +13,11 @@ from packaging.requirements import Requirement
 import toof
 from rig import ROOT, TOOF, Up, exported, write_scenario
 from rig import toof as cli
+from rig.windows import like_windows
 from toof_broker import embedded
 from toof_monitor.record.reading import opened
 from toof_monitor.record.tables import Record
 from toof_shared.files.store import sqlite_address
-from windows import like_windows
 
 
 @pytest.fixture

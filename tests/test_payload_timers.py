@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import fault_sim
-from fault_checks import WITNESS, Witness
+from rig.fault_checks import WITNESS, Witness
 from test_clocks import CalmWorld
 from toof_helper.protocol import payloads
 from toof_shared.protocol.entries import TaskEnd

@@ -12,7 +12,7 @@ import pytest
 
 import release
 from rig import ROOT, TOOF, Up, mqtt_client, running, toof, wait_for, write_scenario
-from slow_link import SlowLink
+from rig.slow_link import SlowLink
 from toof import Client, ToofError, read_tasks
 from toof_shared.runtime.address import credentials_folder
 

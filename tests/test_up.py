@@ -10,8 +10,8 @@ from contextlib import closing
 import pytest
 
 import release
-from fault_worlds import fleet_of
 from rig import BROKERS, TOOF, Up, broker, exported, is_gone, running, toof, wait_for, write_scenario
+from rig.fault_worlds import fleet_of
 from toof import read_tasks, simulate
 from toof_monitor.record.reading import opened
 from toof_monitor.record.tables import read_meta

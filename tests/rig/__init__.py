@@ -20,7 +20,7 @@ import yaml
 from toof_broker import mosquitto
 from toof_shared.runtime.ports import answers, free_port
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 TOOF = [sys.executable, "-m", "toof"]
 BROKERS = ["embedded", "mosquitto"]
 

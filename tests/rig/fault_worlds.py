@@ -1,9 +1,9 @@
 """The scenarios that the fault schedules are played in."""
 
 import random
-from pathlib import Path
 
-from fault_checks import WITNESS
+from rig import ROOT
+from rig.fault_checks import WITNESS
 from toof_task.policies.loading.building import BUILT_IN
 
 
@@ -33,7 +33,7 @@ def draw_world(seed, rng):
 
 
 def fleet_of(kind):
-    file = Path(__file__).parent / "data/fleet.csv"
+    file = ROOT / "tests/data/fleet.csv"
     return {"trace": str(file), "each": "id", "time_column": "t", "x": "x", "y": "y", "where": {"kind": kind}}
 
 
