@@ -6,26 +6,9 @@ import numpy as np
 import pytest
 
 import toof
+from rig.policies import RADIUS, play, world
 from toof_task.policies.adaptive import norm
 from toof_task.policies.adaptive.beliefs import Beliefs, Moments, Own
-
-RADIUS = 4
-
-
-def world(rng, nodes, width, alike):
-    weights = alike * rng.normal(size=width) + (1 - alike) * rng.normal(size=(nodes, width))
-    return RADIUS * weights / np.linalg.norm(weights, axis=1, keepdims=True)
-
-
-def play(policy, weights, rng, tasks):
-    """Mean regret."""
-    names, regret = [f"n{row}" for row in range(len(weights))], 0
-    for _ in range(tasks):
-        x = rng.uniform(-1, 1, weights.shape) / np.sqrt(weights.shape[1])
-        truth, row = (weights * x).sum(axis=1), policy.choose(names, x)
-        policy.learn(names[row], x[row], happy=rng.random() < 1 / (1 + np.exp(-truth[row])))
-        regret += truth.max() - truth[row]
-    return regret / tasks
 
 
 def cosine(a, b):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import toof
-from test_outcomes import chosen, told
-from test_time import STILL
+from rig.policies import chosen, told
+from rig.simulations import STILL
 
 HERD = {"extends": "herd", "warmup_s": 3}
 PHONES = {"extends": "phones", "warmup_s": 3}

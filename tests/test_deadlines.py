@@ -10,10 +10,9 @@ import fault_sim
 import toof
 from rig import exported
 from rig import toof as cli
-from test_clocks import CalmWorld
-from test_outcomes import Notes
-from test_time import arrivals_at, column, one_server
-from test_uplink import edge
+from rig.calm_world import CalmWorld
+from rig.policies import Notes
+from rig.simulations import arrivals_at, column, edge, one_server
 from toof_shared.protocol.messages import Offer, Result
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")

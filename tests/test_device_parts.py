@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from test_task_core import status
+from rig.cores import status
 from toof import scenarios
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices

@@ -10,7 +10,7 @@ import pytest
 
 import toof
 from rig import ROOT
-from test_task_core import begun, status
+from rig.cores import begun, status
 from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Bit, Result, Submit
 from toof_task.journal.device_policies import DevicePolicies

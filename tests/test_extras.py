@@ -12,7 +12,7 @@ import pytest
 import toof
 from rig import ROOT, Up, exported, running, wait_for, write_scenario
 from rig import toof as cli
-from test_time import column
+from rig.simulations import column
 from toof import scenarios
 
 FEATURES = {"use": ["battery", "size_kb"], "battery": [0, 100]}

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from test_task_core import begun, status
+from rig.cores import begun, status
 from toof_monitor.record.recorder import Recorder
 from toof_shared.protocol.entries import Start
 from toof_shared.protocol.messages import Result, Submit

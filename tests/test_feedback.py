@@ -6,7 +6,7 @@ import pytest
 
 import toof
 from rig import exported
-from test_helper import helper, offer, only
+from rig.cores import helper, offer, only
 from toof_shared.protocol.messages import Bit, Inject
 from toof_shared.scenario.injection import Injection
 

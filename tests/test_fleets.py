@@ -5,7 +5,6 @@ import csv
 import gzip
 import json
 import pickle
-import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -13,40 +12,17 @@ import pytest
 
 import toof
 from rig import toof as cli
+from rig.simulations import IDLE, witnessed
 from toof import scenarios
 from toof_shared.files.traces import formats
 
 TIMED = {"trace": "cars.csv", "each": "id", "time_column": "t", "x": "x", "y": "y"}
 LATE_CAR = "t,id,x,y\n0,a,50,0\n1,a,50,0\n2,a,50,0\n6,b,50,0\n7,b,50,0\n8,b,50,0\n"
-IDLE = {"load": 0}
 
 
 @pytest.fixture(autouse=True)
 def cars(in_scratch_folder):
     Path("cars.csv").write_text(LATE_CAR)
-
-
-class Witness(toof.Policy):
-    """Notes what it is shown, and takes the first candidate."""
-
-    def __init__(self, seen):
-        self.seen = seen
-
-    def __deepcopy__(self, memo):
-        return self
-
-    def choose(self, nodes, features, context):
-        cqis = {node: int(cqi) for node, cqi in zip(nodes, context.cqi, strict=True) if node != "local"}
-        self.seen.append((context, cqis))
-        return 0
-
-
-def witnessed(world, **keys):
-    """Each decision's context, and the CQI of each helper among its candidates."""
-    seen = []
-    with warnings.catch_warnings(action="ignore"):
-        toof.simulate({"defaults": IDLE} | world, policy=Witness(seen), **keys)
-    return seen
 
 
 def as_devices(position=TIMED, **group):

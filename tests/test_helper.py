@@ -5,23 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from toof import scenarios
-from toof_helper.protocol.core import HelperCore
-from toof_shared.protocol.messages import Bit, Offer, Result, Status
-
-
-def helper(seed=0, **node):
-    scenario = scenarios.load({"seed": seed, "nodes": {"h": {"cpu_ghz": 1, "cqi": 8, "load": 0, **node}}})
-    return HelperCore(scenario, "h", run="r", boot="b", lockstep=False)
-
-
-def offer(task, size_kb=10.0, complexity=1000.0):
-    """80 ms at 1 GHz."""
-    return Offer("h", "b", "r", task, 1, size_kb, complexity)
-
-
-def only(kind, said):
-    return [message for message in said if isinstance(message, kind)]
+from rig.cores import helper, offer, only
+from toof_shared.protocol.messages import Bit, Result, Status
 
 
 @pytest.mark.parametrize(("own", "offloaded"), [(0.0, 0.6), (0.4, 0.3)])

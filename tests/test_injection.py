@@ -4,15 +4,10 @@ import pytest
 
 import toof
 from rig import exported
-from test_helper import helper, offer, only
+from rig.cores import helper, inject, offer, only
 from toof import scenarios
 from toof_helper.protocol.core import HelperCore
-from toof_shared.protocol.messages import Bit, Inject, Reset, Result
-from toof_shared.scenario.injection import Injection
-
-
-def inject(core, now, id_="i", **changes):
-    assert core.apply(Inject("h", id_, Injection(**changes)), now) == ""
+from toof_shared.protocol.messages import Bit, Reset, Result
 
 
 def cpu_at(core, now):

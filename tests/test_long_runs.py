@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import toof
-from test_adaptive import play, world
-from test_toof_policy import BETA
+from rig.policies import BETA, play, world
 from toof import scenarios
 from toof.simulator import Simulation
 

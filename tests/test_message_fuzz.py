@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import fault_sim
-from test_clocks import CalmWorld
+from rig.calm_world import CalmWorld
 from toof import InputError
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Ack, Chunk, Control, Evict, Inject, Reset, Slot, Step, Submit, Turn

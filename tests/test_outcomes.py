@@ -5,21 +5,10 @@ import pytest
 
 import toof
 from rig import exported
-from test_time import STILL, one_server
+from rig.policies import Notes, chosen, told
+from rig.simulations import STILL, one_server
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")
-
-
-class Notes:
-    def __init__(self):
-        self.contexts, self.outcomes = [], []
-
-    def choose(self, nodes, features, context):
-        self.contexts.append(context)
-        return 0
-
-    def observe(self, outcome):
-        self.outcomes.append(outcome)
 
 
 def test_context_and_outcome_at_a_worked_example():
@@ -58,26 +47,6 @@ def test_a_released_policy_that_uses_our_names_in_its_own_way_runs_unchanged():
             raise AssertionError
 
     assert toof.simulate(policy=Older, tasks=3)["outcomes"] == {"done": 3}
-
-
-def told(name, outcomes, **options):
-    policy = toof.make_policy(name, **options)
-    for node, response_s, service_s in outcomes:
-        policy.observe(toof.Outcome(0, 1, node, "done", response_s, 1e7, 1, service_s=service_s))
-    return policy
-
-
-def context(nodes=2, **keys):
-    """A task of 10 KB takes 0.1 s at 1 GHz. What nodes have may be one value for all, or one for each."""
-    columns = {"queue_length": 0, "cpu_ghz": 1, "cqi": 9, "cores": 1, "in_flight": 0, "age_s": 0, "transfer_s": 0}
-    columns |= {name: keys.pop(name) for name in [*columns, "refresh_s"] if name in keys}
-    arrays = {name: np.broadcast_to(value, nodes).astype(float) for name, value in columns.items()}
-    facts = {"now_s": 0, "task": 1, "size_kb": 10, "complexity": 1250, "deadline_s": None} | keys
-    return toof.Context(feature_names=(), extras={}, **arrays, **facts)
-
-
-def chosen(policy, now_s=0, crowd=None, **columns):
-    return "ab"[policy.choose(["a", "b"], None, context(now_s=now_s, size_kb=1, **columns, **crowd or {}))]
 
 
 def test_the_baselines_follow_their_rules():

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 import fault_sim
+from rig.calm_world import CalmWorld
 from rig.fault_checks import WITNESS, Witness
-from test_clocks import CalmWorld
 from toof_helper.protocol import payloads
 from toof_shared.protocol.entries import TaskEnd
 from toof_shared.protocol.messages import Offer, Status, Submit, UploadAck

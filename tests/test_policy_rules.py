@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm as gaussian
 
 import toof
-from test_outcomes import context
+from rig.policies import context
 from toof_task.policies import fastest
 from toof_task.policies.adaptive import norm
 from toof_task.policies.adaptive.beliefs import Beliefs, Moments, Own

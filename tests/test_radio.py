@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from test_task_core import begun, core_on, times
+from rig.cores import begun, core_on, times
 from toof_shared.protocol.messages import Bit, Status
 from toof_shared.protocol.roster import Roster
 from toof_task.model.radio import Radio

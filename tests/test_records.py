@@ -2,7 +2,6 @@
 
 import resource
 import shutil
-import sqlite3
 from contextlib import closing
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import pytest
 import toof
 from rig import exported, write_scenario
 from rig import toof as cli
+from rig.files import alter
 from toof import scenarios
 from toof_monitor.record.audit import audit
 from toof_monitor.record.reading import opened
@@ -28,11 +28,6 @@ def sound(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sound")
     toof.simulate({"helpers": 2, "rate": 30}, tasks=200, out=folder)
     return folder
-
-
-def alter(path, script):
-    with closing(sqlite3.connect(path)) as db:
-        db.executescript(script)
 
 
 NEXT = "(SELECT max(seq) + 1 FROM notes)"

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from test_fleets import witnessed
+from rig.simulations import witnessed
 from toof import scenarios
 
 pytestmark = pytest.mark.long

@@ -5,37 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from test_helper import helper, only
-from toof import scenarios
-from toof_helper.protocol.device_queues import DeviceQueues
+from rig.cores import begun, core_on, helper, only, status, times
 from toof_shared.protocol.messages import Bit, Control, Result, Status
 from toof_shared.protocol.roster import Roster
-from toof_task.journal.device_policies import DevicePolicies
-from toof_task.journal.ledger import Ledger
 from toof_task.protocol.clocks import RealClock
 from toof_task.protocol.controls import Controls
-from toof_task.protocol.core import TaskCore
-from toof_task.protocol.state import Change, RunState
-
-
-def core_on(scenario, ledger):
-    return TaskCore(scenario, "r", ledger, DeviceQueues(scenario, run="r", boot="own", lockstep=False))
-
-
-def begun(nodes=None, **keys):
-    """The devices run nothing themselves, unless `nodes` says so."""
-    scenario = scenarios.load({"nodes": {"local": {"capacity": 0}} | (nodes or {"h": {}}), **keys})
-    core = core_on(scenario, Ledger(scenario, DevicePolicies(scenario)))
-    core.change(Change.BEGIN, 0)
-    return core, RealClock(core, Roster(), 0)
-
-
-def status(seq=1, room=8, node="h", queue_length=0):
-    return Status(node, "b", seq, queue_length, room, cpu_ghz=1, cqi=9)
-
-
-def times(core, kind):
-    return [round(entry.time_s, 6) for entry in core.entries if entry.kind == kind]
+from toof_task.protocol.state import RunState
 
 
 def run_until(clock, end_s):

@@ -4,38 +4,19 @@ import json
 import math
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import toof
 from rig import ROOT, exported
+from rig.simulations import STILL, arrivals_at, column, one_server
 from toof import scenarios
 from toof.cli import progress
 from toof.simulator import Simulation
 from toof_helper.protocol.lockstep import Stepper
 
 RELEASED = json.loads((ROOT / "tests/data/release-decisions.json").read_text())
-STILL = {"cpu_ghz": 1, "cqi": 15, "load": 0}
-NO_SENDING = {"bandwidth_mhz": 1e6}
-
-
-def one_server(service_s, server=None, **keys):
-    """A task of 1 KB takes `service_s`, which may be a signal's span."""
-    complexity = {"uniform": [125_000 * s for s in service_s]} if isinstance(service_s, list) else 125_000 * service_s
-    workload = {"size_kb": 1, "complexity": complexity} | keys.pop("workload", {})
-    nodes = {"server": STILL | (server or {}), "local": STILL | {"capacity": 0}}
-    return {"policy": "round-robin", "nodes": nodes, "workload": workload, **NO_SENDING, **keys}
-
-
-def column(folder, name):
-    return np.array([float(row[name]) for row in exported(folder)])
-
-
-def arrivals_at(times_s):
-    Path("times.txt").write_text("".join(f"{at!r}\n" for at in map(float, times_s)))
-    return {"arrivals": {"trace": "times.txt", "time_unit": "s"}}
 
 
 @pytest.mark.parametrize(("scenario", "policy"), [(s, p) for s in ("paper", "demo") for p in RELEASED[s]])

@@ -9,8 +9,7 @@ from scipy.optimize import minimize
 
 import toof
 from rig import ROOT
-
-BETA = 1 / (2 * (1 + math.e))
+from rig.policies import BETA
 
 
 def test_matches_the_vectors():

@@ -18,7 +18,7 @@ import pytest
 from openpyxl.styles import Font
 
 import toof
-from test_traces import trace
+from rig.files import trace
 from toof import scenarios
 from toof.cli.trace_facts import examine
 from toof_shared.files.traces import delimited

@@ -14,7 +14,7 @@ import pytest
 import toof
 from rig import exported
 from rig import toof as cli
-from test_traces import trace
+from rig.files import trace
 from toof import scenarios
 from toof.cli.comparing import _read_sweep
 from toof.cli.trace_facts import examine

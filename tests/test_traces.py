@@ -2,24 +2,18 @@
 
 import gzip
 import json
-from pathlib import Path
 
 import pytest
 
 import toof
 from rig import exported
 from rig import toof as cli
+from rig.files import trace
 from toof import scenarios
 from toof_shared.model.signals import make_signal
-from toof_shared.scenario.trace_specs import Trace
 
 CLEAN = "time,site,value\n0,Köln,1.5\n10,Köln,1200\n10,Köln,-\n25,Köln,0.25\n"
 VALUES, TIMES = [1.5, 1200, 1200, 0.25], [0, 10, 10, 25]
-
-
-def trace(content, **keys):
-    Path("t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Trace(trace=str(Path("t.csv").resolve()), **keys)
 
 
 FORMS = {

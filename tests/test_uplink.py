@@ -10,12 +10,11 @@ import pytest
 import toof
 from rig import exported
 from rig import toof as cli
-from test_clocks import CalmWorld
-from test_helper import helper
-from test_outcomes import Notes
-from test_records import alter
-from test_time import STILL, arrivals_at, column
-from test_world import expect_mean
+from rig.calm_world import CalmWorld
+from rig.cores import helper
+from rig.files import alter
+from rig.policies import Notes
+from rig.simulations import STILL, arrivals_at, column, edge, expect_mean
 from toof import scenarios
 from toof_monitor.record.audit import audit
 from toof_monitor.record.reading import opened
@@ -25,14 +24,6 @@ from toof_shared.scenario.injection import Injection
 from toof_shared.warnings.scenario import live_scenario_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")
-
-
-def edge(link_mbps, node=None, **keys):
-    """By default a task is 8 Mbit, and runs for 0.1 s."""
-    workload = {"size_kb": 1000, "complexity": 100} | keys.pop("workload", {})
-    nodes = {"edge": STILL | {"cpu_ghz": 8, "capacity": 1000, "link_mbps": link_mbps} | (node or {})}
-    nodes |= {"local": STILL | {"capacity": 0}} | keys.pop("nodes", {})
-    return {"uplink": "queued", "policy": "round-robin", "send_w": 1, "nodes": nodes, "workload": workload, **keys}
 
 
 THIN = edge(8, rate=2, tasks=100, workload={"deadline_s": 1.5})

@@ -13,9 +13,8 @@ from scipy import stats
 import toof
 from rig import exported
 from rig import toof as cli
-from test_helper import helper, offer, only
-from test_injection import inject
-from test_time import STILL, column, one_server
+from rig.cores import helper, inject, offer, only
+from rig.simulations import STILL, column, expect_mean, one_server
 from toof import scenarios
 from toof_helper.protocol.core import HelperCore
 from toof_shared.model.mobility import make_track
@@ -28,12 +27,6 @@ from toof_task.journal.open_task import OpenTask
 from toof_task.protocol.offers import outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")
-
-
-def expect_mean(values, expected, within):
-    error = values.reshape(20, -1).mean(axis=1).std(ddof=1) / math.sqrt(20)  # Batch means: waits are correlated.
-    assert error < within * expected
-    assert values.mean() == pytest.approx(expected, abs=4 * error)
 
 
 def waits(server, complexity, rate):
