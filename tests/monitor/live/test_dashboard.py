@@ -104,7 +104,7 @@ def test_overloading_the_favourite_moves_its_share(up, page):
     expect(page.locator("#injections li")).to_have_count(0)
 
 
-def test_the_run_is_steered_from_the_page(up, page):
+def test_the_run_is_controlled_from_the_page(up, page):
     page.goto(up.url)
     page.select_option("#policy", "greedy")
     page.fill("#rate", "30")

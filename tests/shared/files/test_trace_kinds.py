@@ -1,4 +1,4 @@
-"""Kinds of file that were once misread or refused, and the keys that settle a doubt."""
+"""Kinds of file that were once misread or refused, and the keys that say how to read them."""
 
 import gzip
 import json
@@ -134,7 +134,7 @@ def test_it_is_refused_with_the_way_out(kind):
         ("t [ms],v\n1376314846,1\n1376314936,0\n", "`time_unit`"),
     ],
 )
-def test_a_run_warns_of_a_doubt(content, key):
+def test_a_run_gives_the_warnings_of_its_trace(content, key):
     load = trace(content, time_column=1, column="v").model_dump()
     with pytest.warns(toof.ToofWarning) as given:
         toof.simulate({"defaults": {"load": load}}, tasks=3)
@@ -142,15 +142,15 @@ def test_a_run_warns_of_a_doubt(content, key):
 
 
 @pytest.mark.parametrize(
-    ("content", "keys", "doubt"),
+    ("content", "keys", "warning"),
     [
         (DAYS, TV, "`time_column: [day, t]`"),
         ("id,v\n7,1\n7.0,2\n", {"column": "v", "where": {"id": 7}}, "both 7 and 7.0"),
         ("# sampled every five minutes, on a host\n0,1\n4,2\n", NUMBERED, "line 1 is read as a comment"),
     ],
 )
-def test_what_may_be_misread_is_a_doubt(content, keys, doubt):
-    assert [doubt in text for text in trace(content, **keys).read().warnings.values()] == [True]
+def test_what_may_be_misread_gets_a_warning(content, keys, warning):
+    assert [warning in text for text in trace(content, **keys).read().warnings.values()] == [True]
 
 
 def test_an_id_keeps_its_spelling_in_a_scenario_and_in_a_sweep():

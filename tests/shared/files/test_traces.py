@@ -105,7 +105,7 @@ def test_spellings_of_time(name, first, second):
         pytest.param(gzip.compress(CLEAN.encode(), mtime=0)[:30], "a damaged gzip file", id="cut gzip"),
     ],
 )
-def test_doubt_gets_the_file_the_line_and_the_cause(content, message):
+def test_an_error_names_the_file_the_line_and_the_cause(content, message):
     spec = trace(content, column="v", time_column="t").model_dump(exclude_unset=True)
     with pytest.raises(toof.InputError) as raised:
         scenarios.load({"nodes": {"a": {"cqi": spec}}})

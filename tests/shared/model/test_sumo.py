@@ -68,8 +68,8 @@ def test_vehicles_as_helpers(steps):
 
 
 # A sphere is 0.3% off SUMO's ellipsoid, and a vehicle that brakes is not where a straight line would have it.
-@pytest.mark.parametrize(("file", "doubt_m"), [("metres.xml.gz", 0), ("degrees.xml", 1), ("seconds.xml", 1)])
-def test_vehicles_as_devices(steps, file, doubt_m):
+@pytest.mark.parametrize(("file", "margin_m"), [("metres.xml.gz", 0), ("degrees.xml", 1), ("seconds.xml", 1)])
+def test_vehicles_as_devices(steps, file, margin_m):
     position, ids = fleet_of(file)
     sites = {name: junctions()[name] for name in JUNCTIONS}
     places = {name: {"lon": lon, "lat": lat} for name, (lon, lat) in JUNCTIONS.items()}
@@ -81,7 +81,7 @@ def test_vehicles_as_devices(steps, file, doubt_m):
         point = steps[now].get(ids[context.device])
         assert point, "it made a task while SUMO did not have it"
         for name, site in sites.items():
-            if abs((distance_m := math.dist(point, site)) - RANGE_M) >= doubt_m:
+            if abs((distance_m := math.dist(point, site)) - RANGE_M) >= margin_m:
                 assert (name in cqis) == (distance_m <= RANGE_M), (context.device, context.now_s, name)
     assert len(seen) == pytest.approx(3 * sum(map(len, steps)) / 10, rel=0.06)
     assert 0.2 < sum(bool(cqis) for _, cqis in seen) / len(seen) < 0.8

@@ -1,4 +1,4 @@
-"""A device's arrivals, outlook and distances, each alone on worked examples."""
+"""A device's arrivals, view and distances, each alone on worked examples."""
 
 import math
 from dataclasses import replace
@@ -126,7 +126,7 @@ def test_a_device_counts_from_its_first_moment_to_before_its_last():
     assert [presence.count(now) for now in (99, 100, 199, 200)] == [1, 2, 2, 1]
 
 
-def outlook_on(*statuses):
+def view_of(*statuses):
     helpers = StatusTable()
     for each in statuses:
         helpers.add(each, 0)
@@ -134,26 +134,26 @@ def outlook_on(*statuses):
 
 
 def test_a_node_that_begins_anew_is_there_once_and_can_fall_silent():
-    helpers, view = outlook_on(status(), status())
+    helpers, view = view_of(status(), status())
     assert view.with_room({}).names == ["h"]
     assert helpers.known["h"].silent_s == 2.5
 
 
 def test_an_overtaken_status_is_ignored_but_a_will_never_is():
-    helpers, view = outlook_on(status(seq=5, queue_length=1))
+    helpers, view = view_of(status(seq=5, queue_length=1))
     assert helpers.update(status(seq=4, queue_length=7), 1) and view.find("h").queue_length == 1
     assert helpers.update(replace(status(seq=0), state="lost"), 1) is None
 
 
 def test_new_weights_reach_the_next_decision():
-    helpers, view = outlook_on(status())
+    helpers, view = view_of(status())
     assert view.with_room({}).models == [""]
     helpers.update(replace(status(seq=2), model="new"), 1)
     assert view.with_room({}).models == ["new"]
 
 
 def test_a_refusal_holds_until_a_status_from_after_it():
-    helpers, view = outlook_on(status(seq=1))
+    helpers, view = view_of(status(seq=1))
     for seq, happy in ((1, True), (3, None)):  # Statuses 2 and 3 are still on their way.
         view.take_answer(Bit("h", "r", 1, 1, happy, room=5, seq=seq))
     for seq, names in ((2, []), (3, []), (4, ["h"])):
@@ -180,7 +180,7 @@ def test_distances_are_looked_at_ten_times_a_second_from_wherever_a_run_resumes(
     Path("drive.csv").write_text("t,id,x,y\n0,a,0,0\n100,a,1000,0\n")
     car = {"local": {"position": FLEET | {"trace": "drive.csv"}}}
     scenario, plans = planned(devices={"car": car}, nodes={"h": {"position": [0, 0]}})
-    pairs, node = Distances(scenario, plans, 20.05), outlook_on(status())[0].known["h"]
+    pairs, node = Distances(scenario, plans, 20.05), view_of(status())[0].known["h"]
     assert pairs.positions(["car-1"]) == {"car-1": (200, 0)}
     pairs.follow(60.05)
     assert (pairs.until_s, pairs.cqi("car-1", node), pairs.met) == (60.1, 1, {"h": True})

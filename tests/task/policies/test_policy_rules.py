@@ -153,12 +153,14 @@ def test_discounted_ucb_counts_tasks_in_flight_as_tries_and_scales_its_bonus_by_
 
 
 def test_a_setback_costs_three_usual_responses_and_a_drop_at_least_one():
-    setbacks = FailureCost()
-    assert setbacks.cost_s(ended("a", 0.5, "failed", cause=DROPPED)) == 0.5
+    failure_cost = FailureCost()
+    assert failure_cost.cost_s(ended("a", 0.5, "failed", cause=DROPPED)) == 0.5
     for response_s in (2, 4):  # The second counts for a twentieth.
-        setbacks.cost_s(ended("a", response_s))
-    assert setbacks.cost_s(ended("a", 0, "withdrawn")) == pytest.approx(6.3)
-    assert [setbacks.cost_s(ended("a", each, "failed", cause=DROPPED)) for each in (1, 5)] == pytest.approx([2.1, 5])
+        failure_cost.cost_s(ended("a", response_s))
+    assert failure_cost.cost_s(ended("a", 0, "withdrawn")) == pytest.approx(6.3)
+    assert [failure_cost.cost_s(ended("a", each, "failed", cause=DROPPED)) for each in (1, 5)] == pytest.approx(
+        [2.1, 5]
+    )
 
 
 def test_a_pace_is_the_mean_gap_and_a_pause_counts_as_eight():
