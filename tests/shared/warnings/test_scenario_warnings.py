@@ -41,8 +41,11 @@ def test_the_command_warns_plainly_and_says_what_a_mean_is_over():
         "tasks: 200\nnodes: {local: {feedback: deadline, capacity: 1, load: 0.7}}\n"
         "events: [{at: 1h, node: local, cqi: 1}]"
     )
-    done = cli("simulate", "s.yaml")
-    assert "a task, over 126 of the 200 tasks" in done.stdout
+    done = cli("simulate", "s.yaml", "--out", "run")
+    # Regret is known only for the decisions in which `local`, which has no weights, was full.
+    scored = sum(regret is not None for regret in toof.read_tasks("run")["regret"])
+    assert 0 < scored < 200
+    assert f"a task, over {scored} of the 200 tasks" in done.stdout
     assert done.stderr.startswith("toof: warning: events.0 never happened")
 
 

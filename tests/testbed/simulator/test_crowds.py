@@ -59,8 +59,8 @@ def test_two_choices_give_the_supermarket_models_time():
     world = {"devices": 35, "rate": 125, "helpers": 50, "defaults": IDLE | {"link_mbps": 1e6}, "nodes": NO_QUEUE}
     world["workload"] = {"arrivals": "poisson", "size_kb": {"exponential": 1}, "complexity": 1000}
     summary = toof.simulate(world | {"warmup_s": 0.2}, policy="two-shortest", tasks=25_000)
-    assert sum(0.7 ** (2**i - 2) for i in range(1, 9)) == pytest.approx(1.61, abs=0.005)
-    assert summary["mean_latency_s"] / 0.008 == pytest.approx(1.61, rel=0.05)
+    service_times = sum(0.7 ** (2**i - 2) for i in range(1, 9))
+    assert summary["mean_latency_s"] == pytest.approx(0.008 * service_times, rel=0.05)
 
 
 @pytest.mark.parametrize(("load", "size_kb"), [(0.3, 125), (0.6, 125), (0.6, {"exponential": 125})])
