@@ -25,17 +25,17 @@ from _pytest.runner import runtestprotocol
 
 ROOT = Path(__file__).parent.parent
 AREAS = {
-    "radio": "task_node/toof_task/device: radio air",
-    "devices": "task_node/toof_task/device: source sources outlook candidates waiting presence pairs",
-    "queue": "helper_node/toof_helper: fifo own_tasks",
+    "radio": "task_node/toof_task/model: radio",
+    "devices": "task_node/toof_task: model/arrivals model/candidates model/presence model/distances "
+    "protocol/views protocol/decision_queue",
+    "queue": "helper_node/toof_helper/model: queue background",
     "sums": "monitor/toof_monitor/record: sums radio_use task_facts",
-    "policies": "task_node/toof_task/policies: toof adaptive beliefs linucb greedy per_node norm round_robin uniform "
-    "shortest_queue two_shortest two_choices expected_delay peak_ewma c3 discounted_ucb scd all_local all_remote "
-    "fastest forecast node_model crowd spreading shared_air setbacks estimate",
+    "policies": "task_node/toof_task/policies: toof adaptive/* fastest/* parts/* linucb greedy round_robin uniform "
+    "shortest_queue two_shortest two_choices expected_delay peak_ewma c3 discounted_ucb scd all_local all_remote",
 }
 # Those that run the model in their own process.
 TESTS = """radio uplink deadlines crowds devices fleets task_core time helper world history records simulation clocks
-toof_policy adaptive outcomes crowd_policies device_policies failing_nodes traces findings extras stored_formats
+toof_policy adaptive outcomes crowd_policies device_policies failing_nodes traces run_warnings extras stored_formats
 policy_rules queue sums device_parts"""
 SLOWEST_TEST_S, MOST_FOR_A_FAULT_S = 6, 8
 MOST_BYTES = 4 << 30
@@ -55,6 +55,9 @@ class Fault(NamedTuple):
     line: int  # Of its statement.
     place: int  # Among the file's nodes, as `ast.walk` gives them.
     text: str
+
+    def __str__(self):
+        return f"{self.path.relative_to(ROOT)}:{self.line}: {self.text}"
 
 
 def changed(node):
@@ -159,7 +162,7 @@ def survey(test, paths):
 
     def noting(path):
         def note(node):
-            return ast.parse(f"lines_run.add(({path.name!r}, {node.lineno}))").body[0]
+            return ast.parse(f"lines_run.add(({str(path)!r}, {node.lineno}))").body[0]
 
         return lambda tree: {node: [note(node), node] for node in statements_in_functions(tree)}
 
@@ -181,7 +184,7 @@ def survives(fault, tests):
 def quickest_for(fault, surveys):
     tests, total_s = [], 0.0
     for test, (seconds, lines) in surveys:
-        if (fault.path.name, fault.line) in lines and total_s + seconds <= MOST_FOR_A_FAULT_S:
+        if (str(fault.path), fault.line) in lines and total_s + seconds <= MOST_FOR_A_FAULT_S:
             tests.append(test)
             total_s += seconds
     return tests
@@ -197,7 +200,7 @@ class Trials:
         items.update({item.nodeid: item for item in session.items})
         paths = sorted({fault.path for fault in self.faults})
         for path in paths:
-            __import__(".".join(path.with_suffix("").relative_to(ROOT).parts[1:]))
+            __import__(".".join(path.with_suffix("").relative_to(ROOT).parts[1:]).removesuffix(".__init__"))
         for function in gc.get_objects():
             if type(function) is types.FunctionType:
                 functions_by_file.setdefault(function.__code__.co_filename, []).append(function)
@@ -209,11 +212,18 @@ class Trials:
             trials = [(survives, fault, quickest_for(fault, surveys)) for fault in self.faults]
             verdicts = pool.starmap(apart, trials, chunksize=1)
         survivors = [fault for fault, survived in zip(self.faults, verdicts, strict=True) if survived]
-        self.lines = [f"{fault.path.relative_to(ROOT)}:{fault.line}: {fault.text}" for fault in survivors]
+        self.lines = list(map(str, survivors))
         left = Counter(fault.area for fault in survivors)
         for area, count in Counter(fault.area for fault in self.faults).items():
             self.lines.append(f"{area}: {count} faults, {left[area]} not noticed by {len(surveys)} quick tests")
         return True
+
+
+def find_files(folder, pattern):
+    paths = sorted((ROOT / folder).glob(pattern))
+    if not paths:
+        raise SystemExit(f"no file in {folder} matches {pattern}")
+    return paths
 
 
 def main():
@@ -226,13 +236,14 @@ def main():
     faults = []
     for area in asked.areas:
         folder, names = AREAS[area].split(":")
-        every = [fault for name in names.split() for fault in faults_in(area, ROOT / folder / f"{name}.py")]
+        paths = [path for name in names.split() for path in find_files(folder, f"{name}.py")]
+        every = [fault for path in paths for fault in faults_in(area, path)]
         faults += sorted(random.Random(0).sample(every, min(asked.most, len(every))))
     if asked.again:
         listed = asked.again.read_text()
-        faults = [fault for fault in faults if f"{fault.path.name}:{fault.line}: {fault.text}" in listed]
+        faults = [fault for fault in faults if str(fault) in listed]
     trials = Trials(faults)
-    files = [ROOT / f"tests/test_{name}.py" for name in asked.tests.split()]
+    files = [path for name in asked.tests.split() for path in find_files("tests", f"**/test_{name}.py")]
     pytest.main([*map(str, files), "--quiet", "-p", "no:cacheprovider"], [trials])
     print(*trials.lines, sep="\n")
 
