@@ -62,7 +62,7 @@ def test_a_result_is_kept_until_no_repeat_of_its_offer_can_come(later_s, kind):
 
 
 def test_drawn_weights_have_the_papers_signs_and_the_scenarios_norm():
-    weights = helper(seed=3).preferences.weights
+    weights = helper(seed=3).server.preferences.weights
     assert np.sign(weights).tolist() == [-1, -1, -1, 1, 1]
     assert np.linalg.norm(weights) == pytest.approx(4)
 

@@ -218,7 +218,7 @@ def test_a_snapshot_keeps_each_devices_rate_and_policy():
     core.log(Note(0, "policy", "random", "device-3"))
     recovered = Ledger(core.scenario, DevicePolicies(core.scenario))
     recovered.recover(json.loads(json.dumps(core.ledger.snapshot())), lambda _: [])
-    assert [(each.rate, each.policy_name) for each in recovered.ledger.values()] == [
+    assert [(each.rate, each.policy_name) for each in recovered.devices.values()] == [
         (2, "toof"),
         (7, "toof"),
         (2, "random"),

@@ -136,7 +136,7 @@ def view_of(*statuses):
 def test_a_node_that_begins_anew_is_there_once_and_can_fall_silent():
     helpers, view = view_of(status(), status())
     assert view.with_room({}).names == ["h"]
-    assert helpers.known["h"].silent_s == 2.5
+    assert helpers.silent_s["h"] == 2.5
 
 
 def test_an_overtaken_status_is_ignored_but_a_will_never_is():
