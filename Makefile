@@ -4,10 +4,15 @@ PYTHON ?= python3
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint long faults mutants bench
+.PHONY: demo quick test lint long faults mutants bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/toof up $(ARGS)
+
+# The model, the protocol, the policies and the stored formats in under two minutes, with no broker, browser or Docker.
+quick: .venv/installed
+	.venv/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder -m 'not slow and not long' \
+		tests/shared tests/helper tests/task tests/monitor/record tests/testbed/simulator $(ARGS)
 
 test: lint
 	.venv/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)

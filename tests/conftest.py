@@ -53,10 +53,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         item.add_marker(pytest.mark.xdist_group("testbeds" if item.path.stem in heavy else item.path.stem))
     # Begun last, these would leave a core idle.
-    slow = {"test_fault_sim", "test_message_fuzz", "test_time", "test_long_runs", "test_reference_model"}
-    slow |= {"test_host", "test_payloads"}
+    early = {"test_fault_sim", "test_message_fuzz", "test_time", "test_long_runs", "test_reference_model"}
+    early |= {"test_host", "test_payloads"}
     last = "test_compose"  # It ends with a test that runs alone, and by then the other worker is usually done.
-    items.sort(key=lambda item: (item.path.stem not in heavy, item.path.stem not in slow, item.path.stem == last))
+    items.sort(key=lambda item: (item.path.stem not in heavy, item.path.stem not in early, item.path.stem == last))
 
 
 @pytest.hookimpl(wrapper=True)

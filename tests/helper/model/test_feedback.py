@@ -21,6 +21,7 @@ def test_a_deadline_counts_the_queue_the_task_and_the_transfer():
     assert bits("143ms") == [True, False, False, True]
 
 
+@pytest.mark.slow
 def test_regret_is_unknown_not_zero():
     summary = toof.simulate("deadline", tasks=100, out="run")
     assert (summary["mean_regret"], summary["scored"]) == (None, 0)

@@ -16,6 +16,8 @@ from rig.slow_link import SlowLink
 from toof import Client, ToofError, read_tasks
 from toof_shared.runtime.address import credentials_folder
 
+pytestmark = pytest.mark.slow
+
 HANDLERS = """
 import time
 def run(payload):

@@ -19,6 +19,8 @@ from toof import Client, InputError, ToofError
 from toof_shared.limits import MAX_PAYLOAD_BYTES
 from toof_shared.runtime.address import credentials_folder
 
+pytestmark = pytest.mark.slow
+
 HANDLER = """
 import os, time
 def run(payload):

@@ -136,6 +136,7 @@ def test_another_scenario_or_a_fresh_start_begins_a_new_run_and_closes_the_old(t
     assert begin_run(tmp_path, scenario, testbed, "second") == ("second", {"first": ["outcome", "note"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["simulate --tasks 100000", "up --port 0 --clock lockstep"])
 def test_a_full_disk_stops_the_run_with_a_message(tmp_path, command):
     def limit():

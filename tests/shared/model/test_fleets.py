@@ -166,6 +166,7 @@ def test_one_of_a_fleet_takes_keys_and_events_of_its_own():
     assert seen == [(5, 3)] * 3 + [(7, 3)] * 2 + [(9, 3)]
 
 
+@pytest.mark.slow
 def test_a_scenario_with_a_fleet_can_be_copied_stored_and_swept():
     scenario = scenarios.load(as_devices() | {"nodes": {"bus": {"position": TIMED}}, "rate": 5})
     for same in (copy.deepcopy(scenario), pickle.loads(pickle.dumps(scenario)), scenarios.load(scenario.resolved())):

@@ -35,6 +35,7 @@ def waits(server, complexity, rate):
     return column("run", "latency_s") - column("run", "complexity") / 125_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cores", "capacity", "busy"), [(2, 2, 0.6), (8, 1000, 0.75)])
 def test_waits_are_erlang_cs(cores, capacity, busy):
     service_s, asked = 0.01, cores * busy
@@ -46,6 +47,7 @@ def test_waits_are_erlang_cs(cores, capacity, busy):
     cli("check", "run")
 
 
+@pytest.mark.slow
 def test_waits_with_lognormal_work_are_pollaczek_khinchines():
     work = stats.lognorm(s=0.8, scale=0.01)
     rate = 0.5 / work.mean()
@@ -197,6 +199,7 @@ def test_a_value_out_of_range_gets_the_file_and_the_key(text, message):
         scenarios.load("mine.yaml")
 
 
+@pytest.mark.slow
 def test_the_new_measures_reach_a_comparison():
     Path("mine.yaml").write_text(cli("scenarios", "cloud").stdout)
     assert yaml.safe_load(Path("mine.yaml").read_text())["nodes"]["cloud"]["cores"] == 16

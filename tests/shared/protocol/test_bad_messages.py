@@ -41,6 +41,7 @@ def test_noise_is_refused(kind, payload):
         wire.decode(wire.topic(kind, "h"), payload)
 
 
+@pytest.mark.slow
 @quick
 @given(st.data())
 def test_a_scenario_with_any_one_value_changed_is_set_up_or_refused(data):
@@ -80,6 +81,7 @@ def test_the_reason_is_named(topic, payload, reason):
     assert raised.value.reason == reason
 
 
+@pytest.mark.slow
 def test_bad_messages_are_counted_and_logged_once_while_the_run_goes_on(tmp_path):
     with Up(tmp_path, write_scenario(tmp_path, helpers=1, rate=20)) as up:
         run = up.until(lambda s: s["tasks"])["run"]

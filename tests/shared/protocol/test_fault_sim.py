@@ -60,6 +60,7 @@ def test_a_rare_schedule(seed):
     assert not fault_sim.try_seed(seed)[1]
 
 
+@pytest.mark.slow
 def test_a_planted_bug_is_found_and_can_be_replayed(monkeypatch):
     snapshot = Ledger.snapshot
     monkeypatch.setattr(Ledger, "snapshot", lambda self: snapshot(self) | {"policies": {}})  # Forgets on restart.
@@ -68,6 +69,7 @@ def test_a_planted_bug_is_found_and_can_be_replayed(monkeypatch):
     assert fault_sim.try_seed(seed)[1] == failure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_learner_that_restores_nothing_is_found(monkeypatch, name):
     monkeypatch.setattr(BUILT_IN[name], "restore", lambda self, state: None)

@@ -87,6 +87,7 @@ class Fuzzed(CalmWorld):
         return self
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", wire.TOPICS)
 def test_a_message_with_any_one_field_changed_stops_no_node(kind):
     fields = Fuzzed(kind, None).play().fields

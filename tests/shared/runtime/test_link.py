@@ -4,11 +4,15 @@ import asyncio
 import socket
 from collections import Counter
 
+import pytest
+
 from rig import broker, mqtt_client, wait_for
 from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Reset
 from toof_shared.runtime import connection, link
 from toof_shared.runtime.address import BrokerAddress
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_node_that_is_behind_reads_all_that_waits_before_it_makes_more_work(tmp_path, monkeypatch):

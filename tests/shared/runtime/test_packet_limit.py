@@ -17,6 +17,8 @@ from toof_shared.protocol.messages import Reset, Submit
 from toof_shared.runtime.address import BrokerAddress
 from toof_shared.runtime.link import Link
 
+pytestmark = pytest.mark.slow
+
 LIMIT = 20_000
 STATED = ["--max-packet-bytes", LIMIT]
 

@@ -293,6 +293,7 @@ def test_the_resolved_scenario_repeats_the_run():
     assert toof.simulate("run-0/resolved.yaml") == summary
 
 
+@pytest.mark.slow
 def test_a_sweep_of_devices_draws_the_figure_against_their_number():
     cli(
         "compare",

@@ -53,6 +53,7 @@ def test_a_mistake_is_named(scenario, message):
         scenarios.load(scenario)
 
 
+@pytest.mark.slow
 def test_extras_run_live_as_simulated_and_a_helper_that_lacks_one_is_named(tmp_path):
     defaults = {"extras": {"battery": {"walk": [0, 100], "step": 5}}}
     scenario = write_scenario(tmp_path, helpers=2, rate=10, features=FEATURES, defaults=defaults, policy="adaptive")

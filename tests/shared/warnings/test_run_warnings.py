@@ -122,6 +122,7 @@ def test_a_link_with_a_round_trip_of_over_ten_seconds_works(top):
     assert (summary["lost_rate"], summary["mean_latency_s"]) == (0, pytest.approx(16 if top else 12.01, abs=0.1))
 
 
+@pytest.mark.slow
 def test_a_comparison_says_which_cases_a_warning_is_about():
     (text,) = said(toof.compare, server(50, 500), policies="random", seeds=2, sweep={"rate": [50, 140]}, out="c")
     assert "still growing" in text and text.endswith("(under random rate=140)")
@@ -133,6 +134,7 @@ def swept(scenario, key, values):
     return [text for text in found if text.startswith("sweeping")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "key", "values", "message"),
     [
@@ -154,6 +156,7 @@ def test_a_swept_key_that_does_not_do_what_it_seems_to(scenario, key, values, me
     assert key in text and message in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "key", "values"),
     [

@@ -10,6 +10,7 @@ from rig import toof as cli
 from toof import scenarios
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "message"),
     [

@@ -19,6 +19,8 @@ from toof_task.journal.ledger import Ledger
 from toof_task.journal.resume import open_journals, recover
 from toof_task.node import TaskNode
 
+pytestmark = pytest.mark.slow
+
 SCENARIO = scenarios.load({"helpers": 0})
 
 

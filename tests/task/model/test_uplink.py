@@ -46,6 +46,7 @@ def test_twice_what_a_link_carries_piles_up(capacity):
     assert (summary["radio_busy"], summary["mean_device_energy_j"]) == pytest.approx((100 / 100.1, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "link_mbps"), [(0.75, 8), (3000, 48_000)])
 def test_waits_for_the_radio_are_pollaczek_khinchines(rate, link_mbps):
     workload = {"arrivals": "poisson", "size_kb": {"uniform": [200, 1800]}, "complexity": 1e-3}
@@ -55,6 +56,7 @@ def test_waits_for_the_radio_are_pollaczek_khinchines(rate, link_mbps):
     expect_mean(column("run", "radio_wait_s"), rate * square_s / (2 * (1 - rate * mean_s)), within=0.06)
 
 
+@pytest.mark.slow
 def test_radio_and_queue_in_series_are_jacksons():
     # His result needs independent exponential times, so each task's complexity undoes its size.
     count, rate, sends, runs = 20_000, 6, 10, 12
@@ -228,6 +230,7 @@ def test_the_audit_finds_a_radio_that_does_too_much(thin, promise, damage):
         assert audit(db).breaches[promise]
 
 
+@pytest.mark.slow
 def test_the_summary_the_report_and_a_comparison_say_where_latency_went(thin):
     text = " ".join(cli("simulate", thin / "resolved.yaml", "--out", "run").stdout.split())
     assert "2,250 ms waiting to be sent, 1,000 ms sending, 100 ms running" in text
@@ -257,6 +260,7 @@ def test_the_radios_share_is_of_the_time_after_the_warm_up():
     assert toof.simulate(edge(8, rate=0.25, warmup_s=0.5), tasks=2)["radio_busy"] == pytest.approx(1.5 / 4.6)
 
 
+@pytest.mark.slow
 def test_a_warm_up_that_takes_every_task_leaves_the_figures_unknown():
     Path("s.yaml").write_text("warmup_s: 1h\ntasks: 20\nuplink: queued\n")
     for command in (["simulate"], ["compare", "--policies", "toof,random", "--seeds", 2, "--jobs", 1]):

@@ -22,6 +22,7 @@ def latency_s(world, policy, tasks=3000):
 
 
 # An independent model's mean latencies.
+@pytest.mark.slow
 @pytest.mark.parametrize(("refresh_s", "expected_s"), [(0, 0.043), (0.05, 0.077), (0.2, 0.105), (1, 0.140)])
 def test_scd_breaks_up_the_herd_and_fastest_keeps_up_with_it(refresh_s, expected_s):
     world = HERD | {"defaults": {"refresh_s": refresh_s}}
@@ -78,6 +79,7 @@ def test_a_peak_decays_with_time():
     assert [after(22), after(24)] == ["b", "a"]  # e^(−t/10) is 0.1 at 23 s.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("world", "rival", "most"),
     [
@@ -94,6 +96,7 @@ def test_fastest_holds_its_own_against_the_best_rival(world, rival, most):
     assert latency_s(world, "fastest") <= most * latency_s(world, rival)
 
 
+@pytest.mark.slow
 def test_on_phones_fastest_drops_no_more_than_scd():
     fastest, scd = (toof.simulate(PHONES, policy=name, tasks=8000) for name in ("fastest", "scd"))
     assert fastest["lost_rate"] <= scd["lost_rate"]

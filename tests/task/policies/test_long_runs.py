@@ -27,6 +27,7 @@ def test_a_million_tasks_leave_the_learner_finite_and_positive_definite():
         expect_sound(simulation.policy, node)
 
 
+@pytest.mark.slow
 def test_a_million_bits_on_one_node_leave_its_matrix_exact():
     rng, policy = np.random.default_rng(0), toof.make_policy("toof", radius=4)
     features = rng.uniform(-1, 1, (10**6, 5)) / np.sqrt(5)

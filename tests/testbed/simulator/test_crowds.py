@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*clipped")
 
 
 # Tang and Wong's own environment, run with slots of 10 ms: the share dropped, and the mean latency of the rest.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "dropped", "latency_s"),
     [("all-local", 0.490, 0.681), ("random", 0.047, 0.465), ("all-remote", 0.111, 0.520)],
@@ -54,6 +55,7 @@ def test_each_task_of_phones_ends_as_lindleys_recursion_says():
     assert 0 < rows["outcome"].count("failed") < 300
 
 
+@pytest.mark.slow
 def test_two_choices_give_the_supermarket_models_time():
     # Mitzenmacher's limit for many servers: Σ λ^(2^i − 2) service times. Here one takes 8 ms.
     world = {"devices": 35, "rate": 125, "helpers": 50, "defaults": IDLE | {"link_mbps": 1e6}, "nodes": NO_QUEUE}
@@ -63,6 +65,7 @@ def test_two_choices_give_the_supermarket_models_time():
     assert summary["mean_latency_s"] == pytest.approx(0.008 * service_times, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "size_kb"), [(0.3, 125), (0.6, 125), (0.6, {"exponential": 125})])
 def test_a_shared_link_is_processor_sharing_whatever_the_sizes(load, size_kb):
     # Alone, an upload takes 0.1 s. With so many devices, two seldom meet at one radio.
