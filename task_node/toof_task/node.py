@@ -263,7 +263,7 @@ class TaskNode:
 
     def _observe(self, status: Status, now: float) -> list[Message]:
         if status.run not in ("", self.core.run):
-            if not self._duplicates.is_near(now):
+            if not self._duplicates.is_other_running(now):
                 self._beacon_at = min(self._beacon_at, now + timings.PROMPT_BEACON_S)
         elif reason := self._roster.observe(status, now):
             self.dropped[reason] += 1
@@ -290,7 +290,7 @@ class TaskNode:
     def _may_start(self, now: float) -> bool:
         self._start_by = min(self._start_by, now + self._wait_s)
         shipper = self.outbox.current
-        if self._duplicates.is_near(now) or shipper.mismatch_since < math.inf:
+        if self._duplicates.is_other_running(now) or shipper.mismatch_since < math.inf:
             return False
         if now >= self._start_by:
             return True

@@ -120,14 +120,14 @@ class Simulation:
         while question := self.question():
             self.answer(question)
             if self._reports or len(core.entries) >= _APPLY_EVERY:
-                yield from self.take_reports()
-        yield from self.take_reports()
+                yield from self.take_updates()
+        yield from self.take_updates()
 
     def run(self, record: Record | None = None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None) -> Recorder:
         """Runs to the end, and returns the recorder that has the figures. `on_end` is called as each task ends."""
         recorder = self.make_recorder(record, on_end)
         for update in self.play():
-            self.record(update, recorder)
+            self.feed(update, recorder)
             if record:
                 record.flush()
             if recorder.next - recorder.stored >= _COMMIT_EVERY:
@@ -139,12 +139,12 @@ class Simulation:
     def make_recorder(
         self, record: Record | None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None
     ) -> Recorder:
-        """A recorder to pass to the method `record`."""
+        """A recorder to pass to `feed`."""
         recorder = Recorder(self.run_id, record, lambda node, model: self._truths.get((node, model)))
         recorder.on_end = on_end
         return recorder
 
-    def record(self, update: list[Entry] | Report, recorder: Recorder) -> None:
+    def feed(self, update: list[Entry] | Report, recorder: Recorder) -> None:
         """Passes a report or a batch of entries to the recorder, as a monitor would."""
         if isinstance(update, Report):
             self._truths.update({(update.node, model): weights for model, weights in update.models.items()})
@@ -186,7 +186,7 @@ class Simulation:
     def _oracle_for(self, device: str) -> Policy:
         return Optimal(ChainMap({LOCAL: self.queues.cores[device]}, self.helpers))
 
-    def take_reports(self) -> list[list[Entry] | Report]:
+    def take_updates(self) -> list[list[Entry] | Report]:
         """What a monitor would have received since the last call."""
         updates: list[list[Entry] | Report] = [*self._reports, self.core.entries]
         self._reports, self.core.entries = [], []

@@ -5,7 +5,7 @@ from collections import deque
 from toof_shared.limits import MAX_LINK_DELAY_S
 from toof_shared.protocol.messages import Bit, Result
 
-_MOST = 2000
+_MAX_ANSWERS = 2000
 _MAX_BYTES = 32 << 20
 
 
@@ -30,7 +30,7 @@ class AnswerCache:
         self._answers[key] = answer
         self._bytes += size
         ages.append((now + self._keep_s, key, size))
-        while ages[0][0] < now or len(ages) > _MOST or self._bytes > _MAX_BYTES:
+        while ages[0][0] < now or len(ages) > _MAX_ANSWERS or self._bytes > _MAX_BYTES:
             _, key, size = ages.popleft()
             self._bytes -= size
             del self._answers[key]

@@ -50,7 +50,7 @@ class HelperCore:
         self.before_overrides(self.server.injections.overrides())
 
     @property
-    def is_quiet(self) -> bool:
+    def can_sleep(self) -> bool:
         """Whether no device can be waiting for this node: it holds no offloaded task, and has room or no capacity."""
         server = self.server
         if self._accepted or server.does_real_work or self.link.is_busy or not self.link.is_clear:
@@ -80,7 +80,7 @@ class HelperCore:
             self.send_status()
             return self.link.collect(self.server.now)
         readings = self._readings()  # Most ticks have only a status to send, and no link to wait for.
-        return [self._status(readings)] if self.pacer.grants(readings, self.server.now) else []
+        return [self._status(readings)] if self.pacer.should_send(readings, self.server.now) else []
 
     def next_event_s(self) -> float:
         """When anything in the node next changes, or a heartbeat is due."""
@@ -121,7 +121,7 @@ class HelperCore:
     def send_status(self) -> None:
         """Sends a status, if one is due."""
         server, readings = self.server, self._readings()
-        if self.pacer.grants(readings, server.now):
+        if self.pacer.should_send(readings, server.now):
             self.link.send(self._status(readings), server.now, urgent=server.conditions.is_offline)
 
     def apply(self, request: Inject | Reset, now: float) -> str:

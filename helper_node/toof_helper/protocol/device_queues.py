@@ -50,17 +50,17 @@ class DeviceQueues:
         self.are_declared = scenario.devices is not None
         self.first_device = scenario.first_device()
         self.asleep: set[str] = set()
-        self.news, self.urgent = Timers(), Timers()  # With `place_s`, three of the times in a `Step`.
+        self.next_visit, self.urgent = Timers(), Timers()  # With `place_s`, three of the times in a `Step`.
         self.needs_report = True
         self.last_status: Status | None = None  # On the real clock.
         self._places = Timers()
         self._visited: set[str] = set()  # Since the last update of `_places`, which is seldom needed.
         self._steppers = {device: Stepper(core) for device, core in self.cores.items()} if lockstep else {}
         for device, core in self.cores.items():
-            if self.are_declared and core.is_quiet:
+            if self.are_declared and core.can_sleep:
                 self._plan(device)
             else:
-                self.news.set(device, start_s)
+                self.next_visit.set(device, start_s)
 
     @property
     def place_s(self) -> float:
@@ -106,25 +106,25 @@ class DeviceQueues:
                     return error
         errors = [self.cores[name].apply(request, now) for name in names]
         for name in names:
-            self.news.set(name, now)
+            self.next_visit.set(name, now)
         self.needs_report = True
         return errors[0] if errors and all(errors) else ""  # A reset may name an injection that only some queues have.
 
     def finish(self, device: str, job: Job, now: float) -> None:
         """A worker has finished this job."""
         self.cores[device].finish(job, now)
-        self.news.set(device, now)
+        self.next_visit.set(device, now)
 
     def _plan(self, device: str) -> None:
         core = self.cores[device]
-        if self.are_declared and core.is_quiet:
+        if self.are_declared and core.can_sleep:
             self.asleep.add(device)
             news_s = urgent_s = core.server.next_overrides_s
         else:
             self.asleep.discard(device)
             stepper = self._steppers.get(device)
             news_s, urgent_s = (stepper.news_s, stepper.urgent_s) if stepper else (core.wake_at(), math.inf)
-        self.news.set(device, news_s)
+        self.next_visit.set(device, news_s)
         self.urgent.set(device, urgent_s)
 
 

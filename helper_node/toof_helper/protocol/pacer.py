@@ -36,7 +36,7 @@ class Pacer:
         self._reported_length = 0
         self._reported_full = False
 
-    def grants(self, readings: Readings, now: float) -> bool:
+    def should_send(self, readings: Readings, now: float) -> bool:
         """Whether to send a status now. If so, the status counts as sent."""
         soon = now + 1e-9  # Makes up for rounding.
         if soon < self.heartbeat_s and (

@@ -23,7 +23,7 @@ def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
     spans = list(recorder.history.whole if whole else recorder.history.recent)
     if not spans:
         return {"points": None, "marks": []}
-    shown, total = Sums().absorb(*spans), recorder.history.closed
+    shown, total = Sums().merge(*spans), recorder.history.closed
     named = sorted((node for node, _ in shown.nodes.most_common(_NAMED_NODES)), key=node_order)
     more: list[str] = []
     if total.deadlines:

@@ -84,7 +84,7 @@ class ByGroup:
     def last(self, seconds: float, group: str) -> Sums:
         """Over the latest seconds in which tasks ended."""
         since = self._recent[-1][0] - seconds if self._recent else 0
-        return Sums().absorb(*(sums[group] for second, sums in self._recent if second > since and group in sums))
+        return Sums().merge(*(sums[group] for second, sums in self._recent if second > since and group in sums))
 
     def dump(self) -> dict[str, Any]:
         return {"sums": {group: sums.dump() for group, sums in self._sums.items()}, "switched": self._switched}

@@ -26,12 +26,12 @@ class History:
         return self._current
 
     def total(self) -> Sums:
-        return Sums().absorb(self.closed, self._current)
+        return Sums().merge(self.closed, self._current)
 
     def last(self, seconds: float) -> Sums:
         """The latest seconds in which tasks ended."""
         since = self._current.start_s - seconds
-        return Sums().absorb(*(sums for sums in self.recent if sums.start_s > since), self._current)
+        return Sums().merge(*(sums for sums in self.recent if sums.start_s > since), self._current)
 
     def dump(self) -> dict[str, Any]:
         parts = {"recent": self.recent, "whole": self.whole, "ends": (self.closed, self._current)}
@@ -49,15 +49,15 @@ class History:
         second = self._current
         if not (second.outcomes or second.metered or second.device_metered):  # Energy may come after its task.
             return
-        self.closed.absorb(second)
+        self.closed.merge(second)
         self.recent.append(second)
         whole = self.whole
         # The newest point first grows to the others' width. Only then is a point added and the narrowest pair merged.
         if len(whole) == POINTS and whole[-1].span_s < whole[-2].span_s:
-            whole[-1].absorb(second)
+            whole[-1].merge(second)
             return
-        whole.append(Sums(second.start_s).absorb(second))
+        whole.append(Sums(second.start_s).merge(second))
         if len(whole) > POINTS:
             spans = [left.span_s + right.span_s for left, right in pairwise(whole[:-1])]
             at = spans.index(min(spans))
-            whole[at].absorb(whole.pop(at + 1))
+            whole[at].merge(whole.pop(at + 1))

@@ -97,7 +97,7 @@ class Sums:
             self.other_s += parts.other_s
             self.spared_s += spared_s
 
-    def absorb(self, *others: "Sums") -> "Sums":
+    def merge(self, *others: "Sums") -> "Sums":
         """Adds the others to this one."""
         for other in others:
             for name in _SUMS:

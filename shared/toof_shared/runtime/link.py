@@ -99,7 +99,7 @@ class Link:
     async def _send_untested(self, message: Message, topic: str, payload: bytes) -> None:
         limit = self._limit
         try:
-            has_passed = await limit.dry_run(topic, payload)
+            has_passed = await limit.send_separately(topic, payload)
         except OSError as error:
             self._drop("link down", topic, f"no second connection to try its size on: {error}")
             return

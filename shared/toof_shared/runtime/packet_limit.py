@@ -30,7 +30,7 @@ class PacketLimit:
             return f"it takes {size:,} bytes, and the broker's packet limit is {self.most_bytes:,}"
         return f"it takes {size:,} bytes, and the broker hangs up on a packet of {self.most_bytes + 1:,}"
 
-    async def dry_run(self, topic: str, payload: bytes) -> bool:
+    async def send_separately(self, topic: str, payload: bytes) -> bool:
         """Sends a packet over a separate connection, where a disconnection harms no other task. True if it passed.
 
         Raises OSError if the broker cannot be reached, which shows nothing about the packet.

@@ -34,7 +34,7 @@ class Distances:
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan], start_s: float) -> None:
         self.until_s = -math.inf
-        self.met: dict[str, bool] = {}  # For each helper that was looked up: whether it was ever in range.
+        self.was_in_range: dict[str, bool] = {}  # For each helper that was looked up: whether it was ever in range.
         self._scenario = scenario
         self._sample_s = sample_index(start_s) / SAMPLES_A_SECOND
         self._tracks = device_tracks(scenario, devices, self._sample_s)
@@ -63,7 +63,7 @@ class Distances:
         if node.name not in self._sites_at:
             self._sites_at[node.name] = site.track(self._sample_s)
         cqi = site.coverage.cqi(math.dist(self._point_of(device), self._sites_at[node.name]))
-        self.met[node.name] = cqi > 0 or self.met.get(node.name, False)
+        self.was_in_range[node.name] = cqi > 0 or self.was_in_range.get(node.name, False)
         is_by_distance = site.coverage.sets_channel and node.status.link_mbps is None
         return cqi if is_by_distance or not cqi else node.cqi
 

@@ -11,7 +11,7 @@ _ROUNDING_S = 1e-9
 
 
 class Presence:
-    """A device leaves at the time of its last row. Call `take_left` whenever `is_due` is true."""
+    """A device leaves at the time of its last row. Call `take_departed` whenever `is_due` is true."""
 
     def __init__(self, devices: Sequence[DevicePlan]) -> None:
         self._stays = {device.name: device.stay for device in devices}
@@ -30,7 +30,7 @@ class Presence:
     def is_due(self, now: float) -> bool:
         return self.next_leaves_s <= now + _ROUNDING_S
 
-    def take_left(self, now: float) -> set[str]:
+    def take_departed(self, now: float) -> set[str]:
         """The devices that have left since the last call."""
         left = set()
         while self.is_due(now):

@@ -64,7 +64,7 @@ class RealClock:
 
     def tick(self, now: float) -> list[Message]:
         core, time_s = self._core, self.run_time(now)
-        for device in core.queues.news.take_due(time_s):
+        for device in core.queues.next_visit.take_due(time_s):
             self._visit(device, time_s)
         out = self._deliver(core.advance(time_s))
         for _ in range(_STEPS_A_TICK):
@@ -82,7 +82,7 @@ class RealClock:
     def wake_at(self) -> float:
         core = self._core
         chunks_s = max(core.now, core.payloads.wake_at()) if core.payloads.uploads else math.inf
-        return self._origin + min(core.wake_at(), core.queues.news.first_s, chunks_s)
+        return self._origin + min(core.wake_at(), core.queues.next_visit.first_s, chunks_s)
 
     def discount_pause(self, seconds: float, now: float) -> None:
         """The task node received nothing for this long, because it was paused."""

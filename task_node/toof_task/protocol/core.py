@@ -77,7 +77,7 @@ class TaskCore:
             self.devices,
             self.payloads,
             log=self.log,
-            mark_dirty=self._decision_queue.news.add,
+            mark_dirty=self._decision_queue.dirty_devices.add,
             warnings=self.warnings,
             dropped=self.dropped,
         )
@@ -169,7 +169,7 @@ class TaskCore:
             self.set_rates(self._rate_events.pop(), now)
         self.dispatcher.end_overdue_tasks(now)
         if self.presence.is_due(now):
-            self._remove_departed(self.presence.take_left(now))
+            self._remove_departed(self.presence.take_departed(now))
         self.tracker.advance(now)
         offers = self.dispatcher.advance(now)
         if self._is_ending:
@@ -315,7 +315,7 @@ class TaskCore:
     def _log_arrival(self, device: Device, arrival: Arrival) -> None:
         self.log(arrival)
         self.dispatcher.watch(self.ledger.open[arrival.task], self.now)
-        self._decision_queue.news.add(device.name)
+        self._decision_queue.dirty_devices.add(device.name)
         if self._tallies.due_s <= self.now:
             self._tally(of_every_queue=not self._tallies.is_counting)
         if device.ledger.unanswered and device.radio.task is None:  # A busy radio holds offers back by itself.

@@ -23,16 +23,16 @@ from toof_task.protocol.views import StatusTable
 
 
 class DecisionQueue:
-    """To mark a device dirty, add its name to `news`."""
+    """To mark a device dirty, add its name to `dirty_devices`."""
 
     def __init__(self, devices: Mapping[str, Device], helpers: StatusTable) -> None:
-        self.news: set[str] = set()
+        self.dirty_devices: set[str] = set()
         self.blocked_at: defaultdict[str, set[str]] = defaultdict(set)  # By helper. Some may no longer be blocked.
         self._devices, self._helpers = devices, helpers
         self._dirty, self._may_have_room = Timers(), Timers()  # Ordered by task number, not by time.
 
     def mark_all_dirty(self) -> None:
-        self.news.update(name for name, device in self._devices.items() if device.ledger.backlog)
+        self.dirty_devices.update(name for name, device in self._devices.items() if device.ledger.backlog)
 
     def note_room(self, helper: str) -> None:
         """The helper has reported room, so the devices that it blocked may have room."""
@@ -44,16 +44,16 @@ class DecisionQueue:
         dirty, may_have_room = self._dirty, self._may_have_room
         if dirty.first_s == may_have_room.first_s == math.inf:
             # Usually only one device has a task waiting, and there is nothing to put in order.
-            waiting = [name for name in self.news if self._devices[name].ledger.backlog]
-            self.news.intersection_update(waiting)
+            waiting = [name for name in self.dirty_devices if self._devices[name].ledger.backlog]
+            self.dirty_devices.intersection_update(waiting)
             if len(waiting) == 1:
                 device = self._devices[waiting[0]]
                 free = free_for(device)
                 if free.names:
                     return device, free
         while True:
-            while self.news:
-                name = self.news.pop()
+            while self.dirty_devices:
+                name = self.dirty_devices.pop()
                 dirty.set(name, self._devices[name].first_waiting)
                 may_have_room.cancel(name)
             if may_have_room.first_s < dirty.first_s and self._helpers.with_room().names:

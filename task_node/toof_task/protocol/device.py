@@ -38,7 +38,7 @@ class Device:
             is_submitted = bool(first.arrival.ticket)
         unfit = self.view.without_handler() if is_submitted else []
         if unfit or self.outliers.until_s:
-            return free.without([*unfit, *self.outliers.aside(unfit)])
+            return free.without([*unfit, *self.outliers.ejected(unfit)])
         return free
 
     def _mbps_of(self, name: str) -> float:
@@ -47,9 +47,9 @@ class Device:
 
 
 class LocalQueues(Protocol):
-    """The devices' local queues. Visit a queue when its time in `news` is due. `Step` explains the three times."""
+    """The devices' local queues. Visit a queue when its `next_visit` is due. `Step` explains the three times."""
 
-    news: Timers
+    next_visit: Timers
     urgent: Timers
 
     @property

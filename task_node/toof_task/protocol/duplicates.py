@@ -15,7 +15,7 @@ class DuplicateDetector:
         self._other_boot = ""
         self._first_received_at, self._last_received_at = 0.0, -math.inf
 
-    def is_near(self, now: float) -> bool:
+    def is_other_running(self, now: float) -> bool:
         """Whether a beacon from an older task node has arrived recently."""
         return now - self._last_received_at < SILENT_S
 
@@ -23,7 +23,7 @@ class DuplicateDetector:
         """Raises if an older task node's beacons last longer than late beacons from before our own restart could."""
         if beacon.boot == self._boot or beacon.state == "ended" or beacon.uptime_s < now - self._started_at:
             return
-        if beacon.boot != self._other_boot or not self.is_near(now):
+        if beacon.boot != self._other_boot or not self.is_other_running(now):
             self._other_boot, self._first_received_at = beacon.boot, now
         self._last_received_at = now
         if now - self._first_received_at > SILENT_S:

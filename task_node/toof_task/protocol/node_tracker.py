@@ -63,9 +63,9 @@ class NodeTracker:
     ) -> None:
         self._scenario, self._devices = scenario, devices
         self._helpers, self._distances = helpers, distances
-        self._local_tables = {boot: devices[device].view.own for boot, device in queues.owners.items()}
+        self._local_tables = {boot: devices[device].view.local for boot, device in queues.owners.items()}
         # With `devices`, an idle local queue sends no status, which must not count as silence.
-        watched = [device.view.own for device in devices.values()] if scenario.devices is None else []
+        watched = [device.view.local for device in devices.values()] if scenario.devices is None else []
         self.silence = SilenceDetector([helpers, *watched])
         self._dispatcher, self._decision_queue, self._tallies = dispatcher, waiting, tallies
         self._warnings, self._dropped = warnings, dropped
@@ -81,7 +81,7 @@ class NodeTracker:
         if last is None:
             self._receive_change(table, status, now)
         elif table.device:
-            self._decision_queue.news.add(table.device)
+            self._decision_queue.dirty_devices.add(table.device)
         elif self._uplinks.senders or self._decision_queue.blocked_at:
             self._notify_devices(last, status, now)
 
@@ -153,6 +153,6 @@ class NodeTracker:
 
     def _mark_dirty(self, table: StatusTable) -> None:
         if table.device:
-            self._decision_queue.news.add(table.device)
+            self._decision_queue.dirty_devices.add(table.device)
         else:
             self._decision_queue.mark_all_dirty()

@@ -21,17 +21,17 @@ class OutlierDetector:
         self.until_s: dict[str, float] = {}  # For each ejected node, in the order of ejection.
         self._usable = usable
         self._streaks: dict[str, int] = {}
-        self._times: Counter[str] = Counter()
+        self._ejection_counts: Counter[str] = Counter()
 
-    def aside(self, unfit: Container[str] = ()) -> list[str]:
+    def ejected(self, unfit: Container[str] = ()) -> list[str]:
         """The ejected nodes, but at most half of the usable nodes, not counting those that are `unfit` for the task."""
         usable = [node for node in self._usable() if node not in unfit]
         return [node for node in self.until_s if node in usable][: len(usable) // 2]
 
     def succeeded(self, node: str) -> None:
         self._streaks.pop(node, None)
-        if node in self._times and node not in self.until_s:
-            self._times[node] = max(0, self._times[node] - 1)
+        if node in self._ejection_counts and node not in self.until_s:
+            self._ejection_counts[node] = max(0, self._ejection_counts[node] - 1)
 
     def failed(self, node: str, error: str, now: float) -> str:
         """Counts a failure. Returns a warning that begins with the node's name, or an empty string."""
@@ -40,7 +40,7 @@ class OutlierDetector:
         streak = self._streaks[node] = self._streaks.get(node, 0) + 1
         if streak < _FAILURES:
             return ""
-        if len(self.aside()) < len(self._usable()) // 2:
+        if len(self.ejected()) < len(self._usable()) // 2:
             done = f"was set aside for {self._set_aside(node, now):g} s"
         elif streak == _FAILURES:
             done = "still gets work, as no more than half of the nodes are set aside"
@@ -57,7 +57,7 @@ class OutlierDetector:
 
     def _set_aside(self, node: str, now: float) -> float:
         del self._streaks[node]
-        self._times[node] = min(self._times[node] + 1, round(_LONGEST_S / _FIRST_S))
-        seconds = _FIRST_S * self._times[node]
+        self._ejection_counts[node] = min(self._ejection_counts[node] + 1, round(_LONGEST_S / _FIRST_S))
+        seconds = _FIRST_S * self._ejection_counts[node]
         self.until_s[node] = now + seconds
         return seconds

@@ -41,14 +41,16 @@ def group_states(core: TaskCore) -> dict[str, GroupState]:
 
 def set_aside(core: TaskCore) -> list[str]:
     """The nodes that any device has set aside."""
-    return list(dict.fromkeys(node for device in core.dispatcher.ejecting.values() for node in device.outliers.aside()))
+    return list(
+        dict.fromkeys(node for device in core.dispatcher.ejecting.values() for node in device.outliers.ejected())
+    )
 
 
 def without_handler(core: TaskCore) -> list[str]:
     """The nodes that have room for submitted tasks but get none. Empty while the run has only generated tasks."""
     if not core.helpers.run_has_handler or (core.scenario.generates_tasks() and not core.ledger.tickets):
         return []
-    nodes = [*core.helpers.online, *(node for device in core.devices.values() for node in device.view.own.online)]
+    nodes = [*core.helpers.online, *(node for device in core.devices.values() for node in device.view.local.online)]
     unfit = [node.name for node in nodes if node.status.has_handler is False and (node.room or node.queue_length)]
     return list(dict.fromkeys(unfit))
 

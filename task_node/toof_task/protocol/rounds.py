@@ -111,8 +111,8 @@ class Rounds:
             offers, self._local_offers = self._local_offers, {}
             for device, local_offers in offers.items():
                 messages += core.queues.visit(device, now, local_offers)
-        if core.queues.news.first_s <= now:
-            for device in core.queues.news.take_due(now):
+        if core.queues.next_visit.first_s <= now:
+            for device in core.queues.next_visit.take_due(now):
                 messages += core.queues.visit(device, now)
         messages.sort(key=_HELD_S, reverse=True)
         receive = core.receive

@@ -31,7 +31,7 @@ class Tallies:
     ) -> None:
         self.due_s = scenario.warmup_s
         self.is_counting = not (scenario.warmup_s or is_restarted)
-        self._tables = [helpers, *(device.view.own for device in devices.values())]
+        self._tables = [helpers, *(device.view.local for device in devices.values())]
         self._distances = distances
         self._counts: defaultdict[str, Counter[Tallied]] = defaultdict(Counter)  # All the devices' queues are `local`.
         self._counted: dict[tuple[str, str], Status] = {}  # By node and device: its status at the last tally.
@@ -73,9 +73,9 @@ class Tallies:
             for node in table.known.values():
                 self._count_background(node.status, table.device)
         if self._distances:
-            for name, was_in_range in self._distances.met.items():
+            for name, was_in_range in self._distances.was_in_range.items():
                 self._counts[name]["in_range" if was_in_range else "out_of_range"] += 1
-            self._distances.met.clear()
+            self._distances.was_in_range.clear()
         nodes = {name: dict(+counts) for name, counts in self._counts.items() if counts.total()}
         self._counts.clear()
         self.due_s, self.is_counting = now + TALLY_S, True

@@ -96,8 +96,8 @@ class _AnsweredQueue:
 class DeviceView:
     """One device's view: the statuses of the helpers and its local queue, overridden by its answers and distances."""
 
-    def __init__(self, device: str, helpers: StatusTable, own: StatusTable, distances: Distances | None) -> None:
-        self.own = own
+    def __init__(self, device: str, helpers: StatusTable, local: StatusTable, distances: Distances | None) -> None:
+        self.local = local
         self._device, self._helpers, self._distances = device, helpers, distances
         self._answered: dict[Candidate[Status], _AnsweredQueue] = {}  # A node added anew is another `Candidate`.
 
@@ -132,7 +132,7 @@ class DeviceView:
 
     def in_range(self) -> list[Candidate[Status]]:
         """The nodes that are online and in range, including full ones."""
-        return list(filter(None, map(self._as_seen, self._helpers.online + self.own.online)))
+        return list(filter(None, map(self._as_seen, self._helpers.online + self.local.online)))
 
     def usable(self) -> list[str]:
         """The nodes in range whose capacity is above 0."""
@@ -142,7 +142,7 @@ class DeviceView:
         """The nodes that would answer a submitted task with a hash, in a run whose user expects a handler's result."""
         if not self.run_has_handler:
             return []
-        return [node.name for node in self._helpers.online + self.own.online if node.status.has_handler is False]
+        return [node.name for node in self._helpers.online + self.local.online if node.status.has_handler is False]
 
     def with_room(self, unanswered: Mapping[str, int]) -> CandidateList[Status]:
         """`unanswered` counts, for each node, this device's offers that the reported room does not reflect yet."""
@@ -155,14 +155,14 @@ class DeviceView:
         if self._answered or self._distances:
             free = CandidateList.of([node for node in self.in_range() if node.room])
         else:
-            free = self._helpers.with_room().then(self.own.with_room())
+            free = self._helpers.with_room().then(self.local.with_room())
         if not unanswered:
             return free
         taken = [node.name for node in free.members if node.room <= unanswered.get(node.name, 0)]
         return free.without(taken) if taken else free
 
     def _known(self, name: str) -> Candidate[Status] | None:
-        return (self.own if name == LOCAL else self._helpers).known.get(name)
+        return (self.local if name == LOCAL else self._helpers).known.get(name)
 
     def _as_seen(self, node: Candidate[Status]) -> Candidate[Status] | None:
         cqi = self._distances.cqi(self._device, node) if self._distances else node.cqi

@@ -111,10 +111,10 @@ class Episode:
 
     def _advance(self) -> None:
         question = self._question = self._simulation.question()
-        for update in self._simulation.take_reports():
+        for update in self._simulation.take_updates():
             if isinstance(update, list):
                 self._listener.read(update)
-            self._simulation.record(update, self._recorder)
+            self._simulation.feed(update, self._recorder)
         if question:
             self.device, self.task = question.device, question.task
             context = question.context() if self._view.has_context else None

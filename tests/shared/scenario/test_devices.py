@@ -80,7 +80,7 @@ def test_sleeping_changes_no_figure(monkeypatch):
     world = {"devices": 4, "helpers": 1, "rate": 9, "warmup_s": 1, "events": events, "tasks": 500}
     world["defaults"] = {"capacity": 3, "load": 0.6}
     asleep, tasks = tasks_of(world)
-    monkeypatch.setattr(HelperCore, "is_quiet", False)
+    monkeypatch.setattr(HelperCore, "can_sleep", False)
     awake, same = tasks_of(world)
     assert asleep["own_lost_rate"] == awake["own_lost_rate"] > 0
     assert all(task == pytest.approx(other) for task, other in zip(tasks, same, strict=True))

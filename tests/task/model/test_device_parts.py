@@ -170,9 +170,9 @@ def test_the_oldest_waiting_task_goes_first_whoever_had_news_last(order):
     devices = {name: SimpleNamespace(name=name, ledger=books, first_waiting=task) for task, name in enumerate(order)}
     for news in (order[:2], order[1:], order):
         waiting = DecisionQueue(devices, StatusTable())
-        waiting.news.update(news)
+        waiting.dirty_devices.update(news)
         assert waiting.first(has_room)[0].name == news[0]
-    waiting.news.add(order[-1])
+    waiting.dirty_devices.add(order[-1])
     assert waiting.first(has_room)[0].name == order[0]
 
 
@@ -183,9 +183,9 @@ def test_distances_are_looked_at_ten_times_a_second_from_wherever_a_run_resumes(
     pairs, node = Distances(scenario, plans, 20.05), view_of(status())[0].known["h"]
     assert pairs.positions(["car-1"]) == {"car-1": (200, 0)}
     pairs.follow(60.05)
-    assert (pairs.until_s, pairs.cqi("car-1", node), pairs.met) == (60.1, 1, {"h": True})
+    assert (pairs.until_s, pairs.cqi("car-1", node), pairs.was_in_range) == (60.1, 1, {"h": True})
     pairs.follow(70)
-    assert (pairs.cqi("car-1", node), pairs.met) == (0, {"h": True})
+    assert (pairs.cqi("car-1", node), pairs.was_in_range) == (0, {"h": True})
 
 
 def test_pairs_are_followed_only_where_something_has_a_position():

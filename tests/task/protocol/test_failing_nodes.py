@@ -91,13 +91,13 @@ def test_a_box_that_has_recovered_gets_work_and_starts_afresh():
     outliers = OutlierDetector(lambda: "ab")
     for now in (0, 100):
         assert [bool(outliers.failed("a", "", now)) for _ in range(5)] == [False] * 4 + [True]
-        assert (outliers.aside(), outliers.next_return_s()) == (["a"], now + 30)
+        assert (outliers.ejected(), outliers.next_return_s()) == (["a"], now + 30)
         outliers.end_ejections(now + 30)
         for _ in range(3):
             outliers.succeeded("a")
             assert not any(outliers.failed("a", "", now) for _ in range(4))
         outliers.succeeded("a")
-        assert outliers.aside() == []
+        assert outliers.ejected() == []
 
 
 @pytest.mark.parametrize(("names", "most"), [("a", 0), ("ab", 1), ("abc", 1), ("abcd", 2)])
@@ -105,7 +105,7 @@ def test_no_more_than_half_are_set_aside(names, most):
     boxes = Boxes(names, names, policy="round-robin")
     for _ in range(60):
         boxes.submit()
-    assert len(boxes.core.devices["device-1"].outliers.aside()) == most
+    assert len(boxes.core.devices["device-1"].outliers.ejected()) == most
     assert boxes.core.warnings.keys() >= {f"failing {name}" for name in names}
 
 

@@ -145,7 +145,7 @@ def _rows_by_id(
         left = {id_: array("I", filter(is_usable.__getitem__, rows)) for id_, rows in rows_by_id.items()}
         rows_by_id = dict(sorted(((id_, rows) for id_, rows in left.items() if rows), key=lambda pair: pair[1][0]))
     if "" in rows_by_id:
-        with chosen.blaming(each):
+        with chosen.locating_errors(each):
             raise BadCell(rows_by_id[""][0], "the id is missing")
     if sort_by:
         time_of = sort_by.seconds.__getitem__

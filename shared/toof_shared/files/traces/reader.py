@@ -132,7 +132,7 @@ def _add_times(reading: Reading, chosen: Selection, request: Request) -> Sequenc
         step = f"the time goes back, from {cells.at(back - 1):.40} to {cells.at(back):.40}"
         values = request.column and chosen.name_of(request.column)
         labels = {each: cells for each, cells in chosen.sample().items() if each != values}
-        with chosen.blaming(request.time_column):
+        with chosen.locating_errors(request.time_column):
             raise BadCell(back, f"{step}; {undated or series.advice(labels, back, seconds)}")
     reading.how["time column"] = f"{name}, read as {times.how}"
     reading.warnings |= {key: text for key, text in (("time_unit", times.warning), ("time_column", undated)) if text}

@@ -61,7 +61,7 @@ class Selection:
 
     def numbers(self, asked: ColumnName | None) -> tuple["array[float]", str]:
         """As `read_numbers` gives them."""
-        with self.blaming(asked):
+        with self.locating_errors(asked):
             return read_numbers(self.cells(asked), self._request.decimal, self.table.separator, self._request.missing)
 
     def time_cells(self) -> Column:
@@ -75,7 +75,7 @@ class Selection:
 
     def times(self) -> Times:
         asked = self._request.time_column
-        with self.blaming(asked):
+        with self.locating_errors(asked):
             return read_times(self.time_cells(), self.name_of(asked), self._request, self.table.separator)
 
     def window(self, times: Times, earliest_s: float) -> Window:
@@ -101,7 +101,7 @@ class Selection:
         return InputError(f"{self.table.path}: no row lies between `from` and `to`, which count from the first; {span}")
 
     @contextmanager
-    def blaming(self, asked: ColumnName | tuple[ColumnName, ...] | None) -> Iterator[None]:
+    def locating_errors(self, asked: ColumnName | tuple[ColumnName, ...] | None) -> Iterator[None]:
         """Gives a `BadCell` of this column its file and line."""
         try:
             yield
