@@ -10,7 +10,7 @@ from toof_helper.model.queue import Job
 from toof_helper.model.server import Server
 from toof_helper.protocol.answers import AnswerCache
 from toof_helper.protocol.link import ImpairedLink, Impairment
-from toof_helper.protocol.pacer import Pacer, Readings
+from toof_helper.protocol.pacer import Pacer
 from toof_shared.limits import MAX_AMOUNT
 from toof_shared.protocol.messages import Applied, Bit, HelperMessage, Inject, Offer, Report, Reset, Result, Status
 from toof_shared.scenario.scenario import Scenario
@@ -79,8 +79,8 @@ class HelperCore:
         if self.link.is_busy or not self.link.is_clear:
             self.send_status()
             return self.link.collect(self.server.now)
-        readings = self._readings()  # Most ticks have only a status to send, and no link to wait for.
-        return [self._status(readings)] if self.pacer.should_send(readings, self.server.now) else []
+        status = self._due_status()  # Most ticks have only a status to send, and no link to wait for.
+        return [status] if status else []
 
     def next_event_s(self) -> float:
         """When anything in the node next changes, or a heartbeat is due."""
@@ -92,7 +92,7 @@ class HelperCore:
         """When `tick` is next needed on the real clock."""
         server, queue, stop_s = self.server, self.server.queue, self.next_stop_s
         status_s = self.pacer.wake_at(
-            self._readings(),
+            self._next_status(),
             finish_s=min(queue.next_end_s, stop_s) if queue.length else math.inf,
             queue_s=min(queue.next_event_s, server.sampler.next_s) if server.sampler else queue.next_event_s,
             signals_s=server.conditions.until_s,
@@ -120,9 +120,8 @@ class HelperCore:
 
     def send_status(self) -> None:
         """Sends a status, if one is due."""
-        server, readings = self.server, self._readings()
-        if self.pacer.should_send(readings, server.now):
-            self.link.send(self._status(readings), server.now, urgent=server.conditions.is_offline)
+        if status := self._due_status():
+            self.link.send(status, self.server.now, urgent=status.state == "offline")
 
     def apply(self, request: Inject | Reset, now: float) -> str:
         """Carries out a request, or returns why it cannot."""
@@ -147,7 +146,9 @@ class HelperCore:
 
     def status(self) -> Status:
         """A status that bypasses the pacer and the link."""
-        return self._status(self._readings())
+        status = self._next_status()
+        self.seq += 1
+        return status
 
     def report(self) -> Report:
         """The facts that only the monitor may know, such as the true weights."""
@@ -205,9 +206,20 @@ class HelperCore:
         self.needs_report = True
         self.pacer.send_soon()
 
-    def _readings(self) -> Readings:
+    def _due_status(self) -> Status | None:
+        status = self._next_status()
+        if not self.pacer.should_send(status, self.server.now):
+            return None
+        self.seq += 1
+        return status
+
+    def _next_status(self) -> Status:
+        """The status that it would send now."""
         server, conditions = self.server, self.server.conditions
-        return Readings(
+        return Status(
+            node=self.name,
+            boot=self.boot,
+            seq=self.seq + 1,
             queue_length=server.reported_length,
             room=server.room,
             cpu_ghz=server.reported_ghz,
@@ -215,27 +227,11 @@ class HelperCore:
             load=conditions.load,
             extras=conditions.extras,
             link_mbps=conditions.link_mbps,
-        )
-
-    def _status(self, readings: Readings) -> Status:
-        server = self.server
-        self.seq += 1
-        return Status(
-            node=self.name,
-            boot=self.boot,
-            seq=self.seq,
-            queue_length=readings.queue_length,
-            room=readings.room,
-            cpu_ghz=readings.cpu_ghz,
-            cqi=readings.cqi,
-            load=readings.load,
-            extras=readings.extras,
-            link_mbps=readings.link_mbps,
-            state="offline" if server.conditions.is_offline else "online",
+            state="offline" if conditions.is_offline else "online",
             model=server.preferences.model,
             run=self.run,
             cores=server.queue.cores,
-            out_of_range=server.conditions.is_out_of_range,
+            out_of_range=conditions.is_out_of_range,
             takes_chunks=True,
             has_handler=server.has_handler,
             own_tasks=server.queue.background_counts,

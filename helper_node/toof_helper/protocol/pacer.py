@@ -1,24 +1,15 @@
 """Decides when a helper sends its status."""
 
 import math
-from typing import NamedTuple
+from operator import attrgetter
 
+from toof_shared.protocol.messages import Status
 from toof_shared.protocol.timings import HEARTBEAT_S
 
 _MAX_BORROWED = 3  # How many statuses ahead of the budget a change of the queue may be reported.
 _MAX_DEBT_S = 3 * HEARTBEAT_S
-
-
-class Readings(NamedTuple):
-    """The fields of a status whose change makes a new status due."""
-
-    queue_length: int
-    room: int
-    cpu_ghz: float
-    cqi: int
-    load: float
-    extras: dict[str, float] | None
-    link_mbps: float | None
+# The fields of a status whose change makes a new status due.
+_READINGS = attrgetter("queue_length", "room", "cpu_ghz", "cqi", "load", "extras", "link_mbps")
 
 
 class Pacer:
@@ -32,28 +23,29 @@ class Pacer:
         self.heartbeat_s = -math.inf  # When the next status is due even if nothing has changed.
         self._gap_s = 1 / status_hz
         self._budget_s = -math.inf  # When the budget next allows a status.
-        self._last_sent: Readings | None = None
+        self._last_sent: tuple[object, ...] | None = None  # Its readings.
         self._reported_length = 0
         self._reported_full = False
 
-    def should_send(self, readings: Readings, now: float) -> bool:
-        """Whether to send a status now. If so, the status counts as sent."""
+    def should_send(self, status: Status, now: float) -> bool:
+        """Whether to send this status now. If so, the status counts as sent."""
+        readings = _READINGS(status)
         soon = now + 1e-9  # Makes up for rounding.
         if soon < self.heartbeat_s and (
-            readings == self._last_sent or (soon < self._budget_s and soon < self._allowed_s(readings))
+            readings == self._last_sent or (soon < self._budget_s and soon < self._allowed_s(status))
         ):
             return False
         self._last_sent, self.heartbeat_s = readings, now + HEARTBEAT_S
         if self._gap_s:  # Lockstep has no budget.
-            self._reported_length, self._reported_full = readings.queue_length, not readings.room
+            self._reported_length, self._reported_full = status.queue_length, not status.room
             # The debt is capped, as places may come free faster than the budget allows.
             self._budget_s = min(max(self._budget_s, now), now + _MAX_DEBT_S) + self._gap_s
         return True
 
-    def wake_at(self, readings: Readings, *, finish_s: float, queue_s: float, signals_s: float) -> float:
+    def wake_at(self, status: Status, *, finish_s: float, queue_s: float, signals_s: float) -> float:
         """When a status may next be due, given the next end of a job, change of the queue and change of a signal."""
         return min(
-            self.heartbeat_s if readings == self._last_sent else self._allowed_s(readings),
+            self.heartbeat_s if _READINGS(status) == self._last_sent else self._allowed_s(status),
             finish_s if self._reported_full else math.inf,
             max(queue_s, self._budget_s - _MAX_BORROWED * self._gap_s),
             max(signals_s, self._budget_s),
@@ -68,8 +60,8 @@ class Pacer:
         """Makes a status due at once."""
         self.heartbeat_s = -math.inf
 
-    def _allowed_s(self, readings: Readings) -> float:
-        if self._reported_full and readings.room:
+    def _allowed_s(self, status: Status) -> float:
+        if self._reported_full and status.room:
             return -math.inf
-        borrowed = _MAX_BORROWED if readings.queue_length != self._reported_length else 0
+        borrowed = _MAX_BORROWED if status.queue_length != self._reported_length else 0
         return min(self._budget_s - borrowed * self._gap_s, self.heartbeat_s)

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from collections import defaultdict
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +81,9 @@ class Record:
             for table, rows in self._rows.items():
                 if rows:
                     verb = "INSERT" if table in ENTRY_TABLES else "REPLACE"
-                    columns, values = ", ".join(rows[0]), ", ".join(f":{column}" for column in rows[0])
-                    self._db.executemany(f"{verb} INTO {table} ({columns}) VALUES ({values})", rows)
+                    columns, values = ", ".join(rows[0]), ", ".join("?" * len(rows[0]))
+                    in_order = map(itemgetter(*rows[0]), rows)  # SQLite binds by position much faster than by name.
+                    self._db.executemany(f"{verb} INTO {table} ({columns}) VALUES ({values})", in_order)
                     rows.clear()
 
     def add(self, table: str, row: dict[str, Any]) -> None:
