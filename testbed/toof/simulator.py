@@ -61,7 +61,14 @@ def as_simulated(scenario: Scenario) -> Scenario:
         raise InputError("the generator is off, so there is nothing to simulate; give a rate")
     if any(policy.name == OPTIMAL for policy in scenario.policies()) and not scenario.has_true_weights():
         raise InputError("the policy 'optimal' needs true weights, which only nodes with `feedback: logit` have")
-    return scenario.model_copy(update={"clock": "lockstep", "tasks": scenario.tasks or DEFAULT_TASKS})
+    return with_an_end(scenario).model_copy(update={"clock": "lockstep"})
+
+
+def with_an_end(scenario: Scenario) -> Scenario:
+    """A scenario that sets neither `tasks` nor `duration_s` gets the default number of tasks."""
+    if scenario.tasks or scenario.duration_s:
+        return scenario
+    return scenario.model_copy(update={"tasks": DEFAULT_TASKS})
 
 
 class Simulation:

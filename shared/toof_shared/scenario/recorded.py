@@ -58,6 +58,8 @@ class RecordedScenario(_Part):
     workload: _Workload
     backlog: int
     max_offers: int
+    timeout_s: float
+    duration_s: float | None = None
     warmup_s: float = 0
     uplink: str | None = None
     send_w: float | None = None

@@ -39,7 +39,7 @@ SEND_W = 0.5
 # Keys that came after the first release. They are written out only if set. So a scenario that uses none of them
 # resolves to the same data in every release, and still matches its stored journals and comparisons.
 _NEWER = {
-    "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m"),
+    "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m", "duration_s"),
     "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
     "features": ("use",),
     "workload": ("deadline_s", "late"),
@@ -58,6 +58,7 @@ class Scenario(Strict):
     seed: Annotated[int, Field(ge=0, lt=2**63), NotBool] = 0
     node_seed: Annotated[int, Field(ge=0, lt=2**63), NotBool] | None = None  # None: `seed`.
     tasks: Annotated[int, Field(ge=1, le=10**12), NotBool] | None = None
+    duration_s: Period | None = None  # Tasks arrive until then, or until `tasks` if that comes first.
     rate: Rate = 50
     clock: Clock = "real"
     policy: PolicySpec = PolicySpec()
