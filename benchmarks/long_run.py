@@ -37,7 +37,7 @@ async def measure(folder):
     figures = []
     for heard in simulation.play():
         receive(heard if isinstance(heard, Report) else Batch(run, monitor.recorder.next, heard))
-        if len(figures) < len(STOPS) and monitor.recorder.history.total().scored >= STOPS[len(figures)]:
+        if len(figures) < len(STOPS) and monitor.recorder.history.total().counts["mean_regret"] >= STOPS[len(figures)]:
             for helper in simulation.nodes.values():
                 receive(helper.status())
             payload = sum([len((await page.get(path)).raise_for_status().content) for path in POLLED])

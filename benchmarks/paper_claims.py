@@ -28,8 +28,8 @@ def play(policy, seed, tasks=2000):
 
         learner.learn = learn_and_look
 
-    def on_end(outcome, facts):
-        table[outcome.task - 1] = facts.regret, facts.happy
+    def on_end(row, _):
+        table[row.task - 1] = row.regret, row.happy
 
     simulation.run(on_end=on_end)
     if not theory:

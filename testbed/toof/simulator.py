@@ -19,11 +19,11 @@ from toof_helper.protocol.lockstep import Stepper
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import Record
-from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, warn
 from toof_shared.files import global_generators
 from toof_shared.model.arrays import Array
-from toof_shared.protocol.entries import Entry, Start, TaskEnd
+from toof_shared.model.task_row import TaskRow
+from toof_shared.protocol.entries import Entry, Start
 from toof_shared.protocol.messages import HelperMessage, Report
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
@@ -130,7 +130,7 @@ class Simulation:
                 yield from self.take_updates()
         yield from self.take_updates()
 
-    def run(self, record: Record | None = None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None) -> Recorder:
+    def run(self, record: Record | None = None, on_end: Callable[[TaskRow, float], None] | None = None) -> Recorder:
         """Runs to the end, and returns the recorder that has the figures. `on_end` is called as each task ends."""
         recorder = self.make_recorder(record, on_end)
         for update in self.play():
@@ -143,9 +143,7 @@ class Simulation:
         self.policies.warn_of_sharing()
         return recorder
 
-    def make_recorder(
-        self, record: Record | None, on_end: Callable[[TaskEnd, TaskFacts], None] | None = None
-    ) -> Recorder:
+    def make_recorder(self, record: Record | None, on_end: Callable[[TaskRow, float], None] | None = None) -> Recorder:
         """A recorder to pass to `feed`."""
         recorder = Recorder(self.run_id, record, lambda node, model: self._truths.get((node, model)))
         recorder.on_end = on_end
@@ -163,7 +161,7 @@ class Simulation:
         self,
         folder: Path | None,
         *,
-        on_end: Callable[[TaskEnd, TaskFacts], None] | None = None,
+        on_end: Callable[[TaskRow, float], None] | None = None,
     ) -> dict[str, Any]:
         """Runs with warnings shown, records the run if `folder` is given, and saves the policy if asked."""
         if self._save_to:

@@ -172,7 +172,7 @@ class MonitorNode:
                 self.commit()
                 self._close(next(name for name, each in self._recorders.items() if each is not self.recorder))
             recorder = Recorder(run, self._open_record(run), lambda node, model: self._models.get(node, {}).get(model))
-            recorder.on_end = lambda _, facts: self._notify_ticket(facts.ticket)
+            recorder.on_end = lambda row, _: self._notify_ticket(row.ticket)
             self._recorders[run] = recorder
             for report in self.reports.values():
                 if report.run == run:

@@ -5,15 +5,13 @@ import sqlite3
 from typing import Any
 
 from toof_monitor.record.recorder import Recorder
-from toof_monitor.record.sums import Sums
+from toof_monitor.record.sums import RELEASED_NAMES, Sums
 from toof_shared.scenario.fields import node_order
 from toof_shared.scenario.injection import describe_changes
 
 _NAMED_NODES = 10
 _MARKS = 60
-_SUMS = ("start_s", "span_s", "bits", "happy", "scored", "regret", "p_best", "p_random")
-_DEADLINE_SUMS = ("deadlines", "on_time")
-_ENERGY_SUMS = ("metered", "energy_j", "device_metered", "device_energy_j")
+_ALWAYS_CHARTED = ("happy_rate", "mean_regret", "optimal_happy_rate", "random_happy_rate")
 
 
 def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
@@ -25,13 +23,16 @@ def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
         return {"points": None, "marks": []}
     shown, total = Sums().merge(*spans), recorder.history.closed
     named = sorted((node for node, _ in shown.nodes.most_common(_NAMED_NODES)), key=node_order)
-    more: list[str] = []
-    if total.deadlines:
-        more += _DEADLINE_SUMS
+    charted = [*_ALWAYS_CHARTED]
+    if total.counts["on_time_rate"]:
+        charted.append("on_time_rate")
     if recorder.scenario and recorder.scenario.sets_energy:
-        more += _ENERGY_SUMS
-    points: dict[str, Any] = {key: [round(getattr(sums, key), 2) for sums in spans] for key in _SUMS}
-    points |= {key: [float(f"{getattr(sums, key):.4g}") for sums in spans] for key in more}
+        charted += ["mean_energy_j", "mean_device_energy_j"]
+    points: dict[str, Any] = {"start_s": [sums.start_s for sums in spans], "span_s": [sums.span_s for sums in spans]}
+    for key in charted:
+        total_name, count_name = RELEASED_NAMES[key]
+        points[total_name] = [_rounded(sums.totals[key]) for sums in spans]
+        points[count_name] = [sums.counts[key] for sums in spans]
     points["offered"] = [sums.nodes.total() for sums in spans]
     points["nodes"] = {node: [sums.nodes[node] for sums in spans] for node in named}
     for key, q in (("latency_p50_s", 0.5), ("latency_p95_s", 0.95)):
@@ -39,9 +40,17 @@ def timeline(recorder: Recorder | None, *, whole: bool) -> dict[str, Any]:
         points[key] = [None if seconds is None else float(f"{seconds:.3g}") for seconds in quantiles_s]
     return {
         "points": points,
-        "before": {"scored": total.scored - shown.scored, "regret": total.regret - shown.regret},
+        "before": {
+            "scored": total.counts["mean_regret"] - shown.counts["mean_regret"],
+            "regret": total.totals["mean_regret"] - shown.totals["mean_regret"],
+        },
         "marks": marks(recorder.record.db, spans[0].start_s),
     }
+
+
+def _rounded(total: float) -> float:
+    """To keep the JSON short. A count stays exact."""
+    return total if isinstance(total, int) else float(f"{total:.4g}")
 
 
 def marks(db: sqlite3.Connection, since_s: float = 0.0) -> list[dict[str, Any]]:

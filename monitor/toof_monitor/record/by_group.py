@@ -9,22 +9,6 @@ from toof_shared.protocol.entries import Note
 from toof_shared.scenario.groups import Groups
 from toof_shared.scenario.recorded import RecordedScenario
 
-FIGURES = (
-    "tasks",
-    "lost_rate",
-    "happy_rate",
-    "mean_regret",
-    "mean_latency_s",
-    "latency_p50_s",
-    "latency_p95_s",
-    "mean_radio_wait_s",
-    "on_time_rate",
-    "mean_energy_j",
-    "mean_device_energy_j",
-    "share",
-    "outcomes",
-    "lost_by_cause",
-)
 _RECENT_S = 8  # The seconds that are kept.
 
 
@@ -71,14 +55,14 @@ class ByGroup:
         """The policy of the groups that name no policy. If every group names one, the policies of all groups."""
         return self.policy_of([group for group, name in self._named.items() if name is None] or list(self._named))
 
-    def summary(self, whole: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-        """`whole` is the summary of the run's own sums. A group's `policy` is None if it is the run's."""
+    def summary(self, whole: Sums, arrivals_s: float) -> dict[str, dict[str, Any]]:
+        """`whole` is the run's own sums. A group's `policy` is None if it is the run's."""
         found, run_policy = {}, self.run_policy()
         for group, devices in self.groups.members.items():
-            figures = self._sums.get(group, Sums()).summary() if self.are_several else whole
+            sums = self._sums.get(group, Sums()) if self.are_several else whole
             policy = self.policy_of([group])
             found[group] = {"count": len(devices), "policy": None if policy == run_policy else policy}
-            found[group] |= {key: figures[key] for key in FIGURES}
+            found[group] |= sums.summary(arrivals_s)
         return found
 
     def last(self, seconds: float, group: str) -> Sums:

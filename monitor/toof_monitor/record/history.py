@@ -47,7 +47,7 @@ class History:
 
     def _close(self) -> None:
         second = self._current
-        if not (second.outcomes or second.metered or second.device_metered):  # Energy may come after its task.
+        if second.is_empty:
             return
         self.closed.merge(second)
         self.recent.append(second)

@@ -12,8 +12,9 @@ from toof_monitor.record.tables import FORMAT, find_record, read_meta
 from toof_shared.errors import InputError
 from toof_shared.files import store
 from toof_shared.model.latency import PARTS, is_on_time
+from toof_shared.model.task_row import column_of_extra
 
-# Each column of a task's row, and where it comes from: its arrival, last offer, that offer's bit, and its end.
+# Each column of a `TaskRow`, and where it comes from: its arrival, last offer, that offer's bit, and its end.
 _FORMAT_1 = {
     "task": "a.task",
     "time_s": "a.time_s",
@@ -74,7 +75,7 @@ def task_rows(db: sqlite3.Connection) -> tuple[list[str], Iterator[tuple[Any, ..
     """The columns' names, and one row for each task. Extras come last. An older format keeps its own columns."""
     columns = _COLUMNS[store.version_of(db)]
     extras = [name for (name,) in db.execute("SELECT DISTINCT key FROM offers, json_each(extras) ORDER BY key")]
-    names = [*columns, *(f"extras.{name}" if name in columns else name for name in extras)]
+    names = [*columns, *(column_of_extra(name) if name in columns else name for name in extras)]
     query = _TASKS.format(columns=", ".join([*columns.values(), *["json_extract(o.extras, '$.' || ?)"] * len(extras)]))
     db.create_function("is_on_time", 3, is_on_time, deterministic=True)
     return names, db.execute(query, extras)

@@ -12,13 +12,14 @@ from toof_monitor.record.by_group import ByGroup
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.referee import Referee, Truth, Verdict
-from toof_monitor.record.sums import Sums
+from toof_monitor.record.rows import RowBuilder
+from toof_monitor.record.sums import DeviceSums, Sums
 from toof_monitor.record.tables import Record, read_meta
-from toof_monitor.record.task_facts import TaskFacts
 from toof_monitor.record.warning_data import WarningData, count_clipped
 from toof_shared.files import store
 from toof_shared.model.arrays import FLOAT
-from toof_shared.model.latency import rounding_s
+from toof_shared.model.latency import PARTS, rounding_s
+from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import (
     Arrival,
     Decision,
@@ -34,7 +35,7 @@ from toof_shared.protocol.entries import (
 )
 from toof_shared.protocol.messages import Report
 from toof_shared.scenario.recorded import RecordedScenario
-from toof_shared.warnings.run import RunFacts, run_warnings
+from toof_shared.warnings.run import run_warnings
 
 _FLOAT32 = np.dtype("<f4")
 # The fields of an entry that its table holds as they are, under the same names.
@@ -42,6 +43,7 @@ _OFFER_FIELDS = ["task", "attempt", "node", "boot", "policy", "queue_length", "c
 _OFFER_FIELDS += ["link_mbps", "by_radio"]
 _OUTCOME_FIELDS = ["task", "attempt", "outcome", "reason", "latency_s", "queued_s", "started_s", "finished_s"]
 _OUTCOME_FIELDS += ["energy_j", "device_energy_j"]
+_ANSWER_FIELDS = ["task", "outcome", "reason", "latency_s", "energy_j", "node", "happy", "on_time"]  # To a submitter.
 
 
 class Recorder:
@@ -52,13 +54,14 @@ class Recorder:
         self.run, self.record = run, record
         self.next = self.stored = 1
         self.history = History()
-        self.open: dict[int, TaskFacts] = {}
+        self.open: dict[int, RowBuilder] = {}
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
-        self.on_end: Callable[[TaskEnd, TaskFacts], None] | None = None
+        self.on_end: Callable[[TaskRow, float], None] | None = None  # It gets each row, and the time of its end.
         self.scenario: RecordedScenario | None = None  # Known from the journal's first entry on.
         self.stays: Mapping[str, Sequence[float]] = {}  # As the journal's first entry has them.
         self.by_group = ByGroup(None)
         self._radio = RadioUse()
+        self._by_device = DeviceSums()
         self._warning_data = WarningData()
         self._after_warmup: Sums | None = None  # Only with a warm-up. The history has every task.
         self._truth = truth
@@ -83,8 +86,7 @@ class Recorder:
             elif type(entry) is Decision:
                 self._decision(entry, next(verdicts))
             elif type(entry) is LearnedBit:
-                if facts := self.open.get(entry.task):
-                    facts.happy = entry.happy
+                self._builder(entry.task).row.happy = entry.happy
                 self._entry_row("bits", entry, "task", "attempt", "happy", "wait_s")
             elif type(entry) is TaskEnd:
                 self._outcome(entry)
@@ -127,39 +129,30 @@ class Recorder:
         """The run so far, without the tasks of its warm-up."""
         total = self.history.total()
         sums = self._after_warmup or total
-        summary = {**self.about, **sums.summary(), "pending": len(self.open)}
-        groups = self.by_group.groups
-        summary["radio_busy"] = self._radio_busy(groups.devices)
-        summary["own_lost_rate"] = self._warning_data.own_lost_rate()
-        summary["devices"] = {
-            group: figures | {"radio_busy": self._radio_busy(groups.members[group])}
-            for group, figures in self.by_group.summary(summary).items()
-        }
+        summary = dict(self.about)
         clipped = summary.pop("clipped", {})
+        first_s, last_s = summary.pop("arrivals_s", None) or (0.0, 0.0)
+        groups = self.by_group.groups
+        summary |= sums.summary(last_s - first_s) | self._of_devices(groups.devices)
+        summary |= {"pending": len(self.open), "own_lost_rate": self._warning_data.own_lost_rate()}
+        summary["devices"] = {
+            group: figures | self._of_devices(groups.members[group])
+            for group, figures in self.by_group.summary(sums, last_s - first_s).items()
+        }
         summary["warnings"] = {}
         if self.scenario:
-            data = self._warning_data
-            facts = RunFacts(
-                scenario=self.scenario,
-                summary=summary,
-                arrived=total.outcomes.total() + len(self.open),
-                clipped=clipped,
-                stays=self.stays,
-                tallies=data.tallies,
-                failing=data.failing,
-                errors=data.errors,
-                open_tasks=data.under_way,
-                generated=data.arrivals,
-            )
+            arrived = total.outcomes.total() + len(self.open)
+            facts = self._warning_data.facts(self.scenario, summary, arrived=arrived, clipped=clipped, stays=self.stays)
             summary["warnings"] = run_warnings(facts)
         return summary
 
     def commit(self) -> None:
         """Rows and figures go in one transaction, so a crash leaves the two in step."""
         if self.record:
-            pending = {task: asdict(facts) for task, facts in self.open.items()}
+            pending = {task: asdict(builder) for task, builder in self.open.items()}
             progress = {"next": self.next, "about": self.about, "open": pending, "radio": asdict(self._radio)}
             progress["signs"] = vars(self._warning_data)
+            progress["by_device"] = self._by_device.by_measure
             progress["groups"] = self.by_group.dump()
             if self._after_warmup:
                 progress["after_warmup"] = self._after_warmup.dump()
@@ -179,7 +172,8 @@ class Recorder:
                     if self.next > 1:
                         self.scenario = RecordedScenario.model_validate(read_meta(record.db, "scenario"))
                     self.stays = read_meta(record.db, "stays") or {}
-                    self.open = {int(task): TaskFacts(**facts) for task, facts in progress["open"].items()}
+                    self.open = {int(task): RowBuilder.load(int(task), each) for task, each in progress["open"].items()}
+                    self._by_device = DeviceSums(progress.get("by_device", {}))
                     self.history = History.load(read_meta(record.db, "history"))
                     self._radio = RadioUse.load(progress.get("radio", {}))
                     self.by_group = ByGroup(self.scenario, progress.get("groups"))
@@ -200,6 +194,10 @@ class Recorder:
             fields = {name: getattr(entry, name) for name in same}
             self.record.add(table, {"seq": self.next, "time_s": entry.time_s, **fields, **others})
 
+    def _builder(self, task: int) -> RowBuilder:
+        """A damaged journal may name a task that never arrived. Its entries are still recorded, for the audit."""
+        return self.open.get(task) or RowBuilder(TaskRow(task=task, time_s=0.0), has_parts=False)
+
     def _is_counted(self, task: int) -> bool:
         """Tasks are numbered as they arrive, so those of the warm-up are the first."""
         return bool(task > self.about.get("warmup_tasks", 0))
@@ -212,9 +210,11 @@ class Recorder:
             found += self.by_group.sums_for(device, now, is_counted=self._is_counted(task))
         return found
 
-    def _radio_busy(self, devices: list[str]) -> float | None:
+    def _of_devices(self, devices: list[str]) -> dict[str, float | None]:
+        """The measures that need each device's own sums."""
         has_radio = self.scenario and self.scenario.has_radio
-        return self._radio.busy(devices, self.about["span_s"], self.stays) if has_radio else None
+        radio_busy = self._radio.busy(devices, self.about["span_s"], self.stays) if has_radio else None
+        return self._by_device.summary(devices) | {"radio_busy": radio_busy}
 
     def _start(self, start: Start) -> None:
         scenario = self.scenario = RecordedScenario.model_validate(start.scenario)
@@ -227,6 +227,7 @@ class Recorder:
             "reproducible": scenario.clock == "lockstep" and self.about.get("reproducible", True),
             "ended": None,
             "withdrawn": {},
+            "arrivals_s": None,  # The time in which tasks arrived, after the warm-up: its start and its end.
         }
         if scenario.warmup_s:
             self.about["warmup_tasks"] = 0
@@ -252,18 +253,16 @@ class Recorder:
 
     def _arrival(self, arrival: Arrival) -> None:
         now, task = arrival.time_s, arrival.task
-        self.open[task] = TaskFacts(
-            ticket=arrival.ticket,
-            deadline_s=arrival.deadline_s,
-            arrival_s=now,
-            size_kb=arrival.size_kb,
-            waiting_since_s=now,
-            device=arrival.device,
-        )
-        if self.scenario and now + rounding_s(now) < self.scenario.warmup_s:
+        self.open[task] = RowBuilder.begin(arrival)
+        warmup_s = self.scenario.warmup_s if self.scenario else 0.0
+        if now + rounding_s(now) < warmup_s:
             self.about["warmup_tasks"] = task
-        elif not arrival.ticket:  # Submitted tasks often come as one batch, and then are meant to pile up.
-            self._warning_data.note_arrival(len(self.open))
+        if "arrivals_s" in self.about:  # A record from before version 0.4.0 has missed the first arrival.
+            first_s, _ = self.about["arrivals_s"] or (max(now, warmup_s), now)
+            self.about["arrivals_s"] = first_s, max(first_s, now)
+        self._warning_data.note_arrival(
+            arrival, self.scenario, is_counted=self._is_counted(task), open_tasks=len(self.open)
+        )
         self._entry_row("arrivals", arrival, "task", "size_kb", "complexity", "deadline_s", "device")
         if arrival.ticket:
             self._row(
@@ -271,18 +270,19 @@ class Recorder:
             )
 
     def _decision(self, decision: Decision, verdict: Verdict | None) -> None:
-        facts = self.open.get(decision.task) or TaskFacts()
-        facts.note_decision(decision)
-        if not facts.ticket:  # A submitted task has crossed a real network.
-            facts.spared_s += self._radio.spared_s(facts.device, decision, facts.size_kb)
-        facts.regret, facts.p_best, facts.p_random, truths = verdict or (None, 0.0, 0.0, b"")
+        builder = self._builder(decision.task)
+        builder.note_decision(decision)
+        row = builder.row
+        if not row.ticket:  # A submitted task has crossed a real network.
+            row.spared_s += self._radio.spared_s(row.device, decision, row.size_kb)
+        row.regret, row.p_best, row.p_random, truths = verdict or (None, None, None, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.
             self._entry_row(
                 "offers",
                 decision,
                 *_OFFER_FIELDS,
-                regret=facts.regret,
+                regret=row.regret,
                 nodes=" ".join(decision.nodes),
                 features=np.frombuffer(decision.features, FLOAT).astype(_FLOAT32).tobytes(),
                 scores=np.frombuffer(decision.scores, FLOAT).astype(_FLOAT32).tobytes(),
@@ -291,14 +291,13 @@ class Recorder:
             )
 
     def _upload(self, upload: Upload) -> None:
-        if facts := self.open.get(upload.task):
-            facts.note_upload(upload)
-            self._radio.add(facts.device, upload)
+        if builder := self.open.get(upload.task):
+            builder.note_upload(upload)
+            self._radio.add(builder.row.device, upload)
         self._entry_row("uploads", upload, "task", "attempt", "started_s", "ended_s", "energy_j", "sent")
 
     def _withdrawal(self, withdrawal: Withdrawal) -> None:
-        if facts := self.open.get(withdrawal.task):
-            facts.note_withdrawal(withdrawal)
+        self._builder(withdrawal.task).note_withdrawal(withdrawal)
         if self._is_counted(withdrawal.task):
             counts = self.about["withdrawn"]
             counts[withdrawal.reason] = counts.get(withdrawal.reason, 0) + 1
@@ -306,20 +305,24 @@ class Recorder:
 
     def _late_energy(self, spent: LateEnergy) -> None:
         for sums in self._sums_for(spent.task, spent.device, spent.time_s):
-            sums.add_energy(spent)
+            sums.add_late_energy(spent)
         self._entry_row("late_energies", spent, "task", "energy_j", "device_energy_j")
 
     def _outcome(self, outcome: TaskEnd) -> None:
-        facts = self.open.pop(outcome.task, None) or TaskFacts()
-        parts = facts.note_outcome(outcome)
-        self._warning_data.note_outcome(facts.node, outcome)
-        for sums in self._sums_for(outcome.task, facts.device, outcome.time_s):
-            sums.add(facts, outcome, parts)
+        row = self._builder(outcome.task).finish(outcome)
+        self.open.pop(outcome.task, None)
+        row.timeout_s = self.scenario.timeout_s if self.scenario else 0.0
+        is_counted = self._is_counted(row.task)
+        self._warning_data.note_end(row, self.scenario, is_counted=is_counted)
+        for sums in self._sums_for(row.task, row.device, outcome.time_s):
+            sums.add(row)
+        if is_counted:
+            self._by_device.add(row)
         if self.record:
-            self._entry_row("outcomes", outcome, *_OUTCOME_FIELDS, cause=outcome.cause or None, **parts._asdict())
-        if facts.ticket:
-            answer = {key: getattr(outcome, key) for key in ("task", "outcome", "reason", "latency_s", "energy_j")}
-            answer |= {"node": facts.node or None, "happy": facts.happy, "on_time": facts.is_on_time(outcome.latency_s)}
-            self._row("tickets", ticket=facts.ticket, answer=json.dumps(answer), payload=outcome.payload)
+            parts = {part: getattr(row, part) for part in PARTS}
+            self._entry_row("outcomes", outcome, *_OUTCOME_FIELDS, cause=row.cause, **parts)
+        if row.ticket:
+            answer = {key: getattr(row, key) for key in _ANSWER_FIELDS}
+            self._row("tickets", ticket=row.ticket, answer=json.dumps(answer), payload=outcome.payload)
         if self.on_end:
-            self.on_end(outcome, facts)
+            self.on_end(row, outcome.time_s)

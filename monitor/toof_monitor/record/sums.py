@@ -1,19 +1,38 @@
 """Sums over finished tasks. Sums can be added together, so one class serves for a second, an hour and a whole run."""
 
 import math
-from collections import Counter
-from dataclasses import dataclass, field, fields
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from toof_monitor.record.task_facts import Parts, TaskFacts
 from toof_shared.model.latency import PARTS
-from toof_shared.protocol.entries import LateEnergy, TaskEnd
+from toof_shared.model.measures import MEASURES, Fairness, LatencyQuantile, Mean, PerSecond
+from toof_shared.model.task_row import TaskRow
+from toof_shared.protocol.entries import LateEnergy
 from toof_shared.scenario.fields import node_order
 
 QUANTILE_ERROR = 0.02  # Latency is counted in bins twice as wide.
-
 _BIN = math.log(1 + 2 * QUANTILE_ERROR)
 _NO_CAUSE = "not recorded"  # Before format 3.
+_SUMMED = {key: each.rule.of for key, each in MEASURES.items() if isinstance(each.rule, Mean | PerSecond)}
+_BY_DEVICE = {key: each.rule.of for key, each in MEASURES.items() if isinstance(each.rule, Fairness)}
+_COUNTERS = ("outcomes", "causes", "nodes", "latencies")
+# The names of a measure's total and count in the timeline's JSON, and in the records of versions before 0.4.0.
+RELEASED_NAMES = {
+    "happy_rate": ("happy", "bits"),
+    "mean_regret": ("regret", "scored"),
+    "optimal_happy_rate": ("p_best", "scored"),
+    "random_happy_rate": ("p_random", "scored"),
+    "mean_latency_s": ("latency_s", "done"),
+    "mean_queue_length": ("queue_length", "offered"),
+    "mean_staleness_s": ("stale_s", "offered"),
+    "lost_rate": ("lost", "tasks"),
+    "on_time_rate": ("on_time", "deadlines"),
+    "mean_energy_j": ("energy_j", "metered"),
+    "mean_device_energy_j": ("device_energy_j", "device_metered"),
+    **{f"mean_{part}": (part, "split") for part in (*PARTS, "spared_s")},
+}
 
 
 @dataclass(slots=True)
@@ -22,141 +41,139 @@ class Sums:
 
     start_s: float = 0.0
     span_s: float = 0.0
-    bits: int = 0
-    happy: int = 0
-    scored: int = 0
-    regret: float = 0.0
-    p_best: float = 0.0
-    p_random: float = 0.0
-    queue_length: int = 0
-    stale_s: float = 0.0
-    latency_s: float = 0.0
-    deadlines: int = 0
-    on_time: int = 0
-    metered: int = 0  # Tasks whose energy is known.
-    energy_j: float = 0.0
-    device_metered: int = 0
-    device_energy_j: float = 0.0
-    split: int = 0  # Tasks whose latency is known part by part.
-    backlog_s: float = 0.0
-    radio_wait_s: float = 0.0
-    transfer_s: float = 0.0
-    wait_s: float = 0.0
-    service_s: float = 0.0
-    other_s: float = 0.0
-    spared_s: float = 0.0  # The waits for the radio that a free uplink left out of those latencies.
+    # By measure. A total is NaN if an earlier version recorded some of the tasks without it.
+    totals: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_SUMMED, 0))
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_SUMMED, 0))
     outcomes: Counter[str] = field(default_factory=Counter)
     causes: Counter[str] = field(default_factory=Counter)
     nodes: Counter[str] = field(default_factory=Counter)
-    latencies: Counter[int] = field(default_factory=Counter)
+    latencies: Counter[int] = field(default_factory=Counter)  # By `latency_bin`.
 
-    def add(self, facts: TaskFacts, outcome: TaskEnd, parts: Parts) -> None:
-        """Counts one task."""
-        latency_s = outcome.latency_s
-        self.outcomes[outcome.outcome] += 1
-        if outcome.outcome != "done":
-            self.causes[outcome.cause or _NO_CAUSE] += 1
-        if facts.deadline_s is not None:
-            self.deadlines += 1
-            self.on_time += bool(facts.is_on_time(latency_s))
-        self.add_energy(outcome)
-        if facts.node:
-            self.nodes[facts.node] += 1
-            self.queue_length += facts.queue_length
-            self.stale_s += facts.stale_s
-        if facts.happy is not None:
-            self.bits += 1
-            self.happy += facts.happy
-        if facts.regret is not None:
-            self.scored += 1
-            self.regret += facts.regret
-            self.p_best += facts.p_best
-            self.p_random += facts.p_random
-        if latency_s is not None:
-            self.latency_s += latency_s
-            self.latencies[round(math.log(latency_s + 1e-9) / _BIN)] += 1
-            self._add_parts(parts, facts.spared_s)
+    @property
+    def is_empty(self) -> bool:
+        return not (self.outcomes or any(self.counts.values()))
 
-    def add_energy(self, spent: TaskEnd | LateEnergy) -> None:
-        """Counts the energies that the entry has. For one task, each energy comes at most once."""
-        if spent.energy_j is not None:
-            self.metered += 1
-            self.energy_j += spent.energy_j
-        if spent.device_energy_j is not None:
-            self.device_metered += 1
-            self.device_energy_j += spent.device_energy_j
+    def add(self, row: TaskRow) -> None:
+        totals, counts = self.totals, self.counts
+        for key, value_of in _SUMMED.items():
+            value = value_of(row)
+            if value is not None:
+                totals[key] += value
+                counts[key] += 1
+        self.outcomes[row.outcome] += 1
+        if row.outcome != "done":
+            self.causes[row.cause or _NO_CAUSE] += 1
+        if row.node:
+            self.nodes[row.node] += 1
+        if row.latency_s is not None:
+            self.latencies[latency_bin(row.latency_s)] += 1
 
-    def _add_parts(self, parts: Parts, spared_s: float) -> None:
-        if parts.other_s is not None:
-            self.split += 1
-            self.backlog_s += parts.backlog_s or 0.0
-            self.radio_wait_s += parts.radio_wait_s or 0.0
-            self.transfer_s += parts.transfer_s or 0.0
-            self.wait_s += parts.wait_s or 0.0
-            self.service_s += parts.service_s or 0.0
-            self.other_s += parts.other_s
-            self.spared_s += spared_s
+    def add_late_energy(self, late: LateEnergy) -> None:
+        """For a dropped task whose row lacked these energies."""
+        for key, energy_j in (("mean_energy_j", late.energy_j), ("mean_device_energy_j", late.device_energy_j)):
+            if energy_j is not None:
+                self.totals[key] += energy_j
+                self.counts[key] += 1
 
     def merge(self, *others: "Sums") -> "Sums":
         """Adds the others to this one."""
         for other in others:
-            for name in _SUMS:
-                setattr(self, name, getattr(self, name) + getattr(other, name))
-            for name in _COUNTS:
+            self.span_s += other.span_s
+            for key in _SUMMED:
+                self.totals[key] += other.totals[key]
+                self.counts[key] += other.counts[key]
+            for name in _COUNTERS:
                 getattr(self, name).update(getattr(other, name))
         return self
 
-    def quantile_s(self, q: float) -> float | None:
-        wanted = q * self.latencies.total()
+    def quantile_s(self, share: float) -> float | None:
+        wanted = share * self.latencies.total()
         for index in sorted(self.latencies):
             wanted -= self.latencies[index]
             if wanted <= 0:
-                return math.exp(index * _BIN)
+                return latency_of_bin(index)
         return None
 
-    def summary(self) -> dict[str, Any]:
-        """None stands for what is unknown, such as regret where there are no true weights."""
+    def summary(self, arrivals_s: float = 0.0) -> dict[str, Any]:
+        """None stands for what is unknown. `arrivals_s` is the length of the time in which these tasks arrived."""
+        summary: dict[str, Any] = {"tasks": self.outcomes.total()}
+        for key, measure in MEASURES.items():
+            if isinstance(measure.rule, Mean):
+                summary[key] = _ratio(self.totals[key], self.counts[key])
+            elif isinstance(measure.rule, PerSecond):
+                summary[key] = _ratio(self.totals[key], arrivals_s)
+            elif isinstance(measure.rule, LatencyQuantile):
+                summary[key] = self.quantile_s(measure.rule.share)
         offered = self.nodes.total()
-        return {
-            "tasks": self.outcomes.total(),
-            "lost_rate": _mean(self.outcomes.total() - self.outcomes["done"], self.outcomes.total()),
-            "bits": self.bits,
-            "happy_rate": _mean(self.happy, self.bits),
-            "mean_regret": _mean(self.regret, self.scored),
-            "scored": self.scored,
-            "optimal_happy_rate": _mean(self.p_best, self.scored),
-            "random_happy_rate": _mean(self.p_random, self.scored),
-            "mean_latency_s": _mean(self.latency_s, self.latencies.total()),
-            "latency_p50_s": self.quantile_s(0.5),
-            "latency_p95_s": self.quantile_s(0.95),
-            **{f"mean_{part}": _mean(getattr(self, part), self.split) for part in PARTS},
-            "mean_spared_s": _mean(self.spared_s, self.split),
-            "on_time_rate": _mean(self.on_time, self.deadlines),
-            "mean_energy_j": _mean(self.energy_j, self.metered),
-            "mean_device_energy_j": _mean(self.device_energy_j, self.device_metered),
-            "metered": self.metered,
-            "mean_queue_length": _mean(self.queue_length, offered),
-            "mean_staleness_s": _mean(self.stale_s, offered),
+        return summary | {
+            "bits": self.counts["happy_rate"],
+            "scored": self.counts["mean_regret"],
+            "metered": self.counts["mean_energy_j"],
             "share": {node: self.nodes[node] / offered for node in sorted(self.nodes, key=node_order)},
             "outcomes": dict(sorted(self.outcomes.items())),
             "lost_by_cause": dict(sorted(self.causes.items())),
         }
 
     def dump(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("start_s", *_SUMS, *_COUNTS)}
+        return {name: getattr(self, name) for name in self.__slots__}
 
     @classmethod
     def load(cls, data: dict[str, Any]) -> "Sums":
-        counts = {name: Counter(data.get(name, ())) for name in _COUNTS}
-        counts["latencies"] = Counter({int(index): count for index, count in data["latencies"].items()})
-        if unexplained := counts["outcomes"].total() - counts["outcomes"]["done"] - counts["causes"].total():
-            counts["causes"][_NO_CAUSE] += unexplained
-        return cls(**{**data, **counts})
+        sums = cls(start_s=data.get("start_s", 0.0), span_s=data.get("span_s", 0.0))
+        sums.outcomes, sums.causes, sums.nodes = (Counter(data.get(name, ())) for name in _COUNTERS[:3])
+        sums.latencies = Counter({int(index): count for index, count in data["latencies"].items()})
+        tasks, done = sums.outcomes.total(), sums.outcomes["done"]
+        if unexplained := tasks - done - sums.causes.total():
+            sums.causes[_NO_CAUSE] += unexplained
+        totals, counts = data.get("totals"), data.get("counts", {})
+        if totals is None:
+            old = data | {"tasks": tasks, "done": sums.latencies.total(), "lost": tasks - done}
+            old["offered"] = sums.nodes.total()
+            totals = {key: old.get(total, 0) for key, (total, _) in RELEASED_NAMES.items()}
+            counts = {key: old.get(count, 0) for key, (_, count) in RELEASED_NAMES.items()}
+        sums.totals = {key: totals.get(key, math.nan if tasks else 0) for key in _SUMMED}
+        sums.counts = {key: counts.get(key, 0) for key in _SUMMED}
+        return sums
 
 
-_COUNTS = ("outcomes", "causes", "nodes", "latencies")
-_SUMS = tuple(each.name for each in fields(Sums) if each.name not in ("start_s", *_COUNTS))
+class DeviceSums:
+    """Each device's total and count over a whole run, for the measures of fairness."""
+
+    def __init__(self, saved: Mapping[str, Mapping[str, list[float]]] | None = None) -> None:
+        """A measure that `saved` lacks stays unknown, since its earlier tasks are missing."""
+        saved = {key: {} for key in _BY_DEVICE} if saved is None else saved
+        self.by_measure = {key: defaultdict(_zeros, saved[key]) for key in _BY_DEVICE if key in saved}
+
+    def add(self, row: TaskRow) -> None:
+        for key, by_device in self.by_measure.items():
+            value = _BY_DEVICE[key](row)
+            if value is not None:
+                sums = by_device[row.device]
+                sums[0] += value
+                sums[1] += 1
+
+    def summary(self, devices: Iterable[str]) -> dict[str, float | None]:
+        """Jain's index over those of the devices that have had a task. It needs at least two."""
+        summary: dict[str, float | None] = dict.fromkeys(_BY_DEVICE)
+        for key, by_device in self.by_measure.items():
+            means = [by_device[device][0] / by_device[device][1] for device in devices if device in by_device]
+            if len(means) > 1:
+                summary[key] = _ratio(sum(means) ** 2, len(means) * sum(mean * mean for mean in means))
+        return summary
 
 
-def _mean(total: float, count: int) -> float | None:
-    return total / count if count else None
+def latency_bin(latency_s: float) -> int:
+    return round(math.log(latency_s + 1e-9) / _BIN)
+
+
+def latency_of_bin(index: float) -> float:
+    """The middle of that bin."""
+    return math.exp(index * _BIN)
+
+
+def _zeros() -> list[float]:
+    return [0.0, 0]
+
+
+def _ratio(total: float, count: float) -> float | None:
+    return total / count if count > 0 and not math.isnan(total) else None

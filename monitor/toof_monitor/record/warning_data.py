@@ -1,13 +1,17 @@
 """What the monitor gathers for a run's warnings, beside the sums."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import Any
 
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
-from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally, TaskEnd
+from toof_shared.model.task_row import TaskRow
+from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally
 from toof_shared.scenario.features import NAMES, TASK_NAMES, Features
+from toof_shared.scenario.recorded import RecordedScenario
+from toof_shared.warnings.run import RunFacts
 
 _SAMPLES = 256
 
@@ -29,20 +33,48 @@ class WarningData:
                 sums = self.tallies.setdefault(node, {})
                 sums.update({what: sums.get(what, 0) + count for what, count in counts.items()})
 
-    def note_outcome(self, node: str, outcome: TaskEnd) -> None:
-        if node not in self.errors and len(self.errors) >= MAX_NODES:
+    def note_end(self, row: TaskRow, scenario: RecordedScenario | None, *, is_counted: bool) -> None:
+        """A task of the warm-up is not counted."""
+        node = row.node
+        if node is None or (node not in self.errors and len(self.errors) >= MAX_NODES):
             return
-        if outcome.outcome == "done":
+        if row.outcome == "done":
             self.errors[node] = None
-        elif outcome.cause == Cause.ERROR and self.errors.get(node, "") is not None:
-            self.errors[node] = one_line(outcome.reason)
+        elif row.cause == Cause.ERROR and self.errors.get(node, "") is not None:
+            self.errors[node] = one_line(row.reason or "")
 
-    def note_arrival(self, under_way: int) -> None:
+    def note_arrival(
+        self, arrival: Arrival, scenario: RecordedScenario | None, *, is_counted: bool, open_tasks: int
+    ) -> None:
+        if arrival.ticket or not is_counted:  # Submitted tasks often come as one batch, and then are meant to pile up.
+            return
         if self.arrivals % self.stride == 0:
             if len(self.under_way) == _SAMPLES:
                 self.under_way, self.stride = self.under_way[::2], 2 * self.stride
-            self.under_way.append(under_way)
+            self.under_way.append(open_tasks)
         self.arrivals += 1
+
+    def facts(
+        self,
+        scenario: RecordedScenario,
+        summary: Mapping[str, Any],
+        *,
+        arrived: int,
+        clipped: Mapping[str, Mapping[str, float]],
+        stays: Mapping[str, Sequence[float]],
+    ) -> RunFacts:
+        return RunFacts(
+            scenario=scenario,
+            summary=summary,
+            arrived=arrived,
+            clipped=clipped,
+            stays=stays,
+            tallies=self.tallies,
+            failing=self.failing,
+            errors=self.errors,
+            open_tasks=self.under_way,
+            generated=self.arrivals,
+        )
 
     def own_lost_rate(self) -> float | None:
         """The share of the background tasks that found their node full."""

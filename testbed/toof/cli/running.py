@@ -87,6 +87,6 @@ def simulate(
         simulation = Simulation(chosen, save_to=save_policy)
         out = out or Path("runs", simulation.run_id)
         with closing(Progress(simulation.tasks)) as progress:
-            summary = simulation.run_for_user(out, on_end=lambda end, _: progress.task_ended(end.time_s))
+            summary = simulation.run_for_user(out, on_end=lambda _, time_s: progress.task_ended(time_s))
     print_summary(summary, as_json)
     print(f"Recorded in {out}", file=sys.stderr)

@@ -10,7 +10,7 @@ import numpy as np
 
 from toof.experiments import figures
 from toof.experiments.curves import tasks_of
-from toof.experiments.intervals import GROUP_MEASURES, LATER_MEASURES, MEASURES, summary_of
+from toof.experiments.intervals import FIRST_MEASURES, GROUP_MEASURES, LATER_MEASURES, summary_of
 from toof.given_policy import as_text
 from toof_monitor.record.reading import csv_cell
 
@@ -44,7 +44,7 @@ def _point(case: Row) -> Row:
 
 def _summary_row(summary: Row) -> Row:
     counts = {key: summary[key] for key in ("tasks", "scored", "lost")}
-    return {"seeds": summary["seeds"]} | _with_intervals(summary, MEASURES) | counts
+    return {"seeds": summary["seeds"]} | _with_intervals(summary, FIRST_MEASURES) | counts
 
 
 def _group_rows(label: str, case: Row) -> Iterator[Row]:
@@ -83,7 +83,7 @@ def _run_differences(run: Row, baseline: Row) -> Row:
 
 
 def _run_row(summary: Row) -> Row:
-    return {key: summary[key] for key in ("seed", "tasks", *MEASURES, "scored", "lost")}
+    return {key: summary[key] for key in ("seed", "tasks", *FIRST_MEASURES, "scored", "lost")}
 
 
 def _curve_rows(runs: list[Row]) -> Iterator[Row]:

@@ -6,34 +6,17 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from toof_monitor.record.by_group import FIGURES
 from toof_monitor.record.sums import QUANTILE_ERROR
 from toof_shared.errors import some_of
-from toof_shared.model.latency import MEAN_PARTS
+from toof_shared.model.measures import MEASURES, LatencyQuantile
 from toof_shared.scenario.fields import node_order
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings.run import missing_radio
 from toof_shared.warnings.sweep import keys_without_effect
 
-MEASURES = (
-    "happy_rate",
-    "mean_regret",
-    "optimal_happy_rate",
-    "random_happy_rate",
-    "mean_latency_s",
-    "latency_p50_s",
-    "latency_p95_s",
-    "mean_queue_length",
-    "lost_rate",
-    "on_time_rate",
-    "mean_energy_j",
-    "mean_device_energy_j",
-)
-
-LATER_MEASURES = (*MEAN_PARTS, "mean_spared_s", "radio_busy", "own_lost_rate")  # They come last in CSV files.
-GROUP_MEASURES = (*(key for key in FIGURES if key in MEASURES + LATER_MEASURES), "radio_busy")
-
-_QUANTILES = ("latency_p50_s", "latency_p95_s")
+FIRST_MEASURES, LATER_MEASURES = tuple(MEASURES)[:12], tuple(MEASURES)[12:21]
+GROUP_MEASURES = ["lost_rate", "happy_rate", "mean_regret", "mean_latency_s", "latency_p50_s", "latency_p95_s"]
+GROUP_MEASURES += ["mean_radio_wait_s", "on_time_rate", "mean_energy_j", "mean_device_energy_j", "radio_busy"]
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
 
@@ -57,7 +40,7 @@ def interval(values: Sequence[float | None]) -> tuple[float | None, float | None
 def _interval_of(key: str, runs: Sequence[dict[str, Any]]) -> tuple[float | None, float | None]:
     """Quantiles that fall in one bin agree exactly, which does not make them exact."""
     mean, width = interval([run[key] for run in runs])
-    if key in _QUANTILES and mean is not None and width is not None:
+    if isinstance(MEASURES[key].rule, LatencyQuantile) and mean is not None and width is not None:
         width = max(width, QUANTILE_ERROR * mean)
     return mean, width
 
@@ -67,7 +50,7 @@ def summary_of(run: dict[str, Any]) -> dict[str, Any]:
     summary: dict[str, Any] = run["summary"]
     lost = summary["tasks"] - summary["outcomes"].get("done", 0)
     lost_rate = lost / summary["tasks"] if summary["tasks"] else None
-    return dict.fromkeys(MEASURES + LATER_MEASURES) | summary | {"lost": lost, "lost_rate": lost_rate}
+    return dict.fromkeys(MEASURES) | summary | {"lost": lost, "lost_rate": lost_rate}
 
 
 def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -76,7 +59,7 @@ def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]
     summary: dict[str, Any] = {"tasks": statistics.mean(run["tasks"] for run in runs), "seeds": len(runs)}
     summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
     widths, differences = {}, {}
-    for key in MEASURES + LATER_MEASURES:
+    for key in MEASURES:
         summary[key], widths[key] = _interval_of(key, runs)
         pairs = [(run[key], other[key]) for run, other in zip(runs, baseline, strict=True)]
         mean, width = interval([a - b for a, b in pairs if None not in (a, b)])

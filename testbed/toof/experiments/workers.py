@@ -12,10 +12,9 @@ from toof.experiments.curves import Curves
 from toof.experiments.fingerprints import inputs_digest, toof_digest
 from toof.experiments.user_modules import Importer, Snapshot
 from toof.simulator import Simulation
-from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, ToofError, ToofWarning
 from toof_shared.files import plugins
-from toof_shared.protocol.entries import TaskEnd
+from toof_shared.model.task_row import TaskRow
 from toof_shared.scenario.scenario import Scenario
 from toof_task.policies.loading.guarded import Aim
 
@@ -60,11 +59,8 @@ def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
         raise ToofError("a worker has another version of toof or of the scenario's files, or a file has just changed")
     curves = Curves(assignment.resolved["tasks"])
 
-    def add(outcome: TaskEnd, facts: TaskFacts) -> None:
-        queue_length = facts.queue_length if facts.node else None
-        on_time = facts.is_on_time(outcome.latency_s)
-        latency_s, device_energy_j = outcome.latency_s, outcome.device_energy_j
-        curves.add(outcome.task, facts.regret, facts.happy, latency_s, queue_length, on_time, device_energy_j)
+    def add(row: TaskRow, _: float) -> None:
+        curves.add(row.task, row.regret, row.happy, row.latency_s, row.queue_length, row.on_time, row.device_energy_j)
 
     with _noting_warnings():  # The dry run has given these already.
         simulation = _begin(assignment, scenario)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from toof.gym.view import View
 from toof.simulator import Simulation
-from toof_monitor.record.task_facts import TaskFacts
 from toof_shared.errors import InputError, warn
 from toof_shared.files import global_generators, pickling
 from toof_shared.model.arrays import Array
+from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol import entries
 from toof_shared.scenario.group_spec import PolicySpec
 from toof_shared.scenario.scenario import Scenario
@@ -59,9 +59,9 @@ class _Listener(Policy):
             elif isinstance(entry, entries.LearnedBit):
                 self.events.bits.append(DeviceBit(self._devices[entry.task], entry.task, entry.happy))
 
-    def task_ended(self, end: entries.TaskEnd, facts: TaskFacts) -> None:
-        device = self._devices.pop(end.task)
-        self.events.ends.append(End(device, end.task, end.latency_s, facts.is_on_time(end.latency_s)))
+    def task_ended(self, row: TaskRow, _: float) -> None:
+        del self._devices[row.task]
+        self.events.ends.append(End(row.device, row.task, row.latency_s, row.on_time))
 
 
 class Episode:

@@ -4,16 +4,17 @@ import pytest
 
 from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.sums import Sums
-from toof_monitor.record.task_facts import Parts, TaskFacts
-from toof_shared.protocol.entries import TaskEnd
+from toof_shared.model.latency import PARTS, is_on_time
+from toof_shared.model.task_row import TaskRow
 
 
 def test_each_part_of_latency_has_its_own_mean():
     sums = Sums()
-    for stale_s, parts in ((0.1, Parts(1, 2, 3, 4, 5, 6)), (0.3, Parts(0, 0, 0, 0, 0, 0))):
-        sums.add(TaskFacts(node="a", stale_s=stale_s), TaskEnd(0, 1, "done", latency_s=sum(parts)), parts)
+    for stale_s, parts in ((0.1, [1, 2, 3, 4, 5, 6]), (0.3, [0] * 6)):
+        named = dict(zip(PARTS, parts, strict=True))
+        sums.add(TaskRow(task=1, time_s=0, node="a", stale_s=stale_s, outcome="done", latency_s=sum(parts), **named))
     summary = sums.summary()
-    assert [summary[f"mean_{part}"] for part in Parts._fields] == [0.5, 1, 1.5, 2, 2.5, 3]
+    assert [summary[f"mean_{part}"] for part in PARTS] == [0.5, 1, 1.5, 2, 2.5, 3]
     assert (summary["mean_latency_s"], summary["mean_staleness_s"]) == pytest.approx((10.5, 0.2))
     assert summary["latency_p50_s"] < 1e-8
 
@@ -27,7 +28,7 @@ def test_a_year_into_a_run_rounding_still_makes_no_task_late():
     arrival_s = 3e7 + 0.1
     latency_s = (arrival_s + 0.1) - arrival_s
     assert latency_s > 0.1 + 1e-9
-    assert TaskFacts(arrival_s=arrival_s, deadline_s=0.1).is_on_time(latency_s)
+    assert is_on_time(arrival_s, 0.1, latency_s)
 
 
 def test_a_device_that_is_still_to_come_adds_no_time_to_the_radios_share():

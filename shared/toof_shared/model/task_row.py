@@ -1,0 +1,59 @@
+"""All that is reported of one task. Every measure follows from these rows."""
+
+from dataclasses import dataclass, fields
+from itertools import takewhile
+
+from toof_shared.scenario.fields import ONLY_DEVICE
+
+
+@dataclass(slots=True, kw_only=True)
+class TaskRow:
+    """A task that has ended. The fields before `extras` are the export's columns, in order. None means unknown.
+
+    The node, its readings and the bit are those of the task's last offer.
+    """
+
+    task: int
+    time_s: float  # Of its arrival.
+    node: str | None = None
+    happy: bool | None = None
+    regret: float | None = None
+    outcome: str = "pending"
+    latency_s: float | None = None  # None if it was lost.
+    size_kb: float = 0.0
+    complexity: float = 0.0
+    queue_length: int | None = None
+    cpu_ghz: float | None = None
+    cqi: int | None = None
+    offers: int = 0
+    policy: str | None = None
+    reason: str | None = None
+    deadline_s: float | None = None
+    on_time: bool | None = None
+    energy_j: float | None = None
+    device_energy_j: float | None = None
+    device: str = ONLY_DEVICE
+    cause: str | None = None
+    link_mbps: float | None = None
+    # The parts of its latency. A lost task has only the first three.
+    backlog_s: float | None = None
+    radio_wait_s: float | None = None
+    transfer_s: float | None = None
+    wait_s: float | None = None
+    service_s: float | None = None
+    other_s: float | None = None
+    extras: dict[str, float] | None = None  # The export has a column for each.
+    ticket: str = ""  # Set on a submitted task.
+    timeout_s: float = 0.0  # The scenario's.
+    stale_s: float | None = None  # The age of the status that it was decided on.
+    p_best: float | None = None  # The chance of a happy bit from the best node.
+    p_random: float | None = None  # The same from a node drawn at random.
+    spared_s: float = 0.0  # The wait for the radio that a free uplink has left out of its latency.
+
+
+COLUMNS = tuple(takewhile(lambda name: name != "extras", (field.name for field in fields(TaskRow))))
+
+
+def column_of_extra(name: str) -> str:
+    """The export's name for an extra, which must not hide a built-in column."""
+    return f"extras.{name}" if name in COLUMNS else name
