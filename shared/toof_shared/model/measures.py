@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from toof_shared.model.latency import PARTS
 from toof_shared.model.task_row import TaskRow
+from toof_shared.scenario.fields import LOCAL
 
 TaskValue = Callable[[TaskRow], float | None]  # None leaves the task out.
 
@@ -66,6 +67,17 @@ def _mean_part(field: str) -> Mean:
     return Mean(lambda row: None if row.other_s is None else value(row))
 
 
+def _latency_with_lost_s(row: TaskRow) -> float:
+    """A lost task counts as its deadline, or as the timeout if it has none."""
+    if row.latency_s is not None:
+        return row.latency_s
+    return row.timeout_s if row.deadline_s is None else row.deadline_s
+
+
+def _is_offloaded(row: TaskRow) -> bool | None:
+    return None if row.node is None else row.node != LOCAL
+
+
 _TABLE = [
     Measure("happy_rate", "Happy", _mean_of("happy"), "%", better="higher"),
     Measure("mean_regret", "Regret", _mean_of("regret"), digits=3),
@@ -84,5 +96,10 @@ _TABLE = [
     Measure("radio_busy", "Radio busy", None, "%", better=None),
     Measure("own_lost_rate", "Background tasks lost", None, "%"),
     Measure("mean_staleness_s", "Age of the status", _mean_of("stale_s"), "ms"),
+    Measure("latency_p99_s", "p99 latency", LatencyQuantile(0.99), "ms"),
+    Measure("mean_latency_with_lost_s", "Latency with lost tasks", Mean(_latency_with_lost_s), "ms"),
+    Measure("throughput", "Throughput", PerSecond(lambda row: row.outcome == "done"), "tasks/s", better="higher"),
+    Measure("offloaded_rate", "Offloaded", Mean(_is_offloaded), "%", better=None),
+    Measure("fairness", "Fairness", Fairness(_latency_with_lost_s), better="higher", digits=3),
 ]
 MEASURES = {measure.key: measure for measure in _TABLE}
