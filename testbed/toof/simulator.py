@@ -1,5 +1,6 @@
 """The simulator: the live testbed's own cores, joined in memory, in lockstep."""
 
+import math
 import time
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,11 +13,13 @@ import numpy as np
 
 from toof import run_folder, scenarios
 from toof.given_policy import GivenPolicy, take_policies
+from toof.own_measures import MeasureFunctions, OwnMeasures
 from toof_helper.model.preferences import load_feedback
 from toof_helper.protocol.core import HelperCore
 from toof_helper.protocol.device_queues import DeviceQueues, report_of
 from toof_helper.protocol.lockstep import Stepper
 from toof_monitor.record.recorder import Recorder
+from toof_monitor.record.rows import CompleteRows
 from toof_monitor.record.runs import new_run_id
 from toof_monitor.record.tables import Record
 from toof_shared.errors import InputError, warn
@@ -26,6 +29,7 @@ from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import Entry, Start
 from toof_shared.protocol.messages import HelperMessage, Report
 from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings.scenario import scenario_warnings
 from toof_task.journal.device_policies import DevicePolicies
@@ -80,7 +84,6 @@ class Simulation:
         """`sources` are classes or instances for the policies. `run_for_user` saves the policies to `save_to`."""
         self._save_to = save_to
         self.scenario = as_simulated(scenario)
-        self.tasks = scenario.tasks or DEFAULT_TASKS
         self.run_id = new_run_id()
         for feedback in scenario.feedback_functions():
             load_feedback(feedback, scenario.seed, fresh=True)  # So that it keeps nothing from an earlier run.
@@ -130,9 +133,19 @@ class Simulation:
                 yield from self.take_updates()
         yield from self.take_updates()
 
-    def run(self, record: Record | None = None, on_end: Callable[[TaskRow, float], None] | None = None) -> Recorder:
-        """Runs to the end, and returns the recorder that has the figures. `on_end` is called as each task ends."""
-        recorder = self.make_recorder(record, on_end)
+    def run(
+        self,
+        record: Record | None = None,
+        on_end: Callable[[TaskRow, float], None] | None = None,
+        *,
+        measures: MeasureFunctions | None = None,
+    ) -> dict[str, Any]:
+        """Runs to the end, and returns the summary. `on_end` gets each task's row, and the time of its end."""
+        recorder = self.recorder = self.make_recorder(record, on_end)
+        extras = {name for spec in self.scenario.specs().values() for name in spec.extras or ()}
+        own = OwnMeasures(measures or {}, RecordedScenario.model_validate(self.scenario.resolved()), extras)
+        if measures:
+            recorder.complete_rows = CompleteRows(own.add_row)
         for update in self.play():
             self.feed(update, recorder)
             if record:
@@ -140,8 +153,10 @@ class Simulation:
             if recorder.next - recorder.stored >= _COMMIT_EVERY:
                 recorder.commit()
         recorder.commit()
+        if recorder.complete_rows:
+            recorder.complete_rows.release(ended_before_s=math.inf)
         self.policies.warn_of_sharing()
-        return recorder
+        return own.added_to(recorder.summary())
 
     def make_recorder(self, record: Record | None, on_end: Callable[[TaskRow, float], None] | None = None) -> Recorder:
         """A recorder to pass to `feed`."""
@@ -162,6 +177,7 @@ class Simulation:
         folder: Path | None,
         *,
         on_end: Callable[[TaskRow, float], None] | None = None,
+        measures: MeasureFunctions | None = None,
     ) -> dict[str, Any]:
         """Runs with warnings shown, records the run if `folder` is given, and saves the policy if asked."""
         if self._save_to:
@@ -170,7 +186,7 @@ class Simulation:
         if folder:
             run_folder.claim(folder, self.scenario)
         with closing(Record(folder)) if folder else nullcontext() as record:
-            summary = self.run(record, on_end).summary()
+            summary = self.run(record, on_end, measures=measures)
         if self._save_to:
             self.policies.save_to(self._save_to)
         warn(*summary["warnings"].values())
@@ -208,18 +224,22 @@ def simulate(
     start_from: str | Path | None = None,
     frozen: bool = False,
     save_policy: str | Path | None = None,
+    duration_s: float | str | None = None,
+    measures: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Simulates a scenario (a built-in name, a file or a dict) and returns its summary.
 
     `policy` is a name, a dict of `name` and options, a class, or an instance, which is itself trained and serves
     all the devices. It may `start_from` a file that `save_policy` wrote, and learns nothing if `frozen`. The run is
-    recorded only if `out` names a folder for it.
+    recorded only if `out` names a folder for it. Tasks arrive until `duration_s`, or until `tasks` if that comes
+    first. `measures` maps a name to a function of a task's row, and the summary then has `mean_NAME`.
     """
     scenario, own, sources = take_policies(scenario)
     given = own if policy is None else GivenPolicy.of(policy)
-    overrides = {"tasks": tasks, "seed": seed, "policy": given.spec if given else None}
+    overrides = {"tasks": tasks, "duration_s": duration_s, "seed": seed, "policy": given.spec if given else None}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     with global_generators.preserved():
+        functions = own_measures.load(measures)
         sources[TOP_LEVEL] = given.source if given else None
         simulation = Simulation(chosen, sources, save_to=Path(save_policy) if save_policy else None)
-        return simulation.run_for_user(None if out is None else Path(out))
+        return simulation.run_for_user(None if out is None else Path(out), measures=functions)

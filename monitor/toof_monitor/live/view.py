@@ -55,7 +55,7 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     scenario = recorder.scenario if recorder else None
     data["warmup_s"] = scenario.warmup_s if scenario else 0
     data["latency_parts"] = MEAN_PARTS
-    data["shows_energy"] = bool(scenario and scenario.sets_energy)
+    data.setdefault("shows_energy", False)
     data["range_m"] = (scenario.range_m or reach_m(scenario.bandwidth_mhz)[0]) if scenario else None
     data |= _devices(monitor, data)
     data["injections"] = injections(monitor, now)

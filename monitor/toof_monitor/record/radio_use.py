@@ -18,23 +18,39 @@ class RadioUse:
     since_s: float = 0.0
     airtime_s: dict[str, float] = field(default_factory=dict)
     free_s: dict[str, float] = field(default_factory=dict)  # Under a free uplink: when a radio would next be free.
+    last_arrival_s: float = 0.0
+    later_s: dict[str, float] = field(default_factory=dict)  # The part of `airtime_s` after the last arrival.
 
     @classmethod
     def load(cls, saved: Mapping[str, Any]) -> "RadioUse":
         """An older record has a single number under each key, which belongs to the only device."""
-        by_device = {key: saved.get(key, {}) for key in ("airtime_s", "free_s")}
+        by_device = {key: saved.get(key, {}) for key in ("airtime_s", "free_s", "later_s")}
         by_device = {key: each if isinstance(each, dict) else {ONLY_DEVICE: each} for key, each in by_device.items()}
-        return cls(saved.get("since_s", 0.0), **by_device)
+        return cls(saved.get("since_s", 0.0), last_arrival_s=saved.get("last_arrival_s", 0.0), **by_device)
+
+    def note_arrival(self, now: float) -> None:
+        self.last_arrival_s = now
+        self.later_s.clear()
 
     def add(self, device: str, upload: Upload) -> None:
-        airtime_s = max(0.0, upload.ended_s - max(upload.started_s, self.since_s))
-        self.airtime_s[device] = self.airtime_s.get(device, 0.0) + airtime_s
+        started_s = max(upload.started_s, self.since_s)
+        self.airtime_s[device] = self.airtime_s.get(device, 0.0) + max(0.0, upload.ended_s - started_s)
+        later_s = upload.ended_s - max(started_s, self.last_arrival_s)
+        if later_s > 0:
+            self.later_s[device] = self.later_s.get(device, 0.0) + later_s
 
     def busy(self, devices: Collection[str], now: float, stays: Mapping[str, Sequence[float]]) -> float | None:
-        """The time that these devices spent sending, as a share of the time for which they have existed."""
+        """The share of the devices' time up to the last arrival, so that a slow last task does not lower it.
+
+        If all tasks came at once, it is the share of their time up to now.
+        """
+        sent_s = sum(self.airtime_s.get(device, 0.0) for device in devices)
+        if self.last_arrival_s > self.since_s:
+            now = self.last_arrival_s
+            sent_s -= sum(self.later_s.get(device, 0.0) for device in devices)
         spans = [stays.get(device, ALWAYS) for device in devices]
         there_s = math.fsum(max(0.0, min(now, to_s) - max(self.since_s, from_s)) for from_s, to_s in spans)
-        return sum(self.airtime_s.get(device, 0.0) for device in devices) / there_s if there_s else None
+        return max(0.0, sent_s) / there_s if there_s else None
 
     def spared_s(self, device: str, decision: Decision, size_kb: float) -> float:
         """Under a free uplink, how long this offer would have waited if its device had one radio."""

@@ -12,7 +12,8 @@ from toof_monitor.record.tables import FORMAT, find_record, read_meta
 from toof_shared.errors import InputError
 from toof_shared.files import store
 from toof_shared.model.latency import PARTS, is_on_time
-from toof_shared.model.task_row import column_of_extra
+from toof_shared.model.task_row import COLUMNS, column_of_extra
+from toof_shared.scenario.fields import ONLY_DEVICE
 
 # Each column of a `TaskRow`, and where it comes from: its arrival, last offer, that offer's bit, and its end.
 _FORMAT_1 = {
@@ -79,6 +80,15 @@ def task_rows(db: sqlite3.Connection) -> tuple[list[str], Iterator[tuple[Any, ..
     query = _TASKS.format(columns=", ".join([*columns.values(), *["json_extract(o.extras, '$.' || ?)"] * len(extras)]))
     db.create_function("is_on_time", 3, is_on_time, deterministic=True)
     return names, db.execute(query, extras)
+
+
+def task_dicts(db: sqlite3.Connection) -> Iterator[dict[str, Any]]:
+    """The rows with every column of a `TaskRow`, and with its types, whatever the record's format."""
+    names, rows = task_rows(db)
+    unknown = dict.fromkeys(COLUMNS) | {"device": ONLY_DEVICE}
+    for row in rows:
+        task = unknown | dict(zip(names, row, strict=True))
+        yield task | {name: bool(task[name]) for name in ("happy", "on_time") if task[name] is not None}
 
 
 def export_csv(where: Path) -> Iterator[str]:

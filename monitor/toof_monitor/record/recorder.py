@@ -12,7 +12,7 @@ from toof_monitor.record.by_group import ByGroup
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.referee import Referee, Truth, Verdict
-from toof_monitor.record.rows import RowBuilder
+from toof_monitor.record.rows import CompleteRows, RowBuilder
 from toof_monitor.record.sums import DeviceSums, Sums
 from toof_monitor.record.tables import Record, read_meta
 from toof_monitor.record.warning_data import WarningData, count_clipped
@@ -57,6 +57,7 @@ class Recorder:
         self.open: dict[int, RowBuilder] = {}
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
         self.on_end: Callable[[TaskRow, float], None] | None = None  # It gets each row, and the time of its end.
+        self.complete_rows: CompleteRows | None = None
         self.scenario: RecordedScenario | None = None  # Known from the journal's first entry on.
         self.stays: Mapping[str, Sequence[float]] = {}  # As the journal's first entry has them.
         self.by_group = ByGroup(None)
@@ -125,10 +126,13 @@ class Recorder:
             if not applied.id.startswith("event-"):
                 self.about["reproducible"] = False
 
+    def counted(self) -> Sums:
+        """The sums of the tasks that have ended, without those of the warm-up."""
+        return self._after_warmup or self.history.total()
+
     def summary(self) -> dict[str, Any]:
         """The run so far, without the tasks of its warm-up."""
-        total = self.history.total()
-        sums = self._after_warmup or total
+        sums = self.counted()
         summary = dict(self.about)
         clipped = summary.pop("clipped", {})
         first_s, last_s = summary.pop("arrivals_s", None) or (0.0, 0.0)
@@ -139,9 +143,10 @@ class Recorder:
             group: figures | self._of_devices(groups.members[group])
             for group, figures in self.by_group.summary(sums, last_s - first_s).items()
         }
+        summary["shows_energy"] = bool(self.scenario and self.scenario.sets_energy)
         summary["warnings"] = {}
         if self.scenario:
-            arrived = total.outcomes.total() + len(self.open)
+            arrived = self.history.total().outcomes.total() + len(self.open)
             facts = self._warning_data.facts(self.scenario, summary, arrived=arrived, clipped=clipped, stays=self.stays)
             summary["warnings"] = run_warnings(facts)
         return summary
@@ -254,6 +259,7 @@ class Recorder:
     def _arrival(self, arrival: Arrival) -> None:
         now, task = arrival.time_s, arrival.task
         self.open[task] = RowBuilder.begin(arrival)
+        self._radio.note_arrival(now)
         warmup_s = self.scenario.warmup_s if self.scenario else 0.0
         if now + rounding_s(now) < warmup_s:
             self.about["warmup_tasks"] = task
@@ -306,6 +312,8 @@ class Recorder:
     def _late_energy(self, spent: LateEnergy) -> None:
         for sums in self._sums_for(spent.task, spent.device, spent.time_s):
             sums.add_late_energy(spent)
+        if self.complete_rows:
+            self.complete_rows.add_late_energy(spent)
         self._entry_row("late_energies", spent, "task", "energy_j", "device_energy_j")
 
     def _outcome(self, outcome: TaskEnd) -> None:
@@ -326,3 +334,5 @@ class Recorder:
             self._row("tickets", ticket=row.ticket, answer=json.dumps(answer), payload=outcome.payload)
         if self.on_end:
             self.on_end(row, outcome.time_s)
+        if self.complete_rows:
+            self.complete_rows.add(row, outcome.time_s)

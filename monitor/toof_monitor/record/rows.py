@@ -1,11 +1,14 @@
 """Builds each task's row from the journal's entries."""
 
+from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from toof_shared.model.latency import is_on_time, rounding_s
 from toof_shared.model.task_row import TaskRow
-from toof_shared.protocol.entries import Arrival, Decision, TaskEnd, Upload, Withdrawal
+from toof_shared.protocol.entries import Arrival, Cause, Decision, LateEnergy, TaskEnd, Upload, Withdrawal
+from toof_shared.protocol.timings import ENERGY_REPORT_S
 
 
 @dataclass(slots=True)
@@ -92,3 +95,32 @@ class RowBuilder:
         if self.waiting_since_s is not None:
             self.backlog_s += now - self.waiting_since_s
             self.waiting_since_s = None
+
+
+class CompleteRows:
+    """Passes on each row as the export will have it. A dropped task's energy may be reported after its end."""
+
+    def __init__(self, take: Callable[[TaskRow], None]) -> None:
+        self._take = take
+        self._waiting: OrderedDict[int, tuple[TaskRow, float]] = OrderedDict()  # Each with the time of its end.
+
+    def add(self, row: TaskRow, ended_s: float) -> None:
+        if row.cause in (Cause.DEADLINE, Cause.TIMEOUT) and row.energy_j is None:
+            self._waiting[row.task] = row, ended_s
+        else:
+            self._take(row)
+        if self._waiting:
+            self.release(ended_before_s=ended_s - 2 * ENERGY_REPORT_S)
+
+    def add_late_energy(self, late: LateEnergy) -> None:
+        if late.task in self._waiting:
+            row, _ = self._waiting.pop(late.task)
+            row.energy_j = late.energy_j
+            if row.device_energy_j is None:
+                row.device_energy_j = late.device_energy_j
+            self._take(row)
+
+    def release(self, ended_before_s: float) -> None:
+        """Gives up on the energy of these tasks."""
+        while self._waiting and next(iter(self._waiting.values()))[1] < ended_before_s:
+            self._take(self._waiting.popitem(last=False)[1][0])

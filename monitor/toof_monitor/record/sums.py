@@ -48,6 +48,8 @@ class Sums:
     causes: Counter[str] = field(default_factory=Counter)
     nodes: Counter[str] = field(default_factory=Counter)
     latencies: Counter[int] = field(default_factory=Counter)  # By `latency_bin`.
+    least_s: float = math.inf  # Of the latencies.
+    greatest_s: float = 0.0
 
     @property
     def is_empty(self) -> bool:
@@ -67,6 +69,10 @@ class Sums:
             self.nodes[row.node] += 1
         if row.latency_s is not None:
             self.latencies[latency_bin(row.latency_s)] += 1
+            if row.latency_s < self.least_s:
+                self.least_s = row.latency_s
+            if row.latency_s > self.greatest_s:
+                self.greatest_s = row.latency_s
 
     def add_late_energy(self, late: LateEnergy) -> None:
         """For a dropped task whose row lacked these energies."""
@@ -79,6 +85,7 @@ class Sums:
         """Adds the others to this one."""
         for other in others:
             self.span_s += other.span_s
+            self.least_s, self.greatest_s = min(self.least_s, other.least_s), max(self.greatest_s, other.greatest_s)
             for key in _SUMMED:
                 self.totals[key] += other.totals[key]
                 self.counts[key] += other.counts[key]
@@ -91,7 +98,7 @@ class Sums:
         for index in sorted(self.latencies):
             wanted -= self.latencies[index]
             if wanted <= 0:
-                return latency_of_bin(index)
+                return min(max(latency_of_bin(index), self.least_s), self.greatest_s)
         return None
 
     def summary(self, arrivals_s: float = 0.0) -> dict[str, Any]:
@@ -115,13 +122,16 @@ class Sums:
         }
 
     def dump(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__slots__}
+        data = {name: getattr(self, name) for name in self.__slots__}
+        return data if self.latencies else data | {"least_s": None}  # JSON has no infinity.
 
     @classmethod
     def load(cls, data: dict[str, Any]) -> "Sums":
         sums = cls(start_s=data.get("start_s", 0.0), span_s=data.get("span_s", 0.0))
         sums.outcomes, sums.causes, sums.nodes = (Counter(data.get(name, ())) for name in _COUNTERS[:3])
         sums.latencies = Counter({int(index): count for index, count in data["latencies"].items()})
+        if sums.latencies:
+            sums.least_s, sums.greatest_s = data.get("least_s", 0.0), data.get("greatest_s", math.inf)
         tasks, done = sums.outcomes.total(), sums.outcomes["done"]
         if unexplained := tasks - done - sums.causes.total():
             sums.causes[_NO_CAUSE] += unexplained

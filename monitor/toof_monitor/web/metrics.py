@@ -8,35 +8,20 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from toof_shared.model.latency import MEAN_PARTS
+from toof_shared.model.measures import MEASURES
 
-_RUN = {
-    "happy_rate": "The share of bits that were happy, over the run.",
-    "mean_regret": "Mean regret a task, over the run.",
+_MEASURES = {key: f"{measure.label}, over the run." for key, measure in MEASURES.items()}
+_RUN = _MEASURES | {
     "scored": "The tasks that the mean regret is over.",
-    "lost_rate": "The share of tasks that were rejected or failed, which latency leaves out.",
-    "own_lost_rate": "The share of the nodes' own tasks that found their node full.",
-    "latency_p50_s": "Median latency over the run.",
-    "latency_p95_s": "The 95th percentile of latency over the run.",
-    **{key: f"The part of the mean latency: {words}." for key, words in MEAN_PARTS.items()},
-    "radio_busy": "The share of the time that a radio was sending, as a mean over devices.",
-    "on_time_rate": "The share of tasks with a deadline that met it.",
-    "mean_energy_j": "Mean modelled energy a task, over the run.",
-    "mean_device_energy_j": "The task node's part of that.",
     "rate_asked": "Tasks a second asked for, of all devices together.",
     "rate_held": "Tasks a second made.",
     "backlog": "Tasks waiting for a node with room.",
 }
-_GROUP = {
-    "count": "Its devices.",
-    "mean_latency_s": "Mean latency over the run.",
-    **{key: _RUN[key] for key in ("latency_p95_s", "lost_rate", "on_time_rate", "happy_rate", "radio_busy")},
-    "mean_device_energy_j": "Mean modelled energy a task on the device, over the run.",
-}
+_GROUP = _MEASURES | {"count": "The group's devices."}
 _NODE = {
     "online": "1 if the node is online or full.",
     "queue_length": "Tasks in its queue, with the one in service.",
-    "load": "The share of its speed that its own tasks ask for.",
+    "load": "The share of its speed that its background load asks for.",
     "cpu_ghz": "Its speed.",
     "cqi": "Its channel quality.",
 }
@@ -66,7 +51,7 @@ class _State(Collector):
 
 def _of_groups(groups: dict[str, dict[str, Any]]) -> Iterator[Metric]:
     for key, text in _GROUP.items():
-        if known := {group: figures[key] for group, figures in groups.items() if figures[key] is not None}:
+        if known := {group: figures[key] for group, figures in groups.items() if figures.get(key) is not None}:
             yield _labelled(GaugeMetricFamily, f"group_{_in_units(key)}", text, "group", known)
     tasks = CounterMetricFamily("toof_group_tasks", "A group's tasks that have ended.", labels=["group", "outcome"])
     for group, figures in groups.items():

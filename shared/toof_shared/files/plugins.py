@@ -76,6 +76,12 @@ def describe_error(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
+def place_of(function: Any) -> str:
+    """Where a function is defined, as `describe_error` shows it. Empty if that is not known."""
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    return f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
+
+
 def _load_module(name: str) -> ModuleType:
     if "" not in sys.path:
         sys.path.append("")  # A console script, unlike `python`, does not look in the working directory.

@@ -45,7 +45,7 @@ class Measure:
     rule: Mean | PerSecond | Fairness | LatencyQuantile | None  # None: it does not follow from rows.
     unit: str = ""  # As tables and figures show it. A summary holds seconds, joules and shares of 1.
     better: Literal["lower", "higher"] | None = "lower"
-    digits: int | None = 1  # After the decimal point. None: as many as its size needs.
+    digits: int = 1  # The fewest that a table shows after the decimal point.
 
     @property
     def scale(self) -> float:

@@ -17,10 +17,15 @@ def compare(
     policies: Annotated[str | None, Option(metavar="A,B", help="The first is the baseline of the differences.")] = None,
     seeds: Annotated[int, Option(help="How many seeds to run each policy on.")] = DEFAULT_SEEDS,
     tasks: o.Tasks = None,
+    duration: o.Duration = None,
     seed: Annotated[int | None, Option(help="The first seed.")] = None,
     sweep: Annotated[
         list[str] | None, Option("--set", metavar="KEY=A,B,C", help="Sweep a scenario key, such as defaults.load.")
     ] = None,
+    zipped: Annotated[bool, Option("--zip", help="The swept lists vary together; the first is the x axis.")] = False,
+    measure: o.Measures = None,
+    show: o.Show = None,
+    labels: Annotated[str | None, Option(metavar="A,B", help="The policies' names in tables and figures.")] = None,
     out: o.Out = None,
     as_json: o.Json = False,
     jobs: Annotated[int | None, Option(help="Cores to use; by default all.")] = None,
@@ -32,6 +37,7 @@ def compare(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
+    from toof import own_measures
     from toof.cli import display
     from toof.experiments.comparison import Comparison
 
@@ -48,7 +54,17 @@ def compare(
         disable=not errors.is_terminal,
     )
     with redirect_stdout(sys.stderr):
-        comparison = Comparison(scenario, policies, seeds, {"tasks": tasks, "seed": seed}, _read_sweep(sweep or []))
+        comparison = Comparison(
+            scenario,
+            policies,
+            seeds,
+            {"tasks": tasks, "duration_s": duration, "seed": seed},
+            _read_sweep(sweep or []),
+            zipped=zipped,
+            measures=own_measures.from_flags(measure),
+            labels=labels,
+            show=show,
+        )
         out = out or comparison.default_folder()
         line = bar.add_task("Simulating")
         try:
@@ -64,7 +80,7 @@ def compare(
         except KeyboardInterrupt:
             how = "the same command" + " without --fresh" * fresh + " with --resume" * comparison.has_user_code
             raise ToofError(f"interrupted; the finished runs are in {out}, and {how} resumes") from None
-    display.print_comparison(summary, as_json)
+    display.print_comparison(comparison.plan, summary, as_json)
     print(f"Report: {out / 'report.html'}", file=sys.stderr)
 
 

@@ -59,37 +59,33 @@ def plain(text: object) -> str:
     return "".join(character if character.isprintable() else "?" for character in str(text))
 
 
-def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+def print_summary(summary: dict[str, Any], as_json: bool, own_measures: Sequence[str] = ()) -> None:
     if as_json:
         print_json(summary)
         return
     table = _facts(summary)
+    for name in own_measures:
+        table.add_row(name, f"mean {figure(summary[f'mean_{name}'], '.4g')}")
     top = sorted(summary["share"].items(), key=lambda item: -item[1])[:10]
     table.add_row("share", ", ".join(f"{node} {share:.0%}" for node, share in top))
     show(Group(table, *_groups(summary)))
 
 
-def print_comparison(summary: dict[str, Any], as_json: bool) -> None:
+def print_comparison(plan: dict[str, Any], summary: dict[str, Any], as_json: bool) -> None:
     from toof.experiments import table
+    from toof.experiments.layout import Layout
 
     if as_json:
         print_json(summary)
         return
-    header, *rows = table.cells(summary)
-    grids: dict[str, Table] = {}  # One for each point of a sweep, whose labels would not fit a column.
-    for case, (label, *cells) in zip(summary["policies"].values(), rows, strict=True):
-        point = plain(label.removeprefix(case["policy"]).strip())
-        if point not in grids:
-            grids[point] = Table(box=None, header_style="bold", pad_edge=False, title=point, title_justify="left")
-            for at, name in enumerate(header):
-                grids[point].add_column(name, justify="right" if at else "left")
-        grids[point].add_row(plain(table.short(case["policy"])), *cells)
-    show(Group(*(part for grid in grids.values() for part in (grid, ""))), width=1000)  # A figure is never cut.
-    if by_group := table.group_cells(summary["policies"]):
-        grid = _grid(by_group[0], texts=("by group", "group", "own policy"))
-        for label, *cells in by_group[1:]:
-            grid.add_row(plain(table.short(label)), *map(plain, cells))
-        show(Group(grid, ""), width=1000)
+    layout = Layout(plan, summary)
+    for shown in filter(None, [table.main_table(layout), table.group_table(layout)]):
+        for section in shown.sections:
+            grid = _grid(shown.header, texts=shown.header[:1])
+            for row in section.rows:
+                grid.add_row(*map(plain, row))
+            title = [Text(plain(section.title), "italic")] if section.title else []
+            show(Group(*title, grid, ""), width=1000)  # A figure is never cut.
     show(Text(table.LEGEND, "dim"))
 
 
@@ -172,16 +168,18 @@ def _facts(s: dict[str, Any]) -> Table:
             "run", plain(f"{s['scenario']}, seed {s['seed']}, policy {s['policy']}, {s['clock']} clock{flaw}")
         )
     outcomes = f" ({counts(s['outcomes'])})" if s["outcomes"] else ""
-    span = f" in {duration(s['span_s'])} of the run's time" if s.get("span_s") else ""
     warmup = f", without the {s['warmup_tasks']:,} of the warm-up" if s.get("warmup_tasks") else ""
     devices = s.get("device_count") or sum(group["count"] for group in s.get("devices", {}).values())
     if devices > 1:
         table.add_row("devices", f"{devices:,}")
-    table.add_row("tasks", f"{s['tasks']:,}{outcomes}{span}{warmup}")
+    table.add_row("tasks", f"{s['tasks']:,}{outcomes}{warmup}")
+    if s.get("span_s"):
+        done = f"; {s['throughput']:,.4g} tasks done a second while tasks arrived" if s.get("throughput") else ""
+        table.add_row("time", f"{duration(s['span_s'])} in all{done}")
     if s.get("lost_by_cause"):
         table.add_row("lost", plain(counts(s["lost_by_cause"])))
     if (s.get("own_lost_rate") or 0) >= 0.0005:
-        table.add_row("own tasks", f"{s['own_lost_rate']:.1%} of the nodes' own tasks found their node full")
+        table.add_row("background", f"{s['own_lost_rate']:.1%} of the background tasks found their node full")
     bounds = ""
     if s["scored"]:
         bounds = f" (a random choice would expect {s['random_happy_rate']:.1%}, the best {s['optimal_happy_rate']:.1%})"
@@ -190,8 +188,9 @@ def _facts(s: dict[str, Any]) -> Table:
         return f", over {count:,} of the {s['tasks']:,} tasks" if 0 < count < s["tasks"] else ""
 
     latency = f"mean {milliseconds(s['mean_latency_s'])}, p50 {milliseconds(s['latency_p50_s'])}"
-    table.add_row("happy", figure(s["happy_rate"], ".1%") + over(s.get("bits", 0)) + bounds)
-    table.add_row("regret", figure(s["mean_regret"], ".3f") + (" a task" if s["scored"] else "") + over(s["scored"]))
+    if s["happy_rate"] is not None or s["scored"]:
+        table.add_row("happy", figure(s["happy_rate"], ".1%") + over(s.get("bits", 0)) + bounds)
+        table.add_row("regret", figure(s["mean_regret"], ".3f") + " a task" * bool(s["scored"]) + over(s["scored"]))
     table.add_row("latency", f"{latency}, p95 {milliseconds(s['latency_p95_s'])}{over(s['outcomes'].get('done', 0))}")
     if parts := [f"{milliseconds(s[key])} {words}" for key, words in MEAN_PARTS.items() if s.get(key)]:
         table.add_row("of which", ", ".join(parts))
@@ -200,9 +199,11 @@ def _facts(s: dict[str, Any]) -> Table:
         table.add_row("radio", f"busy {s['radio_busy']:.1%} of the time{whose}")
     if s.get("on_time_rate") is not None:
         table.add_row("on time", f"{s['on_time_rate']:.1%}, counting lost tasks as late")
-    if s.get("mean_energy_j") is not None or s.get("mean_device_energy_j") is not None:
-        energy = f"{millijoules(s['mean_energy_j'])} a task{over(s['metered'])}"
-        table.add_row("energy", f"{energy}; the device's {millijoules(s['mean_device_energy_j'])} (modelled)")
+    if s.get("mean_device_energy_j") is not None:
+        energy = f"{millijoules(s['mean_device_energy_j'])} a task on the device"
+        if s.get("shows_energy"):  # The default `kappa` suits a phone, so the total means little unless it is set.
+            energy += f", and {millijoules(s['mean_energy_j'])} in all{over(s['metered'])}"
+        table.add_row("energy", f"{energy} (modelled)")
     if s.get("clock") == "real":
         table.add_row("staleness", f"{milliseconds(s['mean_staleness_s'])}: the mean age of the status decided on")
     return table

@@ -11,6 +11,11 @@ ScenarioArg = Annotated[
     str, Argument(metavar="[SCENARIO]", envvar="TOOF_SCENARIO", help="A built-in scenario's name, or a YAML file.")
 ]
 Tasks = Annotated[int | None, Option(help="Stop after this many tasks.")]
+Duration = Annotated[str | None, Option(metavar="TIME", help="Tasks arrive until this time of the run, such as 60s.")]
+Measures = Annotated[
+    list[str] | None, Option("--measure", metavar="FILE.py:NAME", help="Add the mean of your function of each task.")
+]
+Show = Annotated[str | None, Option(metavar="A,B", help="The measures of the tables and figures, in order.")]
 Seed = Annotated[int | None, Option(envvar="TOOF_SEED", help="The seed of every random draw.")]
 PolicyName = Annotated[
     str | None,

@@ -1,5 +1,6 @@
 """How far a long simulation has got, on standard error."""
 
+import math
 import sys
 import time
 
@@ -18,8 +19,8 @@ def duration(seconds: float) -> str:
 class Progress:
     """One line that is redrawn on a terminal, and a line now and then in a log. A short run shows none."""
 
-    def __init__(self, tasks: int) -> None:
-        self._tasks, self._ended = tasks, 0
+    def __init__(self, tasks: int | None, duration_s: float | None = None) -> None:
+        self._tasks, self._duration_s, self._ended = tasks, duration_s, 0
         self._redraws = sys.stderr.isatty()
         self._gap_s = _REDRAW_S if self._redraws else _NEW_LINE_S
         self._began = self._shown_at = time.monotonic()
@@ -29,8 +30,10 @@ class Progress:
         now = time.monotonic()
         if now - self._shown_at >= self._gap_s:
             self._shown_at = now
-            left_s = (now - self._began) * (self._tasks / self._ended - 1)
-            line = f"{self._ended:,} of {self._tasks:,} tasks, {duration(time_s)} simulated, {duration(left_s)} to go"
+            done = min(1.0, max(self._ended / (self._tasks or math.inf), time_s / (self._duration_s or math.inf)))
+            left_s = (now - self._began) * (1 / max(done, 1e-9) - 1)
+            of_all = f" of {self._tasks:,}" if self._tasks else ""
+            line = f"{self._ended:,}{of_all} tasks, {duration(time_s)} simulated, {duration(left_s)} to go"
             print(f"\r{line}\033[K" if self._redraws else f"{line}\n", end="", file=sys.stderr, flush=True)
 
     def close(self) -> None:

@@ -15,11 +15,13 @@ def export(folder: o.RunDir) -> None:
     sys.stdout.writelines(export_csv(folder))
 
 
-def report(folder: o.RunDir) -> None:
+def report(folder: o.RunDir, measure: o.Measures = None, show: o.Show = None) -> None:
     """Write the HTML report and figures of a run or a comparison, into its folder."""
+    from toof import own_measures
     from toof.experiments import report as reports
 
-    print(reports.report(folder))
+    names = [name.strip() for name in show.split(",")] if show else None
+    print(reports.report(folder, own_measures.from_flags(measure), names))
 
 
 def check(folder: o.RunDir, as_json: o.Json = False) -> None:

@@ -15,6 +15,7 @@ from toof.cli.platforms import need_posix
 def up(
     scenario: o.ScenarioArg = "demo",
     tasks: o.Tasks = None,
+    duration: o.Duration = None,
     seed: o.Seed = None,
     policy: o.PolicyName = None,
     out: o.Out = None,
@@ -46,7 +47,7 @@ def up(
     from toof_shared.errors import InputError, ToofError, warn
     from toof_shared.runtime.address import BrokerAddress
 
-    overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
+    overrides = {"tasks": tasks, "duration_s": duration, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
     chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
     address = BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes) if broker else None
     if host and broker:
@@ -67,6 +68,7 @@ def up(
 def simulate(
     scenario: o.ScenarioArg = "demo",
     tasks: o.Tasks = None,
+    duration: o.Duration = None,
     seed: o.Seed = None,
     policy: o.PolicyName = None,
     out: o.Out = None,
@@ -74,19 +76,23 @@ def simulate(
     start_from: o.StartFrom = None,
     frozen: o.Frozen = False,
     save_policy: o.SavePolicy = None,
+    measure: o.Measures = None,
 ) -> None:
     """Run the same nodes in memory, as fast as they go."""
-    from toof import scenarios
+    from toof import own_measures, scenarios
     from toof.cli.display import print_summary
     from toof.cli.progress import Progress
     from toof.simulator import Simulation
 
     with redirect_stdout(sys.stderr):  # Whatever a user's policy prints.
-        overrides = {"tasks": tasks, "seed": seed, "policy": policy}
+        overrides = {"tasks": tasks, "duration_s": duration, "seed": seed, "policy": policy}
         chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
+        measures = own_measures.load(own_measures.from_flags(measure))
         simulation = Simulation(chosen, save_to=save_policy)
         out = out or Path("runs", simulation.run_id)
-        with closing(Progress(simulation.tasks)) as progress:
-            summary = simulation.run_for_user(out, on_end=lambda _, time_s: progress.task_ended(time_s))
-    print_summary(summary, as_json)
+        with closing(Progress(simulation.scenario.tasks, chosen.duration_s)) as progress:
+            summary = simulation.run_for_user(
+                out, on_end=lambda _, time_s: progress.task_ended(time_s), measures=measures
+            )
+    print_summary(summary, as_json, own_measures=list(measures))
     print(f"Recorded in {out}", file=sys.stderr)

@@ -61,6 +61,7 @@ def helper(
 def task_node(
     scenario: o.ScenarioArg = "demo",
     tasks: o.Tasks = None,
+    duration: o.Duration = None,
     seed: o.Seed = None,
     policy: o.PolicyName = None,
     clock: o.ClockName = None,
@@ -88,7 +89,7 @@ def task_node(
     from toof_shared.runtime.address import BrokerAddress
 
     _begin("task-node")
-    overrides = {"tasks": tasks, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
+    overrides = {"tasks": tasks, "duration_s": duration, "seed": seed, "policy": policy, "clock": clock, "rate": rate}
     chosen = _load(scenario, overrides | scenarios.training(start_from, frozen))
     address = BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes)
     _check(chosen, ["local"])

@@ -8,16 +8,16 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from toof import scenarios
-from toof.experiments import DEFAULT_SEEDS, isolation, pools
+from toof import own_measures, scenarios
+from toof.experiments import DEFAULT_SEEDS, isolation, layout, pools
 from toof.experiments.intervals import summarise
-from toof.experiments.plan import make_cases
+from toof.experiments.plan import by_label, make_cases, sweep_points
 from toof.experiments.results import Results
 from toof.experiments.workers import dry_run
 from toof.given_policy import GivenPolicy, take_policies
-from toof.simulator import DEFAULT_TASKS
+from toof.simulator import with_an_end
 from toof_shared.errors import InputError, warn
-from toof_shared.warnings.scenario import scenario_warnings
+from toof_shared.warnings.scenario import implausible_energy, scenario_warnings
 from toof_shared.warnings.sweep import sweep_warnings
 from toof_task.policies.loading.building import OPTIMAL, PolicyLike
 
@@ -34,20 +34,27 @@ class Comparison:
         seeds: int,
         overrides: Mapping[str, Any],
         sweep: Mapping[str, Any],
+        *,
+        zipped: bool = False,
+        measures: Mapping[str, Any] | None = None,
+        labels: Sequence[str] | str | None = None,
+        show: Sequence[str] | str | None = None,
     ) -> None:
         seeds = scenarios.plain(seeds)
         if not isinstance(seeds, int) or not 1 <= seeds <= 100_000:
             raise InputError(f"seeds: expected how many, from 1 to 100000, got {seeds!r:.60}")
         source, own, sources = take_policies(source)
         base = scenarios.load(source, overrides)
-        base = base.model_copy(update={"tasks": base.tasks or DEFAULT_TASKS})
+        functions = own_measures.load(measures)
+        shown = layout.keys_to_show(_as_list(show), functions)
         if policies is None:
             first = own if own and own.source is not None else GivenPolicy.of(base.policy.name)
             usual = [name for name in DEFAULT_POLICIES if name != OPTIMAL or base.has_true_weights()]
             given = [first, *map(GivenPolicy.of, usual)]
         else:
             given = _listed(policies)
-        self._cases = make_cases(base, given, sources, sweep)
+        points = sweep_points(sweep, zipped=zipped)
+        self._cases = make_cases(base, by_label(given, _as_list(labels)), sources, points, functions)
         self._seeds = range(base.seed, base.seed + seeds)
         self.has_user_code = any(case.has_user_code for case in self._cases)
         # A user's constructor may change its class or its module, so not even this is done in the caller's process.
@@ -61,13 +68,23 @@ class Comparison:
         swept = [case.scenario for case in self._cases]
         warnings |= sweep_warnings(base, swept, sweep, policies=len({case.policy for case in self._cases}))
         warnings |= {text: text for text in from_dry_run}
+        if "mean_energy_j" in shown or layout.sweeps_energy(sweep):
+            warnings |= {key: text for each in swept for key, text in implausible_energy(each).items()}
         warn(*warnings.values())
-        plan = {"scenario": base.resolved(), "seeds": seeds, "cases": cases, "warnings": warnings}
+        plan = {"scenario": with_an_end(base).resolved(), "seeds": seeds, "cases": cases, "warnings": warnings}
+        plan |= {"measures": list(functions), "show": shown, "has_labels": labels is not None, "zipped": zipped}
         self._plan: dict[str, Any] = json.loads(json.dumps(plan))
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """What is to be run, and how it is to be shown, as the folder stores it."""
+        return self._plan
 
     def default_folder(self) -> Path:
         """The same for the same work, so that repeating a command resumes it."""
-        return Path("runs", f"compare-{hashlib.sha256(json.dumps(self._plan).encode()).hexdigest()[:10]}")
+        fingerprints = [case["fingerprint"] for case in self._plan["cases"].values()]
+        work = self._plan["scenario"], self._plan["seeds"], fingerprints
+        return Path("runs", f"compare-{hashlib.sha256(json.dumps(work).encode()).hexdigest()[:10]}")
 
     def run(
         self,
@@ -115,6 +132,13 @@ class Comparison:
         return summary
 
 
+def _as_list(texts: Sequence[str] | str | None) -> list[str] | None:
+    """One text is a list with commas, as on the command line."""
+    if isinstance(texts, str):
+        return [text.strip() for text in texts.split(",")]
+    return None if texts is None else list(texts)
+
+
 def _listed(policies: Sequence[PolicyLike] | str) -> list[GivenPolicy]:
     if isinstance(policies, str):
         policies = [name.strip() for name in policies.split(",") if name.strip()]
@@ -139,6 +163,11 @@ def compare(
     jobs: int | None = None,
     fresh: bool = False,
     resume: bool = False,
+    duration_s: float | str | None = None,
+    measures: Mapping[str, Any] | None = None,
+    labels: Sequence[str] | None = None,
+    show: Sequence[str] | None = None,
+    zip: bool = False,
 ) -> dict[str, Any]:
     """Simulates each policy on `seeds` seeds from `seed` on, and returns {"policies": {label: summary}}.
 
@@ -146,7 +175,13 @@ def compare(
     maps dotted scenario keys to their values. Files are written only if `out` names a folder, and the runs of built-in
     code that it holds are reused unless `fresh` is set. Those of your own code are reused only with `resume`. The work
     runs on `jobs` cores, by default all, or on the Dask cluster at `scheduler`.
+
+    `duration_s` and `measures` are as in `simulate`. `labels` name the policies, and `show` chooses the measures of the
+    tables and figures. With `zip` the swept lists vary together, and the first is the x axis.
     """
-    comparison = Comparison(scenario, policies, seeds, {"tasks": tasks, "seed": seed}, sweep or {})
+    overrides = {"tasks": tasks, "duration_s": duration_s, "seed": seed}
+    comparison = Comparison(
+        scenario, policies, seeds, overrides, sweep or {}, zipped=zip, measures=measures, labels=labels, show=show
+    )
     folder = None if out is None else Path(out)
     return comparison.run(folder, scheduler=scheduler, jobs=jobs, fresh=fresh, resume=resume)

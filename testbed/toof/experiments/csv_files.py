@@ -10,29 +10,41 @@ import numpy as np
 
 from toof.experiments import figures
 from toof.experiments.curves import tasks_of
-from toof.experiments.intervals import FIRST_MEASURES, GROUP_MEASURES, LATER_MEASURES, summary_of
+from toof.experiments.intervals import difference, summary_of
 from toof.given_policy import as_text
 from toof_monitor.record.reading import csv_cell
 
 Row = dict[str, Any]
 
-_PAIRED = ("mean_regret", "happy_rate", "mean_latency_s", "on_time_rate")
+# Where the columns of earlier releases end. The measures before these are in the order of their table.
+_FIRST_PART, _SECOND_PART = 12, 21
+_FIRST_PAIRED = ("mean_regret", "happy_rate", "mean_latency_s", "on_time_rate")
+_FIRST_OF_GROUPS = ["lost_rate", "happy_rate", "mean_regret", "mean_latency_s", "latency_p50_s", "latency_p95_s"]
+_FIRST_OF_GROUPS += ["mean_radio_wait_s", "on_time_rate", "mean_energy_j", "mean_device_energy_j", "radio_busy"]
 
 
-def write_csv_files(folder: Path, policies: dict[str, Row], runs: figures.Runs) -> None:
-    """Each row has its policy alone under `name`, and the value of each swept key."""
-    files: dict[str, list[Row]] = {"summary": [], "runs": [], "curves": []}
+def write_csv_files(folder: Path, keys: list[str], policies: dict[str, Row], runs: figures.Runs) -> None:
+    """`keys` are the measures'. Each row has its policy alone under `name`, and the value of each swept key."""
+    first, second = keys[:_FIRST_PART], keys[_FIRST_PART:_SECOND_PART]
+    files: dict[str, list[Row]] = {"summary": [], "runs": [], "curves": [], "devices": []}
     for label, each in runs.items():
         case = policies[label]
-        first, point = {"policy": label}, _point(case)
-        later = _with_intervals(case, LATER_MEASURES) | _differences(case)
-        files["summary"].append(first | _summary_row(case) | point | later)
+        policy, point = {"policy": label}, _point(case)
+        # A column that a later part sets again keeps its first place.
+        row = policy | {"seeds": case["seeds"]} | _means(case, first) | _picked(case, "tasks", "scored", "lost")
+        row |= point | _means(case, second) | {"baseline": case["baseline"]} | _differences(case, _FIRST_PAIRED)
+        files["summary"].append(row | _means(case, keys) | _differences(case, keys))
         for run, baseline in zip(map(summary_of, each), map(summary_of, runs[case["baseline"]]), strict=True):
-            later = {key: run[key] for key in LATER_MEASURES} | _run_differences(run, baseline)
-            files["runs"].append(first | _run_row(run) | point | later)
-        files["curves"] += [first | row | point for row in _curve_rows(each)]
-    if any(len(case["devices"]) > 1 for case in policies.values()):
-        files["devices"] = [row for label, case in policies.items() for row in _group_rows(label, case)]
+            row = policy | _picked(run, "seed", "tasks", *first, "scored", "lost") | point | _picked(run, *second)
+            row |= _run_differences(run, baseline, _FIRST_PAIRED)
+            files["runs"].append(row | _picked(run, *keys) | _run_differences(run, baseline, keys))
+        for group, own in case["devices"].items():
+            row = policy | {"group": group, "count": own["count"], "own_policy": own["policy"], "tasks": own["tasks"]}
+            row |= _means(own, _FIRST_OF_GROUPS) | point
+            files["devices"].append(row | _means(own, keys) | _differences(own, keys))
+        files["curves"] += [policy | row | point for row in _curve_rows(each)]
+    if all(len(case["devices"]) < 2 for case in policies.values()):
+        del files["devices"]
     for name, rows in files.items():
         _write(folder / f"{name}.csv", [rows[0], *(row.values() for row in rows)])
 
@@ -42,48 +54,27 @@ def _point(case: Row) -> Row:
     return {"name": case["policy"]} | {"set.name" if key == "name" else key: value for key, value in values.items()}
 
 
-def _summary_row(summary: Row) -> Row:
-    counts = {key: summary[key] for key in ("tasks", "scored", "lost")}
-    return {"seeds": summary["seeds"]} | _with_intervals(summary, FIRST_MEASURES) | counts
+def _picked(summary: Row, *keys: str) -> Row:
+    return {key: summary.get(key) for key in keys}
 
 
-def _group_rows(label: str, case: Row) -> Iterator[Row]:
-    for group, own in case["devices"].items():
-        about = {
-            "policy": label,
-            "group": group,
-            "count": own["count"],
-            "own_policy": own["policy"],
-            "tasks": own["tasks"],
-        }
-        yield about | _with_intervals(own, GROUP_MEASURES) | _point(case)
-
-
-def _with_intervals(summary: Row, measures: Iterable[str]) -> Row:
+def _means(summary: Row, keys: Iterable[str]) -> Row:
     row: Row = {}
-    for key in measures:
+    for key in keys:
         row |= {key: summary[key], f"{key}_ci95": summary["ci95"][key]}
     return row
 
 
-def _differences(case: Row) -> Row:
-    row = {"baseline": case["baseline"]}
-    for key in _PAIRED:
-        difference = case["difference"][key]
-        row |= {f"{key}_difference": difference["mean"], f"{key}_difference_ci95": difference["ci95"]}
-    return row
-
-
-def _run_differences(run: Row, baseline: Row) -> Row:
+def _differences(summary: Row, keys: Iterable[str]) -> Row:
     row: Row = {}
-    for key in _PAIRED:
-        is_known = None not in (run[key], baseline[key])
-        row[f"{key}_difference"] = run[key] - baseline[key] if is_known else None
+    for key in keys:
+        paired = summary["difference"][key]
+        row |= {f"{key}_difference": paired["mean"], f"{key}_difference_ci95": paired["ci95"]}
     return row
 
 
-def _run_row(summary: Row) -> Row:
-    return {key: summary[key] for key in ("seed", "tasks", *FIRST_MEASURES, "scored", "lost")}
+def _run_differences(run: Row, baseline: Row, keys: Iterable[str]) -> Row:
+    return {f"{key}_difference": difference(key, run, baseline) for key in keys}
 
 
 def _curve_rows(runs: list[Row]) -> Iterator[Row]:

@@ -3,9 +3,10 @@
 import math
 import statistics
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+from toof.experiments.layout import measures_of, sweeps_energy
 from toof_monitor.record.sums import QUANTILE_ERROR
 from toof_shared.errors import some_of
 from toof_shared.model.measures import MEASURES, LatencyQuantile
@@ -14,9 +15,8 @@ from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings.run import missing_radio
 from toof_shared.warnings.sweep import keys_without_effect
 
-FIRST_MEASURES, LATER_MEASURES = tuple(MEASURES)[:12], tuple(MEASURES)[12:21]
-GROUP_MEASURES = ["lost_rate", "happy_rate", "mean_regret", "mean_latency_s", "latency_p50_s", "latency_p95_s"]
-GROUP_MEASURES += ["mean_radio_wait_s", "on_time_rate", "mean_energy_j", "mean_device_energy_j", "radio_busy"]
+Json = dict[str, Any]
+
 _FEW = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
 
@@ -37,57 +37,64 @@ def interval(values: Sequence[float | None]) -> tuple[float | None, float | None
     return statistics.fmean(known), t_quantile(len(known)) * statistics.stdev(known) / math.sqrt(len(known))
 
 
-def _interval_of(key: str, runs: Sequence[dict[str, Any]]) -> tuple[float | None, float | None]:
-    """Quantiles that fall in one bin agree exactly, which does not make them exact."""
-    mean, width = interval([run[key] for run in runs])
-    if isinstance(MEASURES[key].rule, LatencyQuantile) and mean is not None and width is not None:
-        width = max(width, QUANTILE_ERROR * mean)
-    return mean, width
-
-
-def summary_of(run: dict[str, Any]) -> dict[str, Any]:
-    """A stored run's summary, with the measures that the release that stored it did not have."""
-    summary: dict[str, Any] = run["summary"]
+def summary_of(run: Json) -> Json:
+    """A stored run's summary, with its lost tasks counted, as an earlier release did not store their share."""
+    summary: Json = run["summary"]
     lost = summary["tasks"] - summary["outcomes"].get("done", 0)
-    lost_rate = lost / summary["tasks"] if summary["tasks"] else None
-    return dict.fromkeys(MEASURES) | summary | {"lost": lost, "lost_rate": lost_rate}
+    return summary | {"lost": lost, "lost_rate": lost / summary["tasks"] if summary["tasks"] else None}
 
 
-def over_seeds(runs: Sequence[dict[str, Any]], baseline: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """One summary for many runs. Differences are paired: each run with the baseline's on the same seed."""
-    # With a warm-up, the tasks that count differ from seed to seed.
-    summary: dict[str, Any] = {"tasks": statistics.mean(run["tasks"] for run in runs), "seeds": len(runs)}
-    summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
-    widths, differences = {}, {}
-    for key in MEASURES:
-        summary[key], widths[key] = _interval_of(key, runs)
-        pairs = [(run[key], other[key]) for run, other in zip(runs, baseline, strict=True)]
-        mean, width = interval([a - b for a, b in pairs if None not in (a, b)])
+def difference(key: str, run: Json, baseline: Json) -> float | None:
+    """Between two runs on one seed. None if either lacks the measure."""
+    value, other = run.get(key), baseline.get(key)
+    return None if value is None or other is None else float(value - other)
+
+
+def _statistics(keys: Iterable[str], runs: Sequence[Json], baseline: Sequence[Json]) -> Json:
+    """Each key's mean over the seeds, with its interval under `ci95` and its paired difference under `difference`."""
+    means, widths, differences = {}, {}, {}
+    for key in keys:
+        mean, width = interval([run.get(key) for run in runs])
+        is_quantile = key in MEASURES and isinstance(MEASURES[key].rule, LatencyQuantile)
+        if is_quantile and mean is not None and width is not None:
+            width = max(width, QUANTILE_ERROR * mean)  # Quantiles in one bin agree, which does not make them exact.
+        means[key], widths[key] = mean, width
+        mean, width = interval([difference(key, *pair) for pair in zip(runs, baseline, strict=True)])
         differences[key] = {"mean": mean, "ci95": width}
-    summary["share"] = _mean_shares(runs)
+    return means | {"ci95": widths, "difference": differences}
+
+
+def over_seeds(keys: Collection[str], runs: Sequence[Json], baseline: Sequence[Json], causes: Collection[str]) -> Json:
+    """One summary for many runs. Each run is paired with the baseline's run on the same seed."""
+    # With a warm-up, the tasks that count differ from seed to seed.
+    summary: Json = {"tasks": statistics.mean(run["tasks"] for run in runs), "seeds": len(runs)}
+    summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
+    summary |= _statistics(keys, runs, baseline) | {"share": _mean_shares(runs)}
     for key in ("outcomes", "lost_by_cause"):
         summary[key] = dict(sum((Counter(run.get(key, {})) for run in runs), Counter()))
-    groups = {group: _group_over_seeds(group, runs) for group in runs[0].get("devices", {})}
-    return summary | {"devices": groups, "ci95": widths, "difference": differences}
+    summary["lost_rate_by_cause"] = _statistics(causes, _lost_rates(runs, causes), _lost_rates(baseline, causes))
+    summary["devices"] = {}
+    for group, first in runs[0].get("devices", {}).items():
+        each, others = ([run.get("devices", {}).get(group, {}) for run in part] for part in (runs, baseline))
+        about = {"count": first["count"], "policy": first["policy"]}
+        about |= {"tasks": statistics.mean(run["tasks"] for run in each), "share": _mean_shares(each)}
+        summary["devices"][group] = about | _statistics(keys, each, others)
+    return summary
 
 
-def _group_over_seeds(group: str, runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    each = [run["devices"][group] for run in runs]
-    summary = {key: each[0][key] for key in ("count", "policy")} | {
-        "tasks": statistics.mean(run["tasks"] for run in each)
-    }
-    widths = {}
-    for key in GROUP_MEASURES:
-        summary[key], widths[key] = _interval_of(key, each)
-    return summary | {"share": _mean_shares(each), "ci95": widths}
+def _lost_rates(runs: Sequence[Json], causes: Iterable[str]) -> list[Json]:
+    return [
+        {cause: run.get("lost_by_cause", {}).get(cause, 0) / run["tasks"] for cause in causes if run["tasks"]}
+        for run in runs
+    ]
 
 
-def _mean_shares(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
+def _mean_shares(runs: Sequence[Json]) -> dict[str, float]:
     nodes = sorted({node for run in runs for node in run["share"]}, key=node_order)
     return {node: statistics.fmean(run["share"].get(node, 0) for run in runs) for node in nodes}
 
 
-def _warnings_of(summaries: dict[str, list[dict[str, Any]]], policies: dict[str, dict[str, Any]]) -> dict[str, str]:
+def _warnings_of(summaries: dict[str, list[Json]], policies: dict[str, Json]) -> dict[str, str]:
     """The first warning for each key, with the cases that it is about."""
     texts: dict[str, str] = {}
     about: dict[str, list[str]] = {}
@@ -107,25 +114,26 @@ def _warnings_of(summaries: dict[str, list[dict[str, Any]]], policies: dict[str,
     return texts
 
 
-def summarise(plan: dict[str, Any], runs: dict[str, list[dict[str, Any]]]) -> dict[str, Any]:
+def summarise(plan: Json, runs: dict[str, list[Json]]) -> Json:
     """Each case is set against the first policy at the same point of the sweep."""
     summaries = {label: [summary_of(run) for run in each] for label, each in runs.items()}
-    policies = {}
+    keys, policies = measures_of(plan.get("measures", ())), {}
+    causes = sorted({cause for each in summaries.values() for run in each for cause in run.get("lost_by_cause", {})})
     for label, case in plan["cases"].items():
         baseline = next(other for other, each in plan["cases"].items() if each["set"] == case["set"])
         policies[label] = {"policy": case["policy"], "set": case["set"], "baseline": baseline}
-        policies[label] |= over_seeds(summaries[label], summaries[baseline])
+        policies[label] |= over_seeds(keys, summaries[label], summaries[baseline], causes)
     warnings = (
         _warnings_of(summaries, policies) | keys_without_effect(plan["cases"], summaries) | plan.get("warnings", {})
     )
     aims = Counter(case["aim"] for case in plan["cases"].values() if case.get("aim"))
-    swept = {key.rpartition(".")[2] for case in plan["cases"].values() for key in case["set"]}
+    swept = {key for case in plan["cases"].values() for key in case["set"]}
     scenario = RecordedScenario.model_validate(plan["scenario"])
     return {
         "scenario": scenario.name,
         "seeds": plan["seeds"],
         "policies": policies,
         "warnings": warnings,
-        "aim": aims.most_common(1)[0][0] if aims else "bits",  # In a tie, the first policy's.
-        "shows_energy": scenario.sets_energy or bool(swept & {"send_w", "kappa", "joule_s"}),
+        "aim": aims.most_common(1)[0][0] if aims else "latency",  # In a tie, the first policy's.
+        "shows_energy": scenario.sets_energy or sweeps_energy(swept),
     }

@@ -12,6 +12,7 @@ from toof.experiments.fingerprints import digest, inputs_digest, installation_di
 from toof.experiments.user_modules import UserModules
 from toof.experiments.workers import Assignment
 from toof.given_policy import GivenPolicy, as_text
+from toof.own_measures import MeasureFunctions
 from toof.simulator import as_simulated
 from toof_shared.errors import InputError
 from toof_shared.files import pickling, plugins
@@ -40,27 +41,34 @@ class Case:
 
 
 def make_cases(
-    base: Scenario, policies: Sequence[GivenPolicy], sources: PolicySources, sweep: Mapping[str, Any]
+    base: Scenario,
+    policies: Mapping[str, GivenPolicy],
+    sources: PolicySources,
+    points: Sequence[dict[str, Any]],
+    measures: MeasureFunctions,
 ) -> list[Case]:
     """The cases copy the user's code as it stands now. `sources` are for the groups that name their own policy."""
-    sweep = {key: _values(key, values) for key, values in sweep.items()}
-    labelled, cases = _labelled(policies), {}
-    user_modules = cache(lambda: UserModules(_packages(policies, sources, base, sweep)))
-    toof, installation = toof_digest(), installation_digest()
-    for values, (name, policy) in product(product(*sweep.values()), labelled.items()):
-        settings = dict(zip(sweep, values, strict=True))
+    given = [*(policy.source for policy in policies.values()), *sources.values(), *measures.values()]
+    references = [*base.plugins(), *(policy.spec["name"] for policy in policies.values())]
+    references += [value for point in points for value in point.values() if isinstance(value, str)]
+    user_modules = cache(partial(UserModules, _packages(references, given)))
+    toof, installation, cases = toof_digest(), installation_digest(), {}
+    for name, function in measures.items():
+        _pack(function, f"measure {name!r}", "give a plain function, and let it make")
+    for settings, (name, policy) in product(points, policies.items()):
         # An option that only some of the policies have is swept for those alone.
         own = {
             key: value
             for key, value in settings.items()
-            if _takes(policy, key) or not any(_takes(other, key) for other in policies)
+            if _takes(policy, key) or not any(_takes(other, key) for other in policies.values())
         }
         scenario = as_simulated(scenarios.load(base.editable(), {"policy": policy.spec, **own}))
         inputs, references = inputs_digest(scenario, toof), scenario.plugins()
-        objects = _objects(policy, sources, scenario)
+        objects = _objects(policy, sources, scenario, measures)
         identity = [inputs, installation]
         if objects:
-            identity += [name, pickling.digest(_pack(objects, policy.label))]
+            pickled = _pack(objects, f"policy {policy.label!r}", "give its class, and let the constructor make")
+            identity.append(pickling.digest(pickled))
         snapshot = None
         if objects or references:
             snapshot = user_modules().snapshot(objects, run_anew=plugins.imported_anew(references))
@@ -70,16 +78,21 @@ def make_cases(
     return list(cases.values())
 
 
-def _packages(
-    policies: Sequence[GivenPolicy], sources: PolicySources, base: Scenario, sweep: Mapping[str, list[Any]]
-) -> set[str]:
-    """The packages of the policies and feedback functions. They count as the user's even if they are installed."""
-    texts = [value for values in sweep.values() for value in values if isinstance(value, str)]
-    references = [*base.plugins(), *texts, *(policy.spec["name"] for policy in policies)]
+def sweep_points(sweep: Mapping[str, Any], *, zipped: bool) -> list[dict[str, Any]]:
+    """The swept keys' values at each point: every combination, or with `zipped` the lists side by side."""
+    lists = {key: _values(key, values) for key, values in sweep.items()}
+    if not (zipped and lists):
+        return [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
+    if len(set(map(len, lists.values()))) > 1:
+        lengths = ", ".join(f"{key} has {len(values)}" for key, values in lists.items())
+        raise InputError(f"zip: the swept lists must have the same number of values, but {lengths}")
+    return [dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)]
+
+
+def _packages(references: Iterable[str], given: Iterable[Any]) -> set[str]:
+    """The packages of the user's classes and functions. They count as the user's even if they are installed."""
     modules = [reference.rpartition(":")[0] for reference in references]
-    for given in [*(policy.source for policy in policies), *sources.values()]:
-        source = given.func if isinstance(given, partial) else given
-        modules.append(str(getattr(source, "__module__", "")))
+    modules += [str(getattr(each.func if isinstance(each, partial) else each, "__module__", "")) for each in given]
     return {module.partition(".")[0] for module in modules}
 
 
@@ -93,32 +106,37 @@ def _values(key: str, values: Any) -> list[Any]:
     return listed
 
 
-def _labelled(policies: Sequence[GivenPolicy]) -> dict[str, GivenPolicy]:
-    """Two instances of a class are two policies, and one name given twice is one."""
+def by_label(policies: Sequence[GivenPolicy], labels: Sequence[str] | None) -> dict[str, GivenPolicy]:
+    """Without `labels`, two instances of a class are two policies, and one name given twice is one policy."""
+    if labels is not None:
+        if len(labels) != len(policies):
+            raise InputError(f"labels: expected one for each of the {len(policies)} policies, got {len(labels)}")
+        if not all(isinstance(label, str) and label.strip() for label in labels) or len(set(labels)) < len(labels):
+            raise InputError(f"labels: expected a different text for each policy, got {list(labels)!r:.200}")
+        return dict(zip(labels, policies, strict=True))
     labelled: dict[str, GivenPolicy] = {}
     for policy in policies:
         if not any(policy.source is other.source and policy.spec == other.spec for other in labelled.values()):
-            labels = (policy.label if n == 1 else f"{policy.label} #{n}" for n in count(1))
-            labelled[next(label for label in labels if label not in labelled)] = policy
+            numbered = (policy.label if n == 1 else f"{policy.label} #{n}" for n in count(1))
+            labelled[next(label for label in numbered if label not in labelled)] = policy
     return labelled
 
 
-def _objects(policy: GivenPolicy, sources: PolicySources, scenario: Scenario) -> tuple[Any, ...] | None:
-    """What a run could not import: the policies' classes and instances, and functions by their references."""
+def _objects(
+    policy: GivenPolicy, sources: PolicySources, scenario: Scenario, measures: MeasureFunctions
+) -> tuple[Any, ...] | None:
+    """What a run could not import: the policies' classes and instances, functions by their references, and measures."""
     in_memory = {reference: plugins.load(reference) for reference in scenario.plugins() if _is_in_memory(reference)}
-    if policy.source is None and not sources and not in_memory:
+    if policy.source is None and not (sources or in_memory or measures):
         return None
-    return {**sources, TOP_LEVEL: policy.source}, in_memory
+    return {**sources, TOP_LEVEL: policy.source}, in_memory, measures
 
 
-def _pack(objects: Any, label: str) -> bytes:
+def _pack(objects: Any, what: str, advice: str) -> bytes:
     try:
         return pickling.pack(objects)
     except Exception as error:
-        raise InputError(
-            f"policy {label!r} cannot be copied for each run ({error}); give its class, and let the "
-            "constructor make what cannot be pickled"
-        ) from None
+        raise InputError(f"{what} cannot be copied for each run ({error}); {advice} what cannot be pickled") from None
 
 
 def _is_in_memory(reference: str) -> bool:

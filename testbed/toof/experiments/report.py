@@ -2,113 +2,133 @@
 
 import base64
 import io
-import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import yaml
 from matplotlib.figure import Figure
 
+from toof import own_measures
 from toof.experiments import figures, results, table
 from toof.experiments.csv_files import write_csv_files
-from toof.experiments.curves import QUANTITIES, Curves, trimmed
+from toof.experiments.curves import QUANTITIES, Curves, aligned
 from toof.experiments.intervals import summarise
-from toof.experiments.sweep_figures import sweep_figures
+from toof.experiments.layout import Layout, keys_to_show, measures_of
+from toof.experiments.measure_figures import cdf_figure, measure_figures, overviews
 from toof_monitor.live import timeline
-from toof_monitor.record.reading import opened, read_summary, task_rows
+from toof_monitor.record.reading import opened, read_summary, task_dicts
+from toof_monitor.record.sums import latency_bin
 from toof_monitor.record.tables import find_record, read_meta
 from toof_shared.errors import InputError
+from toof_shared.scenario.recorded import RecordedScenario
 
 PAGE = "report.html"
-_PAPERS = ("regret", "reward")
+_SAVED_LINES = ("regret", "reward")
 _STYLE = """
 body { max-width: 1200px; margin: 2em auto; padding: 0 1em; font: 15px/1.5 system-ui, sans-serif; color: #1b2430 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bottom: 2em }
 th, td { padding: .25em .9em; border-bottom: 1px solid #dde2e9; text-align: right }
 th:first-child, td:first-child { text-align: left }
-main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 480px), 1fr)); gap: 1.5em }
+main { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 360px), 1fr)); gap: 1.5em }
 img { width: 100% }
-img[alt^=sweep] { grid-column: 1 / -1 }
 .warnings { color: #9a4b00 }
 """
 
 
-def report(where: Path) -> Path:
-    if (where / results.FILE).is_file():
-        return report_comparison(where, *results.read_results(where))
-    return _report_run(find_record(where))
+def report(where: Path, measures: Mapping[str, Any] | None = None, show: Sequence[str] | None = None) -> Path:
+    """For a comparison's folder or a run's. Only a run has the rows that new `measures` need."""
+    functions = own_measures.load(measures)
+    if not (where / results.FILE).is_file():
+        return _report_run(find_record(where), functions, keys_to_show(show, functions))
+    if functions:
+        raise InputError(f"{where}: a comparison keeps no row for each task; give --measure to `toof compare` instead")
+    plan, runs = results.read_results(where)
+    if show:
+        plan["show"] = keys_to_show(show, plan.get("measures", ()))
+    return report_comparison(where, plan, runs)
 
 
 def report_comparison(folder: Path, plan: dict[str, Any], runs: figures.Runs) -> Path:
-    runs = {label: trimmed(each) for label, each in runs.items()}
-    write_csv_files(folder, summarise(plan, runs)["policies"], runs)
+    runs = {label: aligned(each) for label, each in runs.items()}
+    write_csv_files(folder, list(measures_of(plan.get("measures", ()))), summarise(plan, runs)["policies"], runs)
     first = plan["scenario"]["seed"]
     return _write_page(folder, plan, runs, f"Seeds {first} to {first + plan['seeds'] - 1}. {table.LEGEND}", {})
 
 
-def _report_run(path: Path) -> Path:
+def _report_run(path: Path, functions: own_measures.MeasureFunctions, show: list[str]) -> Path:
     summary = read_summary(path)
     with opened(path) as db:
         scenario, tasks = read_meta(db, "scenario"), db.execute("SELECT max(task) FROM arrivals").fetchone()[0]
         if not tasks:
             raise InputError(f"{path}: the run has no tasks yet")
-        curves = Curves(tasks)
-        names, rows = task_rows(db)
-        for row in rows:
-            curves.add(*map(dict(zip(names, row, strict=True)).get, ("task", *QUANTITIES)))
+        curves, latencies = Curves(tasks), Counter[int]()
+        own = own_measures.OwnMeasures(functions, RecordedScenario.model_validate(scenario))
+        for task in task_dicts(db):
+            curves.add(task["task"], [task[quantity] for quantity in QUANTITIES])
+            if task["outcome"] != "pending":
+                own.add(task)
+            if task["latency_s"] is not None and task["task"] > summary.get("warmup_tasks", 0):
+                latencies[latency_bin(task["latency_s"])] += 1
         first_after = "SELECT task FROM arrivals WHERE time_s >= ? LIMIT 1"
-        marks = {
-            f"{mark['start_s']:.1f} s: {mark['text']}": (
-                db.execute(first_after, (mark["start_s"],)).fetchone() or [tasks]
-            )[0]
-            for mark in timeline.marks(db)
-        }
+        marks = {}
+        for mark in timeline.marks(db):
+            (marked,) = db.execute(first_after, (mark["start_s"],)).fetchone() or [tasks]
+            marks[f"{mark['start_s']:.1f} s: {mark['text']}"] = marked
     label = summary["policy"]
     plan = {"scenario": scenario, "seeds": 1, "cases": {label: {"policy": label, "set": {}}}}
     about = f"One run of {tasks:,} tasks on the {summary['clock']} clock, seed {summary['seed']}."
-    return _write_page(path.parent, plan, {label: [{"summary": summary, "curves": curves.data()}]}, about, marks)
+    plan |= {"measures": list(functions), "show": show}
+    run = {"summary": own.added_to(summary), "curves": curves.data(), "latencies": latencies}
+    return _write_page(path.parent, plan, {label: [run]}, about, marks)
+
+
+def _draw(folder: Path, layout: Layout, runs: figures.Runs, marks: list[int]) -> dict[str, bytes]:
+    """Saves the figures that are for a paper, and returns all that the page shows, as PNG."""
+    named = {layout.name(case): (case, each) for case, each in zip(layout.cases, runs.values(), strict=True)}
+    cases = {name: case for name, (case, _) in named.items()}
+    curves = {name: each for name, (_, each) in named.items()}
+    for name, figure in overviews(layout):
+        _save(figure, folder, name)
+    images = {name: _save(figure, folder, name) for name, figure in measure_figures(layout)}
+    if cdf := cdf_figure(layout, runs):
+        images["latency-cdf"] = _save(cdf, folder, "latency-cdf")
+    shown = {measure.key for measure in layout.measures} | {"mean_latency_s", "mean_queue_length"}
+    for name, (quantity, key, _) in figures.LINES.items():
+        if name in _SAVED_LINES:
+            png = _save(figures.line_figure(name, curves, marks), folder, name)
+            if any(case[key] is not None for case in layout.cases):
+                images[name] = png
+        elif key in shown and quantity in next(iter(runs.values()))[0]["curves"]:
+            images[name] = _png(figures.line_figure(name, curves, marks))
+    images["share by node"] = _png(figures.share_figure({name: case["share"] for name, case in cases.items()}))
+    if any(case["mean_service_s"] is not None for case in layout.cases):
+        images["where latency went"] = _png(figures.parts_figure(cases))
+    return images
 
 
 def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: str, marks: dict[str, int]) -> Path:
     summary = summarise(plan, runs)
-    policies = summary["policies"]
-    drawn = {
-        f"sweep-{re.sub(r'[^A-Za-z0-9._-]', '_', key)}": each
-        for key, each in sweep_figures(policies, with_energy=summary["shows_energy"]).items()
-    }
-    saved = [*drawn, *_PAPERS]
-    lines = [*_PAPERS, "latency", "queues"]
-    lines += ["on time"] * any(case["on_time_rate"] is not None for case in policies.values())
-    lines += ["device energy"] * (
-        summary["shows_energy"] and "device_energy_j" in next(iter(runs.values()))[0]["curves"]
-    )
-    drawn |= {name: figures.line_figure(name, runs, list(marks.values())) for name in lines}
-    drawn["share by node"] = figures.share_figure({label: case["share"] for label, case in policies.items()})
-    if table.latency_cells(policies):
-        drawn["where latency went"] = figures.parts_figure(policies)
-    images = {name: _png(figure) for name, figure in drawn.items()}
-    for name in saved:
-        (folder / f"{name}.png").write_bytes(images[name])
-        drawn[name].savefig(folder / f"{name}.pdf")
+    layout = Layout(plan, summary)
+    with matplotlib.rc_context(figures.SETTINGS):
+        images = _draw(folder, layout, runs, list(marks.values()))
+    main, by_group = table.main_table(layout), table.group_table(layout)
+    (folder / "table.tex").write_text(table.as_latex(main), encoding="utf-8")
+    if by_group:
+        (folder / "groups.tex").write_text(table.as_latex(by_group), encoding="utf-8")
     title = escape(f"TOOF report: {plan['scenario']['name']}")
-    tables = [
-        table.cells(summary),
-        table.group_cells(policies),
-        table.latency_cells(policies),
-        table.loss_cells(policies),
-    ]
-    if plan["seeds"] == 2:
-        about += " Figures show intervals from three seeds on."
+    tables = [main, by_group, table.parts_table(layout), table.loss_table(layout)]
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p>",
         f'<ul class="warnings">{_tagged("li", summary["warnings"].values())}</ul>',
-        *(_table(cells) for cells in tables if cells),
+        *(_table(each) for each in tables if each),
         "<main>",
         *(
-            f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+            f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
             for name, png in images.items()
         ),
         "</main>",
@@ -121,9 +141,13 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
     return folder / PAGE
 
 
-def _table(cells: list[list[str]]) -> str:
-    rows = (f"<tr>{_tagged('td' if at else 'th', row)}</tr>" for at, row in enumerate(cells))
-    return "\n".join(["<table>", *rows, "</table>"])
+def _table(shown: table.Table) -> str:
+    lines = [f"<h2>{escape(shown.title)}</h2><table>", f"<tr>{_tagged('th', shown.header)}</tr>"]
+    for section in shown.sections:
+        if section.title:
+            lines.append(f'<tr><th colspan="{len(shown.header)}">{escape(section.title)}</th></tr>')
+        lines += [f"<tr>{_tagged('td', row)}</tr>" for row in section.rows]
+    return "\n".join([*lines, "</table>"])
 
 
 def _tagged(tag: str, texts: Iterable[str]) -> str:
@@ -132,5 +156,14 @@ def _tagged(tag: str, texts: Iterable[str]) -> str:
 
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150)
+    figure.savefig(buffer, format="png", dpi=200)
     return buffer.getvalue()
+
+
+def _save(figure: Figure, folder: Path, name: str) -> bytes:
+    """As PNG and as PDF. Returns the PNG."""
+    png = _png(figure)
+    (folder / f"{name}.png").write_bytes(png)
+    figure.set_layout_engine("none")  # Laying it out again would take as long as drawing it.
+    figure.savefig(folder / f"{name}.pdf")
+    return png

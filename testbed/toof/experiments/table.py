@@ -1,107 +1,131 @@
-"""A comparison's table, as both the terminal and the report show it."""
+"""A comparison's tables, as the terminal, the report and LaTeX show them."""
 
+import math
 import re
-from typing import Any
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+from toof.experiments.layout import Case, Layout, short
 from toof_shared.model.latency import MEAN_PARTS
+from toof_shared.model.measures import MEASURES, Measure
 
 LEGEND = (
-    "Means over seeds ± 95% intervals. Δ is paired by seed, against the first policy. Latency leaves out lost "
-    "tasks, which were rejected or failed. Scored: the tasks of a run that regret is over."
+    "Means over seeds ± 95% intervals. A Δ row is the difference from the first policy, paired by seed. Latency "
+    "leaves out lost tasks, which were rejected or failed."
 )
+_IN_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    "-": "-{}",  # Or two would become a dash.
+}
+# LaTeX has no command for a Greek letter that looks like a Latin one.
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+_ARROWS = {"lower": r" $\downarrow$", "higher": r" $\uparrow$", None: ""}
 
 
-def cells(comparison: dict[str, Any]) -> list[list[str]]:
-    """The header, then a row for each case. What the policies aim at comes first, and an empty column is left out."""
-    aim, with_energy = comparison["aim"], comparison["shows_energy"]
-    rows = [_row(label, summary, aim, with_energy) for label, summary in comparison["policies"].items()]
-    names = [name for name in rows[0] if any(row[name] for row in rows)]
-    return [names, *([row[name] for name in names] for row in rows)]
+class Section(NamedTuple):
+    """A row of means for each policy, and then a row of differences for each but the first."""
+
+    title: str
+    rows: list[list[str]]
 
 
-def latency_cells(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
-    """Likewise, for where the mean latency went. It has no rows if no case knows that."""
-    cases = {label: case for label, case in policies.items() if case["mean_service_s"] is not None}
-    keys = [key for key in MEAN_PARTS if any(case[key] for case in cases.values())]
-    rows = [[label, *(_spread(case[key], None, 1000, 1) for key in keys)] for label, case in cases.items()]
-    return [["mean ms", *(MEAN_PARTS[key] for key in keys)], *rows] if rows else []
+class Table(NamedTuple):
+    """Its first column names the policy, and each other column is a measure."""
+
+    title: str
+    measures: Sequence[Measure]
+    sections: list[Section]
+
+    @property
+    def header(self) -> list[str]:
+        return ["Policy", *(measure.title for measure in self.measures)]
 
 
-def loss_cells(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
-    """Likewise, for the tasks that a run lost to each cause."""
-    causes = sorted({cause for case in policies.values() for cause in case["lost_by_cause"]})
-    rows = [
-        [label, *(f"{case['lost_by_cause'].get(cause, 0) / case['seeds']:.1f}" for cause in causes)]
-        for label, case in policies.items()
-    ]
-    return [["lost a run", *causes], *rows] if causes else []
+def main_table(layout: Layout) -> Table:
+    return _table("Measures", layout, layout.measures, lambda case: {"": case})
 
 
-def group_cells(policies: dict[str, dict[str, Any]]) -> list[list[str]]:
-    """Likewise, for each group of devices. It has no rows where there is just one."""
-    if all(len(case["devices"]) < 2 for case in policies.values()):
-        return []
-    rows = [_group_row(label, *group) for label, case in policies.items() for group in case["devices"].items()]
-    names = [name for name in rows[0] if any(row[name] for row in rows)]
-    return [names, *([row[name] for name in names] for row in rows)]
+def group_table(layout: Layout) -> Table | None:
+    if not layout.groups:
+        return None
+    return _table("By group", layout, layout.measures, lambda case: case["devices"])
 
 
-def _group_row(label: str, group: str, own: dict[str, Any]) -> dict[str, str]:
-    def mean(key: str, scale: float, digits: int) -> str:
-        return "" if own[key] is None else _spread(own[key], own["ci95"][key], scale, digits)
-
-    return {
-        "by group": label,
-        "group": group,
-        "devices": f"{own['count']:,}",
-        "own policy": short(own["policy"] or ""),
-        "mean ms": mean("mean_latency_s", 1000, 0),
-        "p95 ms": mean("latency_p95_s", 1000, 0),
-        "on time %": mean("on_time_rate", 100, 1),
-        "lost %": mean("lost_rate", 100, 1),
-        "radio %": mean("radio_busy", 100, 0),
-        "happy %": mean("happy_rate", 100, 1),
-    }
+def parts_table(layout: Layout) -> Table | None:
+    measures = [MEASURES[key] for key in MEAN_PARTS if any(case[key] for case in layout.cases)]
+    return _table("Parts of the mean latency", layout, measures, lambda case: {"": case}) if measures else None
 
 
-def short(label: str) -> str:
-    """Without the folders of any file that it names."""
-    return re.sub(r"[^\s=(]*/", "", label)
+def loss_table(layout: Layout) -> Table | None:
+    causes = layout.cases[0]["lost_rate_by_cause"]["ci95"]
+    measures = [Measure(cause, cause.capitalize(), None, "%") for cause in causes]
+    return _table("Lost tasks", layout, measures, lambda case: {"": case["lost_rate_by_cause"]}) if causes else None
 
 
-def _row(label: str, summary: dict[str, Any], aim: str, with_energy: bool) -> dict[str, str]:
-    def mean(key: str, scale: float, digits: int) -> str:
-        return _spread(summary[key], summary["ci95"][key], scale, digits)
-
-    def change(key: str, scale: float, digits: int) -> str:
-        difference = summary["difference"][key]
-        if summary["baseline"] == label or difference["mean"] is None:
-            return ""
-        return _spread(difference["mean"], difference["ci95"], scale, digits, "+")
-
-    has_deadlines = summary["on_time_rate"] is not None
-    of_bits = {
-        "regret": mean("mean_regret", 1, 3),
-        "Δ regret": change("mean_regret", 1, 3),
-        "happy %": mean("happy_rate", 100, 1),
-        "Δ happy": change("happy_rate", 100, 1),
-    }
-    of_latency = {
-        "mean ms": mean("mean_latency_s", 1000, 0),
-        "Δ ms": change("mean_latency_s", 1000, 1),
-        "p95 ms": mean("latency_p95_s", 1000, 0),
-        "on time %": mean("on_time_rate", 100, 1) if has_deadlines else "",
-        "Δ on time": change("on_time_rate", 100, 1),
-        "mJ": mean("mean_energy_j", 1000, 1) if with_energy else "",
-        "device mJ": mean("mean_device_energy_j", 1000, 2) if with_energy else "",
-        "radio %": "" if summary["radio_busy"] is None else mean("radio_busy", 100, 0),
-        "lost %": _spread(summary["lost_rate"], None, 100, 1),
-    }
-    measures = of_latency | of_bits if aim == "latency" else of_bits | of_latency
-    return {"policy": label, **measures, "scored": f"{summary['scored']:.0f}"}
+def as_latex(table: Table) -> str:
+    """A `tabular` for `\\input`."""
+    header = ["Policy", *(_latex(measure.title) + _ARROWS[measure.better] for measure in table.measures)]
+    lines = [r"% It needs \usepackage{booktabs}.", f"% {_latex(LEGEND)}"]
+    lines += [rf"\begin{{tabular}}{{l{'r' * len(table.measures)}}}", r"\toprule", " & ".join(header) + r" \\"]
+    for section in table.sections:
+        lines.append(r"\midrule")
+        if section.title:
+            lines.append(rf"\multicolumn{{{len(header)}}}{{l}}{{\emph{{{_latex(section.title)}}}}} \\")
+        for name, *cells in section.rows:
+            numbers = [cell if cell == "unknown" else "$" + cell.replace("±", r" \pm ") + "$" for cell in cells]
+            # In braces, since the line's break before it would take a [ or a * as its own.
+            lines.append(" & ".join([f"{{{_latex(name)}}}", *numbers]) + r" \\")
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def _spread(mean: float | None, half: float | None, scale: float, digits: int, sign: str = "") -> str:
+def _table(
+    title: str, layout: Layout, measures: Sequence[Measure], parts_of: Callable[[Case], dict[str, dict[str, Any]]]
+) -> Table:
+    """`parts_of(case)` gives the statistics for each section of one point, such as those of each group."""
+    every = [figures for case in layout.cases for figures in parts_of(case).values()]
+    digits = [_digits(measure, [figures[measure.key] for figures in every]) for measure in measures]
+    sections = []
+    for point, cases in layout.by_point().items():
+        for part in parts_of(cases[0]):
+            means, differences = [], []
+            for case in cases:
+                figures, name = parts_of(case)[part], layout.policy(case)
+                means.append([name])
+                differences.append([f"Δ {name}"])
+                for measure, places in zip(measures, digits, strict=True):
+                    key, paired = measure.key, figures["difference"][measure.key]
+                    means[-1].append(_cell(figures[key], figures["ci95"][key], measure.scale, f".{places}f"))
+                    differences[-1].append(_cell(paired["mean"], paired["ci95"], measure.scale, f"+.{places}f"))
+            sections.append(Section(", ".join(filter(None, [short(point), part])), means + differences[1:]))
+    return Table(title, measures, sections)
+
+
+def _digits(measure: Measure, means: Sequence[float | None]) -> int:
+    """Enough for three significant digits of the largest mean."""
+    largest = measure.scale * max((abs(mean or 0) for mean in means), default=0)
+    if measure.unit == "%" or not largest:
+        return measure.digits
+    return max(measure.digits, 2 - math.floor(math.log10(largest)))
+
+
+def _cell(mean: float | None, half: float | None, scale: float, form: str) -> str:
     if mean is None:
         return "unknown"
-    return f"{scale * mean:{sign}.{digits}f}" + ("" if half is None else f"±{scale * half:.{digits}f}")
+    return format(scale * mean, form) + ("" if half is None else f"±{scale * half:{form.lstrip('+')}}")
+
+
+def _latex(text: str) -> str:
+    def escape(character: str) -> str:
+        if character not in _GREEK:
+            return _IN_LATEX.get(character, character)
+        name = unicodedata.name(character).split()[-1].replace("LAMDA", "LAMBDA")
+        return f"$\\{name.capitalize() if character.isupper() else name.lower()}$"
+
+    return "".join(map(escape, re.sub(r"[\s\x00-\x1f]+", " ", text)))

@@ -5,16 +5,17 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from toof.experiments import isolation
-from toof.experiments.curves import Curves
+from toof.experiments.curves import QUANTITIES, Curves
 from toof.experiments.fingerprints import inputs_digest, toof_digest
 from toof.experiments.user_modules import Importer, Snapshot
+from toof.own_measures import MeasureFunctions
 from toof.simulator import Simulation
 from toof_shared.errors import InputError, ToofError, ToofWarning
 from toof_shared.files import plugins
-from toof_shared.model.task_row import TaskRow
 from toof_shared.scenario.scenario import Scenario
 from toof_task.policies.loading.guarded import Aim
 
@@ -43,46 +44,43 @@ def run_isolated(assignment: Assignment, seed: int) -> dict[str, Any]:
 def dry_run(assignments: Sequence[Assignment]) -> tuple[list[Aim | None], list[str]]:
     """Makes each case's policy and nodes, so that a mistake shows before any work. Returns aims, and warnings."""
     with _noting_warnings() as given:
-        aims = [_aim_of(_begin(assignment, Scenario.model_validate(assignment.resolved))) for assignment in assignments]
+        aims = [_aim_of(assignment) for assignment in assignments]
     return aims, given
 
 
-def _aim_of(simulation: Simulation) -> Aim | None:
+def _aim_of(assignment: Assignment) -> Aim | None:
     """The aim of the policy that is being compared."""
+    simulation, _ = _begin(assignment, Scenario.model_validate(assignment.resolved))
     return simulation.policies.own[simulation.scenario.first_device()].aim
 
 
 def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
-    """The run's summary and its curves."""
+    """The run's summary, its curves, and the histogram of its latencies."""
     scenario = Scenario.model_validate(assignment.resolved | {"seed": seed})
     if inputs_digest(scenario, _IMPORTED_TOOF) != assignment.inputs:
         raise ToofError("a worker has another version of toof or of the scenario's files, or a file has just changed")
-    curves = Curves(assignment.resolved["tasks"])
-
-    def add(row: TaskRow, _: float) -> None:
-        curves.add(row.task, row.regret, row.happy, row.latency_s, row.queue_length, row.on_time, row.device_energy_j)
-
+    curves, values_of = Curves(None if scenario.duration_s else scenario.tasks), attrgetter(*QUANTITIES)
     with _noting_warnings():  # The dry run has given these already.
-        simulation = _begin(assignment, scenario)
+        simulation, measures = _begin(assignment, scenario)
     with _noting_warnings() as given:
-        summary = simulation.run(on_end=add).summary()
+        summary = simulation.run(on_end=lambda row, _: curves.add(row.task, values_of(row)), measures=measures)
     summary["warnings"] |= {text: text for text in given}
-    return {"summary": summary, "curves": curves.data()}
+    return {"summary": summary, "curves": curves.data(), "latencies": simulation.recorder.counted().latencies}
 
 
-def _begin(assignment: Assignment, scenario: Scenario) -> Simulation:
+def _begin(assignment: Assignment, scenario: Scenario) -> tuple[Simulation, MeasureFunctions]:
     if assignment.snapshot is None:
-        return Simulation(scenario)
+        return Simulation(scenario), {}
     importer = Importer(assignment.snapshot)
     sys.meta_path.insert(0, importer)
     try:
-        sources, plugins.provided = importer.policy() or (None, {})
+        sources, plugins.provided, measures = importer.policy() or (None, {}, {})
     except InputError:
         raise
     except Exception as error:
         name, cause = scenario.policy.name, plugins.describe_error(error)
         raise InputError(f"policy {name!r} cannot be copied for each run: {cause}") from None
-    return Simulation(scenario, sources)
+    return Simulation(scenario, sources), measures
 
 
 @contextmanager

@@ -118,7 +118,7 @@ def test_the_caller_can_answer_in_the_policys_place():
     while question := simulation.question():
         simulation.answer(question, policy.choose(question.candidates.names, question.features()))
     theirs = toof.simulate(tasks=200, policy="round-robin")
-    assert simulation.run().summary() == theirs | {"policy": "toof"}
+    assert simulation.run() == theirs | {"policy": "toof"}
 
 
 def test_a_long_simulation_shows_its_progress_and_its_span(monkeypatch, capsys):
