@@ -10,7 +10,8 @@ from toof_shared.model.devices import plan_devices
 from toof_shared.model.mobility import device_tracks, make_track, moves
 from toof_shared.model.signals import period_of
 from toof_shared.scenario.fields import LOCAL, NO_DEVICE_LINK
-from toof_shared.scenario.node_spec import NodeSpec
+from toof_shared.scenario.node_spec import KAPPA, NodeSpec
+from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import span_of
 from toof_shared.scenario.trace_specs import Trace, TraceFile
@@ -19,6 +20,7 @@ from toof_shared.warnings.live import ineffective_keys
 from toof_shared.warnings.positions import position_warnings
 
 _PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
+_MOST_W = 1000  # Of one core.
 
 
 def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
@@ -27,6 +29,9 @@ def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) ->
     found: Warnings = {}
     for check in (_percent_load, _idle_cores, _range_ignored, _trace_warnings, _shifted_signals):
         found |= check(scenario, nodes)
+    energy = implausible_energy(scenario, nodes)
+    if energy and RecordedScenario.model_validate(scenario.editable()).sets_energy:  # Or the total is not shown.
+        found |= energy
     if LOCAL in nodes:
         for check_devices in (_device_inherits_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_warnings):
             found |= check_devices(scenario)
@@ -40,6 +45,20 @@ def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = Non
     return (
         scenario_warnings(scenario, nodes) | _unreported_rates(scenario, nodes) | _ineffective_speeds(scenario, nodes)
     )
+
+
+def implausible_energy(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
+    """A core at f Hz draws κ·f³ watts. Papers often give a whole server's speed as that of one core."""
+    for node in _nodes(scenario, scenario.node_names() if nodes is None else nodes):
+        ghz = span_of(node.spec.cpu_ghz, "cpu_ghz")[1]
+        kappa = KAPPA if node.spec.kappa is None else node.spec.kappa
+        watts = kappa * (ghz * 1e9) ** 3
+        if node.spec.capacity and watts > _MOST_W:
+            return {
+                "kappa": f"a core of {node.name} draws {watts / 1000:,.1f} kW at {ghz:.3g} GHz, so the total energy "
+                f"is not realistic; lower its `kappa`, which is {kappa:g}"
+            }
+    return {}
 
 
 class _Node(NamedTuple):

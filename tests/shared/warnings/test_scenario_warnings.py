@@ -8,6 +8,7 @@ import pytest
 import toof
 from rig import toof as cli
 from toof import scenarios
+from toof_shared.warnings.scenario import implausible_energy, scenario_warnings
 
 
 @pytest.mark.slow
@@ -62,3 +63,13 @@ def test_a_quoted_option_and_a_no_break_space_are_taken():
     Path("s.yaml").write_text('seed:\u00a07\npolicy:\n\u00a0\u00a0name: toof\n  c: "0.5"\u00a0\nname: "a\u00a0b"\n')
     expected = toof.simulate({"name": "a\u00a0b"}, seed=7, policy={"c": 0.5}, tasks=50)
     assert toof.simulate("s.yaml", tasks=50) == expected
+
+
+def test_a_core_of_over_a_kilowatt_gets_a_warning_where_the_total_energy_is_shown():
+    phones = scenarios.load("phones")
+    assert "7.3 kW at 41.8 GHz" in implausible_energy(phones)["kappa"]
+    assert scenario_warnings(phones) == {}
+    assert "`kappa`" in scenario_warnings(scenarios.load("phones", {"send_w": 1}))["kappa"]
+    assert scenario_warnings(scenarios.load("phones", {"defaults.kappa": 1e-29})) == {}
+    device = {"devices": {"cam": {"local": {"cpu_ghz": 2, "kappa": 1e-24}}}}
+    assert "cam draws 8.0 kW" in scenario_warnings(scenarios.load(device))["kappa"]
