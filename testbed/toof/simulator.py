@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from toof import run_folder, scenarios
+from toof import own_measures, run_folder, scenarios
 from toof.given_policy import GivenPolicy, take_policies
 from toof.own_measures import MeasureFunctions, OwnMeasures
 from toof_helper.model.preferences import load_feedback

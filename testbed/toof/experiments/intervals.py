@@ -55,12 +55,13 @@ def _statistics(keys: Iterable[str], runs: Sequence[Json], baseline: Sequence[Js
     means, widths, differences = {}, {}, {}
     for key in keys:
         mean, width = interval([run.get(key) for run in runs])
-        is_quantile = key in MEASURES and isinstance(MEASURES[key].rule, LatencyQuantile)
-        if is_quantile and mean is not None and width is not None:
-            width = max(width, QUANTILE_ERROR * mean)  # Quantiles in one bin agree, which does not make them exact.
-        means[key], widths[key] = mean, width
-        mean, width = interval([difference(key, *pair) for pair in zip(runs, baseline, strict=True)])
-        differences[key] = {"mean": mean, "ci95": width}
+        change, change_width = interval([difference(key, *pair) for pair in zip(runs, baseline, strict=True)])
+        if key in MEASURES and isinstance(MEASURES[key].rule, LatencyQuantile) and mean and width is not None:
+            # Quantiles that fall in one bin agree, which does not make them exact.
+            width = max(width, QUANTILE_ERROR * mean)
+            if change_width is not None and runs != baseline:
+                change_width = max(change_width, QUANTILE_ERROR * mean)
+        means[key], widths[key], differences[key] = mean, width, {"mean": change, "ci95": change_width}
     return means | {"ci95": widths, "difference": differences}
 
 
