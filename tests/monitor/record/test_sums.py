@@ -34,3 +34,11 @@ def test_a_year_into_a_run_rounding_still_makes_no_task_late():
 def test_a_device_that_is_still_to_come_adds_no_time_to_the_radios_share():
     use = RadioUse.load({"airtime_s": {"a": 1}})
     assert use.busy(["a", "b"], 4, {"b": (6, 8)}) == 0.25
+
+
+def test_a_measure_that_an_earlier_version_did_not_sum_stays_unknown():
+    sums = Sums.load({"outcomes": {"done": 2}, "latencies": {"0": 2}, "latency_s": 2.0})
+    sums.add(TaskRow(task=3, time_s=0, node="a", outcome="done", latency_s=4))
+    summary = Sums.load(sums.dump()).summary(arrivals_s=1)
+    assert (summary["mean_latency_s"], summary["latency_p50_s"]) == (2, 1)
+    assert summary["offloaded_rate"] is summary["throughput"] is summary["mean_latency_with_lost_s"] is None

@@ -52,3 +52,29 @@ def test_the_run_and_each_group_agree_with_the_export():
 def test_one_device_has_no_fairness_and_one_task_no_throughput():
     summary = toof.simulate(tasks=1)
     assert (summary["fairness"], summary["throughput"]) == (None, None)
+
+
+def test_no_quantile_lies_outside_the_latencies():
+    world = {
+        "rate": 1,
+        "helpers": 0,
+        "workload": {"size_kb": 10, "complexity": 6062.5},
+        "defaults": {"cpu_ghz": 1, "load": 0},
+    }
+    summary = toof.simulate(world, tasks=20)
+    assert [summary[f"latency_p{share}_s"] for share in (50, 95, 99)] == pytest.approx([0.485] * 3)
+
+
+def test_a_slow_last_task_of_another_group_does_not_lower_the_radios_share():
+    # A phone sends 2 Mbit at 12 Mbit/s, three times a second. The batch's one task runs for a minute.
+    world = {"helpers": 3, "workload": {"size_kb": 250, "complexity": 100}, "policy": "all-remote"}
+    world["defaults"] = {"cpu_ghz": 40, "link_mbps": 12, "load": 0}
+    batch = {
+        "rate": 0.2,
+        "policy": "all-local",
+        "workload": {"size_kb": 2000, "complexity": 4000},
+        "local": {"cpu_ghz": 1},
+    }
+    summary = toof.simulate(world | {"devices": {"phone": {"count": 10, "rate": 3}, "batch": batch}}, tasks=200)
+    assert summary["span_s"] > 60
+    assert summary["devices"]["phone"]["radio_busy"] == pytest.approx(0.5, abs=0.01)

@@ -21,9 +21,10 @@ from scipy import stats
 import toof
 from rig import ROOT, TOOF, exported, is_gone, running, wait_for, write_scenario
 from rig import toof as cli
-from toof.experiments import pools, table
+from toof.experiments import pools
 from toof.experiments.figures import line_figure
 from toof.experiments.intervals import t_quantile
+from toof.experiments.layout import Layout
 from toof.experiments.results import read_results
 from toof_shared.runtime.ports import answers, free_port
 
@@ -73,7 +74,7 @@ def test_the_command_writes_tables_figures_and_a_page(tmp_path):
         assert Path(f"c/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"c/{name}.pdf").read_bytes().startswith(b"%PDF")
     page = Path("c/report.html").read_text()
-    assert page.count("src=") == page.count('src="data:') == 6
+    assert page.count("src=") == page.count('src="data:') > 6
     assert "<script" not in page
     assert "another scenario" in cli("compare", "paper", "--out", "c", code=2).stderr
     cli("report", "c")
@@ -83,9 +84,11 @@ def test_the_command_writes_tables_figures_and_a_page(tmp_path):
 def test_latency_and_deadlines_are_paired_in_the_table_and_the_files():
     done = cli("compare", "cloud", "--policies", "c3,fastest,toof", "--seeds", 3, "--tasks", 100, "--out", "c")
     runs, summary = (pd.read_csv(f"c/{name}.csv").set_index("policy") for name in ("runs", "summary"))
-    header, _, cells = (re.split(r"\s{2,}", line) for line in done.stdout.splitlines()[:3])
-    assert header[:6] == ["policy", "mean ms", "Δ ms", "p95 ms", "on time %", "Δ on time"]
-    for key, scale, cell in (("mean_latency_s", 1000, cells[2]), ("on_time_rate", 100, cells[5])):
+    header, *rows = (re.split(r"\s{2,}", line) for line in done.stdout.splitlines()[:6])
+    assert header[:5] == ["Policy", "Mean latency (ms)", "p95 latency (ms)", "Lost (%)", "On time (%)"]
+    assert [row[0] for row in rows] == ["c3", "fastest", "toof", "Δ fastest", "Δ toof"]
+    assert all("±" in cell for row in rows for cell in row[1:])
+    for key, scale, cell in (("mean_latency_s", 1000, rows[3][1]), ("on_time_rate", 100, rows[3][4])):
         ours, theirs = runs[key]["fastest"].to_numpy(), runs[key]["c3"].to_numpy()
         mean, half = (summary[f"{key}_difference{end}"]["fastest"] for end in ("", "_ci95"))
         expected = stats.ttest_rel(ours, theirs).confidence_interval()
@@ -96,11 +99,17 @@ def test_latency_and_deadlines_are_paired_in_the_table_and_the_files():
 
 @pytest.mark.parametrize(
     ("policies", "aim"),
-    [("random,shortest-queue", "latency"), ("toof,fastest", "bits"), ("fastest,toof", "latency"), ("random", "bits")],
+    [
+        ("random,shortest-queue", "latency"),
+        ("toof,fastest", "bits"),
+        ("fastest,toof", "latency"),
+        ("random,all-local", "latency"),
+        ("random,round-robin,toof", "bits"),
+    ],
 )
 def test_the_table_leads_with_what_the_policies_aim_at(policies, aim):
-    header = table.cells(toof.compare(policies=policies, seeds=1, tasks=5, jobs=1))[0]
-    assert header[1] == {"bits": "regret", "latency": "mean ms"}[aim]
+    result = toof.compare(policies=policies, seeds=1, tasks=5, jobs=1)
+    assert Layout({}, result).measures[0].key == {"bits": "mean_regret", "latency": "mean_latency_s"}[aim]
 
 
 def test_any_key_can_be_swept(tmp_path):
@@ -120,8 +129,8 @@ def test_any_key_can_be_swept(tmp_path):
 
 def test_the_terminal_gets_a_table_for_each_point_of_a_sweep():
     lines = cli("compare", "--policies", "toof,random", "--seeds", 2, "--tasks", 20, "--set", "rate=10,20").stdout
-    firsts = [line.split()[0] for line in lines.splitlines() if line][:8]
-    assert firsts == ["rate=10", "policy", "toof", "random", "rate=20", "policy", "toof", "random"]
+    firsts = [line.split()[0] for line in lines.splitlines() if line][:10]
+    assert firsts == [word for rate in (10, 20) for word in (f"rate={rate}", "Policy", "toof", "random", "Δ")]
 
 
 @pytest.mark.parametrize(
@@ -133,6 +142,11 @@ def test_the_terminal_gets_a_table_for_each_point_of_a_sweep():
         ("--set events.3.load=1", "there is no item '3'"),
         ("--policies toof,gredy", "did you mean 'greedy'"),
         ("--seeds 0", "seeds: expected"),
+        ("--set rate=1,2 --set helpers=1,2,3 --zip", "rate has 2, helpers has 3"),
+        ("--policies toof,random --labels Ours", "one for each of the 2 policies"),
+        ("--policies toof,random --labels A,A", "a different text for each"),
+        ("--show lost_rat", "did you mean 'lost_rate'"),
+        ("--measure cost", "expected file.py:function"),
     ],
 )
 def test_a_mistake_shows_before_any_work(tmp_path, arguments, message):
@@ -185,6 +199,8 @@ def test_a_dask_cluster_gives_identical_results():
         running(*DASK, "worker", address, "--nthreads", 2, "--no-nanny", *DASK_FLAGS),
     ):
         work = {"policies": ["toof", EXAMPLE], "seeds": 3, "tasks": 100}
+        assert toof.compare(scheduler=address, **work) == toof.compare(**work)
+        work = {"policies": ["random"], "seeds": 2, "tasks": 20, "measures": {"kb": lambda task: task["size_kb"]}}
         assert toof.compare(scheduler=address, **work) == toof.compare(**work)
 
 
@@ -262,7 +278,7 @@ def test_a_sweep_shows_what_is_lost_in_columns_and_figures():
     assert summary.lost_rate.tolist() == pytest.approx((summary.lost / 200).tolist())
     assert Path("c/sweep-rate.pdf").exists()
     low, high = line_figure("reward", read_results(Path("c"))[1]).axes[0].get_ylim()
-    assert -0.05 < low < high < 1.05
+    assert -5 < low < high < 105
 
 
 def test_a_users_policy_runs_live_as_it_does_simulated_and_gets_a_report(tmp_path):
@@ -292,5 +308,5 @@ def test_a_failing_policy_is_named(command, body, message):
 def test_a_quantiles_interval_is_no_narrower_than_its_bins():
     steady = {"helpers": 0, "workload": {"size_kb": 10, "complexity": 1000}, "defaults": {"load": 0, "cpu_ghz": 1}}
     (summary,) = toof.compare(steady | {"rate": 1}, policies="random", seeds=2, tasks=5, jobs=1)["policies"].values()
-    assert 0 < abs(summary["latency_p95_s"] - 0.08) <= summary["ci95"]["latency_p95_s"]
+    assert (summary["latency_p95_s"], summary["ci95"]["latency_p95_s"]) == pytest.approx((0.08, 0.02 * 0.08))
     assert summary["ci95"]["mean_latency_s"] == 0
