@@ -9,11 +9,12 @@ if TYPE_CHECKING:
     from toof.simulator import simulate
     from toof_monitor.record.reading import read_tasks
     from toof_shared.errors import InputError, ToofError, ToofWarning
-    from toof_task.policies.base import Policy
+    from toof_task.policies.base import REJECT, Policy
     from toof_task.policies.context import Context, Outcome
     from toof_task.policies.loading.building import make_policy
 
 __all__ = [
+    "REJECT",
     "Client",
     "Context",
     "InputError",
@@ -33,6 +34,7 @@ _HOMES = {
     "Context": "toof_task.policies.context",
     "Outcome": "toof_task.policies.context",
     "Policy": "toof_task.policies.base",
+    "REJECT": "toof_task.policies.base",
     "InputError": "toof_shared.errors",
     "ToofError": "toof_shared.errors",
     "ToofWarning": "toof_shared.errors",

@@ -7,19 +7,19 @@ from toof_monitor.record.recorder import Recorder
 from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, TaskEnd, Upload, Withdrawal
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.open_task import observed
-from toof_task.policies.base import Policy
+from toof_task.policies.base import REJECT, Policy
 
 WITNESS = f"{__name__}:Witness"
 
 
 class Witness(Policy):
-    """Notes every outcome that it is told of."""
+    """Notes every outcome that it is told of, and rejects a few tasks."""
 
     def __init__(self):
         self.seen = []
 
     def choose(self, nodes, features, context):
-        return context.task % len(nodes)
+        return REJECT if context.task % 13 == 0 else context.task % len(nodes)
 
     def observe(self, outcome):
         self.seen.append([outcome.task, outcome.node])

@@ -9,7 +9,7 @@ from operator import attrgetter
 
 from toof_helper.model.background import BackgroundTasks
 from toof_shared.model.latency import PAST_DEADLINE, rounding_s
-from toof_shared.scenario.node_spec import KAPPA, NodeSpec
+from toof_shared.scenario.node_spec import NodeSpec
 
 
 @dataclass(slots=True, eq=False)
@@ -51,7 +51,7 @@ class FifoQueue:
         self._waiting: deque[Job] = deque()
         self._drops: list[tuple[float, int, Job]] = []  # A heap.
         self._added = 0  # Breaks ties between jobs with the same `drop_s`.
-        self._kappa = KAPPA if spec.kappa is None else spec.kappa
+        self._kappa = spec.effective_kappa
         self._background = background
         self._background_is_real = background_is_real
         self._hz = 1e9

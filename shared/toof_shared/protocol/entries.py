@@ -32,6 +32,7 @@ class Cause(StrEnum):
 
     DEADLINE = PAST_DEADLINE
     BACKLOG = "backlog full"
+    POLICY = "rejected by its policy"
     TIMEOUT = "timed out"
     OFFERS = "too many offers"
     ERROR = "error on its node"

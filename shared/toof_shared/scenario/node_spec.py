@@ -58,6 +58,10 @@ class NodeSpec(Strict):
     )
 
     @property
+    def effective_kappa(self) -> float:
+        return KAPPA if self.kappa is None else self.kappa
+
+    @property
     def fleet(self) -> Fleet | None:
         return self.position if isinstance(self.position, Fleet) else None
 

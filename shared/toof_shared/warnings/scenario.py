@@ -10,7 +10,7 @@ from toof_shared.model.devices import plan_devices
 from toof_shared.model.mobility import device_tracks, make_track, moves
 from toof_shared.model.signals import period_of
 from toof_shared.scenario.fields import LOCAL, NO_DEVICE_LINK
-from toof_shared.scenario.node_spec import KAPPA, NodeSpec
+from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import span_of
@@ -51,7 +51,7 @@ def implausible_energy(scenario: Scenario, nodes: Sequence[str] | None = None) -
     """A core at f Hz draws κ·f³ watts. Papers often give a whole server's speed as that of one core."""
     for node in _nodes(scenario, scenario.node_names() if nodes is None else nodes):
         ghz = span_of(node.spec.cpu_ghz, "cpu_ghz")[1]
-        kappa = KAPPA if node.spec.kappa is None else node.spec.kappa
+        kappa = node.spec.effective_kappa
         watts = kappa * (ghz * 1e9) ** 3
         if node.spec.capacity and watts > _MOST_W:
             return {

@@ -57,7 +57,7 @@ class OpenTask:
         return TaskEnd(
             time_s=now,
             task=self.arrival.task,
-            outcome="rejected" if cause is Cause.BACKLOG else "failed",
+            outcome="rejected" if cause in (Cause.BACKLOG, Cause.POLICY) else "failed",
             reason=reason,
             energy_j=energy_j,
             device_energy_j=device_energy_j,

@@ -33,6 +33,8 @@ class Question(Generic[Report]):
     candidates: CandidateList[Report]
     table: bytes  # The candidates' features, from `FeatureTables`.
     device: str
+    group: str
+    kappa: float  # Of the device's own queue.
     scenario: Scenario  # The device's own scenario.
     radio: Radio
     in_flight: Mapping[str, int]  # The device's unfinished tasks, by node.
@@ -87,6 +89,9 @@ class Question(Generic[Report]):
             late=scenario.workload.late,
             waited_s=self.time_s - self.arrived_s,
             upload_waits_s=upload_waits_s,
+            group=self.group,
+            send_w=scenario.sending_w,
+            kappa=self.kappa,
         )
 
 

@@ -1,7 +1,8 @@
 """The base classes of policies, and checks of their inputs."""
 
 from collections.abc import Sequence
-from typing import Any, SupportsFloat
+from enum import Enum
+from typing import Any, Final, SupportsFloat
 
 import numpy as np
 
@@ -9,6 +10,15 @@ from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
 
 LARGEST_FEATURE = 1e6  # Past this, a learner's matrices lose all precision.
+
+
+class Rejection(Enum):
+    """The type of `REJECT`. An enum's member is still itself after it has been copied or pickled."""
+
+    REJECT = "REJECT"
+
+
+REJECT: Final = Rejection.REJECT
 
 
 class Policy:
@@ -33,8 +43,8 @@ class Policy:
         self.seed = seed
         self.radius = radius
 
-    def choose(self, nodes: Sequence[str], features: Array) -> int:
-        """The index of a row of `features`, which has a row for each of `nodes`."""
+    def choose(self, nodes: Sequence[str], features: Array) -> int | Rejection:
+        """The index of a row of `features`, which has a row for each of `nodes`. `REJECT` turns the task down."""
         raise NotImplementedError
 
     def learn(self, node: str, features: Array, happy: bool) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 from toof_shared.errors import InputError
 from toof_shared.model.arrays import Array
 from toof_shared.model.latency import rounding_s
-from toof_shared.scenario.fields import BITS_PER_KB, ONLY_DEVICE, Late, Uplink
+from toof_shared.scenario.fields import BITS_PER_KB, ONLY_DEVICE, ONLY_GROUP, Late, Uplink
+from toof_shared.scenario.node_spec import KAPPA
+from toof_shared.scenario.scenario import SEND_W
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,6 +43,9 @@ class Context:
     late: Late = "finish"  # What happens to this task at its deadline.
     waited_s: float = 0.0  # Since the task arrived: in the backlog, or in offers that were withdrawn.
     upload_waits_s: Array | None = None  # Behind earlier payloads on each real link. None if the task has no bytes.
+    group: str = ONLY_GROUP  # The device's.
+    send_w: float = SEND_W  # What the device's radio draws while it sends.
+    kappa: float = KAPPA  # On `local`, a cycle at f Hz takes κ·f² joules.
 
     def __post_init__(self) -> None:
         if not len(self.refresh_s):  # A context built by hand may leave it out.

@@ -190,12 +190,18 @@ class TaskCore:
     def decide(self, question: Question[Status], row: int | None = None) -> Offer | None:
         """Sends the latest question's task to the candidate in `row`. If `row` is None, the device's policy chooses.
 
-        Returns the offer, or None if an upload comes first. Then `advance` or `send_chunks` returns the offer later.
+        Returns the offer, or None if the policy rejects the task or an upload comes first. After an upload, `advance` or
+        `send_chunks` returns the offer.
         """
         task, scores = self.ledger.open[question.task], b""
         if row is None:
             policy = self.ledger.policy_of(question.device)
-            row, scores = policy.choose(question.candidates.names, question.features(), question.context)
+            choice = policy.choose(question.candidates.names, question.features(), question.context)
+            if choice is None:
+                self.dispatcher.give_up(task, Cause.POLICY, Cause.POLICY.value, self.now)
+                self._end_if_drained()
+                return None
+            row, scores = choice
         policy_name = self.ledger.devices[question.device].policy_name
         decision = decision_for(question, row, attempt=task.attempts + 1, policy=policy_name, scores=scores)
         return self.dispatcher.send(task, decision)
@@ -304,6 +310,8 @@ class TaskCore:
             candidates=free,
             table=self._feature_tables.build(arrival.size_kb, arrival.complexity, free),
             device=device.name,
+            group=device.group,
+            kappa=device.kappa,
             scenario=device.scenario,
             radio=device.radio,
             in_flight=device.ledger.in_flight,

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from toof_shared.model.devices import DevicePlan
 from toof_shared.protocol.messages import HelperMessage, Offer, Status
+from toof_shared.scenario.fields import LOCAL
 from toof_shared.timers import Timers
 from toof_task.journal.ledger import DeviceLedger
 from toof_task.model.candidates import CandidateList
@@ -18,7 +19,8 @@ class Device:
     """One device's state. It holds nothing about other devices."""
 
     def __init__(self, plan: DevicePlan, ledger: DeviceLedger, view: DeviceView) -> None:
-        self.name, self.scenario = plan.name, plan.scenario
+        self.name, self.group, self.scenario = plan.name, plan.group, plan.scenario
+        self.kappa = plan.scenario.as_written(LOCAL).effective_kappa
         self.leaves_s = plan.stay.to_s
         self.ledger = ledger
         self.view = view

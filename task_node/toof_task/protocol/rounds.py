@@ -95,7 +95,7 @@ class Rounds:
     def answer(self, question: Question[Status], row: int | None = None) -> Round | None:
         """The round that takes the task to its node. So on a clear link, each bit arrives before the next question.
 
-        The round visits no helper if the task stays local. There is no round if the task goes to the radio first.
+        The round visits no helper if the task stays local. There is no round if it is rejected or goes to the radio.
         """
         offer = self._core.decide(question, row)
         return self._round_for([offer], question.time_s) if offer else None

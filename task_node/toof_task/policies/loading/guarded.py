@@ -11,7 +11,7 @@ import numpy as np
 from toof_shared.errors import ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
-from toof_task.policies.base import Policy, has_own
+from toof_task.policies.base import REJECT, Policy, has_own
 from toof_task.policies.context import Context, Outcome
 from toof_task.policies.loading import saving
 
@@ -39,19 +39,22 @@ class GuardedPolicy:
             return "bits"
         return "latency" if self._wants_context else None
 
-    def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> tuple[int, bytes]:
-        """The row, and the scores for the record."""
+    def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> tuple[int, bytes] | None:
+        """The row, and the scores for the record. None if the policy rejects the task."""
         more = {"context": context()} if self._wants_context else {}
         try:
             answer = self.inner.choose(nodes.copy(), features, **more)
         except Exception as error:
             raise self._failure("choose", describe_error(error)) from error
+        if answer is REJECT:
+            return None
         try:
             row = -1 if isinstance(answer, bool) else operator.index(answer)
         except TypeError:
             row = -1
         if not 0 <= row < len(nodes):
-            raise self._failure("choose", f"it returned {answer!r:.60}; expected a row from 0 to {len(nodes) - 1}")
+            expected = f"a row from 0 to {len(nodes) - 1}, or toof.REJECT"
+            raise self._failure("choose", f"it returned {answer!r:.60}; expected {expected}")
         return row, self._scores(len(nodes))
 
     def learn(self, node: str, features: Array, happy: bool) -> None:
