@@ -52,7 +52,7 @@ class Layout:
             keys = _OF_LATENCY + _OF_ENERGY * comparison["shows_energy"]
             keys = keys + _OF_BITS if comparison["aim"] == "latency" else _OF_BITS + keys
             keys += [measure_of(name).key for name in plan.get("measures", ())]
-            keys = [key for key in keys if any(case[key] is not None for case in self.cases)]
+            keys = [key for key in keys if any(case[key] is not None for case in self.cases)] or _OF_LATENCY[:1]
         self.measures = [measures_of(plan.get("measures", ()))[key] for key in keys]
 
     @property

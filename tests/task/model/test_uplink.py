@@ -43,7 +43,7 @@ def test_twice_what_a_link_carries_piles_up(capacity):
     assert (summary["mean_latency_s"], summary["on_time_rate"]) == pytest.approx((25.85, 0.01))
     assert summary["mean_backlog_s"] + summary["mean_radio_wait_s"] == pytest.approx(24.75)
     assert (summary["mean_backlog_s"] > 0) == (capacity == 3)
-    assert (summary["radio_busy"], summary["mean_device_energy_j"]) == pytest.approx((100 / 100.1, 1))
+    assert (summary["radio_busy"], summary["mean_device_energy_j"]) == pytest.approx((1, 1))
 
 
 @pytest.mark.slow
@@ -234,7 +234,7 @@ def test_the_audit_finds_a_radio_that_does_too_much(thin, promise, damage):
 def test_the_summary_the_report_and_a_comparison_say_where_latency_went(thin):
     text = " ".join(cli("simulate", thin / "resolved.yaml", "--out", "run").stdout.split())
     assert "2,250 ms waiting to be sent, 1,000 ms sending, 100 ms running" in text
-    assert "busy 99.0% of the time" in text
+    assert "busy 100.0% of the time" in text
     cli("report", "run")
     assert "<td>2250.0</td><td>1000.0</td><td>100.0</td>" in Path("run/report.html").read_text()
     case = toof.compare(THIN, policies="random", tasks=10, seeds=2, jobs=1, out="both")["policies"]["random"]
@@ -256,8 +256,8 @@ def test_a_warm_up_is_run_and_recorded_but_not_counted():
 
 
 def test_the_radios_share_is_of_the_time_after_the_warm_up():
-    # It sends from 0 to 1 s and from 4 to 5 s, and the run ends at 5.1 s.
-    assert toof.simulate(edge(8, rate=0.25, warmup_s=0.5), tasks=2)["radio_busy"] == pytest.approx(1.5 / 4.6)
+    # It sends from 0 to 1 s and from 4 to 5 s, and the last task arrives at 8 s.
+    assert toof.simulate(edge(8, rate=0.25, warmup_s=0.5), tasks=3)["radio_busy"] == pytest.approx(1.5 / 7.5)
 
 
 @pytest.mark.slow

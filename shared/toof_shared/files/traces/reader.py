@@ -68,7 +68,10 @@ def _several_series(reading: Reading, chosen: Selection, rows: Sequence[int]) ->
     name = chosen.table.id_column
     ids = list(dict.fromkeys(chosen.cells(name).take(rows))) if name else []
     if len(ids) > 1:
-        return f"its {len(ids):,} vehicles are read as one series; choose one, as `where: {{{name}: {ids[0]:.60}}}`"
+        return (
+            f"its {len(ids):,} vehicles are read as one series; choose one, as `where: {{{name}: {ids[0]:.60}}}`, "
+            "or make a node of every vehicle with `each`"
+        )
     return series.warning(chosen.sample(), reading.times_s)
 
 
