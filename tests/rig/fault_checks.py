@@ -91,6 +91,7 @@ def check_learning(world, survivors):
     for index, entry in enumerate(world.journal.everything):
         if isinstance(entry, Decision):
             offers[entry.task, entry.attempt] = entry
+            assert entry.policy != ("all-remote" if entry.node == "local" else "all-local")
             if index not in world.replayed:
                 asked = entry.nodes, features_of(entry), lambda index=index: world.contexts[index]
                 assert entry.nodes[fresh(entry).choose(*asked)[0]] == entry.node

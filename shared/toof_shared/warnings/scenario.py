@@ -33,7 +33,7 @@ def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) ->
     if energy and RecordedScenario.model_validate(scenario.editable()).sets_energy:  # Or the total is not shown.
         found |= energy
     if LOCAL in nodes:
-        for check_devices in (_device_inherits_cores, _nothing_to_drop, _idle_range, _device_links, _fleet_warnings):
+        for check_devices in _CHECKS_OF_DEVICES:
             found |= check_devices(scenario)
         found |= position_warnings(scenario)
     return found
@@ -235,3 +235,22 @@ def _nothing_to_drop(scenario: Scenario) -> Warnings:
     if dropping and all(workload.deadline_s is None for workload in dropping):
         return {"workload.late": "`late: drop` does nothing to tasks that have no deadline; set workload.deadline_s"}
     return {}
+
+
+def _baseline_without_nodes(scenario: Scenario) -> Warnings:
+    """`all-remote` is not checked, as a helper may join that the scenario does not name."""
+    for name, group in scenario.by_group().items():
+        if group.policy.name == "all-local" and not group.as_written(LOCAL).capacity:
+            key = f"{scenario.key_of(name, LOCAL)}.capacity"
+            return {key: f"`all-local` loses every task, as the device takes none; raise {key}"}
+    return {}
+
+
+_CHECKS_OF_DEVICES = (
+    _device_inherits_cores,
+    _nothing_to_drop,
+    _idle_range,
+    _device_links,
+    _fleet_warnings,
+    _baseline_without_nodes,
+)

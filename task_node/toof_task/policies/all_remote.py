@@ -4,11 +4,15 @@ from collections.abc import Sequence
 
 from toof_shared.model.arrays import Array
 from toof_shared.scenario.fields import LOCAL
+from toof_task.policies.base import Restricted
 from toof_task.policies.uniform import Uniform
 
 
-class AllRemote(Uniform):
-    """Chooses a random helper, or the device itself if no helper has room."""
+class AllRemote(Uniform, Restricted):
+    """Chooses a random helper. Only a user's code can call `choose` without one, and then gets the device itself."""
+
+    def uses(self, node: str) -> bool:
+        return node != LOCAL
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
         rows = [row for row, node in enumerate(nodes) if node != LOCAL]

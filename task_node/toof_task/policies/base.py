@@ -68,6 +68,13 @@ class RunAware(Policy):
         """`nodes` are all the nodes of the scenario."""
 
 
+class Restricted(Policy):
+    """A built-in policy that uses only some nodes. In a run, a task waits in the backlog until one of them has room."""
+
+    def uses(self, node: str) -> bool:
+        raise NotImplementedError
+
+
 def has_own(policy: object, method: str) -> bool:
     """Whether the policy has this method, not counting the empty one inherited from `Policy`."""
     return hasattr(policy, method) and getattr(type(policy), method, True) is not getattr(Policy, method, None)

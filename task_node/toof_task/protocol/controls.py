@@ -44,10 +44,10 @@ class Controls:
 
     def _switch(self, devices: list[str], policy: str, now: float) -> None:
         ledger = self._core.ledger
-        changed = {device: policy for device in devices if ledger.devices[device].policy_name != policy}
-        for target, _ in ledger.groups.as_targets(changed):
+        changed = [device for device in devices if ledger.devices[device].policy_name != policy]
+        if changed:
             self.switches += 1
-            self._core.log(Note(time_s=now, what="policy", value=policy, device=target))
+            self._core.set_policy(changed, policy, now)
 
     def _validation_error(self, request: Control) -> str:
         core = self._core

@@ -7,7 +7,7 @@ helper or local queue, and visits each local queue when that queue is due.
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
@@ -64,6 +64,7 @@ class TaskCore:
         for plan in plans:
             view = DeviceView(plan.name, self.helpers, StatusTable(plan.name), self.distances)
             self.devices[plan.name] = Device(plan, ledger.devices[plan.name], view)
+            self.devices[plan.name].uses = ledger.policy_of(plan.name).uses
         self.presence = Presence(plans)
         self.arrivals = MergedArrivals(scenario, plans)
         self._rate_events = RateEvents(scenario, plans, self.now)
@@ -149,6 +150,14 @@ class TaskCore:
         for device in changed:
             self.arrivals.set_rate(device, ledgers[device].rate, now)
 
+    def set_policy(self, devices: Sequence[str], policy: str, now: float) -> None:
+        """These devices use the policy of that name from now on."""
+        for target, _ in self.ledger.groups.as_targets(dict.fromkeys(devices, policy)):
+            self.log(Note(time_s=now, what="policy", value=policy, device=target))
+        for device in devices:
+            self.devices[device].uses = self.ledger.policy_of(device).uses
+        self._decision_queue.dirty_devices.update(devices)
+
     def receive(self, message: HelperMessage, now: float) -> None:
         """Takes a message from a helper or a local queue."""
         if now > self.now:
@@ -190,8 +199,8 @@ class TaskCore:
     def decide(self, question: Question[Status], row: int | None = None) -> Offer | None:
         """Sends the latest question's task to the candidate in `row`. If `row` is None, the device's policy chooses.
 
-        Returns the offer, or None if the policy rejects the task or an upload comes first. After an upload, `advance` or
-        `send_chunks` returns the offer.
+        Returns the offer, or None if the policy rejects the task or an upload comes first. After an upload, `advance`
+        or `send_chunks` returns the offer.
         """
         task, scores = self.ledger.open[question.task], b""
         if row is None:

@@ -3,7 +3,7 @@
 Under overload every device has a backlog, and checking every device at every event would cost too much. So a device
 that found no room is *blocked*, and is not checked again until something happens that could give it room:
 
-- An event of that device, or a change in which nodes are present or in range, makes the device *dirty*.
+- An event of that device, a switch of its policy, or a change in which nodes are present or in range, makes it *dirty*.
 - After a status with room from a helper in range, the device *may have room*. Such devices need no check while no
   helper has room, as when an older task has taken the place.
 
@@ -70,6 +70,6 @@ class DecisionQueue:
     def _block(self, device: Device) -> None:
         self._dirty.cancel(device.name)
         self._may_have_room.cancel(device.name)
-        for node in device.view.in_range():
-            if node.name != LOCAL:  # A message from the local queue makes the device dirty anyway.
-                self.blocked_at[node.name].add(device.name)
+        for node in device.used_among([node.name for node in device.view.in_range()]):
+            if node != LOCAL:  # A message from the local queue makes the device dirty anyway.
+                self.blocked_at[node].add(device.name)

@@ -1,7 +1,7 @@
 """One device, and the interface of the devices' local queues."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Protocol
 
 from toof_shared.model.devices import DevicePlan
@@ -24,7 +24,8 @@ class Device:
         self.leaves_s = plan.stay.to_s
         self.ledger = ledger
         self.view = view
-        self.outliers = OutlierDetector(view.usable)
+        self.uses: Callable[[str], bool] | None = None  # Set while its policy uses only some of the nodes.
+        self.outliers = OutlierDetector(lambda: self.used_among(view.usable()))
         self.radio = Radio(self._mbps_of)
 
     @property
@@ -32,9 +33,15 @@ class Device:
         """The number of the device's first waiting task. Infinite if no task waits."""
         return next(iter(self.ledger.backlog), math.inf)
 
+    def used_among(self, nodes: list[str]) -> list[str]:
+        """Those of the nodes that the device's policy uses."""
+        return nodes if self.uses is None else list(filter(self.uses, nodes))
+
     def free(self, *, is_submitted: bool = False) -> CandidateList[Status]:
         """The nodes that could take the first waiting task now. `is_submitted` is used only if no task waits."""
         free = self.view.with_room(self.ledger.unanswered)
+        if self.uses:
+            free = CandidateList.of([node for node in free.members if self.uses(node.name)])
         if self.ledger.backlog:
             first = next(iter(self.ledger.backlog.values()))
             is_submitted = bool(first.arrival.ticket)

@@ -31,6 +31,11 @@ TOWN = SMALL | {
 pytestmark = pytest.mark.filterwarnings("ignore:.*clipped", "ignore:.*devices shared")
 
 
+class EdgeFirst:
+    def choose(self, nodes, features):
+        return nodes.index("edge" if "edge" in nodes else "local")
+
+
 def tasks_of(world, **keys):
     folder = f"run-{len(list(Path().glob('run-*')))}"
     summary, rows = toof.simulate(world, out=folder, **keys), toof.read_tasks(folder)
@@ -54,11 +59,10 @@ def test_a_group_takes_what_it_leaves_out_from_the_top_level():
         figures = summary["devices"][group]
         assert figures["mean_latency_s"] == pytest.approx(np.mean([task["latency_s"] for task in own]))
         assert figures["on_time_rate"] == np.mean([task["on_time"] for task in own])
-    airtime_s = 200 * 15 * 8000 / 100e6
-    assert [group["radio_busy"] for group in summary["devices"].values()] == pytest.approx(
-        [0, airtime_s / summary["span_s"]]
-    )
-    assert summary["radio_busy"] == pytest.approx(airtime_s / summary["span_s"] / 5)
+    last_s, upload_s = max(task["time_s"] for task in tasks), 15 * 8000 / 100e6
+    busy = sum(min(upload_s, last_s - task["time_s"]) for task in camera) / last_s
+    assert [group["radio_busy"] for group in summary["devices"].values()] == pytest.approx([0, busy])
+    assert summary["radio_busy"] == pytest.approx(busy / 5)
     assert (summary["policy"], [group["policy"] for group in summary["devices"].values()]) == (
         "all-local",
         [None, "all-remote"],
@@ -179,9 +183,9 @@ def test_when_a_pair_parts_that_devices_tasks_go_elsewhere_and_the_helper_serves
         "t,who,x,y\n0,leaves,100,0\n2,leaves,301,0\n99,leaves,301,0\n0,stays,0,300\n99,stays,0,300\n"
     )
     route = {"trace": "way.csv", "time_column": "t", "x": "x", "y": "y", "where": {"who": "{node}"}}
-    world = {"devices": {"leaves": {}, "stays": {}}, "range_m": 300, "rate": 2, "policy": "all-remote"}
+    world = {"devices": {"leaves": {}, "stays": {}}, "range_m": 300, "rate": 2}
     world |= {"nodes": {"edge": IDLE | {"position": [0, 0], "cores": 4}, "local": {"position": route, "load": 0}}}
-    summary, tasks = tasks_of(world | {"workload": {"size_kb": 15, "complexity": 10_000}}, tasks=16)
+    summary, tasks = tasks_of(world | {"workload": {"size_kb": 15, "complexity": 10_000}}, policy=EdgeFirst, tasks=16)
     nodes = by_device(tasks, "node")
     assert nodes["stays"] == ["edge"] * 8
     for task in tasks:  # Each takes 0.6 s.
@@ -324,7 +328,7 @@ def test_a_comparison_tells_the_groups_apart():
         ("random", "phone", ""),
         ("random", "camera", "all-remote"),
     ]
-    assert "<td>camera</td>" in Path("c/report.html").read_text()
+    assert ">camera</th>" in Path("c/report.html").read_text()
 
 
 def test_one_agent_decides_for_every_device():

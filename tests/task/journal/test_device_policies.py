@@ -207,7 +207,7 @@ def test_a_damaged_file_of_states_is_refused(devices):
         ("all-remote", ["local"], {"local"}),
     ],
 )
-def test_a_baseline_falls_back_on_what_is_on_offer(name, nodes, chosen):
+def test_a_baseline_that_a_users_code_calls_always_returns_a_row(name, nodes, chosen):
     policy = toof.make_policy(name)
     assert {nodes[policy.choose(nodes, np.zeros((len(nodes), 5)))] for _ in range(40)} == chosen
 

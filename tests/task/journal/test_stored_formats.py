@@ -88,8 +88,11 @@ def test_a_record_and_a_journal_in_format_3():
         recover(ledger := Ledger(scenarios.load(folder / "resolved.yaml"), None), journal)
         (again := Recorder("sample", None, lambda *_: None)).apply([entry for _, entry in journal.read(1)])
     assert (ledger.tasks, ledger.ended) == (8, "complete")
-    for key in ("radio_busy", "mean_radio_wait_s", "mean_energy_j"):
+    for key in ("mean_radio_wait_s", "mean_energy_j"):
         assert again.summary()[key] == stored[key] > 0
+    # From the warm-up's end at 0.05 s to the last arrival at 0.35 s, the radio rests twice: up to 0.15 s and to 0.2 s.
+    assert again.summary()["radio_busy"] == pytest.approx(1 - (0.004075 + 0.039880) / 0.3, abs=1e-5)
+    assert stored["radio_busy"] == pytest.approx(0.7107677698771587)  # As that release counted it.
 
 
 def test_a_journal_in_format_4():
@@ -138,6 +141,7 @@ def test_a_saved_policy_that_holds_built_in_ones_goes_on(release):
     for name, decided in json.loads((folder / "holder-decisions.json").read_text()).items():
         policy = make_policy(f"{DATA.parent}/holder.py:Holder", start_from=folder / "holder.json").held[name]
         simulate({"helpers": 1, "tasks": 40}, policy=policy, out=name)
+        decided = {"all-local": 40 * "l", "all-remote": 40 * "h"}.get(name, decided)  # Those two were corrected.
         assert "".join(node[0] for node in read_tasks(name)["node"]) == decided, name
 
 

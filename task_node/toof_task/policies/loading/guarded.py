@@ -11,7 +11,7 @@ import numpy as np
 from toof_shared.errors import ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
-from toof_task.policies.base import REJECT, Policy, has_own
+from toof_task.policies.base import REJECT, Policy, Restricted, has_own
 from toof_task.policies.context import Context, Outcome
 from toof_task.policies.loading import saving
 
@@ -28,6 +28,7 @@ class GuardedPolicy:
         self.learns = not frozen and _does_something(getattr(policy, "learn", None))
         self.observes = not frozen and _can_call(getattr(policy, "observe", None), "outcome")
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
+        self.uses = policy.uses if isinstance(policy, Restricted) else None  # None: it uses every node.
         self._wants_context = _takes_context(policy.choose)
 
     @property
