@@ -6,7 +6,7 @@ import pytest
 from toof_monitor.record.recorder import Recorder
 from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, TaskEnd, Upload, Withdrawal
 from toof_task.journal.device_policies import DevicePolicies
-from toof_task.journal.open_task import observed
+from toof_task.journal.open_task import OpenTask, observed
 from toof_task.policies.base import REJECT, Policy
 
 WITNESS = f"{__name__}:Witness"
@@ -80,7 +80,7 @@ def check_transfers(world, payloads, answer_to):
 
 def check_learning(world, survivors):
     """Whatever crashed, each policy is one that was taught each of its bits once, and only bits that were sent."""
-    policies, offers, arrivals, out, uploads = DevicePolicies(world.scenario), {}, {}, {}, {}
+    policies, offers, arrivals, out = DevicePolicies(world.scenario), {}, {}, {}
 
     def whose(offer):
         return arrivals[offer.task].device, offer.policy
@@ -95,20 +95,22 @@ def check_learning(world, survivors):
             if index not in world.replayed:
                 asked = entry.nodes, features_of(entry), lambda index=index: world.contexts[index]
                 assert entry.nodes[fresh(entry).choose(*asked)[0]] == entry.node
-            out[entry.task] = entry, None
+            out[entry.task] = OpenTask(arrivals[entry.task], index, decision=entry)
         elif isinstance(entry, Arrival):
             arrivals[entry.task] = entry
         elif isinstance(entry, TaskEnd | Withdrawal) and entry.task in out:
-            (offer, happy), upload = out.pop(entry.task), uploads.pop(entry.task, None)
-            if fresh(offer).observes:
-                fresh(offer).observe(observed(arrivals[entry.task], offer, upload, happy, entry))
+            task = out.pop(entry.task)
+            if fresh(task.decision).observes:
+                fresh(task.decision).observe(observed(task, entry))
         elif isinstance(entry, Upload):
-            uploads[entry.task] = entry
+            out[entry.task].upload = entry
         elif isinstance(entry, LearnedBit):
             offer = offers[entry.task, entry.attempt]
-            assert offer.node == "local" or (entry.task, entry.attempt, entry.happy) in world.bits_sent
-            out[entry.task] = offer, entry.happy
-            fresh(offer).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
+            out[entry.task].answered, out[entry.task].happy = True, entry.happy
+            assert (entry.happy is not None) == world.scenario.has_bits
+            if world.scenario.has_bits:
+                assert offer.node == "local" or (entry.task, entry.attempt, entry.happy) in world.bits_sent
+                fresh(offer).learn(offer.node, features_of(offer)[offer.nodes.index(offer.node)], entry.happy)
     for key in set(map(whose, offers.values())):
         survivor = survivors.of(*key).inner
         assert survivor.state() == policies.of(*key).inner.state(), f"{key} has not learned what it was taught"

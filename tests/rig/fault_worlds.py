@@ -4,7 +4,7 @@ import random
 
 from rig import ROOT
 from rig.fault_checks import WITNESS
-from toof_task.policies.loading.building import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN, LEARN_FROM_BITS
 
 
 def draw_world(seed, rng):
@@ -27,9 +27,16 @@ def draw_world(seed, rng):
         "nodes": rng.choice([{}, {"helper-2": {"position": {"waypoint": {"area_m": 1600, "speed_mps": 500}}}}]),
         "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
     }
-    for part, add in (("sending", with_sending), ("devices", with_devices), ("fleets", with_fleets)):
+    parts = {"sending": with_sending, "devices": with_devices, "fleets": with_fleets, "feedback": with_no_bits}
+    for part, add in parts.items():
         world = add(random.Random(f"{part} {seed}"), world)
     return world
+
+
+def with_no_bits(rng, world):
+    """In a fifth of the worlds whose policies can do without them."""
+    policies = {world["policy"], *(group.get("policy") for group in world.get("devices", {}).values())}
+    return world | {"feedback": "none"} if rng.random() < 1 / 5 and policies.isdisjoint(LEARN_FROM_BITS) else world
 
 
 def fleet_of(kind):

@@ -39,6 +39,7 @@ class Preferences:
         self._original_weights = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
         self.models: dict[str, list[float]] = {}  # Includes past weights, for a monitor that must catch up.
         self.model = ""  # Stays empty where there are no true weights.
+        self.has_bits = scenario.has_bits
         self._feedback = spec.feedback
         self._function = load_feedback(spec.feedback, scenario.seed) if ":" in spec.feedback else None
         self._deadline = make_signal(

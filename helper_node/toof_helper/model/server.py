@@ -117,6 +117,8 @@ class Server:
         sending_s = 0.0 if link_mbps is None else transfer_s(size_kb, link_mbps)
         if self.preferences.model:
             happy = self.preferences.is_happy(task, facts)
+        elif not self.preferences.has_bits:
+            happy = True  # It only says that the task is accepted.
         else:
             hz = self.reported_ghz * 1e9 / self.conditions.slowdown
             expected_s = sending_s + self.queue.wait_s(self.now, hz) + cycles / hz

@@ -22,7 +22,7 @@ def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False) ->
     ).fetchall()[::-1]
     if not offers:
         return []
-    rows = db.execute("SELECT task, attempt, happy FROM bits WHERE seq > ?", (offers[0][0],))
+    rows = db.execute("SELECT task, attempt, happy FROM bits WHERE seq > ? AND happy IS NOT NULL", (offers[0][0],))
     bits = {(task, attempt): bool(happy) for task, attempt, happy in rows}
     found: list[dict[str, Any]] = [
         dict(zip(STREAM_FIELDS, (*row[:-1], bits.get((row[2], row[-1]))), strict=True)) for row in offers
@@ -81,7 +81,7 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
     ).fetchone()
     offer["size_kb"], offer["complexity"], offer["device"] = arrival or (None, None, None)
     offer["by_radio"] = bool(offer["by_radio"])
-    offer["happy"] = bool(bit[0]) if bit else None
+    offer["happy"] = bool(bit[0]) if bit and bit[0] is not None else None
     offer["withdrawn"] = withdrawal[0] if withdrawal else None
     return offer
 

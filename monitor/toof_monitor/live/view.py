@@ -56,6 +56,7 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     data["warmup_s"] = scenario.warmup_s if scenario else 0
     data["latency_parts"] = MEAN_PARTS
     data.setdefault("shows_energy", False)
+    data.setdefault("has_bits", True)
     data["range_m"] = (scenario.range_m or reach_m(scenario.bandwidth_mhz)[0]) if scenario else None
     data |= _devices(monitor, data)
     data["injections"] = injections(monitor, now)

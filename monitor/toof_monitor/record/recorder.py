@@ -107,7 +107,7 @@ class Recorder:
             self.next += 1
         if entries:
             self.about["span_s"] = entries[-1].time_s
-        if self.scenario:
+        if self.scenario and self.scenario.has_bits:
             count_clipped(entries, self.scenario.features, self.about.setdefault("clipped", {}))
 
     def note_injections(self, report: Report) -> None:
@@ -144,6 +144,7 @@ class Recorder:
             for group, figures in self.by_group.summary(sums, last_s - first_s).items()
         }
         summary["shows_energy"] = bool(self.scenario and self.scenario.sets_energy)
+        summary["has_bits"] = not self.scenario or self.scenario.has_bits
         summary["warnings"] = {}
         if self.scenario:
             arrived = self.history.total().outcomes.total() + len(self.open)
@@ -281,6 +282,8 @@ class Recorder:
         row = builder.row
         if not row.ticket:  # A submitted task has crossed a real network.
             row.spared_s += self._radio.spared_s(row.device, decision, row.size_kb)
+        if self.scenario and not self.scenario.has_bits:  # A helper of one's own may still have weights.
+            verdict = None
         row.regret, row.p_best, row.p_random, truths = verdict or (None, None, None, b"")
         if self.record:
             # Regret is scored in full precision; what only explains a decision is kept at half the size.

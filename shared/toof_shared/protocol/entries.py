@@ -128,12 +128,12 @@ class Upload:
 
 @on_the_wire
 class LearnedBit:
-    """A bit, and the one update that the policy made from it."""
+    """A node has accepted an offer. Its bit is the one update that the policy made from that."""
 
     time_s: Time
     task: Count
     attempt: Count
-    happy: bool
+    happy: bool | None  # None with `feedback: none`.
     wait_s: Time  # From sending the offer to receiving the bit.
     kind: Literal["lesson"] = "lesson"
 

@@ -24,6 +24,7 @@ def check(scenario: "Scenario") -> None:
     _fleets_have_names(scenario)
     _names_are_free(scenario)
     _nodes_exist(scenario)
+    _all_or_no_bits(scenario)
     _lockstep_has_tasks(scenario)
     _tasks_fit_a_message(scenario)
     _rate_can_change(scenario)
@@ -95,6 +96,12 @@ def _nodes_exist(scenario: "Scenario") -> None:
                 raise ValueError(
                     f"events.{index}.preferences: only a node with `feedback: logit` has weights to change"
                 )
+
+
+def _all_or_no_bits(scenario: "Scenario") -> None:
+    for key, node in scenario.specs().items():
+        if (node.feedback != "none") != scenario.has_bits:
+            raise ValueError(f"{key}.feedback: `feedback: none` holds for all nodes or none; set it at the top level")
 
 
 def _lockstep_has_tasks(scenario: "Scenario") -> None:

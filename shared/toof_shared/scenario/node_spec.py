@@ -23,8 +23,8 @@ KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
 
 
 def _feedback(name: str) -> str:
-    if name not in ("logit", "deadline") and ":" not in name:
-        raise ValueError("expected logit, deadline, or a function as file.py:name")
+    if name not in ("logit", "deadline", "none") and ":" not in name:
+        raise ValueError("expected logit, deadline, none, or a function as file.py:name")
     return name
 
 

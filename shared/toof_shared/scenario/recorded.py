@@ -22,6 +22,7 @@ class _Part(BaseModel, strict=True, defer_build=True):
 class _Node(_Part):
     position: Any = None
     kappa: Any = None
+    feedback: Any = None
 
 
 class _Policy(_Part):
@@ -87,6 +88,10 @@ class RecordedScenario(_Part):
     @property
     def has_radio(self) -> bool:
         return self.uplink in ("queued", "shared")
+
+    @property
+    def has_bits(self) -> bool:
+        return bool(self.defaults.feedback != "none")
 
     @property
     def sets_energy(self) -> bool:

@@ -235,6 +235,10 @@ class Scenario(Strict):
     def generates_tasks(self) -> bool:
         return any(group.workload.arrivals != "none" for group in self.by_group().values())
 
+    @property
+    def has_bits(self) -> bool:
+        return self.defaults.feedback != "none"
+
     def has_true_weights(self) -> bool:
         return all(node.feedback == "logit" for node in self.specs().values())
 

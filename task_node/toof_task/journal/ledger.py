@@ -159,17 +159,17 @@ class Ledger:
         if len(self.tickets) > _MAX_TICKETS:
             self.tickets.popitem(last=False)
 
-    def _learn(self, task: OpenTask, happy: bool) -> None:
+    def _learn(self, task: OpenTask, happy: bool | None) -> None:
         decision, device = task.decision, task.arrival.device
         assert decision
         policy = self.policies.of(device, decision.policy) if self.policies else None
-        if policy and policy.learns:
+        if policy and policy.learns and happy is not None:
             # However late the bit is, it goes to the policy that decided, with the features of that decision.
             size = len(decision.features) // len(decision.nodes)
             at = size * decision.nodes.index(decision.node)
             features = np.ndarray(size // FLOAT.itemsize, FLOAT, bytearray(decision.features[at : at + size]))
             policy.learn(decision.node, features, happy)
-        task.happy = happy
+        task.answered, task.happy = True, happy
         _count_down(self.devices[device].unanswered, decision.node)
 
     def _withdraw(self, task: OpenTask, withdrawal: Withdrawal) -> None:
@@ -198,11 +198,12 @@ class Ledger:
         device_ledger = self.devices[task.arrival.device]
         policy = self.policies.of(task.arrival.device, decision.policy) if self.policies else None
         if policy and policy.observes:
-            policy.observe(observed(task.arrival, decision, task.upload, task.happy, end))
+            policy.observe(observed(task, end))
         if not task.answered:
             _count_down(device_ledger.unanswered, decision.node)
         _count_down(device_ledger.in_flight, decision.node)
         task.decision = task.upload = task.happy = None
+        task.answered = False
         task.avoid = decision.node
 
     def _note(self, note: Note) -> None:

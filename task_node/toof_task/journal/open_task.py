@@ -18,13 +18,10 @@ class OpenTask:
     attempts: int = 0
     decision: Decision | None = None  # The decision for its current offer.
     upload: Upload | None = None  # The current offer's upload, once it has ended.
+    answered: bool = False  # Whether the node has accepted the current offer.
     happy: bool | None = None  # The current offer's bit, once it has arrived.
     avoid: str = ""  # The node of its last withdrawn offer.
     sending_j: float | None = None  # The energy of all its uploads. None before the first upload.
-
-    @property
-    def answered(self) -> bool:
-        return self.happy is not None
 
     @property
     def is_out(self) -> bool:
@@ -65,14 +62,10 @@ class OpenTask:
         )
 
 
-def observed(
-    arrival: entries.Arrival,
-    decision: entries.Decision,
-    upload: entries.Upload | None,
-    happy: bool | None,
-    end: entries.TaskEnd | entries.Withdrawal,
-) -> Outcome:
+def observed(task: OpenTask, end: entries.TaskEnd | entries.Withdrawal) -> Outcome:
     """Built only from journal entries, so a restarted task node gives the policy the same outcome."""
+    arrival, decision, upload = task.arrival, task.decision, task.upload
+    assert decision
     radio_wait_s = max(0.0, upload.started_s - decision.time_s) if upload else 0.0
     airtime_s = _between(upload.started_s, upload.ended_s) if upload else None
     measured_s = end.upload_s + end.download_s
@@ -84,7 +77,8 @@ def observed(
         response_s=end.time_s - decision.time_s,
         cycles=BITS_PER_KB * arrival.size_kb * arrival.complexity,
         cpu_ghz=decision.cpu_ghz,
-        happy=happy,
+        happy=task.happy,
+        accepted=task.answered,
         transfer_s=_plus(airtime_s, measured_s),
         device=arrival.device,
         radio_wait_s=radio_wait_s + end.upload_wait_s,

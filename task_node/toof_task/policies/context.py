@@ -93,6 +93,7 @@ class Outcome:
     radio_wait_s: float = 0.0  # Before its upload began.
     cause: str | None = None  # Why it failed, as in a summary's `lost_by_cause`.
     download_s: float = 0.0  # The part of `transfer_s` that a real result took.
+    accepted: bool = False  # Whether the node's answer had come, which has no bit with `feedback: none`.
 
 
 def _unpickle(self: Context | Outcome, values: list[Any]) -> None:

@@ -5,7 +5,7 @@ from collections import deque
 from toof_shared.errors import suggest
 from toof_shared.protocol.entries import Note
 from toof_shared.protocol.messages import Control
-from toof_task.policies.loading.building import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN, LEARN_FROM_BITS
 from toof_task.protocol.core import TaskCore
 from toof_task.protocol.state import Change, RunState
 
@@ -17,6 +17,9 @@ class Controls:
 
     def __init__(self, core: TaskCore) -> None:
         self.policy_names = list(dict.fromkeys([*(policy.name for policy in core.scenario.policies()), *BUILT_IN]))
+        if not core.scenario.has_bits:
+            frozen = {group.policy.name for group in core.scenario.by_group().values()}  # Or they would be refused.
+            self.policy_names = [name for name in self.policy_names if name in frozen or name not in LEARN_FROM_BITS]
         self.switches = 0
         self._core = core
         self._applied_ids: deque[str] = deque(maxlen=_MAX_REQUEST_IDS)
@@ -57,6 +60,8 @@ class Controls:
             return core.ledger.groups.unknown(request.device)
         if request.device is not None and request.paused is not None:
             return "only the whole run can be paused; leave out `device`"
+        if request.policy in LEARN_FROM_BITS and request.policy not in self.policy_names:
+            return f"policy {request.policy!r} learns only from bits, and `feedback: none` gives none"
         if request.policy is not None and request.policy not in self.policy_names:
             return f"unknown policy {request.policy!r:.80}; {suggest(request.policy, self.policy_names)}"
         if request.rate is not None and core.lockstep:

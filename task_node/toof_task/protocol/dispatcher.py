@@ -47,6 +47,7 @@ class Dispatcher:
         self._log, self._mark_dirty, self._warnings, self._dropped = log, mark_dirty, warnings, dropped
         self._payloads = payloads
         self._offers_carry_cqi = Distances.are_needed(scenario)
+        self._has_bits = scenario.has_bits
         self._retries = Retries()
         self._no_timeout_before_s = -math.inf  # Tasks time out in the order of their arrival.
         self._deadlines = Deadlines(ledger.open)
@@ -250,7 +251,11 @@ class Dispatcher:
     def _learn(self, task: OpenTask, happy: bool, now: float) -> None:
         self._log(
             LearnedBit(
-                time_s=now, task=task.arrival.task, attempt=task.attempts, happy=happy, wait_s=now - task.out_since_s
+                time_s=now,
+                task=task.arrival.task,
+                attempt=task.attempts,
+                happy=happy if self._has_bits else None,
+                wait_s=now - task.out_since_s,
             )
         )
         self._retries.answered(task.arrival.task)

@@ -35,14 +35,15 @@ def _view(monitor: Monitor, height: int) -> Group:
     busiest = sorted(state["nodes"], key=lambda name: -state["nodes"][name]["offloaded"])[: max(10, height - 18)]
     state["nodes"] = {name: node for name, node in state["nodes"].items() if name in busiest}
     sender = ["device"] if state.get("has_devices") else []
-    table = Table("task", "time", *sender, "sent to", "bit", "regret", box=None, header_style="bold", pad_edge=False)
+    of_bits = ["bit", "regret"] if state.get("has_bits", True) else []
+    table = Table("task", "time", *sender, "sent to", *of_bits, box=None, header_style="bold", pad_edge=False)
     for decision in reversed(monitor.call("GET", f"/api/decisions?count={max(3, height - len(busiest) - 13)}")):
+        bit, regret = _BITS[decision["happy"]], display.figure(decision["regret"], ".3f")
         table.add_row(
             str(decision["task"]),
             f"{decision['time_s']:.2f} s",
             *(decision.get(key) or "" for key in sender),
             decision["node"],
-            _BITS[decision["happy"]],
-            display.figure(decision["regret"], ".3f"),
+            *((bit, regret) if of_bits else ()),
         )
     return Group(display.state_view(state), "", table)

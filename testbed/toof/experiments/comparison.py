@@ -22,6 +22,7 @@ from toof_shared.warnings.sweep import sweep_warnings
 from toof_task.policies.loading.building import OPTIMAL, PolicyLike
 
 DEFAULT_POLICIES = ("toof", "adaptive", "greedy", "round-robin", OPTIMAL)
+DEFAULT_WITHOUT_BITS = ("fastest", "expected-delay", "shortest-queue", "round-robin")
 
 
 class Comparison:
@@ -49,8 +50,9 @@ class Comparison:
         shown = layout.keys_to_show(_as_list(show), functions)
         if policies is None:
             first = own if own and own.source is not None else GivenPolicy.of(base.policy.name)
-            usual = [name for name in DEFAULT_POLICIES if name != OPTIMAL or base.has_true_weights()]
-            given = [first, *map(GivenPolicy.of, usual)]
+            usual = DEFAULT_POLICIES if base.has_bits else DEFAULT_WITHOUT_BITS
+            rivals = [name for name in usual if name != OPTIMAL or base.has_true_weights()]
+            given = [first, *map(GivenPolicy.of, rivals)]
         else:
             given = _listed(policies)
         points = sweep_points(sweep, zipped=zipped)

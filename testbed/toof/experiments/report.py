@@ -86,7 +86,7 @@ def _report_run(path: Path, functions: own_measures.MeasureFunctions, show: list
     return _write_page(path.parent, plan, {label: [run]}, about, marks)
 
 
-def _draw(folder: Path, layout: Layout, runs: figures.Runs, marks: list[int]) -> dict[str, bytes]:
+def _draw(folder: Path, layout: Layout, runs: figures.Runs, marks: list[int], *, has_bits: bool) -> dict[str, bytes]:
     """Saves the figures that are for a paper, and returns all that the page shows, as PNG."""
     named = {layout.name(case): (case, each) for case, each in zip(layout.cases, runs.values(), strict=True)}
     cases = {name: case for name, (case, _) in named.items()}
@@ -98,6 +98,8 @@ def _draw(folder: Path, layout: Layout, runs: figures.Runs, marks: list[int]) ->
         images["latency-cdf"] = _save(cdf, folder, "latency-cdf")
     shown = {measure.key for measure in layout.measures} | {"mean_latency_s", "mean_queue_length"}
     for name, (quantity, key, _) in figures.LINES.items():
+        if quantity in ("regret", "happy") and not has_bits:
+            continue
         if name in _SAVED_LINES:
             png = _save(figures.line_figure(name, curves, marks), folder, name)
             if any(case[key] is not None for case in layout.cases):
@@ -113,8 +115,9 @@ def _draw(folder: Path, layout: Layout, runs: figures.Runs, marks: list[int]) ->
 def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: str, marks: dict[str, int]) -> Path:
     summary = summarise(plan, runs)
     layout = Layout(plan, summary)
+    has_bits = any(each[0]["summary"].get("has_bits", True) for each in runs.values())
     with matplotlib.rc_context(figures.SETTINGS):
-        images = _draw(folder, layout, runs, list(marks.values()))
+        images = _draw(folder, layout, runs, list(marks.values()), has_bits=has_bits)
     main, by_group = table.main_table(layout), table.group_table(layout)
     (folder / "table.tex").write_text(table.as_latex(main), encoding="utf-8")
     if by_group:

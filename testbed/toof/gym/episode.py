@@ -56,7 +56,7 @@ class _Listener(Policy):
         for entry in journal:
             if isinstance(entry, entries.Arrival):
                 self._devices[entry.task] = entry.device
-            elif isinstance(entry, entries.LearnedBit):
+            elif isinstance(entry, entries.LearnedBit) and entry.happy is not None:
                 self.events.bits.append(DeviceBit(self._devices[entry.task], entry.task, entry.happy))
 
     def task_ended(self, row: TaskRow, _: float) -> None:

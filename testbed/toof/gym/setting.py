@@ -34,6 +34,8 @@ class EnvSettings:
         groups = self.scenario.by_group().values()
         if reward == "on_time" and all(group.workload.deadline_s is None for group in groups):
             raise InputError("reward: 'on_time' needs deadlines; set workload.deadline_s")
+        if reward == "happy" and not self.scenario.has_bits:
+            raise InputError("reward: 'happy' needs bits, and `feedback: none` gives none; choose 'latency'")
         self.view = View(self.scenario.node_names(), observation)
         self._reward = reward
         warn(*scenario_warnings(self.scenario).values())

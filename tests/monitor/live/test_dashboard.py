@@ -216,3 +216,12 @@ def test_a_thousand_devices_are_shown_by_group_and_one_is_not(up, page, tmp_path
         expect(page.locator("#injections")).to_contain_text("999 devices: load 1.5")
         page.goto("about:blank")
     forgive_failed_requests(page)
+
+
+def test_a_run_with_no_feedback_shows_no_bits(page, tmp_path):
+    with Up(tmp_path, write_scenario(tmp_path, feedback="none", policy="fastest"), "--processes", 1) as run:
+        page.goto(run.url)
+        expect(page.locator("#why-text")).to_contain_text("fastest chose")
+        expect(page.locator("#chart-latency svg").first).to_be_visible()
+        assert not re.search("happy|regret|truth", page.inner_text("body"), re.IGNORECASE)
+        assert "toof" not in page.locator("#policy option").all_inner_texts()

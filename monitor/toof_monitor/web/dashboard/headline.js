@@ -29,8 +29,10 @@ function tiles(state) {
     Policy: [policyName(state.policy ?? "…"), state.clock ? `${state.clock} clock` : ""],
     Tasks: [count(state.tasks), state.time_s < state.warmup_s ? `warming up for ${state.warmup_s} s` : counts(state.outcomes) + backlog],
     "Tasks a second": [fixed(state.rate_held, 1), state.rate_asked ? `of ${state.rate_asked} asked` : "no rate is set"],
-    "Happy, last 5 s": [percent(recent.happy_rate), recent.scored ? bounds : ""],
-    "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over ${scored}`],
+    ...(state.has_bits && {
+      "Happy, last 5 s": [percent(recent.happy_rate), recent.scored ? bounds : ""],
+      "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over ${scored}`],
+    }),
     "Latency p50, last 5 s": [duration(recent.latency_p50_s), `p95 ${duration(recent.latency_p95_s)}${lost}`],
     ...(state.on_time_rate != null && {
       "On time, last 5 s": [percent(recent.on_time_rate), `${percent(state.on_time_rate)} over the run`],
@@ -43,6 +45,7 @@ function tiles(state) {
 
 on("state", (state) => {
   setText($("run-name"), state.scenario ? `scenario ${state.scenario}, seed ${state.seed}` : "");
+  document.body.classList.toggle("no-bits", !state.has_bits);
   const values = tiles(state);
   $("headline").dataset.tiles = Object.keys(values).length;
   const make = (name) => html("div", {}, html("dt", {}, name), html("dd", { class: "figure" }), html("dd", { class: "note" }));

@@ -78,7 +78,7 @@ poll(400, async () => {
   decisions = latest;
   set("decisions", latest);
   // Until the user picks one, a fresh example is explained every few seconds: slowly enough to be read.
-  const example = decisions.findLast(({ happy }) => happy !== null);
+  const example = decisions.findLast(({ happy }) => happy !== null || shared.state?.has_bits === false);
   if (example && frames++ % 10 === 0) set("decision", { seq: example.seq });
   else draw();
 });

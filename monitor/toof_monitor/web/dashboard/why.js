@@ -25,11 +25,13 @@ function reason(decision, candidates) {
 function story(decision, candidates) {
   const { node, best, happy, withdrawn, regret } = decision;
   const choice = `${policyName(decision.policy)} chose ${node}${reason(decision, candidates)}`;
+  const task = `For ${fixed(decision.size_kb, 1)} KB at ${fixed(decision.complexity, 0)} cycles a bit`;
+  if (!shared.state.has_bits) return `${task}, ${choice}${withdrawn ? `; the offer was taken back (${withdrawn})` : ""}.`;
   const answer = happy === null ? `no bit came${withdrawn ? ` (${withdrawn})` : ""}` : `it was ${happy ? "happy" : "unhappy"}`;
   let truth = "Without true weights, the best node is unknown.";
   if (best) truth = best === node ? "That was truly the best node." : `The best was ${best}: regret ${fixed(regret)}.`;
   if (best && inMs(decision)) truth = `The node likeliest to be happy was ${best}.`;
-  return `For ${fixed(decision.size_kb, 1)} KB at ${fixed(decision.complexity, 0)} cycles a bit, ${choice}; ${answer}. ${truth}`;
+  return `${task}, ${choice}; ${answer}. ${truth}`;
 }
 
 /** Each column of numbers: its heading, its hint, its decimals, and its value for a candidate. */
@@ -38,6 +40,7 @@ function columns(decision) {
   const [estimate, bonus] = inMs(decision)
     ? [["Expected ms", "The wait for the radio, sending, delay, the queue and running", 0], ["Hope, ms", "Taken off in case it has recovered", 0]]
     : [["Estimate", "The learned weights times the features", 2], ["Bonus", "Added for what is still uncertain, so that the policy explores", 2]];
+  const truth = ["Truth", "The true weights times the features; hidden from the task node", 2, (candidate) => candidate.truth];
   return [
     ...features.map((name) => {
       const [heading, digits] = FEATURES.get(name) ?? [name, 2];
@@ -45,7 +48,7 @@ function columns(decision) {
     }),
     [...estimate, (candidate) => candidate.estimate],
     [...bonus, (candidate) => candidate.bonus],
-    ["Truth", "The true weights times the features; hidden from the task node", 2, (candidate) => candidate.truth],
+    ...(shared.state.has_bits ? [truth] : []),
   ];
 }
 

@@ -36,4 +36,5 @@ class SharedBandwidth:
 
 def was_dropped_during_upload(outcome: Outcome) -> bool:
     """Whether the deadline came after the upload began and before the node answered."""
-    return outcome.cause == PAST_DEADLINE and outcome.happy is None and bool(outcome.transfer_s)
+    is_answered = outcome.accepted or outcome.happy is not None
+    return outcome.cause == PAST_DEADLINE and not is_answered and bool(outcome.transfer_s)

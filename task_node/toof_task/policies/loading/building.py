@@ -50,6 +50,7 @@ BUILT_IN: dict[str, Callable[..., Policy]] = {
     "all-local": AllLocal,
     "all-remote": AllRemote,
 }
+LEARN_FROM_BITS = [name for name, kind in BUILT_IN.items() if getattr(kind, "learn", None) is not Policy.learn]
 OPTIMAL = "optimal"
 
 # A name, a class, an instance, or a dict that has one of those under `name`, beside its options.

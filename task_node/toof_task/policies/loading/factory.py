@@ -70,7 +70,13 @@ class PolicyFactory:
                 self._states_in[str(own_start)].load(policy, device)
             elif "start_from" in inherited:
                 self._states_in[str(inherited["start_from"])].load_if_held(policy, device)
-        return GuardedPolicy(name, policy, frozen=bool(frozen))
+        guarded = GuardedPolicy(name, policy, frozen=bool(frozen))
+        if guarded.learns and not guarded.observes and not self._scenario.has_bits:
+            raise InputError(
+                f"policy {name!r} learns only from bits, and `feedback: none` gives none; choose another policy, "
+                "such as `fastest`"
+            )
+        return guarded
 
     def _as_given(self, group: str, name: str) -> tuple[dict[str, Any], Any]:
         """A policy's options and source. After a switch, they come from any place where the scenario names it."""
