@@ -6,7 +6,7 @@ import fault_sim
 class CalmWorld(fault_sim.World):
     def __init__(self, **settings):
         plain = {"policy": "round-robin", "backlog": 1000, "max_offers": 8, "nodes": {}, "workload": {}}
-        plain |= {"uplink": None, "warmup_s": 0, "devices": None, "range_m": None}
+        plain |= {"uplink": None, "warmup_s": 0, "devices": None, "range_m": None, "feedback": "logit"}
         super().__init__(0, **plain | settings)
         self.loss = self.repeats = self.delay_s = 0
 

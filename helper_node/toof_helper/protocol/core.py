@@ -38,6 +38,7 @@ class HelperCore:
         self.seq = 0
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self.needs_report = True
+        self.is_undisturbed = True  # Until a request from outside the scenario comes.
         # Real work needs a wall clock, so lockstep models it, as the simulator does.
         self.server = Server(scenario, name, start_s=start_s, appears_s=appears_s, is_live=not lockstep)
         self.link = ImpairedLink(scenario.seed, name, self.dropped, lockstep=lockstep)
@@ -126,6 +127,7 @@ class HelperCore:
     def apply(self, request: Inject | Reset, now: float) -> str:
         """Carries out a request, or returns why it cannot."""
         self.advance(now)
+        self.is_undisturbed = False
         server = self.server
         if isinstance(request, Reset):
             if request.injection is not None and not server.injections.knows(request.injection):

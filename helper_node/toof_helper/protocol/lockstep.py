@@ -57,4 +57,5 @@ class Stepper:
             place_s=self.place_s,
             urgent_s=min(self.urgent_s, NEVER_S),
             rate_s=min(self.rate_s, NEVER_S),
+            is_undisturbed=self.core.is_undisturbed,
         )

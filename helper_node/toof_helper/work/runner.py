@@ -1,7 +1,6 @@
 """Runs a helper's real jobs in worker processes, one for each core, and measures their speed."""
 
 import asyncio
-import math
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,6 +17,7 @@ from toof_shared.scenario.scenario import Scenario
 _PROBE_S, _PROBE_EVERY_S = 0.01, 1.0  # So that an idle helper still notices a change of speed.
 _MEMORY_S = 1.0
 _SLICE_S = 0.05
+_SOON_S = 2.0  # A job that is dropped within this time gets shorter slices, so that it stops on time.
 
 
 def has_real_work(scenario: Scenario, name: str) -> bool:
@@ -120,8 +120,8 @@ class Runner:
     async def _compute(self, worker: WorkerProcess, job: Job) -> None:
         """Computes in slices, so that a change of speed applies to the remaining work."""
         cycles = job.cycles
-        slice_s = _SLICE_S if job.drop_s == math.inf else POLL_S
         while cycles > 1 and self._is_running(job) and not job.error:
+            slice_s = POLL_S if job.drop_s < self._server().now + _SOON_S else _SLICE_S
             hz = self._server().conditions.true_ghz * 1e9
             cpu_s = min(slice_s, cycles / hz)
             job.error = await self._use_cpu(worker, cpu_s)

@@ -75,7 +75,7 @@ class Offer:
     size_kb: Amount
     complexity: Amount
     payload: Payload = b""
-    left_s: Time | None = None  # The time from sending to the deadline, if the task is to be dropped when late.
+    left_s: Time | None = None  # From sending until the task is to be dropped, at its deadline or its timeout.
     cqi: Cqi | None = None  # The sending device's CQI, if it depends on that device's distance.
     payload_bytes: PayloadBytes = 0  # The size of a payload that was sent ahead in chunks, and so is left out.
 
@@ -282,6 +282,7 @@ class Step:
     place_s: Time | None = None  # No place comes free before this time. A waiting task gets a round then.
     urgent_s: Time | None = None  # There must be a round at this time, as the node may refuse or drop a task.
     rate_s: Time | None = None  # The link's rate holds until then, when an upload gets a round. None: `news_s`.
+    is_undisturbed: bool = False  # Only the scenario has changed the node, so it has lost no message or task unawares.
 
 
 @on_the_wire

@@ -222,6 +222,11 @@ class Scenario(Strict):
         delay_s = max([self.node(name).delay_s, *(event.delay_s or 0 for event in events)])
         return 2 * (delay_s + max([0, *(event.jitter_s or 0 for event in events)]))
 
+    def impairs_links(self) -> bool:
+        """Whether any link delays or loses messages, from the start or after an event."""
+        has_event = any(event.delay_s or event.jitter_s or event.loss for _, event in self.node_events())
+        return has_event or any(node.delay_s for node in self.specs().values())
+
     def is_ranged(self, name: str) -> bool:
         """Whether the node's channel follows from its distance: it has a position, and no channel of its own."""
         node, own = self.node(name), self.own_keys(name).model_fields_set

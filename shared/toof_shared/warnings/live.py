@@ -45,7 +45,7 @@ def needs_every_slot(helper: str) -> Warnings:
 
 
 def keeps_late_tasks(node: str) -> Warnings:
-    return {f"keeps {node}": f"{node} does not drop a task at its deadline, so late tasks still hold up its queue"}
+    return {f"keeps {node}": f"{node} does not drop a task at its deadline or timeout, so such tasks hold up its queue"}
 
 
 def lacking_feature(node: str, feature: str) -> Warnings:

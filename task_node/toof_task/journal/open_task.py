@@ -8,6 +8,8 @@ from toof_shared.protocol.entries import Arrival, Cause, Decision, TaskEnd, Uplo
 from toof_shared.scenario.fields import BITS_PER_KB
 from toof_task.policies.context import Outcome
 
+DROPPING_CAUSES = (Cause.DEADLINE, Cause.TIMEOUT)  # The task's node drops it too, and reports the energy so far.
+
 
 @dataclass(slots=True)
 class OpenTask:
@@ -48,7 +50,7 @@ class OpenTask:
         """The entry that ends the task with no result. Upload energy counts, but a node's energy is unknown."""
         energy_j = device_energy_j = None
         if not self.is_out:
-            energy_j = device_energy_j = (self.sending_j or 0.0) if cause is Cause.DEADLINE else self.sending_j
+            energy_j = device_energy_j = (self.sending_j or 0.0) if cause in DROPPING_CAUSES else self.sending_j
         elif self.upload:
             device_energy_j = self.sending_j
         return TaskEnd(

@@ -150,6 +150,7 @@ class LockstepClock:
 
     def mark_unreproducible(self, why: str) -> None:
         """Logs the first reason why the simulator would not repeat this run's decisions."""
+        self._core.dispatcher.expect_losses(self._core.now)
         if self._reproducible and self._core.state is not RunState.ENDED:
             self._reproducible = False
             self._core.log(Note(time_s=self._core.now, what="unreproducible", value=why))
@@ -164,6 +165,8 @@ class LockstepClock:
     def _end_round(self, steps: list[Step]) -> None:
         self._steps = None
         self._wake_times.update({step.node: _WakeTimes.of(step) for step in steps})
+        if not all(step.is_undisturbed for step in steps):
+            self._core.dispatcher.expect_losses(self._slot.time_s)
         self._rounds.receive([message for step in steps for message in step.said])
         without_times = next((node for node, times in self._wake_times.items() if times is _EVERY_SLOT), None)
         self._rounds.every_slot = without_times is not None

@@ -114,6 +114,7 @@ class TaskCore:
             return self.change(Change.END, now)
         self.now = max(now, self.now)
         self.log(Note(self.now, "restarted"))
+        self.dispatcher.expect_losses(self.now)
         for name in self.devices:
             own = ledger.devices[name]
             self.arrivals.resume(name, generated=own.generated, last_s=own.generated_s, rate=own.rate)

@@ -2,7 +2,8 @@
 
 A task ends at its deadline wherever it is. A node that holds the task drops it at that time too, and sends a result
 with the energy so far. If the result arrives first, as on a link with no delay, it ends the task. Otherwise it is a
-late *energy report*, which only completes the record: the policy has already observed the outcome.
+late *energy report*, which only completes the record: the policy has already observed the outcome. The same holds
+for a task that times out.
 """
 
 import heapq
@@ -49,7 +50,7 @@ class PendingEnergyReport(NamedTuple):
     device: str
     node: str
     attempt: int
-    left_s: float  # The time to the deadline, as stated in the offer.
+    left_s: float  # The time until the drop, as stated in the offer.
     sending_j: float | None
     outcome: TaskEnd
 

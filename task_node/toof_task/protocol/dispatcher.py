@@ -12,12 +12,12 @@ from toof_shared.protocol.messages import Bit, DownloadChunk, Message, Offer, Re
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings, live
 from toof_task.journal.ledger import Ledger
-from toof_task.journal.open_task import OpenTask
+from toof_task.journal.open_task import DROPPING_CAUSES, OpenTask
 from toof_task.model.distances import Distances
 from toof_task.model.radio import Uplinks
 from toof_task.protocol.deadlines import Deadlines, PendingEnergyReports
 from toof_task.protocol.device import Device
-from toof_task.protocol.offers import offer_for, outcome_of
+from toof_task.protocol.offers import offer_for, outcome_of, timeout_reason
 from toof_task.protocol.payloads import Payloads, without_payload
 from toof_task.protocol.retries import Retries
 
@@ -48,10 +48,23 @@ class Dispatcher:
         self._payloads = payloads
         self._offers_carry_cqi = Distances.are_needed(scenario)
         self._has_bits = scenario.has_bits
-        self._retries = Retries()
+        self._retries = Retries(is_on=scenario.clock == "real" or scenario.impairs_links())
         self._no_timeout_before_s = -math.inf  # Tasks time out in the order of their arrival.
         self._deadlines = Deadlines(ledger.open)
         self._round_trip_s = Memo(scenario.longest_round_trip_s)
+
+    @property
+    def expects_losses(self) -> bool:
+        """False in lockstep on clear links, where no message can be lost and no node can fall silent."""
+        return self._retries.is_on
+
+    def expect_losses(self, now: float) -> None:
+        """Something from outside the scenario has disturbed the run, so the offers that are out are repeated."""
+        if not self._retries.is_on:
+            self._retries.is_on = True
+            for task in self._ledger.open.values():
+                if task.is_out:
+                    self._retries.recovered(task.arrival.task, now)
 
     def watch(self, task: OpenTask, now: float) -> None:
         """Sets the timers of a task that has arrived, or that a restart has recovered."""
@@ -78,7 +91,7 @@ class Dispatcher:
             self.give_up(open_tasks[number], Cause.DEADLINE, PAST_DEADLINE, now)
         while self._no_timeout_before_s <= now and self._timeout_s() <= now:
             oldest = next(iter(open_tasks.values()))
-            self.give_up(oldest, Cause.TIMEOUT, f"no result in {self._scenario.timeout_s:g} s", now)
+            self.give_up(oldest, Cause.TIMEOUT, timeout_reason(self._scenario), now)
         while self.pending_energy:
             due_s, number = self.pending_energy.first()
             if due_s > now:
@@ -180,7 +193,7 @@ class Dispatcher:
         """Ends a task that has no result."""
         self._release(task, now)
         outcome = task.lost(now, cause, reason)
-        if cause is Cause.DEADLINE and task.is_out:
+        if cause in DROPPING_CAUSES and task.is_out:
             self.pending_energy.expect(task, outcome)
         self._end_task(task, outcome)
 

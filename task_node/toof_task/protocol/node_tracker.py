@@ -99,7 +99,9 @@ class NodeTracker:
         """When a node falls silent or the positions change, or else `before_s`. Matters only while tasks are open."""
         if self._distances:
             before_s = min(before_s, self._distances.until_s)
-        return min(before_s, self.silence.first_s()) if self.silence.none_before_s < before_s else before_s
+        if self.silence.none_before_s < before_s and self._dispatcher.expects_losses:
+            before_s = min(before_s, self.silence.first_s())
+        return before_s
 
     def lose(self, table: StatusTable, node: str, why: str, now: float) -> None:
         """Removes a node from the candidates, and withdraws its offers."""

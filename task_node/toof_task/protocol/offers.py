@@ -20,6 +20,18 @@ def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
     return arrival.time_s + arrival.deadline_s
 
 
+def end_of_life(scenario: Scenario, arrival: Arrival) -> tuple[float, Cause]:
+    """When the task's node must drop it, and whether that is for its deadline or for the timeout."""
+    deadline_s, timeout_s = drop_s(scenario, arrival), arrival.time_s + scenario.timeout_s
+    if deadline_s is None or timeout_s < deadline_s:
+        return timeout_s, Cause.TIMEOUT
+    return deadline_s, Cause.DEADLINE
+
+
+def timeout_reason(scenario: Scenario) -> str:
+    return f"no result in {scenario.timeout_s:g} s"
+
+
 def payload_bytes(scenario: Scenario, arrival: Arrival) -> int:
     """How many real bytes the task has. A generated task has bytes only with `work: cpu` on the real clock."""
     if scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket:
@@ -57,7 +69,7 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int
     arrival, decision = task.arrival, task.decision
     assert decision
     size = payload_bytes(scenario, arrival)
-    until_s = drop_s(scenario, arrival)
+    until_s, _ = end_of_life(scenario, arrival)
     return Offer(
         node=decision.node,
         boot=decision.boot,
@@ -67,7 +79,7 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int
         size_kb=arrival.size_kb,
         complexity=arrival.complexity,
         payload=_filler(arrival.task, size) if size > len(arrival.payload) else arrival.payload,
-        left_s=None if until_s is None else max(0.0, until_s - now),
+        left_s=max(0.0, until_s - now),
         cqi=cqi,
     )
 
@@ -92,12 +104,11 @@ def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -
         energy_j=energy_j,
         device_energy_j=device_energy_j,
     )
-    if drop_s(scenario, arrival) is not None and (
-        result.error == PAST_DEADLINE or not is_on_time(arrival.time_s, arrival.deadline_s, latency_s)
-    ):
-        # The task may never have started, so the helper's times show neither its order nor the helper's speed.
-        untimed = replace(done, queued_s=None, started_s=None, finished_s=None, payload=b"")
-        return _failed(untimed, Cause.DEADLINE, PAST_DEADLINE)
+    if result.error == PAST_DEADLINE:
+        _, cause = end_of_life(scenario, arrival)
+        return _dropped(done, cause, PAST_DEADLINE if cause is Cause.DEADLINE else timeout_reason(scenario))
+    if drop_s(scenario, arrival) is not None and not is_on_time(arrival.time_s, arrival.deadline_s, latency_s):
+        return _dropped(done, Cause.DEADLINE, PAST_DEADLINE)
     return _failed(done, Cause.ERROR, result.error) if result.error else done
 
 
@@ -114,6 +125,11 @@ def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> t
 def _filler(task: int, size: int) -> bytes:
     """A generated task's bytes. They follow from the task's number, so the journal need not hold them."""
     return hashlib.shake_128(str(task).encode()).digest(size)
+
+
+def _dropped(outcome: TaskEnd, cause: Cause, reason: str) -> TaskEnd:
+    """The task may never have started, so the helper's times show neither its order nor the helper's speed."""
+    return _failed(replace(outcome, queued_s=None, started_s=None, finished_s=None, payload=b""), cause, reason)
 
 
 def _failed(outcome: TaskEnd, cause: Cause, reason: str) -> TaskEnd:

@@ -14,19 +14,22 @@ class _Timer:
 
 
 class Retries:
-    """A timer for each task that has an offer out."""
+    """While it `is_on`, it has a timer for each task that has an offer out."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_on: bool) -> None:
+        self.is_on = is_on
         self._timers: dict[int, _Timer] = {}
         self._heap: list[tuple[float, int]] = []  # Checked against the timers only at the top of the heap.
 
     def offered(self, task: int, now: float) -> None:
-        self._set(task, _Timer(sent_s=now, due_s=now + REPEAT_FOR_BIT_S, repeats=0))
+        if self.is_on:
+            self._set(task, _Timer(sent_s=now, due_s=now + REPEAT_FOR_BIT_S, repeats=0))
 
     def answered(self, task: int) -> None:
         """The bit has arrived, so the next repeat can wait longer."""
-        timer = self._timers[task]
-        timer.due_s = timer.sent_s + REPEAT_FOR_RESULT_S
+        if self.is_on:
+            timer = self._timers[task]
+            timer.due_s = timer.sent_s + REPEAT_FOR_RESULT_S
 
     def repeated(self, task: int, now: float, *, answered: bool) -> None:
         due_s = now + (REPEAT_FOR_RESULT_S if answered else REPEAT_FOR_BIT_S)
@@ -40,7 +43,7 @@ class Retries:
         self._timers.pop(task, None)
 
     def was_repeated(self, task: int) -> bool:
-        return self._timers[task].repeats > 0
+        return self.is_on and self._timers[task].repeats > 0
 
     def has_waited_enough(self, task: int, round_trip_s: float) -> bool:
         """Whether to give up on the bit. Counted in repeats, so that a pause of the task node does not count."""

@@ -32,6 +32,7 @@ class TaskHost:
     def handle(self, message: Message, now: float) -> list[Message]:
         if isinstance(message, Inject | Reset):
             error = self.queues.apply(message, self.task.run_time(now))
+            self.task.core.dispatcher.expect_losses(self.task.core.now)
             self._status_at = now
             return [*self.tick(now), Confirm(node=LOCAL, id=message.id, error=error)]
         node = getattr(message, "node", None)

@@ -90,7 +90,7 @@ def test_a_rate_that_flips_quickly_counts_by_its_mean():
 def test_an_upload_ends_when_its_node_goes_and_is_sent_again_in_full():
     summary = toof.simulate(LEAVING, out="alone")
     assert (summary["lost_by_cause"], summary["withdrawn"]) == ({"timed out": 2}, {"offline": 1})
-    assert [row["device_energy_j"] for row in exported("alone")] == ["1.0", ""]
+    assert [row["device_energy_j"] for row in exported("alone")] == ["1.0", "0.0"]
     other = {"other": STILL | {"cpu_ghz": 8, "link_mbps": 20}}
     toof.simulate(LEAVING | {"nodes": LEAVING["nodes"] | other}, tasks=1, out="run")
     (row,) = exported("run")

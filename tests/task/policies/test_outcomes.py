@@ -35,7 +35,7 @@ def test_withdrawn_and_failed_offers_are_observed_too():
     events, notes = [{"at": 1, "node": "server", "offline": True, "for": 1}], Notes()
     toof.simulate(one_server(50, events=events, timeout_s=5), policy=notes, tasks=1)
     seen = [(each.outcome, each.now_s, each.response_s, each.latency_s) for each in notes.outcomes]
-    assert seen == [("withdrawn", 1, 1, None), ("failed", 5, 3, None)]
+    assert seen == [("withdrawn", 1, 1, None), ("failed", 5, pytest.approx(3), None)]
 
 
 def test_a_released_policy_that_uses_our_names_in_its_own_way_runs_unchanged():

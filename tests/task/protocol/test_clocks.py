@@ -7,7 +7,8 @@ import pytest
 import fault_sim
 import toof
 from rig.calm_world import CalmWorld
-from toof_shared.protocol.messages import Slot, Step
+from toof_shared.protocol.messages import Inject, Slot, Step
+from toof_shared.scenario.injection import Injection
 from toof_task.policies.round_robin import RoundRobin
 
 
@@ -82,3 +83,15 @@ def test_a_helper_that_asks_for_a_round_in_the_past_cannot_hold_the_run_still():
             super().send(sender, [replace(m, urgent_s=0) if isinstance(m, Step) else m for m in messages])
 
     assert Stuck(clock="lockstep", tasks=10).summary()["outcomes"] == {"done": 10}
+
+
+@pytest.mark.parametrize("node", ["helper-1", "local"])
+def test_a_lockstep_run_begins_to_repeat_offers_once_a_user_injects_a_loss(node):
+    class Injected(CalmWorld):
+        def send(self, sender, messages):
+            super().send(sender, messages)
+            if any(isinstance(m, Step) and m.slot.time_s >= 2 for m in messages):
+                super().send(fault_sim.USER, [Inject(node, "loss", Injection(loss=1, duration_s=1))])
+
+    summary = Injected(clock="lockstep", rate=4, tasks=40, defaults={"cqi": 9, "load": 0}).summary()
+    assert (summary["outcomes"], summary["reproducible"]) == ({"done": 40}, False)

@@ -128,3 +128,26 @@ def test_a_long_simulation_shows_its_progress_and_its_span(monkeypatch, capsys):
         shown.task_ended(time_s)
     monkeypatch.undo()
     assert capsys.readouterr().err == "2 of 8 tasks, 2.5 h simulated, 36 s to go\n"
+
+
+def test_a_node_drops_a_task_that_times_out_as_it_drops_a_late_one():
+    busy = {"server": {"capacity": 1000}, "rate": 13, "tasks": 1500}
+    arrivals = {"arrivals": "poisson"}
+    timed = toof.simulate(one_server(0.1, **busy, timeout_s=5, workload=arrivals))
+    late = toof.simulate(one_server(0.1, **busy, workload=arrivals | {"deadline_s": 5, "late": "drop"}))
+    assert timed["lost_by_cause"] == {"timed out": late["lost_by_cause"]["past its deadline"]}
+    assert 0.3 < timed["lost_rate"] < 0.45
+    for key in ("mean_latency_s", "mean_energy_j"):
+        assert timed[key] == pytest.approx(late[key])
+
+
+def test_long_tasks_take_no_more_rounds_than_short_ones(monkeypatch):
+    played, play = [], Stepper.play
+    monkeypatch.setattr(Stepper, "play", lambda *arguments: played.append(None) or play(*arguments))
+
+    def rounds(service_s):
+        played.clear()
+        toof.simulate(one_server(service_s, rate=0.9 / service_s, timeout_s=1e5), tasks=50)
+        return len(played)
+
+    assert 50 <= rounds(600) == rounds(2)
