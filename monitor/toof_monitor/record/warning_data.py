@@ -11,7 +11,7 @@ from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally
 from toof_shared.scenario.features import NAMES, TASK_NAMES, Features
 from toof_shared.scenario.recorded import RecordedScenario
-from toof_shared.warnings.run import RunFacts
+from toof_shared.warnings.run_facts import RunFacts
 
 _SAMPLES = 256
 

@@ -1,43 +1,18 @@
 """Warnings that depend on a run's results."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from statistics import fmean
 from typing import Any
 
 from toof_shared.errors import some_of
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.position_specs import Stay
-from toof_shared.scenario.recorded import RecordedScenario
-from toof_shared.warnings import Warnings
+from toof_shared.warnings import Warnings, queues
+from toof_shared.warnings.run_facts import FEW, LARGE_LATENCY_SHARE, LARGE_SHARE, RunFacts
 
-_LARGE_SHARE = 0.1  # Of a run's tasks or of its time.
-_LARGE_LATENCY_SHARE = 0.25
 _MANY_MISINFORMED = 0.25
 _SETTLED_TASKS = 200  # A run in progress is judged by its means only after this many tasks.
 _SHOWN = 3
-_PUSHED_OUT_OF_ONE, _PUSHED_OUT_OF_ALL = 0.5, 0.2  # Shares of the background tasks of one node, and of all nodes.
-_DEEP_BACKLOG = 1000  # The default. A smaller one is a choice to reject tasks.
-_FILLING_TASKS = 100  # For this many tasks, even stable queues are still filling up.
 _FEW_EACH = 5  # Tasks of a device, on average.
-_FEW = 20  # Fewer tasks than this are too few to judge by.
-
-
-@dataclass(frozen=True, kw_only=True)
-class RunFacts:
-    """What the monitor knows of a run so far."""
-
-    scenario: RecordedScenario
-    summary: Mapping[str, Any]
-    arrived: int  # All tasks, with those of the warm-up.
-    clipped: Mapping[str, Mapping[str, float]]  # By feature: the `tasks` outside its range, and the `low` and `high`.
-    stays: Mapping[str, Sequence[float]]  # Of the helpers and devices that come and go.
-    tallies: Mapping[str, Mapping[str, int]]  # By node, as in a journal's `Tally`.
-    failing: Mapping[str, str]  # The latest warning about each node that keeps failing.
-    errors: Mapping[str, str | None]  # Each node's last error, or None once it has done a task.
-    open_tasks: Sequence[int]  # The number of open tasks, sampled at evenly spaced arrivals.
-    generated: int  # The generated tasks after the warm-up.
 
 
 def run_warnings(run: RunFacts) -> Warnings:
@@ -45,9 +20,9 @@ def run_warnings(run: RunFacts) -> Warnings:
     found: Warnings = {}
     checks = [_clipped, _missed_events, _all_warmup, _failing]
     if run.summary.get("ended") or run.summary["tasks"] >= _SETTLED_TASKS:
-        checks += [_unset_uplink, _background_dropped, _capacity_held_by_link, _old_statuses]
+        checks += [_unset_uplink, queues.background_dropped, queues.capacity_held_by_link, _old_statuses]
     if run.summary.get("ended"):
-        checks += [_still_growing, _never_in_range, _few_tasks_each, _never_came, _ran_past_helpers]
+        checks += [queues.still_growing, _never_in_range, _few_tasks_each, _never_came, _ran_past_helpers]
     for check in checks:
         found |= check(run)
     return found
@@ -56,7 +31,7 @@ def run_warnings(run: RunFacts) -> Warnings:
 def _clipped(run: RunFacts) -> Warnings:
     found = {}
     for name, seen in run.clipped.items():
-        if (share := seen["tasks"] / max(1, run.arrived)) >= _LARGE_SHARE:
+        if (share := seen["tasks"] / max(1, run.arrived)) >= LARGE_SHARE:
             low, high = run.scenario.features.range_of(name)
             wider = f"[{min(low, seen['low']):g}, {max(high, seen['high']):g}]"
             found[f"features.{name}"] = (
@@ -83,7 +58,7 @@ def _unset_uplink(run: RunFacts) -> Warnings:
 def missing_radio(means: Mapping[str, Any]) -> Warnings:
     """Warns if a free uplink has hidden much of the mean latency. `means` are of one run, or over several seeds."""
     spared_s, latency_s = means["mean_spared_s"], means["mean_latency_s"]
-    if not (spared_s and latency_s) or spared_s <= _LARGE_LATENCY_SHARE * latency_s:
+    if not (spared_s and latency_s) or spared_s <= LARGE_LATENCY_SHARE * latency_s:
         return {}
     return {
         "uplink": f"any number of tasks were sent at once, and waiting for one radio would have added "
@@ -108,78 +83,17 @@ def _failing(run: RunFacts) -> Warnings:
     return {f"nodes.{node}.handler": texts[node] for node in list(texts)[:_SHOWN]}
 
 
-def _background_dropped(run: RunFacts) -> Warnings:
-    """A full node drops background tasks, while offloaded tasks wait in the backlog and take each free place."""
-    arrived = {node: counts["own_tasks"] for node, counts in run.tallies.items() if "own_tasks" in counts}
-    pushed_out = {node: run.tallies[node].get("own_pushed_out", 0) for node in arrived}
-    shares = {node: pushed_out[node] / arrived[node] for node in arrived if arrived[node] >= _FEW}
-    if not shares:
-        return {}
-    node = max(shares, key=shares.__getitem__)
-    is_one_hit = any(shares[each] >= _PUSHED_OUT_OF_ONE and arrived[each] >= _FILLING_TASKS for each in shares)
-    are_all_hit = sum(pushed_out.values()) >= _PUSHED_OUT_OF_ALL * sum(arrived.values())
-    if not (is_one_hit or are_all_hit):
-        return {}
-    lost = run.tallies[node].get("own_lost", 0) / arrived[node]
-    return {
-        "load": f"{node} lost {lost:.0%} of its own tasks as ours filled its queue, so it ran far less than "
-        f"its `load`; raise nodes.{node}.capacity, or lower {_rate_key(run.scenario)}"
-    }
-
-
-def _capacity_held_by_link(run: RunFacts) -> Warnings:
-    shut_out = {node: counts.get("shut_out", 0) for node, counts in run.tallies.items()}
-    node = max(shut_out, key=shut_out.__getitem__, default=None)
-    tasks = run.summary["tasks"] + run.summary["pending"]
-    if node is None or shut_out[node] < max(_FEW, _LARGE_SHARE * tasks):
-        return {}
-    return {
-        "capacity": f"{shut_out[node] / tasks:.0%} of the tasks found no room at {node} though it had an idle core, as "
-        f"`capacity` also counts the tasks on their way over its long link; raise nodes.{node}.capacity"
-    }
-
-
 def _old_statuses(run: RunFacts) -> Warnings:
     """The real clock paces statuses, and the simulator does not."""
     misinformed = sum(counts.get("misinformed", 0) for counts in run.tallies.values())
     tasks = run.summary["tasks"] + run.summary["pending"]
-    if misinformed < max(_FEW, _MANY_MISINFORMED * tasks):
+    if misinformed < max(FEW, _MANY_MISINFORMED * tasks):
         return {}
     return {
         "status_hz": f"{min(1, misinformed / tasks):.0%} of the tasks found a queue that had changed since its last "
         "status, so policies knew less than they do in the simulator; raise `status_hz`, or set `refresh_s` to make "
         "queues stale in both"
     }
-
-
-def _still_growing(run: RunFacts) -> Warnings:
-    """Under overload, the number of open tasks grows linearly. Chance moves it only by about √tasks."""
-    samples, tasks = run.open_tasks, run.generated
-    waits_s = sum(run.summary[f"mean_{part}"] or 0 for part in ("backlog_s", "radio_wait_s", "wait_s"))
-    if _capacity_held_by_link(run):  # Then `capacity` is the cause, and more speed would not help.
-        return {}
-    if tasks < _FILLING_TASKS or waits_s <= _LARGE_LATENCY_SHARE * (run.summary["mean_latency_s"] or 0):
-        return {}
-    quarter = len(samples) // 4
-    second, third, last = (fmean(samples[-n * quarter :][:quarter]) for n in (3, 2, 1))  # Means of the quarters.
-    growth = last - second
-    is_growing = growth >= max(math.sqrt(tasks), second / 2) and last - third >= growth / 4 and samples[-1] >= last
-    fix = f"lower {_rate_key(run.scenario)}, or give the nodes or their links more speed"
-    if is_growing:
-        grew = f"the queues were still growing at the end, with about {samples[-1]:,} tasks under way"
-        return {"rate": f"{grew}, so latency depends on the run's length; {fix}"}
-    backlogs = [
-        run.scenario.backlog if each.backlog is None else each.backlog for each in run.scenario.group_keys.values()
-    ]
-    # Many devices hold many tasks anyway, so among them a backlog counts as full only if it has rejected a task.
-    has_filled = run.scenario.devices is None or "backlog full" in run.summary["lost_by_cause"]
-    if has_filled and samples[-1] >= min(backlogs) >= _DEEP_BACKLOG:
-        return {"rate": f"the queues kept growing until the backlog was full, so latency depends on `backlog`; {fix}"}
-    return {}
-
-
-def _rate_key(scenario: RecordedScenario) -> str:
-    return "workload.arrivals.speedup" if isinstance(scenario.workload.arrivals, dict) else "`rate`"
 
 
 def _never_in_range(run: RunFacts) -> Warnings:
@@ -226,7 +140,7 @@ def _never_came(run: RunFacts) -> Warnings:
     if not devices or run.summary["ended"] != "complete":
         return {}
     span_s, last_s = run.summary["span_s"], max(stay.to_s for stay in devices)
-    if span_s >= (1 - _LARGE_SHARE) * last_s:
+    if span_s >= (1 - LARGE_SHARE) * last_s:
         return {}
     arrived = sum(stay.from_s <= span_s for stay in devices)
     return {
@@ -240,7 +154,7 @@ def _ran_past_helpers(run: RunFacts) -> Warnings:
     if not helpers:
         return {}
     span_s, last_s = run.summary["span_s"], max(stay.to_s for stay in helpers)
-    if last_s >= (1 - _LARGE_SHARE) * span_s:
+    if last_s >= (1 - LARGE_SHARE) * span_s:
         return {}
     return {
         "nodes": f"the last of the helpers that come and go left at {last_s:.4g} s, but the run went on without them "
