@@ -2,5 +2,6 @@
 helpers: 200
 rate: 100
 status_hz: 2
+uplink: free
 defaults:
   cqi: {walk: [1, 15], period_s: 2s}

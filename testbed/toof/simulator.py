@@ -31,7 +31,8 @@ from toof_shared.protocol.messages import HelperMessage, Report
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.scenario.scenario import Scenario
-from toof_shared.warnings.scenario import scenario_warnings
+from toof_shared.warnings import Warnings
+from toof_shared.warnings.scenario import scenario_warnings, trace_cut_short
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.ledger import Ledger
 from toof_task.model.question import Question
@@ -75,6 +76,11 @@ def with_an_end(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"tasks": DEFAULT_TASKS})
 
 
+def simulation_warnings(scenario: Scenario) -> Warnings:
+    """Those that are known before the run. The scenario must not have been given its default end yet."""
+    return scenario_warnings(scenario) | trace_cut_short(scenario, DEFAULT_TASKS)
+
+
 class Simulation:
     """One simulated run. `run` lets the scenario's policy decide; `question` and `answer` let the caller."""
 
@@ -82,7 +88,7 @@ class Simulation:
         self, scenario: Scenario, sources: PolicySources | None = None, *, save_to: Path | None = None
     ) -> None:
         """`sources` are classes or instances for the policies. `run_for_user` saves the policies to `save_to`."""
-        self._save_to = save_to
+        self._as_given, self._save_to = scenario, save_to
         self.scenario = as_simulated(scenario)
         self.run_id = new_run_id()
         for feedback in scenario.feedback_functions():
@@ -182,7 +188,7 @@ class Simulation:
         """Runs with warnings shown, records the run if `folder` is given, and saves the policy if asked."""
         if self._save_to:
             saving.check_target(self._save_to)
-        warn(*scenario_warnings(self.scenario).values())
+        warn(*simulation_warnings(self._as_given).values())
         if folder:
             run_folder.claim(folder, self.scenario)
         with closing(Record(folder)) if folder else nullcontext() as record:

@@ -157,7 +157,7 @@ class Recorder:
         if self.record:
             pending = {task: asdict(builder) for task, builder in self.open.items()}
             progress = {"next": self.next, "about": self.about, "open": pending, "radio": asdict(self._radio)}
-            progress["signs"] = vars(self._warning_data)
+            progress["signs"] = self._warning_data.dump()
             progress["by_device"] = self._by_device.by_measure
             progress["groups"] = self.by_group.dump()
             if self._after_warmup:
@@ -183,7 +183,7 @@ class Recorder:
                     self.history = History.load(read_meta(record.db, "history"))
                     self._radio = RadioUse.load(progress.get("radio", {}))
                     self.by_group = ByGroup(self.scenario, progress.get("groups"))
-                    self._warning_data = WarningData(**progress.get("signs", {}))
+                    self._warning_data = WarningData.load(progress.get("signs", {}))
                     if "after_warmup" in progress:
                         self._after_warmup = Sums.load(progress["after_warmup"])
                 self._used = {(n, m): json.loads(w) for n, m, w in record.db.execute("SELECT * FROM models")}
@@ -207,6 +207,9 @@ class Recorder:
     def _is_counted(self, task: int) -> bool:
         """Tasks are numbered as they arrive, so those of the warm-up are the first."""
         return bool(task > self.about.get("warmup_tasks", 0))
+
+    def _one_of_several_groups(self, device: str) -> str | None:
+        return self.by_group.groups.group_of.get(device) if self.by_group.are_several else None
 
     def _sums_for(self, task: int, device: str, now: float) -> list[Sums]:
         found = [self.history.at(now)]
@@ -267,9 +270,8 @@ class Recorder:
         if "arrivals_s" in self.about:  # A record from before version 0.4.0 has missed the first arrival.
             first_s, _ = self.about["arrivals_s"] or (max(now, warmup_s), now)
             self.about["arrivals_s"] = first_s, max(first_s, now)
-        self._warning_data.note_arrival(
-            arrival, self.scenario, is_counted=self._is_counted(task), open_tasks=len(self.open)
-        )
+        group = self._one_of_several_groups(arrival.device)
+        self._warning_data.note_arrival(arrival, group, is_counted=self._is_counted(task), open_tasks=len(self.open))
         self._entry_row("arrivals", arrival, "task", "size_kb", "complexity", "deadline_s", "device")
         if arrival.ticket:
             self._row(
@@ -323,11 +325,10 @@ class Recorder:
         row = self._builder(outcome.task).finish(outcome)
         self.open.pop(outcome.task, None)
         row.timeout_s = self.scenario.timeout_s if self.scenario else 0.0
-        is_counted = self._is_counted(row.task)
-        self._warning_data.note_end(row, self.scenario, is_counted=is_counted)
+        self._warning_data.note_end(row, self._one_of_several_groups(row.device))
         for sums in self._sums_for(row.task, row.device, outcome.time_s):
             sums.add(row)
-        if is_counted:
+        if self._is_counted(row.task):
             self._by_device.add(row)
         if self.record:
             parts = {part: getattr(row, part) for part in PARTS}

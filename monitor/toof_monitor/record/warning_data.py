@@ -1,7 +1,7 @@
 """What the monitor gathers for a run's warnings, beside the sums."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from operator import attrgetter
 from typing import Any
 
@@ -11,9 +11,28 @@ from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally
 from toof_shared.scenario.features import NAMES, TASK_NAMES, Features
 from toof_shared.scenario.recorded import RecordedScenario
-from toof_shared.warnings.run_facts import RunFacts
+from toof_shared.warnings.run_facts import OpenTasks, RunFacts
 
 _SAMPLES = 256
+
+
+@dataclass
+class OpenTaskSamples:
+    """The number of open tasks at evenly spaced arrivals, in bounded memory."""
+
+    under_way: list[int] = field(default_factory=list)  # At every `stride`-th arrival.
+    stride: int = 1
+    arrivals: int = 0
+
+    def add(self, open_tasks: int) -> None:
+        if self.arrivals % self.stride == 0:
+            if len(self.under_way) == _SAMPLES:
+                self.under_way, self.stride = self.under_way[::2], 2 * self.stride
+            self.under_way.append(open_tasks)
+        self.arrivals += 1
+
+    def facts(self) -> OpenTasks:
+        return OpenTasks(self.under_way, self.arrivals)
 
 
 @dataclass
@@ -23,9 +42,23 @@ class WarningData:
     tallies: dict[str, dict[str, int]] = field(default_factory=dict)  # By node, over the whole run.
     failing: dict[str, str] = field(default_factory=dict)  # The latest warning about each node that keeps failing.
     errors: dict[str, str | None] = field(default_factory=dict)  # Each node's last error. None once it has done a task.
-    under_way: list[int] = field(default_factory=list)  # The number of open tasks at every `stride`-th arrival.
-    stride: int = 1
-    arrivals: int = 0
+    airtime_s: dict[str, float] = field(default_factory=dict)  # By node: the time that uploads to it took, in all.
+    samples: OpenTaskSamples = field(default_factory=OpenTaskSamples)
+    # The next two are by group, and only if there are several.
+    open_now: dict[str, int] = field(default_factory=dict)
+    group_samples: dict[str, OpenTaskSamples] = field(default_factory=dict)
+
+    def dump(self) -> dict[str, Any]:
+        data = asdict(self)
+        samples: dict[str, Any] = data.pop("samples")
+        return data | samples
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Any]) -> "WarningData":
+        data = dict(saved)
+        samples = OpenTaskSamples(**{key: data.pop(key) for key in ("under_way", "stride", "arrivals") if key in data})
+        by_group = {group: OpenTaskSamples(**each) for group, each in data.pop("group_samples", {}).items()}
+        return cls(**data, samples=samples, group_samples=by_group)
 
     def add(self, tally: Tally) -> None:
         for node, counts in tally.nodes.items():
@@ -33,26 +66,28 @@ class WarningData:
                 sums = self.tallies.setdefault(node, {})
                 sums.update({what: sums.get(what, 0) + count for what, count in counts.items()})
 
-    def note_end(self, row: TaskRow, scenario: RecordedScenario | None, *, is_counted: bool) -> None:
-        """A task of the warm-up is not counted."""
+    def note_end(self, row: TaskRow, group: str | None) -> None:
+        """`group` is None unless there are several."""
+        if group in self.open_now:
+            self.open_now[group] = max(0, self.open_now[group] - 1)
         node = row.node
         if node is None or (node not in self.errors and len(self.errors) >= MAX_NODES):
             return
         if row.outcome == "done":
             self.errors[node] = None
+            self.airtime_s[node] = self.airtime_s.get(node, 0.0) + (row.transfer_s or 0.0)
         elif row.cause == Cause.ERROR and self.errors.get(node, "") is not None:
             self.errors[node] = one_line(row.reason or "")
 
-    def note_arrival(
-        self, arrival: Arrival, scenario: RecordedScenario | None, *, is_counted: bool, open_tasks: int
-    ) -> None:
+    def note_arrival(self, arrival: Arrival, group: str | None, *, is_counted: bool, open_tasks: int) -> None:
+        """`group` is None unless there are several. A task of the warm-up is not counted."""
+        if group:
+            self.open_now[group] = self.open_now.get(group, 0) + 1
         if arrival.ticket or not is_counted:  # Submitted tasks often come as one batch, and then are meant to pile up.
             return
-        if self.arrivals % self.stride == 0:
-            if len(self.under_way) == _SAMPLES:
-                self.under_way, self.stride = self.under_way[::2], 2 * self.stride
-            self.under_way.append(open_tasks)
-        self.arrivals += 1
+        self.samples.add(open_tasks)
+        if group:
+            self.group_samples.setdefault(group, OpenTaskSamples()).add(self.open_now[group])
 
     def facts(
         self,
@@ -72,8 +107,9 @@ class WarningData:
             tallies=self.tallies,
             failing=self.failing,
             errors=self.errors,
-            open_tasks=self.under_way,
-            generated=self.arrivals,
+            airtime_s=self.airtime_s,
+            open_tasks=self.samples.facts(),
+            open_tasks_by_group={group: samples.facts() for group, samples in self.group_samples.items()},
         )
 
     def own_lost_rate(self) -> float | None:

@@ -42,6 +42,7 @@ def plan_devices(scenario: Scenario) -> list[DevicePlan]:
             local = written.for_node(name if groups.are_declared else LOCAL)
             if groups.are_declared:
                 own |= {"devices": None, "helpers": 0, "nodes": {LOCAL: local.model_copy(update=placeless)}}
+                own["uplink"] = scenario.effective_uplink
             if name != ONLY_DEVICE:
                 own |= {"seed": derive_seed(scenario.seed, name), "node_seed": derive_seed(scenario.seed_of(), name)}
             position = local.fleet.of_member(number) if local.fleet else local.position

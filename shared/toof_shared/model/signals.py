@@ -85,10 +85,10 @@ def mean_product(size_kb: SignalSpec, complexity: SignalSpec) -> float:
         sizes, complexities = size_kb.values("size_kb"), complexity.values("complexity")
         if len(sizes) == len(complexities):
             return sum(a * b for a, b in zip(sizes, complexities, strict=True)) / len(sizes)
-    return _mean(size_kb, "size_kb") * _mean(complexity, "complexity")
+    return mean_of(size_kb, "size_kb") * mean_of(complexity, "complexity")
 
 
-def _mean(spec: SignalSpec, quantity: str) -> float:
+def mean_of(spec: SignalSpec, quantity: str) -> float:
     if isinstance(spec, Draw):
         return spec.mean()
     values = spec.values(quantity) if isinstance(spec, Trace) else span_of(spec, quantity)

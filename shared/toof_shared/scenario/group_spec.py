@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from toof_shared.limits import MAX_DEVICES
-from toof_shared.scenario.fields import NodeName, NotBool, Rate, Strict
+from toof_shared.scenario.fields import LOCAL, NodeName, NotBool, Rate, Strict
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.position_specs import FEWER
 from toof_shared.scenario.workload_spec import Workload
@@ -39,6 +39,11 @@ def expand_shorthands(data: dict[str, Any]) -> dict[str, Any]:
     return data
 
 
+def expand_no_local(data: dict[str, Any]) -> dict[str, Any]:
+    """`local: null` means that the device runs no task itself."""
+    return data | {LOCAL: {"capacity": 0}} if data.get(LOCAL, {}) is None else data
+
+
 class GroupSpec(Strict):
     """Devices that are alike. Keys that the group leaves out come from the top level."""
 
@@ -54,7 +59,7 @@ class GroupSpec(Strict):
     @classmethod
     def _shorthands(cls, data: Any) -> Any:
         if isinstance(data, dict):
-            return expand_shorthands(data)
+            return expand_no_local(expand_shorthands(data))
         return {} if data is None else data
 
     @model_validator(mode="after")

@@ -4,15 +4,27 @@ The monitor cannot read it as a `Scenario`, for two reasons. It comes over the n
 opened. And it may come from another release, with keys that this release does not know. So only these keys are read.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, Field, model_validator
 
 from toof_shared.limits import MAX_DEVICES
 from toof_shared.scenario.features import Features
-from toof_shared.scenario.fields import LOCAL, NAME_PATTERN, ONLY_GROUP
+from toof_shared.scenario.fields import LOCAL, NAME_PATTERN, ONLY_GROUP, Uplink
 from toof_shared.scenario.groups import Groups
+from toof_shared.scenario.scenario import Scenario, uplink_of
+
+_OF_ONE_RUN = ("name", "seed", "node_seed", "policy", "clock", "tasks", "duration_s", "warmup_s")
+
+
+def _world_of(data: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in data.items() if key not in _OF_ONE_RUN}
+
+
+@cache
+def _demo() -> dict[str, Any]:
+    return _world_of(Scenario.model_validate({}).resolved())
 
 
 class _Part(BaseModel, strict=True, defer_build=True):
@@ -41,6 +53,7 @@ class _Group(_Part):
     count: Annotated[int, Field(ge=0, le=MAX_DEVICES)] | None = None
     policy: _Policy = Field(default_factory=_Policy)
     backlog: int | None = None
+    workload: _Workload = Field(default_factory=_Workload)
     local: _Node = Field(default_factory=_Node)
 
 
@@ -62,12 +75,19 @@ class RecordedScenario(_Part):
     timeout_s: float
     duration_s: float | None = None
     warmup_s: float = 0
-    uplink: str | None = None
+    uplink: Uplink | None = None
     send_w: float | None = None
     range_m: Annotated[float, Field(gt=0)] | None = None
     devices: (
         Annotated[int, Field(ge=1, le=MAX_DEVICES)] | dict[Annotated[str, Field(pattern=NAME_PATTERN)], _Group] | None
     ) = None
+
+    is_demo: bool = False  # Whether it is the default scenario, with any seed, policy, clock and length.
+
+    @model_validator(mode="before")
+    @classmethod
+    def _note_demo(cls, data: Any) -> Any:
+        return data | {"is_demo": _world_of(data) == _demo()} if isinstance(data, dict) else data
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -87,7 +107,7 @@ class RecordedScenario(_Part):
 
     @property
     def has_radio(self) -> bool:
-        return self.uplink in ("queued", "shared")
+        return uplink_of(self.uplink, self.devices) != "free"
 
     @property
     def has_bits(self) -> bool:

@@ -25,7 +25,14 @@ from toof_shared.scenario.fields import (
     node_order,
     number,
 )
-from toof_shared.scenario.group_spec import Backlog, DevicesSpec, GroupSpec, PolicySpec, expand_shorthands
+from toof_shared.scenario.group_spec import (
+    Backlog,
+    DevicesSpec,
+    GroupSpec,
+    PolicySpec,
+    expand_no_local,
+    expand_shorthands,
+)
 from toof_shared.scenario.groups import Groups
 from toof_shared.scenario.injection import AnyEvent, Event
 from toof_shared.scenario.node_spec import NodeSpec
@@ -52,6 +59,11 @@ _NO_OWN_KEYS = GroupSpec()
 Positive = Annotated[float, number(1e-6, 1e6), NotBool]
 
 
+def uplink_of(given: Uplink | None, devices: object) -> Uplink:
+    """The default uplink is the paper's, unless the scenario has `devices`."""
+    return given or ("free" if devices is None else "queued")
+
+
 class Scenario(Strict):
     name: Annotated[str, Field(max_length=200)] = "scenario"
     extends: str | None = Field(None, exclude=True)  # Resolved by the reader; here for "did you mean".
@@ -71,7 +83,7 @@ class Scenario(Strict):
     features: Features = Features()
     weight_norm: Annotated[float, number(1e-6, 1000), NotBool] = 4
     bandwidth_mhz: Positive = 10
-    uplink: Uplink | None = None  # None: `free`, with a warning where that misleads.
+    uplink: Uplink | None = None  # None: see `uplink_of`. There is a warning where that misleads.
     range_m: Annotated[float, number(0, 1e9, above=True), NotBool] | None = None
     send_w: Annotated[float, number(0, 1e6), NotBool] | None = None  # None: `SEND_W`.
     status_hz: Annotated[float, number(1, 10_000), NotBool] = 25
@@ -87,8 +99,6 @@ class Scenario(Strict):
         if not isinstance(data, dict):
             return data
         data = expand_shorthands(data)
-        if data.get("devices") is not None and data.get("uplink") is None:
-            data["uplink"] = "queued"
         for key in ("feedback", "deadline_s", "handler"):
             defaults = data.get("defaults", {})
             if key in data and isinstance(defaults, dict):
@@ -97,6 +107,8 @@ class Scenario(Strict):
         nodes = data.get("nodes")
         if "helpers" not in data and isinstance(nodes, dict) and set(nodes) - {LOCAL}:
             data["helpers"] = 0
+        if isinstance(nodes, dict):
+            data["nodes"] = expand_no_local(nodes)
         return data
 
     @model_validator(mode="after")
@@ -105,9 +117,13 @@ class Scenario(Strict):
         return self
 
     @property
+    def effective_uplink(self) -> Uplink:
+        return uplink_of(self.uplink, self.devices)
+
+    @property
     def has_radio(self) -> bool:
         """Whether a task must be sent before its helper can have it."""
-        return self.uplink in ("queued", "shared")
+        return self.effective_uplink != "free"
 
     @property
     def runs_handlers(self) -> bool:

@@ -1,5 +1,6 @@
 """Warnings that depend on a run's results."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ from toof_shared.errors import some_of
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.position_specs import Stay
 from toof_shared.warnings import Warnings, queues
-from toof_shared.warnings.run_facts import FEW, LARGE_LATENCY_SHARE, LARGE_SHARE, RunFacts
+from toof_shared.warnings.run_facts import FEW, LARGE_LATENCY_SHARE, LARGE_SHARE, OVERLOAD, RunFacts
 
 _MANY_MISINFORMED = 0.25
 _SETTLED_TASKS = 200  # A run in progress is judged by its means only after this many tasks.
@@ -22,7 +23,7 @@ def run_warnings(run: RunFacts) -> Warnings:
     if run.summary.get("ended") or run.summary["tasks"] >= _SETTLED_TASKS:
         checks += [_unset_uplink, queues.background_dropped, queues.capacity_held_by_link, _old_statuses]
     if run.summary.get("ended"):
-        checks += [queues.still_growing, _never_in_range, _few_tasks_each, _never_came, _ran_past_helpers]
+        checks += [queues.unsettled, _never_in_range, _few_tasks_each, _never_came, _ran_past_helpers]
     for check in checks:
         found |= check(run)
     return found
@@ -48,11 +49,31 @@ def _missed_events(run: RunFacts) -> Warnings:
     if not late:
         return {}
     names, span_s = some_of(late), run.summary["span_s"]
-    return {"events": f"{names} never happened, as the run ended at {span_s:.4g} s; raise `tasks`, or lower `at`"}
+    fix = f"raise {_length_key(run)}, or lower `at`"
+    return {"events": f"{names} never happened, as the run ended at {span_s:.4g} s; {fix}"}
+
+
+def _length_key(run: RunFacts) -> str:
+    """The key that ended the run."""
+    return "`duration_s`" if run.summary["span_s"] >= (run.scenario.duration_s or math.inf) else "`tasks`"
 
 
 def _unset_uplink(run: RunFacts) -> Warnings:
-    return {} if run.scenario.uplink else missing_radio(run.summary)
+    if run.scenario.uplink or run.scenario.is_demo:  # `demo` is meant as the paper's model.
+        return {}
+    return missing_radio(run.summary) if run.scenario.devices is None else _unshared_link(run)
+
+
+def _unshared_link(run: RunFacts) -> Warnings:
+    """On a queued uplink, every device has a helper's whole rate at once."""
+    node = max(run.airtime_s, key=run.airtime_s.__getitem__, default=None)
+    if node is None or run.airtime_s[node] <= OVERLOAD * run.summary["span_s"] or run.summary["tasks"] < FEW:
+        return {}
+    times = run.airtime_s[node] / run.summary["span_s"]
+    return {
+        "uplink: shared": f"{node} received {times:,.1f} times what its link can carry, as each device had the whole "
+        "rate; set `uplink: shared`, or `uplink: queued` if that is meant"
+    }
 
 
 def missing_radio(means: Mapping[str, Any]) -> Warnings:
@@ -68,7 +89,8 @@ def missing_radio(means: Mapping[str, Any]) -> Warnings:
 
 def _all_warmup(run: RunFacts) -> Warnings:
     if run.summary.get("ended") and run.summary.get("warmup_tasks") and not run.summary["tasks"]:
-        return {"warmup_s": "every task came in the warm-up, so none counts; raise `tasks`, or lower `warmup_s`"}
+        fix = f"raise {_length_key(run)}, or lower `warmup_s`"
+        return {"warmup_s": f"every task came in the warm-up, so none counts; {fix}"}
     return {}
 
 
@@ -123,7 +145,7 @@ def _few_tasks_each(run: RunFacts) -> Warnings:
         return {}
     return {
         "tasks": f"{devices:,} devices shared {run.arrived:,} tasks, so the figures are of empty queues and "
-        "untrained policies; raise `tasks`, which is the whole run's"
+        f"untrained policies; raise {_length_key(run)}, which is the whole run's"
     }
 
 
@@ -145,7 +167,8 @@ def _never_came(run: RunFacts) -> Warnings:
     arrived = sum(stay.from_s <= span_s for stay in devices)
     return {
         "tasks": f"the run ended at {span_s:.4g} s of the devices' {last_s:.4g} s, when {arrived:,} of the "
-        f"{len(devices):,} had appeared; raise `tasks`, as a run also ends when the last has left, or set `to`"
+        f"{len(devices):,} had appeared; raise {_length_key(run)}, as a run also ends when the last has left, "
+        "or set `to`"
     }
 
 
@@ -158,7 +181,7 @@ def _ran_past_helpers(run: RunFacts) -> Warnings:
         return {}
     return {
         "nodes": f"the last of the helpers that come and go left at {last_s:.4g} s, but the run went on without them "
-        f"until {span_s:.4g} s; lower `tasks`"
+        f"until {span_s:.4g} s; lower {_length_key(run)}"
     }
 
 

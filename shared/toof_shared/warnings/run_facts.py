@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from toof_shared.scenario.recorded import RecordedScenario
 
 LARGE_SHARE = 0.1  # Of a run's tasks or of its time.
 LARGE_LATENCY_SHARE = 0.25
+OVERLOAD = 1.1  # The airtime that tasks need, as a share of the time that there is.
 FEW = 20  # Fewer tasks than this are too few to judge by.
+
+
+class OpenTasks(NamedTuple):
+    """How the number of open tasks went, after the warm-up."""
+
+    samples: Sequence[int]  # At evenly spaced arrivals.
+    generated: int  # How many tasks were generated meanwhile.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,5 +31,6 @@ class RunFacts:
     tallies: Mapping[str, Mapping[str, int]]  # By node, as in a journal's `Tally`.
     failing: Mapping[str, str]  # The latest warning about each node that keeps failing.
     errors: Mapping[str, str | None]  # Each node's last error, or None once it has done a task.
-    open_tasks: Sequence[int]  # The number of open tasks, sampled at evenly spaced arrivals.
-    generated: int  # The generated tasks after the warm-up.
+    airtime_s: Mapping[str, float]  # By node: the time that the uploads of its done tasks took, in all.
+    open_tasks: OpenTasks
+    open_tasks_by_group: Mapping[str, OpenTasks]  # Empty unless there are several groups.

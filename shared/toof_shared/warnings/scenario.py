@@ -14,10 +14,12 @@ from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import span_of
-from toof_shared.scenario.trace_specs import Trace, TraceFile
+from toof_shared.scenario.trace_specs import ArrivalTrace, Trace, TraceFile
 from toof_shared.warnings import Warnings, trace_times
 from toof_shared.warnings.live import ineffective_keys
+from toof_shared.warnings.periods import unset_period
 from toof_shared.warnings.positions import position_warnings
+from toof_shared.warnings.run_facts import LARGE_SHARE
 
 _PERCENT_LIKE = 5  # A load of 2 or 3 is a common way to overload a node.
 _MOST_W = 1000  # Of one core.
@@ -45,6 +47,23 @@ def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = Non
     return (
         scenario_warnings(scenario, nodes) | _unreported_rates(scenario, nodes) | _ineffective_speeds(scenario, nodes)
     )
+
+
+def trace_cut_short(scenario: Scenario, default_tasks: int) -> Warnings:
+    """For a simulation, which stops at a default number of tasks unless the scenario says when it ends."""
+    if scenario.tasks or scenario.duration_s:
+        return {}
+    traced = 0
+    for device in plan_devices(scenario):
+        arrivals = device.scenario.workload.arrivals
+        if isinstance(arrivals, ArrivalTrace):
+            traced += len(arrivals.read_for(device.name).times_s)
+    if default_tasks >= (1 - LARGE_SHARE) * traced:
+        return {}
+    return {
+        "workload.arrivals": f"the run ends after {default_tasks:,} tasks, but its traces have {traced:,} arrivals; "
+        "set `tasks` or `duration_s`"
+    }
 
 
 def implausible_energy(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
@@ -253,4 +272,5 @@ _CHECKS_OF_DEVICES = (
     _device_links,
     _fleet_warnings,
     _baseline_without_nodes,
+    unset_period,
 )

@@ -1,15 +1,14 @@
 """Warnings that a swept key does nothing, or not what it seems to do."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from toof_shared.errors import suggest
-from toof_shared.model.signals import period_of
-from toof_shared.scenario.fields import LOCAL
-from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.scenario import Scenario
-from toof_shared.scenario.trace_specs import Trace, TraceFile
+from toof_shared.scenario.trace_specs import TraceFile
 from toof_shared.warnings import Warnings
+from toof_shared.warnings.periods import first_without_period
 
 NO_GROUP_FOLLOWS = "the policy that was given decides nothing, as every group names its own; take it out of a group"
 
@@ -20,7 +19,7 @@ def sweep_warnings(base: Scenario, swept: Sequence[Scenario], keys: Iterable[str
     if policies > 1 and not any(scenario.groups_without_own("policy") for scenario in swept):
         found["policies"] = NO_GROUP_FOLLOWS
     for key in keys:
-        for check in (_new_node, _status_rate, _helpers_deadline, _rate, _device_alone, _bandwidth):
+        for check in (_new_node, _status_rate, _helpers_deadline, _rate, _helpers, _device_alone, _bandwidth):
             warning = check(key, base, swept)
             if warning:
                 found |= warning
@@ -51,7 +50,7 @@ def _about(key: str, text: str) -> Warnings:
 def _new_node(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
     where, _, rest = key.partition(".")
     name = rest.partition(".")[0]
-    if where != "nodes" or not name or name in base.node_names():
+    if where != "nodes" or not name or "*" in name or name in {*base.node_names(), *base.nodes}:
         return {}
     if all(name in scenario.model_copy(update={"nodes": {}}).node_names() for scenario in swept):
         return {}  # A sweep of `helpers` makes it.
@@ -91,28 +90,35 @@ def _rate(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
             return _about(
                 key, "sweeping rate does not change arrivals that come from a trace; sweep workload.arrivals.speedup"
             )
-        for name in scenario.node_names():
-            for quantity, spec in _lasting_signals(scenario, name).items():
-                if period_of(spec, 1) != period_of(spec, 2):
-                    period = "step_s" if isinstance(spec, Trace) else "period_s"
-                    return _about(
-                        key,
-                        f"sweeping rate also changes how often the {quantity} of {name} changes, which is every "
-                        f"1/`rate` seconds; give that signal a `{period}`",
-                    )
+        if found := first_without_period(scenario):
+            signal, period = found
+            return _about(
+                key,
+                f"sweeping rate also changes how often {signal} changes, which is every 1/`rate` seconds; give that "
+                f"signal a `{period}`",
+            )
     return {}
 
 
-def _lasting_signals(scenario: Scenario, name: str) -> dict[str, Any]:
-    """The signals that act on a task over a period of time, not just at one instant."""
-    node = scenario.node(name)
-    signals: dict[str, Any] = {"cpu_ghz": node.cpu_ghz, "slowdown": node.slowdown, "load": node.load}
-    if scenario.has_radio and name != LOCAL:
-        if node.link_mbps is not None:
-            signals["link_mbps"] = node.link_mbps
-        elif node.cqi != NodeSpec().cqi:  # The default's steps are too small to matter.
-            signals["cqi"] = node.cqi
-    return signals if node.capacity else {}
+def _helpers(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:
+    if key != "helpers":
+        return {}
+    for scenario in swept:
+        numbered = [name for name in scenario.helper_names() if re.fullmatch("helper-[0-9]+", name)]
+        if len(numbered) > scenario.helpers:
+            return _about(
+                key,
+                f"sweeping helpers to {scenario.helpers} still leaves {len(numbered)}, as they are listed under "
+                "`nodes`; take them out there, and put their keys under `defaults`",
+            )
+    placed = [base.node(name).position is not None for name in base.helper_names()]
+    if placed and all(placed) and base.defaults.position is None and any(s.helpers > base.helpers for s in swept):
+        return _about(
+            key,
+            "sweeping helpers adds helpers that have no `position`, as the others have, so they are always in range; "
+            "set defaults.position",
+        )
+    return {}
 
 
 def _device_alone(key: str, base: Scenario, swept: Sequence[Scenario]) -> Warnings:

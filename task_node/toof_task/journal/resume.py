@@ -18,7 +18,9 @@ def open_journals(folder: Path, scenario: Scenario, testbed: str, new_run: str) 
 
     `testbed` identifies this start of the whole testbed. If it is empty, a run continues until it is stopped.
     """
-    identity = [testbed, hashlib.sha256(json.dumps(scenario.resolved(), sort_keys=True).encode()).hexdigest()]
+    # Version 0.3.0 wrote out the default uplink of a scenario with devices.
+    resolved = scenario.resolved() | ({"uplink": scenario.effective_uplink} if scenario.devices else {})
+    identity = [testbed, hashlib.sha256(json.dumps(resolved, sort_keys=True).encode()).hexdigest()]
     current, earlier = None, []
     for journal in [Journal(path, path.stem) for path in sorted(folder.glob("*.journal"))]:
         is_ours = journal.get("identity") == identity

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
+from toof_shared.model.latency import rounding_s
 from toof_shared.model.signals import Series
 from toof_shared.scenario.injection import RateEvent
 from toof_shared.scenario.scenario import Scenario
@@ -127,10 +128,12 @@ class ArrivalProcess:
 
 
 class MergedArrivals:
-    """The arrivals of all devices in time order. The scenario's `tasks` limits their total."""
+    """The arrivals of all devices in time order. The scenario's `tasks` and `duration_s` end them."""
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan]) -> None:
         self.each = {device.name: ArrivalProcess(device) for device in devices}
+        self.end_s = scenario.duration_s or math.inf
+        self._before_s = self.end_s - rounding_s(scenario.duration_s or 0)  # No task arrives at the very end.
         self._tasks_left = scenario.tasks or math.inf
         self._generating = {name for name, source in self.each.items() if source.has_more}
         self._due = Timers()
@@ -172,6 +175,13 @@ class MergedArrivals:
         self.each[device].leave()
         self._plan(device)
 
+    def end_if_over(self, now: float) -> bool:
+        """Whether the duration has passed, with no task still due. The arrivals are then exhausted."""
+        if now < self.end_s or self.next_s < math.inf:
+            return False
+        self._tasks_left, self.end_s = 0, math.inf
+        return True
+
     def postpone(self, now: float) -> None:
         """After a stall: the next task is due now, and the tasks of all present devices are delayed equally."""
         seconds = now - self.next_s
@@ -186,7 +196,8 @@ class MergedArrivals:
 
     def _plan(self, device: str) -> None:
         self._due.set(device, self.each[device].next_s)
-        self.next_s: float = math.inf if self._tasks_left <= 0 else self._due.first_s
+        first_s = self._due.first_s
+        self.next_s: float = first_s if self._tasks_left > 0 and first_s < self._before_s else math.inf
 
 
 class _Span(NamedTuple):

@@ -81,7 +81,7 @@ class Question(Generic[Report]):
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
             radio_wait_s=self.radio.wait_s(self.time_s),
-            uplink=scenario.uplink or "free",
+            uplink=scenario.effective_uplink,
             device=self.device,
             real_work=self.is_submitted or scenario.runs_handlers,
             devices=self.devices,

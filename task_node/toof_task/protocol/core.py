@@ -103,7 +103,7 @@ class TaskCore:
         """Moves to the next state, and then to the end if there is nothing left to wait for."""
         self.now = max(now, self.now)
         self._enter(self.state.after(change))
-        if change is Change.RESUME and self.arrivals.is_exhausted:  # The last device has left during the pause.
+        if change is Change.RESUME and self.arrivals.is_exhausted:  # The arrivals have ended during the pause.
             self._enter(self.state.after(Change.LAST_TASK))
         self._end_if_drained()
 
@@ -180,6 +180,8 @@ class TaskCore:
         self.dispatcher.end_overdue_tasks(now)
         if self.presence.is_due(now):
             self._remove_departed(self.presence.take_departed(now))
+        if self.arrivals.end_if_over(now):
+            self.change(Change.LAST_TASK, now)
         self.tracker.advance(now)
         offers = self.dispatcher.advance(now)
         if self._is_ending:
@@ -278,7 +280,7 @@ class TaskCore:
         if self.ledger.waiting and self._decision_queue.first(self._candidates_for):
             return self.now
         if self.state is RunState.RUNNING:
-            wake_s = min(self._rate_events.next_s, self.arrivals.next_s)
+            wake_s = min(self._rate_events.next_s, self.arrivals.next_s, self.arrivals.end_s)
         else:
             wake_s = math.inf if self.state is RunState.ENDED else self._rate_events.next_s
         if self.presence.next_leaves_s < wake_s and self.state is not RunState.ENDED:

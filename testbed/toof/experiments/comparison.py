@@ -15,9 +15,9 @@ from toof.experiments.plan import by_label, make_cases, sweep_points
 from toof.experiments.results import Results
 from toof.experiments.workers import dry_run
 from toof.given_policy import GivenPolicy, take_policies
-from toof.simulator import with_an_end
+from toof.simulator import DEFAULT_TASKS, with_an_end
 from toof_shared.errors import InputError, warn
-from toof_shared.warnings.scenario import implausible_energy, scenario_warnings
+from toof_shared.warnings.scenario import implausible_energy, scenario_warnings, trace_cut_short
 from toof_shared.warnings.sweep import sweep_warnings
 from toof_task.policies.loading.building import OPTIMAL, PolicyLike
 
@@ -67,6 +67,8 @@ class Comparison:
             for case, aim in zip(self._cases, aims, strict=True)
         }
         warnings = {key: text for case in self._cases for key, text in scenario_warnings(case.scenario).items()}
+        if sweep.keys().isdisjoint(["tasks", "duration_s"]):
+            warnings |= trace_cut_short(base, DEFAULT_TASKS)
         swept = [case.scenario for case in self._cases]
         warnings |= sweep_warnings(base, swept, sweep, policies=len({case.policy for case in self._cases}))
         warnings |= {text: text for text in from_dry_run}

@@ -8,8 +8,8 @@ import numpy as np
 from toof import scenarios
 from toof.gym.episode import Episode, StepEvents
 from toof.gym.view import View
+from toof.simulator import simulation_warnings
 from toof_shared.errors import InputError, suggest, warn
-from toof_shared.warnings.scenario import scenario_warnings
 from toof_task.policies.context import Outcome
 
 Reward = str | Callable[[Outcome], float]
@@ -38,7 +38,7 @@ class EnvSettings:
             raise InputError("reward: 'happy' needs bits, and `feedback: none` gives none; choose 'latency'")
         self.view = View(self.scenario.node_names(), observation)
         self._reward = reward
-        warn(*scenario_warnings(self.scenario).values())
+        warn(*simulation_warnings(self.scenario).values())
 
     def begin(self, seed: int | None, generator: np.random.Generator) -> tuple[Episode, int]:
         """An episode and its seed, which is drawn if none is given."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -32,16 +33,21 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
     data = scenario.editable()  # With the defaults written out, any of their parts can be changed.
     if changes.get("rate") and scenario.workload.arrivals == "none":
         changes = {"workload.arrivals": "even", **changes}
-    for key, value in changes.items():
-        if key == "policy":
-            data = _merge(data, _anchor({key: value}, Path.cwd()))
-        elif key.partition(".")[0] == "devices":
-            _set_devices(data, key, value)
-        else:
-            _set(data, key, value)
+    for pattern, given in changes.items():
+        for key in _keys_matching(pattern, data):
+            value = plain(given)  # A copy for each key, as a later change may reach into it.
+            if key == "policy":
+                data = _merge(data, _anchor({key: value}, Path.cwd()))
+            elif key.partition(".")[0] == "devices":
+                _set_devices(data, key, value)
+            else:
+                _set(data, key, value)
     changed = validate(Scenario, _anchor(data, Path.cwd()))
     if "rate" in changes and not changed.groups_without_own("rate"):
-        warn("`rate` changes no device's tasks, as every group has its own; set devices.GROUP.rate")
+        warn(
+            "`rate` changes no device's tasks, as every group has its own, but only the period of signals that have no "
+            "`period_s`; set devices.GROUP.rate"
+        )
     if changed.policy.name != scenario.policy.name and not changed.groups_without_own("policy"):
         warn(NO_GROUP_FOLLOWS)
     return changed
@@ -61,6 +67,27 @@ def plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.path.abspath(value)
     return value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value
+
+
+def _keys_matching(pattern: str, data: dict[str, Any]) -> list[str]:
+    """A `*` may stand in the name of a group, a node or an event's number, as in `devices.*.count`."""
+    if "*" not in pattern:
+        return [pattern]
+    where, _, rest = pattern.partition(".")
+    name, dot, rest = rest.partition(".")
+    if where not in ("devices", "nodes", "events") or "*" in rest:
+        raise InputError(f"{pattern}: a `*` may only follow `devices.`, `nodes.` or `events.`")
+    if where == "devices":
+        names = list(data["devices"]) if isinstance(data.get("devices"), dict) else [ONLY_GROUP]
+    elif where == "nodes":
+        helpers = validate(Scenario, {"helpers": data["helpers"]}).node_names()
+        names = list(dict.fromkeys([*helpers, *data["nodes"]]))
+    else:
+        names = [str(number) for number in range(len(data["events"]))]
+    keys = [f"{where}.{each}{dot}{rest}" for each in names if fnmatchcase(each, name)]
+    if not keys:
+        raise InputError(f"{pattern}: nothing under `{where}` matches {name!r}")
+    return keys
 
 
 def _set_devices(data: dict[str, Any], key: str, value: Any) -> None:

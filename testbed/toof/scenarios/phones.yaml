@@ -3,6 +3,7 @@
 devices: 50
 rate: 3  # Each phone's.
 helpers: 5
+uplink: queued  # As in that paper, each phone has a server's whole rate.
 workload: {arrivals: poisson, size_kb: {uniform: [250, 625]}, complexity: 297, deadline_s: 1s, late: drop}
 defaults: {cpu_ghz: 41.8, link_mbps: 14, load: 0, capacity: 100000}
 nodes:

@@ -347,3 +347,18 @@ def test_the_oracle_knows_each_devices_own_weights():
     summary = toof.simulate({"devices": 6, "helpers": 1, "rate": 3}, policy="optimal", tasks=300)
     assert (summary["mean_regret"], summary["scored"]) == (0, 300)
     assert 0 < summary["share"]["local"] < 1
+
+
+@pytest.mark.parametrize("world", [{"nodes": {"local": None}}, {"devices": {"phone": {"count": 2, "local": None}}}])
+def test_a_local_of_null_takes_no_tasks(world):
+    assert toof.simulate(SMALL | world, tasks=40)["share"].keys() == {"helper-1", "helper-2"}
+
+
+def test_a_star_in_a_key_stands_for_groups_or_nodes():
+    changed = scenarios.load(TOWN, {"devices.*.backlog": 7, "nodes.helper-*.cores": 3})
+    assert [group.backlog for group in changed.by_group().values()] == [7, 7]
+    assert [changed.node(name).cores for name in changed.node_names()] == [3, 3, 1]
+    assert scenarios.load("phones", {"devices.*.count": 3}).groups().devices == ["device-1", "device-2", "device-3"]
+    for key, message in (("nodes.edge*.cores", "nothing under `nodes` matches"), ("defaults.*", "may only follow")):
+        with pytest.raises(toof.InputError, match=message):
+            scenarios.load(TOWN, {key: 1})

@@ -1,11 +1,13 @@
 """Warnings that a run did not measure what its author meant, and silence where it did."""
 
+import re
 import warnings
 from pathlib import Path
 
 import pytest
 
 import toof
+from rig import ROOT
 from rig import toof as cli
 
 WIDE = {"size_kb": [0, 1e4], "complexity": [0, 1e6], "queue_length": [0, 1e4], "cpu_ghz": [0, 1000]}
@@ -29,6 +31,7 @@ def said(work, *given, **keys):
 def traces():
     Path("far.csv").write_text("t,x,y,mbps\n0,5000,5000,9\n1,5010,5000,8\n")
     Path("passes.csv").write_text("t,x,y\n0,5000,0\n4,100,0\n5,5000,0\n99,5000,0\n")
+    Path("long.txt").write_text("\n".join(map(str, range(3000))))
     Path("bursts.txt").write_text("\n".join(str(10 * (n // 20)) for n in range(400)))
 
 
@@ -41,6 +44,20 @@ def placed(**nodes):
 
 
 WANDERS = {"waypoint": {"area_m": 1e5, "speed_mps": 1}}
+# Fifty M/M/1 queues at a load of 0.8, whose mean latency is 0.5 s.
+FIFTY_QUEUES = {
+    "devices": 50,
+    "rate": 8,
+    "policy": "all-local",
+    "workload": {"arrivals": "poisson", "size_kb": {"exponential": 12.5}, "complexity": 1000},
+    "nodes": {"local": {"cpu_ghz": 1, "load": 0, "capacity": 1000}},
+    "features": WIDE,
+}
+# The camera's radio has a load of 1.6, but only one task in forty is the camera's.
+CAMERA = {"phone": {"count": 20, "rate": 2}, "camera": {"rate": 1, "workload": {"size_kb": 2000, "complexity": 1}}}
+CELL = server(2, 1000, {"size_kb": 25, "complexity": 1}, {"devices": 100}, link_mbps=10, capacity=1000)
+LARGE = {"size_kb": 100, "complexity": 10}
+WALKING_CQI = server(2, 100, LARGE, {"devices": 10, "uplink": "queued"}, link_mbps=None)
 SLOW = {"workload": {"size_kb": 125}, "cores": 100, "capacity": 1000}
 MISLEADING = {
     "pushed out": (server(90, load=0.8), r"edge lost 8\d% of its own tasks.*`load`.*nodes.edge.capacity"),
@@ -56,6 +73,16 @@ MISLEADING = {
     "full backlog": (server(200, 6000), "until the backlog was full"),
     "overloaded radio": (server(20, 200, top={"uplink": "queued"}, link_mbps=0.1), "still growing"),
     "overload from halfway": (server(50, top={"events": [{"at": 20, "rate": 150}]}), "still growing"),
+    "timeouts end the growth": (server(130, 4000, top={"timeout_s": 2}, capacity=10_000), "timed out.*`timeout_s`"),
+    "one group": (server(1, top={"devices": CAMERA, "uplink": "queued"}, link_mbps=10), "queues of camera were still"),
+    "one cell": (CELL, r"edge received [34]\.\d times.*`uplink: shared`"),
+    "no period": (WALKING_CQI, r"cqi of edge changes every 0\.5 s.*`period_s`"),
+    "no period for a speed": (server(2, 100, top={"devices": 2}, cpu_ghz={"uniform": [1, 2]}), "cpu_ghz.*`period_s`"),
+    "a long trace": (server(1, None, {"arrivals": {"trace": "long.txt"}}), "after 2,000 tasks.*3,000 arrivals"),
+    "demo, with large tasks": (
+        {"extends": "demo", "rate": 5, "tasks": 300, "workload": LARGE | {"size_kb": 300}, "features": WIDE},
+        "`uplink: queued`",
+    ),
     "far route": (placed(car={"position": route("far.csv")}), "car never came within range.*`position`"),
     "one far site": (placed(near={"position": [0, 9]}, far={"position": [0, 9000]}), "^far never came"),
     "all wander far": (placed(a={"position": WANDERS}, b={"position": WANDERS}), "^a, b never came"),
@@ -84,6 +111,13 @@ SOUND = {
     "a wide window": server(100, 1000, cpu_ghz=100, delay_s=0.1, capacity=1000),
     "a long link, seldom used": server(10, 300, cpu_ghz=100, delay_s=0.1),
     "bursts over a short link": server(1, 380, BURSTS, delay_s=0.005),
+    "warmed up": FIFTY_QUEUES | {"warmup_s": 10, "duration_s": 15},
+    "a cell that is meant": CELL | {"uplink": "queued"},
+    "a cell with room": CELL | {"rate": 0.2},
+    "a period": WALKING_CQI | {"defaults": {"cqi": {"walk": [1, 15], "period_s": 1}}},
+    "small tasks on the default channel": {"devices": 5, "rate": 2, "tasks": 100},
+    "a long trace, cut on purpose": server(1, 300, {"arrivals": {"trace": "long.txt"}}),
+    "demo on a poor channel": {"extends": "demo", "seed": 1, "tasks": 500, "policy": "adaptive"},
     "many cores fill up": server(50, 400, **SLOW),
     "a loss system": server(200, top={"backlog": 0}),
     "drops bound the queue": server(200, workload=DROPS),
@@ -129,6 +163,12 @@ def test_a_comparison_says_which_cases_a_warning_is_about():
     assert "still growing" in Path("c/report.html").read_text()
 
 
+@pytest.mark.slow
+def test_a_comparison_of_runs_that_are_too_short_says_so():
+    (text,) = said(toof.compare, FIFTY_QUEUES, policies="all-local", seeds=6, show=["mean_latency_s"])
+    assert re.search("too short.*`duration_s`.*`warmup_s`", text)
+
+
 def swept(scenario, key, values):
     found = said(toof.compare, scenario, policies="c3", seeds=1, tasks=30, sweep={key: values}, jobs=1)
     return [text for text in found if text.startswith("sweeping")]
@@ -147,6 +187,9 @@ def swept(scenario, key, values):
         (server(1, load={"trace": "far.csv", "column": "t"}), "rate", [1, 2], "`step_s`"),
         (server(1), "defaults.cpu_ghz", [1, 2], "nodes.NAME.cpu_ghz"),
         (server(1), "bandwidth_mhz", [1, 20], "`link_mbps`"),
+        ("herd", "helpers", [5, 10, 12], "to 5 still leaves 10"),
+        (placed(a={"position": [0, 9]}), "helpers", [0, 2], "have no `position`"),
+        (WALKING_CQI, "rate", [1, 2], "`period_s`"),
         ("demo", "work", ["model", "cpu"], "changed no figure"),
         (server(1), "nodes.edge.cqi", [1, 15], "changed no figure"),
     ],
@@ -169,6 +212,8 @@ def test_a_swept_key_that_does_not_do_what_it_seems_to(scenario, key, values, me
         ("deadline", "deadline_s", ["10ms", "10s"]),
         ("demo", "nodes.helper-2.cpu_ghz", [1, 3]),
         ("demo", "timeout_s", [60]),
+        ("phones", "helpers", [2, 8]),
+        (ROOT / "examples/road.yaml", "nodes.unit.cpu_ghz", [5, 20]),
     ],
 )
 def test_a_sound_sweep_gets_none(scenario, key, values):
