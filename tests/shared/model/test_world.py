@@ -205,6 +205,6 @@ def test_the_new_measures_reach_a_comparison():
     assert yaml.safe_load(Path("mine.yaml").read_text())["nodes"]["cloud"]["cores"] == 16
     assert [line.split()[0] for line in cli("scenarios").stdout.splitlines()] == list(scenarios.BUILT_IN)
     table = cli("compare", "mine.yaml", "--policies", "random", "--seeds", 1, "--tasks", 50, "--out", "c").stdout
-    assert "on time %" in table and "device mJ" in table
+    assert "On time (%)" in table and "Device energy (mJ)" in table
     for name in ("summary.csv", "runs.csv"):
         assert "on_time_rate" in Path("c", name).read_text() and "mean_device_energy_j" in Path("c", name).read_text()

@@ -282,7 +282,7 @@ def test_a_flag_that_no_group_takes_is_named():
     world = {"devices": {"a": {"policy": "greedy", "rate": 2}, "b": {"policy": "random", "rate": 3}}, "tasks": 20}
     with pytest.warns(toof.ToofWarning, match="decides nothing, as every group names its own"):
         assert toof.simulate(world, policy="fastest")["policy"] == "greedy, random"
-    with pytest.warns(toof.ToofWarning, match="every group has its own; set devices.GROUP.rate"):
+    with pytest.warns(toof.ToofWarning, match=r"every group has its own, but .*; set devices.GROUP.rate"):
         scenarios.load(world, {"rate": 9})
     with pytest.warns(toof.ToofWarning, match="adds a group, as the scenario has no 'phones'; did you mean 'phone'"):
         scenarios.load(TOWN, {"devices.phones.count": 9})
