@@ -102,7 +102,7 @@ def _table(
                 for measure, places in zip(measures, digits, strict=True):
                     key, paired = measure.key, figures["difference"][measure.key]
                     means[-1].append(_cell(figures[key], figures["ci95"][key], measure.scale, f".{places}f"))
-                    differences[-1].append(_cell(paired["mean"], paired["ci95"], measure.scale, f"+.{places}f"))
+                    differences[-1].append(_cell(paired["mean"], paired["ci95"], measure.scale, f"+z.{places}f"))
             sections.append(Section(", ".join(filter(None, [short(point), part])), means + differences[1:]))
     return Table(title, measures, sections)
 

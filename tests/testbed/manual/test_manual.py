@@ -51,15 +51,15 @@ def test_the_tutorial():
     printed = []
     for words, language, text in blocks(ROOT / "docs/tutorial.md"):
         if language == "sh":
-            printed += map(run, text.splitlines())
+            printed += map(run, text.replace("\\\n", "").splitlines())
         elif language == "text":
             expect_lines(text.splitlines(), printed[-1])
         else:
             Path(re.findall(r"Save this\s+as `(.*?)`", words)[-1]).write_text(text)
-    *_, study, first, second = printed
+    *_, live, study = printed
     assert "warning" not in study
-    assert all(Path("study", name).exists() for name in ("sweep-devices.png", "sweep-devices.pdf", "summary.csv"))
-    assert "policy fastest, real clock" in first and "TwoOrHome, real clock" in second
+    assert all(Path("study", name).exists() for name in ("sweep-devices-mean_cost.png", "latency-cdf.pdf", "table.tex"))
+    assert "TwoOrHome, real clock" in live
 
 
 @pytest.mark.long
