@@ -11,7 +11,8 @@ from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.guarded import GuardedPolicy
 from toof_task.protocol.decision_queue import DecisionQueue
 
-LEARNERS = [name for name, kind in BUILT_IN.items() if not issubclass(kind, base.Memoryless)]
+# `all-local` has a random generator, but a run never lets it draw.
+LEARNERS = [name for name, kind in BUILT_IN.items() if not issubclass(kind, base.Memoryless) and name != "all-local"]
 
 
 def first_failure(**settings):
@@ -73,7 +74,8 @@ def test_a_planted_bug_is_found_and_can_be_replayed(monkeypatch):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_learner_that_restores_nothing_is_found(monkeypatch, name):
     monkeypatch.setattr(BUILT_IN[name], "restore", lambda self, state: None)
-    assert "in check_learning" in first_failure(policy=name, devices=None)[1]  # One device is quicker.
+    _, failure = first_failure(policy=name, devices=None, feedback="logit")  # One device is quicker.
+    assert "in check_learning" in failure
 
 
 def test_a_submission_that_is_taken_twice_is_found(monkeypatch):
