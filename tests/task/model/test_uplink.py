@@ -179,8 +179,9 @@ def test_the_warning_begins_at_a_quarter(gap_s, warns):
 
 
 def test_a_comparison_judges_the_uplink_by_its_mean_over_seeds():
-    assert "uplink" in toof.simulate("demo", tasks=300, seed=1)["warnings"]
-    assert toof.compare("demo", policies="toof", tasks=300, seeds=6, jobs=1)["warnings"] == {}
+    scenario = {"extends": "demo", "timeout_s": 100}  # `demo` itself never gets this warning.
+    assert "uplink" in toof.simulate(scenario, tasks=300, seed=1)["warnings"]
+    assert toof.compare(scenario, policies="toof", tasks=300, seeds=6, jobs=1)["warnings"] == {}
 
 
 @pytest.mark.parametrize(
