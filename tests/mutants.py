@@ -29,7 +29,7 @@ AREAS = {
     "devices": "task_node/toof_task: model/arrivals model/candidates model/presence model/distances "
     "protocol/views protocol/decision_queue",
     "queue": "helper_node/toof_helper/model: queue background",
-    "sums": "monitor/toof_monitor/record: sums radio_use rows",
+    "sums": "monitor/toof_monitor/record: sums rates radio_use rows",
     "policies": "task_node/toof_task/policies: toof adaptive/* fastest/* parts/* linucb greedy round_robin uniform "
     "shortest_queue two_shortest two_choices expected_delay peak_ewma c3 discounted_ucb scd all_local all_remote",
 }

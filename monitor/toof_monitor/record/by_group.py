@@ -55,14 +55,14 @@ class ByGroup:
         """The policy of the groups that name no policy. If every group names one, the policies of all groups."""
         return self.policy_of([group for group, name in self._named.items() if name is None] or list(self._named))
 
-    def summary(self, whole: Sums, arrivals_s: float) -> dict[str, dict[str, Any]]:
+    def summary(self, whole: Sums) -> dict[str, dict[str, Any]]:
         """`whole` is the run's own sums. A group's `policy` is None if it is the run's."""
         found, run_policy = {}, self.run_policy()
         for group, devices in self.groups.members.items():
             sums = self._sums.get(group, Sums()) if self.are_several else whole
             policy = self.policy_of([group])
             found[group] = {"count": len(devices), "policy": None if policy == run_policy else policy}
-            found[group] |= sums.summary(arrivals_s)
+            found[group] |= sums.summary()
         return found
 
     def last(self, seconds: float, group: str) -> Sums:

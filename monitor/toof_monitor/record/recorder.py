@@ -11,6 +11,7 @@ import numpy as np
 from toof_monitor.record.by_group import ByGroup
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
+from toof_monitor.record.rates import Rates
 from toof_monitor.record.referee import Referee, Truth, Verdict
 from toof_monitor.record.rows import CompleteRows, RowBuilder
 from toof_monitor.record.sums import DeviceSums, Sums
@@ -63,6 +64,7 @@ class Recorder:
         self.by_group = ByGroup(None)
         self._radio = RadioUse()
         self._by_device = DeviceSums()
+        self._rates = Rates()
         self._warning_data = WarningData()
         self._after_warmup: Sums | None = None  # Only with a warm-up. The history has every task.
         self._truth = truth
@@ -136,19 +138,22 @@ class Recorder:
         summary = dict(self.about)
         clipped = summary.pop("clipped", {})
         first_s, last_s = summary.pop("arrivals_s", None) or (0.0, 0.0)
+        arrivals_s = last_s - first_s
         groups = self.by_group.groups
-        summary |= sums.summary(last_s - first_s) | self._of_devices(groups.devices)
+        summary |= sums.summary() | self._of_devices(groups.devices, arrivals_s)
         summary |= {"pending": len(self.open), "own_lost_rate": self._warning_data.own_lost_rate()}
         summary["devices"] = {
-            group: figures | self._of_devices(groups.members[group])
-            for group, figures in self.by_group.summary(sums, last_s - first_s).items()
+            group: figures | self._of_devices(groups.members[group], arrivals_s)
+            for group, figures in self.by_group.summary(sums).items()
         }
         summary["shows_energy"] = bool(self.scenario and self.scenario.sets_energy)
         summary["has_bits"] = not self.scenario or self.scenario.has_bits
         summary["warnings"] = {}
         if self.scenario:
             arrived = self.history.total().outcomes.total() + len(self.open)
-            facts = self._warning_data.facts(self.scenario, summary, arrived=arrived, clipped=clipped, stays=self.stays)
+            facts = self._warning_data.facts(
+                self.scenario, summary, arrived=arrived, arrivals_s=arrivals_s, clipped=clipped, stays=self.stays
+            )
             summary["warnings"] = run_warnings(facts)
         return summary
 
@@ -159,6 +164,7 @@ class Recorder:
             progress = {"next": self.next, "about": self.about, "open": pending, "radio": asdict(self._radio)}
             progress["signs"] = self._warning_data.dump()
             progress["by_device"] = self._by_device.by_measure
+            progress["rates"] = self._rates.dump()
             progress["groups"] = self.by_group.dump()
             if self._after_warmup:
                 progress["after_warmup"] = self._after_warmup.dump()
@@ -180,6 +186,7 @@ class Recorder:
                     self.stays = read_meta(record.db, "stays") or {}
                     self.open = {int(task): RowBuilder.load(int(task), each) for task, each in progress["open"].items()}
                     self._by_device = DeviceSums(progress.get("by_device", {}))
+                    self._rates = Rates(progress.get("rates", {}))
                     self.history = History.load(read_meta(record.db, "history"))
                     self._radio = RadioUse.load(progress.get("radio", {}))
                     self.by_group = ByGroup(self.scenario, progress.get("groups"))
@@ -219,11 +226,11 @@ class Recorder:
             found += self.by_group.sums_for(device, now, is_counted=self._is_counted(task))
         return found
 
-    def _of_devices(self, devices: list[str]) -> dict[str, float | None]:
+    def _of_devices(self, devices: list[str], arrivals_s: float) -> dict[str, float | None]:
         """The measures that need each device's own sums."""
         has_radio = self.scenario and self.scenario.has_radio
         radio_busy = self._radio.busy(devices, self.about["span_s"], self.stays) if has_radio else None
-        return self._by_device.summary(devices) | {"radio_busy": radio_busy}
+        return self._by_device.summary(devices) | self._rates.summary(devices, arrivals_s) | {"radio_busy": radio_busy}
 
     def _start(self, start: Start) -> None:
         scenario = self.scenario = RecordedScenario.model_validate(start.scenario)
@@ -264,6 +271,7 @@ class Recorder:
         now, task = arrival.time_s, arrival.task
         self.open[task] = RowBuilder.begin(arrival)
         self._radio.note_arrival(now)
+        self._rates.note_arrival()
         warmup_s = self.scenario.warmup_s if self.scenario else 0.0
         if now + rounding_s(now) < warmup_s:
             self.about["warmup_tasks"] = task
@@ -330,6 +338,8 @@ class Recorder:
             sums.add(row)
         if self._is_counted(row.task):
             self._by_device.add(row)
+        if self.scenario and outcome.time_s >= self.scenario.warmup_s:  # Even if it arrived in the warm-up.
+            self._rates.add(row)
         if self.record:
             parts = {part: getattr(row, part) for part in PARTS}
             self._entry_row("outcomes", outcome, *_OUTCOME_FIELDS, cause=row.cause, **parts)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from toof_shared.model.latency import PARTS
-from toof_shared.model.measures import MEASURES, Fairness, LatencyQuantile, Mean, PerSecond
+from toof_shared.model.measures import MEASURES, Fairness, LatencyQuantile, Mean
 from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import LateEnergy
 from toof_shared.scenario.fields import node_order
@@ -15,7 +15,7 @@ from toof_shared.scenario.fields import node_order
 QUANTILE_ERROR = 0.02  # Latency is counted in bins twice as wide.
 _BIN = math.log(1 + 2 * QUANTILE_ERROR)
 _NO_CAUSE = "not recorded"  # Before format 3.
-_SUMMED = {key: each.rule.of for key, each in MEASURES.items() if isinstance(each.rule, Mean | PerSecond)}
+_SUMMED = {key: each.rule.of for key, each in MEASURES.items() if isinstance(each.rule, Mean)}
 _BY_DEVICE = {key: each.rule.of for key, each in MEASURES.items() if isinstance(each.rule, Fairness)}
 _COUNTERS = ("outcomes", "causes", "nodes", "latencies")
 # The names of a measure's total and count in the timeline's JSON, and in the records of versions before 0.4.0.
@@ -101,14 +101,12 @@ class Sums:
                 return min(max(latency_of_bin(index), self.least_s), self.greatest_s)
         return None
 
-    def summary(self, arrivals_s: float = 0.0) -> dict[str, Any]:
-        """None stands for what is unknown. `arrivals_s` is the length of the time in which these tasks arrived."""
+    def summary(self) -> dict[str, Any]:
+        """None stands for what is unknown."""
         summary: dict[str, Any] = {"tasks": self.outcomes.total()}
         for key, measure in MEASURES.items():
             if isinstance(measure.rule, Mean):
                 summary[key] = _ratio(self.totals[key], self.counts[key])
-            elif isinstance(measure.rule, PerSecond):
-                summary[key] = _ratio(self.totals[key], arrivals_s)
             elif isinstance(measure.rule, LatencyQuantile):
                 summary[key] = self.quantile_s(measure.rule.share)
         offered = self.nodes.total()

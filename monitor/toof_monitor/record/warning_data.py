@@ -95,6 +95,7 @@ class WarningData:
         summary: Mapping[str, Any],
         *,
         arrived: int,
+        arrivals_s: float,
         clipped: Mapping[str, Mapping[str, float]],
         stays: Mapping[str, Sequence[float]],
     ) -> RunFacts:
@@ -102,6 +103,7 @@ class WarningData:
             scenario=scenario,
             summary=summary,
             arrived=arrived,
+            arrivals_s=arrivals_s,
             clipped=clipped,
             stays=stays,
             tallies=self.tallies,

@@ -19,7 +19,7 @@ class Mean(NamedTuple):
 
 
 class PerSecond(NamedTuple):
-    """The sum of a value, divided by the time in which tasks arrived."""
+    """The sum of a value over the tasks that ended while tasks arrived, divided by that time."""
 
     of: TaskValue
 

@@ -95,7 +95,8 @@ def _group_growing(run: RunFacts) -> Warnings:
         figures = run.summary["devices"][group]
         if open_tasks.generated < _FILLING_TASKS_OF_A_GROUP or not _waits_much(figures):
             continue
-        radio_load = (figures["throughput"] or 0) * (figures["mean_transfer_s"] or 0) / figures["count"]
+        airtime_s = figures["outcomes"].get("done", 0) * (figures["mean_transfer_s"] or 0)
+        radio_load = airtime_s / figures["count"] / run.arrivals_s if run.arrivals_s else 0
         if _is_growing(open_tasks) or (run.scenario.has_radio and radio_load >= OVERLOAD):
             return {
                 "rate": f"the queues of {group} were still growing at the end, with about {open_tasks.samples[-1]:,} "
@@ -110,11 +111,11 @@ def _too_short(run: RunFacts) -> Warnings:
     work_s = (summary["mean_transfer_s"] or 0) + (summary["mean_service_s"] or 0)
     if not _has_steady_load(run):
         return {}
-    if tasks < _FILLING_TASKS or not (work_s and summary["throughput"] and _waits_much(summary)):
+    if tasks < _FILLING_TASKS or not (work_s and run.arrivals_s and _waits_much(summary)):
         return {}
     waits_s = _waits_s(summary)
     settle_s = waits_s * (waits_s + work_s) / work_s
-    counted_s = summary["outcomes"]["done"] / summary["throughput"]
+    counted_s = run.arrivals_s
     if counted_s >= _SETTLING_TIMES * settle_s or run.scenario.warmup_s >= _WARMUP_SETTLING_TIMES * settle_s:
         return {}
     # Until the first tasks end, their number rises even where nothing waits. So two latencies are left out.

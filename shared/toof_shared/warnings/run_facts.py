@@ -26,6 +26,7 @@ class RunFacts:
     scenario: RecordedScenario
     summary: Mapping[str, Any]
     arrived: int  # All tasks, with those of the warm-up.
+    arrivals_s: float  # The length of the time in which tasks arrived, after the warm-up.
     clipped: Mapping[str, Mapping[str, float]]  # By feature: the `tasks` outside its range, and the `low` and `high`.
     stays: Mapping[str, Sequence[float]]  # Of the helpers and devices that come and go.
     tallies: Mapping[str, Mapping[str, int]]  # By node, as in a journal's `Tally`.

@@ -3,6 +3,7 @@
 import pytest
 
 from toof_monitor.record.radio_use import RadioUse
+from toof_monitor.record.rates import Rates
 from toof_monitor.record.sums import Sums
 from toof_shared.model.latency import PARTS, is_on_time
 from toof_shared.model.task_row import TaskRow
@@ -39,6 +40,10 @@ def test_a_device_that_is_still_to_come_adds_no_time_to_the_radios_share():
 def test_a_measure_that_an_earlier_version_did_not_sum_stays_unknown():
     sums = Sums.load({"outcomes": {"done": 2}, "latencies": {"0": 2}, "latency_s": 2.0})
     sums.add(TaskRow(task=3, time_s=0, node="a", outcome="done", latency_s=4))
-    summary = Sums.load(sums.dump()).summary(arrivals_s=1)
+    summary = Sums.load(sums.dump()).summary()
     assert (summary["mean_latency_s"], summary["latency_p50_s"]) == (2, 1)
-    assert summary["offloaded_rate"] is summary["throughput"] is summary["mean_latency_with_lost_s"] is None
+    assert summary["offloaded_rate"] is summary["mean_latency_with_lost_s"] is None
+    rates = Rates({})
+    rates.add(TaskRow(task=3, time_s=0, device="a", outcome="done", latency_s=4))
+    rates.note_arrival()
+    assert Rates(rates.dump()).summary(["a"], arrivals_s=5) == {"throughput": None}

@@ -37,20 +37,32 @@ def test_the_run_and_each_group_agree_with_the_export():
     summary = toof.simulate(WORLD, policy="random", tasks=1500, out="run")
     tasks = pd.DataFrame(toof.read_tasks("run"))
     assert tuple(tasks.columns) == COLUMNS
-    tasks, arrivals_s = tasks[tasks.time_s >= 2], tasks.time_s.max() - 2
+    last_s = tasks.time_s.max()
+    done_meanwhile = tasks[(tasks.time_s + tasks.latency_s).between(2, last_s)]
+    tasks = tasks[tasks.time_s >= 2]
     assert set(tasks.cause.dropna()) >= {"past its deadline", "timed out", "backlog full"}
     tasks = tasks.assign(with_lost_s=tasks.latency_s.fillna(tasks.deadline_s).fillna(0.9))
     groups = [(own, tasks[tasks.device.str.startswith(name)]) for name, own in summary["devices"].items()]
     for figures, rows in [(summary, tasks), *groups]:
         expected = {
             "mean_latency_with_lost_s": rows.with_lost_s.mean(),
-            "throughput": (rows.outcome == "done").sum() / arrivals_s,
+            "throughput": done_meanwhile.device.isin(rows.device).sum() / (last_s - 2),
             "offloaded_rate": (rows.node.dropna() != "local").mean(),
             "fairness": jain(rows.groupby("device").with_lost_s.mean()),
         }
         assert {key: figures[key] for key in expected} == pytest.approx(expected, rel=1e-9)
         p99_s = np.quantile(rows.latency_s.dropna(), 0.99, method="inverted_cdf")
         assert figures["latency_p99_s"] == pytest.approx(p99_s, rel=0.02)
+
+
+@pytest.mark.parametrize("warmup_s", [0, 10])
+@pytest.mark.parametrize(("rate", "throughput"), [(2, 2), (4.5, 4.5), (7, 5), (20, 5)])
+def test_throughput_follows_the_rate_up_to_what_the_node_can_do(rate, throughput, warmup_s):
+    # A task takes 0.2 s. None is lost, so those of an overload are done long after the last arrival.
+    world = {"helpers": 0, "workload": {"size_kb": 12.5, "complexity": 2000}, "defaults": {"cpu_ghz": 1, "load": 0}}
+    summary = toof.simulate(world | {"rate": rate, "warmup_s": warmup_s}, duration_s=30)
+    assert summary["lost_rate"] == 0
+    assert summary["throughput"] == pytest.approx(throughput, abs=0.06)  # One task in 20 s.
 
 
 def test_one_device_has_no_fairness_and_one_task_no_throughput():
