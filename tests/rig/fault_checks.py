@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from toof_monitor.record.recorder import Recorder
+from toof_shared.model.measures import MEASURES
 from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, LearnedBit, TaskEnd, Upload, Withdrawal
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.open_task import OpenTask, observed
 from toof_task.policies.base import REJECT, Policy
 
 WITNESS = f"{__name__}:Witness"
+NEED_WEIGHTS = ("mean_regret", "optimal_happy_rate", "random_happy_rate")  # A journal does not hold those.
 
 
 class Witness(Policy):
@@ -35,11 +37,13 @@ def check_sending(world, summary):
     """Whatever crashed, the figures are those of the whole journal, and no task outlived a deadline that drops."""
     entries = world.journal.everything
     (whole := Recorder("run", None, lambda *_: None)).apply(entries)
-    for key in ("radio_busy", "mean_radio_wait_s", "mean_energy_j", "mean_device_energy_j", "lost_by_cause"):
-        assert summary[key] == pytest.approx(whole.summary()[key]), key
+    expected = whole.summary()
+    keys = [key for key in MEASURES if key not in NEED_WEIGHTS]
+    for key in (*keys, "lost_by_cause"):
+        assert summary[key] == pytest.approx(expected[key]), key
     for group, figures in summary["devices"].items():
-        for key in ("policy", "tasks", "mean_latency_s", "mean_device_energy_j", "radio_busy"):
-            assert figures[key] == pytest.approx(whole.summary()["devices"][group][key]), (group, key)
+        for key in (*keys, "policy", "tasks"):
+            assert figures.get(key) == pytest.approx(expected["devices"][group].get(key)), (group, key)
         assert (figures["radio_busy"] or 0) <= 1
     if world.scenario.workload.late == "drop":
         done_late = "SELECT task FROM outcomes JOIN arrivals USING (task) WHERE latency_s > deadline_s + 1e-6"
