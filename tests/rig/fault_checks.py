@@ -41,9 +41,10 @@ def check_sending(world, summary):
     keys = [key for key in MEASURES if key not in NEED_WEIGHTS]
     for key in (*keys, "lost_by_cause"):
         assert summary[key] == pytest.approx(expected[key]), key
+    keys.remove("own_lost_rate")  # Only the whole run has it.
     for group, figures in summary["devices"].items():
         for key in (*keys, "policy", "tasks"):
-            assert figures.get(key) == pytest.approx(expected["devices"][group].get(key)), (group, key)
+            assert figures[key] == pytest.approx(expected["devices"][group][key]), (group, key)
         assert (figures["radio_busy"] or 0) <= 1
     if world.scenario.workload.late == "drop":
         done_late = "SELECT task FROM outcomes JOIN arrivals USING (task) WHERE latency_s > deadline_s + 1e-6"
