@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv-demo/installed
 	.venv-demo/bin/toof up $(ARGS)
 
-# The model, the protocol, the policies and the stored formats in under two minutes, with no broker, browser or Docker.
+# The model, the protocol, the policies and the stored formats in two or three minutes, with no broker, browser or Docker.
 quick: .venv/installed
 	.venv/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder -m 'not slow and not long' \
 		tests/shared tests/helper tests/task tests/monitor/record tests/testbed/simulator $(ARGS)
