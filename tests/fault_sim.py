@@ -171,7 +171,7 @@ class World:
     def crash(self, name):
         node = self.nodes.pop(name)
         del self.wakes[name]
-        if name == TASK and node.task.core.dispatcher.uplinks.senders:
+        if name == TASK and node.task.core.dispatcher.uplinks.active:
             self.seen["crash in an upload"] += 1
         if name == TASK and node.task.core.payloads.uploads:
             self.seen["crash in a transfer"] += 1

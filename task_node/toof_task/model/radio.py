@@ -12,7 +12,7 @@ What must hold:
 
 - A radio sends its uploads one at a time, in the order they were added.
 - `follow` is called at every change of rate: a status with a new rate, a new distance, or another upload that begins
-  or ends on a shared link. `Uplinks` knows who is sending to whom, so every change goes through `Uplinks`.
+  or ends on a shared link. `RadioLinks` knows who is sending to whom, so every change goes through `RadioLinks`.
 - An upload begins when the previous upload ended, however late that end is noticed. So a late timer costs no airtime.
 - Every upload ends in one `remove`. Its airtime and energy are logged, whether or not the upload was complete.
 
@@ -33,14 +33,14 @@ _KB_A_MEGABIT = 1e6 / BITS_PER_KB
 
 
 class Airtime(NamedTuple):
-    """When an upload used the radio. The two times are equal if the upload never started."""
+    """When a transfer used the radio. The two times are equal if the transfer never started."""
 
     started_s: float
     ended_s: float
 
 
 @dataclass(slots=True)
-class _Upload:
+class _Transfer:
     task: int
     node: str
     left_kb: float
@@ -48,15 +48,15 @@ class _Upload:
 
 
 class Radio:
-    """`add` queues an upload. At `done_s`, `task` has been sent, and `remove` starts the next upload."""
+    """`add` queues a transfer. At `done_s`, `task` has been sent, and `remove` starts the next transfer."""
 
     def __init__(self, mbps_of: Callable[[str], float]) -> None:
         """`mbps_of(node)` is the current rate of the link to that node, which may be 0."""
         self.done_s = math.inf
         self._mbps_of = mbps_of
-        self._current: _Upload | None = None
-        self._started_s = self._followed_s = self._mbps = 0.0  # Of the current upload.
-        self._waiting: OrderedDict[int, _Upload] = OrderedDict()
+        self._current: _Transfer | None = None
+        self._started_s = self._followed_s = self._mbps = 0.0  # Of the current transfer.
+        self._waiting: OrderedDict[int, _Transfer] = OrderedDict()
         self._waiting_kb: defaultdict[str, float] = defaultdict(float)  # By node, to keep `wait_s` cheap.
 
     @property
@@ -66,27 +66,27 @@ class Radio:
 
     @property
     def node(self) -> str | None:
-        """The node that `task` is being sent to."""
+        """The node at the other end of the current transfer."""
         return self._current.node if self._current else None
 
     def add(self, task: int, node: str, size_kb: float, now: float) -> None:
-        self._waiting[task] = _Upload(task, node, size_kb, now)
+        self._waiting[task] = _Transfer(task, node, size_kb, now)
         self._waiting_kb[node] += size_kb
         if self._current is None:
             self._start_next(now)
 
     def follow(self, now: float, sharers: int = 1) -> None:
-        """Call it when the rate to `node`, or the number of uploads that share the link, may have changed."""
-        upload, now = self._current, max(now, self._followed_s)
-        if upload is None or self.done_s <= now:
+        """Call it when the rate to `node`, or the number of transfers that share the link, may have changed."""
+        transfer, now = self._current, max(now, self._followed_s)
+        if transfer is None or self.done_s <= now:
             return
-        mbps = self._mbps_of(upload.node) / sharers
+        mbps = self._mbps_of(transfer.node) / sharers
         if mbps != self._mbps:
-            upload.left_kb = self._left_kb(upload, now)
-            self._set_pace(upload, now, mbps)
+            transfer.left_kb = self._left_kb(transfer, now)
+            self._set_pace(transfer, now, mbps)
 
     def remove(self, task: int, now: float) -> Airtime | None:
-        """Removes an upload that is done, under way or waiting. None if the radio does not have it."""
+        """Removes a transfer that is done, under way or waiting. None if the radio does not have it."""
         if task == self.task:
             airtime = Airtime(self._started_s, min(now, self.done_s))
             self._start_next(airtime.ended_s)
@@ -107,31 +107,31 @@ class Radio:
         if not self._waiting:
             self._current, self.done_s = None, math.inf
             return
-        upload = self._current = self._take_waiting(next(iter(self._waiting)))
-        self._started_s = max(free_s, upload.added_s)
-        self._set_pace(upload, self._started_s, self._mbps_of(upload.node))
+        transfer = self._current = self._take_waiting(next(iter(self._waiting)))
+        self._started_s = max(free_s, transfer.added_s)
+        self._set_pace(transfer, self._started_s, self._mbps_of(transfer.node))
 
-    def _take_waiting(self, task: int) -> _Upload:
-        upload = self._waiting.pop(task)
-        self._waiting_kb[upload.node] -= upload.left_kb
+    def _take_waiting(self, task: int) -> _Transfer:
+        transfer = self._waiting.pop(task)
+        self._waiting_kb[transfer.node] -= transfer.left_kb
         if not self._waiting:
             self._waiting_kb.clear()  # Discards accumulated rounding errors.
-        return upload
+        return transfer
 
-    def _set_pace(self, upload: _Upload, now: float, mbps: float) -> None:
+    def _set_pace(self, transfer: _Transfer, now: float, mbps: float) -> None:
         self._followed_s, self._mbps = now, mbps
-        self.done_s = now + upload.left_kb / (self._mbps * _KB_A_MEGABIT) if self._mbps else math.inf
+        self.done_s = now + transfer.left_kb / (self._mbps * _KB_A_MEGABIT) if self._mbps else math.inf
 
-    def _left_kb(self, upload: _Upload, now: float) -> float:
-        return max(0.0, upload.left_kb - (now - self._followed_s) * self._mbps * _KB_A_MEGABIT)
+    def _left_kb(self, transfer: _Transfer, now: float) -> float:
+        return max(0.0, transfer.left_kb - (now - self._followed_s) * self._mbps * _KB_A_MEGABIT)
 
 
-class Uplinks:
-    """Makes every change to a radio. On a shared uplink, each of n uploads to a node gets 1/n of its rate."""
+class RadioLinks:
+    """Makes every change to the radios of one direction. If `is_shared`, a node's n transfers each get 1/n."""
 
     def __init__(self, radios: Mapping[str, Radio], *, is_shared: bool) -> None:
-        self.done = Timers()  # By device: when its current upload ends.
-        self.senders: dict[str, dict[str, Radio]] = {}  # By receiving node, and then by device.
+        self.done = Timers()  # By device: when its current transfer ends.
+        self.active: dict[str, dict[str, Radio]] = {}  # The radios with a transfer under way, by node and device.
         self._radios, self._is_shared = radios, is_shared
 
     def add(self, device: str, task: int, node: str, size_kb: float, now: float) -> None:
@@ -142,7 +142,7 @@ class Uplinks:
             self._begin(device, now)
 
     def remove(self, device: str, task: int, now: float) -> Airtime | None:
-        """Removes an upload that is done, under way or waiting. None if the radio does not have it."""
+        """Removes a transfer that is done, under way or waiting. None if the radio does not have it."""
         radio = self._radios[device]
         node = radio.node if task == radio.task else None
         airtime = radio.remove(task, now)
@@ -153,9 +153,9 @@ class Uplinks:
 
     def follow(self, node: str, now: float) -> None:
         """The rates to this node may have changed just now."""
-        senders = self.senders.get(node, {})
-        sharers = len(senders) if self._is_shared else 1
-        for device, radio in senders.items():
+        radios = self.active.get(node, {})
+        sharers = len(radios) if self._is_shared else 1
+        for device, radio in radios.items():
             radio.follow(now, sharers)
             self.done.set(device, radio.done_s)
 
@@ -163,13 +163,13 @@ class Uplinks:
         radio = self._radios[device]
         self.done.set(device, radio.done_s)
         if node := radio.node:
-            self.senders.setdefault(node, {})[device] = radio
+            self.active.setdefault(node, {})[device] = radio
             if self._is_shared:
                 self.follow(node, now)
 
     def _end(self, device: str, node: str, now: float) -> None:
-        del self.senders[node][device]
-        if not self.senders[node]:
-            del self.senders[node]
+        del self.active[node][device]
+        if not self.active[node]:
+            del self.active[node]
         elif self._is_shared:
             self.follow(node, now)

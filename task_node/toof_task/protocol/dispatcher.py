@@ -14,7 +14,7 @@ from toof_shared.warnings import Warnings, live
 from toof_task.journal.ledger import Ledger
 from toof_task.journal.open_task import DROPPING_CAUSES, OpenTask
 from toof_task.model.distances import Distances
-from toof_task.model.radio import Uplinks
+from toof_task.model.radio import RadioLinks
 from toof_task.protocol.deadlines import Deadlines, PendingEnergyReports
 from toof_task.protocol.device import Device
 from toof_task.protocol.offers import offer_for, outcome_of, timeout_reason
@@ -38,7 +38,7 @@ class Dispatcher:
         warnings: Warnings,
         dropped: Counter[str],
     ) -> None:
-        self.uplinks = Uplinks(
+        self.uplinks = RadioLinks(
             {name: device.radio for name, device in devices.items()}, is_shared=scenario.uplink == "shared"
         )
         self.pending_energy = PendingEnergyReports()

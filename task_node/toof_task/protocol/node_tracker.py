@@ -82,7 +82,7 @@ class NodeTracker:
             self._receive_change(table, status, now)
         elif table.device:
             self._decision_queue.dirty_devices.add(table.device)
-        elif self._uplinks.senders or self._decision_queue.blocked_at:
+        elif self._uplinks.active or self._decision_queue.blocked_at:
             self._notify_devices(last, status, now)
 
     def advance(self, now: float) -> None:
@@ -91,7 +91,7 @@ class NodeTracker:
         if self._distances and self._distances.until_s <= now:
             self._distances.follow(now)
             self._dispatcher.withdraw_where(self._is_out_of_range_now, "out of range", now)
-            for node in self._uplinks.senders:
+            for node in self._uplinks.active:
                 self._uplinks.follow(node, now)
             self._decision_queue.mark_all_dirty()
 

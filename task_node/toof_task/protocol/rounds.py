@@ -136,7 +136,7 @@ class Rounds:
         # After the last task, the run waits for results, and each result frees a place.
         if core.ledger.waiting or core.state is not RunState.RUNNING:
             moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, wake_times)])
-        for receiver in map(self._wake_times.get, core.dispatcher.uplinks.senders):
+        for receiver in map(self._wake_times.get, core.dispatcher.uplinks.active):
             if receiver is None or receiver.news_s >= moment_s:
                 continue
             if now < receiver.rate_s < moment_s:
