@@ -17,7 +17,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import count
 
-from rig.fault_checks import check_learning, check_sending, check_stays, check_transfers
+from rig.fault_checks import check_downloads, check_learning, check_sending, check_stays, check_transfers
 from rig.fault_worlds import draw_world
 from toof.launch.task_host import TaskHost
 from toof_helper import node as helper
@@ -173,6 +173,8 @@ class World:
         del self.wakes[name]
         if name == TASK and node.task.core.dispatcher.uplinks.active:
             self.seen["crash in an upload"] += 1
+        if name == TASK and node.task.core.dispatcher.downloads.held:
+            self.seen["crash in a download"] += 1
         if name == TASK and node.task.core.payloads.uploads:
             self.seen["crash in a transfer"] += 1
         if name == MONITOR:
@@ -271,6 +273,7 @@ class World:
         assert summary["tasks"] + summary.get("warmup_tasks", 0) == found.tasks
         check_sending(self, summary)
         check_stays(self)
+        check_downloads(self, host.task.core)
         check_transfers(self, host.task.core.payloads, answer_to)
         for key in ("outcomes", "withdrawn", "lost_by_cause"):
             self.seen.update(summary[key])

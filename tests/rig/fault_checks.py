@@ -53,6 +53,21 @@ def check_sending(world, summary):
     world.seen.update("late energy" for entry in entries if isinstance(entry, LateEnergy))
 
 
+def check_downloads(world, core):
+    """Whatever crashed, every result that came by radio took time, and in the end no receiver holds one."""
+    by_radio = {}
+    for entry in world.journal.everything:
+        if isinstance(entry, Decision):
+            by_radio[entry.task] = entry.by_radio
+        elif isinstance(entry, TaskEnd) and entry.outcome == "done":
+            assert entry.modelled_download_s or not (by_radio[entry.task] and entry.result_kb), "a result took no time"
+        elif isinstance(entry, TaskEnd | Withdrawal) and entry.modelled_download_s and by_radio[entry.task]:
+            world.seen["download cut short"] += 1
+    downloads = core.dispatcher.downloads
+    assert not (downloads.held or downloads.held_bytes or downloads.links.active), "a receiver has kept a result"
+    assert not any(device.receiver.counts.total() for device in core.devices.values())
+
+
 def check_stays(world):
     """Whatever crashed, a device that did not exist neither made a task nor sent one."""
     stays, leaves_s = world.journal.everything[0].stays, {}

@@ -28,6 +28,7 @@ def draw_world(seed, rng):
         "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
     }
     parts = {"sending": with_sending, "devices": with_devices, "fleets": with_fleets, "feedback": with_no_bits}
+    parts["results"] = with_results
     for part, add in parts.items():
         world = add(random.Random(f"{part} {seed}"), world)
     return world
@@ -37,6 +38,13 @@ def with_no_bits(rng, world):
     """In a fifth of the worlds whose policies can do without them."""
     policies = {world["policy"], *(group.get("policy") for group in world.get("devices", {}).values())}
     return world | {"feedback": "none"} if rng.random() < 1 / 5 and policies.isdisjoint(LEARN_FROM_BITS) else world
+
+
+def with_results(rng, world):
+    """In a third of the worlds, results are large enough that faults meet their downloads."""
+    if rng.random() < 1 / 3:
+        world["workload"] |= {"result_kb": {"choice": [0, 2, 8]}}
+    return world
 
 
 def fleet_of(kind):

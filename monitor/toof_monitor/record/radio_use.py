@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from toof_shared.model.channel import transfer_s
-from toof_shared.protocol.entries import Decision, Upload
+from toof_shared.protocol.entries import Decision, TaskEnd, Upload
 from toof_shared.scenario.fields import ONLY_DEVICE
 from toof_shared.scenario.position_specs import ALWAYS
 
@@ -20,11 +20,12 @@ class RadioUse:
     free_s: dict[str, float] = field(default_factory=dict)  # Under a free uplink: when a radio would next be free.
     last_arrival_s: float = 0.0
     later_s: dict[str, float] = field(default_factory=dict)  # The part of `airtime_s` after the last arrival.
+    receiver_free_s: dict[str, float] = field(default_factory=dict)  # Like `free_s`.
 
     @classmethod
     def load(cls, saved: Mapping[str, Any]) -> "RadioUse":
         """An older record has a single number under each key, which belongs to the only device."""
-        by_device = {key: saved.get(key, {}) for key in ("airtime_s", "free_s", "later_s")}
+        by_device = {key: saved.get(key, {}) for key in ("airtime_s", "free_s", "later_s", "receiver_free_s")}
         by_device = {key: each if isinstance(each, dict) else {ONLY_DEVICE: each} for key, each in by_device.items()}
         return cls(saved.get("since_s", 0.0), last_arrival_s=saved.get("last_arrival_s", 0.0), **by_device)
 
@@ -59,3 +60,9 @@ class RadioUse:
         start_s = max(self.free_s.get(device, 0.0), decision.time_s)
         self.free_s[device] = start_s + transfer_s(size_kb, decision.link_mbps)
         return start_s - decision.time_s
+
+    def spared_download_s(self, device: str, end: TaskEnd) -> float:
+        """Under a free uplink, how long this result would have waited if its device had one receiver."""
+        start_s = max(self.receiver_free_s.get(device, 0.0), end.time_s)
+        self.receiver_free_s[device] = start_s + end.modelled_download_s
+        return start_s - end.time_s

@@ -11,7 +11,7 @@ from typing import Any
 from toof_monitor.record.tables import FORMAT, find_record, read_meta
 from toof_shared.errors import InputError
 from toof_shared.files import store
-from toof_shared.model.latency import PARTS, is_on_time
+from toof_shared.model.latency import FIRST_PARTS, is_on_time
 from toof_shared.model.task_row import COLUMNS, column_of_extra
 from toof_shared.scenario.fields import ONLY_DEVICE
 
@@ -40,8 +40,9 @@ _FORMAT_2 = _FORMAT_1 | {
     "device_energy_j": "coalesce(e.device_energy_j, l.device_energy_j)",
 }
 _FORMAT_3 = _FORMAT_2 | {"device": "a.device", "cause": "e.cause", "link_mbps": "o.link_mbps"}
-_FORMAT_3 |= {part: f"e.{part}" for part in PARTS}
-_COLUMNS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
+_FORMAT_3 |= {part: f"e.{part}" for part in FIRST_PARTS}
+_FORMAT_4 = _FORMAT_3 | {"download_s": "e.download_s", "result_kb": "e.result_kb"}
+_COLUMNS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, 4: _FORMAT_4}
 
 _TASKS = """
 SELECT {columns}

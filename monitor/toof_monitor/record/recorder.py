@@ -43,7 +43,7 @@ _FLOAT32 = np.dtype("<f4")
 _OFFER_FIELDS = ["task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s", "cores"]
 _OFFER_FIELDS += ["link_mbps", "by_radio"]
 _OUTCOME_FIELDS = ["task", "attempt", "outcome", "reason", "latency_s", "queued_s", "started_s", "finished_s"]
-_OUTCOME_FIELDS += ["energy_j", "device_energy_j"]
+_OUTCOME_FIELDS += ["energy_j", "device_energy_j", "result_kb", "by_handler"]
 _ANSWER_FIELDS = ["task", "outcome", "reason", "latency_s", "energy_j", "node", "happy", "on_time"]  # To a submitter.
 
 
@@ -333,6 +333,8 @@ class Recorder:
         row = self._builder(outcome.task).finish(outcome)
         self.open.pop(outcome.task, None)
         row.timeout_s = self.scenario.timeout_s if self.scenario else 0.0
+        if outcome.modelled_download_s and self.scenario and not self.scenario.has_radio:
+            row.spared_s += self._radio.spared_download_s(row.device, outcome)
         self._warning_data.note_end(row, self._one_of_several_groups(row.device))
         for sums in self._sums_for(row.task, row.device, outcome.time_s):
             sums.add(row)
@@ -342,7 +344,8 @@ class Recorder:
             self._rates.add(row)
         if self.record:
             parts = {part: getattr(row, part) for part in PARTS}
-            self._entry_row("outcomes", outcome, *_OUTCOME_FIELDS, cause=row.cause, **parts)
+            real_s = outcome.upload_s + outcome.download_s
+            self._entry_row("outcomes", outcome, *_OUTCOME_FIELDS, cause=row.cause, real_transfers_s=real_s, **parts)
         if row.ticket:
             answer = {key: getattr(row, key) for key in _ANSWER_FIELDS}
             self._row("tickets", ticket=row.ticket, answer=json.dumps(answer), payload=outcome.payload)

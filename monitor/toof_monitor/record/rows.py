@@ -21,6 +21,7 @@ class RowBuilder:
     backlog_s: float = 0.0
     radio_wait_s: float = 0.0
     airtime_s: float = 0.0
+    download_s: float = 0.0
     has_parts: bool = True  # False if its arrival was missed, or was recorded before format 3.
 
     @classmethod
@@ -62,13 +63,13 @@ class RowBuilder:
         self.airtime_s += max(0.0, upload.ended_s - upload.started_s)
 
     def note_withdrawal(self, withdrawal: Withdrawal) -> None:
-        self._add_real_transfers(withdrawal)
+        self._add_transfers(withdrawal)
         self.waiting_since_s = withdrawal.time_s
 
     def finish(self, end: TaskEnd) -> TaskRow:
         row = self.row
         row.outcome, row.reason, row.cause, row.latency_s = end.outcome, end.reason, end.cause or None, end.latency_s
-        row.energy_j, row.device_energy_j = end.energy_j, end.device_energy_j
+        row.energy_j, row.device_energy_j, row.result_kb = end.energy_j, end.device_energy_j, end.result_kb
         row.on_time = is_on_time(row.time_s, row.deadline_s, end.latency_s)
         if self.has_parts:
             self._set_parts(end)
@@ -76,20 +77,22 @@ class RowBuilder:
 
     def _set_parts(self, end: TaskEnd) -> None:
         self._leave_backlog(end.time_s)
-        self._add_real_transfers(end)
+        self._add_transfers(end)
         row = self.row
-        row.backlog_s, row.radio_wait_s = self.backlog_s, self.radio_wait_s
+        row.backlog_s, row.radio_wait_s, row.download_s = self.backlog_s, self.radio_wait_s, self.download_s
         row.transfer_s = self.airtime_s + (end.transfer_s or 0.0)
         if end.latency_s is None or end.queued_s is None or end.started_s is None or end.finished_s is None:
             return
         row.wait_s = max(0.0, end.started_s - end.queued_s)
         row.service_s = max(0.0, end.finished_s - end.started_s)
         other_s = end.latency_s - (row.backlog_s + row.radio_wait_s + row.transfer_s) - row.wait_s - row.service_s
+        other_s -= row.download_s
         row.other_s = other_s if other_s > rounding_s(end.time_s) else 0.0
 
-    def _add_real_transfers(self, end: TaskEnd | Withdrawal) -> None:
+    def _add_transfers(self, end: TaskEnd | Withdrawal) -> None:
         self.radio_wait_s += end.upload_wait_s
-        self.airtime_s += end.upload_s + end.download_s
+        self.airtime_s += end.upload_s
+        self.download_s += end.download_s + end.modelled_download_s
 
     def _leave_backlog(self, now: float) -> None:
         if self.waiting_since_s is not None:

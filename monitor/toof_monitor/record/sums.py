@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from toof_shared.model.latency import PARTS
+from toof_shared.model.latency import FIRST_PARTS
 from toof_shared.model.measures import MEASURES, Fairness, LatencyQuantile, Mean
 from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import LateEnergy
@@ -31,7 +31,7 @@ RELEASED_NAMES = {
     "on_time_rate": ("on_time", "deadlines"),
     "mean_energy_j": ("energy_j", "metered"),
     "mean_device_energy_j": ("device_energy_j", "device_metered"),
-    **{f"mean_{part}": (part, "split") for part in (*PARTS, "spared_s")},
+    **{f"mean_{part}": (part, "split") for part in (*FIRST_PARTS, "spared_s")},
 }
 
 

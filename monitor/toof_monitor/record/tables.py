@@ -9,7 +9,7 @@ from typing import Any
 
 from toof_shared.errors import InputError
 from toof_shared.files import store
-from toof_shared.model.latency import PARTS
+from toof_shared.model.latency import FIRST_PARTS
 from toof_shared.scenario.fields import ONLY_DEVICE
 
 FILE = "run.sqlite"
@@ -22,7 +22,7 @@ _LATE_ENERGIES = f"{_ENTRY}, task INTEGER, energy_j REAL, device_energy_j REAL"
 FORMAT = store.Format(
     "run record",
     application_id=0x544F4F52,
-    version=3,
+    version=4,
     schema=f"""
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE models (node TEXT, model TEXT, weights TEXT, PRIMARY KEY (node, model));
@@ -38,7 +38,8 @@ CREATE TABLE bits ({_ATTEMPT}, happy INTEGER, wait_s REAL);
 CREATE TABLE withdrawals ({_ATTEMPT}, reason TEXT);
 CREATE TABLE outcomes ({_ATTEMPT}, outcome TEXT, reason TEXT, latency_s REAL,
     queued_s REAL, started_s REAL, finished_s REAL, energy_j REAL, device_energy_j REAL, cause TEXT,
-    backlog_s REAL, radio_wait_s REAL, transfer_s REAL, wait_s REAL, service_s REAL, other_s REAL);
+    backlog_s REAL, radio_wait_s REAL, transfer_s REAL, wait_s REAL, service_s REAL, other_s REAL,
+    download_s REAL, result_kb REAL, real_transfers_s REAL, by_handler INTEGER);
 CREATE TABLE late_energies ({_LATE_ENERGIES})""",
     added={
         2: {
@@ -50,8 +51,9 @@ CREATE TABLE late_energies ({_LATE_ENERGIES})""",
             "notes": {"device": "NULL"},
             "arrivals": {"device": f"'{ONLY_DEVICE}'"},
             "offers": {"link_mbps": "NULL", "by_radio": "0"},
-            "outcomes": dict.fromkeys(["cause", *PARTS], "NULL"),
+            "outcomes": dict.fromkeys(["cause", *FIRST_PARTS], "NULL"),
         },
+        4: {"outcomes": dict.fromkeys(["download_s", "result_kb", "real_transfers_s", "by_handler"], "NULL")},
     },
     new_tables={3: {"uploads": _UPLOADS, "late_energies": _LATE_ENERGIES}},
 )

@@ -7,6 +7,7 @@ from typing import Any
 
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
+from toof_shared.model.channel import transfer_s
 from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally
 from toof_shared.scenario.features import NAMES, TASK_NAMES, Features
@@ -43,6 +44,7 @@ class WarningData:
     failing: dict[str, str] = field(default_factory=dict)  # The latest warning about each node that keeps failing.
     errors: dict[str, str | None] = field(default_factory=dict)  # Each node's last error. None once it has done a task.
     airtime_s: dict[str, float] = field(default_factory=dict)  # By node: the time that uploads to it took, in all.
+    downlink_s: dict[str, float] = field(default_factory=dict)  # The same for its results, at the link's whole rate.
     samples: OpenTaskSamples = field(default_factory=OpenTaskSamples)
     # The next two are by group, and only if there are several.
     open_now: dict[str, int] = field(default_factory=dict)
@@ -76,6 +78,8 @@ class WarningData:
         if row.outcome == "done":
             self.errors[node] = None
             self.airtime_s[node] = self.airtime_s.get(node, 0.0) + (row.transfer_s or 0.0)
+            if row.result_kb and row.link_mbps:
+                self.downlink_s[node] = self.downlink_s.get(node, 0.0) + transfer_s(row.result_kb, row.link_mbps)
         elif row.cause == Cause.ERROR and self.errors.get(node, "") is not None:
             self.errors[node] = one_line(row.reason or "")
 
@@ -109,7 +113,7 @@ class WarningData:
             tallies=self.tallies,
             failing=self.failing,
             errors=self.errors,
-            airtime_s=self.airtime_s,
+            airtime_s={node: max(up_s, self.downlink_s.get(node, 0.0)) for node, up_s in self.airtime_s.items()},
             open_tasks=self.samples.facts(),
             open_tasks_by_group={group: samples.facts() for group, samples in self.group_samples.items()},
         )

@@ -22,6 +22,8 @@ PARTS = {
     "transfer_s": "sending",
     "wait_s": "in the queue",
     "service_s": "running",
+    "download_s": "receiving the result",
     "other_s": "link delay and retries",
 }
+FIRST_PARTS = [part for part in PARTS if part != "download_s"]  # Those that version 0.3.0 had.
 MEAN_PARTS = {f"mean_{part}": words for part, words in PARTS.items()}  # As summaries name them.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Literal, NamedTuple
 
-from toof_shared.model.latency import PARTS
+from toof_shared.model.latency import FIRST_PARTS, PARTS
 from toof_shared.model.task_row import TaskRow
 from toof_shared.scenario.fields import LOCAL
 
@@ -61,6 +61,10 @@ def _mean_of(field: str) -> Mean:
     return Mean(attrgetter(field))
 
 
+def _part(field: str) -> Measure:
+    return Measure(f"mean_{field}", PARTS[field].capitalize(), _mean_part(field), "ms")
+
+
 def _mean_part(field: str) -> Mean:
     """Over the tasks that have every part, so that the means add up to the mean latency."""
     value = attrgetter(field)
@@ -91,7 +95,7 @@ _TABLE = [
     Measure("on_time_rate", "On time", _mean_of("on_time"), "%", better="higher"),
     Measure("mean_energy_j", "Total energy", _mean_of("energy_j"), "mJ"),
     Measure("mean_device_energy_j", "Device energy", _mean_of("device_energy_j"), "mJ", digits=2),
-    *(Measure(f"mean_{part}", words.capitalize(), _mean_part(part), "ms") for part, words in PARTS.items()),
+    *map(_part, FIRST_PARTS),
     Measure("mean_spared_s", "Radio wait left out", _mean_part("spared_s"), "ms", better=None),
     Measure("radio_busy", "Radio busy", None, "%", better=None),
     Measure("own_lost_rate", "Background tasks lost", None, "%"),
@@ -101,5 +105,6 @@ _TABLE = [
     Measure("throughput", "Throughput", PerSecond(lambda row: row.outcome == "done"), "tasks/s", better="higher"),
     Measure("offloaded_rate", "Offloaded", Mean(_is_offloaded), "%", better=None),
     Measure("fairness", "Fairness", Fairness(_latency_with_lost_s), better="higher", digits=3),
+    _part("download_s"),
 ]
 MEASURES = {measure.key: measure for measure in _TABLE}

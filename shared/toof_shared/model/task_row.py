@@ -35,13 +35,15 @@ class TaskRow:
     device: str = ONLY_DEVICE
     cause: str | None = None
     link_mbps: float | None = None
-    # The parts of its latency. A lost task has only the first three.
+    # The parts of its latency. A lost task has only the first three, and `download_s`.
     backlog_s: float | None = None
     radio_wait_s: float | None = None
     transfer_s: float | None = None
     wait_s: float | None = None
     service_s: float | None = None
     other_s: float | None = None
+    download_s: float | None = None
+    result_kb: float | None = None  # None unless its node returned a result.
     extras: dict[str, float] | None = None  # The export has a column for each.
     ticket: str = ""  # Set on a submitted task.
     timeout_s: float = 0.0  # The scenario's.

@@ -73,6 +73,7 @@ class Arrival:
     payload: Payload = b""
     deadline_s: Time | None = None  # The largest latency that is on time.
     device: Name = ONLY_DEVICE
+    result_kb: Amount = 0.0  # As modelled. A real result has its own size.
     kind: Literal["arrival"] = "arrival"
 
 
@@ -146,9 +147,10 @@ class Withdrawal:
     task: Count
     attempt: Count
     reason: Text
-    upload_wait_s: Time = 0.0  # These three are as in a `TaskEnd`.
+    upload_wait_s: Time = 0.0  # These four are as in a `TaskEnd`.
     upload_s: Time = 0.0
     download_s: Time = 0.0
+    modelled_download_s: Time = 0.0
     kind: Literal["withdrawal"] = "withdrawal"
 
 
@@ -173,6 +175,9 @@ class TaskEnd:
     upload_wait_s: Time = 0.0  # Measured: how long its last offer's payload waited for the helper's real link.
     upload_s: Time = 0.0  # Measured: how long that payload then took.
     download_s: Time = 0.0  # Measured: how long its result took.
+    modelled_download_s: Time = 0.0  # Its result's time at the receiver, or what a free uplink has added for it.
+    result_kb: Amount | None = None  # None unless its node returned a result.
+    by_handler: bool = False  # Whether that result came from a handler or a service.
     kind: Literal["outcome"] = "outcome"
 
 

@@ -115,6 +115,7 @@ BOUNDS = {
     "queue_length": (0.0, 1e6),
     "deadline_s": (0.0, 1e9),
     "size_kb": (1e-6, 1e6),
+    "result_kb": (0.0, 1e6),
     "complexity": (1e-6, 1e9),
 }
 WHOLE = ("cqi", "queue_length")

@@ -49,7 +49,7 @@ _NEWER = {
     "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m", "duration_s"),
     "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
     "features": ("use",),
-    "workload": ("deadline_s", "late"),
+    "workload": ("deadline_s", "late", "result_kb"),
 }
 
 # A device has no link to its own queue, whatever `defaults` sets.
@@ -124,6 +124,11 @@ class Scenario(Strict):
     def has_radio(self) -> bool:
         """Whether a task must be sent before its helper can have it."""
         return self.effective_uplink != "free"
+
+    @property
+    def models_downloads(self) -> bool:
+        """Whether generated tasks have results that a device's receiver holds back."""
+        return self.has_radio and any(group.workload.result_kb != 0 for group in self.by_group().values())
 
     @property
     def runs_handlers(self) -> bool:

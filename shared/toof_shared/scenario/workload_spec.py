@@ -1,4 +1,4 @@
-"""A scenario's `workload`: when tasks arrive, and their size, complexity and deadline."""
+"""A scenario's `workload`: when tasks arrive, and their size, complexity, deadline and result."""
 
 from typing import Annotated, Literal
 
@@ -34,6 +34,7 @@ class Workload(Strict):
     complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] = Uniform(uniform=(200, 2000))
     deadline_s: Annotated[SecondsSignal, AfterValidator(_by_task)] | None = None  # The task's own, not a helper's.
     late: Late = "finish"
+    result_kb: Annotated[SignalSpec, within("result_kb"), AfterValidator(_by_task)] = 0
 
     @property
     def has_rate(self) -> bool:

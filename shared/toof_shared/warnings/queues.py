@@ -142,7 +142,9 @@ def _waits_s(figures: Mapping[str, Any]) -> float:
 
 
 def _waits_much(figures: Mapping[str, Any]) -> bool:
-    return bool(_waits_s(figures) > LARGE_LATENCY_SHARE * (figures["mean_latency_s"] or 0))
+    """A download counts too, as it includes the wait for the receiver."""
+    waits_s = _waits_s(figures) + (figures["mean_download_s"] or 0)
+    return bool(waits_s > LARGE_LATENCY_SHARE * (figures["mean_latency_s"] or 0))
 
 
 def _quarters(samples: Sequence[int]) -> list[float]:

@@ -71,7 +71,7 @@ def _unshared_link(run: RunFacts) -> Warnings:
         return {}
     times = run.airtime_s[node] / run.summary["span_s"]
     return {
-        "uplink: shared": f"{node} received {times:,.1f} times what its link can carry, as each device had the whole "
+        "uplink: shared": f"the link of {node} carried {times:,.1f} times what it can, as each device had the whole "
         "rate; set `uplink: shared`, or `uplink: queued` if that is meant"
     }
 

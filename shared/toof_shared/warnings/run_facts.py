@@ -32,6 +32,6 @@ class RunFacts:
     tallies: Mapping[str, Mapping[str, int]]  # By node, as in a journal's `Tally`.
     failing: Mapping[str, str]  # The latest warning about each node that keeps failing.
     errors: Mapping[str, str | None]  # Each node's last error, or None once it has done a task.
-    airtime_s: Mapping[str, float]  # By node: the time that the uploads of its done tasks took, in all.
+    airtime_s: Mapping[str, float]  # By node: the time that its done tasks took in the link's busier direction.
     open_tasks: OpenTasks
     open_tasks_by_group: Mapping[str, OpenTasks]  # Empty unless there are several groups.

@@ -70,7 +70,6 @@ def observed(task: OpenTask, end: entries.TaskEnd | entries.Withdrawal) -> Outco
     assert decision
     radio_wait_s = max(0.0, upload.started_s - decision.time_s) if upload else 0.0
     airtime_s = _between(upload.started_s, upload.ended_s) if upload else None
-    measured_s = end.upload_s + end.download_s
     known = Outcome(
         now_s=end.time_s,
         task=end.task,
@@ -81,25 +80,28 @@ def observed(task: OpenTask, end: entries.TaskEnd | entries.Withdrawal) -> Outco
         cpu_ghz=decision.cpu_ghz,
         happy=task.happy,
         accepted=task.answered,
-        transfer_s=_plus(airtime_s, measured_s),
+        transfer_s=_plus(airtime_s, end.upload_s),
         device=arrival.device,
         radio_wait_s=radio_wait_s + end.upload_wait_s,
-        download_s=end.download_s,
+        download_s=end.download_s + end.modelled_download_s,
+        real_download_s=end.download_s,
     )
     if isinstance(end, entries.Withdrawal):
         return known
+    added_s = 0.0 if upload else (end.transfer_s or 0.0) + end.modelled_download_s  # By a free uplink.
     return replace(
         known,
         outcome="done" if end.outcome == "done" else "failed",
-        response_s=known.response_s + (end.transfer_s or 0),
+        response_s=known.response_s + added_s,
         latency_s=end.latency_s,
         wait_s=_between(end.queued_s, end.started_s),
         service_s=_between(end.started_s, end.finished_s),
-        transfer_s=known.transfer_s if upload else _plus(end.transfer_s, measured_s),
+        transfer_s=known.transfer_s if upload else _plus(end.transfer_s, end.upload_s),
         energy_j=end.energy_j,
         device_energy_j=end.device_energy_j,
         on_time=is_on_time(arrival.time_s, arrival.deadline_s, end.latency_s),
         cause=end.cause or None,
+        result_kb=end.result_kb,
     )
 
 

@@ -21,6 +21,7 @@ class Task(NamedTuple):
     size_kb: float
     complexity: float
     deadline_s: float | None
+    result_kb: float
 
 
 class ArrivalProcess:
@@ -33,6 +34,7 @@ class ArrivalProcess:
         self._has_left = False
         self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
         self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
+        self._result = Series(scenario.workload.result_kb, scenario.seed, "task-node", "result_kb").at
         arrivals = scenario.workload.arrivals
         self.has_rate = scenario.workload.has_rate
         deadline = scenario.workload.deadline_s
@@ -65,7 +67,12 @@ class ArrivalProcess:
     def pop(self) -> Task:
         """The task due at `next_s`."""
         index = self._index
-        task = Task(self._size(index), self._complexity(index), self._deadline(index) if self._deadline else None)
+        task = Task(
+            size_kb=self._size(index),
+            complexity=self._complexity(index),
+            deadline_s=self._deadline(index) if self._deadline else None,
+            result_kb=self._result(index),
+        )
         self._index += 1
         self._schedule()
         return task

@@ -16,7 +16,7 @@ from toof_shared.model.features import Scaler
 from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features
 from toof_shared.scenario.scenario import Scenario
 from toof_task.model.candidates import Candidate, CandidateList, Report
-from toof_task.model.radio import Radio
+from toof_task.model.radio import DownlinkRadio, Radio
 from toof_task.policies.context import Context
 
 
@@ -30,6 +30,7 @@ class Question(Generic[Report]):
     size_kb: float
     complexity: float
     deadline_s: float | None
+    result_kb: float  # As modelled.
     candidates: CandidateList[Report]
     table: bytes  # The candidates' features, from `FeatureTables`.
     device: str
@@ -37,6 +38,7 @@ class Question(Generic[Report]):
     kappa: float  # Of the device's own queue.
     scenario: Scenario  # The device's own scenario.
     radio: Radio
+    receiver: DownlinkRadio
     in_flight: Mapping[str, int]  # The device's unfinished tasks, by node.
     devices: int  # How many devices exist now.
     is_submitted: bool = False
@@ -58,8 +60,15 @@ class Question(Generic[Report]):
         extras = [node.status.extras or {} for node in nodes]
         rates = [node.link_mbps(scenario.bandwidth_mhz) for node in nodes]
         # Without a modelled radio, a submitted task is sent at the real network's speed, which is measured.
-        modelled_kb = 0.0 if self.is_submitted and not scenario.has_radio else self.size_kb
-        transfers_s = column([transfer_s(modelled_kb, mbps) for mbps in rates])
+        has_modelled_link = scenario.has_radio or not self.is_submitted
+
+        def times_s(size_kb: float) -> Array:
+            if size_kb and has_modelled_link:
+                return column([transfer_s(size_kb, mbps) for mbps in rates])
+            return np.zeros(len(nodes))
+
+        real_work = self.is_submitted or scenario.runs_handlers
+        transfers_s, receiving = times_s(self.size_kb), self.receiver.counts
         upload_waits_s = None
         if self.real_uploads_s:
             upload_waits_s, uploads_s = np.array(self.real_uploads_s).T
@@ -83,7 +92,7 @@ class Question(Generic[Report]):
             radio_wait_s=self.radio.wait_s(self.time_s),
             uplink=scenario.effective_uplink,
             device=self.device,
-            real_work=self.is_submitted or scenario.runs_handlers,
+            real_work=real_work,
             devices=self.devices,
             refresh_s=column([node.status.refresh_s for node in nodes]),
             late=scenario.workload.late,
@@ -92,6 +101,10 @@ class Question(Generic[Report]):
             group=self.group,
             send_w=scenario.sending_w,
             kappa=self.kappa,
+            result_kb=None if real_work else self.result_kb,
+            download_s=times_s(self.receiver.usual_kb if real_work else self.result_kb),
+            receiver_wait_s=self.receiver.wait_s(self.time_s),
+            downloads=column([receiving[node.name] for node in nodes]) if receiving else np.zeros(len(nodes)),
         )
 
 

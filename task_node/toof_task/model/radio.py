@@ -1,4 +1,7 @@
-"""The devices' radios and uplinks. A radio delays each offer for as long as the upload of its task takes.
+"""The devices' radios. A radio delays each offer for as long as the upload of its task takes.
+
+Each device has a second `Radio`, its *receiver*, which delays each result in the same way. The two directions do not
+disturb each other. All that follows is said of uploads, and holds for downloads too.
 
 A decision puts its task on the radio, and the offer leaves only when the upload ends. So the helper knows nothing of an
 upload, reserves no place for it, and judges the task by its queue at the end of the upload. No answer is due before
@@ -20,7 +23,7 @@ The radio is not in the journal. After a crash, an upload that was under way beg
 """
 
 import math
-from collections import OrderedDict, defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,6 +33,7 @@ from toof_shared.scenario.fields import BITS_PER_KB
 from toof_shared.timers import Timers
 
 _KB_A_MEGABIT = 1e6 / BITS_PER_KB
+_RECENT_RESULTS = 50
 
 
 class Airtime(NamedTuple):
@@ -124,6 +128,20 @@ class Radio:
 
     def _left_kb(self, transfer: _Transfer, now: float) -> float:
         return max(0.0, transfer.left_kb - (now - self._followed_s) * self._mbps * _KB_A_MEGABIT)
+
+
+class DownlinkRadio(Radio):
+    """A device's radio for results. It also keeps what a policy is told about them."""
+
+    def __init__(self, mbps_of: Callable[[str], float]) -> None:
+        super().__init__(mbps_of)
+        self.counts: Counter[str] = Counter()  # By node: the results that are waiting or under way.
+        self.usual_kb = 0.0  # The mean size of recent results.
+        self._results = 0
+
+    def note_size(self, size_kb: float) -> None:
+        self._results = min(self._results + 1, _RECENT_RESULTS)
+        self.usual_kb += (size_kb - self.usual_kb) / self._results
 
 
 class RadioLinks:

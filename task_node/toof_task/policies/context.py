@@ -46,10 +46,16 @@ class Context:
     group: str = ONLY_GROUP  # The device's.
     send_w: float = SEND_W  # What the device's radio draws while it sends.
     kappa: float = KAPPA  # On `local`, a cycle at f Hz takes κ·f² joules.
+    result_kb: float | None = 0.0  # None for real work, whose result is not known beforehand.
+    # How long the result takes at the link's rate just now. A real result is assumed to have the recent mean size.
+    download_s: Array = field(default_factory=lambda: np.empty(0))
+    receiver_wait_s: float = 0.0  # Until the receiver has the results that have come so far.
+    downloads: Array = field(default_factory=lambda: np.empty(0))  # Those of `in_flight` that are at the receiver.
 
     def __post_init__(self) -> None:
-        if not len(self.refresh_s):  # A context built by hand may leave it out.
-            object.__setattr__(self, "refresh_s", np.zeros(len(self.queue_length)))
+        for name in ("refresh_s", "download_s", "downloads"):  # A context built by hand may leave these out.
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(self.queue_length)))
 
     @property
     def cycles(self) -> float:
@@ -92,8 +98,10 @@ class Outcome:
     device: str = ONLY_DEVICE
     radio_wait_s: float = 0.0  # Before its upload began.
     cause: str | None = None  # Why it failed, as in a summary's `lost_by_cause`.
-    download_s: float = 0.0  # The part of `transfer_s` that a real result took.
+    download_s: float = 0.0  # Waiting for the receiver, and receiving the result.
     accepted: bool = False  # Whether the node's answer had come, which has no bit with `feedback: none`.
+    real_download_s: float = 0.0  # The part of `download_s` on the real network, which no context predicts.
+    result_kb: float | None = None
 
 
 def _unpickle(self: Context | Outcome, values: list[Any]) -> None:
@@ -115,17 +123,23 @@ def tasks_ahead(context: Context) -> Array:
     return ahead
 
 
-def upload_s(outcome: Outcome) -> float:
-    """The upload's part of the sending time, which is what a context's `transfer_s` predicts."""
-    return (outcome.transfer_s or 0.0) - outcome.download_s
+def receiving_s(context: Context, ready_s: Array) -> Array:
+    """For each candidate: the wait for the receiver and the download, if the result is ready after `ready_s`."""
+    waits_s = np.maximum(0, context.receiver_wait_s - ready_s)
+    return np.where(context.download_s > 0, waits_s + context.download_s, 0.0)
+
+
+def modelled_download_s(outcome: Outcome) -> float:
+    """The part of a download that `receiving_s` predicts."""
+    return outcome.download_s - outcome.real_download_s
 
 
 def round_trip_s(outcome: Outcome) -> float | None:
-    """The time that a finished task spent on the link in both directions, apart from its upload."""
+    """The time that a finished task spent on the link in both directions, apart from what a context predicts."""
     if outcome.outcome != "done" or outcome.service_s is None or outcome.wait_s is None:
         return None
-    seconds = outcome.response_s - outcome.wait_s - outcome.service_s - upload_s(outcome)
-    seconds -= outcome.radio_wait_s
+    seconds = outcome.response_s - outcome.wait_s - outcome.service_s - (outcome.transfer_s or 0.0)
+    seconds -= outcome.radio_wait_s + modelled_download_s(outcome)
     return seconds if seconds > 1e-7 else 0.0  # A smaller value is a rounding error.
 
 

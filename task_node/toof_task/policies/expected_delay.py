@@ -7,11 +7,11 @@ import numpy as np
 
 from toof_shared.model.arrays import Array
 from toof_task.policies.base import Policy
-from toof_task.policies.context import Context, Outcome, require_context, round_trip_s, tasks_ahead
+from toof_task.policies.context import Context, Outcome, receiving_s, require_context, round_trip_s, tasks_ahead
 
 
 class ExpectedDelay(Policy):
-    """Chooses the least total time at the radio, on the link, in the queue and running.
+    """Chooses the least total time at the radio, on the link, in the queue, running and at the receiver.
 
     It trusts every status, and assumes that queued tasks have the mean size and that a link's delay has not changed.
     """
@@ -43,6 +43,8 @@ class ExpectedDelay(Policy):
         self._mean_cycles += (context.cycles - self._mean_cycles) / self._tasks
         there_s = (tasks_ahead(context) * self._mean_cycles + context.cycles) / (1e9 * context.cpu_ghz + 1)
         delay_s: Array = context.radio_waits_s + context.transfer_s + there_s + self._links_s(nodes)
+        if context.download_s.any():
+            delay_s += receiving_s(context, ready_s=delay_s)
         self.scores = 1000 * delay_s, np.zeros(len(nodes))
         return delay_s
 

@@ -170,7 +170,7 @@ class LockstepClock:
         self._rounds.receive([message for step in steps for message in step.said])
         without_times = next((node for node, times in self._wake_times.items() if times is _EVERY_SLOT), None)
         self._rounds.every_slot = without_times is not None
-        if without_times and self._core.ledger.waiting:
+        if without_times and (self._core.ledger.waiting or self._core.dispatcher.downloads.held):
             self._core.warnings |= needs_every_slot(without_times)
 
     def _begin_round(self, boots: dict[str, str], now: float) -> list[Message]:

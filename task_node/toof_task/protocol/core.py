@@ -234,6 +234,7 @@ class TaskCore:
             complexity=task.complexity,
             deadline_s=task.deadline_s,
             device=name,
+            result_kb=task.result_kb,
         )
         self._log_arrival(device, arrival)
         if not has_place:
@@ -258,7 +259,8 @@ class TaskCore:
         self.now = max(now, self.now)
         if not self.presence.has(device.name, self.now):
             return self.presence.absence(device.name)
-        has_memory = ledger.payload_bytes + len(request.payload) <= MAX_OPEN_PAYLOAD_BYTES
+        held_bytes = ledger.payload_bytes + self.dispatcher.downloads.held_bytes
+        has_memory = held_bytes + len(request.payload) <= MAX_OPEN_PAYLOAD_BYTES
         if not (has_memory and self._has_place(device, is_submitted=True)):
             self.dropped["submissions to a full backlog"] += 1
             return BACKLOG_FULL
@@ -319,6 +321,7 @@ class TaskCore:
             size_kb=arrival.size_kb,
             complexity=arrival.complexity,
             deadline_s=arrival.deadline_s,
+            result_kb=arrival.result_kb,
             candidates=free,
             table=self._feature_tables.build(arrival.size_kb, arrival.complexity, free),
             device=device.name,
@@ -326,6 +329,7 @@ class TaskCore:
             kappa=device.kappa,
             scenario=device.scenario,
             radio=device.radio,
+            receiver=device.receiver,
             in_flight=device.ledger.in_flight,
             devices=self.presence.count(self.now),
             is_submitted=bool(arrival.ticket),

@@ -10,7 +10,7 @@ from toof_shared.scenario.fields import LOCAL
 from toof_shared.timers import Timers
 from toof_task.journal.ledger import DeviceLedger
 from toof_task.model.candidates import CandidateList
-from toof_task.model.radio import Radio
+from toof_task.model.radio import DownlinkRadio, Radio
 from toof_task.protocol.outliers import OutlierDetector
 from toof_task.protocol.views import DeviceView
 
@@ -27,6 +27,7 @@ class Device:
         self.uses: Callable[[str], bool] | None = None  # Set while its policy uses only some of the nodes.
         self.outliers = OutlierDetector(lambda: self.used_among(view.usable()))
         self.radio = Radio(self._mbps_of)
+        self.receiver = DownlinkRadio(self._mbps_of)
 
     @property
     def first_waiting(self) -> float:

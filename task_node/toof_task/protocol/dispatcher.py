@@ -17,7 +17,8 @@ from toof_task.model.distances import Distances
 from toof_task.model.radio import RadioLinks
 from toof_task.protocol.deadlines import Deadlines, PendingEnergyReports
 from toof_task.protocol.device import Device
-from toof_task.protocol.offers import offer_for, outcome_of, timeout_reason
+from toof_task.protocol.downloads import Download, Downloads
+from toof_task.protocol.offers import cut_short, download_of, offer_for, outcome_of, timeout_reason
 from toof_task.protocol.payloads import Payloads, without_payload
 from toof_task.protocol.retries import Retries
 
@@ -41,6 +42,7 @@ class Dispatcher:
         self.uplinks = RadioLinks(
             {name: device.radio for name, device in devices.items()}, is_shared=scenario.uplink == "shared"
         )
+        self.downloads = Downloads(devices, is_shared=scenario.uplink == "shared")
         self.pending_energy = PendingEnergyReports()
         self.ejecting: dict[str, Device] = {}  # The devices that have set a node aside.
         self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
@@ -63,7 +65,7 @@ class Dispatcher:
         if not self._retries.is_on:
             self._retries.is_on = True
             for task in self._ledger.open.values():
-                if task.is_out:
+                if task.is_out and task.arrival.task not in self.downloads.held:
                     self._retries.recovered(task.arrival.task, now)
 
     def watch(self, task: OpenTask, now: float) -> None:
@@ -114,6 +116,11 @@ class Dispatcher:
             self._end_upload(task, now, sent=True)
             if offer := self._transmit(task, now):
                 offers.append(offer)
+        while self.downloads.held and (number := self.downloads.first_done(now)):
+            task = self._ledger.open[number]
+            download = self._release(task, now)
+            assert download
+            self._end_task(task, outcome_of(self._device_of(task).scenario, task, download, now))
         return offers
 
     def send_chunks(self, now: float) -> list[Message]:
@@ -134,7 +141,7 @@ class Dispatcher:
             self._dropped["stale"] += 1
             return []
         task = self._ledger.open.get(message.task)
-        if task and not task.is_out_to(message.node, message.attempt):
+        if task and (not task.is_out_to(message.node, message.attempt) or message.task in self.downloads.held):
             task = None
         if isinstance(message, DownloadChunk):
             return self._payloads.take_chunk(message, now, is_wanted=task is not None)
@@ -152,7 +159,7 @@ class Dispatcher:
             before_s = min(before_s, *(device.outliers.next_return_s() for device in self.ejecting.values()))
         if not self._ledger.open:
             return before_s
-        before_s = min(before_s, self.uplinks.done.first_s)
+        before_s = min(before_s, self.uplinks.done.first_s, self.downloads.links.done.first_s)
         if self._deadlines.none_before_s < before_s:
             before_s = min(before_s, self._deadlines.first()[0])
         if self._no_timeout_before_s < before_s:
@@ -168,6 +175,8 @@ class Dispatcher:
             self._receive_for_ended_task(answer, now)
         elif not task.is_out_to(answer.node, answer.attempt):
             self._dropped["stale"] += 1
+        elif answer.task in self.downloads.held:
+            self._dropped["duplicate"] += 1
         elif isinstance(answer, Bit) and task.answered:
             # A slow task's offer is repeated and its bit comes again, which is not a fault.
             if not self._retries.was_repeated(answer.task):
@@ -190,10 +199,12 @@ class Dispatcher:
             self._withdraw(task, why, now)
 
     def give_up(self, task: OpenTask, cause: Cause, reason: str, now: float) -> None:
-        """Ends a task that has no result."""
-        self._release(task, now)
+        """Ends a task whose result has not reached its device."""
+        download = self._release(task, now)
         outcome = task.lost(now, cause, reason)
-        if cause in DROPPING_CAUSES and task.is_out:
+        if download:
+            outcome = cut_short(self._scenario, task, download, outcome)
+        elif cause in DROPPING_CAUSES and task.is_out:
             self.pending_energy.expect(task, outcome)
         self._end_task(task, outcome)
 
@@ -225,12 +236,18 @@ class Dispatcher:
         node = device.view.find(result.node) if task.arrival.ticket else None
         if node and device.view.run_has_handler and node.status.has_handler is None:
             self._warnings |= live.hash_as_result(node.name, task.arrival.payload, whole.payload)
-        outcome = outcome_of(device.scenario, task, whole, now)
         if not result.error:
             device.outliers.succeeded(result.node)
         elif result.error != PAST_DEADLINE:
             self._note_error(device, result.node, result.error, now)
-        self._end_task(task, outcome)
+        download = download_of(task.arrival, whole, now, by_handler=device.view.has_handler(result.node))
+        if download.size_kb:
+            device.receiver.note_size(download.size_kb)
+        if download.size_kb and task.upload:  # A task that went by radio comes back by radio.
+            self._retries.cancel(result.task)
+            self.downloads.hold(device.name, download)
+        else:
+            self._end_task(task, outcome_of(device.scenario, task, download, now))
 
     def _note_error(self, device: Device, node: str, error: str, now: float) -> None:
         self._warnings |= live.failed_task(node, error)
@@ -325,15 +342,22 @@ class Dispatcher:
             )
         )
 
-    def _release(self, task: OpenTask, now: float) -> None:
-        """Cancels the task's retry timer and upload, before an entry ends the offer or the task."""
+    def _release(self, task: OpenTask, now: float) -> Download | None:
+        """Cancels the task's retry timer, upload and download, before an entry ends the offer or the task."""
         self._retries.cancel(task.arrival.task)
         self._end_upload(task, now, sent=False)
         self._mark_dirty(task.arrival.device)
+        return self.downloads.release(task.arrival.device, task.arrival.task, now)
 
     def _withdraw(self, task: OpenTask, why: str, now: float) -> None:
-        self._release(task, now)
-        withdrawal = Withdrawal(time_s=now, task=task.arrival.task, attempt=task.attempts, reason=why)
+        download = self._release(task, now)
+        withdrawal = Withdrawal(
+            time_s=now,
+            task=task.arrival.task,
+            attempt=task.attempts,
+            reason=why,
+            modelled_download_s=now - download.began_s if download else 0.0,
+        )
         self._log(self._payloads.close(withdrawal, task.attempts))
         if task.attempts >= self._scenario.max_offers:
             self.give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}", now)

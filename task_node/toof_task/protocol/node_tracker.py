@@ -70,7 +70,7 @@ class NodeTracker:
         self._dispatcher, self._decision_queue, self._tallies = dispatcher, waiting, tallies
         self._warnings, self._dropped = warnings, dropped
         self._extras = scenario.features.extras
-        self._uplinks = dispatcher.uplinks
+        self._uplinks, self._downlinks = dispatcher.uplinks, dispatcher.downloads.links
 
     def receive(self, status: Status, now: float) -> None:
         table = self._helpers if status.node != LOCAL else self._local_tables[status.boot]
@@ -82,7 +82,7 @@ class NodeTracker:
             self._receive_change(table, status, now)
         elif table.device:
             self._decision_queue.dirty_devices.add(table.device)
-        elif self._uplinks.active or self._decision_queue.blocked_at:
+        elif self._uplinks.active or self._downlinks.active or self._decision_queue.blocked_at:
             self._notify_devices(last, status, now)
 
     def advance(self, now: float) -> None:
@@ -91,8 +91,9 @@ class NodeTracker:
         if self._distances and self._distances.until_s <= now:
             self._distances.follow(now)
             self._dispatcher.withdraw_where(self._is_out_of_range_now, "out of range", now)
-            for node in self._uplinks.active:
-                self._uplinks.follow(node, now)
+            for links in (self._uplinks, self._downlinks):
+                for node in links.active:
+                    links.follow(node, now)
             self._decision_queue.mark_all_dirty()
 
     def wake_at(self, before_s: float) -> float:
@@ -115,9 +116,10 @@ class NodeTracker:
         self._mark_dirty(table)
 
     def _notify_devices(self, last: Status, status: Status, now: float) -> None:
-        """Updates the radios that are sending to this helper, and the devices that are waiting for it."""
+        """Updates the radios that have a transfer with this helper, and the devices that are waiting for it."""
         if status.link_mbps != last.link_mbps or status.cqi != last.cqi:
             self._uplinks.follow(status.node, now)
+            self._downlinks.follow(status.node, now)
         if status.room and status.node in self._decision_queue.blocked_at:
             self._decision_queue.note_room(status.node)
 

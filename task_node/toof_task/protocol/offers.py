@@ -11,6 +11,7 @@ from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
 from toof_task.model.question import Question
+from toof_task.protocol.downloads import Download
 
 
 def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
@@ -84,11 +85,23 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int
     )
 
 
-def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -> TaskEnd:
-    arrival = task.arrival
-    # With a radio, and for a submitted task, the elapsed time already includes the sending.
-    added_s = 0.0 if scenario.has_radio or arrival.ticket else result.transfer_s
-    latency_s = min(now - arrival.time_s + added_s, MAX_AMOUNT)
+def download_of(arrival: Arrival, result: Result, now: float, *, by_handler: bool) -> Download:
+    """A real result has its real size, and an error has none."""
+    size_kb = len(result.payload) / 1000 if by_handler or arrival.ticket else arrival.result_kb
+    if result.payload and not arrival.ticket:  # No one waits for these bytes.
+        result = replace(result, payload=b"")
+    return Download(result=result, began_s=now, size_kb=0.0 if result.error else size_kb, by_handler=by_handler)
+
+
+def outcome_of(scenario: Scenario, task: OpenTask, download: Download, now: float) -> TaskEnd:
+    """The end of a task whose result has reached its device."""
+    arrival, result = task.arrival, download.result
+    # With a radio, and for a submitted task, the elapsed time already includes both transfers.
+    added_s = added_download_s = 0.0
+    if not (scenario.has_radio or arrival.ticket):
+        added_s = result.transfer_s
+        added_download_s = min(added_s * download.size_kb / arrival.size_kb, MAX_AMOUNT)  # At the upload's rate.
+    latency_s = min(now - arrival.time_s + added_s + added_download_s, MAX_AMOUNT)
     energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
     done = TaskEnd(
         time_s=now,
@@ -99,10 +112,13 @@ def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -
         queued_s=result.queued_s,
         started_s=result.started_s,
         finished_s=result.finished_s,
-        payload=result.payload if arrival.ticket else b"",
+        payload=result.payload,
         transfer_s=added_s,
         energy_j=energy_j,
         device_energy_j=device_energy_j,
+        modelled_download_s=now - download.began_s + added_download_s,
+        result_kb=None if result.error else download.size_kb,
+        by_handler=download.by_handler,
     )
     if result.error == PAST_DEADLINE:
         _, cause = end_of_life(scenario, arrival)
@@ -110,6 +126,19 @@ def outcome_of(scenario: Scenario, task: OpenTask, result: Result, now: float) -
     if drop_s(scenario, arrival) is not None and not is_on_time(arrival.time_s, arrival.deadline_s, latency_s):
         return _dropped(done, Cause.DEADLINE, PAST_DEADLINE)
     return _failed(done, Cause.ERROR, result.error) if result.error else done
+
+
+def cut_short(scenario: Scenario, task: OpenTask, download: Download, lost: TaskEnd) -> TaskEnd:
+    """Completes the end of a task that was lost during its download. Its node has run it, and reported the energy."""
+    energy_j, device_energy_j = energies_j(scenario, task.sending_j, download.result)
+    return replace(
+        lost,
+        energy_j=energy_j,
+        device_energy_j=device_energy_j,
+        modelled_download_s=lost.time_s - download.began_s,
+        result_kb=download.size_kb,
+        by_handler=download.by_handler,
+    )
 
 
 def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> tuple[float | None, float | None]:

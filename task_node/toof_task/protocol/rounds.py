@@ -13,8 +13,8 @@ With each step a node makes four promises, which hold until its next step:
 |---|---|---|
 | `news_s` | send any message | never for this alone; any round from then on visits the node |
 | `urgent_s` | refuse a task, drop its queue, join or leave | always |
-| `place_s` | report a free place | while a task waits, or the run drains |
-| `rate_s` | report a new rate | while an upload to the node is under way |
+| `place_s` | report a free place | while a task waits or the run drains; always if results have downloads |
+| `rate_s` | report a new rate | while an upload to the node, or a download from it, is under way |
 
 What must hold:
 
@@ -72,6 +72,7 @@ class Rounds:
         self.every_slot = False  # Set if a helper makes no promises. Then every slot has a round for all helpers.
         self._core = core
         self._wake_times = wake_times
+        self._has_downloads = core.scenario.models_downloads
         self._time_s: float | None = None
         self._timers_done = False  # Whether the timers have run at `_time_s`.
         self._local_offers: dict[str, list[Offer]] = {}  # By device: this round's offers for its local queue.
@@ -133,14 +134,15 @@ class Rounds:
     def _next_moment_s(self, now: float) -> float:
         core, wake_times = self._core, self._wake_times.values()
         moment_s = min([core.wake_at(), core.queues.urgent.first_s, *map(_URGENT_S, wake_times)])
-        # After the last task, the run waits for results, and each result frees a place.
-        if core.ledger.waiting or core.state is not RunState.RUNNING:
+        # Each result frees a place. So these are also the rounds that end the run, and that begin downloads.
+        if core.ledger.waiting or core.state is not RunState.RUNNING or (self._has_downloads and core.ledger.open):
             moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, wake_times)])
-        for receiver in map(self._wake_times.get, core.dispatcher.uplinks.active):
-            if receiver is None or receiver.news_s >= moment_s:
+        transferring = *core.dispatcher.uplinks.active, *core.dispatcher.downloads.links.active
+        for node in map(self._wake_times.get, transferring):
+            if node is None or node.news_s >= moment_s:
                 continue
-            if now < receiver.rate_s < moment_s:
-                moment_s = receiver.rate_s
+            if now < node.rate_s < moment_s:
+                moment_s = node.rate_s
         # The extra half slot avoids a second round if an arrival is a rounding error away from its slot.
         if self.every_slot and moment_s >= now + 1.5 * core.scenario.slot_s:
             return now + core.scenario.slot_s

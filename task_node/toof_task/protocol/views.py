@@ -105,6 +105,13 @@ class DeviceView:
     def run_has_handler(self) -> bool:
         return self._helpers.run_has_handler
 
+    def has_handler(self, name: str) -> bool:
+        """A node that does not report this is assumed to be like the run."""
+        node = self._known(name)
+        if node is None or node.status.has_handler is None:
+            return self.run_has_handler
+        return node.status.has_handler
+
     def take_answer(self, answer: Bit | Result) -> None:
         """Notes what a bit or a result reports of the queue, unless a later status has overtaken it."""
         node = self._known(answer.node)

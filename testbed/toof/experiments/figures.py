@@ -33,7 +33,7 @@ COLUMN_INCHES = 3.4
 HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++")
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "osD^vPX"  # So that a print in black and white can be read.
 _FEWEST_SEEDS = 3  # For a band to be drawn. That of two seeds is 13 standard errors wide, and hides all else.
-_PART_COLOURS = ("#b07aa1", "#e15759", "#f28e2b", "#8fb8de", "#4e79a7", "#a0a7b0")  # As on the dashboard.
+_PART_COLOURS = ("#b07aa1", "#e15759", "#f28e2b", "#8fb8de", "#4e79a7", "#59a14f", "#a0a7b0")  # As on the dashboard.
 _WINDOW = 5  # Points.
 _NAMED_NODES = 20
 

@@ -83,7 +83,7 @@ def _scaled(nodes: Sequence[str], context: Context) -> Array:
         time(context.transfer_s),
         time(context.radio_waits_s),
         time(ahead * running_s),
-        time(context.radio_waits_s + context.transfer_s + (ahead + 1) * running_s),
+        time(context.radio_waits_s + context.transfer_s + (ahead + 1) * running_s + context.download_s),
         1.0 if context.deadline_s is None else time(context.deadline_s),
         time(context.queue_age_s),
         count(context.queue_length),

@@ -102,7 +102,7 @@ SPOILT = [
 def test_a_spoilt_record_is_refused_and_left_untouched(sound, damage, message):
     path = Path(shutil.copytree(sound, "run"), "run.sqlite")
     damage(path)
-    before, message = path.read_bytes(), message.format(3)
+    before, message = path.read_bytes(), message.format(4)
     assert message in cli("check", "run", code=2).stderr
     with pytest.raises(toof.InputError, match=message):
         open_record("run", None, Path())

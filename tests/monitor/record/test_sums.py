@@ -11,12 +11,12 @@ from toof_shared.model.task_row import TaskRow
 
 def test_each_part_of_latency_has_its_own_mean():
     sums = Sums()
-    for stale_s, parts in ((0.1, [1, 2, 3, 4, 5, 6]), (0.3, [0] * 6)):
+    for stale_s, parts in ((0.1, [1, 2, 3, 4, 5, 6, 7]), (0.3, [0] * 7)):
         named = dict(zip(PARTS, parts, strict=True))
         sums.add(TaskRow(task=1, time_s=0, node="a", stale_s=stale_s, outcome="done", latency_s=sum(parts), **named))
     summary = sums.summary()
-    assert [summary[f"mean_{part}"] for part in PARTS] == [0.5, 1, 1.5, 2, 2.5, 3]
-    assert (summary["mean_latency_s"], summary["mean_staleness_s"]) == pytest.approx((10.5, 0.2))
+    assert [summary[f"mean_{part}"] for part in PARTS] == [0.5, 1, 1.5, 2, 2.5, 3, 3.5]
+    assert (summary["mean_latency_s"], summary["mean_staleness_s"]) == pytest.approx((14, 0.2))
     assert summary["latency_p50_s"] < 1e-8
 
 

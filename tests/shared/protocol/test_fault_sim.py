@@ -39,6 +39,8 @@ def test_seeded_schedules_heal_drain_and_pass_the_audit(count):
         "device left",
         "upload cut short",
         "crash in an upload",
+        "download cut short",
+        "crash in a download",
         "done in chunks",
         "crash in a transfer",
         "lost UploadChunk",

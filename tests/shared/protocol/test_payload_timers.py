@@ -43,9 +43,9 @@ def test_the_record_and_the_policy_are_told_the_same_time_of_sending(monkeypatch
     world = OneTask(lambda _, each: each, policy=WITNESS)
     (end,), (outcome,) = world.ends(), seen
     world.run_until(lambda: world.record.db.execute("SELECT 1 FROM outcomes").fetchone(), "record")
-    sending_s, other_s = world.record.db.execute("SELECT transfer_s, other_s FROM outcomes").fetchone()
+    *measured_s, other_s = world.record.db.execute("SELECT transfer_s, download_s, other_s FROM outcomes").fetchone()
     assert min(end.upload_s, end.download_s) > 0.1  # The window opens over several round trips of 40 ms.
-    assert (sending_s, outcome.transfer_s) == pytest.approx([end.upload_s + end.download_s] * 2)
+    assert [*measured_s, outcome.transfer_s, outcome.download_s] == pytest.approx([end.upload_s, end.download_s] * 2)
     assert (other_s, round_trip_s(outcome)) == pytest.approx((0.04, 0.04 + end.download_s))
 
 

@@ -75,7 +75,7 @@ MISLEADING = {
     "overload from halfway": (server(50, top={"events": [{"at": 20, "rate": 150}]}), "still growing"),
     "timeouts end the growth": (server(130, 4000, top={"timeout_s": 2}, capacity=10_000), "timed out.*`timeout_s`"),
     "one group": (server(1, top={"devices": CAMERA, "uplink": "queued"}, link_mbps=10), "queues of camera were still"),
-    "one cell": (CELL, r"edge received [34]\.\d times.*`uplink: shared`"),
+    "one cell": (CELL, r"link of edge carried [34]\.\d times.*`uplink: shared`"),
     "no period": (WALKING_CQI, r"cqi of edge changes every 0\.5 s.*`period_s`"),
     "no period for a speed": (server(2, 100, top={"devices": 2}, cpu_ghz={"uniform": [1, 2]}), "cpu_ghz.*`period_s`"),
     "a long trace": (server(1, None, {"arrivals": {"trace": "long.txt"}}), "after 2,000 tasks.*3,000 arrivals"),

@@ -2,8 +2,8 @@ import { $, html, keep, setText } from "./dom.js";
 import { duration, percent } from "./format.js";
 import { on } from "./shared.js";
 
-// In the order of the parts: warm for the device's side, blue for the node's.
-const COLOURS = ["#b07aa1", "#e15759", "#f28e2b", "#8fb8de", "#4e79a7", "#a0a7b0"];
+// In the order of the parts: warm for the device's side, blue for the node's, green for the way back.
+const COLOURS = ["#b07aa1", "#e15759", "#f28e2b", "#8fb8de", "#4e79a7", "#59a14f", "#a0a7b0"];
 
 on("state", ({ recent, latency_parts, radio_busy, device_count }) => {
   const keys = Object.keys(latency_parts);

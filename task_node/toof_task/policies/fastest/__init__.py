@@ -15,7 +15,7 @@ from toof_shared.model.draws import Draws
 from toof_shared.model.latency import rounding_s
 from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.base import Policy, number_option
-from toof_task.policies.context import Context, Outcome, require_context
+from toof_task.policies.context import Context, Outcome, receiving_s, require_context
 from toof_task.policies.fastest.forecast import Forecast, Forecaster, sending_is_measured, snapshots_of
 from toof_task.policies.fastest.node_model import NodeModel, SentTask, Sizes
 from toof_task.policies.fastest.shared_bandwidth import SharedBandwidth, was_dropped_during_upload
@@ -73,6 +73,8 @@ class Fastest(Policy):
         job.foreseen_s = float(expected_s[row]) - model.wasted_s.value
         job.shares_air = _shares_bandwidth(context)
         job.is_real_work, job.is_measured = context.real_work, sending_is_measured(context)
+        if context.download_s[row]:
+            job.download_s = float(receiving_s(context, expected.ready_s)[row])
         model.send(job, chosen)
         return row
 
@@ -140,6 +142,7 @@ class Fastest(Policy):
             + optimistic.running_s
             + optimistic.wasted_s
             + optimistic.energy_s
+            + optimistic.download_s
         )
         costs_s = np.where(allowed, idle_s + WAITING * work_s, np.inf)
         helpers = np.flatnonzero(allowed & ~is_local)

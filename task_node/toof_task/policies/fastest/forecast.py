@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from toof_shared.model.arrays import Array
-from toof_task.policies.context import Context
+from toof_task.policies.context import Context, receiving_s
 from toof_task.policies.fastest.node_model import Estimates, NodeModel, NodeSnapshot, Sizes
 
 
@@ -23,10 +23,16 @@ class Forecast(NamedTuple):
     wasted_s: Array
     energy_s: Array  # The device's energy times `joule_s`.
     each_s: Array  # What a mean task adds to the wait there.
+    download_s: Array | float = 0.0
+
+    @property
+    def ready_s(self) -> Array:
+        """Until the result comes to the receiver."""
+        return self.radio_s + self.sending_s + self.delay_s + self.wait_s + self.running_s
 
     @property
     def latency_s(self) -> Array:
-        return self.radio_s + self.sending_s + self.delay_s + self.wait_s + self.running_s + self.wasted_s
+        return self.ready_s + self.wasted_s + self.download_s
 
     @property
     def cost_s(self) -> Array:
@@ -57,7 +63,16 @@ class Forecaster:
                 best_case = model.optimistic(self.decisions, real_work=real_work, is_measured=is_measured)
             expected.append(self._row(model, node, likely, *work))
             optimistic.append(expected[-1] if best_case == likely else self._row(model, node, best_case, *work))
-        return Forecast(*np.array(expected).T), Forecast(*np.array(optimistic).T)
+        forecasts = Forecast(*np.array(expected).T), Forecast(*np.array(optimistic).T)
+        return self._with_downloads(models, *forecasts) if self.context.download_s.any() else forecasts
+
+    def _with_downloads(
+        self, models: Sequence[NodeModel], expected: Forecast, optimistic: Forecast
+    ) -> tuple[Forecast, Forecast]:
+        download_s = receiving_s(self.context, expected.ready_s)
+        likely = np.array([model.receiving.value for model in models])
+        best_case = np.array([model.receiving.optimistic(1, self.decisions) for model in models])
+        return expected._replace(download_s=likely * download_s), optimistic._replace(download_s=best_case * download_s)
 
     def _row(
         self, model: NodeModel, node: NodeSnapshot, belief: Estimates, cycles: float, mean_cycles: float, wait_s: float
@@ -80,11 +95,9 @@ def sending_is_measured(context: Context) -> bool:
 
 def snapshots_of(context: Context) -> list[NodeSnapshot]:
     counts = context.queue_length, context.cpu_ghz, context.cores, context.in_flight
-    columns = *counts, context.radio_waits_s, context.transfer_s, context.queue_age_s
-    by_radio = context.uplink != "free" or sending_is_measured(context)
+    columns = *counts, context.radio_waits_s, context.transfer_s, context.queue_age_s, context.downloads
+    now_s, by_radio = context.now_s, context.uplink != "free" or sending_is_measured(context)
     return [
-        NodeSnapshot(
-            context.now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, transfer_s, by_radio, age_s
-        )
-        for length, ghz, cores, ours, wait_s, transfer_s, age_s in np.column_stack(columns).tolist()
+        NodeSnapshot(now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, up_s, by_radio, age_s, int(done))
+        for length, ghz, cores, ours, wait_s, up_s, age_s, done in np.column_stack(columns).tolist()
     ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from toof_shared.model.latency import PAST_DEADLINE
-from toof_task.policies.context import Outcome, round_trip_s, upload_s
+from toof_task.policies.context import Outcome, modelled_download_s, round_trip_s
 from toof_task.policies.fastest.estimates import Estimate, RealCycles
 
 _USUAL_RATE = 0.01
@@ -25,6 +25,7 @@ class NodeSnapshot(NamedTuple):
     transfer_s: float  # At the link's reported rate.
     by_radio: bool  # Whether the offer leaves only after `radio_wait_s` and `transfer_s`.
     queue_age_s: float  # Since the node sampled its queue; 0 if it does not sample.
+    downloads: int = 0  # How many of `in_flight` the node has finished.
 
 
 class Sizes(NamedTuple):
@@ -57,6 +58,7 @@ class SentTask:
     shares_air: bool = False  # Whether its uplink is shared.
     is_real_work: bool = False
     is_measured: bool = False  # Whether `transfer_s` came from measurements, which need no correction.
+    download_s: float = 0.0  # As the context predicted it, with the wait for the receiver.
 
 
 @dataclass(slots=True)
@@ -70,6 +72,7 @@ class NodeModel:
     sent: list[SentTask] = field(default_factory=list)
     gone: list[tuple[float, float]] = field(default_factory=list)  # (sent, ended) of tasks that an old sample counts.
     real_cycles: RealCycles = field(default_factory=RealCycles)  # `slowness` then follows only what changes quickly.
+    receiving: Estimate = field(default_factory=lambda: Estimate(1.0))  # True download time ÷ the predicted one.
 
     def expected(self) -> Estimates:
         return Estimates(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
@@ -83,18 +86,22 @@ class NodeModel:
             self.wasted_s.optimistic(0, now),
         )
 
+    def unfinished(self, seen: NodeSnapshot) -> list[SentTask]:
+        """Our tasks that the node has yet to finish. Those whose results are at the receiver are the oldest."""
+        return self.sent[seen.downloads :] if seen.downloads else self.sent
+
     def others(self, seen: NodeSnapshot) -> int:
         """How many tasks in the status are not ours. Ours are in it if sent a round trip before the queue was read."""
         read_s = seen.now_s - seen.queue_age_s
         sent_by_s = read_s - self.delay_s.value
-        ours = sum(job.sent_s <= sent_by_s for job in self.sent)
+        ours = sum(job.sent_s <= sent_by_s for job in self.unfinished(seen))
         if seen.queue_age_s:
             ours += sum(sent_s <= sent_by_s and read_s < ended_s <= seen.now_s for sent_s, ended_s in self.gone)
         return max(0, seen.queue_length - ours)
 
     def tasks(self, seen: NodeSnapshot) -> int:
         """The tasks of other senders, plus all of ours that are at the node or in transit."""
-        return self.others(seen) + len(self.sent)
+        return self.others(seen) + len(self.unfinished(seen))
 
     def leaves_s(self, seen: NodeSnapshot) -> float:
         """When the offer of a task that is decided now would leave."""
@@ -111,18 +118,18 @@ class NodeModel:
         if self.gone:  # A task that ended before this sample is in no later sample either.
             self.gone = [times for times in self.gone if times[1] > seen.now_s - seen.queue_age_s]
         now_s, delay_s, others = seen.now_s, self.delay_s.value, self.others(seen)
-        cycle_s = self.slowness.value / seen.hz
+        cycle_s, ours = self.slowness.value / seen.hz, self.unfinished(seen)
         running = min(others, seen.cores)
         cycles = running * sizes.left + (others - running) * sizes.mean
         self.usual_cycles += _USUAL_RATE * (cycles - self.usual_cycles)
-        if others + len(self.sent) < seen.cores and (seen.cores > 1 or not (delay_s or seen.queue_age_s)):
+        if others + len(ours) < seen.cores and (seen.cores > 1 or not (delay_s or seen.queue_age_s)):
             return 0.0
         # The older the status, the closer other senders' work has returned to its usual level.
         fresh = math.exp(-(delay_s + seen.queue_age_s) / (sizes.left * cycle_s + 1e-12))
         others_s = (fresh * cycles + (1 - fresh) * self.usual_cycles) * cycle_s
         busy = max(running, 1)
         free_s = [now_s] * (seen.cores - busy) + [now_s + others_s / busy + delay_s * (others_s > 0)] * busy
-        for place, job in enumerate(self.sent):
+        for place, job in enumerate(ours):
             lands_s = job.sent_s + delay_s
             job.ahead = min(job.ahead, others)
             if job.started_s is None and lands_s <= now_s and place + job.ahead < seen.cores:
@@ -135,7 +142,7 @@ class NodeModel:
         return max(0.0, free_s[0] - self.leaves_s(seen) - delay_s)
 
     def send(self, job: SentTask, seen: NodeSnapshot) -> None:
-        if job.ahead + len(self.sent) < seen.cores and not job.ahead:
+        if job.ahead + len(self.unfinished(seen)) < seen.cores and not job.ahead:
             job.started_s = job.sent_s + self.delay_s.value
         self.sent.append(job)
 
@@ -158,7 +165,7 @@ class NodeModel:
         link_s = round_trip_s(outcome)
         if link_s is None or outcome.service_s is None:
             return
-        transfer_s = upload_s(outcome)
+        transfer_s = outcome.transfer_s or 0.0
         true_cycles, expected_cycles = outcome.service_s * outcome.cpu_ghz * 1e9, outcome.cycles
         if job and job.is_real_work:
             self.real_cycles.add(outcome.cycles, true_cycles)
@@ -169,6 +176,8 @@ class NodeModel:
             self.sending.add(1.0, now)
         elif job and job.transfer_s:
             self.sending.add(transfer_s / job.transfer_s, now)
+        if job and job.download_s:
+            self.receiving.add(modelled_download_s(outcome) / job.download_s, now)
         seconds = transfer_s or outcome.service_s
         if outcome.device_energy_j is not None and seconds:
             self.device_w = outcome.device_energy_j / seconds

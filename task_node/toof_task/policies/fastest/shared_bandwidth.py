@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from toof_shared.model.latency import PAST_DEADLINE
-from toof_task.policies.context import Outcome, upload_s
+from toof_task.policies.context import Outcome
 
 _MEMORY = 5  # Uploads.
 _TRUST = 30  # Decisions.
@@ -26,7 +26,7 @@ class SharedBandwidth:
     def learn(self, outcome: Outcome, promised_s: float, now: int) -> None:
         if not (outcome.transfer_s and promised_s) or outcome.outcome == "withdrawn":
             return
-        before, sample = self.stretch_at(now), upload_s(outcome) / promised_s
+        before, sample = self.stretch_at(now), outcome.transfer_s / promised_s
         if was_dropped_during_upload(outcome):
             sample = max(before, _CUT_SHORT * sample)
         self.uploads += 1
