@@ -4,6 +4,7 @@ import heapq
 import math
 from bisect import insort
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -19,6 +20,8 @@ class Job:
     cycles: float
     queued_s: float
     real: bool = False  # Real work ends when a worker finishes it, not at a computed time.
+    fixed_s: float | None = None  # Its running time before any `slowdown`, if that does not follow from its cycles.
+    size_kb: float = 0.0
     task: int | None = None  # None for a background task.
     attempt: int = 0  # A task that was withdrawn may come again while its first copy is still here.
     payload: bytes = b""
@@ -30,6 +33,11 @@ class Job:
     energy_j: float = 0.0  # While it runs: also an estimate.
     error: str = ""
     output: bytes = b""
+
+    @property
+    def takes_its_cycles(self) -> bool:
+        """Whether it runs for cycles ÷ speed, so that its node knows when it will end."""
+        return not self.real and self.fixed_s is None
 
 
 _FINISHED_S = attrgetter("finished_s")
@@ -54,17 +62,21 @@ class FifoQueue:
         self._kappa = spec.effective_kappa
         self._background = background
         self._background_is_real = background_is_real
-        self._hz = 1e9
+        self._hz, self._slowdown = 1e9, 1.0
 
-    def set_rates(self, now: float, *, cpu_ghz: float, background_ghz: float) -> None:
-        """From now on each core runs at `cpu_ghz`, and the background load is `background_ghz`."""
+    def set_rates(self, now: float, *, cpu_ghz: float, slowdown: float, background_ghz: float) -> None:
+        """From now on each core runs at `cpu_ghz`, which includes `slowdown`. The load is `background_ghz`."""
         hz = cpu_ghz * 1e9
         for job in self.running:
-            if hz != self._hz and not job.real:
+            if job.fixed_s is not None:
+                job.finished_s += (job.finished_s - now) * (slowdown / self._slowdown - 1)
+            elif hz != self._hz and not job.real:
                 cycles_left = (job.finished_s - now) * self._hz
                 job.finished_s = now + cycles_left / hz
                 job.energy_j += self._kappa * (hz * hz - self._hz * self._hz) * cycles_left
-        self._hz = hz
+        self._hz, self._slowdown = hz, slowdown
+        if len(self.running) > 1:  # Jobs with a fixed time do not follow the speed, so the order may have changed.
+            self.running.sort(key=_FINISHED_S)
         self._background.set_load(background_ghz, now)
         self._plan()
 
@@ -114,15 +126,15 @@ class FifoQueue:
             self._start(self._waiting.popleft(), now)
         self._plan()
 
-    def wait_s(self, now: float, hz: float) -> float:
-        """How long a job that arrived now would wait."""
+    def wait_s(self, now: float, running_s: Callable[[Job], float]) -> float:
+        """How long the node expects a job that arrived now to wait. It expects a job to take `running_s(job)`."""
         if self.length < self.cores:
             return 0.0
         ends_s = sorted(
-            max(now, job.started_s + job.cycles / hz) if job.real else job.finished_s for job in self.running
+            job.finished_s if job.takes_its_cycles else max(now, job.started_s + running_s(job)) for job in self.running
         )
         for job in self._waiting:
-            heapq.heapreplace(ends_s, ends_s[0] + job.cycles / hz)
+            heapq.heapreplace(ends_s, ends_s[0] + running_s(job))
         return ends_s[0] - now
 
     def clear(self) -> None:
@@ -140,7 +152,7 @@ class FifoQueue:
             return self.finish(job, now)
         job.error, job.output = PAST_DEADLINE, b""
         if job in self.running:
-            end_s = job.started_s + job.cycles / self._hz if job.real else job.finished_s
+            end_s = job.finished_s if job.takes_its_cycles else job.started_s + job.cycles / self._hz
             job.energy_j -= self._kappa * self._hz**3 * max(0.0, end_s - now)
             return self.finish(job, now)
         self._waiting.remove(job)
@@ -157,7 +169,9 @@ class FifoQueue:
 
     def _start(self, job: Job, now: float) -> None:
         job.started_s, job.energy_j = now, self._kappa * self._hz * self._hz * job.cycles
-        if not job.real:
+        if job.fixed_s is not None:
+            job.finished_s = now + job.fixed_s * self._slowdown
+        elif not job.real:
             job.finished_s = now + job.cycles / self._hz
         insort(self.running, job, key=_FINISHED_S)
 

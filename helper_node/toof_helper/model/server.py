@@ -9,8 +9,10 @@ from toof_helper.model.conditions import Conditions
 from toof_helper.model.injections import Injections
 from toof_helper.model.preferences import Preferences
 from toof_helper.model.queue import FifoQueue, Job, QueueSampler
+from toof_helper.model.running_times import RunningTimes
 from toof_shared.limits import MAX_INJECTIONS
 from toof_shared.model.channel import transfer_s
+from toof_shared.model.draws import Draws
 from toof_shared.model.mobility import Point, make_track
 from toof_shared.scenario.fields import BITS_PER_KB, DEAD_LINK, SLOWEST_MBPS
 from toof_shared.scenario.injection import Injection
@@ -53,6 +55,10 @@ class Server:
         self.efficiency = 1.0  # The measured speed of real work, as a share of the speed that is set.
         self.has_handler = is_live and bool(spec.handler)
         self.does_real_work = uses_cpu or self.has_handler
+        self._running_times: RunningTimes | None = None
+        modelled = None if self.does_real_work else spec.running_time
+        if self.has_handler or modelled:
+            self._running_times = RunningTimes(modelled, Draws(scenario.seed, name, "running_time"))
         self._has_radio = scenario.has_radio
         self._track = make_track(scenario, name, start_s) if spec.position else None
         self._apply_overrides()
@@ -113,25 +119,23 @@ class Server:
             "cqi": cqi,
             **(self.conditions.extras or {}),
         }
-        cycles = BITS_PER_KB * size_kb * complexity
-        sending_s = 0.0 if link_mbps is None else transfer_s(size_kb, link_mbps)
-        if self.preferences.model:
-            happy = self.preferences.is_happy(task, facts)
-        elif not self.preferences.has_bits:
-            happy = True  # It only says that the task is accepted.
-        else:
-            hz = self.reported_ghz * 1e9 / self.conditions.slowdown
-            expected_s = sending_s + self.queue.wait_s(self.now, hz) + cycles / hz
-            happy = self.preferences.judge(task, facts, expected_s, self.now)
         job = Job(
-            cycles=cycles,
+            cycles=BITS_PER_KB * size_kb * complexity,
             queued_s=self.now,
             real=self.does_real_work,
+            fixed_s=self._running_times.draw_s(task, size_kb) if self._running_times else None,
+            size_kb=size_kb,
             task=task,
-            happy=happy,
-            transfer_s=sending_s,
+            transfer_s=0.0 if link_mbps is None else transfer_s(size_kb, link_mbps),
             drop_s=max(self.now, drop_s),
         )
+        if self.preferences.model:
+            job.happy = self.preferences.is_happy(task, facts)
+        elif not self.preferences.has_bits:
+            job.happy = True  # It only says that the task is accepted.
+        else:
+            expected_s = job.transfer_s + self.queue.wait_s(self.now, self._expected_s) + self._expected_s(job)
+            job.happy = self.preferences.judge(task, facts, expected_s, self.now)
         self.queue.add(job)
         self._plan_stop()
         return job
@@ -164,17 +168,31 @@ class Server:
         self.injections.cancel(id_, self.now)
         self._apply_overrides()
 
+    def _expected_s(self, job: Job) -> float:
+        """How long the node expects this job to run."""
+        slowdown = self.conditions.slowdown
+        if self._running_times and job.task is not None:
+            return self._running_times.expected_s(job.size_kb) * slowdown
+        return job.cycles / (self.reported_ghz * 1e9 / slowdown)
+
     def _run_queue(self) -> None:
         self.queue.run_until(self.now)
         while self.queue.finished:
             job = self.queue.finished.pop(0)
+            if self._running_times:
+                self._running_times.measure(job, self.conditions.slowdown)
             if self.listener:
                 self.listener.job_ended(job)
 
     def _follow_conditions(self) -> None:
         conditions = self.conditions
         conditions.follow(self.now)
-        self.queue.set_rates(self.now, cpu_ghz=conditions.true_ghz, background_ghz=conditions.background_ghz)
+        self.queue.set_rates(
+            self.now,
+            cpu_ghz=conditions.true_ghz,
+            slowdown=conditions.slowdown,
+            background_ghz=conditions.background_ghz,
+        )
 
     def _apply_overrides(self) -> None:
         """Applies what overrides the signals: injections that start or end, and leaving or entering range."""

@@ -74,6 +74,7 @@ class Arrival:
     deadline_s: Time | None = None  # The largest latency that is on time.
     device: Name = ONLY_DEVICE
     result_kb: Amount = 0.0  # As modelled. A real result has its own size.
+    file: Count | None = None  # Which of the scenario's `payloads` it carries.
     kind: Literal["arrival"] = "arrival"
 
 

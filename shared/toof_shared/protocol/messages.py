@@ -27,7 +27,7 @@ from toof_shared.protocol.wire_types import (
     Time,
     on_the_wire,
 )
-from toof_shared.scenario.fields import ONLY_DEVICE, Clock, Rate, Weights
+from toof_shared.scenario.fields import ONLY_DEVICE, Clock, Rate, Weights, size_kb_of
 from toof_shared.scenario.injection import Injection
 
 NodeState = Literal["online", "offline", "left", "lost"]
@@ -310,7 +310,7 @@ class Submit:
     @classmethod
     def of(cls, id_: str, payload: bytes, *, device: str | None) -> "Submit":
         """A task of which only the bytes are known."""
-        size_kb = max(1, len(payload)) / 1000
+        size_kb = size_kb_of(len(payload))
         return cls(id=id_, size_kb=size_kb, complexity=USUAL_COMPLEXITY, payload=payload, device=device)
 
 

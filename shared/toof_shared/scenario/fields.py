@@ -73,6 +73,11 @@ def check_helper_names(names: list[str]) -> None:
             raise InputError(f"two helpers cannot both be named {name!r}")
 
 
+def size_kb_of(size_bytes: int) -> float:
+    """The size of a task with this many real bytes. No task has the size 0."""
+    return max(1, size_bytes) / 1000
+
+
 def node_order(name: str) -> tuple[bool, list[Any], str]:
     """Sort key: helper-2 before helper-10, and `local` last, as the paper's node K."""
     return name == LOCAL, [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
@@ -117,6 +122,7 @@ BOUNDS = {
     "size_kb": (1e-6, 1e6),
     "result_kb": (0.0, 1e6),
     "complexity": (1e-6, 1e9),
+    "spread": (0.0, 1e6),
 }
 WHOLE = ("cqi", "queue_length")
 

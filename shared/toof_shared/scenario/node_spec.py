@@ -16,7 +16,7 @@ from toof_shared.scenario.fields import (
 )
 from toof_shared.scenario.injection import LinkSeconds
 from toof_shared.scenario.position_specs import Fleet, PositionSpec, Route
-from toof_shared.scenario.signal_specs import SecondsSignal, SignalSpec, Uniform, Walk, within
+from toof_shared.scenario.signal_specs import Draw, SecondsSignal, SignalSpec, Uniform, Walk, within
 from toof_shared.scenario.trace_specs import Trace, names_node, with_name
 
 KAPPA = 1e-28  # A cycle at f Hz takes κ·f² joules.
@@ -32,6 +32,20 @@ def _refresh(seconds: float) -> float:
     if 0 < seconds < 1e-4:
         raise ValueError("expected 0, or at least 0.1ms")
     return seconds
+
+
+def _drawn_for_each_task(spec: SignalSpec) -> SignalSpec:
+    if not (isinstance(spec, float) or (isinstance(spec, Draw) and not (spec.once or spec.period_s))):
+        raise ValueError("expected a number, or a distribution with no `once` or `period_s`, as each task draws anew")
+    return spec
+
+
+class RunningTime(Strict):
+    """An offloaded task truly runs for (`base_s` + `per_kb_s` × its size) × `spread`, whatever its cycles."""
+
+    base_s: Seconds = 0
+    per_kb_s: Seconds = 0
+    spread: Annotated[SignalSpec, within("spread"), AfterValidator(_drawn_for_each_task)] = 1.0
 
 
 class NodeSpec(Strict):
@@ -56,6 +70,7 @@ class NodeSpec(Strict):
     extras: Annotated[dict[ExtraName, Annotated[SignalSpec, within("extra")]], Field(max_length=MAX_EXTRAS)] | None = (
         None
     )
+    running_time: RunningTime | None = None  # None: cycles ÷ speed. Real work takes its real time instead.
 
     @property
     def effective_kappa(self) -> float:

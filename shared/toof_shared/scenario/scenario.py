@@ -47,9 +47,12 @@ SEND_W = 0.5
 # resolves to the same data in every release, and still matches its stored journals and comparisons.
 _NEWER = {
     "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m", "duration_s"),
-    "defaults": ("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
+    "defaults": (
+        *("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
+        *("running_time",),
+    ),
     "features": ("use",),
-    "workload": ("deadline_s", "late", "result_kb"),
+    "workload": ("deadline_s", "late", "result_kb", "payloads"),
 }
 
 # A device has no link to its own queue, whatever `defaults` sets.
@@ -133,8 +136,12 @@ class Scenario(Strict):
     @property
     def runs_handlers(self) -> bool:
         """Handlers run only on the real clock."""
-        nodes = [self.defaults, *self.nodes.values(), *(group.local for group in self._group_specs().values())]
-        return self.clock == "real" and any(node and node.handler for node in nodes)
+        return self.clock == "real" and any(node.handler for node in self._written_nodes())
+
+    @property
+    def has_running_times(self) -> bool:
+        """Whether any node stands in for real work, so that a task's cycles are only a guess."""
+        return any(node.running_time for node in self._written_nodes())
 
     @property
     def sending_w(self) -> float:
@@ -285,6 +292,9 @@ class Scenario(Strict):
         texts = _texts_in([policy.options for policy in self.policies()])
         return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
 
+    def payload_folders(self) -> list[str]:
+        return sorted({group.workload.payloads for group in self.by_group().values() if group.workload.payloads})
+
     def traces(self) -> list[TraceFile]:
         """Every trace that the scenario reads. A trace in which each device has its own rows still has `{node}`."""
         workloads = [self.workload, *(group.workload for group in self.by_group().values())]
@@ -315,6 +325,11 @@ class Scenario(Strict):
             data["devices"] = self._devices_as_data()
         data["events"] = [event.model_dump(mode="json", by_alias=True, exclude_none=True) for event in self.events]
         return data
+
+    def _written_nodes(self) -> list[NodeSpec]:
+        """`defaults`, and each node's own keys."""
+        locals_ = [group.local for group in self._group_specs().values()]
+        return [self.defaults, *filter(None, self.nodes.values()), *locals_]
 
     def _group_specs(self) -> dict[str, GroupSpec]:
         if not isinstance(self.devices, dict):

@@ -1,6 +1,8 @@
 """How a scenario describes a value that may change: a constant, a draw, a walk or a trace."""
 
 import math
+from bisect import bisect_right
+from itertools import pairwise
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
@@ -92,13 +94,43 @@ class Choice(Draw):
         return sum(self.choice) / len(self.choice)
 
 
+def _whole_and_rising(points: dict[float, float]) -> dict[float, float]:
+    points = dict(sorted(points.items()))
+    if not (0 in points and 100 in points) or any(low > high for low, high in pairwise(points.values())):
+        raise ValueError("expected values that never fall, from percentile 0 to 100, such as {0: 1, 50: 2, 100: 9}")
+    return points
+
+
+class Percentiles(Draw):
+    """A measured distribution. It is uniform between two neighbouring percentiles."""
+
+    percentiles: Annotated[dict[Annotated[float, number(0, 100), NotBool], Real], AfterValidator(_whole_and_rising)]
+
+    def values(self, draws: list[float], *, whole: bool) -> list[float]:
+        levels, values = list(self.percentiles), list(self.percentiles.values())
+
+        def at(level: float) -> float:
+            above = min(bisect_right(levels, level), len(levels) - 1)
+            share = (level - levels[above - 1]) / (levels[above] - levels[above - 1])
+            return values[above - 1] + share * (values[above] - values[above - 1])
+
+        return [at(100 * draw) for draw in draws]
+
+    def span(self) -> tuple[float, float]:
+        return self.percentiles[0], self.percentiles[100]
+
+    def mean(self) -> float:
+        parts = pairwise(self.percentiles.items())
+        return sum((high - low) / 100 * (first + last) / 2 for (low, first), (high, last) in parts)
+
+
 class Walk(Strict):
     walk: Span
     step: Above0 = 1
     period_s: Period | None = None
 
 
-KINDS = ("trace", "walk", "exponential", "lognormal", "choice", "uniform")
+KINDS = ("trace", "walk", "exponential", "lognormal", "choice", "percentiles", "uniform")
 
 
 def _kind(value: Any) -> str:
@@ -119,6 +151,7 @@ SignalSpec = Annotated[
     | Annotated[Exponential, Tag("<exponential>")]
     | Annotated[Lognormal, Tag("<lognormal>")]
     | Annotated[Choice, Tag("<choice>")]
+    | Annotated[Percentiles, Tag("<percentiles>")]
     | Annotated[Walk, Tag("<walk>")]
     | Annotated[Trace, Tag("<trace>")],
     Discriminator(_kind),
@@ -159,6 +192,8 @@ def within(quantity: str) -> AfterValidator:
 def _durations(spec: Any) -> Any:
     if isinstance(spec, list):
         return [_durations(part) for part in spec]
+    if isinstance(spec, dict) and isinstance(spec.get("percentiles"), dict):
+        return spec | {"percentiles": {level: parse_duration(each) for level, each in spec["percentiles"].items()}}
     if isinstance(spec, dict):
         return {key: _durations(part) if key in KINDS[1:] else part for key, part in spec.items()}
     return parse_duration(spec)

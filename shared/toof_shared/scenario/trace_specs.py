@@ -37,6 +37,11 @@ def unchecked_files() -> Iterator[None]:
         _checks_files.reset(token)
 
 
+def checks_files() -> bool:
+    """False within `unchecked_files`."""
+    return _checks_files.get()
+
+
 def _texts(value: Any) -> tuple[str, ...]:
     values = value if isinstance(value, list | tuple) else [value]
     # YAML reads a bare {node} as a mapping.
@@ -118,7 +123,7 @@ class TraceFile(Strict):
     @property
     def can_be_checked(self) -> bool:
         """Whether to open the file while the scenario is validated."""
-        return _checks_files.get() and not self.names_node
+        return checks_files() and not self.names_node
 
     @property
     def names_node(self) -> bool:

@@ -4,9 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Discriminator, Tag
 
+from toof_shared.files.payload_folder import list_files
 from toof_shared.scenario.fields import Late, Strict
 from toof_shared.scenario.signal_specs import SecondsSignal, SignalSpec, Uniform, within
-from toof_shared.scenario.trace_specs import ArrivalTrace, TraceFile, names_node, with_name
+from toof_shared.scenario.trace_specs import ArrivalTrace, TraceFile, checks_files, names_node, with_name
 
 
 def _by_task(spec: SignalSpec) -> SignalSpec:
@@ -19,6 +20,12 @@ def _readable(spec: ArrivalTrace) -> ArrivalTrace:
     if spec.can_be_checked:
         spec.read()
     return spec
+
+
+def _has_files(folder: str) -> str:
+    if checks_files():
+        list_files(folder)
+    return folder
 
 
 Arrivals = Annotated[
@@ -35,14 +42,18 @@ class Workload(Strict):
     deadline_s: Annotated[SecondsSignal, AfterValidator(_by_task)] | None = None  # The task's own, not a helper's.
     late: Late = "finish"
     result_kb: Annotated[SignalSpec, within("result_kb"), AfterValidator(_by_task)] = 0
+    payloads: Annotated[str, AfterValidator(_has_files)] | None = None  # A task's size is then that of its file.
 
     @property
     def has_rate(self) -> bool:
         return self.arrivals in ("even", "poisson")
 
     def overlaid(self, own: "Workload") -> "Workload":
-        """A copy in which the keys that `own` sets take priority."""
-        return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+        """A copy in which the keys that `own` sets take priority. Its `size_kb` also replaces these `payloads`."""
+        given = {key: getattr(own, key) for key in own.model_fields_set}
+        if "size_kb" in given:
+            given.setdefault("payloads", None)
+        return self.model_copy(update=given)
 
     def for_device(self, name: str) -> "Workload":
         """With this name in the place of `{node}`. Arrivals keep `{node}`, which `ArrivalTrace.read_for` needs."""

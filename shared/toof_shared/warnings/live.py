@@ -58,8 +58,8 @@ def failed_task(node: str, error: str) -> Warnings:
 
 def lacking_handler(nodes: Sequence[str]) -> Warnings:
     return {
-        "handler": f"no submitted task goes to {some_of(nodes)}, for lack of a handler in a run that has one; start a "
-        "helper with the run's scenario or with --handler, or set `capacity: 0`"
+        "handler": f"no submitted task or payload file goes to {some_of(nodes)}, for lack of a handler or a service in "
+        "a run that has one; start a helper with the run's scenario or with --handler, or set `capacity: 0`"
     }
 
 

@@ -1,10 +1,12 @@
 """A signal with no period of its own changes every 1/`rate` seconds, which is easy to overlook."""
 
+from statistics import fmean
 from typing import Any
 
+from toof_shared.files.payload_folder import list_files
 from toof_shared.model.channel import rate_mbps, transfer_s
 from toof_shared.model.signals import mean_of, period_of
-from toof_shared.scenario.fields import BITS_PER_KB, LOCAL
+from toof_shared.scenario.fields import BITS_PER_KB, LOCAL, size_kb_of
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import Trace
@@ -49,6 +51,8 @@ def _default_channel_matters(scenario: Scenario, node: NodeSpec) -> bool:
     for group in scenario.by_group().values():
         workload = group.workload.of_all_devices()
         size_kb, complexity = mean_of(workload.size_kb, "size_kb"), mean_of(workload.complexity, "complexity")
+        if workload.payloads:
+            size_kb = fmean(map(size_kb_of, list_files(workload.payloads).values()))
         upload_s = transfer_s(size_kb, rate_mbps(1, scenario.bandwidth_mhz))
         running_s = BITS_PER_KB * size_kb * complexity / (1e9 * mean_of(node.cpu_ghz, "cpu_ghz"))
         if upload_s >= 2 * running_s and upload_s >= group.slot_s / 2:

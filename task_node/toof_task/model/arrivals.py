@@ -7,10 +7,12 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from toof_shared.files.payload_folder import list_files
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.latency import rounding_s
 from toof_shared.model.signals import Series
+from toof_shared.scenario.fields import size_kb_of
 from toof_shared.scenario.injection import RateEvent
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import ArrivalTrace
@@ -22,17 +24,20 @@ class Task(NamedTuple):
     complexity: float
     deadline_s: float | None
     result_kb: float
+    file: int | None  # Its place among the `payloads`.
 
 
 class ArrivalProcess:
     """One device's tasks. The task with a given index always has the same size and complexity, whenever it comes."""
 
-    def __init__(self, device: DevicePlan) -> None:
+    def __init__(self, device: DevicePlan, file_sizes: Sequence[int] = ()) -> None:
+        """`file_sizes` are those of the device's `payloads`, in bytes."""
         scenario = device.scenario
         self.next_s = 0.0
         self.from_s = device.stay.from_s
         self._has_left = False
         self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
+        self._file_sizes, self._file_draws = file_sizes, Draws(scenario.seed, "task-node", "payloads")
         self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
         self._result = Series(scenario.workload.result_kb, scenario.seed, "task-node", "result_kb").at
         arrivals = scenario.workload.arrivals
@@ -67,11 +72,13 @@ class ArrivalProcess:
     def pop(self) -> Task:
         """The task due at `next_s`."""
         index = self._index
+        file = int(self._file_draws.at(index) * len(self._file_sizes)) if self._file_sizes else None
         task = Task(
-            size_kb=self._size(index),
+            size_kb=self._size(index) if file is None else size_kb_of(self._file_sizes[file]),
             complexity=self._complexity(index),
             deadline_s=self._deadline(index) if self._deadline else None,
             result_kb=self._result(index),
+            file=file,
         )
         self._index += 1
         self._schedule()
@@ -138,7 +145,11 @@ class MergedArrivals:
     """The arrivals of all devices in time order. The scenario's `tasks` and `duration_s` end them."""
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan]) -> None:
-        self.each = {device.name: ArrivalProcess(device) for device in devices}
+        sizes = {folder: list(list_files(folder).values()) for folder in scenario.payload_folders()}
+        self.each = {
+            device.name: ArrivalProcess(device, sizes.get(device.scenario.workload.payloads or "", ()))
+            for device in devices
+        }
         self.end_s = scenario.duration_s or math.inf
         self._before_s = self.end_s - rounding_s(scenario.duration_s or 0)  # No task arrives at the very end.
         self._tasks_left = scenario.tasks or math.inf

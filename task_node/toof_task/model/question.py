@@ -42,6 +42,7 @@ class Question(Generic[Report]):
     in_flight: Mapping[str, int]  # The device's unfinished tasks, by node.
     devices: int  # How many devices exist now.
     is_submitted: bool = False
+    real_work: bool = False  # As in a `Context`.
     # For a task with real bytes: how long they would wait for each candidate's link, and then take to cross it.
     real_uploads_s: Sequence[tuple[float, float]] = ()
 
@@ -67,7 +68,7 @@ class Question(Generic[Report]):
                 return column([transfer_s(size_kb, mbps) for mbps in rates])
             return np.zeros(len(nodes))
 
-        real_work = self.is_submitted or scenario.runs_handlers
+        real_work = self.real_work
         transfers_s, receiving = times_s(self.size_kb), self.receiver.counts
         upload_waits_s = None
         if self.real_uploads_s:

@@ -37,7 +37,7 @@ class Context:
     radio_wait_s: float = 0.0  # Until the radio is free, if every link keeps its rate.
     uplink: Uplink = "free"
     device: str = ONLY_DEVICE
-    real_work: bool = False  # Submitted, or run by a handler. Its `cycles` are then only a guess.
+    real_work: bool = False  # Submitted, or in a run with handlers or `running_time`. `cycles` is then only a guess.
     devices: int = 1  # How many devices exist now.
     refresh_s: Array = field(default_factory=lambda: np.empty(0))  # The period of queue samples; 0 if not sampled.
     late: Late = "finish"  # What happens to this task at its deadline.

@@ -9,6 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from toof_shared.files.payload_folder import read_files
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
 from toof_shared.protocol.entries import Arrival, Cause, Entry, Note
@@ -57,13 +58,16 @@ class TaskCore:
         plans = plan_devices(scenario)
         self.helpers = StatusTable(shares_answers=not self.lockstep and len(plans) > 1)
         self.helpers.run_has_handler = scenario.runs_handlers
+        self._has_running_times = scenario.has_running_times
         self.chunk_bytes = chunk_bytes_for(max_packet_bytes)
         self.payloads = Payloads(run, self.helpers, self.chunk_bytes, self.dropped)
         self.distances = Distances(scenario, plans, self.now) if Distances.are_needed(scenario) else None
         self.devices: dict[str, Device] = {}
+        files = {} if self.lockstep else {folder: read_files(folder) for folder in scenario.payload_folders()}
         for plan in plans:
             view = DeviceView(plan.name, self.helpers, StatusTable(plan.name), self.distances)
-            self.devices[plan.name] = Device(plan, ledger.devices[plan.name], view)
+            own_files = files.get(plan.scenario.workload.payloads or "", ())
+            self.devices[plan.name] = Device(plan, ledger.devices[plan.name], view, own_files)
             self.devices[plan.name].uses = ledger.policy_of(plan.name).uses
         self.presence = Presence(plans)
         self.arrivals = MergedArrivals(scenario, plans)
@@ -235,6 +239,7 @@ class TaskCore:
             deadline_s=task.deadline_s,
             device=name,
             result_kb=task.result_kb,
+            file=task.file,
         )
         self._log_arrival(device, arrival)
         if not has_place:
@@ -333,6 +338,7 @@ class TaskCore:
             in_flight=device.ledger.in_flight,
             devices=self.presence.count(self.now),
             is_submitted=bool(arrival.ticket),
+            real_work=bool(arrival.ticket) or self.helpers.run_has_handler or self._has_running_times,
             real_uploads_s=[self.payloads.forecast_s(name, size) for name in free.names] if size else (),
         )
 

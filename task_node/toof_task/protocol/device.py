@@ -18,7 +18,9 @@ from toof_task.protocol.views import DeviceView
 class Device:
     """One device's state. It holds nothing about other devices."""
 
-    def __init__(self, plan: DevicePlan, ledger: DeviceLedger, view: DeviceView) -> None:
+    def __init__(self, plan: DevicePlan, ledger: DeviceLedger, view: DeviceView, files: Sequence[bytes] = ()) -> None:
+        """`files` are the contents of its `payloads`, on the real clock."""
+        self.files = files
         self.name, self.group, self.scenario = plan.name, plan.group, plan.scenario
         self.kappa = plan.scenario.as_written(LOCAL).effective_kappa
         self.leaves_s = plan.stay.to_s
@@ -46,7 +48,7 @@ class Device:
         if self.ledger.backlog:
             first = next(iter(self.ledger.backlog.values()))
             is_submitted = bool(first.arrival.ticket)
-        unfit = self.view.without_handler() if is_submitted else []
+        unfit = self.view.without_handler() if is_submitted or self.files else []
         if unfit or self.outliers.until_s:
             return free.without([*unfit, *self.outliers.ejected(unfit)])
         return free

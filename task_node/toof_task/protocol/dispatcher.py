@@ -319,7 +319,7 @@ class Dispatcher:
         device = self._device_of(task)
         assert task.decision
         node = device.view.find(task.decision.node) if self._offers_carry_cqi else None
-        return offer_for(device.scenario, self._run, task, now, node.cqi if node else None)
+        return offer_for(device, self._run, task, now, node.cqi if node else None)
 
     def _end_upload(self, task: OpenTask, now: float, *, sent: bool) -> None:
         number, device = task.arrival.task, self._device_of(task)

@@ -11,6 +11,7 @@ from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
 from toof_task.model.question import Question
+from toof_task.protocol.device import Device
 from toof_task.protocol.downloads import Download
 
 
@@ -34,10 +35,20 @@ def timeout_reason(scenario: Scenario) -> str:
 
 
 def payload_bytes(scenario: Scenario, arrival: Arrival) -> int:
-    """How many real bytes the task has. A generated task has bytes only with `work: cpu` on the real clock."""
-    if scenario.work == "cpu" and scenario.clock == "real" and not arrival.ticket:
+    """How many real bytes the task has. On the real clock, `payloads` or `work: cpu` give a generated task bytes."""
+    if scenario.clock == "real" and not arrival.ticket and (arrival.file is not None or scenario.work == "cpu"):
         return min(round(1000 * arrival.size_kb), MAX_PAYLOAD_BYTES)
     return len(arrival.payload)
+
+
+def payload_of(device: Device, arrival: Arrival) -> bytes:
+    """A generated task's bytes follow from its entry, so the journal need not hold them."""
+    if arrival.file is not None and device.files:
+        return device.files[arrival.file % len(device.files)]  # The folder may have shrunk before a restart.
+    size = payload_bytes(device.scenario, arrival)
+    if size > len(arrival.payload):
+        return hashlib.shake_128(str(arrival.task).encode()).digest(size)
+    return arrival.payload
 
 
 def decision_for(question: Question[Status], row: int, *, attempt: int, policy: str, scores: bytes) -> Decision:
@@ -66,11 +77,10 @@ def decision_for(question: Question[Status], row: int, *, attempt: int, policy: 
     )
 
 
-def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int | None) -> Offer:
+def offer_for(device: Device, run: str, task: OpenTask, now: float, cqi: int | None) -> Offer:
     arrival, decision = task.arrival, task.decision
     assert decision
-    size = payload_bytes(scenario, arrival)
-    until_s, _ = end_of_life(scenario, arrival)
+    until_s, _ = end_of_life(device.scenario, arrival)
     return Offer(
         node=decision.node,
         boot=decision.boot,
@@ -79,7 +89,7 @@ def offer_for(scenario: Scenario, run: str, task: OpenTask, now: float, cqi: int
         attempt=decision.attempt,
         size_kb=arrival.size_kb,
         complexity=arrival.complexity,
-        payload=_filler(arrival.task, size) if size > len(arrival.payload) else arrival.payload,
+        payload=payload_of(device, arrival),
         left_s=max(0.0, until_s - now),
         cqi=cqi,
     )
@@ -149,11 +159,6 @@ def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> t
         return None, sending_j
     in_all_j = min(result.energy_j + (sending_j or 0.0), MAX_AMOUNT)
     return in_all_j, in_all_j if result.node == LOCAL else sending_j
-
-
-def _filler(task: int, size: int) -> bytes:
-    """A generated task's bytes. They follow from the task's number, so the journal need not hold them."""
-    return hashlib.shake_128(str(task).encode()).digest(size)
 
 
 def _dropped(outcome: TaskEnd, cause: Cause, reason: str) -> TaskEnd:

@@ -47,8 +47,10 @@ def set_aside(core: TaskCore) -> list[str]:
 
 
 def without_handler(core: TaskCore) -> list[str]:
-    """The nodes that have room for submitted tasks but get none. Empty while the run has only generated tasks."""
-    if not core.helpers.run_has_handler or (core.scenario.generates_tasks() and not core.ledger.tickets):
+    """The nodes that have room for the user's own bytes but get none. Empty while no task has had such bytes."""
+    scenario = core.scenario
+    has_own_bytes = core.ledger.tickets or scenario.payload_folders() or not scenario.generates_tasks()
+    if not (core.helpers.run_has_handler and has_own_bytes):
         return []
     nodes = [*core.helpers.online, *(node for device in core.devices.values() for node in device.view.local.online)]
     unfit = [node.name for node in nodes if node.status.has_handler is False and (node.room or node.queue_length)]

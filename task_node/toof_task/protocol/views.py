@@ -39,7 +39,7 @@ class StatusTable:
         self.known: dict[str, Candidate[Status]] = {}  # Offline ones too.
         self.online: list[Candidate[Status]] = []  # In the order that policies see.
         self.silent_s: dict[str, float] = {}  # For each known node: when it will count as silent.
-        self.run_has_handler = False  # If so, submitted tasks avoid the nodes that have no handler.
+        self.run_has_handler = False  # If so, tasks with the user's own bytes avoid the nodes that have no handler.
         self._with_room: CandidateList[Status] | None = None  # Cached, as it seldom changes from task to task.
 
     def add(self, status: Status, now: float) -> None:

@@ -21,7 +21,9 @@ def helper_services(scenario: Scenario, containers: int) -> dict[str, list[str]]
 def files_of(scenario: Scenario) -> list[Path]:
     references = [*scenario.plugins(), *(node.handler or "" for node in scenario.specs().values())]
     traces = [Path(trace.trace) for trace in scenario.traces()]
-    return sorted({*plugins.files_of(references), *scenario.policy_files(), *traces})
+    return sorted(
+        {*plugins.files_of(references), *scenario.policy_files(), *traces, *map(Path, scenario.payload_folders())}
+    )
 
 
 def literal(text: object) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from toof_shared.files import plugins
+from toof_shared.files.payload_folder import list_files
 from toof_shared.files.traces.reader import Reading
 from toof_shared.scenario.position_specs import Fleet
 from toof_shared.scenario.scenario import Scenario
@@ -35,7 +36,8 @@ def inputs_digest(scenario: Scenario, toof: str) -> str:
         _file_digest(Path(each.trace)) if each.names_node or isinstance(each, Fleet) else _trace_digest(each.read())
         for each in scenario.traces()
     ]
-    return digest([toof, scenario.resolved() | {"seed": 0}, [*map(_file_digest, files + code)], traces])
+    sizes = [list(list_files(folder).values()) for folder in scenario.payload_folders()]
+    return digest([toof, scenario.resolved() | {"seed": 0}, [*map(_file_digest, files + code)], traces, sizes])
 
 
 def digest(data: Any) -> str:

@@ -183,11 +183,16 @@ def _anchor_policy(policy: Any, folder: Path) -> Any:
 
 
 def _anchor_part(key: str, value: Any, folder: Path) -> Any:
-    if isinstance(value, dict):
+    if isinstance(value, dict) and not _has_users_keys(key, value):
         return {inner: _anchor_part(inner, part, folder) for inner, part in value.items()}
-    if key == "trace" and isinstance(value, str | Path):
+    if key in ("trace", "payloads", "build") and isinstance(value, str | Path):
         return os.path.abspath(folder / os.path.expanduser(value))
     return plugins.relative_to(value, folder) if key in ("handler", "feedback") and isinstance(value, str) else value
+
+
+def _has_users_keys(key: str, value: dict[str, Any]) -> bool:
+    """A trace's column or a variable may have the name of a key that holds a path."""
+    return key in ("where", "environment") and not any(isinstance(part, dict) for part in value.values())
 
 
 def _anchor_option(value: Any, folder: Path) -> Any:

@@ -20,13 +20,17 @@ def add(fifo, seconds, now=0, **keys):
     return job
 
 
+def at_hz(hz):
+    return lambda job: job.cycles / hz
+
+
 def test_the_wait_that_it_foretells_is_the_wait_that_comes():
     fifo = queue(cores=2)
     add(fifo, 3, now=10)
-    assert fifo.wait_s(10, 1e9) == 0
+    assert fifo.wait_s(10, at_hz(1e9)) == 0
     for seconds in (5, 4, 0.5, 6):  # The cores are free at 13 and 15, then 17 and 15, 17 and 15.5, 17 and 21.5.
         add(fifo, seconds, now=10)
-    assert fifo.wait_s(11, 1e9) == 6
+    assert fifo.wait_s(11, at_hz(1e9)) == 6
     last = add(fifo, 1, now=11)
     fifo.run_until(99)
     assert last.started_s == 17
@@ -35,8 +39,8 @@ def test_the_wait_that_it_foretells_is_the_wait_that_comes():
 def test_real_work_is_expected_to_take_its_cycles_or_to_end_any_moment():
     fifo = queue(kappa=1e-27)
     job = add(fifo, 4, now=10, real=True)
-    assert (fifo.wait_s(11, 2e9), fifo.wait_s(13, 2e9)) == (1, 0)
-    fifo.set_rates(13, cpu_ghz=2, background_ghz=0)
+    assert (fifo.wait_s(11, at_hz(2e9)), fifo.wait_s(13, at_hz(2e9))) == (1, 0)
+    fifo.set_rates(13, cpu_ghz=2, slowdown=1, background_ghz=0)
     assert (job.finished_s, job.energy_j) == (math.inf, pytest.approx(4))
 
 

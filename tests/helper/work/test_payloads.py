@@ -123,7 +123,8 @@ def test_a_helper_with_no_handler_gets_no_submitted_task(tmp_path):
     with lab(tmp_path) as up, joined(up, "bare", 100, *TOOF, "helper"), ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(Client(up.url).submit, "first")
         warning = up.until(lambda s: s["backlog"] and "handler" in s["warnings"])["warnings"]["handler"]
-        assert warning.startswith("no submitted task goes to bare, for lack of a handler") and warning in up.log
+        assert warning.startswith("no submitted task or payload file goes to bare, for lack of a handler")
+        assert warning in up.log
         with joined(up, "pi", 100):
             done = [waiting.result(), *map(Client(up.url).submit, ["other"] * 4)]
     assert {(each.node, each.result) for each in done} == {("pi", b"5")}
@@ -138,7 +139,7 @@ def test_a_handler_that_only_one_helper_brings_counts_too_and_outlasts_a_restart
         assert {Client(up.url).submit("x").node for _ in range(4)} == {"pi"}
         stack.close()
         up.service("task-node").kill()
-        wait_for(lambda: up.log.count("no submitted task goes to") > 1 and "restarting" in up.log)
+        wait_for(lambda: up.log.count("no submitted task or payload file goes to") > 1 and "restarting" in up.log)
         assert wait_for(lambda: up.http.post("/api/tasks?id=a&wait_s=2", content=b"x").status_code == 202)
 
 
