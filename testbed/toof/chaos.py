@@ -10,6 +10,7 @@ import docker
 from docker.errors import APIError, DockerException
 from docker.models.containers import Container
 
+from toof.deploy.layout import SERVICE_OF
 from toof_shared.errors import InputError, ToofError, suggest
 
 _COMPOSE = "com.docker.compose"
@@ -41,7 +42,8 @@ def fault(kind: str, target: str, project: str | None, cpus: float) -> Iterator[
 
 
 def _find(client: docker.DockerClient, target: str, project: str | None) -> list[Container]:
-    ours = client.containers.list(all=True, filters={"label": [_OURS, f"{_COMPOSE}.oneoff=False"]}, ignore_removed=True)
+    composed = client.containers.list(all=True, filters={"label": f"{_COMPOSE}.oneoff=False"}, ignore_removed=True)
+    ours = [c for c in composed if _OURS in c.labels or SERVICE_OF in c.labels]
     if not project:
         here = {os.path.realpath(folder) for folder in (Path.cwd(), *Path.cwd().parents)}
         folder = f"{_COMPOSE}.project.working_dir"
@@ -53,12 +55,18 @@ def _find(client: docker.DockerClient, target: str, project: str | None) -> list
     inside = [c for c in ours if _project(c) == project]
     if not inside:
         raise InputError(f"no testbed has the project name {project!r}; {suggest(project, set(map(_project, ours)))}")
-    chosen = sorted((c for c in inside if fnmatchcase(_service(c), target)), key=_service)
+    chosen = sorted((c for c in inside if _is_meant(c, target)), key=_service)
     if not chosen:
         raise InputError(f"unknown service {target!r}; {suggest(target, sorted(map(_service, inside)))}")
     if idle := [f"{_service(c)} is {c.status}" for c in chosen if c.status != "running"]:
         raise ToofError(f"{', '.join(idle)}, so nothing was changed")
     return chosen
+
+
+def _is_meant(container: Container, target: str) -> bool:
+    """A helper's name also means the container of its service."""
+    names = _service(container), container.labels.get(SERVICE_OF)
+    return any(name and fnmatchcase(name, target) for name in names)
 
 
 def _project(container: Container) -> str:
@@ -90,6 +98,18 @@ def _disconnect(container: Container, undo: ExitStack) -> None:
 def _throttle(container: Container, undo: ExitStack, cpus: float) -> None:
     limits = container.attrs["HostConfig"]
     if limits["NanoCpus"]:
-        raise ToofError(f"{_service(container)} has a limit from `docker update --cpus`; change it the same way")
+        _set_nano_cpus(container, min(limits["NanoCpus"], round(cpus * 1e9)))
+        undo.callback(_set_nano_cpus, container, limits["NanoCpus"])
+        return
     container.update(cpu_period=_PERIOD_US, cpu_quota=round(cpus * _PERIOD_US))
     undo.callback(container.update, cpu_period=limits["CpuPeriod"] or _PERIOD_US, cpu_quota=limits["CpuQuota"] or -1)
+
+
+def _set_nano_cpus(container: Container, nano_cpus: int) -> None:
+    """A limit from `cpus` can be changed only in that form, which the library's `update` does not offer."""
+    assert container.client
+    api = container.client.api
+    url = f"{api.base_url}/v{api.api_version}/containers/{container.id}/update"
+    response = api.post(url, json={"NanoCpus": nano_cpus})
+    if not response.ok:
+        raise ToofError(f"Docker refused: {response.text}")

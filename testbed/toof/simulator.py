@@ -32,7 +32,7 @@ from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings
-from toof_shared.warnings.scenario import scenario_warnings, trace_cut_short
+from toof_shared.warnings.scenario import scenario_warnings, trace_cut_short, uncalled_services
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.ledger import Ledger
 from toof_task.model.question import Question
@@ -78,7 +78,7 @@ def with_an_end(scenario: Scenario) -> Scenario:
 
 def simulation_warnings(scenario: Scenario) -> Warnings:
     """Those that are known before the run. The scenario must not have been given its default end yet."""
-    return scenario_warnings(scenario) | trace_cut_short(scenario, DEFAULT_TASKS)
+    return scenario_warnings(scenario) | uncalled_services(scenario) | trace_cut_short(scenario, DEFAULT_TASKS)
 
 
 class Simulation:

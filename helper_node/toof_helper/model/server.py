@@ -53,12 +53,13 @@ class Server:
         self.preferences = Preferences(scenario, name, start_s)
         self.sampler = QueueSampler(spec.refresh_s, start_s) if spec.refresh_s else None
         self.efficiency = 1.0  # The measured speed of real work, as a share of the speed that is set.
-        self.has_handler = is_live and bool(spec.handler)
+        self.has_handler = is_live and spec.has_handler
         self.does_real_work = uses_cpu or self.has_handler
         self._running_times: RunningTimes | None = None
         modelled = None if self.does_real_work else spec.running_time
         if self.has_handler or modelled:
             self._running_times = RunningTimes(modelled, Draws(scenario.seed, name, "running_time"))
+        self.is_service_down = False
         self._has_radio = scenario.has_radio
         self._track = make_track(scenario, name, start_s) if spec.position else None
         self._apply_overrides()
@@ -168,6 +169,12 @@ class Server:
         self.injections.cancel(id_, self.now)
         self._apply_overrides()
 
+    def set_service_down(self, is_down: bool) -> None:
+        """While its service does not answer, the node is offline."""
+        if is_down != self.is_service_down:
+            self.is_service_down = is_down
+            self._apply_overrides()
+
     def _expected_s(self, job: Job) -> float:
         """How long the node expects this job to run."""
         slowdown = self.conditions.slowdown
@@ -198,6 +205,8 @@ class Server:
         """Applies what overrides the signals: injections that start or end, and leaving or entering range."""
         started = self.injections.advance(self.now)
         overrides = self.injections.overrides()
+        if self.is_service_down:
+            overrides = overrides | {"offline": True}
         if self.listener:
             self.listener.before_overrides(overrides)
         self.conditions.override(overrides, self.now)

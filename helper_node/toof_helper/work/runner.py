@@ -1,12 +1,14 @@
-"""Runs a helper's real jobs in worker processes, one for each core, and measures their speed."""
+"""Runs a node's real jobs, one for each core at a time: in worker processes, or by calls to its service."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from toof_helper.model.queue import Job
 from toof_helper.model.server import Server
+from toof_helper.work.http_service import HttpService
 from toof_helper.work.worker_process import POLL_S, WorkerProcess
 from toof_shared.protocol.messages import Message
 from toof_shared.runtime.service import Service
@@ -18,12 +20,15 @@ _PROBE_S, _PROBE_EVERY_S = 0.01, 1.0  # So that an idle helper still notices a c
 _MEMORY_S = 1.0
 _SLICE_S = 0.05
 _SOON_S = 2.0  # A job that is dropped within this time gets shorter slices, so that it stops on time.
+_RETRY_SERVICE_S = 0.2
+
+log = logging.getLogger("toof")
 
 
 def has_real_work(scenario: Scenario, name: str) -> bool:
     spec = scenario.node(name)
     is_idle_device = name == LOCAL and not spec.capacity
-    return (scenario.work == "cpu" or bool(spec.handler)) and not is_idle_device
+    return (scenario.work == "cpu" or spec.has_handler) and not is_idle_device
 
 
 def workers_of(spec: NodeSpec) -> int:
@@ -72,6 +77,11 @@ class Runner:
         self._finish = finish
         self._handler, self._timeout_s = spec.handler or "", spec.handler_timeout_s
         self._computes = scenario.work == "cpu"
+        self._name, self._http = name, None
+        if spec.service and spec.service.url and scenario.clock == "real":
+            self._http = HttpService(spec.service.url, spec.service.content_type)
+        self._has_processes = bool(self._handler) or self._computes
+        self._is_waiting = False  # For a service that has stopped answering.
         self.workers = [WorkerProcess(self._handler) for _ in range(workers_of(spec))]
         self._taken: set[Job] = set()
         self._ready = asyncio.Event()
@@ -83,6 +93,10 @@ class Runner:
 
     async def load(self) -> None:
         """Starts the workers before the node accepts tasks, so that no task waits for a handler to load."""
+        if self._http:
+            await self._wait_for_service(await self._http.probe())
+        if not self._has_processes:
+            return
         first, *others = self.workers
         await first.start()  # Alone, because it may fill a cache, and if it fails then all would fail.
         if self._handler:
@@ -103,19 +117,54 @@ class Runner:
         while True:
             if job := self._next_job():
                 self._taken.add(job)
-                if self._handler and job.task is not None:
+                if (self._handler or self._http) and job.task is not None:
                     await self._handle(worker, job)
                 else:
                     await self._compute(worker, job)
-                self._taken.remove(job)
-                self._service.call(partial(self._finish, job))
-                await worker.restart_if_dead()  # Meanwhile the next job goes to a worker that is loaded.
+                await self._end(job)
+                if self._has_processes:
+                    await worker.restart_if_dead()  # Meanwhile the next job goes to a worker that is loaded.
                 continue
             self._ready.clear()
             try:
                 await asyncio.wait_for(self._ready.wait(), _PROBE_EVERY_S if probes else None)
             except TimeoutError:
                 await self._use_cpu(worker, _PROBE_S, idle_s=_PROBE_EVERY_S)
+
+    async def _end(self, job: Job) -> None:
+        """If a job has failed because the service is down, the node goes offline, so its other tasks go elsewhere."""
+        cause = ""
+        if self._http and job.error and self._is_running(job):
+            cause = await self._http.probe()
+        self._taken.remove(job)
+        self._service.call(partial(self._finish, job))
+        if cause and not self._is_waiting:
+            self._is_waiting = True
+            await self._wait_for_service(cause)
+            self._is_waiting = False
+            self._set_service_down(False)
+
+    async def _wait_for_service(self, cause: str) -> None:
+        """Returns once the service answers, or the helper is stopped. `cause` is the result of the last probe."""
+        assert self._http
+        logged = ""
+        while cause and not self._service.is_stopped:
+            if cause != logged:
+                log.warning("%s takes no work until its service answers: %s", self._name, cause)
+                logged = cause
+            if self._is_waiting:  # Each time, as a new run has a new server.
+                self._set_service_down(True)
+            await asyncio.sleep(_RETRY_SERVICE_S)
+            cause = await self._http.probe()
+        if logged and not cause:
+            log.warning("the service of %s answers now", self._name)
+
+    def _set_service_down(self, is_down: bool) -> None:
+        def change(_now: float) -> list[Message]:
+            self._server().set_service_down(is_down)
+            return []
+
+        self._service.call(change)
 
     async def _compute(self, worker: WorkerProcess, job: Job) -> None:
         """Computes in slices, so that a change of speed applies to the remaining work."""
@@ -136,7 +185,12 @@ class Runner:
 
     async def _handle(self, worker: WorkerProcess, job: Job) -> None:
         is_wanted = partial(self._is_running, job)
-        job.output, error, wall_s = await worker.ask(0.0, job.payload, self._timeout_s, is_wanted)
+        if self._http:
+            began = time.monotonic()
+            job.output, error = await self._http.post(job.payload, self._timeout_s, is_wanted)
+            wall_s = 0.0 if error else time.monotonic() - began
+        else:
+            job.output, error, wall_s = await worker.ask(0.0, job.payload, self._timeout_s, is_wanted)
         job.error = error[:1000].encode(errors="replace").decode()
         until = time.monotonic() + wall_s * (self._server().conditions.slowdown - 1)
         while is_wanted():

@@ -41,6 +41,10 @@ class Service:
             connection.cancel()
             await asyncio.gather(connection, return_exceptions=True)
 
+    @property
+    def is_stopped(self) -> bool:
+        return self._ended.done()
+
     def stop(self) -> None:
         if not self._ended.done():
             self._ended.set_result(None)

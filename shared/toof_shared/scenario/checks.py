@@ -25,6 +25,7 @@ def check(scenario: "Scenario") -> None:
     _names_are_free(scenario)
     _nodes_exist(scenario)
     _all_or_no_bits(scenario)
+    _services_are_whole(scenario)
     _lockstep_has_tasks(scenario)
     _tasks_fit_a_message(scenario)
     _rate_can_change(scenario)
@@ -102,6 +103,19 @@ def _all_or_no_bits(scenario: "Scenario") -> None:
     for key, node in scenario.specs().items():
         if (node.feedback != "none") != scenario.has_bits:
             raise ValueError(f"{key}.feedback: `feedback: none` holds for all nodes or none; set it at the top level")
+
+
+def _services_are_whole(scenario: "Scenario") -> None:
+    for key, node in (scenario.specs() | {"defaults": scenario.defaults}).items():
+        if node.service is None:
+            continue
+        if node.handler:
+            raise ValueError(f"{key}: give either `handler` or `service`")
+        error = node.service.validation_error()
+        if error:
+            raise ValueError(f"{'defaults' if node.service == scenario.defaults.service else key}.service: {error}")
+        if node.service.is_container and key.endswith(f".{LOCAL}"):
+            raise ValueError(f"{key}.service: only a helper gets a container; give the device's service a `url`")
 
 
 def _lockstep_has_tasks(scenario: "Scenario") -> None:

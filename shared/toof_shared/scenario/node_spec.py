@@ -16,6 +16,7 @@ from toof_shared.scenario.fields import (
 )
 from toof_shared.scenario.injection import LinkSeconds
 from toof_shared.scenario.position_specs import Fleet, PositionSpec, Route
+from toof_shared.scenario.service_spec import ServiceSpec
 from toof_shared.scenario.signal_specs import Draw, SecondsSignal, SignalSpec, Uniform, Walk, within
 from toof_shared.scenario.trace_specs import Trace, names_node, with_name
 
@@ -71,6 +72,12 @@ class NodeSpec(Strict):
         None
     )
     running_time: RunningTime | None = None  # None: cycles ÷ speed. Real work takes its real time instead.
+    service: ServiceSpec | None = None
+
+    @property
+    def has_handler(self) -> bool:
+        """Whether the user's own code does its work on the real clock. A service counts as a handler."""
+        return bool(self.handler or self.service)
 
     @property
     def effective_kappa(self) -> float:
@@ -81,12 +88,16 @@ class NodeSpec(Strict):
         return self.position if isinstance(self.position, Fleet) else None
 
     def overlaid(self, own: "NodeSpec | None") -> "NodeSpec":
-        """A copy in which the keys that `own` sets take priority. Extras are merged."""
+        """A copy in which the keys that `own` sets take priority. Extras and services are merged."""
         if own is None:
             return self
         given = {key: getattr(own, key) for key in own.model_fields_set}
         if own.extras and self.extras:
             given["extras"] = self.extras | own.extras
+        if own.service and self.service:
+            given["service"] = self.service.overlaid(own.service)
+        if own.has_handler:  # Its own kind of work replaces the other kind.
+            given = {"handler": None, "service": None} | given
         return self.model_copy(update=given)
 
     def for_node(self, name: str) -> "NodeSpec":

@@ -37,6 +37,7 @@ from toof_shared.scenario.groups import Groups
 from toof_shared.scenario.injection import AnyEvent, Event
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.position_specs import Fleet
+from toof_shared.scenario.service_spec import ServiceSpec
 from toof_shared.scenario.signal_specs import Draw, SignalSpec
 from toof_shared.scenario.trace_specs import TraceFile
 from toof_shared.scenario.workload_spec import Workload
@@ -49,14 +50,14 @@ _NEWER = {
     "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m", "duration_s"),
     "defaults": (
         *("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
-        *("running_time",),
+        *("running_time", "service"),
     ),
     "features": ("use",),
     "workload": ("deadline_s", "late", "result_kb", "payloads"),
 }
 
-# A device has no link to its own queue, whatever `defaults` sets.
-_NOT_FOR_LOCAL = {"delay_s": 0, "refresh_s": 0, "position": None}
+# A device has no link to its own queue, and none of the helpers' services, whatever `defaults` sets.
+_NOT_FOR_LOCAL = {"delay_s": 0, "refresh_s": 0, "position": None, "service": None}
 _NO_OWN_KEYS = GroupSpec()
 
 Positive = Annotated[float, number(1e-6, 1e6), NotBool]
@@ -102,7 +103,7 @@ class Scenario(Strict):
         if not isinstance(data, dict):
             return data
         data = expand_shorthands(data)
-        for key in ("feedback", "deadline_s", "handler"):
+        for key in ("feedback", "deadline_s", "handler", "service"):
             defaults = data.get("defaults", {})
             if key in data and isinstance(defaults, dict):
                 data["defaults"] = defaults | {key: data.pop(key)}
@@ -135,8 +136,8 @@ class Scenario(Strict):
 
     @property
     def runs_handlers(self) -> bool:
-        """Handlers run only on the real clock."""
-        return self.clock == "real" and any(node.handler for node in self._written_nodes())
+        """Handlers and services run only on the real clock."""
+        return self.clock == "real" and any(node.has_handler for node in self._written_nodes())
 
     @property
     def has_running_times(self) -> bool:
@@ -291,6 +292,11 @@ class Scenario(Strict):
         """The files and folders that the policies' options name."""
         texts = _texts_in([policy.options for policy in self.policies()])
         return sorted({Path(text) for text in texts if os.path.isabs(text) and os.path.exists(text)})
+
+    def containers(self) -> dict[str, ServiceSpec]:
+        """By helper: the services that need a container. Only the real clock calls a service."""
+        services = {name: self.as_written(name).service for name in self.helper_names() if self.clock == "real"}
+        return {name: service for name, service in services.items() if service and service.is_container}
 
     def payload_folders(self) -> list[str]:
         return sorted({group.workload.payloads for group in self.by_group().values() if group.workload.payloads})

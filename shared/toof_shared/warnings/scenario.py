@@ -44,9 +44,21 @@ def scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) ->
 def live_scenario_warnings(scenario: Scenario, nodes: Sequence[str] | None = None) -> Warnings:
     """`scenario_warnings`, and the warnings that apply only on the real clock."""
     nodes = scenario.node_names() if nodes is None else nodes
-    return (
-        scenario_warnings(scenario, nodes) | _unreported_rates(scenario, nodes) | _ineffective_speeds(scenario, nodes)
-    )
+    found = scenario_warnings(scenario, nodes) | _unreported_rates(scenario, nodes)
+    if scenario.clock == "lockstep" and LOCAL in nodes:
+        found |= uncalled_services(scenario)
+    return found | _ineffective_speeds(scenario, nodes)
+
+
+def uncalled_services(scenario: Scenario) -> Warnings:
+    """For a simulation, or a run in lockstep."""
+    for node in _nodes(scenario, scenario.node_names()):
+        if node.spec.service and node.spec.capacity and not node.spec.running_time:
+            return {
+                "service": f"only the real clock calls the service of {node.name}, so here its running times are a "
+                "guess from `complexity` and `cpu_ghz`; run it live, and then use `toof calibrate`"
+            }
+    return {}
 
 
 def trace_cut_short(scenario: Scenario, default_tasks: int) -> Warnings:
@@ -133,7 +145,7 @@ def _ineffective_speeds(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
         keys = {key for event in events for key in event.changes()}
         if node.spec.link_mbps is not None:
             keys.add("link_mbps")
-        found |= ineffective_keys(keys, has_handler=bool(node.spec.handler), sends_for_real=sends_for_real)
+        found |= ineffective_keys(keys, has_handler=node.spec.has_handler, sends_for_real=sends_for_real)
     return found
 
 

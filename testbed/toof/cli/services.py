@@ -29,6 +29,7 @@ def helper(
     handler: Annotated[
         str | None, Option(metavar="FILE.py:NAME", help="A function from a task's bytes to its result.")
     ] = None,
+    service: Annotated[str | None, Option(metavar="URL", help="Post each task to this HTTP server.")] = None,
     broker: o.Broker = o.DEFAULT_BROKER,
     ca_file: o.CaFile = None,
     max_packet_bytes: o.MaxPacket = None,
@@ -53,7 +54,15 @@ def helper(
         name = [each for each in name if each in listed]
         if not name:
             return _idle()
-    chosen = _load(scenario, {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}})
+    overrides = {"seed": seed, **{f"nodes.{each}.handler": handler for each in name}}
+    chosen = _load(scenario, overrides | (_service_at(service, _load(scenario), name) if service else {}))
+    for each in name:
+        spec = chosen.node(each).service
+        if spec and spec.is_container and chosen.clock == "real":
+            raise InputError(
+                f"the service of {each} is a container; start that, and give its address as --service URL, or let "
+                "`toof compose SCENARIO` write a file that starts both"
+            )
     _check(chosen, name)
     asyncio.run(serve(chosen, name, BrokerAddress.parse(broker, ca_file, credentials, max_packet_bytes)))
 
@@ -181,6 +190,15 @@ def _load(source: str, overrides: dict[str, Any] | None = None) -> "Scenario":
 
     with unchecked_files():
         return scenarios.load(source, overrides)
+
+
+def _service_at(url: str, scenario: "Scenario", names: list[str]) -> dict[str, Any]:
+    """The overrides for --service. A node's `content_type` stays."""
+    overrides = {}
+    for name in names:
+        written = scenario.node(name).service
+        overrides[f"nodes.{name}.service"] = {"url": url} | ({"content_type": written.content_type} if written else {})
+    return overrides
 
 
 def _check(scenario: "Scenario", nodes: list[str]) -> None:

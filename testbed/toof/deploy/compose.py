@@ -2,21 +2,39 @@
 
 import json
 import logging
+import math
 import os
 import re
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from toof import scenarios
+from toof.deploy import layout
 from toof.deploy.layout import files_of, helper_services, literal
 from toof_shared.errors import InputError
 from toof_shared.files.traces.formats import libraries_for
 from toof_shared.limits import MAX_PACKET_BYTES
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.service_spec import ServiceSpec
 
+_EXTRA_HOSTS = f'  extra_hosts: ["{layout.DOCKER_HOST_NAME}:host-gateway"]\n'  # Linux's Docker lacks that name.
 _HELPER = """  {key}:
     <<: *node
     command: toof helper --if-listed {names}
     volumes: [*work, testbed:/testbed:ro, {mounts}]
 
+"""
+_HELPER_WITH_CONTAINER = """  {key}:
+    <<: *node
+    command: {command}
+    volumes: [*work, testbed:/testbed:ro, key-{name}:/credentials/{name}:ro]
+    networks: [default, {network}]
+    depends_on: [broker, {container}]
+
+  {container}:
+{keys}
 """
 
 
@@ -24,6 +42,7 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
     """`folder` is where the file will be saved."""
     scenario = scenarios.load(source)
     services, names = helper_services(scenario, containers), scenario.helper_names()
+    with_container, hosts = scenario.containers(), layout.service_hosts(scenario)
     if source in scenarios.BUILT_IN:
         chosen, work = f"${{TOOF_SCENARIO:-{source}}}", "${TOOF_DIR:-.}:/work:ro"
     else:
@@ -43,16 +62,54 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
         "waits": "".join(f"      - {_key(service)}\n" for service in services),
         "keys": "".join(f"  key-{name}: *memory\n" for name in names),
         "helpers": "".join(
-            _HELPER.format(
-                key=_key(service),
-                names=" ".join(f"--name={name}" for name in hosted),
-                mounts=", ".join(f"key-{name}:/credentials/{name}:ro" for name in hosted),
-            )
+            _with_container(scenario, service, with_container[service], folder)
+            if service in with_container
+            else _helpers(service, hosted)
             for service, hosted in services.items()
         ),
+        "wait": "60" if with_container else "20",  # A user's container may be slow to start.
+        "hosts": _EXTRA_HOSTS if layout.DOCKER_HOST_NAME in hosts else "",
+        "networks": f"networks:\n  {layout.SERVICES_NETWORK}: {{}}\n\n" if with_container else "",
     }
     template = Path(__file__).with_name("compose.template").read_text(encoding="utf-8")
-    return re.sub(r"@(\w+)", lambda found: parts[found[1]], template)
+    return re.sub(r"@(\w+)@?", lambda found: parts[found[1]], template)
+
+
+def _helpers(service: str, names: list[str]) -> str:
+    return _HELPER.format(
+        key=_key(service),
+        names=" ".join(f"--name={name}" for name in names),
+        mounts=", ".join(f"key-{name}:/credentials/{name}:ro" for name in names),
+    )
+
+
+def _with_container(scenario: Scenario, name: str, service: ServiceSpec, folder: Path) -> str:
+    """A helper and its service. The service has no volume, so no password or file of the testbed."""
+    container = layout.container_name(scenario, name)
+    keys: dict[str, Any] = layout.container_keys(service)
+    if service.build:
+        if not Path(service.build, "Dockerfile").is_file():
+            raise InputError(f"nodes.{name}.service.build: {service.build} is not a folder with a Dockerfile")
+        keys["build"] = {"context": _seen_from(folder, Path(service.build)), "args": ["TOOF_BASE_IMAGE"]}
+    keys |= {
+        "cpus": service.cpus and f"{service.cpus:g}",
+        "mem_limit": service.memory,
+        "labels": {layout.SERVICE_OF: name},
+    }
+    keys |= {"restart": "on-failure:10", "stop_grace_period": "2s"}
+    return _HELPER_WITH_CONTAINER.format(
+        key=_key(name),
+        name=name,
+        command=_inline(["toof", "helper", f"--name={name}", layout.service_flag(container, service)]),
+        network=layout.SERVICES_NETWORK,
+        container=_key(container),
+        keys="".join(f"    {key}: {_inline(value)}\n" for key, value in keys.items() if value is not None),
+    )
+
+
+def _inline(value: Any) -> str:
+    """YAML on one line, in which any text stays text."""
+    return yaml.safe_dump(value, default_style='"', default_flow_style=True, width=math.inf).strip()
 
 
 def _checkout(given: Path | None) -> Path | None:

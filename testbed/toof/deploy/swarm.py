@@ -8,14 +8,17 @@ from typing import Any
 import yaml
 
 from toof import scenarios
+from toof.deploy import layout
 from toof.deploy.layout import files_of, helper_services, literal
 from toof_broker.access import SERVICE_ACCOUNTS
 from toof_broker.accounts import ensure_secret
 from toof_monitor.record.runs import make_folder
 from toof_shared.errors import InputError
+from toof_shared.files.payload_folder import list_files
 from toof_shared.files.text import read_bytes
 from toof_shared.limits import MAX_PACKET_BYTES
 from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.service_spec import ServiceSpec
 
 TOKEN = "monitor.token"  # No node can have this name.
 _CONFIG_BYTES = 500_000
@@ -25,6 +28,11 @@ _UID = "10001"
 def stack_file(source: str, private: Path, containers: int, image: str) -> str:
     """Writes the secrets and the resolved scenario under `private`; passwords that are there already are kept."""
     scenario, private = scenarios.load(source), private.resolve()
+    with_container = scenario.containers()
+    for name, spec in with_container.items():
+        if spec.build:
+            raise InputError(f"nodes.{name}.service.build: Swarm builds nothing; build it, and name it as `image`")
+    layout.service_hosts(scenario)
     make_folder(private)
     (private / ".gitignore").write_text("*\n", encoding="utf-8")
     configs = _configs(scenario, private)
@@ -33,10 +41,7 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
         ensure_secret(private / "secrets" / name)
 
     def service(command: str, logins: list[str], *, stage: str = "node", data: str = "") -> dict[str, Any]:
-        deploy: dict[str, Any] = {
-            "endpoint_mode": "dnsrr",  # One replica needs no load balancer, and some kernels have none.
-            "restart_policy": {"condition": "on-failure", "delay": "1s", "max_attempts": 10, "window": "60s"},
-        }
+        deploy = _deploy()
         found = {
             "image": literal(f"{image}-{stage}"),
             "command": f"toof {command}",
@@ -67,6 +72,11 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
     services["broker"]["ulimits"] = {"nofile": 8192}  # A connection for each node; the default may be 1,024.
     for name, hosted in helper_services(scenario, containers).items():
         services[name] = service("helper " + " ".join(f"--name={each}" for each in hosted), hosted)
+    for name, spec in with_container.items():
+        container = layout.container_name(scenario, name)
+        services[name]["command"] = ["toof", "helper", f"--name={name}", layout.service_flag(container, spec)]
+        services[name]["networks"] = ["default", layout.SERVICES_NETWORK]
+        services[container] = _container(spec)
     stack = {
         "version": "3.8",
         "services": services,
@@ -74,9 +84,24 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
         "secrets": {name: {"file": literal(private / "secrets" / name)} for name in (*accounts, TOKEN)},
         "configs": {name: {"file": literal(path)} for name, (path, _) in configs.items()},
     }
+    if with_container:
+        stack["networks"] = {layout.SERVICES_NETWORK: {}}
     return "# Written by `toof compose --swarm`.\n" + yaml.safe_dump(
         stack, sort_keys=False, default_flow_style=None, width=200
     )
+
+
+def _deploy() -> dict[str, Any]:
+    return {
+        "endpoint_mode": "dnsrr",  # One replica needs no load balancer, and some kernels have none.
+        "restart_policy": {"condition": "on-failure", "delay": "1s", "max_attempts": 10, "window": "60s"},
+    }
+
+
+def _container(service: ServiceSpec) -> dict[str, Any]:
+    limits = {"cpus": service.cpus and f"{service.cpus:g}", "memory": service.memory}
+    resources = {"limits": {key: value for key, value in limits.items() if value}}
+    return layout.container_keys(service) | {"deploy": _deploy() | {"resources": resources}}
 
 
 def _secret(name: str, target: str) -> dict[str, Any]:
@@ -90,6 +115,9 @@ def _configs(scenario: Scenario, private: Path) -> dict[str, tuple[Path, str]]:
         places[path] = f"/work/file{number}.py" if path.suffix == ".py" else f"/work/file{number}"
         for end in ('"', ":"):
             text = text.replace(json.dumps(str(path))[:-1] + end, f'"{places[path]}{end}')
+    for folder in scenario.payload_folders():  # The numbers keep the files' order, by which tasks draw them.
+        target = places.pop(Path(folder))
+        places |= {file: f"{target}/{number:06}" for number, file in enumerate(list_files(folder))}
     (private / "scenario.yaml").write_text(text, encoding="utf-8")
     configs = {}
     for path, target in {private / "scenario.yaml": "/work/scenario.yaml", **places}.items():

@@ -88,6 +88,11 @@ class Launcher:
 
     def _check(self, broker_port: int) -> None:
         """Finds what would fail before anything is started or written."""
+        if containers := list(self._scenario.containers()):
+            raise InputError(
+                f"the service of {containers[0]} is a container, and `toof up` starts none; run `toof compose SCENARIO "
+                "--out lab.yml` and then `docker compose -f lab.yml up --build`, or give the service a `url`"
+            )
         with warnings.catch_warnings(action="ignore"):  # The task node will give these warnings.
             DevicePolicies(self._scenario)
         check_workers(self._scenario)
