@@ -13,10 +13,12 @@ class BackgroundTasks:
 
     def __init__(self, scenario: Scenario, name: str) -> None:
         workload, seed = scenario.workload.of_all_devices(), scenario.seed
+        size_kb = workload.background_size_kb or workload.size_kb
+        complexity = workload.background_complexity or workload.complexity
         self.next_s = math.inf
-        self._size = Series(workload.size_kb, seed, name, "size_kb").at
-        self._complexity = Series(workload.complexity, seed, name, "complexity").at
-        self._mean_cycles = BITS_PER_KB * mean_product(workload.size_kb, workload.complexity)
+        self._size = Series(size_kb, seed, name, "size_kb").at
+        self._complexity = Series(complexity, seed, name, "complexity").at
+        self._mean_cycles = BITS_PER_KB * mean_product(size_kb, complexity)
         self._gaps = Draws(seed, name, "own arrivals")
         self._count = 0
         self._rate = 0.0

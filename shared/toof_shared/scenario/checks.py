@@ -172,7 +172,11 @@ def _each_node_has_its_rows(scenario: "Scenario") -> None:
 def _each_device_has_its_rows(scenario: "Scenario") -> None:
     groups = scenario.groups()
     for group, keys in scenario.by_group().items():
-        traces = [(spec, quantity) for quantity, spec in keys.workload if isinstance(spec, Trace) and spec.names_node]
+        traces = [
+            (spec, key.removeprefix("background_"))
+            for key, spec in keys.workload
+            if isinstance(spec, Trace) and spec.names_node
+        ]
         traces += keys.as_written(LOCAL).traces() if groups.are_declared else []
         arrivals = keys.workload.arrivals
         for device in groups.members[group]:

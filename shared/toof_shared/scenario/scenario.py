@@ -53,7 +53,7 @@ _NEWER = {
         *("running_time", "service"),
     ),
     "features": ("use",),
-    "workload": ("deadline_s", "late", "result_kb", "payloads"),
+    "workload": ("deadline_s", "late", "result_kb", "payloads", "background_size_kb", "background_complexity"),
 }
 
 # A device has no link to its own queue, and none of the helpers' services, whatever `defaults` sets.

@@ -43,6 +43,9 @@ class Workload(Strict):
     late: Late = "finish"
     result_kb: Annotated[SignalSpec, within("result_kb"), AfterValidator(_by_task)] = 0
     payloads: Annotated[str, AfterValidator(_has_files)] | None = None  # A task's size is then that of its file.
+    # Of the nodes' background tasks. None: `size_kb` and `complexity`.
+    background_size_kb: Annotated[SignalSpec, within("size_kb"), AfterValidator(_by_task)] | None = None
+    background_complexity: Annotated[SignalSpec, within("complexity"), AfterValidator(_by_task)] | None = None
 
     @property
     def has_rate(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from toof.cli import access, comparing, deploying, live, records, running, scenarios, services, traces
+from toof.cli import access, calibrating, comparing, deploying, live, records, running, scenarios, services, traces
 from toof.cli.platforms import widen_output
 from toof_shared.errors import ToofError, ToofWarning
 
@@ -20,7 +20,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Run": (running.up, running.simulate, comparing.compare, scenarios.scenarios, deploying.compose, traces.trace),
     "A running testbed": (live.status, live.watch, live.inject, live.reset, live.chaos, access.credentials),
-    "Records": (records.report, records.export, records.check),
+    "Records": (records.report, records.export, records.check, calibrating.calibrate),
     "One service, as the containers run it": (
         services.helper,
         services.task_node,
