@@ -24,11 +24,11 @@ _HEADER = "# Written by `toof calibrate`."
 _REAL_WORK = ("handler", "handler_timeout_s", "service")
 _ALWAYS_WRITTEN = ("seed", "rate", "policy", "helpers")
 _WIDTH = 120
-_COMMENTS = {
-    "node_seed": "The nodes keep their drawn speeds and weights, whatever the seed.",
-    "nodes": "Policies see the stated `cpu_ghz`, as they did live. They do not see `running_time`, which was measured: "
-    "a task runs for (base_s + per_kb_s × its size) × a drawn spread.",
-}
+_NODE_SEED = "The nodes keep their drawn speeds and weights, whatever the seed."
+_RUNNING_TIME = (
+    "Policies see the stated `cpu_ghz`, as they did live. They do not see `running_time`, which was measured: "
+    "a task runs for (base_s + per_kb_s × its size) × a drawn spread."
+)
 _TRACED_ARRIVALS = "Tasks come as they did in the run, so `rate` has no effect. Set workload.arrivals.speedup instead."
 
 
@@ -50,7 +50,11 @@ def write_twin(run: MeasuredRun, fits: Sequence[NodeFit], out: Path, notes: Sequ
     """`notes` are warnings, which become comments."""
     has_submitted = any(task.is_submitted for task in run.tasks)
     data = twin_of(run, fits, tasks_file(out), replays_arrivals=has_submitted)
-    comments = _COMMENTS | ({"workload": _TRACED_ARRIVALS} if has_submitted else {})
+    comments = {
+        "node_seed": _NODE_SEED,
+        "workload": _TRACED_ARRIVALS if has_submitted else "",
+        "nodes": _RUNNING_TIME if any("running_time" in fit.keys for fit in fits) else "",
+    }
     text = f"{_HEADER}\n" + _comment(
         f"It simulates the run {run.name}, and was fitted on its {len(run.tasks):,} tasks."
     )
