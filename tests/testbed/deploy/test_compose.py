@@ -7,14 +7,17 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import openpyxl
 import pytest
+import yaml
 
-from rig import ROOT, TOOF, Monitored, running, toof, wait_for
-from rig.compose import Compose, docker, need_in_images
+from rig import ROOT, TOOF, Monitored, exported, running, toof, wait_for
+from rig.compose import Compose, base_image, docker, need_in_images
 from rig.kills import kill_each_in_turn
 from rig.windows import like_windows
+from toof import Client
 from toof_shared.runtime.ports import free_port
 
 pytestmark = pytest.mark.timeout(900)
@@ -212,6 +215,42 @@ def test_a_fleet_and_its_sites_run_in_containers(testbed, tmp_path):
         del testbed.env["COMPOSE_FILE"]
 
 
+def test_the_thumbnail_example_runs_meets_chaos_and_is_calibrated(testbed, tmp_path):
+    def limits():
+        return [container["HostConfig"]["NanoCpus"] for container in testbed.inspect("medium-service")]
+
+    testbed("down", "--timeout", "2")
+    shutil.copytree(ROOT / "examples/thumbnails", tmp_path / "lab")
+    lab = tmp_path / "lab/lab.yaml"
+    lab.write_text(lab.read_text().replace("duration_s: 2m", ""))
+    toof("compose", lab, "--out", "lab/lab.yml")
+    testbed.env |= {"COMPOSE_FILE": str(tmp_path / "lab/lab.yml"), "TOOF_POLICY": ""}
+    try:
+        testbed("up", "--detach")
+        state = testbed.until(lambda s: len(s["share"]) == 3)
+        (service,) = testbed.inspect("medium-service")
+        assert (limits(), service["HostConfig"]["Memory"], service["Mounts"]) == ([3e8], 256 << 20, [])
+        assert list(service["NetworkSettings"]["Networks"]) == [f"{testbed.project}_services"]
+        with running(*TOOF, "chaos", "throttle", "medium", "--cpus", 0.1, env=testbed.env):
+            wait_for(lambda: limits() == [1e8])
+        assert limits() == [3e8]
+        with running(*TOOF, "chaos", "kill", "small-service", env=testbed.env):
+            wait_for(lambda: testbed.node_state("small") == "offline")
+        wait_for(lambda: testbed.node_state("small") == "online")
+        testbed("stop", "task-node", "monitor")
+        testbed("cp", "monitor:/data/runs", tmp_path)
+    finally:
+        testbed("down", "--timeout", "2", "--volumes")
+        images = [f"{testbed.project}-{name}-service" for name in ("small", "medium", "large")]
+        subprocess.run(["docker", "rmi", "--no-prune", *images], capture_output=True)
+        del testbed.env["COMPOSE_FILE"]
+    run = tmp_path / "runs" / state["run"]
+    toof("check", run)
+    assert all(4 < float(row["result_kb"]) < 9 for row in exported(run) if row["outcome"] == "done")
+    assert json.loads(toof("calibrate", run, "--json").stdout)["nodes"].keys() == {"small", "medium", "large"}
+    toof("simulate", "twin.yaml", "--tasks", 50)
+
+
 @pytest.fixture
 def swarm(testbed):
     """A swarm of one node, on loopback. A swarm that the engine is in already is not the tests' to use."""
@@ -227,23 +266,29 @@ def swarm(testbed):
     docker("volume", "rm", "--force", f"{stack}_records", f"{stack}_journal")
 
 
+ECHO = """
+from http.server import *
+class Echo(BaseHTTPRequestHandler):
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers["Content-Length"]))
+        self.send_response(200), self.end_headers(), self.wfile.write(b"$HOME " + body)
+HTTPServer(("", 8000), Echo).serve_forever()
+"""
+
+
 def test_a_stack_runs_on_a_swarm(testbed, swarm, tmp_path):
-    toof(
-        "compose",
-        ROOT / "examples/traces.yaml",
-        "--swarm",
-        "--containers",
-        2,
-        "--image",
-        testbed.project,
-        "--out",
-        "s.yml",
-    )
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    scenario = yaml.safe_load((ROOT / "examples/traces.yaml").read_text())
+    echo = {"image": base_image(), "command": ["python", "-c", ECHO], "cpus": 0.5}
+    scenario.setdefault("nodes", {}).setdefault("helper-9", {})["service"] = echo
+    Path("examples/traces.yaml").write_text(yaml.safe_dump(scenario))
+    toof("compose", "examples/traces.yaml", "--swarm", "--containers", 2, "--image", testbed.project, "--out", "s.yml")
     monitor, token = Monitored(testbed.port), (tmp_path / "toof-secrets/secrets/monitor.token").read_text()
     docker("stack", "deploy", "--resolve-image", "never", "--compose-file", "s.yml", swarm, env=testbed.env)
     assert wait_for(lambda: monitor.http.get("/api/state")).status_code == 401
     monitor.http.headers["Authorization"] = f"Bearer {token}"
     assert monitor.until(lambda s: len(s["share"]) == 10)["scenario"] == "traces"
+    assert Client(monitor.url, token=token).submit("abc").result == b"$HOME abc"
     services = docker("service", "inspect", *docker("stack", "services", "--quiet", swarm).split())
     assert '"bind"' not in services
     assert token not in services + (tmp_path / "s.yml").read_text()
