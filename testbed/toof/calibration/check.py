@@ -67,8 +67,10 @@ def check_twin(run: MeasuredRun, whole_fits: Sequence[NodeFit]) -> Check | None:
         if repeats_choices:
             _remove_own_code(data)
         seeds = range(max(1, min(_MOST_SEEDS, _SIMULATED_TASKS // len(run.tasks))))
-        twin_s = [latency_s for seed in seeds for latency_s in _simulate(run, data, seed, repeats_choices)[fitted:]]
-    return Check(len(live_s), _summed(live_s, run), _summed(twin_s, run), repeats_choices)
+        # Each is summed up alone, as the live run is: a percentile of few tasks differs from that of many.
+        simulated = [_summed(_simulate(run, data, seed, repeats_choices)[fitted:], run) for seed in seeds]
+    twin = Latencies(*np.mean(simulated, axis=0).tolist())
+    return Check(len(live_s), _summed(live_s, run), twin, repeats_choices)
 
 
 def _names_own_code(run: MeasuredRun) -> bool:

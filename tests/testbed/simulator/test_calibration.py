@@ -181,7 +181,7 @@ def test_real_computation_gets_its_measured_speed():
     scenario["defaults"]["link_mbps"] = 20  # Now nothing is left to chance, as the check repeats the arrivals.
     found, twin = twin_of(scenario, change=computes, sql="UPDATE outcomes SET by_handler = 0")
     assert (twin.work, twin.node("helper-1").cpu_ghz, twin.node("helper-1").slowdown) == ("model", 2, 1.25)
-    assert found.check.twin == pytest.approx(found.check.live, rel=1e-3)
+    assert list(found.check.twin) == pytest.approx(list(found.check.live), rel=1e-3)
 
 
 @pytest.mark.parametrize(
