@@ -96,14 +96,13 @@ def close_the_loop(scenario, run, seconds):
     subprocess.run([*TOOF, "calibrate", "fit"], check=True)
     doubled = {"rate": 2 * scenario["rate"]}
     twin = yaml.safe_load(Path("twin.yaml").read_text()) | doubled
-    print("\n| policy | live, mean / p95 (ms) | twin | its error | with no fit |\n|---|---|---|---|---|")
+    print("\n| policy | live, mean / p95 (ms) | twin | its error |\n|---|---|---|---|")
     for policy in POLICIES:
         run(scenario | doubled | {"policy": policy, "seed": 1}, policy)
         live = [read_summary(Path(policy))[key] for key in MEASURES]
-        fitted, unfitted = simulated(twin, policy), simulated(scenario | doubled, policy)
+        fitted = simulated(twin, policy)
         cells = [" / ".join(f"{1000 * each:.0f}" for each in figures) for figures in (live, fitted)]
-        for figures in (fitted, unfitted):
-            cells.append(" / ".join(f"{ours / real - 1:+.0%}" for ours, real in zip(figures, live, strict=True)))
+        cells.append(" / ".join(f"{ours / real - 1:+.0%}" for ours, real in zip(fitted, live, strict=True)))
         print(f"| `{policy}` | {' | '.join(cells)} |", flush=True)
 
 
@@ -146,11 +145,12 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["sleep", "containers", "overhead", "serve"])
     parser.add_argument("option", nargs="?", default="lognormal", help="For sleep: lognormal or exponential.")
     parser.add_argument("--seconds", type=float, default=120, help="Of each live run.")
+    parser.add_argument("--keep", help="An empty folder, in which the runs and the twin stay.")
     asked = parser.parse_args()
     if asked.what == "serve":
         serve(*json.loads(asked.option))
     with tempfile.TemporaryDirectory() as scratch:
-        os.chdir(scratch)
+        os.chdir(asked.keep or scratch)
         if asked.what == "sleep":
             with_sleeping_services(asked.option, asked.seconds)
         elif asked.what == "containers":
