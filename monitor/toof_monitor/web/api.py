@@ -10,10 +10,11 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, Response, StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from toof_monitor.live import decisions, view
+from toof_monitor.analysis import decisions
+from toof_monitor.analysis.timeline import timeline
+from toof_monitor.live import view
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.live.requests import Refusal, Requests, new_id
-from toof_monitor.live.timeline import timeline
 from toof_monitor.record.reading import export_csv
 from toof_monitor.web import metrics
 from toof_monitor.web.page import add_page

@@ -19,7 +19,7 @@ from toof.experiments.curves import QUANTITIES, Curves, aligned
 from toof.experiments.intervals import summarise
 from toof.experiments.layout import Layout, keys_to_show, measures_of
 from toof.experiments.measure_figures import cdf_figure, measure_figures, overviews
-from toof_monitor.live import timeline
+from toof_monitor.analysis import timeline
 from toof_monitor.record.reading import opened, read_summary, task_dicts
 from toof_monitor.record.sums import latency_bin
 from toof_monitor.record.tables import find_record, read_meta
