@@ -148,6 +148,8 @@ class Simulation:
     ) -> dict[str, Any]:
         """Runs to the end, and returns the summary. `on_end` gets each task's row, and the time of its end."""
         recorder = self.recorder = self.make_recorder(record, on_end)
+        if record is None:
+            self.core.explainer = None
         extras = {name for spec in self.scenario.specs().values() for name in spec.extras or ()}
         own = OwnMeasures(measures or {}, RecordedScenario.model_validate(self.scenario.resolved()), extras)
         if measures:

@@ -27,6 +27,8 @@ from toof_shared.protocol.entries import (
     Entry,
     LateEnergy,
     LearnedBit,
+    NodeChange,
+    NodeSample,
     Note,
     Start,
     Tally,
@@ -41,7 +43,7 @@ from toof_shared.warnings.run import run_warnings
 _FLOAT32 = np.dtype("<f4")
 # The fields of an entry that its table holds as they are, under the same names.
 _OFFER_FIELDS = ["task", "attempt", "node", "boot", "policy", "queue_length", "cpu_ghz", "cqi", "stale_s", "cores"]
-_OFFER_FIELDS += ["link_mbps", "by_radio"]
+_OFFER_FIELDS += ["link_mbps", "by_radio", "readings", "aim", "in_ms"]
 _OUTCOME_FIELDS = ["task", "attempt", "outcome", "reason", "latency_s", "queued_s", "started_s", "finished_s"]
 _OUTCOME_FIELDS += ["energy_j", "device_energy_j", "result_kb", "by_handler"]
 _ANSWER_FIELDS = ["task", "outcome", "reason", "latency_s", "energy_j", "node", "happy", "on_time"]  # To a submitter.
@@ -102,6 +104,10 @@ class Recorder:
             elif type(entry) is Tally:
                 self._warning_data.add(entry)
                 self._entry_row("notes", entry, what="tally", value=json.dumps(entry.nodes), device=None)
+            elif type(entry) is NodeChange:
+                self._entry_row("node_changes", entry, "node", "state")
+            elif type(entry) is NodeSample:
+                self._entry_row("node_samples", entry, nodes=_compact(entry.nodes))
             elif type(entry) is Note:
                 self._note(entry)
             elif type(entry) is Start:
@@ -307,6 +313,7 @@ class Recorder:
                 scores=np.frombuffer(decision.scores, FLOAT).astype(_FLOAT32).tobytes(),
                 truths=truths,
                 extras=json.dumps(decision.extras) if decision.extras else None,
+                left_out=_compact(decision.left_out) if decision.left_out else None,
             )
 
     def _upload(self, upload: Upload) -> None:
@@ -353,3 +360,7 @@ class Recorder:
             self.on_end(row, outcome.time_s)
         if self.complete_rows:
             self.complete_rows.add(row, outcome.time_s)
+
+
+def _compact(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"))

@@ -13,12 +13,15 @@ from toof_shared.model.latency import FIRST_PARTS
 from toof_shared.scenario.fields import ONLY_DEVICE
 
 FILE = "run.sqlite"
-ENTRY_TABLES = ("notes", "arrivals", "offers", "uploads", "bits", "withdrawals", "outcomes", "late_energies")
+ENTRY_TABLES = ["notes", "arrivals", "offers", "uploads", "bits", "withdrawals", "outcomes", "late_energies"]
+ENTRY_TABLES += ["node_changes", "node_samples"]
 
 _ENTRY = "seq INTEGER PRIMARY KEY, time_s REAL"
 _ATTEMPT = f"{_ENTRY}, task INTEGER, attempt INTEGER"
 _UPLOADS = f"{_ATTEMPT}, started_s REAL, ended_s REAL, energy_j REAL, sent INTEGER"
 _LATE_ENERGIES = f"{_ENTRY}, task INTEGER, energy_j REAL, device_energy_j REAL"
+_NODE_CHANGES = f"{_ENTRY}, node TEXT, state TEXT, UNIQUE (node, seq)"  # The constraint gives it an index by node.
+_NODE_SAMPLES = f"{_ENTRY}, nodes TEXT"
 FORMAT = store.Format(
     "run record",
     application_id=0x544F4F52,
@@ -32,7 +35,7 @@ CREATE TABLE notes ({_ENTRY}, what TEXT, value TEXT, device TEXT);
 CREATE TABLE arrivals ({_ENTRY}, task INTEGER, size_kb REAL, complexity REAL, deadline_s REAL, device TEXT);
 CREATE TABLE offers ({_ATTEMPT}, node TEXT, boot TEXT, policy TEXT, queue_length INTEGER, cpu_ghz REAL, cqi INTEGER,
     stale_s REAL, regret REAL, nodes TEXT, features BLOB, scores BLOB, truths BLOB, cores INTEGER,
-    extras TEXT, link_mbps REAL, by_radio INTEGER);
+    extras TEXT, link_mbps REAL, by_radio INTEGER, readings BLOB, left_out TEXT, aim TEXT, in_ms INTEGER);
 CREATE TABLE uploads ({_UPLOADS});
 CREATE TABLE bits ({_ATTEMPT}, happy INTEGER, wait_s REAL);
 CREATE TABLE withdrawals ({_ATTEMPT}, reason TEXT);
@@ -40,7 +43,9 @@ CREATE TABLE outcomes ({_ATTEMPT}, outcome TEXT, reason TEXT, latency_s REAL,
     queued_s REAL, started_s REAL, finished_s REAL, energy_j REAL, device_energy_j REAL, cause TEXT,
     backlog_s REAL, radio_wait_s REAL, transfer_s REAL, wait_s REAL, service_s REAL, other_s REAL,
     download_s REAL, result_kb REAL, real_transfers_s REAL, by_handler INTEGER);
-CREATE TABLE late_energies ({_LATE_ENERGIES})""",
+CREATE TABLE late_energies ({_LATE_ENERGIES});
+CREATE TABLE node_changes ({_NODE_CHANGES});
+CREATE TABLE node_samples ({_NODE_SAMPLES})""",
     added={
         2: {
             "arrivals": {"deadline_s": "NULL"},
@@ -53,9 +58,15 @@ CREATE TABLE late_energies ({_LATE_ENERGIES})""",
             "offers": {"link_mbps": "NULL", "by_radio": "0"},
             "outcomes": dict.fromkeys(["cause", *FIRST_PARTS], "NULL"),
         },
-        4: {"outcomes": dict.fromkeys(["download_s", "result_kb", "real_transfers_s", "by_handler"], "NULL")},
+        4: {
+            "offers": dict.fromkeys(["readings", "left_out", "aim", "in_ms"], "NULL"),
+            "outcomes": dict.fromkeys(["download_s", "result_kb", "real_transfers_s", "by_handler"], "NULL"),
+        },
     },
-    new_tables={3: {"uploads": _UPLOADS, "late_energies": _LATE_ENERGIES}},
+    new_tables={
+        3: {"uploads": _UPLOADS, "late_energies": _LATE_ENERGIES},
+        4: {"node_changes": _NODE_CHANGES, "node_samples": _NODE_SAMPLES},
+    },
 )
 
 

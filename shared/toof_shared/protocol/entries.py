@@ -78,9 +78,16 @@ class Arrival:
     kind: Literal["arrival"] = "arrival"
 
 
+NAMED_A_CAUSE = 10
+# For each cause: how many nodes were not on offer, and the first of their names.
+LeftOut = Annotated[
+    dict[Text, tuple[Count, Annotated[list[Name], Field(max_length=NAMED_A_CAUSE)]]], Field(max_length=32)
+]
+
+
 @on_the_wire
 class Decision:
-    """An offer and why it was made. The arrays are little-endian float64."""
+    """An offer and why it was made. `features` and `scores` are little-endian float64."""
 
     time_s: Time
     task: Count
@@ -100,6 +107,11 @@ class Decision:
     extras: Extras | None = None  # The chosen node's.
     link_mbps: Amount | None = None  # The chosen node's. None for `local`.
     by_radio: bool = False  # Whether the offer leaves only after an upload.
+    # The rest is only shown to people.
+    readings: bytes = b""  # A row of float32 for each node: its queue, speed, CQI and extras in use, none clipped.
+    left_out: LeftOut | None = None
+    aim: Literal["bits", "latency", ""] = ""  # What the policy optimises, if that is known.
+    in_ms: bool = False  # Whether the scores are milliseconds.
     kind: Literal["decision"] = "decision"
 
     def is_consistent(self, width: int) -> bool:
@@ -211,6 +223,29 @@ class Tally:
 
 
 @on_the_wire
+class NodeChange:
+    """A node has come or gone. After a restart of the task node, each node's state is logged again."""
+
+    time_s: Time
+    node: Name
+    state: Text  # `online`, or why it takes no work.
+    kind: Literal["node_change"] = "node_change"
+
+
+SAMPLED_FIELDS = ("queue_length", "room", "load", "cpu_ghz", "cqi", "cores")
+SampledNode = tuple[Count, Count, Amount, Amount, Count, Cores]
+
+
+@on_the_wire
+class NodeSample:
+    """The latest status of each node that is online."""
+
+    time_s: Time
+    nodes: Annotated[dict[Name, SampledNode], Field(max_length=MAX_NODES + 1)]
+    kind: Literal["node_sample"] = "node_sample"
+
+
+@on_the_wire
 class Note:
     """A change to the run itself."""
 
@@ -221,7 +256,5 @@ class Note:
     kind: Literal["note"] = "note"
 
 
-Entry = Annotated[
-    Start | Arrival | Decision | Upload | LearnedBit | Withdrawal | TaskEnd | LateEnergy | Tally | Note,
-    Field(discriminator="kind"),
-]
+_OfATask = Arrival | Decision | Upload | LearnedBit | Withdrawal | TaskEnd | LateEnergy
+Entry = Annotated[Start | _OfATask | Tally | NodeChange | NodeSample | Note, Field(discriminator="kind")]

@@ -38,6 +38,7 @@ MISMATCHED_CURSOR_S = 10.0  # A stray or overtaken cursor would not go on that l
 UNRECORDED_S = 10.0  # A batch that has gone unanswered for so long is worth a warning.
 MONITOR_REST_S = 0.05  # Between reads from the socket. The monitor takes no timestamps, so no figure changes.
 TALLY_S = 5.0
+SAMPLE_S = 1.0  # Between samples of the nodes.
 SNAPSHOT_S = 5.0
 COMMIT_S = 1.0
 

@@ -27,6 +27,7 @@ from toof_task.model.question import FeatureTables, Question
 from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
+from toof_task.protocol.explainer import Explainer
 from toof_task.protocol.node_tracker import NodeTracker
 from toof_task.protocol.offers import decision_for, payload_bytes
 from toof_task.protocol.payloads import Payloads
@@ -73,6 +74,7 @@ class TaskCore:
         self.arrivals = MergedArrivals(scenario, plans)
         self._rate_events = RateEvents(scenario, plans, self.now)
         self._feature_tables = FeatureTables(scenario.features)
+        self.explainer: Explainer | None = Explainer(scenario, self.helpers, self.log)  # A driver may remove it.
         self._decision_queue = DecisionQueue(self.devices, self.helpers)
         self._tallies = Tallies(scenario, self.helpers, self.devices, self.distances, is_restarted=ledger.seq > 0)
         self.dispatcher = Dispatcher(
@@ -95,6 +97,7 @@ class TaskCore:
             dispatcher=self.dispatcher,
             waiting=self._decision_queue,
             tallies=self._tallies,
+            note_state=self._note_state,
             warnings=self.warnings,
             dropped=self.dropped,
         )
@@ -210,8 +213,8 @@ class TaskCore:
         or `send_chunks` returns the offer.
         """
         task, scores = self.ledger.open[question.task], b""
+        policy = self.ledger.policy_of(question.device)
         if row is None:
-            policy = self.ledger.policy_of(question.device)
             choice = policy.choose(question.candidates.names, question.features(), question.context)
             if choice is None:
                 self.dispatcher.give_up(task, Cause.POLICY, Cause.POLICY.value, self.now)
@@ -220,6 +223,9 @@ class TaskCore:
             row, scores = choice
         policy_name = self.ledger.devices[question.device].policy_name
         decision = decision_for(question, row, attempt=task.attempts + 1, policy=policy_name, scores=scores)
+        if self.explainer:
+            device = self.devices[question.device]
+            decision = self.explainer.explained(decision, question.candidates, device, task, policy)
         return self.dispatcher.send(task, decision)
 
     def admit(self) -> bool:
@@ -346,10 +352,16 @@ class TaskCore:
         self.log(arrival)
         self.dispatcher.watch(self.ledger.open[arrival.task], self.now)
         self._decision_queue.dirty_devices.add(device.name)
+        if self.explainer:
+            self.explainer.note_arrival(device, self.now)
         if self._tallies.due_s <= self.now:
             self._tally(of_every_queue=not self._tallies.is_counting)
         if device.ledger.unanswered and device.radio.task is None:  # A busy radio holds offers back by itself.
             self._tallies.note_arrival(arrival, device)
+
+    def _note_state(self, node: str, state: str) -> None:
+        if self.explainer and self.state is not RunState.ENDED:
+            self.explainer.note_state(node, state, self.now)
 
     def _remove_departed(self, devices: set[str]) -> None:
         """Ends the tasks and the arrivals of devices that have left."""

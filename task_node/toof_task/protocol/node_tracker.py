@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from toof_shared.protocol.messages import Status
 from toof_shared.protocol.roster import GONE
@@ -58,6 +58,7 @@ class NodeTracker:
         dispatcher: Dispatcher,
         waiting: DecisionQueue,
         tallies: Tallies,
+        note_state: Callable[[str, str], None],
         warnings: Warnings,
         dropped: Counter[str],
     ) -> None:
@@ -68,7 +69,7 @@ class NodeTracker:
         watched = [device.view.local for device in devices.values()] if scenario.devices is None else []
         self.silence = SilenceDetector([helpers, *watched])
         self._dispatcher, self._decision_queue, self._tallies = dispatcher, waiting, tallies
-        self._warnings, self._dropped = warnings, dropped
+        self._note_state, self._warnings, self._dropped = note_state, warnings, dropped
         self._extras = scenario.features.extras
         self._uplinks, self._downlinks = dispatcher.uplinks, dispatcher.downloads.links
 
@@ -107,6 +108,7 @@ class NodeTracker:
     def lose(self, table: StatusTable, node: str, why: str, now: float) -> None:
         """Removes a node from the candidates, and withdraws its offers."""
         table.forget(node)
+        self._note_state(node, why)
         if not table.device:
             self._dispatcher.withdraw_where(lambda task: task.is_at(node), why, now)
         elif node in self._devices[table.device].ledger.in_flight:
@@ -145,6 +147,8 @@ class NodeTracker:
             self.lose(table, status.node, "restarted", now)
         if status.state not in GONE:
             table.add(status, now)
+        if status.state == "online":
+            self._note_state(status.node, "online")
         self._mark_dirty(table)
         if status.node != LOCAL:
             self._tallies.note_range(status)
