@@ -12,7 +12,7 @@ demo: .venv-demo/installed
 # The model, the protocol, the policies and the stored formats in two or three minutes, with no broker, browser or Docker.
 quick: .venv/installed
 	.venv/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder -m 'not slow and not long' \
-		tests/shared tests/helper tests/task tests/monitor/record tests/testbed/simulator $(ARGS)
+		tests/shared tests/helper tests/task tests/monitor/record tests/monitor/analysis tests/testbed/simulator $(ARGS)
 
 test: lint
 	.venv/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)

@@ -148,8 +148,6 @@ class Simulation:
     ) -> dict[str, Any]:
         """Runs to the end, and returns the summary. `on_end` gets each task's row, and the time of its end."""
         recorder = self.recorder = self.make_recorder(record, on_end)
-        if record is None:
-            self.core.explainer = None
         extras = {name for spec in self.scenario.specs().values() for name in spec.extras or ()}
         own = OwnMeasures(measures or {}, RecordedScenario.model_validate(self.scenario.resolved()), extras)
         if measures:
@@ -168,6 +166,8 @@ class Simulation:
 
     def make_recorder(self, record: Record | None, on_end: Callable[[TaskRow, float], None] | None = None) -> Recorder:
         """A recorder to pass to `feed`."""
+        if record is None:
+            self.core.explainer = None
         recorder = Recorder(self.run_id, record, lambda node, model: self._truths.get((node, model)))
         recorder.on_end = on_end
         return recorder

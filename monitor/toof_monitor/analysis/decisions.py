@@ -1,28 +1,39 @@
 """Decisions as the dashboard and `toof watch` show them, read from the record."""
 
 import json
+import math
 import sqlite3
 from typing import Any
 
 import numpy as np
 
+from toof_monitor.record.ranges import arrival_of, first_seq
 from toof_monitor.record.tables import read_meta
 from toof_shared.model.features import Scaler
-from toof_shared.scenario.features import Features
+from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
 _FURTHEST_BACK = 20_000  # Tasks. An older task is shown without its device.
+_ANSWERED_WITHIN = 200_000  # Entries.
+_RECENT_DECISIONS = 200
+_LAST = 2**62
+# Before format 4, a record had only the policy's name.
+_SCORED_IN_MS = ("fastest", "expected-delay", "scd")
+_AIMS = dict.fromkeys(("toof", "adaptive", "linucb", "greedy"), "bits") | dict.fromkeys(_SCORED_IN_MS, "latency")
+_NATURAL_ENDS = {"queue_length": (0,), "cqi": (1, 15)}  # No value lies beyond these.
 
 
-def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False) -> list[dict[str, Any]]:
-    """Oldest first. `happy` is None while there is no bit."""
+def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False, end: int = _LAST) -> list[dict[str, Any]]:
+    """Those before the entry `end`, oldest first. `happy` is None while there is no bit."""
     offers = db.execute(
-        "SELECT seq, round(time_s, 3), task, node, round(regret, 3), attempt FROM offers ORDER BY seq DESC LIMIT ?",
-        (count,),
+        "SELECT seq, round(time_s, 3), task, node, round(regret, 3), attempt FROM offers WHERE seq < ?"
+        " ORDER BY seq DESC LIMIT ?",
+        (end, count),
     ).fetchall()[::-1]
     if not offers:
         return []
-    rows = db.execute("SELECT task, attempt, happy FROM bits WHERE seq > ? AND happy IS NOT NULL", (offers[0][0],))
+    query = "SELECT task, attempt, happy FROM bits WHERE seq > ? AND seq < ? AND happy IS NOT NULL"
+    rows = db.execute(query, (offers[0][0], end + _ANSWERED_WITHIN // 10))
     bits = {(task, attempt): bool(happy) for task, attempt, happy in rows}
     found: list[dict[str, Any]] = [
         dict(zip(STREAM_FIELDS, (*row[:-1], bits.get((row[2], row[-1]))), strict=True)) for row in offers
@@ -33,58 +44,91 @@ def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False) ->
     return found
 
 
+def aims(db: sqlite3.Connection, *, of_several_groups: bool, end: int = _LAST) -> list[str]:
+    """What the policies of the latest decisions optimise: `bits`, `latency`, or "" for a policy that does not say."""
+    query = "SELECT aim, policy FROM offers WHERE seq < ? ORDER BY seq DESC LIMIT ?"
+    rows = db.execute(query, (end, _RECENT_DECISIONS if of_several_groups else 1))
+    return sorted({_AIMS.get(policy, "") if aim is None else aim for aim, policy in rows})
+
+
 def _devices_of(db: sqlite3.Connection, tasks: set[int]) -> dict[int, str]:
-    """The table has no index on `task`, but tasks are numbered as they arrive, so the latest rows are enough."""
-    query = "SELECT task, device FROM arrivals ORDER BY seq DESC LIMIT ?"
-    newest, _ = db.execute(query, (1,)).fetchone() or (0, "")
-    oldest = min(tasks)
-    return dict(db.execute(query, (max(0, min(newest - oldest + 1, _FURTHEST_BACK)),)))
+    oldest = max(min(tasks), max(tasks) - _FURTHEST_BACK)
+    query = "SELECT task, device FROM arrivals WHERE seq >= ? ORDER BY seq LIMIT ?"
+    return dict(db.execute(query, (first_seq(db, "arrivals", "task", oldest), max(tasks) - oldest + 1)))
 
 
 def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
-    """One decision with every candidate's features, estimate, bonus and true score."""
+    """One decision with every candidate's values, estimate, bonus and true score, and the nodes that were left out."""
     cursor = db.execute("SELECT * FROM offers WHERE seq = ?", (seq,))
     row = cursor.fetchone()
     if row is None:
         return None
     offer = dict(zip((column[0] for column in cursor.description), row, strict=True))
-    nodes = offer.pop("nodes").split()
-    spec = Features.model_validate(read_meta(db, "scenario").get("features", {}))
-    scaler = Scaler(spec)
     offer["extras"] = json.loads(offer["extras"] or "{}")
-    values = [scaler.unscale(row) for row in np.frombuffer(offer["features"], "<f4").reshape(len(nodes), -1).tolist()]
-    features, scores, truths = (_numbers(offer.pop(key)) for key in ("features", "scores", "truths"))
-    width, count = len(spec.use), len(nodes)
-    unknown: list[float | None] = [None] * count
-    scores, truths = scores or unknown * 2, truths or unknown
-    offer["candidates"] = [
-        {
-            "node": node,
-            "features": features[width * at : width * (at + 1)],
-            "values": {name: round(value, 3) + 0.0 for name, value in zip(spec.use, values[at], strict=True)},
-            "estimate": scores[at],
-            "bonus": scores[count + at],
-            "truth": truths[at],
-        }
-        for at, node in enumerate(nodes)
-    ]
-    offer["best"] = None
-    if offer["regret"] is not None:
-        offer["best"] = nodes[int(np.argmax(np.array(truths, float)))] if offer["regret"] else offer["node"]
-    # Tasks have no index, but these rows lie close to the offer's in the journal's order.
-    answer = "FROM {} WHERE seq > :seq AND seq < :seq + 200000 AND task = :task AND attempt = :attempt LIMIT 1"
-    bit = db.execute("SELECT happy " + answer.format("bits"), offer).fetchone()
-    withdrawal = db.execute("SELECT reason " + answer.format("withdrawals"), offer).fetchone()
-    arrival = db.execute(
-        "SELECT size_kb, complexity, device FROM arrivals WHERE seq < :seq AND task = :task ORDER BY seq DESC LIMIT 1",
-        offer,
-    ).fetchone()
+    arrival = arrival_of(db, offer["task"], "size_kb, complexity, device")
     offer["size_kb"], offer["complexity"], offer["device"] = arrival or (None, None, None)
-    offer["by_radio"] = bool(offer["by_radio"])
+    left_out = json.loads(offer["left_out"] or "{}")
+    offer["left_out"] = [{"cause": cause, "count": count, "nodes": names} for cause, (count, names) in left_out.items()]
+    if not offer["readings"]:  # Before format 4.
+        offer["left_out"], offer["in_ms"] = None, offer["policy"] in _SCORED_IN_MS
+    candidates = _candidates(offer, Features.model_validate(read_meta(db, "scenario").get("features", {})))
+    offer = {key: value for key, value in offer.items() if key != "nodes" and not isinstance(value, bytes)}
+    offer["candidates"], offer["best"] = candidates, None
+    if offer["regret"] is not None:
+        offer["best"] = (
+            max(candidates, key=lambda each: each["truth"] or 0)["node"] if offer["regret"] else offer["node"]
+        )
+    # Tasks have no index, but these rows lie close to the offer's in the journal's order.
+    answer = f"WHERE seq > :seq AND seq < :seq + {_ANSWERED_WITHIN} AND task = :task AND attempt = :attempt LIMIT 1"
+    bit = db.execute(f"SELECT happy FROM bits {answer}", offer).fetchone()
+    withdrawal = db.execute(f"SELECT reason FROM withdrawals {answer}", offer).fetchone()
+    offer["by_radio"], offer["in_ms"] = bool(offer["by_radio"]), bool(offer["in_ms"])
     offer["happy"] = bool(bit[0]) if bit and bit[0] is not None else None
     offer["withdrawn"] = withdrawal[0] if withdrawal else None
     return offer
 
 
+def _candidates(offer: dict[str, Any], spec: Features) -> list[dict[str, Any]]:
+    """`values` are true, or None where the record lacks them. `clipped` has what the policy saw instead."""
+    nodes, scaler = offer["nodes"].split(), Scaler(spec)
+    count = len(nodes)
+    features = np.frombuffer(offer["features"], "<f4").reshape(count, -1).tolist()
+    scores, truths = _numbers(offer["scores"]) or [None] * 2 * count, _numbers(offer["truths"]) or [None] * count
+    found = []
+    for at, (node, known) in enumerate(zip(nodes, _known_values(offer, nodes, spec), strict=True)):
+        values, clipped = {}, {}
+        for name, seen in zip(spec.use, scaler.unscale(features[at]), strict=True):
+            low, high = spec.range_of(name)
+            ends = [end for end in (low, high) if abs(seen - end) < 1e-6 * (high - low)]
+            may_be_clipped = bool(ends) and ends[0] not in _NATURAL_ENDS.get(name, ())
+            value = known.get(name, None if may_be_clipped else seen)
+            values[name] = None if value is None else round(value, 3) + 0.0
+            if ends and (value is None or abs(value - ends[0]) > 1e-6 * (high - low)):
+                clipped[name] = ends[0]
+        found.append(
+            {
+                "node": node,
+                "features": [round(x, 5) for x in features[at]],
+                "values": values,
+                "clipped": clipped,
+                "estimate": scores[at],
+                "bonus": scores[count + at],
+                "truth": truths[at],
+            }
+        )
+    return found
+
+
+def _known_values(offer: dict[str, Any], nodes: list[str], spec: Features) -> list[dict[str, float | None]]:
+    """For each candidate, the values that the record has as they were. An older record has only the chosen node's."""
+    of_task = {name: offer[name] for name in TASK_NAMES}
+    names, readings = NODE_NAMES + spec.extras, offer["readings"] or b""
+    if len(readings) == 4 * len(names) * len(nodes):
+        rows = np.reshape(np.array(_numbers(readings), object), (len(nodes), -1)).tolist()
+        return [of_task | dict(zip(names, row, strict=True)) for row in rows]
+    of_chosen = offer["extras"] | {name: offer[name] for name in NODE_NAMES}
+    return [of_task | of_chosen if node == offer["node"] else of_task for node in nodes]
+
+
 def _numbers(blob: bytes) -> list[float | None]:
-    return [round(value, 5) if np.isfinite(value) else None for value in np.frombuffer(blob, "<f4").tolist()]
+    return [round(value, 5) if math.isfinite(value) else None for value in np.frombuffer(blob, "<f4").tolist()]

@@ -84,6 +84,14 @@ class MonitorNode:
         row = self.record.db.execute(query, (ticket,)).fetchone() if self.record else None
         return (json.loads(row[0]), row[1]) if row else None
 
+    def run_time(self, now: float) -> float:
+        """The run's time. On the real clock it goes on while the task node is silent."""
+        if self.task_node is None:
+            return 0.0
+        beacon = self.task_node.beacon
+        is_ticking = beacon.clock == "real" and beacon.state != "starting"
+        return beacon.time_s + (now - self.task_node_at if is_ticking else 0.0)
+
     def is_reachable(self, node: str, now: float) -> bool:
         """Reports bypass an injected link fault, so a node that such a fault has silenced can still be reset."""
         member = self.roster.members.get(node)

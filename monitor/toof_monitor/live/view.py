@@ -4,6 +4,8 @@ from collections import Counter
 from itertools import islice
 from typing import Any
 
+from toof_monitor.analysis.decisions import aims
+from toof_monitor.analysis.recent import MOST_GROUPS, RECENT_S, group_figures
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.record.sums import Sums
 from toof_shared.model.channel import reach_m
@@ -13,16 +15,14 @@ from toof_shared.scenario.fields import LOCAL, node_order
 from toof_shared.scenario.injection import Injection, describe
 from toof_shared.warnings.live import ineffective_keys, lacking_handler
 
-RECENT_S = 5
 _OF_THE_TASK_NODE = ("policies", "in_ms", "backlog", "rate_asked", "rate_each", "behind")
-_MAX_GROUPS = 100  # The record has them all.
-_RECENT_FIGURES = ("tasks", "share", "mean_latency_s", "latency_p95_s", "on_time_rate", "lost_rate")
 
 
 def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     recorder, task_node = monitor.recorder, monitor.task_node
     total = recorder.history.total() if recorder else Sums()
-    recent = recorder.history.last(RECENT_S) if recorder else Sums()
+    since_s = monitor.run_time(now) - RECENT_S
+    recent = recorder.history.since(since_s) if recorder else Sums()
     data = recorder.summary() if recorder else total.summary()
     data |= {
         "run": None,
@@ -48,6 +48,8 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         dropped.update(report.dropped)
     data["dropped"] = dict(dropped.most_common(32))
     data["recent"] = recent.summary()
+    has_several_groups = len(monitor.groups.members) > 1
+    data["aims"] = aims(monitor.record.db, of_several_groups=has_several_groups) if monitor.record else []
     data["nodes"] = {
         name: _node(monitor, name, now) | {"offloaded": total.nodes[name]}
         for name in sorted(monitor.roster.members, key=node_order)
@@ -58,7 +60,7 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     data.setdefault("shows_energy", False)
     data.setdefault("has_bits", True)
     data["range_m"] = (scenario.range_m or reach_m(scenario.bandwidth_mhz)[0]) if scenario else None
-    data |= _devices(monitor, data)
+    data |= _devices(monitor, data, recent, since_s)
     data["injections"] = injections(monitor, now)
     return data
 
@@ -106,17 +108,16 @@ def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
     }
 
 
-def _devices(monitor: MonitorNode, data: dict[str, Any]) -> dict[str, Any]:
+def _devices(monitor: MonitorNode, data: dict[str, Any], recent: Sums, since_s: float) -> dict[str, Any]:
     """Each group's figures, recent figures, rate and backlog, and each device's position."""
     recorder, task_node = monitor.recorder, monitor.task_node
     if recorder is None or task_node is None or not recorder.by_group.groups.are_declared:
         return {"devices": data.get("devices", {}), "device_count": 1, "has_devices": False, "positions": {}}
     by_group, devices = recorder.by_group, {}
-    for group, figures in islice(data["devices"].items(), _MAX_GROUPS):
-        recent = by_group.last(RECENT_S, group).summary() if by_group.are_several else data["recent"]
+    for group, figures in islice(data["devices"].items(), MOST_GROUPS):
         now = task_node.groups.get(group)
         devices[group] = figures | {
-            "recent": {key: recent[key] for key in _RECENT_FIGURES},
+            "recent": group_figures(by_group.since(since_s, group) if by_group.are_several else recent),
             "rate": now.rate if now else None,
             "backlog": now.backlog if now else 0,
         }

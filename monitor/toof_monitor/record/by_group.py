@@ -65,10 +65,9 @@ class ByGroup:
             found[group] |= sums.summary()
         return found
 
-    def last(self, seconds: float, group: str) -> Sums:
-        """Over the latest seconds in which tasks ended."""
-        since = self._recent[-1][0] - seconds if self._recent else 0
-        return Sums().merge(*(sums[group] for second, sums in self._recent if second > since and group in sums))
+    def since(self, time_s: float, group: str) -> Sums:
+        """Of the seconds that began after this time, which must be recent."""
+        return Sums().merge(*(sums[group] for second, sums in self._recent if second > time_s and group in sums))
 
     def dump(self) -> dict[str, Any]:
         return {"sums": {group: sums.dump() for group, sums in self._sums.items()}, "switched": self._switched}

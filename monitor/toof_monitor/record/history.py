@@ -28,10 +28,9 @@ class History:
     def total(self) -> Sums:
         return Sums().merge(self.closed, self._current)
 
-    def last(self, seconds: float) -> Sums:
-        """The latest seconds in which tasks ended."""
-        since = self._current.start_s - seconds
-        return Sums().merge(*(sums for sums in self.recent if sums.start_s > since), self._current)
+    def since(self, time_s: float) -> Sums:
+        """Of the seconds that began after this time, which must be recent."""
+        return Sums().merge(*(sums for sums in (*self.recent, self._current) if sums.start_s > time_s))
 
     def dump(self) -> dict[str, Any]:
         parts = {"recent": self.recent, "whole": self.whole, "ends": (self.closed, self._current)}

@@ -42,6 +42,7 @@ _FORMAT_2 = _FORMAT_1 | {
 _FORMAT_3 = _FORMAT_2 | {"device": "a.device", "cause": "e.cause", "link_mbps": "o.link_mbps"}
 _FORMAT_3 |= {part: f"e.{part}" for part in FIRST_PARTS}
 _FORMAT_4 = _FORMAT_3 | {"download_s": "e.download_s", "result_kb": "e.result_kb"}
+COLUMN_SOURCES = _FORMAT_4  # They also work for an older record, which is read as if it had the newest format.
 _COLUMNS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, 4: _FORMAT_4}
 
 _TASKS = """

@@ -4,11 +4,13 @@ import json
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from toof_monitor.record.by_group import ByGroup
+from toof_monitor.record.histograms import Histograms
 from toof_monitor.record.history import History
 from toof_monitor.record.radio_use import RadioUse
 from toof_monitor.record.rates import Rates
@@ -57,6 +59,7 @@ class Recorder:
         self.run, self.record = run, record
         self.next = self.stored = 1
         self.history = History()
+        self.histograms = Histograms()  # Only with a record.
         self.open: dict[int, RowBuilder] = {}
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
         self.on_end: Callable[[TaskRow, float], None] | None = None  # It gets each row, and the time of its end.
@@ -73,7 +76,7 @@ class Recorder:
         self._used: dict[tuple[str, str], list[float]] = {}
         self.referee = Referee(self.weights)
         if record:
-            self._resume(record)
+            self.resume(record.db, record.path)
 
     def weights(self, node: str, model: str) -> list[float] | None:
         """A node's true weights, which are recorded the first time they are used."""
@@ -171,6 +174,7 @@ class Recorder:
             progress["signs"] = self._warning_data.dump()
             progress["by_device"] = self._by_device.by_measure
             progress["rates"] = self._rates.dump()
+            progress["histograms"] = vars(self.histograms)
             progress["groups"] = self.by_group.dump()
             if self._after_warmup:
                 progress["after_warmup"] = self._after_warmup.dump()
@@ -180,26 +184,28 @@ class Recorder:
             self.record.commit()
         self.stored = self.next
 
-    def _resume(self, record: Record) -> None:
-        with store.guarded(record.path):
+    def resume(self, db: sqlite3.Connection, path: Path | None) -> None:
+        """Takes the figures that this record last saved."""
+        with store.guarded(path):
             try:
-                if progress := read_meta(record.db, "progress"):
+                if progress := read_meta(db, "progress"):
                     self.next = self.stored = progress["next"]
                     self.about = progress["about"]
                     # An injection may be recorded before the first entry, which brings the scenario.
                     if self.next > 1:
-                        self.scenario = RecordedScenario.model_validate(read_meta(record.db, "scenario"))
-                    self.stays = read_meta(record.db, "stays") or {}
+                        self.scenario = RecordedScenario.model_validate(read_meta(db, "scenario"))
+                    self.stays = read_meta(db, "stays") or {}
                     self.open = {int(task): RowBuilder.load(int(task), each) for task, each in progress["open"].items()}
                     self._by_device = DeviceSums(progress.get("by_device", {}))
                     self._rates = Rates(progress.get("rates", {}))
-                    self.history = History.load(read_meta(record.db, "history"))
+                    self.histograms = Histograms(**progress.get("histograms", {}))
+                    self.history = History.load(read_meta(db, "history"))
                     self._radio = RadioUse.load(progress.get("radio", {}))
                     self.by_group = ByGroup(self.scenario, progress.get("groups"))
                     self._warning_data = WarningData.load(progress.get("signs", {}))
                     if "after_warmup" in progress:
                         self._after_warmup = Sums.load(progress["after_warmup"])
-                self._used = {(n, m): json.loads(w) for n, m, w in record.db.execute("SELECT * FROM models")}
+                self._used = {(n, m): json.loads(w) for n, m, w in db.execute("SELECT * FROM models")}
             except (LookupError, TypeError, ValueError) as error:
                 raise sqlite3.DatabaseError(f"its saved figures cannot be read: {error!r}") from None
 
@@ -350,6 +356,7 @@ class Recorder:
         if self.scenario and outcome.time_s >= self.scenario.warmup_s:  # Even if it arrived in the warm-up.
             self._rates.add(row)
         if self.record:
+            self.histograms.add(row)
             parts = {part: getattr(row, part) for part in PARTS}
             real_s = outcome.upload_s + outcome.download_s
             self._entry_row("outcomes", outcome, *_OUTCOME_FIELDS, cause=row.cause, real_transfers_s=real_s, **parts)

@@ -1,30 +1,34 @@
-"""The HTTP API. Handlers are coroutines, so they share the monitor's one thread and need no locks."""
+"""The HTTP API of a live monitor."""
 
 import asyncio
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Annotated, Any, Literal
+from weakref import WeakKeyDictionary
 
-from fastapi import FastAPI, Path, Query, Request
-from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse, Response, StreamingResponse
+from fastapi import FastAPI
+from fastapi.responses import JSONResponse, Response
 from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import Field
 
-from toof_monitor.analysis import decisions
+from toof_monitor.analysis.events import events_near
+from toof_monitor.analysis.series import Series
 from toof_monitor.analysis.timeline import timeline
-from toof_monitor.live import view
+from toof_monitor.live import faults, view
 from toof_monitor.live.node import MonitorNode
 from toof_monitor.live.requests import Refusal, Requests, new_id
-from toof_monitor.record.reading import export_csv
+from toof_monitor.record.histograms import Histograms
+from toof_monitor.record.ranges import last_time_s
+from toof_monitor.record.recorder import Recorder
 from toof_monitor.web import metrics
-from toof_monitor.web.page import add_page
+from toof_monitor.web.base_app import base_app
+from toof_monitor.web.record_api import Source, Span, add_record_routes
 from toof_monitor.web.tasks_api import add_task_routes
 from toof_shared.errors import suggest
+from toof_shared.limits import MAX_NODES
 from toof_shared.protocol.messages import Control
-from toof_shared.protocol.wire_types import Text
+from toof_shared.protocol.wire_types import Name, Text, Time
 from toof_shared.scenario.fields import Rate, Strict
 from toof_shared.scenario.injection import Injection
-from toof_shared.scenario.validation import explain
 
 Json = dict[str, Any]
 
@@ -41,29 +45,32 @@ class Change(Strict):
     device: Text | None = None
 
 
+class Fault(Strict):
+    """A fault that has been caused on these Compose services, which host these nodes."""
+
+    kind: Literal["pause", "kill", "disconnect", "throttle"]
+    services: Annotated[list[Text], Field(min_length=1, max_length=2 * MAX_NODES)]
+    nodes: Annotated[list[Name], Field(max_length=MAX_NODES)]
+
+
+class FaultEnd(Strict):
+    duration_s: Time
+
+
 def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[], bool]) -> FastAPI:
-    # FastAPI's own documentation pages load scripts from a CDN; /openapi.json stays.
-    app = FastAPI(title="TOOF monitor", version=version("toof"), docs_url=None, redoc_url=None)
+    app = base_app()
+    series = WeakKeyDictionary[Recorder, Series]()
 
     def now() -> float:
         return asyncio.get_running_loop().time()
 
-    @app.exception_handler(Refusal)
-    async def refused(_: Request, refusal: Refusal) -> JSONResponse:
-        return JSONResponse({"detail": str(refusal), **refusal.nodes}, refusal.status)
-
-    @app.exception_handler(RequestValidationError)
-    async def invalid(request: Request, error: RequestValidationError) -> JSONResponse:
-        if isinstance(error.body, bytes):
-            return JSONResponse({"detail": "expected JSON, with the header Content-Type: application/json"}, 422)
-        model = request.scope["route"].endpoint.__annotations__.get("body", Injection)
-        problems = [{**problem, "loc": problem["loc"][1:]} for problem in error.errors()]
-        return JSONResponse({"detail": "; ".join(explain(model, problems))}, 422)
-
-    @app.get("/healthz")
-    async def health() -> Json:
-        """Answers whenever the monitor is up."""
-        return {"ok": True}
+    def current() -> Source | None:
+        recorder, record = monitor.recorder, monitor.record
+        if not (recorder and record):
+            return None
+        if recorder not in series:
+            series[recorder] = Series()
+        return Source(recorder.run, record.path, record.db, monitor.groups, series[recorder], last_time_s(record.db))
 
     # The routes that pages poll return a response themselves: FastAPI's own encoding costs several times more.
     @app.get("/api/state")
@@ -74,27 +81,23 @@ def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[]
     @app.get("/metrics")
     async def prometheus() -> Response:
         """The same, for Prometheus."""
-        return Response(metrics.render(view.state(monitor, now(), is_connected())), media_type=CONTENT_TYPE_LATEST)
+        histograms = monitor.recorder.histograms if monitor.recorder else Histograms()
+        text = metrics.render(view.state(monitor, now(), is_connected()), histograms)
+        return Response(text, media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/api/history")
-    async def history(span: Literal["recent", "whole"] = "recent") -> JSONResponse:
-        """The last two minutes or the whole run, in at most 120 points, with injections and changes marked."""
-        return JSONResponse(timeline(monitor.recorder, whole=span == "whole"))
-
-    @app.get("/api/decisions")
-    async def latest_decisions(count: Annotated[int, Query(ge=1, le=2000)] = 400) -> JSONResponse:
-        """The latest decisions, oldest first."""
-        if not monitor.record:
-            return JSONResponse([])
-        return JSONResponse(decisions.latest(monitor.record.db, count, with_devices=monitor.groups.are_declared))
-
-    @app.get("/api/decisions/{seq}")
-    async def one_decision(seq: Annotated[int, Path(ge=0, lt=2**53)]) -> JSONResponse:
-        """Why a decision was made: every candidate's features, estimate and bonus, and the truly best."""
-        found = decisions.explain(monitor.record.db, seq) if monitor.record else None
-        if not found:
-            raise Refusal(404, f"this run has no decision {seq}")
-        return JSONResponse(found)
+    async def history(span: Span = "recent") -> JSONResponse:
+        """The last two minutes or the whole run, in at most 120 points, with the events of that time as `marks`."""
+        if not (monitor.recorder and (source := current())):
+            return JSONResponse({"points": None, "marks": []})
+        found = timeline(monitor.recorder.history, monitor.recorder.scenario, whole=span == "whole")
+        since_s = found["points"]["start_s"][0] if found["points"] else 0
+        marks = [
+            {"start_s": event.start_s, "end_s": event.end_s, "text": event.text}
+            for event in events_near(source.db, source.groups, source.end_s)
+            if event.kind != "node" and (event.end_s is None or event.end_s >= since_s)
+        ]
+        return JSONResponse(found | {"marks": marks})
 
     @app.get("/api/nodes/{name}/weights")
     async def weights(name: str) -> Json:
@@ -102,15 +105,6 @@ def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[]
         if name not in monitor.roster.members:
             raise Refusal(404, f"unknown node {name!r:.80}; {suggest(name, monitor.roster.members)}")
         return view.weights(monitor, name)
-
-    @app.get("/api/export.csv")
-    async def export() -> StreamingResponse:
-        """The run so far, as `toof export` prints it."""
-        if not (monitor.recorder and monitor.record and monitor.record.path):
-            raise Refusal(404, "no run has begun yet")
-        monitor.commit()
-        headers = {"Content-Disposition": f'attachment; filename="toof-{monitor.recorder.run}.csv"'}
-        return StreamingResponse(export_csv(monitor.record.path), media_type="text/csv", headers=headers)
 
     @app.post("/api/nodes/{name}/inject")
     async def inject(name: str, body: Injection) -> Json:
@@ -148,6 +142,17 @@ def make_app(monitor: MonitorNode, requests: Requests, is_connected: Callable[[]
         )
         return body.model_dump(exclude_none=True)
 
+    @app.post("/api/faults")
+    async def begin_fault(body: Fault) -> Json:
+        """Records that a fault begins now. It causes none: `toof chaos` does that."""
+        return {"id": faults.begin(monitor, body.kind, body.services, body.nodes, now())}
+
+    @app.post("/api/faults/{id}/end")
+    async def end_fault(id: str, body: FaultEnd) -> Json:
+        """Records how long that fault lasted."""
+        faults.end(monitor, id, body.duration_s, now())
+        return {"id": id}
+
+    add_record_routes(app, current, monitor.commit)
     add_task_routes(app, monitor, requests)
-    add_page(app)
     return app

@@ -1,13 +1,15 @@
 """/metrics: the live state in Prometheus's text format."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
 from typing import Any
 
 from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from toof_monitor.record.histograms import BOUNDS_S, Histograms
 from toof_shared.model.measures import MEASURES
 
 _MEASURES = {key: f"{measure.label}, over the run." for key, measure in MEASURES.items()}
@@ -17,7 +19,7 @@ _RUN = _MEASURES | {
     "rate_held": "Tasks a second made.",
     "backlog": "Tasks waiting for a node with room.",
 }
-_GROUP = _MEASURES | {"count": "The group's devices."}
+_GROUP = _MEASURES | {"devices": "The group's devices.", "count": "The older name of toof_group_devices."}
 _NODE = {
     "online": "1 if the node is online or full.",
     "queue_length": "Tasks in its queue, with the one in service.",
@@ -28,8 +30,8 @@ _NODE = {
 
 
 class _State(Collector):
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._state = state
+    def __init__(self, state: dict[str, Any], histograms: Histograms) -> None:
+        self._state, self._histograms = state, histograms
 
     def collect(self) -> Iterator[Metric]:
         state, nodes = self._state, self._state["nodes"]
@@ -46,7 +48,18 @@ class _State(Collector):
             ("dropped", "What was dropped, by any service.", "reason", state["dropped"]),
         ):
             yield _labelled(CounterMetricFamily, name, text, label, values)
-        yield from _of_groups(state["devices"])
+        yield from _of_groups({name: group | {"devices": group["count"]} for name, group in state["devices"].items()})
+        yield _latencies(self._histograms, nodes)
+
+
+def _latencies(histograms: Histograms, nodes: Iterable[str]) -> Metric:
+    family = HistogramMetricFamily("toof_task_latency_seconds", "The latency of tasks that were done.", labels=["node"])
+    bounds = [*(str(float(bound)) for bound in BOUNDS_S), "+Inf"]
+    for node in nodes:
+        # A node begins with zeros, or Prometheus would miss its first tasks in a rate.
+        counts = histograms.counts.get(node) or [0] * len(bounds)
+        family.add_metric([node], list(zip(bounds, accumulate(counts), strict=True)), histograms.totals_s.get(node, 0))
+    return family
 
 
 def _of_groups(groups: dict[str, dict[str, Any]]) -> Iterator[Metric]:
@@ -73,5 +86,5 @@ def _labelled(
     return family
 
 
-def render(state: dict[str, Any]) -> bytes:
-    return generate_latest(_State(state))
+def render(state: dict[str, Any], histograms: Histograms) -> bytes:
+    return generate_latest(_State(state, histograms))

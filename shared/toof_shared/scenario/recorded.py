@@ -119,11 +119,16 @@ class RecordedScenario(_Part):
         nodes = [self.defaults, *self.nodes.values(), *(group.local for group in self.group_keys.values())]
         return self.send_w is not None or any(node.kappa is not None for node in nodes)
 
+    def has_position(self, node: str) -> bool:
+        return any(position is not None for position in self._positions(node))
+
     def has_position_key(self, node: str, key: str) -> bool:
-        """Whether the node's position has this key, such as `waypoint`. For `local`, any device's counts."""
+        """Whether the node's position has this key, such as `waypoint`."""
+        return any(isinstance(position, dict) and key in position for position in self._positions(node))
+
+    def _positions(self, node: str) -> list[Any]:
+        """For `local`, those of all the devices."""
         own = self.nodes.get(node, _Node())
         if node == LOCAL:
-            positions = [own.position, *(group.local.position for group in self.group_keys.values())]
-        else:
-            positions = [own.position if "position" in own.model_fields_set else self.defaults.position]
-        return any(isinstance(position, dict) and key in position for position in positions)
+            return [own.position, *(group.local.position for group in self.group_keys.values())]
+        return [own.position if "position" in own.model_fields_set else self.defaults.position]

@@ -18,7 +18,7 @@ from toof_shared.scenario.trace_specs import unchecked_files
 from toof_shared.scenario.validation import validate
 
 _CONTAINER_FOLDER = "/work/"  # Where Compose mounts the user's files.
-_CHANGES_TIMES = {"slowdown", "cpu_ghz", "delay_s", "jitter_s", "loss", "link_mbps", "cqi"}
+_CHANGES_TIMES = {"slowdown", "cpu_ghz", "delay_s", "jitter_s", "loss", "link_mbps", "cqi", "chaos"}
 _TASKS = """
 SELECT a.task, a.time_s, a.device, a.size_kb, a.complexity, a.deadline_s, o.node, o.attempt AS offers, o.cpu_ghz,
     o.cores, o.link_mbps, e.time_s AS ended_s, e.cause, e.latency_s, e.service_s, e.other_s, e.result_kb,

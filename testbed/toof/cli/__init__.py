@@ -20,7 +20,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Run": (running.up, running.simulate, comparing.compare, scenarios.scenarios, deploying.compose, traces.trace),
     "A running testbed": (live.status, live.watch, live.inject, live.reset, live.chaos, access.credentials),
-    "Records": (records.report, records.export, records.check, calibrating.calibrate),
+    "Records": (records.view, records.report, records.export, records.check, calibrating.calibrate),
     "One service, as the containers run it": (
         services.helper,
         services.task_node,

@@ -29,6 +29,10 @@ Rate = Annotated[float | None, Option(help="Tasks a second, of each device; 0 tu
 Out = Annotated[Path | None, Option(help="The run's own folder; by default a new one under runs/.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]
 Port = Annotated[int, Option(min=0, max=65535, envvar="TOOF_PORT", help="The monitor's port.")]
+ListenAt = Annotated[str, Option(help="The address to listen on.")]
+AllowHost = Annotated[
+    list[str] | None, Option(envvar="TOOF_ALLOW_HOST", help="Another name that it may be reached by.")
+]
 Url = Annotated[
     str | None, Option(help="The monitor's address; by default TOOF_URL, or 127.0.0.1 at TOOF_PORT or 8080.")
 ]

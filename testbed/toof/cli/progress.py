@@ -1,8 +1,9 @@
-"""How far a long simulation has got, on standard error."""
+"""How far long work has got, on standard error."""
 
 import math
 import sys
 import time
+from collections.abc import Iterable
 
 _REDRAW_S = 0.5
 _NEW_LINE_S = 10.0
@@ -14,6 +15,17 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:,.1f} {unit}"
     return f"{seconds:.3g} s"
+
+
+def show_share(what: str, shares: Iterable[float]) -> None:
+    """Follows work to its end, with a line for each tenth. On a terminal, each line replaces the last."""
+    redraws, shown = sys.stderr.isatty(), 0
+    for tenths in (int(10 * share) for share in shares):
+        if tenths > shown:
+            shown = tenths
+            print(f"{what}: {10 * tenths}%", end="\r" if redraws else "\n", file=sys.stderr, flush=True)
+    if redraws:
+        print("\033[K", end="", file=sys.stderr, flush=True)
 
 
 class Progress:

@@ -1,11 +1,38 @@
 """Commands that read a recorded run."""
 
 import sys
+from contextlib import closing, suppress
 from dataclasses import asdict
+from typing import Annotated
 
-from typer import Exit
+from typer import Exit, Option
 
 from toof.cli import options as o
+
+
+def view(
+    folder: o.RunDir,
+    port: Annotated[int | None, Option(min=0, max=65535, help="By default, the first free one from 8080.")] = None,
+    host: o.ListenAt = "127.0.0.1",
+    allow_host: o.AllowHost = None,
+) -> None:
+    """Show a finished run on the dashboard, until Ctrl-C. With TOOF_TOKEN set, the page needs that token."""
+    from toof.cli.progress import show_share
+    from toof.http import read_token
+    from toof_monitor.analysis.finished_run import FinishedRun
+    from toof_monitor.viewer import serve
+    from toof_monitor.web.guard import Access
+    from toof_shared.files.store import guarded
+    from toof_shared.runtime.ports import first_free_port, listen
+
+    access = Access(host, read_token(), behind_loopback=False, names=allow_host or ())
+    with closing(FinishedRun(folder)) as run, suppress(KeyboardInterrupt):
+        listener = listen(host, first_free_port(host, 8080) if port is None else port, "toof view")
+        with guarded(run.path):
+            show_share("Reading the record", run.read())
+        name = f"[{host}]" if ":" in host else host
+        print(f"The run is at http://{name}:{listener.getsockname()[1]}", flush=True)
+        serve(run, listener, access)
 
 
 def export(folder: o.RunDir) -> None:

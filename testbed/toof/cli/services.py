@@ -109,15 +109,13 @@ def task_node(
 def monitor(
     out: Annotated[Path | None, Option(help="Record one run, in this folder.")] = None,
     runs: Annotated[Path, Option(help="Without --out, each run gets a folder under this one.")] = Path("runs"),
-    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
+    host: o.ListenAt = "127.0.0.1",
     port: o.Port = 8080,
     behind_loopback: Annotated[
         bool,
         Option("--behind-loopback", help="Allow any --host with no token: the port is published on loopback only."),
     ] = False,
-    allow_host: Annotated[
-        list[str] | None, Option(envvar="TOOF_ALLOW_HOST", help="Another name that it may be reached by.")
-    ] = None,
+    allow_host: o.AllowHost = None,
     announce: Annotated[
         str | None, Option(metavar="URL", help="Print this at the start: its address from outside a container.")
     ] = None,

@@ -16,10 +16,10 @@ from toof import own_measures
 from toof.experiments import figures, results, table
 from toof.experiments.csv_files import write_csv_files
 from toof.experiments.curves import QUANTITIES, Curves, aligned
+from toof.experiments.event_table import EventTable, event_table
 from toof.experiments.intervals import summarise
 from toof.experiments.layout import Layout, keys_to_show, measures_of
 from toof.experiments.measure_figures import cdf_figure, measure_figures, overviews
-from toof_monitor.analysis import timeline
 from toof_monitor.record.reading import opened, read_summary, task_dicts
 from toof_monitor.record.sums import latency_bin
 from toof_monitor.record.tables import find_record, read_meta
@@ -56,7 +56,7 @@ def report_comparison(folder: Path, plan: dict[str, Any], runs: figures.Runs) ->
     runs = {label: aligned(each) for label, each in runs.items()}
     write_csv_files(folder, list(measures_of(plan.get("measures", ()))), summarise(plan, runs)["policies"], runs)
     first = plan["scenario"]["seed"]
-    return _write_page(folder, plan, runs, f"Seeds {first} to {first + plan['seeds'] - 1}. {table.LEGEND}", {})
+    return _write_page(folder, plan, runs, f"Seeds {first} to {first + plan['seeds'] - 1}. {table.LEGEND}", None)
 
 
 def _report_run(path: Path, functions: own_measures.MeasureFunctions, show: list[str]) -> Path:
@@ -73,17 +73,13 @@ def _report_run(path: Path, functions: own_measures.MeasureFunctions, show: list
                 own.add(task)
             if task["latency_s"] is not None and task["task"] > summary.get("warmup_tasks", 0):
                 latencies[latency_bin(task["latency_s"])] += 1
-        first_after = "SELECT task FROM arrivals WHERE time_s >= ? LIMIT 1"
-        marks = {}
-        for mark in timeline.marks(db):
-            (marked,) = db.execute(first_after, (mark["start_s"],)).fetchone() or [tasks]
-            marks[f"{mark['start_s']:.1f} s: {mark['text']}"] = marked
+        events = event_table(db, RecordedScenario.model_validate(scenario).groups)
     label = summary["policy"]
     plan = {"scenario": scenario, "seeds": 1, "cases": {label: {"policy": label, "set": {}}}}
     about = f"One run of {tasks:,} tasks on the {summary['clock']} clock, seed {summary['seed']}."
     plan |= {"measures": list(functions), "show": show}
     run = {"summary": own.added_to(summary), "curves": curves.data(), "latencies": latencies}
-    return _write_page(path.parent, plan, {label: [run]}, about, marks)
+    return _write_page(path.parent, plan, {label: [run]}, about, events)
 
 
 def _draw(folder: Path, layout: Layout, runs: figures.Runs, marks: list[int], *, has_bits: bool) -> dict[str, bytes]:
@@ -112,12 +108,12 @@ def _draw(folder: Path, layout: Layout, runs: figures.Runs, marks: list[int], *,
     return images
 
 
-def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: str, marks: dict[str, int]) -> Path:
+def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: str, events: EventTable | None) -> Path:
     summary = summarise(plan, runs)
     layout = Layout(plan, summary)
     has_bits = any(each[0]["summary"].get("has_bits", True) for each in runs.values())
     with matplotlib.rc_context(figures.SETTINGS):
-        images = _draw(folder, layout, runs, list(marks.values()), has_bits=has_bits)
+        images = _draw(folder, layout, runs, events.marks if events else [], has_bits=has_bits)
     main, by_group = table.main_table(layout), table.group_table(layout)
     (folder / "table.tex").write_text(table.as_latex(main), encoding="utf-8")
     if by_group:
@@ -128,14 +124,14 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{escape(about)}</p>",
         f'<ul class="warnings">{_tagged("li", summary["warnings"].values())}</ul>',
-        *(_table(each) for each in tables if each),
+        *(_table(each.title, each.header, each.sections) for each in tables if each),
         "<main>",
         *(
             f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
             for name, png in images.items()
         ),
         "</main>",
-        f"<h2>Changes, marked with dotted lines</h2><ul>{_tagged('li', marks)}</ul>" if marks else "",
+        _table("Events", events.header, events.sections) + _tagged("p", [events.legend]) if events else "",
         "<details><summary>The scenario</summary>",
         _tagged("pre", [yaml.safe_dump(plan["scenario"], sort_keys=False, default_flow_style=None)]),
         "</details></html>",
@@ -144,11 +140,11 @@ def _write_page(folder: Path, plan: dict[str, Any], runs: figures.Runs, about: s
     return folder / PAGE
 
 
-def _table(shown: table.Table) -> str:
-    lines = [f"<h2>{escape(shown.title)}</h2><table>", f"<tr>{_tagged('th', shown.header)}</tr>"]
-    for section in shown.sections:
+def _table(title: str, header: Sequence[str], sections: Iterable[table.Section]) -> str:
+    lines = [f"<h2>{escape(title)}</h2><table>", f"<tr>{_tagged('th', header)}</tr>"]
+    for section in sections:
         if section.title:
-            lines.append(f'<tr><th colspan="{len(shown.header)}">{escape(section.title)}</th></tr>')
+            lines.append(f'<tr><th colspan="{len(header)}">{escape(section.title)}</th></tr>')
         lines += [f"<tr>{_tagged('td', row)}</tr>" for row in section.rows]
     return "\n".join([*lines, "</table>"])
 

@@ -2,6 +2,8 @@
 
 import csv
 import json
+import shutil
+import subprocess
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -107,9 +109,26 @@ def test_metrics_agree_with_the_state(up):
     up.http.post("/api/control", json={"paused": True}).raise_for_status()
     state = up.until(lambda s: s["state"] == "paused" and not s["pending"] and not s["rate_held"])
     families = {family.name: family.samples for family in text_string_to_metric_families(up.http.get("/metrics").text)}
+    tasks = list(csv.DictReader(up.http.get("/api/export.csv").text.splitlines()))
     up.http.post("/api/control", json={"paused": False}).raise_for_status()
     assert {s.labels["outcome"]: s.value for s in families["toof_tasks"]} == state["outcomes"]
     assert families["toof_mean_regret"][0].value == state["mean_regret"]
+    assert [s.value for s in families["toof_group_devices"]] == [s.value for s in families["toof_group_count"]] == [1]
+    for sample in families["toof_task_latency_seconds"]:
+        node, bound_s = sample.labels["node"], float(sample.labels.get("le", "inf"))
+        rows = [row for row in tasks if row["node"].removeprefix("'") == node and row["latency_s"]]
+        within_s = [float(row["latency_s"]) for row in rows if float(row["latency_s"]) <= bound_s]
+        assert sample.value == pytest.approx(sum(within_s) if sample.name.endswith("_sum") else len(within_s))
+
+
+def test_promtool_objects_only_to_a_released_name(up):
+    if not shutil.which("promtool"):
+        pytest.skip("promtool, from Debian's package prometheus, is not installed")
+    up.until(lambda s: s["tasks"])
+    checked = subprocess.run(
+        ["promtool", "check", "metrics"], input=up.http.get("/metrics").content, capture_output=True
+    )
+    assert [line.split()[0] for line in checked.stderr.decode().splitlines()] == ["toof_group_count"]
 
 
 def test_text_cannot_become_a_formula(up):

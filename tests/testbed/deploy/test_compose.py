@@ -69,6 +69,18 @@ def test_chaos_takes_a_helper_away_until_ctrl_c(testbed, fault, tmp_path):
         chaos.send_signal(signal.SIGINT)
         assert chaos.wait() == 0
     testbed.until(lambda s: s["nodes"]["helper-3"]["online"])
+    *_, marked = [event for event in testbed.http.get("/api/events").json() if event["kind"] == "chaos"]
+    assert (marked["text"], marked["nodes"]) == (f"helper-3: chaos {fault}", ["helper-3"])
+    assert marked["start_s"] < state["time_s"] + 0.5 < marked["end_s"] + 1
+
+
+def test_chaos_on_the_monitor_itself_is_recorded(testbed):
+    assert not toof("chaos", "kill", "monitor", "--for", "1s", env=testbed.env).stderr
+    events = testbed.http.get("/api/events").json()
+    (marked,) = [event for event in events if event["text"] == "monitor: chaos kill"]
+    assert marked["end_s"] - marked["start_s"] >= 1
+    assert any(event["kind"] == "node" and event["nodes"] == ["helper-3"] for event in events)
+    testbed.until(lambda s: len(s["nodes"]) == 10)
 
 
 def test_chaos_throttles_for_a_time(testbed):
