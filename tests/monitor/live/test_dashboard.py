@@ -2,24 +2,15 @@
 
 import csv
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from rig import ROOT, Up, wait_for, write_scenario
+from rig.pages import assert_apart, boxes, traces
 from toof import Client
 
 MARKUP = "<img src=x onerror=alert(1)>"
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
 
 
 @pytest.fixture(scope="module")
@@ -27,17 +18,6 @@ def up(browser, tmp_path_factory):
     folder = tmp_path_factory.mktemp("dashboard")
     with Up(folder, write_scenario(folder, name=MARKUP), "--processes", 1) as up:
         yield up
-
-
-@pytest.fixture
-def page(browser):
-    page = browser.new_page(viewport={"width": 1400, "height": 900})
-    page.errors = []
-    page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
-    page.on("pageerror", lambda error: page.errors.append(str(error)))
-    yield page
-    page.close()
-    assert page.errors == []
 
 
 def plotted(page, expression):
@@ -102,6 +82,11 @@ def test_overloading_the_favourite_moves_its_share(up, page):
     assert marked(page, "load 1.5")
     page.get_by_role("button", name="Cancel").click()
     expect(page.locator("#injections li")).to_have_count(0)
+    page.get_by_role("button", name=f"{favourite}: load 1.5").click()
+    expect(page.locator("#effect")).to_contain_text(
+        re.compile(f"before.*during.*after.*Share of {favourite}", re.DOTALL)
+    )
+    assert max(filter(None, dict(wait_for(lambda: traces(page, "node-queue")))["one sample"])) >= 6
 
 
 def test_the_run_is_controlled_from_the_page(up, page):
@@ -112,6 +97,7 @@ def test_the_run_is_controlled_from_the_page(up, page):
     up.until(lambda s: (s["policy"], s["rate_asked"]) == ("greedy", 30))
     page.click("#pause")
     expect(page.locator("#connection")).to_have_text("paused")
+    expect(page.locator("#headline")).to_contain_text("Happy, last 5 s–")
     page.get_by_role("button", name="Resume run").click()
     expect(page.locator("#connection")).to_contain_text("live")
     assert marked(page, "policy greedy")
@@ -172,6 +158,7 @@ def test_only_a_scenario_that_has_them_shows_the_map_deadlines_and_energy(up, pa
         )
         expect(page.locator("#pins g")).to_have_count(4)
         expect(page.locator("#why-text")).to_contain_text(re.compile(r"fastest chose .*, expecting \d+ ms"))
+        assert_apart(boxes(page, "#terrain text"))
         pin = page.locator("#pins g").first
         expect(pin).not_to_have_attribute("transform", pin.get_attribute("transform"))
         page.fill("#target", "local")
@@ -203,6 +190,9 @@ def test_a_thousand_devices_are_shown_by_group_and_one_is_not(up, page, tmp_path
         dots = page.locator("#dots path[data-key=phone]")
         where = dots.get_attribute("d")
         assert where.count("M") == 999
+        names = boxes(page, "#sites text")  # Both helpers are at one place.
+        assert len(names) == 2
+        assert_apart(names)
         expect(dots).not_to_have_attribute("d", where)
         assert page.evaluate("document.querySelectorAll('#devices *, #crowd *').length") < 200
         assert page.evaluate("document.documentElement.scrollWidth") <= 400

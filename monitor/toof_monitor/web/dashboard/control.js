@@ -19,6 +19,7 @@ $("pause").onclick = () => {
 };
 
 function show(state) {
+  if (state.state === "recorded") return;
   const groups = Object.keys(state.devices);
   $("whose").hidden = groups.length < 2;
   const makeOption = (value) => html("option", { value }, value || "groups that do not set their own");

@@ -1,7 +1,7 @@
 // Who sends where, by group. With one device it stays hidden.
 
 import { $, html, keep, setText } from "./dom.js";
-import { colour, count, duration, percent, policyName } from "./format.js";
+import { colour, count, duration, orBlank, percent, policyName } from "./format.js";
 import { on } from "./shared.js";
 
 const NAMED = 12; // Nodes in one group's bar.
@@ -9,8 +9,10 @@ const OTHERS = "(others)";
 const LABELLED = 0.09; // The least share that has room for a name.
 
 function makeRow(name) {
-  const numbers = (many) => Array.from({ length: many }, () => html("td", { class: "number" }));
-  return html("tr", {}, html("th", {}, name), ...numbers(1), html("td"), html("td", { class: "sends" }, html("div")), ...numbers(5));
+  // On a phone, each figure shows its column's name.
+  const names = [...$("group-columns").children].map((heading) => heading.textContent);
+  const figures = names.slice(4).map((each) => html("td", { class: "number figure", "data-name": each }));
+  return html("tr", {}, html("th", {}, name), html("td", { class: "number count" }), html("td", { class: "policy" }), html("td", { class: "sends" }, html("div")), ...figures);
 }
 
 /** The nodes keep their order, so that the bar stays calm. */
@@ -36,7 +38,6 @@ on("state", (state) => {
   const listed = groups.reduce((sum, group) => sum + state.devices[group].count, 0);
   setText($("devices-title"), `${count(state.device_count)} devices`);
   setText($("devices-more"), listed < state.device_count ? `Only the first ${groups.length} groups are shown.` : "");
-  const ifKnown = (format, value) => (value == null ? "–" : format(value));
   for (const row of keep($("groups"), groups, makeRow)) {
     const group = state.devices[row.dataset.key];
     const { recent } = group;
@@ -45,11 +46,11 @@ on("state", (state) => {
     setText(policy, policyName(group.policy ?? state.policy));
     drawBar(sends.firstChild, recent.share);
     [
-      ifKnown(duration, recent.mean_latency_s),
-      ifKnown(duration, recent.latency_p95_s),
-      ifKnown(percent, recent.on_time_rate),
-      ifKnown(percent, recent.lost_rate),
-      ifKnown(percent, group.radio_busy),
+      orBlank(duration, recent.mean_latency_s),
+      orBlank(duration, recent.latency_p95_s),
+      orBlank(percent, recent.on_time_rate),
+      orBlank(percent, recent.lost_rate),
+      orBlank(percent, group.radio_busy),
     ].forEach((text, at) => setText(figures[at], text));
   }
 });

@@ -1,6 +1,7 @@
 // All text reaches the page as text nodes, so nothing that a node or a scenario says can become markup.
 
 export const $ = (id) => document.getElementById(id);
+export const css = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
 
 function fill(element, attributes, children) {
   setAll(element, attributes);

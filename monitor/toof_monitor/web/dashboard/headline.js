@@ -8,39 +8,70 @@ const STATES = {
   starting: ["waiting for helpers", "offline"],
   silent: ["the task node is silent", "lost"],
   ended: ["the run has ended", "left"],
+  recorded: ["a recorded run", "left"],
 };
 
 export function showConnection(state) {
   let [text, tone] = STATES[state?.state] ?? [state?.state, "offline"];
   if (!state) [text, tone] = ["reconnecting to the monitor", "lost"];
-  else if (!state.broker) [text, tone] = ["the broker is unreachable", "lost"];
+  else if (state.broker === false) [text, tone] = ["the broker is unreachable", "lost"];
   setText($("connection"), text);
   $("connection").className = `chip ${tone}`;
   document.body.classList.toggle("stale", !state);
 }
 
-function tiles(state) {
-  const { recent } = state;
-  const bounds = `random ${percent(recent.random_happy_rate)}, best ${percent(recent.optimal_happy_rate)}`;
+function ofTheRun(state) {
   const backlog = state.backlog ? `, ${count(state.backlog)} waiting` : "";
-  const scored = state.scored && state.scored < state.tasks ? `the ${count(state.scored)} tasks scored` : "the run";
-  const lost = recent.lost_rate ? `, without ${percent(recent.lost_rate)} lost` : "";
+  const warming = state.time_s < state.warmup_s;
+  const recorded = state.state === "recorded";
+  const asked = state.rate_asked ? `of ${state.rate_asked} asked` : "no rate is set";
   return {
     Policy: [policyName(state.policy ?? "…"), state.clock ? `${state.clock} clock` : ""],
-    Tasks: [count(state.tasks), state.time_s < state.warmup_s ? `warming up for ${state.warmup_s} s` : counts(state.outcomes) + backlog],
-    "Tasks a second": [fixed(state.rate_held, 1), state.rate_asked ? `of ${state.rate_asked} asked` : "no rate is set"],
-    ...(state.has_bits && {
-      "Happy, last 5 s": [percent(recent.happy_rate), recent.scored ? bounds : ""],
-      "Regret, last 5 s": [fixed(recent.mean_regret), `${fixed(state.mean_regret)} over ${scored}`],
-    }),
-    "Latency p50, last 5 s": [duration(recent.latency_p50_s), `p95 ${duration(recent.latency_p95_s)}${lost}`],
+    [recorded ? "Tasks of the whole run" : "Tasks"]: [count(state.tasks), warming ? `warming up for ${state.warmup_s} s` : counts(state.outcomes) + backlog],
+    "Tasks a second": [fixed(state.rate_held, 1), recorded ? "in the last 5 s" : asked],
+  };
+}
+
+/** A figure of the last 5 s is blank if no task ended in them. */
+const recently = ({ recent }, format, key) => (recent.tasks ? format(recent[key]) : "–");
+
+function ofBits(state) {
+  const { recent } = state;
+  const bounds = `random ${percent(recent.random_happy_rate)}, best ${percent(recent.optimal_happy_rate)}`;
+  const scored = state.scored && state.scored < state.tasks ? `the ${count(state.scored)} tasks scored` : "the run";
+  const regret = isOverloaded(state) ? "with little choice, as tasks wait for room" : `${fixed(state.mean_regret)} over ${scored}`;
+  return {
+    "Happy, last 5 s": [recently(state, percent, "happy_rate"), recent.scored ? bounds : ""],
+    "Regret, last 5 s": [recently(state, fixed, "mean_regret"), regret],
+  };
+}
+
+function ofLatency(state) {
+  const { recent } = state;
+  const lost = recent.lost_rate ? `, without ${percent(recent.lost_rate)} lost` : "";
+  const p95 = recent.tasks ? `p95 ${duration(recent.latency_p95_s)}${lost}` : "no task has ended in them";
+  return {
+    "Latency p50, last 5 s": [recently(state, duration, "latency_p50_s"), p95],
     ...(state.on_time_rate != null && {
-      "On time, last 5 s": [percent(recent.on_time_rate), `${percent(state.on_time_rate)} over the run`],
-    }),
-    ...(state.shows_energy && {
-      "Energy a task, last 5 s": [energy(recent.mean_energy_j), `the device's ${energy(recent.mean_device_energy_j)}`],
+      "On time, last 5 s": [recently(state, percent, "on_time_rate"), `${percent(state.on_time_rate)} over the run`],
     }),
   };
+}
+
+function ofEnergy(state) {
+  const device = state.recent.tasks ? `the device's ${energy(state.recent.mean_device_energy_j)}` : "";
+  return { "Energy a task, last 5 s": [recently(state, energy, "mean_energy_j"), device] };
+}
+
+/** Whether tasks mostly wait for any node to have room. A policy then seldom has a choice, so its regret says little. */
+const isOverloaded = ({ recent }) => recent.mean_backlog_s > recent.mean_latency_s / 2;
+
+/** What the policy aims at comes first. Bits are left out if no policy cares for them. */
+function tiles(state) {
+  const allAimAt = (aim) => state.aims.every((each) => each === aim);
+  const bits = state.has_bits && !(state.aims.length && allAimAt("latency")) && ofBits(state);
+  const aimed = allAimAt("bits") && !isOverloaded(state) ? { ...bits, ...ofLatency(state) } : { ...ofLatency(state), ...bits };
+  return { ...ofTheRun(state), ...aimed, ...(state.shows_energy && ofEnergy(state)) };
 }
 
 on("state", (state) => {
@@ -61,7 +92,7 @@ on("state", (state) => {
     counts(state.lost_by_cause) && `Tasks lost: ${counts(state.lost_by_cause)}.`,
     state.warmup_tasks ? `The run's figures leave out the ${count(state.warmup_tasks)} tasks of its warm-up.` : "",
     counts(state.withdrawn ?? {}) && `Offers taken back: ${counts(state.withdrawn)}.`,
-    counts(state.dropped) && `Dropped: ${Object.entries(state.dropped).map(([why, n]) => `${why} (${count(n)})`).join("; ")}.`,
+    counts(state.dropped ?? {}) && `Dropped: ${Object.entries(state.dropped).map(([why, n]) => `${why} (${count(n)})`).join("; ")}.`,
   ];
   setText($("dropped"), parts.join(" "));
 });

@@ -68,6 +68,7 @@ function makeItem(id) {
 
 on("node", (node) => ($("target").value = node));
 on("state", (state) => {
+  if (state.state === "recorded") return;
   $("overload").disabled = !favourite();
   setText($("overload"), `Overload the favourite${favourite() ? `, ${favourite()},` : ""} for 30 s`);
   const groups = state.has_devices ? Object.keys(state.devices) : [];

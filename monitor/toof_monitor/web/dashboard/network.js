@@ -1,12 +1,12 @@
 import { $, html, keep, setText, svg } from "./dom.js";
-import { colour, fixed, percent } from "./format.js";
+import { colour, fixed, orBlank, percent } from "./format.js";
 import { on, set, shared } from "./shared.js";
 
 const PAGE = 12;
 const ROW = 31; // As --row in style.css.
 let page = 0;
 
-const tone = (node) => ({ full: "full-queue", "out of range": "left", "set aside": "offline" })[node.state] ?? node.state;
+const tone = (node) => ({ full: "full-queue", "out of range": "left", "set aside": "offline", "not joined": "left", "not recorded": "left" })[node.state] ?? node.state;
 
 function choose(nodes) {
   let names = Object.keys(nodes);
@@ -93,12 +93,12 @@ function draw() {
     status.className = tone(node);
     setText(status, node.state + (injected.has(name) ? " ⚡" : ""));
     status.title = injected.has(name) ? "An injection is active" : "";
-    setMeter(work, share, percent(share));
-    setMeter(queue, node.queue_length / Math.min(10, node.queue_length + node.room), `${node.queue_length}`);
+    setMeter(work, share, state.recent.tasks ? percent(share) : "–");
+    setMeter(queue, node.queue_length / Math.min(10, node.queue_length + node.room), orBlank(String, node.queue_length));
     row.title = name === "local" && state.device_count > 1 ? "All the devices' own queues together" : "";
-    setText(load, fixed(node.load));
-    setText(cpu, (node.cores > 1 ? `${node.cores} × ` : "") + fixed(node.cpu_ghz));
-    setText(cqi, node.cqi_by_distance ? "–" : `${node.cqi}`);
+    setText(load, orBlank(fixed, node.load));
+    setText(cpu, (node.cores > 1 ? `${node.cores} × ` : "") + orBlank(fixed, node.cpu_ghz));
+    setText(cqi, node.cqi_by_distance ? "–" : orBlank(String, node.cqi));
     cqi.title = node.cqi_by_distance ? "Each device has its own, by its distance" : "";
   }
   drawFan(shared.shown, state);

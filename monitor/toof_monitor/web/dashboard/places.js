@@ -2,13 +2,14 @@
 
 import { $, keep, setAll, setText, svg } from "./dom.js";
 import { colour, percent } from "./format.js";
+import { placeNames } from "./labels.js";
 import { on, set } from "./shared.js";
 
 const LABELLED = 30;
 let extent = 0; // Metres from the task node to the map's edge. It only grows, so that the scale stays calm.
 
 function makePin(name) {
-  const pin = svg("g", {}, svg("circle", { r: name === "local" ? 9 : 6 }), svg("text", { x: 11, y: 4 }), svg("title"));
+  const pin = svg("g", {}, svg("circle", { r: name === "local" ? 9 : 6 }), svg("text"), svg("title"));
   pin.style.color = colour(name);
   pin.onclick = () => set("node", name);
   return pin;
@@ -35,12 +36,15 @@ on("state", ({ nodes, recent, range_m, has_devices }) => {
     const [x2, y2] = at(name);
     setAll(beam, { x2, y2, "stroke-width": nodes[name].online && share ? 0.7 + 14 * share : 0 });
   }
-  for (const pin of keep($("pins"), [...placed, "local"], makePin)) {
+  const named = keep($("pins"), [...placed, "local"], makePin).map((pin) => {
     const name = pin.dataset.key;
     const [, label, title] = pin.children;
     setAll(pin, { transform: `translate(${at(name)})`, class: nodes[name]?.online ? "" : "away" });
-    setText(label, name === "local" ? "task node" : placed.length > LABELLED ? "" : name);
     const distance = Math.round(Math.hypot(...offset(name)));
     setText(title, `${name}: ${nodes[name]?.state}, ${distance} m, ${percent(recent.share[name] ?? 0)} of the work`);
-  }
+    const [x, y] = at(name);
+    return { name: name === "local" ? "task node" : placed.length > LABELLED ? "" : name, x, y, label };
+  });
+  const frame = { left: -width / 2, top: -height / 2, right: width / 2, bottom: height / 2 };
+  placeNames([named.pop(), ...named], frame, $("range-label")); // The task node is named first.
 });

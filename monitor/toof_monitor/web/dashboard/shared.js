@@ -1,7 +1,18 @@
-// What the panels share: `state` from the monitor, the nodes `shown`, the latest `decisions`, and the picked
-// `node` and `decision`.
+// What the panels share.
 
-export const shared = { state: null, shown: [], decisions: [], node: null, decision: null, theme: null };
+export const shared = {
+  state: null, // From the monitor, as are the next two.
+  decisions: [],
+  events: [],
+  shown: [], // The nodes in the table.
+  node: null, // What the user has picked, as are the next four.
+  decision: null,
+  event: null,
+  span: "recent",
+  time: null, // Only in a finished run.
+  theme: null,
+  width: null,
+};
 const listeners = new Map();
 
 export function on(key, listener) {

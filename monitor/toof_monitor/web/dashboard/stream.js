@@ -71,14 +71,17 @@ on("decision", draw);
 addEventListener("resize", draw);
 
 let frames = 0;
+on("time", () => hold(false));
 poll(400, async () => {
   if (held) return;
   const latest = await call(`decisions?count=${Math.min(2000, room())}`);
   if (held) return;
+  if (!latest.length) set("decision", null);
   decisions = latest;
   set("decisions", latest);
   // Until the user picks one, a fresh example is explained every few seconds: slowly enough to be read.
   const example = decisions.findLast(({ happy }) => happy !== null || shared.state?.has_bits === false);
-  if (example && frames++ % 10 === 0) set("decision", { seq: example.seq });
+  const isDue = shared.time === null ? frames++ % 10 === 0 || !shared.decision : example?.seq !== shared.decision?.seq;
+  if (example && isDue && shared.state) set("decision", { seq: example.seq });
   else draw();
 });

@@ -18,7 +18,7 @@ function bar(kind, value, top) {
 
 async function draw() {
   const node = shared.node ?? favourite();
-  if (!shared.state?.nodes[node]) return;
+  if (!shared.state?.nodes[node] || shared.state.state === "recorded") return;
   const { features, device, learned, true: truth } = await call(`nodes/${node}/weights`);
   const top = Math.max(1e-9, ...[...(learned ?? []), ...(truth ?? [])].map(Math.abs));
   setText($("weights-title"), `What makes ${node} happy${device ? `, to ${device}` : ""}`);
