@@ -12,7 +12,7 @@ from rig import ROOT, exported, toof
 from toof import make_policy, read_tasks, scenarios, simulate
 from toof_monitor.record.recorder import Recorder
 from toof_monitor.record.runs import open_record
-from toof_shared.protocol.entries import Arrival, TaskEnd
+from toof_shared.protocol.entries import Arrival, NodeChange, TaskEnd
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.file import Journal
 from toof_task.journal.ledger import Ledger
@@ -104,7 +104,36 @@ def test_a_journal_in_format_4():
     assert again.summary()["mean_transfer_s"] == pytest.approx(0.0123, abs=1e-4)
 
 
-def test_a_record_in_format_2_is_carried_on_in_format_3():
+def test_a_record_and_a_journal_with_downloads_in_format_4():
+    folder = DATA.with_name("format-4")
+    restore("run.sqlite", folder)
+    assert toof("export", ".").stdout == (folder / "run.csv").read_text()
+    toof("check", ".")
+    toof("report", ".")
+    rows = read_tasks(".")
+    assert rows["download_s"][0] == pytest.approx(rows["result_kb"][0] / 1000)  # At 8 Mbit/s.
+    with closing(Journal(restore("downloads.journal", folder), "sample")) as journal:
+        recover(ledger := Ledger(scenarios.load(folder / "downloads.yaml"), None), journal)
+        entries = [entry for _, entry in journal.read(1)]
+    (again := Recorder("sample", None, lambda *_: None)).apply(entries)
+    assert (ledger.tasks, ledger.ended) == (8, "complete")
+    assert again.summary()["mean_download_s"] == pytest.approx(sum(rows["download_s"]) / 7)
+    states = [entry.state for entry in entries if entry.kind == "node_change" and entry.node == "helper-1"]
+    assert states == ["online", "offline", "online"]
+
+
+def test_a_record_in_format_3_is_carried_on():
+    restore("run.sqlite", DATA.with_name("format-3"))
+    with closing(open_record("sample", Path(), Path())) as record:
+        recorder = Recorder("sample", record, lambda *_: None)
+        end = TaskEnd(10, 9, "failed", cause="timed out", modelled_download_s=0.5)
+        recorder.apply([NodeChange(9, "helper-1", "lost"), Arrival(9, 9, 1, 1), end])
+        recorder.commit()
+    toof("check", ".")
+    assert read_tasks(".")["download_s"] == [None] * 8 + [0.5]
+
+
+def test_a_record_in_format_2_is_carried_on():
     restore("run.sqlite", DATA.with_name("format-2"))
     with closing(open_record("sample", Path(), Path())) as record:
         recorder = Recorder("sample", record, lambda *_: None)
