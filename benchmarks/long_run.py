@@ -20,6 +20,7 @@ from toof_shared.protocol import wire
 from toof_shared.protocol.messages import Batch, Beacon, Report, TaskNodeState
 
 POLLED = ("state", "decisions?count=200", "history?span=recent", "history?span=whole", "nodes/local/weights")
+POLLED += ("events", "nodes/helper-2/history?span=whole")
 STOPS = [10_000, 200_000]
 
 
