@@ -19,11 +19,15 @@ _FEWEST, _MOST = 100, 5000  # Tasks in such a phase.
 _SAME_TIME_S = 1  # Another event that is this close does not end a phase.
 _LEAST_MOVE, _MOVE_ERRORS = 1 / 3, 3  # Work has moved if a share changes by this part, and by these standard errors.
 _COLUMNS = ("task", "time_s", "device", "node", "outcome", "latency_s", "happy", "on_time")
-MEANS = ("mean_latency_s", "lost_rate", "happy_rate", "on_time_rate")
+_FIRST_DECISION = ("first_s", "first_node", "first_nodes")
+_MEANS = ("mean_latency_s", "lost_rate", "happy_rate", "on_time_rate")
 
 
 class _Task(NamedTuple):
+    """Its first decision counts. A later one would hide that the policy still chose a node that had failed."""
+
     row: TaskRow
+    decided_s: float | None
     went_to_target: bool
     could_go_to_target: bool
 
@@ -75,11 +79,12 @@ def _read(db: sqlite3.Connection, numbers: range, event: Event) -> list[_Task]:
     targets, devices = set(event.nodes), set(event.devices)
     found, missing = [], len(numbers)
     first = first_seq(db, "arrivals", "task", numbers.start)
-    for *values, offered in ended_tasks(db, [*_COLUMNS, "nodes"], first, end_seq(db, "outcomes") if missing else 0):
+    end = end_seq(db, "outcomes") if missing else 0
+    for *values, decided_s, node, offered in ended_tasks(db, _COLUMNS + _FIRST_DECISION, first, end):
         if values[0] in numbers:
             row = TaskRow(**dict(zip(_COLUMNS, values, strict=True)))
             if not devices or row.device in devices:
-                found.append(_Task(row, row.node in targets, not targets.isdisjoint((offered or "").split())))
+                found.append(_Task(row, decided_s, node in targets, not targets.isdisjoint((offered or "").split())))
             missing -= 1
             if not missing:
                 break
@@ -98,7 +103,7 @@ def _figures(db: sqlite3.Connection, numbers: range, tasks: list[_Task], event: 
         "share": fmean(task.went_to_target for task in sent) if sent else None,
         "on_offer_rate": fmean(task.could_go_to_target for task in sent) if sent else None,
         "latency_p95_s": float(np.percentile(latencies_s, 95)) if latencies_s else None,
-        **{key: _mean(key, tasks) for key in MEANS},
+        **{key: _mean(key, tasks) for key in _MEANS},
     }
 
 
@@ -126,4 +131,4 @@ def _moved_after_s(before: list[_Task], since: list[_Task], start_s: float) -> f
         return None
     halfway = (old_share + new_share) / 2
     sums = list(accumulate((change * (task.went_to_target - halfway) for task in since[:-1]), initial=0.0))
-    return max(0.0, since[sums.index(min(sums))].row.time_s - start_s)
+    return max(0.0, (since[sums.index(min(sums))].decided_s or 0.0) - start_s)

@@ -16,15 +16,17 @@ from toof_shared.model.latency import is_on_time, rounding_s
 from toof_shared.protocol.timings import ENERGY_REPORT_S
 
 CHUNK = 10_000  # The entries that one query covers.
-_SOURCES = COLUMN_SOURCES | {"ended_s": "e.time_s", "stale_s": "o.stale_s", "nodes": "o.nodes", "truths": "o.truths"}
+_SOURCES = COLUMN_SOURCES | {"ended_s": "e.time_s", "stale_s": "o.stale_s", "truths": "o.truths"}
+_SOURCES |= {"first_s": "f.time_s", "first_node": "f.node", "first_nodes": "f.nodes"}
 _EARLIER = "WHERE seq >= :since AND seq < :end"
 # Each GROUP BY makes SQLite read that range once, and index only it.
 _ENDED = f"""
 SELECT {{columns}}
 FROM outcomes e
 CROSS JOIN (SELECT * FROM arrivals {_EARLIER} GROUP BY task) a ON a.task = e.task
-LEFT JOIN (SELECT task, max(seq) AS seq FROM offers {_EARLIER} GROUP BY task) last ON last.task = e.task
-LEFT JOIN offers o ON o.seq = last.seq
+LEFT JOIN (SELECT task, min(seq) AS f, max(seq) AS o FROM offers {_EARLIER} GROUP BY task) seqs ON seqs.task = e.task
+LEFT JOIN offers f ON f.seq = seqs.f
+LEFT JOIN offers o ON o.seq = seqs.o
 LEFT JOIN (SELECT * FROM bits {_EARLIER} GROUP BY task, attempt) b ON b.task = e.task AND b.attempt = o.attempt
 LEFT JOIN (SELECT * FROM late_energies WHERE seq >= :first AND seq < :reported GROUP BY task) l ON l.task = e.task
 WHERE e.seq >= :first AND e.seq < :end
@@ -70,7 +72,7 @@ def arrival_of(db: sqlite3.Connection, task: int, columns: str) -> Any:
 def ended_tasks(db: sqlite3.Connection, columns: Sequence[str], first: int, end: int) -> Iterator[tuple[Any, ...]]:
     """The tasks whose outcomes have a `seq` from `first` to just before `end`, in that order.
 
-    The columns are the export's, `ended_s`, and the last offer's `stale_s`, `nodes` and `truths`.
+    The columns are the export's and those of `_SOURCES`, in which `f` is a task's first offer and `o` its last.
     """
     query = _ENDED.format(columns=", ".join(_SOURCES[name] for name in columns))
     db.create_function("is_on_time", 3, is_on_time, deterministic=True)

@@ -20,8 +20,9 @@ _FIGURES = {
     "lost_rate": ("Lost (%)", 100),
 }
 _LEGEND = (
-    "A task counts in the phase in which it arrived. Dotted lines in the figures mark the changes. The table has at "
-    f"most the last {MOST_CHANGES} changes, and the last {MOST_NODE_EVENTS} times that nodes came or went."
+    "A task counts in the phase in which it arrived, and for the node that was chosen first. Dotted lines in the "
+    f"figures mark the changes. The table has at most the last {MOST_CHANGES} changes, and the last "
+    f"{MOST_NODE_EVENTS} times that nodes came or went."
 )
 
 

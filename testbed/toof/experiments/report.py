@@ -34,6 +34,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bo
 th, td { padding: .25em .9em; border-bottom: 1px solid #dde2e9; text-align: right }
 th:first-child, td:first-child { text-align: left }
 main { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 360px), 1fr)); gap: 1.5em }
+td + td { white-space: nowrap }
 img { width: 100% }
 .warnings { color: #9a4b00 }
 """

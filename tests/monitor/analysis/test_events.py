@@ -83,8 +83,21 @@ def test_a_node_that_is_offline_is_one_event_and_is_not_on_offer():
     events = [{"at": 10, "node": "helper-[12]", "offline": True, "for": 10}]
     (effect,) = effects(recorded(WORLD | {"events": events}, policy="random")).values()
     assert (effect["text"], effect["nodes"]) == ("2 nodes: offline", ["helper-1", "helper-2"])
-    moved = sum(row["offers"] > 1 for row in rows_of("run"))  # These came before, and were decided again.
-    assert [phase["on_offer_rate"] for phase in effect["phases"].values()] == pytest.approx([1 - moved / 200, 0, 1])
+    assert [phase["on_offer_rate"] for phase in effect["phases"].values()] == [1, 0, 1]
+
+
+def test_work_has_not_moved_while_a_dead_node_is_still_chosen():
+    """Those tasks end at another node, but only after the dead one has been silent for over a second."""
+
+    class First:
+        def choose(self, nodes, features):
+            return 0
+
+    events = [{"at": 10, "node": "helper-1", "loss": 1, "for": 10}]
+    found = effects(recorded(WORLD | {"events": events, "defaults": {"load": 0, "capacity": 100}}, policy=First))
+    silent_s = found["helper-1: silent"]["start_s"]
+    assert 11 < silent_s <= 12.5
+    assert found["helper-1: loss 1"]["moved_after_s"] == pytest.approx(silent_s - 10, abs=0.06)
 
 
 def test_a_node_that_comes_into_range_and_leaves_it(tmp_path):

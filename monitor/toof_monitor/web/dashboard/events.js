@@ -6,6 +6,9 @@ import { count, duration, fixed, orBlank, percent } from "./format.js";
 import { on, set, shared } from "./shared.js";
 
 const PHASES = ["before", "during", "after"];
+const SETTLED_MS = 10_000; // An effect is costly to work out, so one that has stopped changing is asked for less often.
+let shown = { id: null, json: "", askAt: 0 };
+
 const seconds = (time_s) => `${fixed(time_s, 1)} s`;
 
 function lasting({ start_s, end_s }) {
@@ -68,6 +71,7 @@ function drawEffect(effect) {
 }
 
 function clearEffect(text) {
+  shown = { id: null };
   setText($("effect-title"), "");
   setText($("effect-text"), text);
   $("effect-table").hidden = true;
@@ -77,8 +81,12 @@ const refresh = poll(2000, async () => {
   set("events", (await call("events")).map((event, at) => ({ ...event, number: at + 1 })));
   const id = shared.event;
   if (!shared.events.some((event) => event.id === id)) return clearEffect("Pick an event to see what it did.");
+  if (id === shown.id && performance.now() < shown.askAt) return;
   const effect = await call(`events/${encodeURIComponent(id)}`);
-  if (id === shared.event) drawEffect(effect);
+  if (id !== shared.event) return;
+  const json = JSON.stringify(effect);
+  shown = { id, json, askAt: json === shown.json ? performance.now() + SETTLED_MS : 0 };
+  drawEffect(effect);
 });
 
 on("events", drawList);

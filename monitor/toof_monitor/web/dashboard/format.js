@@ -1,3 +1,5 @@
+import { shared } from "./shared.js";
+
 const known = (format) => (value, ...more) => (value == null ? "unknown" : format(value, ...more));
 
 export const fixed = known((value, digits = 2) => value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−"));
@@ -16,10 +18,17 @@ const COLOURS = [
 export const GROUP_COLOURS = ["#7b6fe0", "#e15759", "#3fb0ac", "#d4ab1e", "#b07aa1", "#59a14f"];
 export const groupColour = (at) => GROUP_COLOURS[at % GROUP_COLOURS.length];
 
-/** A node keeps its colour whoever joins or leaves. */
+const usualColour = (name) => COLOURS[(name === "local" ? 10 : name.match(/^helper-([1-9])$/)?.[1]) - 1];
+const given = new Map(); // The colours of the list that have gone to nodes with other names.
+
+/** A node keeps its colour whoever joins or leaves. The first ten all differ clearly. */
 export function colour(name) {
-  const usual = name === "local" ? 10 : name.match(/^helper-([1-9])$/)?.[1];
-  if (usual) return COLOURS[usual - 1];
+  const own = usualColour(name) ?? given.get(name);
+  if (own) return own;
+  const names = Object.keys(shared.state?.nodes ?? {});
+  const taken = names.length <= COLOURS.length && [...names.map(usualColour), ...given.values()];
+  const free = taken && COLOURS.find((each) => !taken.includes(each));
+  if (free) return given.set(name, free).get(name);
   const hash = [...name].reduce((sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 100003, 0);
   return `hsl(${(hash * 137) % 360}, 55%, ${42 + (hash % 3) * 10}%)`;
 }

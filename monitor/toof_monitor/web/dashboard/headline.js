@@ -66,17 +66,19 @@ function ofEnergy(state) {
 /** Whether tasks mostly wait for any node to have room. A policy then seldom has a choice, so its regret says little. */
 const isOverloaded = ({ recent }) => recent.mean_backlog_s > recent.mean_latency_s / 2;
 
-/** What the policy aims at comes first. Bits are left out if no policy cares for them. */
+/** What the policy aims at comes first. Bits are left out where latency is the only aim. */
 function tiles(state) {
-  const allAimAt = (aim) => state.aims.every((each) => each === aim);
-  const bits = state.has_bits && !(state.aims.length && allAimAt("latency")) && ofBits(state);
-  const aimed = allAimAt("bits") && !isOverloaded(state) ? { ...bits, ...ofLatency(state) } : { ...ofLatency(state), ...bits };
+  const { aims } = state;
+  const bits = state.has_bits && (aims.includes("bits") || !aims.includes("latency")) && ofBits(state);
+  const bitsLead = aims.every((aim) => aim === "bits") && !isOverloaded(state);
+  const aimed = bitsLead ? { ...bits, ...ofLatency(state) } : { ...ofLatency(state), ...bits };
   return { ...ofTheRun(state), ...aimed, ...(state.shows_energy && ofEnergy(state)) };
 }
 
 on("state", (state) => {
   setText($("run-name"), state.scenario ? `scenario ${state.scenario}, seed ${state.seed}` : "");
   document.body.classList.toggle("no-bits", !state.has_bits);
+  document.body.classList.toggle("no-learner", state.aims.length > 0 && !state.aims.includes("bits"));
   const values = tiles(state);
   $("headline").dataset.tiles = Object.keys(values).length;
   const make = (name) => html("div", {}, html("dt", {}, name), html("dd", { class: "figure" }), html("dd", { class: "note" }));

@@ -3,8 +3,9 @@
 import { setAll, setText } from "./dom.js";
 
 const [HEIGHT, NODE, AWAY] = [15, 8, 11]; // Pixels: a name's height, a node's radius, and the way from its centre to a name.
+const GAP = 2;
 
-const overlap = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+const overlap = (a, b) => a.left < b.right + GAP && b.left < a.right + GAP && a.top < b.bottom && b.top < a.bottom;
 const inside = (a, b) => a.left >= b.left && a.right <= b.right && a.top >= b.top && a.bottom <= b.bottom;
 
 /** The top left corners that a name may have, from its node's centre, best first. */

@@ -90,8 +90,9 @@ function draw() {
     const [node, share] = [state.nodes[name], state.recent.share[name] ?? 0];
     const [, status, work, queue, load, cpu, cqi] = row.children;
     row.classList.toggle("picked", name === shared.node);
-    status.className = tone(node);
-    setText(status, node.state + (injected.has(name) ? " ⚡" : ""));
+    const takesNone = node.state === "full" && !node.queue_length;
+    status.className = takesNone ? "left" : tone(node);
+    setText(status, (takesNone ? "no capacity" : node.state) + (injected.has(name) ? " ⚡" : ""));
     status.title = injected.has(name) ? "An injection is active" : "";
     setMeter(work, share, state.recent.tasks ? percent(share) : "–");
     setMeter(queue, node.queue_length / Math.min(10, node.queue_length + node.room), orBlank(String, node.queue_length));

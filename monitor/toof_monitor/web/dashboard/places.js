@@ -29,7 +29,7 @@ on("state", ({ nodes, recent, range_m, has_devices }) => {
   const at = (name) => offset(name).map((metres) => scale * Math.max(-extent, Math.min(extent, metres)));
   setAll($("terrain"), { viewBox: `${-width / 2} ${-height / 2} ${width} ${height}` });
   setAll($("range"), { r: scale * range_m });
-  setAll($("range-label"), { x: scale * range_m + 6 });
+  setAll($("range-label"), { y: -scale * range_m - 4 });
   setText($("range-label"), `${Math.round(range_m)} m`);
   for (const beam of keep($("beams"), placed, (name) => svg("line", { stroke: colour(name) }))) {
     const [name, share] = [beam.dataset.key, recent.share[beam.dataset.key]];

@@ -99,6 +99,6 @@ on("decision", async (picked) => {
   if (best > 9) candidates.splice(9, 0, ...candidates.splice(best, 1));
   const shown = columns(decision);
   const headings = shown.map(([heading, title]) => html("th", { class: "number", title }, heading));
-  $("candidate-columns").replaceChildren(html("th", {}, "Candidate"), ...headings, html("th", {}, "Verdict"));
+  $("candidate-columns").replaceChildren(html("th", {}, "Node"), ...headings, html("th", {}, "Verdict"));
   $("candidates").replaceChildren(...candidates.map((candidate) => row(candidate, decision, shown)));
 });
