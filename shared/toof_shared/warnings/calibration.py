@@ -8,6 +8,7 @@ from toof_shared.warnings import Warnings
 
 ENOUGH_TASKS = 30  # Of one node.
 _MANY_LOST = 0.05
+_MUCH_NETWORK = 0.25
 _POOR = 0.2  # The error of the twin's mean latency.
 
 UNCHECKED: Warnings = {"check": "the run has too few tasks to hold some back, so the twin's error is not known"}
@@ -29,6 +30,7 @@ class Evidence(NamedTuple):
     lost: int  # Its tasks that failed or were dropped.
     only_size_kb: float | None  # Set if its tasks' sizes did not vary enough for a slope.
     drift: Drift | None
+    network_share: float  # The part of its tasks' latency that real transfers took.
 
 
 def of_nodes(nodes: Sequence[Evidence]) -> Warnings:
@@ -50,6 +52,12 @@ def of_nodes(nodes: Sequence[Evidence]) -> Warnings:
         found["sizes"] = (
             f"the tasks' sizes did not vary enough at {some_of([each.node for each in alike])}, so the twin's times "
             f"do not depend on size, and hold only near {alike[0].only_size_kb:.3g} KB"
+        )
+    slow_links = [f"{each.node} ({each.network_share:.0%})" for each in nodes if each.network_share > _MUCH_NETWORK]
+    if slow_links:
+        found["network"] = (
+            f"the real network took much of the latency at {some_of(slow_links)}; transfers take turns on each real "
+            "link, which no `uplink` models, so confirm live any result that sends more tasks there"
         )
     for each in nodes:
         if each.drift:

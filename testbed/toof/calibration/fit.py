@@ -70,7 +70,12 @@ def _fit_node(run: MeasuredRun, place: Place, tasks: list[Task], pooled: list[Ta
     fit.keys |= keys | _fit_link(run, done)
     lost = sum(task.cause in (Cause.ERROR, Cause.DEADLINE, Cause.TIMEOUT) for task in tasks)
     fit.evidence = Evidence(
-        node=fit.label, tasks=len(done), lost=lost, only_size_kb=only_size_kb, drift=_find_drift(done, ratios)
+        node=fit.label,
+        tasks=len(done),
+        lost=lost,
+        only_size_kb=only_size_kb,
+        drift=_find_drift(done, ratios),
+        network_share=sum(task.real_transfers_s for task in done) / (sum(task.latency_s or 0 for task in done) or 1),
     )
     if done:
         fit.mean_s = float(_running_s(done).mean())

@@ -136,7 +136,8 @@ def test_a_slowdown_that_the_scenario_states_is_not_counted_twice():
 def test_a_real_link_that_takes_most_of_the_sending_time_gets_its_rate():
     size_kb = "(SELECT size_kb FROM arrivals WHERE arrivals.task = outcomes.task)"
     sql = f"UPDATE outcomes SET real_transfers_s = (5 + {size_kb}) / 250"
-    _, twin = twin_of(world(tasks=90), sql=sql)
+    found, twin = twin_of(world(tasks=90), sql=sql)
+    assert "the real network took much of the latency at quick" in found.warnings["network"]
     assert twin.node("quick").link_mbps == pytest.approx(1 / (1 / 50 + 1 / 2), rel=0.01)
 
 
