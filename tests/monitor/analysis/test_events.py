@@ -98,6 +98,7 @@ def test_work_has_not_moved_while_a_dead_node_is_still_chosen():
     silent_s = found["helper-1: silent"]["start_s"]
     assert 11 < silent_s <= 12.5
     assert found["helper-1: loss 1"]["moved_after_s"] == pytest.approx(silent_s - 10, abs=0.06)
+    assert found["helper-1: loss 1"]["phases"]["during"]["share"] == pytest.approx((silent_s - 10) / 10, abs=0.01)
 
 
 def test_a_node_that_comes_into_range_and_leaves_it(tmp_path):

@@ -11,6 +11,7 @@ import pytest
 
 from rig import ROOT, toof
 from rig.viewer import api_of, recorded, viewing
+from rig.windows import like_windows
 from toof import read_tasks
 
 CROWDED = {"helpers": 3, "rate": 150, "duration_s": 12, "defaults": {"capacity": 35, "cpu_ghz": 1}}
@@ -161,7 +162,7 @@ def test_the_command_has_the_monitors_guards_and_no_controls():
     recorded("demo", tasks=50)
     assert "set TOOF_TOKEN first" in toof("view", "run", "--host", "0.0.0.0", code=2).stderr
     assert "no such folder" in toof("view", "missing", code=2).stderr
-    with viewing("run", env=os.environ | {"TOOF_TOKEN": "secret"}) as view:
+    with viewing("run", env=os.environ | like_windows(".") | {"TOOF_TOKEN": "secret"}) as view:
         assert view.http.get("/api/state").status_code == 401
         view.http.headers["Authorization"] = "Bearer secret"
         assert view.state()["tasks"] == 50
