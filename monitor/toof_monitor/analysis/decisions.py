@@ -14,7 +14,8 @@ from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features
 
 STREAM_FIELDS = ("seq", "time_s", "task", "node", "regret", "happy")
 _FURTHEST_BACK = 20_000  # Tasks. An older task is shown without its device.
-_ANSWERED_WITHIN = 200_000  # Entries.
+_ANSWERED_WITHIN = 200_000  # Entries after an offer.
+_STREAM_BITS_WITHIN = 20_000  # Entries after the stream's last offer.
 _RECENT_DECISIONS = 200
 _LAST = 2**62
 # Before format 4, a record had only the policy's name.
@@ -33,7 +34,7 @@ def latest(db: sqlite3.Connection, count: int, *, with_devices: bool = False, en
     if not offers:
         return []
     query = "SELECT task, attempt, happy FROM bits WHERE seq > ? AND seq < ? AND happy IS NOT NULL"
-    rows = db.execute(query, (offers[0][0], end + _ANSWERED_WITHIN // 10))
+    rows = db.execute(query, (offers[0][0], end + _STREAM_BITS_WITHIN))
     bits = {(task, attempt): bool(happy) for task, attempt, happy in rows}
     found: list[dict[str, Any]] = [
         dict(zip(STREAM_FIELDS, (*row[:-1], bits.get((row[2], row[-1]))), strict=True)) for row in offers

@@ -1,4 +1,4 @@
-"""What an event did: the tasks that arrived before, during and after it. docs/injection.md states the rules."""
+"""What an event did: the tasks that arrived before, during and after it. docs/dashboard.md states the rules."""
 
 import math
 import sqlite3
@@ -32,18 +32,21 @@ class _Task(NamedTuple):
     could_go_to_target: bool
 
 
-def effect_of(db: sqlite3.Connection, event: Event, events: Sequence[Event], now_s: float) -> dict[str, Any]:
-    """`events` are those around it, and `now_s` is how far the record goes. A phase that has no tasks is None."""
+def effect_of(db: sqlite3.Connection, event: Event, events: Sequence[Event]) -> dict[str, Any]:
+    """`events` are those around it. A phase in which no task has ended is None."""
     ranges = _phases(db, event, events)
-    tasks = {phase: _read(db, numbers, event) for phase, numbers in ranges.items()}
+    ended = {phase: _read(db, numbers, set(event.nodes)) for phase, numbers in ranges.items()}
+    devices = set(event.devices)
+    tasks = {phase: [task for task in ended[phase] if not devices or task.row.device in devices] for phase in ranges}
     phases = {phase: _figures(db, ranges[phase], tasks[phase], event) for phase in ranges}
     known = [phase for phase in phases.values() if phase]
     from_s, to_s = (known[0]["from_s"], known[-1]["to_s"]) if known else (0, 0)
     is_instant = event.end_s == event.start_s
     return event.as_json() | {
         "phases": phases,
+        "pending": sum(len(ranges[phase]) - len(ended[phase]) for phase in ranges),
         "moved_after_s": _moved_after_s(tasks["before"], tasks["after" if is_instant else "during"], event.start_s),
-        "moved_back_after_s": _moved_after_s(tasks["during"], tasks["after"], event.end_s or now_s),
+        "moved_back_after_s": _moved_after_s(_later_half(tasks["during"]), tasks["after"], event.end_s or 0.0),
         "others": [each.id for each in events if each is not event and _overlaps(each, from_s, to_s)],
     }
 
@@ -74,19 +77,16 @@ def _overlaps(event: Event, from_s: float, to_s: float) -> bool:
     return any(from_s < time_s < to_s for time_s in _times_s(event))
 
 
-def _read(db: sqlite3.Connection, numbers: range, event: Event) -> list[_Task]:
-    """Those of these tasks that have ended, and that belong to the event's devices, in the order of arrival."""
-    targets, devices = set(event.nodes), set(event.devices)
-    found, missing = [], len(numbers)
+def _read(db: sqlite3.Connection, numbers: range, targets: set[str]) -> list[_Task]:
+    """Those of these tasks that have ended, in the order of arrival."""
+    found = []
     first = first_seq(db, "arrivals", "task", numbers.start)
-    end = end_seq(db, "outcomes") if missing else 0
+    end = end_seq(db, "outcomes") if numbers else 0
     for *values, decided_s, node, offered in ended_tasks(db, _COLUMNS + _FIRST_DECISION, first, end):
         if values[0] in numbers:
             row = TaskRow(**dict(zip(_COLUMNS, values, strict=True)))
-            if not devices or row.device in devices:
-                found.append(_Task(row, decided_s, node in targets, not targets.isdisjoint((offered or "").split())))
-            missing -= 1
-            if not missing:
+            found.append(_Task(row, decided_s, node in targets, not targets.isdisjoint((offered or "").split())))
+            if len(found) == len(numbers):
                 break
     return sorted(found, key=lambda task: task.row.task)
 
@@ -114,6 +114,10 @@ def _mean(key: str, tasks: list[_Task]) -> float | None:
     return fmean(values) if values else None
 
 
+def _later_half(tasks: list[_Task]) -> list[_Task]:
+    return tasks[len(tasks) // 2 :]
+
+
 def _moved_after_s(before: list[_Task], since: list[_Task], start_s: float) -> float | None:
     """How long the target's share stayed nearer to its old level than to its new one. None if it did not clearly move.
 
@@ -121,7 +125,7 @@ def _moved_after_s(before: list[_Task], since: list[_Task], start_s: float) -> f
     """
     old = [task.went_to_target for task in before if task.row.node]
     since = [task for task in since if task.row.node]
-    new = [task.went_to_target for task in since[len(since) // 2 :]]
+    new = [task.went_to_target for task in _later_half(since)]
     if not (old and new):
         return None
     old_share, new_share, pooled = fmean(old), fmean(new), fmean(old + new)

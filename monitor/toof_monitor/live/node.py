@@ -86,11 +86,11 @@ class MonitorNode:
 
     def run_time(self, now: float) -> float:
         """The run's time. On the real clock it goes on while the task node is silent."""
-        if self.task_node is None:
+        if self.task_node is None or self.recorder is None:
             return 0.0
-        beacon = self.task_node.beacon
-        is_ticking = beacon.clock == "real" and beacon.state != "starting"
-        return beacon.time_s + (now - self.task_node_at if is_ticking else 0.0)
+        if self.task_node.beacon.clock == "lockstep":  # Its time jumps, so the beacon may be far from the record.
+            return float(self.recorder.about.get("span_s", 0.0))
+        return self.task_node.beacon.time_s + now - self.task_node_at
 
     def is_reachable(self, node: str, now: float) -> bool:
         """Reports bypass an injected link fault, so a node that such a fault has silenced can still be reset."""

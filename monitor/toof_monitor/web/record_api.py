@@ -82,7 +82,7 @@ def add_record_routes(app: FastAPI, current: Callable[[], Source | None], commit
         found = events_near(source.db, source.groups, source.at(time_s))
         for event in found:
             if event.id == id:
-                return effect_of(source.db, event, found, source.end_s)
+                return effect_of(source.db, event, found)
         raise Refusal(404, f"/api/events lists no event {id!r:.80}")
 
     @app.get("/api/nodes/{name}/history")

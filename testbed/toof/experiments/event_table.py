@@ -37,9 +37,8 @@ class EventTable(NamedTuple):
 
 def event_table(db: sqlite3.Connection, groups: Groups) -> EventTable | None:
     """None if the run had no event."""
-    end_s = last_time_s(db)
-    events = events_near(db, groups, end_s)
-    effects = [effect_of(db, event, events, end_s) for event in events]
+    events = events_near(db, groups, last_time_s(db))
+    effects = [effect_of(db, event, events) for event in events]
     phases = [phase for effect in effects for phase in effect["phases"].values() if phase]
     keys = [key for key in _FIGURES if any(phase[key] is not None for phase in phases)]
     sections = [
@@ -57,6 +56,8 @@ def _title(event: Event, effect: dict[str, Any]) -> str:
         parts.append(f"The work moved after {effect['moved_after_s']:.1f} s.")
     if effect["moved_back_after_s"] is not None:
         parts.append(f"It moved again {effect['moved_back_after_s']:.1f} s after the end.")
+    if effect["pending"]:
+        parts.append(f"Tasks that had not ended, and are left out: {effect['pending']:,}.")
     if effect["others"]:
         parts.append(f"Other events in this time: {len(effect['others'])}.")
     return " ".join(parts)

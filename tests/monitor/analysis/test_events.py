@@ -1,6 +1,8 @@
 """A run's events and their effects, against the export and against policies whose moves are known."""
 
 import re
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 from statistics import fmean
 
@@ -54,6 +56,13 @@ def test_each_phase_has_the_figures_of_the_tasks_that_arrived_in_it():
                 "lost_rate": 1 - len(latencies_s) / len(rows),
             }
         )
+
+
+def test_tasks_that_have_not_ended_are_counted_apart():
+    with closing(sqlite3.connect(recorded(WORLD, policy=Late) / "run.sqlite")) as db, db:
+        db.execute("DELETE FROM outcomes WHERE task BETWEEN 391 AND 410")
+    (effect,) = effects("run").values()
+    assert (effect["pending"], [phase["tasks"] for phase in effect["phases"].values()]) == (20, [200, 190, 590])
 
 
 def test_the_time_that_the_work_took_to_move_is_found_and_reported():

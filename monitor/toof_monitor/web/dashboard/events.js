@@ -47,12 +47,13 @@ function rows({ nodes, node_count }) {
   ];
 }
 
-function story({ phases, node_count, moved_after_s, moved_back_after_s, others }) {
+function story({ phases, node_count, moved_after_s, moved_back_after_s, pending, others }) {
   if (!phases.during && !phases.after) return "No task that arrived since then has ended.";
   const parts = [];
   if (moved_after_s !== null) parts.push(`The work moved after ${seconds(moved_after_s)}.`);
   else if (node_count && phases.before) parts.push("The share of work has not clearly moved.");
   if (moved_back_after_s !== null) parts.push(`It moved again ${seconds(moved_back_after_s)} after the end.`);
+  if (pending) parts.push(`Tasks that have not ended yet, and are left out: ${count(pending)}.`);
   const numbers = shared.events.filter(({ id }) => others.includes(id)).map(({ number }) => number);
   if (numbers.length) parts.push(`Other events fall in this time: ${numbers.length > 5 ? `${numbers.length} of them` : `number ${numbers.join(", ")}`}.`);
   return parts.join(" ");
