@@ -54,7 +54,7 @@ def joined(up, name, mbps, *command, env=None):
             yield link
 
 
-def test_payloads_and_results_cross_once_and_count_as_sending(tmp_path):
+def test_payloads_and_results_cross_once_and_their_times_count(tmp_path):
     with lab(tmp_path) as up, joined(up, "pi", 2) as link, ThreadPoolExecutor(3) as pool:
         client = Client(up.url)
         assert [client.submit(PAYLOAD).result for _ in range(2)] == [b"500000"] * 2
@@ -64,7 +64,9 @@ def test_payloads_and_results_cross_once_and_count_as_sending(tmp_path):
         assert 1_000_000 < link.bytes["from the client"] < 1_150_000
     tasks = read_tasks(up.out)
     assert (tasks["offers"], up.summary["withdrawn"]) == ([1] * 5, {})
-    assert min(tasks["transfer_s"]) > 1.5 and sum(tasks["transfer_s"]) > 6 * 1.5  # The link needs 2 s for each of six.
+    # The link needs 2 s for each of four payloads and two results.
+    assert [seconds > 1.5 for seconds in tasks["transfer_s"]] == [size_kb > 1 for size_kb in tasks["size_kb"]]
+    assert [seconds > 1.5 for seconds in tasks["download_s"]] == [size_kb > 1 for size_kb in tasks["result_kb"]]
 
 
 def test_a_transfer_that_is_cut_ends_in_one_outcome(tmp_path):
