@@ -70,7 +70,7 @@ def explain(db: sqlite3.Connection, seq: int) -> dict[str, Any] | None:
     offer["size_kb"], offer["complexity"], offer["device"] = arrival or (None, None, None)
     left_out = json.loads(offer["left_out"] or "{}")
     offer["left_out"] = [{"cause": cause, "count": count, "nodes": names} for cause, (count, names) in left_out.items()]
-    if not offer["readings"]:  # Before format 4.
+    if offer["readings"] is None:  # Before format 4.
         offer["left_out"], offer["in_ms"] = None, offer["policy"] in _SCORED_IN_MS
     candidates = _candidates(offer, Features.model_validate(read_meta(db, "scenario").get("features", {})))
     offer = {key: value for key, value in offer.items() if key != "nodes" and not isinstance(value, bytes)}
@@ -101,7 +101,7 @@ def _candidates(offer: dict[str, Any], spec: Features) -> list[dict[str, Any]]:
         for name, seen in zip(spec.use, scaler.unscale(features[at]), strict=True):
             low, high = spec.range_of(name)
             ends = [end for end in (low, high) if abs(seen - end) < 1e-6 * (high - low)]
-            may_be_clipped = bool(ends) and ends[0] not in _NATURAL_ENDS.get(name, ())
+            may_be_clipped = offer["readings"] is None and ends and ends[0] not in _NATURAL_ENDS.get(name, ())
             value = known.get(name, None if may_be_clipped else seen)
             values[name] = None if value is None else round(value, 3) + 0.0
             if ends and (value is None or abs(value - ends[0]) > 1e-6 * (high - low)):
@@ -121,7 +121,7 @@ def _candidates(offer: dict[str, Any], spec: Features) -> list[dict[str, Any]]:
 
 
 def _known_values(offer: dict[str, Any], nodes: list[str], spec: Features) -> list[dict[str, float | None]]:
-    """For each candidate, the values that the record has as they were. An older record has only the chosen node's."""
+    """For each candidate, the values that the record has as they were. With no readings, only the chosen node's."""
     of_task = {name: offer[name] for name in TASK_NAMES}
     names, readings = NODE_NAMES + spec.extras, offer["readings"] or b""
     if len(readings) == 4 * len(names) * len(nodes):

@@ -108,7 +108,7 @@ class Decision:
     link_mbps: Amount | None = None  # The chosen node's. None for `local`.
     by_radio: bool = False  # Whether the offer leaves only after an upload.
     # The rest is only shown to people.
-    readings: bytes = b""  # A row of float32 for each node: its queue, speed, CQI and extras in use, none clipped.
+    readings: bytes = b""  # If a feature was clipped: each node's true queue, speed, CQI and extras, as float32.
     left_out: LeftOut | None = None
     aim: Literal["bits", "latency", ""] = ""  # What the policy optimises, if that is known.
     in_ms: bool = False  # Whether the scores are milliseconds.

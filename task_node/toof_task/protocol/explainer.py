@@ -12,6 +12,7 @@ from toof_shared.limits import MAX_NODES
 from toof_shared.protocol.entries import NAMED_A_CAUSE, Decision, Entry, NodeChange, NodeSample, SampledNode
 from toof_shared.protocol.messages import Status
 from toof_shared.protocol.timings import SAMPLE_S
+from toof_shared.scenario.features import NODE_NAMES
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
@@ -28,7 +29,10 @@ class Explainer:
 
     def __init__(self, scenario: Scenario, helpers: StatusTable, log: Callable[[Entry], None]) -> None:
         self._helpers, self._log = helpers, log
-        self._extras = scenario.features.extras
+        features = scenario.features
+        self._extras = features.extras
+        columns = enumerate(NODE_NAMES + features.extras)
+        self._ranges = {at: features.range_of(name) for at, name in columns if name in features.use}
         self._has_one_queue = scenario.devices is None  # Otherwise `local` stands for many.
         self._away = dict.fromkeys(scenario.helper_names(), _NOT_JOINED)  # The helpers that are not online, and why.
         self._logged: dict[str, str] = {}  # The last state of each node that is in the journal.
@@ -59,21 +63,29 @@ class Explainer:
         self, decision: Decision, offered: CandidateList[Status], device: Device, task: OpenTask, policy: GuardedPolicy
     ) -> Decision:
         """The decision with its candidates' true readings, and with the nodes that were not on offer."""
-        readings = array("f")
-        for node in offered.members:
-            readings.extend((node.queue_length, node.status.cpu_ghz, node.cqi))
-            if self._extras and node.status.extras:
-                readings.extend(map(node.status.extras.__getitem__, self._extras))
         by_cause: defaultdict[str, list[str]] = defaultdict(list)
         for name, cause in self._left_out(offered.names, device, task):
             by_cause[cause].append(name)
         return replace(
             decision,
-            readings=readings.tobytes(),
+            readings=self._readings(offered.members),
             left_out={cause: (len(names), names[:NAMED_A_CAUSE]) for cause, names in by_cause.items()} or None,
             aim=policy.aim or "",
             in_ms=policy.scores_in_ms,
         )
+
+    def _readings(self, nodes: list[Candidate[Status]]) -> bytes:
+        """Empty unless a feature was clipped. The features tell the same then, and a long table slows the journal."""
+        values: list[float] = []
+        for node in nodes:
+            values += node.queue_length, node.status.cpu_ghz, node.cqi
+            if self._extras and node.status.extras:
+                values += map(node.status.extras.__getitem__, self._extras)
+        for at, (low, high) in self._ranges.items():
+            column = values[at :: len(NODE_NAMES) + len(self._extras)]
+            if min(column) < low or max(column) > high:
+                return array("f", values).tobytes()
+        return b""
 
     def _left_out(self, offered: list[str], device: Device, task: OpenTask) -> Iterator[tuple[str, str]]:
         yield from self._away.items()
