@@ -21,7 +21,8 @@ _OF_THE_TASK_NODE = ("policies", "in_ms", "backlog", "rate_asked", "rate_each", 
 def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     recorder, task_node = monitor.recorder, monitor.task_node
     total = recorder.history.total() if recorder else Sums()
-    since_s = monitor.run_time(now) - RECENT_S
+    lag_s = _record_lag_s(monitor, now)
+    since_s = monitor.run_time(now) - lag_s - RECENT_S
     recent = recorder.history.since(since_s) if recorder else Sums()
     data = recorder.summary() if recorder else total.summary()
     data |= {
@@ -48,6 +49,7 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
         dropped.update(report.dropped)
     data["dropped"] = dict(dropped.most_common(32))
     data["recent"] = recent.summary()
+    data["record_lag_s"] = lag_s
     has_several_groups = len(monitor.groups.members) > 1
     data["aims"] = aims(monitor.record.db, of_several_groups=has_several_groups) if monitor.record else []
     data["nodes"] = {
@@ -63,6 +65,14 @@ def state(monitor: MonitorNode, now: float, connected: bool) -> dict[str, Any]:
     data |= _devices(monitor, data, recent, since_s)
     data["injections"] = injections(monitor, now)
     return data
+
+
+def _record_lag_s(monitor: MonitorNode, now: float) -> float:
+    """How far the record is behind. That shows only while tasks arrive: otherwise a run may have no new entries."""
+    recorder, task_node = monitor.recorder, monitor.task_node
+    if not (recorder and task_node and task_node.rate_held) or now - monitor.task_node_at > SILENT_S:
+        return 0.0
+    return max(0.0, monitor.run_time(now) - float(recorder.about.get("span_s", 0.0)))
 
 
 def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:

@@ -87,6 +87,7 @@ on("state", (state) => {
   }
   const warnings = Object.values(state.warnings ?? {}).map((text) => `${text}.`);
   if (state.behind) warnings.push("This machine cannot hold the rate asked for, so latency and staleness are partly its own.");
+  if (state.record_lag_s > 5) warnings.push(`The record is ${duration(state.record_lag_s)} behind the run, and so are these figures.`);
   $("warning").hidden = !warnings.length;
   setText($("warning"), warnings.join(" "));
   const parts = [
