@@ -62,6 +62,7 @@ def test_overloading_the_favourite_moves_work_away(testbed):
 @pytest.mark.parametrize("fault", ["pause", "kill", "disconnect"])
 def test_chaos_takes_a_helper_away_until_ctrl_c(testbed, fault, tmp_path):
     environment = testbed.env | like_windows(tmp_path)  # The command is for the host, which may be one.
+    before_s = testbed.state()["time_s"]
     with running(*TOOF, "chaos", fault, "helper-3", env=environment, stdout=subprocess.PIPE, text=True) as chaos:
         assert chaos.stdout.readline() == f"helper-3: {fault} until Ctrl-C\n"
         state = testbed.until(lambda s: not s["nodes"]["helper-3"]["online"])
@@ -71,7 +72,7 @@ def test_chaos_takes_a_helper_away_until_ctrl_c(testbed, fault, tmp_path):
     testbed.until(lambda s: s["nodes"]["helper-3"]["online"])
     *_, marked = [event for event in testbed.http.get("/api/events").json() if event["kind"] == "chaos"]
     assert (marked["text"], marked["nodes"]) == (f"helper-3: chaos {fault}", ["helper-3"])
-    assert marked["start_s"] < state["time_s"] + 0.5 < marked["end_s"] + 1
+    assert before_s <= marked["start_s"] < marked["end_s"]
 
 
 def test_chaos_on_the_monitor_itself_is_recorded(testbed):
