@@ -41,15 +41,10 @@ def turn_on_the_machine(request, tmp_path_factory):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The heavy testbeds run one at a time, so that two cores are enough. Other files each keep to one worker."""
-    heavy = {
-        "test_api",
-        "test_compose",
-        "test_dashboard",
-        "test_faults",
-        "test_real_work",
-        "test_up",
-        "test_devices_live",
-    }
+    heavy = {"test_api", "test_compose", "test_faults", "test_real_work", "test_up", "test_devices_live"}
+    # Chromium aborts its requests when a network interface comes or goes, as one does with each container.
+    # So every test with a browser runs before those of Docker, on the same worker.
+    heavy |= {item.path.stem for item in items if "browser" in item.fixturenames}
     for item in items:
         item.add_marker(pytest.mark.xdist_group("testbeds" if item.path.stem in heavy else item.path.stem))
     # Begun last, these would leave a core idle.
