@@ -27,7 +27,7 @@ ROOT = Path(__file__).parent.parent
 AREAS = {
     "radio": "task_node/toof_task/model: radio",
     "devices": "task_node/toof_task: model/arrivals model/candidates model/presence model/distances "
-    "protocol/views protocol/decision_queue",
+    "protocol/views model/decision_queue",
     "queue": "helper_node/toof_helper/model: queue background",
     "sums": "monitor/toof_monitor/record: sums rates radio_use rows",
     "policies": "task_node/toof_task/policies: toof adaptive/* fastest/* parts/* linucb greedy round_robin uniform "

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from toof_shared.model.latency import is_on_time, rounding_s
-from toof_shared.model.task_row import TaskRow
-from toof_shared.protocol.entries import Arrival, Cause, Decision, LateEnergy, TaskEnd, Upload, Withdrawal
+from toof_shared.model.task_row import Cause, TaskRow
+from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, TaskEnd, Upload, Withdrawal
 from toof_shared.protocol.timings import ENERGY_REPORT_S
 
 

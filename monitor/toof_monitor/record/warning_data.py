@@ -8,8 +8,8 @@ from typing import Any
 from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
 from toof_shared.model.channel import transfer_s
-from toof_shared.model.task_row import TaskRow
-from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, Tally
+from toof_shared.model.task_row import Cause, TaskRow
+from toof_shared.protocol.entries import Arrival, Decision, Entry, Tally
 from toof_shared.scenario.features import NAMES, TASK_NAMES, Features
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings.run_facts import OpenTasks, RunFacts

@@ -1,9 +1,30 @@
 """All that is reported of one task. Every measure follows from these rows."""
 
 from dataclasses import dataclass, fields
+from enum import StrEnum
 from itertools import takewhile
+from typing import Literal
 
+from toof_shared.model.latency import PAST_DEADLINE
 from toof_shared.scenario.fields import ONLY_DEVICE
+
+
+class Cause(StrEnum):
+    """Why a task was lost."""
+
+    DEADLINE = PAST_DEADLINE
+    BACKLOG = "backlog full"
+    POLICY = "rejected by its policy"
+    TIMEOUT = "timed out"
+    OFFERS = "too many offers"
+    ERROR = "error on its node"
+    SIZE = "too large"
+    LEFT = "device left"
+    STOPPED = "run stopped"
+
+    @property
+    def outcome(self) -> Literal["rejected", "failed"]:
+        return "rejected" if self in (Cause.BACKLOG, Cause.POLICY) else "failed"
 
 
 @dataclass(slots=True, kw_only=True)

@@ -2,14 +2,12 @@
 
 import struct
 from dataclasses import field
-from enum import StrEnum
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from toof_shared.limits import MAX_DEVICES, MAX_NODES
 from toof_shared.model.devices import limited_stays
-from toof_shared.model.latency import PAST_DEADLINE
 from toof_shared.protocol.wire_types import (
     Amount,
     Cores,
@@ -25,20 +23,6 @@ from toof_shared.protocol.wire_types import (
 )
 from toof_shared.scenario.fields import ONLY_DEVICE
 from toof_shared.scenario.scenario import Scenario
-
-
-class Cause(StrEnum):
-    """Why a task was lost."""
-
-    DEADLINE = PAST_DEADLINE
-    BACKLOG = "backlog full"
-    POLICY = "rejected by its policy"
-    TIMEOUT = "timed out"
-    OFFERS = "too many offers"
-    ERROR = "error on its node"
-    SIZE = "too large"
-    LEFT = "device left"
-    STOPPED = "run stopped"
 
 
 @on_the_wire

@@ -10,11 +10,13 @@ import numpy as np
 
 from toof_shared.limits import MAX_AMOUNT
 from toof_shared.model.arrays import FLOAT
-from toof_shared.protocol.entries import Arrival, Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
+from toof_shared.model.task_row import Cause
+from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.scenario.fields import ONLY_DEVICE
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.open_task import OpenTask, observed
+from toof_task.model.device import count_down
 from toof_task.policies.loading.guarded import GuardedPolicy
 
 COMPLETE, STOPPED = "complete", "stopped"
@@ -170,7 +172,7 @@ class Ledger:
             features = np.ndarray(size // FLOAT.itemsize, FLOAT, bytearray(decision.features[at : at + size]))
             policy.learn(decision.node, features, happy)
         task.answered, task.happy = True, happy
-        _count_down(self.devices[device].unanswered, decision.node)
+        count_down(self.devices[device].unanswered, decision.node)
 
     def _withdraw(self, task: OpenTask, withdrawal: Withdrawal) -> None:
         backlog = self.devices[task.arrival.device].backlog
@@ -200,8 +202,8 @@ class Ledger:
         if policy and policy.observes:
             policy.observe(observed(task, end))
         if not task.answered:
-            _count_down(device_ledger.unanswered, decision.node)
-        _count_down(device_ledger.in_flight, decision.node)
+            count_down(device_ledger.unanswered, decision.node)
+        count_down(device_ledger.in_flight, decision.node)
         task.decision = task.upload = task.happy = None
         task.answered = False
         task.avoid = decision.node
@@ -217,9 +219,3 @@ class Ledger:
             self.paused = note.what == "paused"
         elif note.what in ("ended", "restarted"):
             self.ended = note.value
-
-
-def _count_down(counts: dict[str, int], node: str) -> None:
-    counts[node] -= 1
-    if not counts[node]:
-        del counts[node]

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 from toof_shared.model.latency import is_on_time
+from toof_shared.model.task_row import Cause
 from toof_shared.protocol import entries
-from toof_shared.protocol.entries import Arrival, Cause, Decision, TaskEnd, Upload
+from toof_shared.protocol.entries import Arrival, Decision, TaskEnd, Upload
 from toof_shared.scenario.fields import BITS_PER_KB
+from toof_task.model.endings import energy_at_no_node_j
 from toof_task.policies.context import Outcome
-
-DROPPING_CAUSES = (Cause.DEADLINE, Cause.TIMEOUT)  # The task's node drops it too, and reports the energy so far.
 
 
 @dataclass(slots=True)
@@ -24,6 +24,10 @@ class OpenTask:
     happy: bool | None = None  # The current offer's bit, once it has arrived.
     avoid: str = ""  # The node of its last withdrawn offer.
     sending_j: float | None = None  # The energy of all its uploads. None before the first upload.
+
+    @property
+    def arrived_s(self) -> float:
+        return self.arrival.time_s
 
     @property
     def is_out(self) -> bool:
@@ -50,13 +54,13 @@ class OpenTask:
         """The entry that ends the task with no result. Upload energy counts, but a node's energy is unknown."""
         energy_j = device_energy_j = None
         if not self.is_out:
-            energy_j = device_energy_j = (self.sending_j or 0.0) if cause in DROPPING_CAUSES else self.sending_j
+            energy_j = device_energy_j = energy_at_no_node_j(self.sending_j, cause)
         elif self.upload:
             device_energy_j = self.sending_j
         return TaskEnd(
             time_s=now,
             task=self.arrival.task,
-            outcome="rejected" if cause in (Cause.BACKLOG, Cause.POLICY) else "failed",
+            outcome=cause.outcome,
             reason=reason,
             energy_j=energy_j,
             device_energy_j=device_energy_j,

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from toof_shared.errors import ToofError
-from toof_shared.protocol.entries import Arrival, Cause, Entry, TaskEnd
+from toof_shared.model.task_row import Cause
+from toof_shared.protocol.entries import Arrival, Entry, TaskEnd
 from toof_shared.protocol.messages import Batch, Cursor, Message
 from toof_shared.protocol.timings import (
     GATHER_BATCH_S,

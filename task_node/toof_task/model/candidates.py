@@ -64,5 +64,9 @@ class CandidateList(NamedTuple, Generic[Report]):
     def then(self, other: "CandidateList[Report]") -> "CandidateList[Report]":
         return CandidateList(self.members + other.members, self.names + other.names, self.models + other.models)
 
+    def avoiding(self, name: str) -> "CandidateList[Report]":
+        """For a task whose offer was withdrawn: its last node is left out, unless no other has room."""
+        return self if self.names == [name] else self.without([name])
+
     def without(self, names: Collection[str]) -> "CandidateList[Report]":
         return CandidateList.of([node for node in self.members if node.name not in names])

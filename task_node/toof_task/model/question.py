@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Generic
@@ -14,9 +14,8 @@ from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.features import Scaler
 from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features
-from toof_shared.scenario.scenario import Scenario
 from toof_task.model.candidates import Candidate, CandidateList, Report
-from toof_task.model.radio import DownlinkRadio, Radio
+from toof_task.model.device import Device
 from toof_task.policies.context import Context
 
 
@@ -33,13 +32,7 @@ class Question(Generic[Report]):
     result_kb: float  # As modelled.
     candidates: CandidateList[Report]
     table: bytes  # The candidates' features, from `FeatureTables`.
-    device: str
-    group: str
-    kappa: float  # Of the device's own queue.
-    scenario: Scenario  # The device's own scenario.
-    radio: Radio
-    receiver: DownlinkRadio
-    in_flight: Mapping[str, int]  # The device's unfinished tasks, by node.
+    device: Device[Report]
     devices: int  # How many devices exist now.
     is_submitted: bool = False
     real_work: bool = False  # As in a `Context`.
@@ -48,12 +41,12 @@ class Question(Generic[Report]):
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
-        shape = len(self.candidates.names), len(self.scenario.features.use)
+        shape = len(self.candidates.names), len(self.device.scenario.features.use)
         return np.ndarray(shape, FLOAT, bytearray(self.table))
 
     def context(self) -> Context:
         """The facts behind the features and more, unscaled."""
-        scenario, nodes = self.scenario, self.candidates.members
+        device, scenario, nodes = self.device, self.device.scenario, self.candidates.members
 
         def column(values: list[float]) -> Array:
             return np.array(values, FLOAT)
@@ -69,7 +62,7 @@ class Question(Generic[Report]):
             return np.zeros(len(nodes))
 
         real_work = self.real_work
-        transfers_s, receiving = times_s(self.size_kb), self.receiver.counts
+        transfers_s, receiving = times_s(self.size_kb), device.receiver.counts
         upload_waits_s = None
         if self.real_uploads_s:
             upload_waits_s, uploads_s = np.array(self.real_uploads_s).T
@@ -85,26 +78,26 @@ class Question(Generic[Report]):
             cpu_ghz=column([node.status.cpu_ghz for node in nodes]),
             cqi=column([node.cqi for node in nodes]),
             cores=column([node.status.cores for node in nodes]),
-            in_flight=column([self.in_flight.get(node.name, 0) for node in nodes]),
+            in_flight=column([device.in_flight.get(node.name, 0) for node in nodes]),
             age_s=column([self.time_s - node.received_s for node in nodes]),
             transfer_s=transfers_s,
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
-            radio_wait_s=self.radio.wait_s(self.time_s),
+            radio_wait_s=device.radio.wait_s(self.time_s),
             uplink=scenario.effective_uplink,
-            device=self.device,
+            device=device.name,
             real_work=real_work,
             devices=self.devices,
             refresh_s=column([node.status.refresh_s for node in nodes]),
             late=scenario.workload.late,
             waited_s=self.time_s - self.arrived_s,
             upload_waits_s=upload_waits_s,
-            group=self.group,
+            group=device.group,
             send_w=scenario.sending_w,
-            kappa=self.kappa,
+            kappa=device.kappa,
             result_kb=None if real_work else self.result_kb,
-            download_s=times_s(self.receiver.usual_kb if real_work else self.result_kb),
-            receiver_wait_s=self.receiver.wait_s(self.time_s),
+            download_s=times_s(device.receiver.usual_kb if real_work else self.result_kb),
+            receiver_wait_s=device.receiver.wait_s(self.time_s),
             downloads=column([receiving[node.name] for node in nodes]) if receiving else np.zeros(len(nodes)),
         )
 

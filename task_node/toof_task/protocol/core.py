@@ -12,7 +12,8 @@ from collections.abc import Mapping, Sequence
 from toof_shared.files.payload_folder import read_files
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
 from toof_shared.model.devices import plan_devices
-from toof_shared.protocol.entries import Arrival, Cause, Entry, Note
+from toof_shared.model.task_row import Cause
+from toof_shared.protocol.entries import Arrival, Entry, Note
 from toof_shared.protocol.messages import BACKLOG_FULL, NOT_RUNNING, Bit, HelperMessage, Message, Offer, Status, Submit
 from toof_shared.protocol.timings import CATCH_UP_S
 from toof_shared.protocol.transfers import chunk_bytes_for
@@ -21,10 +22,10 @@ from toof_shared.warnings import Warnings
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
 from toof_task.model.arrivals import MergedArrivals, RateEvents
 from toof_task.model.candidates import CandidateList
+from toof_task.model.decision_queue import DecisionQueue
 from toof_task.model.distances import Distances
 from toof_task.model.presence import Presence
 from toof_task.model.question import FeatureTables, Question
-from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.explainer import Explainer
@@ -75,7 +76,7 @@ class TaskCore:
         self._rate_events = RateEvents(scenario, plans, self.now)
         self._feature_tables = FeatureTables(scenario.features)
         self.explainer: Explainer | None = Explainer(scenario, self.helpers, self.log)  # A driver may remove it.
-        self._decision_queue = DecisionQueue(self.devices, self.helpers)
+        self._decision_queue = DecisionQueue(self.devices, self.helpers.with_room)
         self._tallies = Tallies(scenario, self.helpers, self.devices, self.distances, is_restarted=ledger.seq > 0)
         self.dispatcher = Dispatcher(
             scenario,
@@ -146,7 +147,7 @@ class TaskCore:
         """Ends a task that is too large for the broker, since another offer would fail too."""
         self.now = max(now, self.now)
         if task in self.ledger.open:
-            self.dispatcher.give_up(self.ledger.open[task], Cause.SIZE, why, self.now)
+            self.dispatcher.give_up(self.ledger.open[task], Cause.SIZE, self.now, why)
             self._end_if_drained()
 
     def set_rates(self, rates: Mapping[str, float], now: float) -> None:
@@ -212,19 +213,18 @@ class TaskCore:
         Returns the offer, or None if the policy rejects the task or an upload comes first. After an upload, `advance`
         or `send_chunks` returns the offer.
         """
-        task, scores = self.ledger.open[question.task], b""
-        policy = self.ledger.policy_of(question.device)
+        task, device, scores = self.ledger.open[question.task], self.devices[question.device.name], b""
+        policy = self.ledger.policy_of(device.name)
         if row is None:
             choice = policy.choose(question.candidates.names, question.features(), question.context)
             if choice is None:
-                self.dispatcher.give_up(task, Cause.POLICY, Cause.POLICY.value, self.now)
+                self.dispatcher.give_up(task, Cause.POLICY, self.now)
                 self._end_if_drained()
                 return None
             row, scores = choice
-        policy_name = self.ledger.devices[question.device].policy_name
+        policy_name = device.ledger.policy_name
         decision = decision_for(question, row, attempt=task.attempts + 1, policy=policy_name, scores=scores)
         if self.explainer:
-            device = self.devices[question.device]
             decision = self.explainer.explained(decision, question.candidates, device, task, policy)
         return self.dispatcher.send(task, decision)
 
@@ -249,8 +249,7 @@ class TaskCore:
         )
         self._log_arrival(device, arrival)
         if not has_place:
-            why = "no node had room, and the backlog was full"
-            self.dispatcher.give_up(self.ledger.open[number], Cause.BACKLOG, why, self.now)
+            self.dispatcher.give_up(self.ledger.open[number], Cause.BACKLOG, self.now)
         if self.arrivals.is_exhausted:
             self.change(Change.LAST_TASK, self.now)
         return True
@@ -319,10 +318,10 @@ class TaskCore:
         self._is_ending: bool = state in (RunState.DRAINING, RunState.STOPPING)
 
     def _ask(self, device: Device, free: CandidateList[Status]) -> Question[Status]:
-        """The question for the device's first waiting task. Its last node is left out, unless no other has room."""
+        """The question for the device's first waiting task."""
         task = next(iter(device.ledger.backlog.values()))
-        if task.avoid and free.names != [task.avoid]:
-            free = free.without([task.avoid])
+        if task.avoid:
+            free = free.avoiding(task.avoid)
         arrival = task.arrival
         size = payload_bytes(device.scenario, arrival)
         return Question(
@@ -335,13 +334,7 @@ class TaskCore:
             result_kb=arrival.result_kb,
             candidates=free,
             table=self._feature_tables.build(arrival.size_kb, arrival.complexity, free),
-            device=device.name,
-            group=device.group,
-            kappa=device.kappa,
-            scenario=device.scenario,
-            radio=device.radio,
-            receiver=device.receiver,
-            in_flight=device.ledger.in_flight,
+            device=device,
             devices=self.presence.count(self.now),
             is_submitted=bool(arrival.ticket),
             real_work=bool(arrival.ticket) or self.helpers.run_has_handler or self._has_running_times,
@@ -366,7 +359,7 @@ class TaskCore:
     def _remove_departed(self, devices: set[str]) -> None:
         """Ends the tasks and the arrivals of devices that have left."""
         for task in [task for task in self.ledger.open.values() if task.arrival.device in devices]:
-            self.dispatcher.give_up(task, Cause.LEFT, "its device left", self.now)
+            self.dispatcher.give_up(task, Cause.LEFT, self.now, "its device left")
         for device in devices:
             self.arrivals.end(device)
         if self.arrivals.is_exhausted:
@@ -395,9 +388,7 @@ class TaskCore:
         return device.free(is_submitted=is_submitted)
 
     def _has_place(self, device: Device, *, is_submitted: bool = False) -> bool:
-        """Whether one more task fits: in the device's backlog, or at a node that no waiting task is about to take."""
-        beyond = len(device.ledger.backlog) - device.scenario.backlog
-        return beyond < 0 or beyond < len(self._candidates_for(device, is_submitted=is_submitted).names)
+        return device.has_place(lambda: self._candidates_for(device, is_submitted=is_submitted))
 
     def _end_if_drained(self) -> None:
         if self._is_ending and not (self.ledger.open or self.dispatcher.pending_energy):

@@ -1,24 +1,24 @@
 """A task from its decision to its outcome: its offer is sent, repeated, withdrawn or given up."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from toof_shared.limits import MAX_AMOUNT
 from toof_shared.memo import Memo
 from toof_shared.model.latency import PAST_DEADLINE
-from toof_shared.protocol.entries import Cause, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
+from toof_shared.model.task_row import Cause
+from toof_shared.protocol.entries import Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.protocol.messages import Bit, DownloadChunk, Message, Offer, Result, UploadAck
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings, live
 from toof_task.journal.ledger import Ledger
-from toof_task.journal.open_task import DROPPING_CAUSES, OpenTask
+from toof_task.journal.open_task import OpenTask
 from toof_task.model.distances import Distances
+from toof_task.model.endings import DROPPING_CAUSES, Expiries, too_many_offers
 from toof_task.model.radio import RadioLinks
-from toof_task.protocol.deadlines import Deadlines, PendingEnergyReports
 from toof_task.protocol.device import Device
 from toof_task.protocol.downloads import Download, Downloads
-from toof_task.protocol.offers import cut_short, download_of, offer_for, outcome_of, timeout_reason
+from toof_task.protocol.energy_reports import PendingEnergyReports
+from toof_task.protocol.offers import cut_short, download_of, offer_for, outcome_of
 from toof_task.protocol.payloads import Payloads, without_payload
 from toof_task.protocol.retries import Retries
 
@@ -51,8 +51,7 @@ class Dispatcher:
         self._offers_carry_cqi = Distances.are_needed(scenario)
         self._has_bits = scenario.has_bits
         self._retries = Retries(is_on=scenario.clock == "real" or scenario.impairs_links())
-        self._no_timeout_before_s = -math.inf  # Tasks time out in the order of their arrival.
-        self._deadlines = Deadlines(ledger.open)
+        self._expiries = Expiries(ledger.open, scenario.timeout_s)
         self._round_trip_s = Memo(scenario.longest_round_trip_s)
 
     @property
@@ -70,7 +69,9 @@ class Dispatcher:
 
     def watch(self, task: OpenTask, now: float) -> None:
         """Sets the timers of a task that has arrived, or that a restart has recovered."""
-        self._deadlines.add(self._device_of(task).scenario, task.arrival)
+        arrival = task.arrival
+        drop_s = self._device_of(task).rules.drop_s(arrival.time_s, arrival.deadline_s)
+        self._expiries.add(arrival.task, arrival.time_s, drop_s)
         if task.decision:
             self._retries.recovered(task.arrival.task, now)
 
@@ -85,15 +86,9 @@ class Dispatcher:
 
     def end_overdue_tasks(self, now: float) -> None:
         """Also ends the overdue waits for energy reports, and the ejections that have expired."""
-        open_tasks = self._ledger.open
-        while self._deadlines.none_before_s <= now:
-            due_s, number = self._deadlines.first()
-            if due_s > now:
-                break
-            self.give_up(open_tasks[number], Cause.DEADLINE, PAST_DEADLINE, now)
-        while self._no_timeout_before_s <= now and self._timeout_s() <= now:
-            oldest = next(iter(open_tasks.values()))
-            self.give_up(oldest, Cause.TIMEOUT, timeout_reason(self._scenario), now)
+        while expired := self._expiries.first_due(now):
+            number, cause = expired
+            self.give_up(self._ledger.open[number], cause, now)
         while self.pending_energy:
             due_s, number = self.pending_energy.first()
             if due_s > now:
@@ -120,7 +115,7 @@ class Dispatcher:
             task = self._ledger.open[number]
             download = self._release(task, now)
             assert download
-            self._end_task(task, outcome_of(self._device_of(task).scenario, task, download, now))
+            self._end_task(task, outcome_of(self._device_of(task).rules, task, download, now))
         return offers
 
     def send_chunks(self, now: float) -> list[Message]:
@@ -160,10 +155,7 @@ class Dispatcher:
         if not self._ledger.open:
             return before_s
         before_s = min(before_s, self.uplinks.done.first_s, self.downloads.links.done.first_s)
-        if self._deadlines.none_before_s < before_s:
-            before_s = min(before_s, self._deadlines.first()[0])
-        if self._no_timeout_before_s < before_s:
-            before_s = min(before_s, self._timeout_s())
+        before_s = self._expiries.next_s(before_s)
         due = self._retries.first_due(before_s)
         return due[0] if due else before_s
 
@@ -198,12 +190,12 @@ class Dispatcher:
         for task in [task for task in reversed(self._ledger.open.values()) if task.decision and is_lost(task)]:
             self._withdraw(task, why, now)
 
-    def give_up(self, task: OpenTask, cause: Cause, reason: str, now: float) -> None:
-        """Ends a task whose result has not reached its device."""
-        download = self._release(task, now)
-        outcome = task.lost(now, cause, reason)
+    def give_up(self, task: OpenTask, cause: Cause, now: float, reason: str = "") -> None:
+        """Ends a task whose result has not reached its device. `reason` replaces the cause's usual words."""
+        download, rules = self._release(task, now), self._device_of(task).rules
+        outcome = task.lost(now, cause, reason or rules.reason(cause))
         if download:
-            outcome = cut_short(self._scenario, task, download, outcome)
+            outcome = cut_short(rules, task, download, outcome)
         elif cause in DROPPING_CAUSES and task.is_out:
             self.pending_energy.expect(task, outcome)
         self._end_task(task, outcome)
@@ -221,13 +213,6 @@ class Dispatcher:
 
     def _device_of(self, task: OpenTask) -> Device:
         return self._devices[task.arrival.device]
-
-    def _timeout_s(self) -> float:
-        if not self._ledger.open:
-            return math.inf
-        oldest = next(iter(self._ledger.open.values()))
-        self._no_timeout_before_s = oldest.arrival.time_s + self._scenario.timeout_s
-        return self._no_timeout_before_s
 
     def _take_result(self, device: Device, task: OpenTask, result: Result, now: float) -> None:
         whole = self._payloads.with_payload(result) if result.payload_bytes else result
@@ -247,7 +232,7 @@ class Dispatcher:
             self._retries.cancel(result.task)
             self.downloads.hold(device.name, download)
         else:
-            self._end_task(task, outcome_of(device.scenario, task, download, now))
+            self._end_task(task, outcome_of(device.rules, task, download, now))
 
     def _note_error(self, device: Device, node: str, error: str, now: float) -> None:
         self._warnings |= live.failed_task(node, error)
@@ -270,10 +255,11 @@ class Dispatcher:
         if pending is None:
             self._dropped["stale"] += 1
             return
-        self._devices[pending.device].view.take_answer(answer)
+        device = self._devices[pending.device]
+        device.view.take_answer(answer)
         self._mark_dirty(pending.device)
         if isinstance(answer, Result):
-            self._log(pending.late_energy(self._scenario, answer, now))
+            self._log(pending.late_energy(device.rules, answer, now))
             if pending.was_kept(answer):
                 self._warnings |= live.keeps_late_tasks(answer.node)
             self.pending_energy.forget(answer.task)
@@ -329,7 +315,6 @@ class Dispatcher:
         started_s, ended_s = airtime
         if ended_s > device.leaves_s:  # The device stopped sending when it left, however late that is noticed.
             ended_s = max(started_s, device.leaves_s)
-        energy_j = min(self._scenario.sending_w * (ended_s - started_s), MAX_AMOUNT)
         self._log(
             Upload(
                 time_s=now,
@@ -337,7 +322,7 @@ class Dispatcher:
                 attempt=task.attempts,
                 started_s=started_s,
                 ended_s=ended_s,
-                energy_j=energy_j,
+                energy_j=device.rules.sending_j(ended_s - started_s),
                 sent=sent,
             )
         )
@@ -360,7 +345,7 @@ class Dispatcher:
         )
         self._log(self._payloads.close(withdrawal, task.attempts))
         if task.attempts >= self._scenario.max_offers:
-            self.give_up(task, Cause.OFFERS, f"offered {task.attempts} times; the last was {why}", now)
+            self.give_up(task, Cause.OFFERS, now, too_many_offers(task.attempts, why))
 
     def _end_task(self, task: OpenTask, outcome: TaskEnd) -> None:
         self._retries.cancel(outcome.task)

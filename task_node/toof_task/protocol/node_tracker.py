@@ -11,8 +11,8 @@ from toof_shared.scenario.fields import LOCAL, node_order
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings, live
 from toof_task.journal.open_task import OpenTask
+from toof_task.model.decision_queue import DecisionQueue
 from toof_task.model.distances import Distances
-from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.tallies import Tallies
@@ -56,7 +56,7 @@ class NodeTracker:
         queues: LocalQueues,
         *,
         dispatcher: Dispatcher,
-        waiting: DecisionQueue,
+        waiting: DecisionQueue[Device],
         tallies: Tallies,
         note_state: Callable[[str, str], None],
         warnings: Warnings,

@@ -4,34 +4,17 @@ import hashlib
 from dataclasses import replace
 
 from toof_shared.limits import MAX_AMOUNT, MAX_PAYLOAD_BYTES
-from toof_shared.model.latency import PAST_DEADLINE, is_on_time
-from toof_shared.protocol.entries import Arrival, Cause, Decision, TaskEnd
+from toof_shared.model.latency import PAST_DEADLINE
+from toof_shared.model.task_row import Cause
+from toof_shared.protocol.entries import Arrival, Decision, TaskEnd
 from toof_shared.protocol.messages import Offer, Result, Status
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
+from toof_task.model.endings import EndRules, Energies
 from toof_task.model.question import Question
 from toof_task.protocol.device import Device
 from toof_task.protocol.downloads import Download
-
-
-def drop_s(scenario: Scenario, arrival: Arrival) -> float | None:
-    """When the task is dropped, if it ever is."""
-    if arrival.deadline_s is None or scenario.workload.late != "drop":
-        return None
-    return arrival.time_s + arrival.deadline_s
-
-
-def end_of_life(scenario: Scenario, arrival: Arrival) -> tuple[float, Cause]:
-    """When the task's node must drop it, and whether that is for its deadline or for the timeout."""
-    deadline_s, timeout_s = drop_s(scenario, arrival), arrival.time_s + scenario.timeout_s
-    if deadline_s is None or timeout_s < deadline_s:
-        return timeout_s, Cause.TIMEOUT
-    return deadline_s, Cause.DEADLINE
-
-
-def timeout_reason(scenario: Scenario) -> str:
-    return f"no result in {scenario.timeout_s:g} s"
 
 
 def payload_bytes(scenario: Scenario, arrival: Arrival) -> int:
@@ -53,7 +36,7 @@ def payload_of(device: Device, arrival: Arrival) -> bytes:
 
 def decision_for(question: Question[Status], row: int, *, attempt: int, policy: str, scores: bytes) -> Decision:
     """The journal's entry for choosing the candidate in this row."""
-    chosen, scenario = question.candidates.members[row], question.scenario
+    chosen, scenario = question.candidates.members[row], question.device.scenario
     is_remote = chosen.name != LOCAL
     return Decision(
         time_s=question.time_s,
@@ -73,14 +56,13 @@ def decision_for(question: Question[Status], row: int, *, attempt: int, policy: 
         cores=chosen.status.cores,
         extras=chosen.status.extras,
         link_mbps=chosen.link_mbps(scenario.bandwidth_mhz) if is_remote else None,
-        by_radio=is_remote and scenario.has_radio,
+        by_radio=is_remote and question.device.rules.has_radio,
     )
 
 
 def offer_for(device: Device, run: str, task: OpenTask, now: float, cqi: int | None) -> Offer:
     arrival, decision = task.arrival, task.decision
     assert decision
-    until_s, _ = end_of_life(device.scenario, arrival)
     return Offer(
         node=decision.node,
         boot=decision.boot,
@@ -90,7 +72,7 @@ def offer_for(device: Device, run: str, task: OpenTask, now: float, cqi: int | N
         size_kb=arrival.size_kb,
         complexity=arrival.complexity,
         payload=payload_of(device, arrival),
-        left_s=max(0.0, until_s - now),
+        left_s=device.rules.left_s(arrival.time_s, arrival.deadline_s, now),
         cqi=cqi,
     )
 
@@ -103,16 +85,14 @@ def download_of(arrival: Arrival, result: Result, now: float, *, by_handler: boo
     return Download(result=result, began_s=now, size_kb=0.0 if result.error else size_kb, by_handler=by_handler)
 
 
-def outcome_of(scenario: Scenario, task: OpenTask, download: Download, now: float) -> TaskEnd:
+def outcome_of(rules: EndRules, task: OpenTask, download: Download, now: float) -> TaskEnd:
     """The end of a task whose result has reached its device."""
     arrival, result = task.arrival, download.result
-    # With a radio, and for a submitted task, the elapsed time already includes both transfers.
     added_s = added_download_s = 0.0
-    if not (scenario.has_radio or arrival.ticket):
-        added_s = result.transfer_s
-        added_download_s = min(added_s * download.size_kb / arrival.size_kb, MAX_AMOUNT)  # At the upload's rate.
+    if not arrival.ticket:  # A submitted task's elapsed time already includes both transfers.
+        added_s, added_download_s = rules.added_s(result.transfer_s, arrival.size_kb, download.size_kb)
     latency_s = min(now - arrival.time_s + added_s + added_download_s, MAX_AMOUNT)
-    energy_j, device_energy_j = energies_j(scenario, task.sending_j, result)
+    energy_j, device_energy_j = energies_j(rules, task.sending_j, result)
     done = TaskEnd(
         time_s=now,
         task=result.task,
@@ -131,16 +111,16 @@ def outcome_of(scenario: Scenario, task: OpenTask, download: Download, now: floa
         by_handler=download.by_handler,
     )
     if result.error == PAST_DEADLINE:
-        _, cause = end_of_life(scenario, arrival)
-        return _dropped(done, cause, PAST_DEADLINE if cause is Cause.DEADLINE else timeout_reason(scenario))
-    if drop_s(scenario, arrival) is not None and not is_on_time(arrival.time_s, arrival.deadline_s, latency_s):
+        _, cause = rules.end_of_life(arrival.time_s, arrival.deadline_s)
+        return _dropped(done, cause, rules.reason(cause))
+    if rules.is_too_late(arrival.time_s, arrival.deadline_s, latency_s):
         return _dropped(done, Cause.DEADLINE, PAST_DEADLINE)
     return _failed(done, Cause.ERROR, result.error) if result.error else done
 
 
-def cut_short(scenario: Scenario, task: OpenTask, download: Download, lost: TaskEnd) -> TaskEnd:
+def cut_short(rules: EndRules, task: OpenTask, download: Download, lost: TaskEnd) -> TaskEnd:
     """Completes the end of a task that was lost during its download. Its node has run it, and reported the energy."""
-    energy_j, device_energy_j = energies_j(scenario, task.sending_j, download.result)
+    energy_j, device_energy_j = energies_j(rules, task.sending_j, download.result)
     return replace(
         lost,
         energy_j=energy_j,
@@ -151,14 +131,8 @@ def cut_short(scenario: Scenario, task: OpenTask, download: Download, lost: Task
     )
 
 
-def energies_j(scenario: Scenario, sending_j: float | None, result: Result) -> tuple[float | None, float | None]:
-    """The total energy, and the device's part. `sending_j` is the uploads' energy. None stands for unknown."""
-    if not scenario.has_radio and result.transfer_s:
-        sending_j = min(scenario.sending_w * result.transfer_s, MAX_AMOUNT)
-    if result.energy_j is None:
-        return None, sending_j
-    in_all_j = min(result.energy_j + (sending_j or 0.0), MAX_AMOUNT)
-    return in_all_j, in_all_j if result.node == LOCAL else sending_j
+def energies_j(rules: EndRules, sending_j: float | None, result: Result) -> Energies:
+    return rules.energies_j(sending_j, result.transfer_s, result.energy_j, is_local=result.node == LOCAL)
 
 
 def _dropped(outcome: TaskEnd, cause: Cause, reason: str) -> TaskEnd:

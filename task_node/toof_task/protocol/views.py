@@ -19,7 +19,6 @@ cannot know of other devices' offers, which may cause a refusal.
 """
 
 from bisect import insort
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from toof_shared.protocol.messages import Bit, Result, Status
@@ -151,8 +150,8 @@ class DeviceView:
             return []
         return [node.name for node in self._helpers.online + self.local.online if node.status.has_handler is False]
 
-    def with_room(self, unanswered: Mapping[str, int]) -> CandidateList[Status]:
-        """`unanswered` counts, for each node, this device's offers that the reported room does not reflect yet."""
+    def with_room(self) -> CandidateList[Status]:
+        """The reported room does not reflect the device's unanswered offers yet."""
         if self._answered:
             self._answered = {
                 node: each
@@ -160,13 +159,8 @@ class DeviceView:
                 if node.status.seq <= each.after_seq and node is self._known(node.name)
             }
         if self._answered or self._distances:
-            free = CandidateList.of([node for node in self.in_range() if node.room])
-        else:
-            free = self._helpers.with_room().then(self.local.with_room())
-        if not unanswered:
-            return free
-        taken = [node.name for node in free.members if node.room <= unanswered.get(node.name, 0)]
-        return free.without(taken) if taken else free
+            return CandidateList.of([node for node in self.in_range() if node.room])
+        return self._helpers.with_room().then(self.local.with_room())
 
     def _known(self, name: str) -> Candidate[Status] | None:
         return (self.local if name == LOCAL else self._helpers).known.get(name)

@@ -13,7 +13,7 @@ from toof_shared.limits import MAX_LINK_DELAY_S
 from toof_shared.model.arrays import Array
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.line_fit import MIN_SPREAD
-from toof_shared.protocol.entries import Cause
+from toof_shared.model.task_row import Cause
 from toof_shared.scenario.fields import BITS_PER_KB, BOUNDS, LOCAL, SLOWEST_MBPS
 from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.signal_specs import Percentiles

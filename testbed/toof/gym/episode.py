@@ -116,7 +116,7 @@ class Episode:
                 self._listener.read(update)
             self._simulation.feed(update, self._recorder)
         if question:
-            self.device, self.task = question.device, question.task
+            self.device, self.task = question.device.name, question.task
             context = question.context() if self._view.has_context else None
             self.observation, self.mask = self._view.observe(question.candidates.names, question.features(), context)
 

@@ -24,6 +24,7 @@ from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Inject, Result
 from toof_shared.scenario.injection import Injection
 from toof_task.journal.open_task import OpenTask
+from toof_task.model.endings import EndRules
 from toof_task.protocol.offers import download_of, outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof_shared.errors.ToofWarning")
@@ -123,7 +124,7 @@ def test_a_foreign_helpers_energy_is_unknown_unless_it_tells():
         result = Result("h", "r", 1, 1, 0, 0, 0, **told)
         task = OpenTask(Arrival(0, 1, 1, 1), seq=1)
         download = download_of(task.arrival, result, 1, by_handler=False)
-        outcome = outcome_of(scenarios.load({"send_w": 2}), task, download, 1)
+        outcome = outcome_of(EndRules(scenarios.load({"send_w": 2})), task, download, 1)
         return outcome.energy_j, outcome.device_energy_j
 
     assert [energies(), energies(transfer_s=1), energies(transfer_s=1, energy_j=3)] == [(None, None), (None, 2), (5, 2)]

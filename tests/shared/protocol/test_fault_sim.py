@@ -6,10 +6,10 @@ import fault_sim
 from rig.fault_checks import WITNESS
 from toof_shared.protocol.transfers import Receiver
 from toof_task.journal.ledger import Ledger
+from toof_task.model.decision_queue import DecisionQueue
 from toof_task.policies import base
 from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.guarded import GuardedPolicy
-from toof_task.protocol.decision_queue import DecisionQueue
 
 # `all-local` has a random generator, but a run never lets it draw.
 LEARNERS = [name for name, kind in BUILT_IN.items() if not issubclass(kind, base.Memoryless) and name != "all-local"]

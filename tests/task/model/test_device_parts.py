@@ -15,10 +15,10 @@ from toof_shared.model.devices import plan_devices
 from toof_shared.protocol.entries import Arrival
 from toof_shared.protocol.messages import Bit
 from toof_task.model.arrivals import MergedArrivals, RateEvents
+from toof_task.model.decision_queue import DecisionQueue
 from toof_task.model.distances import Distances
 from toof_task.model.presence import Presence
 from toof_task.model.radio import Radio
-from toof_task.protocol.decision_queue import DecisionQueue
 from toof_task.protocol.offers import payload_bytes
 from toof_task.protocol.views import DeviceView, StatusTable
 
@@ -135,7 +135,7 @@ def view_of(*statuses):
 
 def test_a_node_that_begins_anew_is_there_once_and_can_fall_silent():
     helpers, view = view_of(status(), status())
-    assert view.with_room({}).names == ["h"]
+    assert view.with_room().names == ["h"]
     assert helpers.silent_s["h"] == 2.5
 
 
@@ -147,9 +147,9 @@ def test_an_overtaken_status_is_ignored_but_a_will_never_is():
 
 def test_new_weights_reach_the_next_decision():
     helpers, view = view_of(status())
-    assert view.with_room({}).models == [""]
+    assert view.with_room().models == [""]
     helpers.update(replace(status(seq=2), model="new"), 1)
-    assert view.with_room({}).models == ["new"]
+    assert view.with_room().models == ["new"]
 
 
 def test_a_refusal_holds_until_a_status_from_after_it():
@@ -158,7 +158,7 @@ def test_a_refusal_holds_until_a_status_from_after_it():
         view.take_answer(Bit("h", "r", 1, 1, happy, room=5, seq=seq))
     for seq, names in ((2, []), (3, []), (4, ["h"])):
         helpers.update(status(seq=seq), 1)
-        assert view.with_room({}).names == names
+        assert view.with_room().names == names
 
 
 @pytest.mark.parametrize("order", ["abc", "cba"])
@@ -166,10 +166,9 @@ def test_the_oldest_waiting_task_goes_first_whoever_had_news_last(order):
     def has_room(_device):
         return SimpleNamespace(names=["h"])
 
-    books = SimpleNamespace(backlog=[1])
-    devices = {name: SimpleNamespace(name=name, ledger=books, first_waiting=task) for task, name in enumerate(order)}
+    devices = {name: SimpleNamespace(name=name, backlog=[1], first_waiting=task) for task, name in enumerate(order)}
     for news in (order[:2], order[1:], order):
-        waiting = DecisionQueue(devices, StatusTable())
+        waiting = DecisionQueue(devices, StatusTable().with_room)
         waiting.dirty_devices.update(news)
         assert waiting.first(has_room)[0].name == news[0]
     waiting.dirty_devices.add(order[-1])

@@ -1,4 +1,4 @@
-"""Tasks that are dropped at their deadline: when each is due, and the energy that its node had spent on it.
+"""The energy that a node had spent on a task that was dropped.
 
 A task ends at its deadline wherever it is. A node that holds the task drops it at that time too, and sends a result
 with the energy so far. If the result arrives first, as on a link with no delay, it ends the task. Otherwise it is a
@@ -6,42 +6,16 @@ late *energy report*, which only completes the record: the policy has already ob
 for a task that times out.
 """
 
-import heapq
 import math
 from collections import OrderedDict
-from collections.abc import Container
 from typing import NamedTuple
 
-from toof_shared.model.latency import rounding_s
-from toof_shared.protocol.entries import Arrival, LateEnergy, TaskEnd
+from toof_shared.protocol.entries import LateEnergy, TaskEnd
 from toof_shared.protocol.messages import Result
 from toof_shared.protocol.timings import ENERGY_REPORT_S, LATE_S
-from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.open_task import OpenTask
-from toof_task.protocol.offers import drop_s, energies_j
-
-
-class Deadlines:
-    """A timer for each open task that may be dropped."""
-
-    def __init__(self, open_tasks: Container[int]) -> None:
-        self.none_before_s = math.inf
-        self._open = open_tasks
-        self._heap: list[tuple[float, int]] = []
-
-    def add(self, scenario: Scenario, arrival: Arrival) -> None:
-        if (at_s := drop_s(scenario, arrival)) is not None:
-            # Slightly later, so that a result that is exactly on time comes first.
-            heapq.heappush(self._heap, (at_s + rounding_s(at_s) / 2, arrival.task))
-            self.none_before_s = self._heap[0][0]
-
-    def first(self) -> tuple[float, int]:
-        """The time and the task of the next drop."""
-        heap = self._heap
-        while heap and heap[0][1] not in self._open:
-            heapq.heappop(heap)
-        self.none_before_s, task = heap[0] if heap else (math.inf, 0)
-        return self.none_before_s, task
+from toof_task.model.endings import EndRules
+from toof_task.protocol.offers import energies_j
 
 
 class PendingEnergyReport(NamedTuple):
@@ -54,8 +28,8 @@ class PendingEnergyReport(NamedTuple):
     sending_j: float | None
     outcome: TaskEnd
 
-    def late_energy(self, scenario: Scenario, result: Result, now: float) -> LateEnergy:
-        energy_j, device_energy_j = energies_j(scenario, self.sending_j, result)
+    def late_energy(self, rules: EndRules, result: Result, now: float) -> LateEnergy:
+        energy_j, device_energy_j = energies_j(rules, self.sending_j, result)
         is_counted = self.outcome.device_energy_j is not None
         return LateEnergy(
             time_s=now,

@@ -1,0 +1,69 @@
+"""A device: its backlog, its radios, and the rules for which nodes it may choose."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Generic, TypeVar
+
+from toof_shared.model.devices import DevicePlan
+from toof_shared.scenario.fields import LOCAL
+from toof_task.model.candidates import CandidateList, Report
+from toof_task.model.endings import EndRules
+from toof_task.model.radio import DownlinkRadio, Radio
+
+
+class Device(Generic[Report]):
+    """One device's state. It holds nothing about other devices. Each engine adds how the device sees the nodes."""
+
+    backlog: Mapping[int, object]  # The tasks that wait for a decision, by number. The first is decided first.
+    in_flight: Mapping[str, int]  # By node: all open offers, including uploads.
+    unanswered: Mapping[str, int]  # By node: the offers that it has not accepted yet.
+
+    def __init__(self, plan: DevicePlan) -> None:
+        self.name, self.group, self.scenario = plan.name, plan.group, plan.scenario
+        self.kappa = plan.scenario.as_written(LOCAL).effective_kappa
+        self.rules = EndRules(plan.scenario)
+        self.uses: Callable[[str], bool] | None = None  # Set while its policy uses only some of the nodes.
+        self.radio = Radio(self.mbps_to)
+        self.receiver = DownlinkRadio(self.mbps_to)
+
+    def mbps_to(self, name: str) -> float:
+        """The rate of the link to this helper just now."""
+        raise NotImplementedError
+
+    def reachable(self) -> list[str]:
+        """The nodes that are online and in range, including full ones."""
+        raise NotImplementedError
+
+    @property
+    def first_waiting(self) -> float:
+        """The number of the device's first waiting task. Infinite if no task waits."""
+        return next(iter(self.backlog), math.inf)
+
+    def used_among(self, nodes: list[str]) -> list[str]:
+        """Those of the nodes that the device's policy uses."""
+        return nodes if self.uses is None else list(filter(self.uses, nodes))
+
+    def choosable(self, with_room: CandidateList[Report]) -> CandidateList[Report]:
+        """Leaves out the nodes whose room this device's own offers will fill, and those that its policy never uses."""
+        free = with_room
+        if self.unanswered:
+            taken = [node.name for node in free.members if node.room <= self.unanswered.get(node.name, 0)]
+            free = free.without(taken) if taken else free
+        if self.uses:
+            free = CandidateList.of([node for node in free.members if self.uses(node.name)])
+        return free
+
+    def has_place(self, free: Callable[[], CandidateList[Report]]) -> bool:
+        """Whether one more task fits: in the backlog, or at a node that no waiting task is about to take."""
+        beyond = len(self.backlog) - self.scenario.backlog
+        return beyond < 0 or beyond < len(free().names)
+
+
+AnyDevice = TypeVar("AnyDevice", bound=Device)  # type: ignore[type-arg]
+
+
+def count_down(counts: dict[str, int], node: str) -> None:
+    """For `in_flight` and `unanswered`, which hold no zeros."""
+    counts[node] -= 1
+    if not counts[node]:
+        del counts[node]
