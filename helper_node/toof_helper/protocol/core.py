@@ -42,7 +42,9 @@ class HelperCore:
         # Real work needs a wall clock, so lockstep models it, as the simulator does.
         self.server = Server(scenario, name, start_s=start_s, appears_s=appears_s, is_live=not lockstep)
         self.link = ImpairedLink(scenario.seed, name, self.dropped, lockstep=lockstep)
-        self.pacer = Pacer(math.inf if lockstep else scenario.status_hz)
+        self.pacer = (
+            Pacer(math.inf, counts_too=scenario.has_clear_link(name)) if lockstep else Pacer(scenario.status_hz)
+        )
         self._answers = AnswerCache(scenario.timeout_s)
         self._accepted: dict[tuple[int, int], bool] = {}  # The bit of each offer in the queue.
         self._refresh_s = spec.refresh_s

@@ -9,7 +9,7 @@ from toof_shared.protocol.timings import HEARTBEAT_S
 _MAX_BORROWED = 3  # How many statuses ahead of the budget a change of the queue may be reported.
 _MAX_DEBT_S = 3 * HEARTBEAT_S
 # The fields of a status whose change makes a new status due.
-_READINGS = attrgetter("queue_length", "room", "cpu_ghz", "cqi", "load", "extras", "link_mbps")
+_READINGS = ("queue_length", "room", "cpu_ghz", "cqi", "load", "extras", "link_mbps")
 
 
 class Pacer:
@@ -19,7 +19,9 @@ class Pacer:
     be waiting for a full queue, so a place that comes free in a full queue is reported at once.
     """
 
-    def __init__(self, status_hz: float) -> None:
+    def __init__(self, status_hz: float, *, counts_too: bool = False) -> None:
+        """With `counts_too`, each background task is a change, so that the task node's counts are never behind."""
+        self._readings_of = attrgetter(*_READINGS, "own_tasks") if counts_too else attrgetter(*_READINGS)
         self.heartbeat_s = -math.inf  # When the next status is due even if nothing has changed.
         self._gap_s = 1 / status_hz
         self._budget_s = -math.inf  # When the budget next allows a status.
@@ -29,7 +31,7 @@ class Pacer:
 
     def should_send(self, status: Status, now: float) -> bool:
         """Whether to send this status now. If so, the status counts as sent."""
-        readings = _READINGS(status)
+        readings = self._readings_of(status)
         soon = now + 1e-9  # Makes up for rounding.
         if soon < self.heartbeat_s and (
             readings == self._last_sent or (soon < self._budget_s and soon < self._allowed_s(status))
@@ -45,7 +47,7 @@ class Pacer:
     def wake_at(self, status: Status, *, finish_s: float, queue_s: float, signals_s: float) -> float:
         """When a status may next be due, given the next end of a job, change of the queue and change of a signal."""
         return min(
-            self.heartbeat_s if _READINGS(status) == self._last_sent else self._allowed_s(status),
+            self.heartbeat_s if self._readings_of(status) == self._last_sent else self._allowed_s(status),
             finish_s if self._reported_full else math.inf,
             max(queue_s, self._budget_s - _MAX_BORROWED * self._gap_s),
             max(signals_s, self._budget_s),

@@ -10,7 +10,8 @@ from toof_shared.scenario.fields import BOUNDS, WHOLE
 from toof_shared.scenario.signal_specs import Draw, SignalSpec, Uniform, Walk, span_of
 from toof_shared.scenario.trace_specs import Trace
 
-# Rounding can put a slot's time just below the boundary of a period that it should equal.
+# Rounding can put a slot's time just below the boundary of a period that it should equal. So each value begins this
+# much early. A value depends only on the time, and not on when the signal was last read.
 _TOLERANCE = 1e-6
 
 
@@ -128,7 +129,10 @@ class Signal:
 
     def at(self, time_s: float) -> float:
         if time_s >= self.until:
-            self.value, end = self._series.stretch(int(time_s / self._period_s + 2 * _TOLERANCE))
+            step = int(time_s / self._period_s + 2 * _TOLERANCE)
+            if time_s < (step - _TOLERANCE) * self._period_s:
+                step -= 1
+            self.value, end = self._series.stretch(step)
             self.until = (end - _TOLERANCE) * self._period_s
         return self.value
 
@@ -145,11 +149,14 @@ class Replay:
 
     def at(self, time_s: float) -> float:
         if time_s >= self.until:
-            loops, within_s = divmod((time_s + 2 * _TOLERANCE) * self._speedup, self._loop_s)
-            after = bisect_right(self._times_s, within_s)
-            end_s = self._times_s[after] if after < len(self._times_s) else self._loop_s
-            self.value, self.until = (
-                self._values[after - 1],
-                (loops * self._loop_s + end_s) / self._speedup - _TOLERANCE,
-            )
+            self._read(time_s)  # The row from just before, which may still hold.
+        if time_s >= self.until:
+            self._read(time_s + 2 * _TOLERANCE)
         return self.value
+
+    def _read(self, time_s: float) -> None:
+        loops, within_s = divmod(time_s * self._speedup, self._loop_s)
+        after = bisect_right(self._times_s, within_s)
+        end_s = self._times_s[after] if after < len(self._times_s) else self._loop_s
+        self.value = self._values[after - 1]
+        self.until = (loops * self._loop_s + end_s) / self._speedup - _TOLERANCE

@@ -43,6 +43,10 @@ class Injection(Strict):
             raise ValueError("nothing to change; give at least one of " + ", ".join(CHANGES))
         return self
 
+    @property
+    def impairs_link(self) -> bool:
+        return bool(self.delay_s or self.jitter_s or self.loss)
+
     def changes(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in CHANGES if getattr(self, name) is not None}
 

@@ -251,9 +251,20 @@ class Scenario(Strict):
         delay_s = max([self.node(name).delay_s, *(event.delay_s or 0 for event in events)])
         return 2 * (delay_s + max([0, *(event.jitter_s or 0 for event in events)]))
 
+    def has_clear_link(self, name: str) -> bool:
+        """Whether the node's link never delays or loses a message. For `local`, whether that holds on every device."""
+        groups = self.groups()
+
+        def is_for_node(event: Event) -> bool:
+            return fnmatchcase(name, event.node) or (name == LOCAL and bool(groups.named(event.node)))
+
+        nodes = [group.as_written(name) for group in self.by_group().values()]
+        has_event = any(event.impairs_link and is_for_node(event) for _, event in self.node_events())
+        return not has_event and not any(node.delay_s for node in nodes)
+
     def impairs_links(self) -> bool:
         """Whether any link delays or loses messages, from the start or after an event."""
-        has_event = any(event.delay_s or event.jitter_s or event.loss for _, event in self.node_events())
+        has_event = any(event.impairs_link for _, event in self.node_events())
         return has_event or any(node.delay_s for node in self.specs().values())
 
     def is_ranged(self, name: str) -> bool:

@@ -102,6 +102,8 @@ class ArrivalProcess:
 
     def set_rate(self, rate: float, now: float) -> None:
         """The remaining wait for the next task is rescaled to the new rate."""
+        if rate == self._rate:
+            return
         now = max(now, self.from_s)
         left_s = max(0.0, self.next_s - now) * self._rate / rate
         self._rate = rate

@@ -34,6 +34,7 @@ class Question(Generic[Report]):
     table: bytes  # The candidates' features, from `FeatureTables`.
     device: Device[Report]
     devices: int  # How many devices exist now.
+    is_current: Callable[[str], bool] | None = None  # Whether a node's status has no age. None: true of all.
     is_submitted: bool = False
     real_work: bool = False  # As in a `Context`.
     # For a task with real bytes: how long they would wait for each candidate's link, and then take to cross it.
@@ -79,7 +80,7 @@ class Question(Generic[Report]):
             cqi=column([node.cqi for node in nodes]),
             cores=column([node.status.cores for node in nodes]),
             in_flight=column([device.in_flight.get(node.name, 0) for node in nodes]),
-            age_s=column([self.time_s - node.received_s for node in nodes]),
+            age_s=column([self._age_s(node) for node in nodes]),
             transfer_s=transfers_s,
             extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
             link_mbps=column(rates),
@@ -100,6 +101,9 @@ class Question(Generic[Report]):
             receiver_wait_s=device.receiver.wait_s(self.time_s),
             downloads=column([receiving[node.name] for node in nodes]) if receiving else np.zeros(len(nodes)),
         )
+
+    def _age_s(self, node: Candidate[Report]) -> float:
+        return 0.0 if self.is_current is None or self.is_current(node.name) else self.time_s - node.received_s
 
 
 class FeatureTables:

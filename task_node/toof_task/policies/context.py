@@ -30,7 +30,7 @@ class Context:
     cqi: Array
     cores: Array
     in_flight: Array  # This device's unfinished tasks at the node.
-    age_s: Array  # How long ago the node's status arrived.
+    age_s: Array  # How long ago the node's status arrived. In simulation and lockstep it is 0 on a clear link.
     transfer_s: Array  # How long this task takes to send, at the link's rate just now. It is 0 for `local`.
     extras: Mapping[str, Array]  # NaN for a node that does not report that extra.
     link_mbps: Array = field(default_factory=lambda: np.empty(0))  # Infinite for `local`.

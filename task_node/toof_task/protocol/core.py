@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 
 from toof_shared.files.payload_folder import read_files
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
+from toof_shared.memo import Memo
 from toof_shared.model.devices import plan_devices
 from toof_shared.model.task_row import Cause
 from toof_shared.protocol.entries import Arrival, Entry, Note
@@ -61,6 +62,7 @@ class TaskCore:
         self.helpers = StatusTable(shares_answers=not self.lockstep and len(plans) > 1)
         self.helpers.run_has_handler = scenario.runs_handlers
         self._has_running_times = scenario.has_running_times
+        self._has_clear_link = Memo(scenario.has_clear_link)
         self.chunk_bytes = chunk_bytes_for(max_packet_bytes)
         self.payloads = Payloads(run, self.helpers, self.chunk_bytes, self.dropped)
         self.distances = Distances(scenario, plans, self.now) if Distances.are_needed(scenario) else None
@@ -113,7 +115,7 @@ class TaskCore:
         self._enter(self.state.after(change))
         if change is Change.RESUME and self.arrivals.is_exhausted:  # The arrivals have ended during the pause.
             self._enter(self.state.after(Change.LAST_TASK))
-        self._end_if_drained()
+        self.end_if_drained()
 
     def restart(self, now: float) -> None:
         """Resumes from a recovered ledger. No tasks are generated for the time when the task node was down."""
@@ -148,14 +150,14 @@ class TaskCore:
         self.now = max(now, self.now)
         if task in self.ledger.open:
             self.dispatcher.give_up(self.ledger.open[task], Cause.SIZE, self.now, why)
-            self._end_if_drained()
+            self.end_if_drained()
 
     def set_rates(self, rates: Mapping[str, float], now: float) -> None:
         """Sets these devices' arrival rates from now on."""
         ledgers = self.ledger.devices
         changed = {device: rate for device, rate in rates.items() if rate != ledgers[device].rate}
         for target, rate in self.ledger.groups.as_targets(changed):
-            self.log(Note(time_s=now, what="rate", value=f"{rate:.10g}", device=target))
+            self.log(Note(time_s=now, what="rate", value=repr(rate).removesuffix(".0"), device=target))
         for device in changed:
             self.arrivals.set_rate(device, ledgers[device].rate, now)
 
@@ -177,8 +179,8 @@ class TaskCore:
             if not self.lockstep and isinstance(message, Bit):
                 self._tally_bit(message)
             self.dispatcher.receive(message, self.now)
-        if self._is_ending:
-            self._end_if_drained()
+        if self._is_ending and not self.lockstep:  # A round's later statuses belong in the last tally.
+            self.end_if_drained()
 
     def advance(self, now: float) -> list[Offer]:
         """Runs every timer that is due. Returns the offers to send or repeat."""
@@ -193,13 +195,13 @@ class TaskCore:
         self.tracker.advance(now)
         offers = self.dispatcher.advance(now)
         if self._is_ending:
-            self._end_if_drained()
+            self.end_if_drained()
         return offers
 
     def send_chunks(self) -> list[Message]:
         """On the real clock: the chunks of large payloads that may be sent now, and the offers that follow them."""
         out = self.dispatcher.send_chunks(self.now)
-        self._end_if_drained()
+        self.end_if_drained()
         return out
 
     def question(self) -> Question[Status] | None:
@@ -219,7 +221,7 @@ class TaskCore:
             choice = policy.choose(question.candidates.names, question.features(), question.context)
             if choice is None:
                 self.dispatcher.give_up(task, Cause.POLICY, self.now)
-                self._end_if_drained()
+                self.end_if_drained()
                 return None
             row, scores = choice
         policy_name = device.ledger.policy_name
@@ -303,7 +305,14 @@ class TaskCore:
     def lose(self, helper: str, why: str) -> None:
         """Removes a helper from the candidates, and withdraws its offers."""
         self.tracker.lose(self.helpers, helper, why, self.now)
-        self._end_if_drained()
+        self.end_if_drained()
+
+    def end_if_drained(self) -> None:
+        """Ends a run that has no task left to wait for. In lockstep, call it after each round's messages."""
+        if self._is_ending and not (self.ledger.open or self.dispatcher.pending_energy):
+            self._enter(self.state.after(Change.END))
+            self._tally(of_every_queue=True)
+            self.log(Note(time_s=self.now, what="ended", value=COMPLETE if self.arrivals.is_exhausted else STOPPED))
 
     def present(self) -> list[str]:
         """The devices that exist now."""
@@ -336,10 +345,17 @@ class TaskCore:
             table=self._feature_tables.build(arrival.size_kb, arrival.complexity, free),
             device=device,
             devices=self.presence.count(self.now),
+            is_current=self._is_current,
             is_submitted=bool(arrival.ticket),
             real_work=bool(arrival.ticket) or self.helpers.run_has_handler or self._has_running_times,
             real_uploads_s=[self.payloads.forecast_s(name, size) for name in free.names] if size else (),
         )
+
+    def _is_current(self, node: str) -> bool:
+        """In lockstep, a node reports each change at once. On a clear link its status is then never out of date."""
+        if not self.lockstep or self.dispatcher.is_disturbed:
+            return False
+        return self._has_clear_link[node]
 
     def _log_arrival(self, device: Device, arrival: Arrival) -> None:
         self.log(arrival)
@@ -389,9 +405,3 @@ class TaskCore:
 
     def _has_place(self, device: Device, *, is_submitted: bool = False) -> bool:
         return device.has_place(lambda: self._candidates_for(device, is_submitted=is_submitted))
-
-    def _end_if_drained(self) -> None:
-        if self._is_ending and not (self.ledger.open or self.dispatcher.pending_energy):
-            self._enter(self.state.after(Change.END))
-            self._tally(of_every_queue=True)
-            self.log(Note(time_s=self.now, what="ended", value=COMPLETE if self.arrivals.is_exhausted else STOPPED))

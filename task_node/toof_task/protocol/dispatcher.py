@@ -44,6 +44,7 @@ class Dispatcher:
         )
         self.downloads = Downloads(devices, is_shared=scenario.uplink == "shared")
         self.pending_energy = PendingEnergyReports()
+        self.is_disturbed = False  # By something from outside the scenario.
         self.ejecting: dict[str, Device] = {}  # The devices that have set a node aside.
         self._scenario, self._run, self._ledger, self._devices = scenario, run, ledger, devices
         self._log, self._mark_dirty, self._warnings, self._dropped = log, mark_dirty, warnings, dropped
@@ -61,6 +62,7 @@ class Dispatcher:
 
     def expect_losses(self, now: float) -> None:
         """Something from outside the scenario has disturbed the run, so the offers that are out are repeated."""
+        self.is_disturbed = True
         if not self._retries.is_on:
             self._retries.is_on = True
             for task in self._ledger.open.values():

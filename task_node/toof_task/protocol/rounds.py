@@ -31,7 +31,7 @@ from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from typing import NamedTuple, Protocol
 
-from toof_shared.protocol.messages import HelperMessage, Offer, Status
+from toof_shared.protocol.messages import HelperMessage, Offer, Result, Status
 from toof_shared.scenario.fields import LOCAL, node_order
 from toof_task.model.question import Question
 from toof_task.protocol.core import TaskCore
@@ -113,12 +113,13 @@ class Rounds:
             for device, local_offers in offers.items():
                 messages += core.queues.visit(device, now, local_offers)
         if core.queues.next_visit.first_s <= now:
-            for device in core.queues.next_visit.take_due(now):
+            for device in sorted(core.queues.next_visit.take_due(now)):
                 messages += core.queues.visit(device, now)
         messages.sort(key=_HELD_S, reverse=True)
         receive = core.receive
         for message in messages:
-            receive(message, now - message.held_s)
+            receive(message, _arrival_s(message, now) if message.held_s else now)
+        core.end_if_drained()
 
     def _round_for(self, offers: Sequence[Offer], now: float) -> Round:
         remote = []
@@ -153,3 +154,10 @@ class Rounds:
         if self.every_slot:
             return Round(time_s, list(self._wake_times))
         return Round(time_s, [node for node, wake_times in self._wake_times.items() if wake_times.news_s <= time_s])
+
+
+def _arrival_s(message: HelperMessage, now: float) -> float:
+    """On a clear link a result arrives as its task ends. Subtracting `held_s` would add a rounding error to that."""
+    if type(message) is Result and now - message.finished_s == message.held_s:
+        return message.finished_s
+    return now - message.held_s
