@@ -58,12 +58,17 @@ class FinishedRun:
     def state(self, time_s: float) -> dict[str, Any]:
         groups, by_group = self.scenario.groups, self._policies_at(time_s)
         recent, recent_by_group = Sums(), defaultdict[str, Sums](Sums)
-        for row, _ in self._rows(time_s - RECENT_S, time_s):
-            recent.add(row)
-            recent_by_group[groups.group_of.get(row.device, "")].add(row)
+        rows = [row for row, _ in self._rows(time_s - RECENT_S, time_s)]
+        recent.add(*rows)
+        for group, members in by_group.split(rows).items():
+            recent_by_group[group].add(*members)
         arrived = first_task_from(self.db, time_s) - first_task_from(self.db, time_s - RECENT_S)
         devices = {
-            group: figures | {"policy": by_group.policy_of([group]), "recent": group_figures(recent_by_group[group])}
+            group: figures
+            | {
+                "policy": by_group.policy_of([group]),
+                "recent": group_figures(recent_by_group[group] if by_group.several else recent),
+            }
             for group, figures in islice(self._summary["devices"].items(), MOST_GROUPS)
         }
         end = seq_after(self.db, "offers", time_s)
@@ -75,7 +80,7 @@ class FinishedRun:
             "time_s": time_s,
             "end_s": self.end_s,
             "policy": by_group.run_policy(),
-            "aims": decisions.aims(self.db, of_several_groups=by_group.are_several, end=end),
+            "aims": decisions.aims(self.db, of_several_groups=by_group.several, end=end),
             "rate_held": arrived / min(time_s, RECENT_S) if time_s else 0.0,
             "recent": recent.summary(),
             "nodes": self._nodes(time_s),
@@ -91,8 +96,7 @@ class FinishedRun:
             return timeline(self.recorder.history, self.scenario, whole=True)
         oldest = arrival_of(self.db, max(1, first_task_from(self.db, time_s) - _MOST_CHARTED), "time_s")
         history = History()
-        for row, ended_s in self._rows(int(max(time_s - POINTS, oldest[0] if oldest else 0)), time_s):
-            history.at(ended_s).add(row)
+        history.add(self._rows(int(max(time_s - POINTS, oldest[0] if oldest else 0)), time_s))
         return timeline(history, self.scenario, whole=False) | {"before": None}
 
     def close(self) -> None:

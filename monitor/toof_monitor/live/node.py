@@ -72,7 +72,7 @@ class MonitorNode:
 
     @property
     def groups(self) -> Groups:
-        return self.recorder.by_group.groups if self.recorder else Groups()
+        return self.recorder.figures.by_group.groups if self.recorder else Groups()
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -89,7 +89,7 @@ class MonitorNode:
         if self.task_node is None or self.recorder is None:
             return 0.0
         if self.task_node.beacon.clock == "lockstep":  # Its time jumps, so the beacon may be far from the record.
-            return float(self.recorder.about.get("span_s", 0.0))
+            return float(self.recorder.figures.about.get("span_s", 0.0))
         return self.task_node.beacon.time_s + now - self.task_node_at
 
     def is_reachable(self, node: str, now: float) -> bool:
@@ -214,7 +214,7 @@ class MonitorNode:
                     break
                 ready.append(entry)
             recorder.apply(ready)
-        if recorder.about.get("ended") and recorder.stored < recorder.next:
+        if recorder.figures.about.get("ended") and recorder.stored < recorder.next:
             recorder.commit()
         return [Cursor(run=batch.run, next=recorder.next, stored=recorder.stored)]
 

@@ -72,7 +72,7 @@ def _record_lag_s(monitor: MonitorNode, now: float) -> float:
     recorder, task_node = monitor.recorder, monitor.task_node
     if not (recorder and task_node and task_node.rate_held) or now - monitor.task_node_at > SILENT_S:
         return 0.0
-    return max(0.0, monitor.run_time(now) - float(recorder.about.get("span_s", 0.0)))
+    return max(0.0, monitor.run_time(now) - float(recorder.figures.about.get("span_s", 0.0)))
 
 
 def injections(monitor: MonitorNode, now: float) -> list[dict[str, Any]]:
@@ -121,18 +121,18 @@ def weights(monitor: MonitorNode, name: str) -> dict[str, Any]:
 def _devices(monitor: MonitorNode, data: dict[str, Any], recent: Sums, since_s: float) -> dict[str, Any]:
     """Each group's figures, recent figures, rate and backlog, and each device's position."""
     recorder, task_node = monitor.recorder, monitor.task_node
-    if recorder is None or task_node is None or not recorder.by_group.groups.are_declared:
+    if recorder is None or task_node is None or not recorder.figures.by_group.groups.are_declared:
         return {"devices": data.get("devices", {}), "device_count": 1, "has_devices": False, "positions": {}}
-    by_group, devices = recorder.by_group, {}
+    by_group, devices = recorder.figures.by_group, {}
     for group, figures in islice(data["devices"].items(), MOST_GROUPS):
         now = task_node.groups.get(group)
         devices[group] = figures | {
-            "recent": group_figures(by_group.since(since_s, group) if by_group.are_several else recent),
+            "recent": group_figures(by_group.since(since_s, group) if by_group.several else recent),
             "rate": now.rate if now else None,
             "backlog": now.backlog if now else 0,
         }
     # A fleet stays listed while none of its devices is present, so that the map neither vanishes nor changes colours.
-    positions: dict[str, dict[str, list[int]]] = {group: {} for group in devices if recorder.stays}
+    positions: dict[str, dict[str, list[int]]] = {group: {} for group in devices if recorder.figures.stays}
     for device, point in task_node.positions.items():
         if device in by_group.groups.group_of:
             positions.setdefault(by_group.groups.group_of[device], {})[device] = [round(metres) for metres in point]

@@ -1,10 +1,11 @@
 """A run's figures for each group of devices."""
 
-from collections import Counter, deque
-from collections.abc import Mapping
+from collections import Counter, defaultdict, deque
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from toof_monitor.record.sums import Sums
+from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import Note
 from toof_shared.scenario.groups import Groups
 from toof_shared.scenario.recorded import RecordedScenario
@@ -19,8 +20,8 @@ class ByGroup:
         """`saved` is what `dump` returned."""
         saved = saved or {}
         self.groups = scenario.groups if scenario else Groups()
-        self.are_several = len(self.groups.members) > 1
-        self._sums = {group: Sums.load(sums) for group, sums in saved.get("sums", {}).items()}
+        self.several = self.groups.group_of if len(self.groups.members) > 1 else {}  # Each device's group, if several.
+        self.sums = defaultdict(Sums, {group: Sums.load(sums) for group, sums in saved.get("sums", {}).items()})
         self._recent: deque[tuple[int, dict[str, Sums]]] = deque(maxlen=_RECENT_S)  # By the second.
         self._switched: dict[str, str] = dict(saved.get("switched", {}))  # By device: the policy that it has now.
         self._usual = ""
@@ -29,15 +30,20 @@ class ByGroup:
             self._usual = scenario.policy.name or ""
             self._named = {group: scenario.group_keys[group].policy.name for group in self.groups.members}
 
-    def sums_for(self, device: str, now: float, *, is_counted: bool) -> list[Sums]:
-        """The sums that a task of this device is added to. A task of the warm-up is added only to the recent sums."""
-        group = self.groups.group_of.get(device)
-        if group is None:
-            return []
-        if not self._recent or self._recent[-1][0] < int(now):
-            self._recent.append((int(now), {}))
-        kept = [self._recent[-1][1], self._sums] if is_counted else [self._recent[-1][1]]
-        return [by_group.get(group) or by_group.setdefault(group, Sums()) for by_group in kept]
+    def split(self, rows: Sequence[TaskRow]) -> dict[str, list[TaskRow]]:
+        """The rows by group. Empty unless there are several groups."""
+        found = defaultdict(list)
+        for row in rows if self.several else ():
+            if group := self.several.get(row.device):
+                found[group].append(row)
+        return found
+
+    def add_recent(self, rows: Sequence[TaskRow], second: int) -> None:
+        """These tasks have ended in this second."""
+        for group, members in self.split(rows).items():
+            if not self._recent or self._recent[-1][0] < second:
+                self._recent.append((second, defaultdict(Sums)))
+            self._recent[-1][1][group].add(*members)
 
     def switch(self, note: Note) -> None:
         self._switched |= dict.fromkeys(self.groups.meant_by(note.device), note.value)
@@ -59,7 +65,7 @@ class ByGroup:
         """`whole` is the run's own sums. A group's `policy` is None if it is the run's."""
         found, run_policy = {}, self.run_policy()
         for group, devices in self.groups.members.items():
-            sums = self._sums.get(group, Sums()) if self.are_several else whole
+            sums = self.sums[group] if self.several else whole
             policy = self.policy_of([group])
             found[group] = {"count": len(devices), "policy": None if policy == run_policy else policy}
             found[group] |= sums.summary()
@@ -70,4 +76,4 @@ class ByGroup:
         return Sums().merge(*(sums[group] for second, sums in self._recent if second > time_s and group in sums))
 
     def dump(self) -> dict[str, Any]:
-        return {"sums": {group: sums.dump() for group, sums in self._sums.items()}, "switched": self._switched}
+        return {"sums": {group: sums.dump() for group, sums in self.sums.items()}, "switched": self._switched}

@@ -1,12 +1,19 @@
 """A run's sums over time, in fixed memory: the last two minutes by the second, and the whole run in wider spans."""
 
 from collections import deque
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from itertools import groupby, pairwise
 from typing import Any
 
 from toof_monitor.record.sums import Sums
+from toof_shared.model.task_row import TaskRow
 
 POINTS = 120
+
+
+def by_second(ended: Iterable[tuple[TaskRow, float]]) -> Iterator[tuple[int, list[TaskRow]]]:
+    for second, in_second in groupby(ended, key=lambda each: int(each[1])):
+        yield second, [row for row, _ in in_second]
 
 
 class History:
@@ -24,6 +31,11 @@ class History:
             self._close()
             self._current = Sums(int(time_s), 1)
         return self._current
+
+    def add(self, ended: Iterable[tuple[TaskRow, float]]) -> None:
+        """Takes rows, each with the time of its end, in that order."""
+        for second, rows in by_second(ended):
+            self.at(second).add(*rows)
 
     def total(self) -> Sums:
         return Sums().merge(self.closed, self._current)

@@ -5,8 +5,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from toof_shared.model.channel import transfer_s
-from toof_shared.protocol.entries import Decision, TaskEnd, Upload
 from toof_shared.scenario.fields import ONLY_DEVICE
 from toof_shared.scenario.position_specs import ALWAYS
 
@@ -33,12 +31,15 @@ class RadioUse:
         self.last_arrival_s = now
         self.later_s.clear()
 
-    def add(self, device: str, upload: Upload) -> None:
-        started_s = max(upload.started_s, self.since_s)
-        self.airtime_s[device] = self.airtime_s.get(device, 0.0) + max(0.0, upload.ended_s - started_s)
-        later_s = upload.ended_s - max(started_s, self.last_arrival_s)
-        if later_s > 0:
-            self.later_s[device] = self.later_s.get(device, 0.0) + later_s
+    def add(self, device: str, started_s: float, ended_s: float) -> None:
+        """Counts one upload."""
+        if started_s < self.since_s:
+            started_s = self.since_s
+        if ended_s > started_s:
+            self.airtime_s[device] = self.airtime_s.get(device, 0.0) + (ended_s - started_s)
+            later_s = ended_s - (started_s if started_s > self.last_arrival_s else self.last_arrival_s)
+            if later_s > 0:
+                self.later_s[device] = self.later_s.get(device, 0.0) + later_s
 
     def busy(self, devices: Collection[str], now: float, stays: Mapping[str, Sequence[float]]) -> float | None:
         """The share of the devices' time up to the last arrival, so that a slow last task does not lower it.
@@ -53,16 +54,16 @@ class RadioUse:
         there_s = math.fsum(max(0.0, min(now, to_s) - max(self.since_s, from_s)) for from_s, to_s in spans)
         return max(0.0, sent_s) / there_s if there_s else None
 
-    def spared_s(self, device: str, decision: Decision, size_kb: float) -> float:
-        """Under a free uplink, how long this offer would have waited if its device had one radio."""
-        if decision.by_radio or decision.link_mbps is None:
-            return 0.0
-        start_s = max(self.free_s.get(device, 0.0), decision.time_s)
-        self.free_s[device] = start_s + transfer_s(size_kb, decision.link_mbps)
-        return start_s - decision.time_s
+    def spared_s(self, device: str, now: float, upload_s: float) -> float:
+        """Under a free uplink, how long an offer would have waited if its device had one radio."""
+        return _wait_s(self.free_s, device, now, upload_s)
 
-    def spared_download_s(self, device: str, end: TaskEnd) -> float:
-        """Under a free uplink, how long this result would have waited if its device had one receiver."""
-        start_s = max(self.receiver_free_s.get(device, 0.0), end.time_s)
-        self.receiver_free_s[device] = start_s + end.modelled_download_s
-        return start_s - end.time_s
+    def spared_download_s(self, device: str, now: float, download_s: float) -> float:
+        """Under a free uplink, how long a result would have waited if its device had one receiver."""
+        return _wait_s(self.receiver_free_s, device, now, download_s)
+
+
+def _wait_s(free_s: dict[str, float], device: str, now: float, seconds: float) -> float:
+    start_s = max(free_s.get(device, 0.0), now)
+    free_s[device] = start_s + seconds
+    return start_s - now

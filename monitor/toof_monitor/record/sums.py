@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import Any
 
 from toof_shared.model.latency import FIRST_PARTS
@@ -55,24 +57,18 @@ class Sums:
     def is_empty(self) -> bool:
         return not (self.outcomes or any(self.counts.values()))
 
-    def add(self, row: TaskRow) -> None:
-        totals, counts = self.totals, self.counts
+    def add(self, *rows: TaskRow) -> None:
+        """Many rows at once are cheaper. Totals grow row by row, unlike `sum`'s, so batches cannot change a digit."""
         for key, value_of in _SUMMED.items():
-            value = value_of(row)
-            if value is not None:
-                totals[key] += value
-                counts[key] += 1
-        self.outcomes[row.outcome] += 1
-        if row.outcome != "done":
-            self.causes[row.cause or _NO_CAUSE] += 1
-        if row.node:
-            self.nodes[row.node] += 1
-        if row.latency_s is not None:
-            self.latencies[latency_bin(row.latency_s)] += 1
-            if row.latency_s < self.least_s:
-                self.least_s = row.latency_s
-            if row.latency_s > self.greatest_s:
-                self.greatest_s = row.latency_s
+            values = [value for value in map(value_of, rows) if value is not None]
+            self.totals[key] = reduce(add, values, self.totals[key])
+            self.counts[key] += len(values)
+        self.outcomes.update([row.outcome for row in rows])
+        self.causes.update([row.cause or _NO_CAUSE for row in rows if row.outcome != "done"])
+        self.nodes.update([row.node for row in rows if row.node])
+        if latencies_s := [row.latency_s for row in rows if row.latency_s is not None]:
+            self.latencies.update(map(latency_bin, latencies_s))
+            self.least_s, self.greatest_s = min(self.least_s, *latencies_s), max(self.greatest_s, *latencies_s)
 
     def add_late_energy(self, late: LateEnergy) -> None:
         """For a dropped task whose row lacked these energies."""
@@ -152,13 +148,13 @@ class DeviceSums:
         saved = {key: {} for key in _BY_DEVICE} if saved is None else saved
         self.by_measure = {key: defaultdict(_zeros, saved[key]) for key in _BY_DEVICE if key in saved}
 
-    def add(self, row: TaskRow) -> None:
+    def add(self, rows: Sequence[TaskRow]) -> None:
         for key, by_device in self.by_measure.items():
-            value = _BY_DEVICE[key](row)
-            if value is not None:
-                sums = by_device[row.device]
-                sums[0] += value
-                sums[1] += 1
+            for row, value in zip(rows, map(_BY_DEVICE[key], rows), strict=True):
+                if value is not None:
+                    sums = by_device[row.device]
+                    sums[0] += value
+                    sums[1] += 1
 
     def summary(self, devices: Iterable[str]) -> dict[str, float | None]:
         """Jain's index over those of the devices that have had a task. It needs at least two."""

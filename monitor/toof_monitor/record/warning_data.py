@@ -9,7 +9,7 @@ from toof_shared.errors import one_line
 from toof_shared.limits import MAX_NODES
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.task_row import Cause, TaskRow
-from toof_shared.protocol.entries import Arrival, Decision, Entry, Tally
+from toof_shared.protocol.entries import Tallied
 from toof_shared.scenario.features import NAMES, TASK_NAMES, Features
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings.run_facts import OpenTasks, RunFacts
@@ -62,8 +62,8 @@ class WarningData:
         by_group = {group: OpenTaskSamples(**each) for group, each in data.pop("group_samples", {}).items()}
         return cls(**data, samples=samples, group_samples=by_group)
 
-    def add(self, tally: Tally) -> None:
-        for node, counts in tally.nodes.items():
+    def add(self, tally: Mapping[str, Mapping[Tallied, int]]) -> None:
+        for node, counts in tally.items():
             if node in self.tallies or len(self.tallies) < MAX_NODES:
                 sums = self.tallies.setdefault(node, {})
                 sums.update({what: sums.get(what, 0) + count for what, count in counts.items()})
@@ -83,11 +83,11 @@ class WarningData:
         elif row.cause == Cause.ERROR and self.errors.get(node, "") is not None:
             self.errors[node] = one_line(row.reason or "")
 
-    def note_arrival(self, arrival: Arrival, group: str | None, *, is_counted: bool, open_tasks: int) -> None:
-        """`group` is None unless there are several. A task of the warm-up is not counted."""
+    def note_arrival(self, group: str | None, open_tasks: int, *, is_sampled: bool) -> None:
+        """`group` is None unless there are several."""
         if group:
             self.open_now[group] = self.open_now.get(group, 0) + 1
-        if arrival.ticket or not is_counted:  # Submitted tasks often come as one batch, and then are meant to pile up.
+        if not is_sampled:
             return
         self.samples.add(open_tasks)
         if group:
@@ -124,10 +124,13 @@ class WarningData:
         return lost / came if came else None
 
 
-def count_clipped(entries: Sequence[Entry], features: Features, clipped: dict[str, dict[str, float]]) -> None:
-    """For each feature with values outside its range, adds their count and their extremes to `clipped`."""
-    arrivals = [entry for entry in entries if type(entry) is Arrival]
-    decisions = [entry for entry in entries if type(entry) is Decision and entry.attempt == 1]
+def count_clipped(
+    arrivals: Sequence[Any], decisions: Sequence[Any], features: Features, clipped: dict[str, dict[str, float]]
+) -> None:
+    """For each feature with values outside its range, adds their count and their extremes to `clipped`.
+
+    Each arrival has the task's features as attributes. Each of the tasks' first decisions has the node's, and `extras`.
+    """
     for name in features.use:
         if name in NAMES:
             values = list(map(attrgetter(name), arrivals if name in TASK_NAMES else decisions))

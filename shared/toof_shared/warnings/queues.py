@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from toof_shared.scenario.fields import node_order
 from toof_shared.scenario.recorded import RecordedScenario
 from toof_shared.warnings import Warnings
 from toof_shared.warnings.run_facts import FEW, LARGE_LATENCY_SHARE, LARGE_SHARE, OVERLOAD, OpenTasks, RunFacts
@@ -25,7 +26,7 @@ def background_dropped(run: RunFacts) -> Warnings:
     shares = {node: pushed_out[node] / arrived[node] for node in arrived if arrived[node] >= FEW}
     if not shares:
         return {}
-    node = max(shares, key=shares.__getitem__)
+    node = max(sorted(shares, key=node_order), key=shares.__getitem__)
     is_one_hit = any(shares[each] >= _PUSHED_OUT_OF_ONE and arrived[each] >= _FILLING_TASKS for each in shares)
     are_all_hit = sum(pushed_out.values()) >= _PUSHED_OUT_OF_ALL * sum(arrived.values())
     if not (is_one_hit or are_all_hit):

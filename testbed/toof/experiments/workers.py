@@ -65,7 +65,7 @@ def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
     with _noting_warnings() as given:
         summary = simulation.run(on_end=lambda row, _: curves.add(row.task, values_of(row)), measures=measures)
     summary["warnings"] |= {text: text for text in given}
-    return {"summary": summary, "curves": curves.data(), "latencies": simulation.recorder.counted().latencies}
+    return {"summary": summary, "curves": curves.data(), "latencies": simulation.recorder.figures.sums.latencies}
 
 
 def _begin(assignment: Assignment, scenario: Scenario) -> tuple[Simulation, MeasureFunctions]:
