@@ -25,7 +25,7 @@ STOPS = [10_000, 200_000]
 
 
 async def measure(folder):
-    simulation = Simulation(scenarios.load("demo", {"tasks": STOPS[-1]}))
+    simulation = Simulation(scenarios.load("demo", {"tasks": STOPS[-1]}), engine="protocol")
     monitor, run, loop = MonitorNode(lambda _: Record(folder)), simulation.run_id, asyncio.get_running_loop()
     app = make_app(monitor, Requests(monitor, print), lambda: True)
     page = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1/api/")
@@ -36,10 +36,10 @@ async def measure(folder):
 
     receive(TaskNodeState(Beacon(run, "b", "real", "running", 0, 0), "toof", ["toof"], 50, 50, False, 0, {}, {}))
     figures = []
-    for heard in simulation.play():
+    for heard in simulation.engine.play():
         receive(heard if isinstance(heard, Report) else Batch(run, monitor.recorder.next, heard))
         if len(figures) < len(STOPS) and monitor.recorder.history.total().counts["mean_regret"] >= STOPS[len(figures)]:
-            for helper in simulation.nodes.values():
+            for helper in (*simulation.engine.helpers.values(), *simulation.engine.queues.cores.values()):
                 receive(helper.status())
             payload = sum([len((await page.get(path)).raise_for_status().content) for path in POLLED])
             figures.append((payload / 1000, psutil.Process().memory_info().rss / 2**20))

@@ -16,14 +16,14 @@ SEEDS, LONG_SEEDS, LONG = range(100), range(6), 100_000
 def play(policy, seed, tasks=2000):
     """Each task's regret and bit; whether the true weights stayed in the confidence region; Proposition 2's bound."""
     simulation = Simulation(scenarios.load({"extends": "paper", "policy": policy, "seed": seed, "tasks": tasks}))
-    learner, table, fills = simulation.policy, np.zeros((tasks, 2)), []
+    learner, table, fills = simulation.policies.own["device-1"].inner, np.zeros((tasks, 2)), []
     if theory := policy.get("gamma") == "theory":
         learn = learner.learn
 
         def learn_and_look(node, features, happy):
             learn(node, features, happy)
             z, _, log_det = learner.matrices(node)
-            error = learner.weights(node) - simulation.nodes[node].server.preferences.weights
+            error = learner.weights(node) - simulation.engine.server_of("device-1", node).preferences.weights
             fills.append(error @ z @ error / learner.gamma(log_det))
 
         learner.learn = learn_and_look

@@ -2,19 +2,23 @@
 
 import heapq
 import math
+from typing import Generic, TypeVar
+
+Name = TypeVar("Name", str, int)
 
 
-class Timers:
+class Timers(Generic[Name]):
     """At most one time for each name. `first` is the name whose time, `first_s`, is the earliest; ties go by name."""
 
     __slots__ = ("_heap", "_times", "first", "first_s")
 
     def __init__(self) -> None:
-        self.first_s, self.first = math.inf, ""
-        self._times: dict[str, float] = {}
-        self._heap: list[tuple[float, str]] = []  # A replaced entry stays until it reaches the top.
+        self.first_s = math.inf
+        self.first: Name  # Only while `first_s` is finite.
+        self._times: dict[Name, float] = {}
+        self._heap: list[tuple[float, Name]] = []  # A replaced entry stays until it reaches the top.
 
-    def set(self, name: str, time_s: float) -> None:
+    def set(self, name: Name, time_s: float) -> None:
         """Replaces the name's time. An infinite time cancels the timer."""
         times, heap = self._times, self._heap
         if times.get(name, math.inf) == time_s:
@@ -26,12 +30,15 @@ class Timers:
             heapq.heappush(heap, (time_s, name))
         while heap and times[heap[0][1]] != heap[0][0]:
             heapq.heappop(heap)
-        self.first_s, self.first = heap[0] if heap else (math.inf, "")
+        if heap:
+            self.first_s, self.first = heap[0]
+        else:
+            self.first_s = math.inf
 
-    def cancel(self, name: str) -> None:
+    def cancel(self, name: Name) -> None:
         self.set(name, math.inf)
 
-    def take_due(self, now: float) -> list[str]:
+    def take_due(self, now: float) -> list[Name]:
         """The names whose time has come, earliest first. Their timers are cancelled."""
         due = []
         while self.first_s <= now:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from toof_helper.model.background import BackgroundTasks
+from toof_shared.limits import MAX_AMOUNT
 from toof_shared.model.latency import PAST_DEADLINE, rounding_s
 from toof_shared.scenario.node_spec import NodeSpec
 
@@ -33,6 +34,11 @@ class Job:
     energy_j: float = 0.0  # While it runs: also an estimate.
     error: str = ""
     output: bytes = b""
+
+    @property
+    def spent_j(self) -> float:
+        """Once it has ended."""
+        return min(max(0.0, self.energy_j), MAX_AMOUNT)
 
     @property
     def takes_its_cycles(self) -> bool:

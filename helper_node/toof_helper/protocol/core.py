@@ -11,7 +11,6 @@ from toof_helper.model.server import Server
 from toof_helper.protocol.answers import AnswerCache
 from toof_helper.protocol.link import ImpairedLink, Impairment
 from toof_helper.protocol.pacer import Pacer
-from toof_shared.limits import MAX_AMOUNT
 from toof_shared.protocol.messages import Applied, Bit, HelperMessage, Inject, Offer, Report, Reset, Result, Status
 from toof_shared.scenario.scenario import Scenario
 
@@ -190,7 +189,7 @@ class HelperCore:
             payload=job.output,
             queue_length=queue_length,
             seq=self.seq,
-            energy_j=min(max(0.0, job.energy_j), MAX_AMOUNT),
+            energy_j=job.spent_j,
         )
         del self._accepted[job.task, job.attempt]
         self._answers.add(result, self.server.now)

@@ -50,10 +50,10 @@ class DeviceQueues:
         self.are_declared = scenario.devices is not None
         self.first_device = scenario.first_device()
         self.asleep: set[str] = set()
-        self.next_visit, self.urgent = Timers(), Timers()  # With `place_s`, three of the times in a `Step`.
+        self.next_visit, self.urgent = Timers[str](), Timers[str]()  # With `place_s`, three of the times in a `Step`.
         self.needs_report = True
         self.last_status: Status | None = None  # On the real clock.
-        self._places = Timers()
+        self._places = Timers[str]()
         self._visited: set[str] = set()  # Since the last update of `_places`, which is seldom needed.
         self._steppers = {device: Stepper(core) for device, core in self.cores.items()} if lockstep else {}
         for device, core in self.cores.items():

@@ -80,7 +80,7 @@ class FinishedRun:
             "time_s": time_s,
             "end_s": self.end_s,
             "policy": by_group.run_policy(),
-            "aims": decisions.aims(self.db, of_several_groups=by_group.several, end=end),
+            "aims": decisions.aims(self.db, of_several_groups=bool(by_group.several), end=end),
             "rate_held": arrived / min(time_s, RECENT_S) if time_s else 0.0,
             "recent": recent.summary(),
             "nodes": self._nodes(time_s),

@@ -58,6 +58,7 @@ class Recorder:
         self.history, self.histograms = History(), Histograms()  # Only with a record.
         self.open: dict[int, RowBuilder] = {}
         self.figures = Figures()
+        self.on_bit: Callable[[TaskRow], None] | None = None  # It gets the row that has just got a bit.
         self.on_end: Callable[[TaskRow, float], None] | None = None  # It gets each row, and the time of its end.
         self.complete_rows: CompleteRows | None = None
         self._ended: list[tuple[TaskRow, float]] = []  # Not yet in the sums. Each has the time of its end.
@@ -89,8 +90,7 @@ class Recorder:
             elif type(entry) is Decision:
                 self._decision(entry, next(verdicts))
             elif type(entry) is LearnedBit:
-                self._builder(entry.task).row.happy = entry.happy
-                self._entry_row("bits", entry, "task", "attempt", "happy", "wait_s")
+                self._bit(entry)
             elif type(entry) is TaskEnd:
                 self._outcome(entry)
             elif type(entry) is Withdrawal:
@@ -247,6 +247,13 @@ class Recorder:
                 extras=json.dumps(decision.extras) if decision.extras else None,
                 left_out=_compact(decision.left_out) if decision.left_out else None,
             )
+
+    def _bit(self, bit: LearnedBit) -> None:
+        row = self._builder(bit.task).row
+        row.happy = bit.happy
+        if self.on_bit and bit.happy is not None:
+            self.on_bit(row)
+        self._entry_row("bits", bit, "task", "attempt", "happy", "wait_s")
 
     def _upload(self, upload: Upload) -> None:
         if builder := self.open.get(upload.task):

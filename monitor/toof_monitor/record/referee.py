@@ -1,7 +1,8 @@
 """The referee scores decisions. It is the only code that sees both the decisions and the true weights."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,27 @@ Verdict = tuple[float, float, float, bytes]
 _MAX_ROWS = 2 * MAX_MODELS
 
 
+class Scores(NamedTuple):
+    """The first three have a value for each decision, as in a `Verdict`."""
+
+    regret: list[float]
+    p_best: list[float]
+    p_random: list[float]
+    each: Array  # w·x of all the decisions' candidates.
+    starts: list[int]  # Where each decision begins in `each`, and where the last ends.
+
+
+def score(features: Sequence[bytes], weights: Sequence[bytes], chosen: Sequence[int], width: int) -> Scores:
+    """For each decision: the candidates' features and true weights, `width` in a row, and the row that was chosen."""
+    each = np.vecdot(_rows(weights, width), _rows(features, width))
+    edges = np.array([0, *accumulate(map(len, features))]) // (FLOAT.itemsize * width)
+    starts = edges[:-1]
+    best = np.maximum.reduceat(each, starts)
+    by_chance = np.add.reduceat(sigmoid(each, np.tanh), starts) / np.diff(edges)
+    regret = best - each[starts + np.array(chosen)]
+    return Scores(regret.tolist(), sigmoid(best, np.tanh).tolist(), by_chance.tolist(), each, edges.tolist())
+
+
 class Referee:
     """Scores decisions against the best that could have been chosen."""
 
@@ -32,16 +54,11 @@ class Referee:
         known = [decision for decision, table in zip(decisions, tables, strict=True) if table]
         if not known:
             return [None] * len(decisions)
-        width = _width(known[0])
-        scores = np.vecdot(_rows(tables, width), _rows([decision.features for decision in known], width))
-        counts = [len(decision.nodes) for decision in known]
-        starts = [0, *accumulate(counts[:-1])]
-        best = np.maximum.reduceat(scores, starts)
-        regret = best - scores[[start + d.nodes.index(d.node) for start, d in zip(starts, known, strict=True)]]
-        by_chance = np.add.reduceat(sigmoid(scores, np.tanh), starts) / counts
-        packed = scores.astype("<f4").tobytes()
-        truths = [packed[4 * start : 4 * (start + count)] for start, count in zip(starts, counts, strict=True)]
-        verdicts = zip(regret.tolist(), sigmoid(best, np.tanh).tolist(), by_chance.tolist(), truths, strict=True)
+        chosen = [decision.nodes.index(decision.node) for decision in known]
+        scores = score([decision.features for decision in known], [*filter(None, tables)], chosen, _width(known[0]))
+        packed = scores.each.astype("<f4").tobytes()
+        truths = [packed[4 * start : 4 * end] for start, end in pairwise(scores.starts)]
+        verdicts = zip(scores.regret, scores.p_best, scores.p_random, truths, strict=True)
         return [next(verdicts) if table else None for table in tables]
 
     def weights(self, decision: Decision) -> bytes:
@@ -69,5 +86,5 @@ def _width(decision: Decision) -> int:
     return len(decision.features) // (FLOAT.itemsize * len(decision.nodes))
 
 
-def _rows(tables: list[bytes], width: int) -> Array:
+def _rows(tables: Sequence[bytes], width: int) -> Array:
     return np.frombuffer(b"".join(tables), FLOAT).reshape(-1, width)

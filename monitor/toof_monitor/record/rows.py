@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from toof_shared.model.latency import is_on_time, rounding_s
+from toof_shared.model.latency import is_on_time
 from toof_shared.model.task_row import Cause, TaskRow
 from toof_shared.protocol.entries import Arrival, Decision, LateEnergy, TaskEnd, Upload, Withdrawal
 from toof_shared.protocol.timings import ENERGY_REPORT_S
@@ -83,11 +83,7 @@ class RowBuilder:
         row.transfer_s = self.airtime_s + (end.transfer_s or 0.0)
         if end.latency_s is None or end.queued_s is None or end.started_s is None or end.finished_s is None:
             return
-        row.wait_s = max(0.0, end.started_s - end.queued_s)
-        row.service_s = max(0.0, end.finished_s - end.started_s)
-        other_s = end.latency_s - (row.backlog_s + row.radio_wait_s + row.transfer_s) - row.wait_s - row.service_s
-        other_s -= row.download_s
-        row.other_s = other_s if other_s > rounding_s(end.time_s) else 0.0
+        row.split_latency(end.queued_s, end.started_s, end.finished_s, end.time_s)
 
     def _add_transfers(self, end: TaskEnd | Withdrawal) -> None:
         self.radio_wait_s += end.upload_wait_s

@@ -5,7 +5,7 @@ from enum import StrEnum
 from itertools import takewhile
 from typing import Literal
 
-from toof_shared.model.latency import PAST_DEADLINE
+from toof_shared.model.latency import PAST_DEADLINE, rounding_s
 from toof_shared.scenario.fields import ONLY_DEVICE
 
 
@@ -72,6 +72,14 @@ class TaskRow:
     p_best: float | None = None  # The chance of a happy bit from the best node.
     p_random: float | None = None  # The same from a node drawn at random.
     spared_s: float = 0.0  # The wait for the radio that a free uplink has left out of its latency.
+
+    def split_latency(self, queued_s: float, started_s: float, finished_s: float, now: float) -> None:
+        """Sets the parts that follow from its node's three times. The latency and the device's parts must be set."""
+        self.wait_s = wait_s = max(0.0, started_s - queued_s)
+        self.service_s = service_s = max(0.0, finished_s - started_s)
+        before_s = (self.backlog_s or 0.0) + (self.radio_wait_s or 0.0) + (self.transfer_s or 0.0)
+        other_s = (self.latency_s or 0.0) - before_s - wait_s - service_s - (self.download_s or 0.0)
+        self.other_s = other_s if other_s > rounding_s(now) else 0.0
 
 
 COLUMNS = tuple(takewhile(lambda name: name != "extras", (field.name for field in fields(TaskRow))))

@@ -195,6 +195,7 @@ class LateEnergy:
 # the node was found in each state. An offer is *misinformed* if it finds a queue whose length has changed, and no
 # status or answer has reported the change.
 Tallied = Literal["own_tasks", "own_lost", "own_pushed_out", "shut_out", "in_range", "out_of_range", "misinformed"]
+BACKGROUND_COUNTS: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 
 
 @on_the_wire

@@ -6,10 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from toof_shared.limits import MAX_AMOUNT
-from toof_shared.model.arrays import FLOAT
 from toof_shared.model.task_row import Cause
 from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.scenario.fields import ONLY_DEVICE
@@ -17,6 +14,7 @@ from toof_shared.scenario.scenario import Scenario
 from toof_task.journal.device_policies import DevicePolicies
 from toof_task.journal.open_task import OpenTask, observed
 from toof_task.model.device import count_down
+from toof_task.model.question import features_of
 from toof_task.policies.loading.guarded import GuardedPolicy
 
 COMPLETE, STOPPED = "complete", "stopped"
@@ -167,9 +165,7 @@ class Ledger:
         policy = self.policies.of(device, decision.policy) if self.policies else None
         if policy and policy.learns and happy is not None:
             # However late the bit is, it goes to the policy that decided, with the features of that decision.
-            size = len(decision.features) // len(decision.nodes)
-            at = size * decision.nodes.index(decision.node)
-            features = np.ndarray(size // FLOAT.itemsize, FLOAT, bytearray(decision.features[at : at + size]))
+            features = features_of(decision.features, len(decision.nodes), decision.nodes.index(decision.node))
             policy.learn(decision.node, features, happy)
         task.answered, task.happy = True, happy
         count_down(self.devices[device].unanswered, decision.node)

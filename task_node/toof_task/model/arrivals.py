@@ -156,12 +156,16 @@ class MergedArrivals:
         self._before_s = self.end_s - rounding_s(scenario.duration_s or 0)  # No task arrives at the very end.
         self._tasks_left = scenario.tasks or math.inf
         self._generating = {name for name, source in self.each.items() if source.has_more}
-        self._due = Timers()
+        self._due: Timers[str] = Timers()
         self._plan_all()
 
     @property
     def is_exhausted(self) -> bool:
         return self._tasks_left <= 0
+
+    def is_due(self, now: float) -> bool:
+        """Whether the next task arrives now, but for rounding."""
+        return self.next_s <= now + 1e-9
 
     def pop(self) -> tuple[str, Task]:
         """The task due at `next_s`, and its device."""

@@ -41,7 +41,7 @@ class Candidate(Generic[Report]):
     cqi: int
     features: bytes = b""  # Caches the node's part of a row of features. Clear it when any field above changes.
 
-    def link_mbps(self, bandwidth_mhz: float) -> float:
+    def upload_mbps(self, bandwidth_mhz: float) -> float:
         """The upload rate to this node: the rate in its status, or else the rate of its CQI."""
         if self.name == LOCAL:
             return math.inf

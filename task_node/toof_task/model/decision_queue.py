@@ -28,7 +28,7 @@ class DecisionQueue(Generic[AnyDevice]):
         self.dirty_devices: set[str] = set()
         self.blocked_at: defaultdict[str, set[str]] = defaultdict(set)  # By helper. Some may no longer be blocked.
         self._devices, self._helpers_with_room = devices, helpers_with_room
-        self._dirty, self._may_have_room = Timers(), Timers()  # Ordered by task number, not by time.
+        self._dirty, self._may_have_room = Timers[str](), Timers[str]()  # Ordered by task number, not by time.
 
     def mark_all_dirty(self) -> None:
         self.dirty_devices.update(name for name, device in self._devices.items() if device.backlog)

@@ -53,7 +53,7 @@ class Question(Generic[Report]):
             return np.array(values, FLOAT)
 
         extras = [node.status.extras or {} for node in nodes]
-        rates = [node.link_mbps(scenario.bandwidth_mhz) for node in nodes]
+        rates = [node.upload_mbps(scenario.bandwidth_mhz) for node in nodes]
         # Without a modelled radio, a submitted task is sent at the real network's speed, which is measured.
         has_modelled_link = scenario.has_radio or not self.is_submitted
 
@@ -104,6 +104,12 @@ class Question(Generic[Report]):
 
     def _age_s(self, node: Candidate[Report]) -> float:
         return 0.0 if self.is_current is None or self.is_current(node.name) else self.time_s - node.received_s
+
+
+def features_of(table: bytes, rows: int, row: int) -> Array:
+    """A copy of one row of a question's table."""
+    size = len(table) // rows
+    return np.frombuffer(bytearray(table[size * row : size * (row + 1)]), FLOAT)
 
 
 class FeatureTables:

@@ -148,9 +148,16 @@ class RadioLinks:
     """Makes every change to the radios of one direction. If `is_shared`, a node's n transfers each get 1/n."""
 
     def __init__(self, radios: Mapping[str, Radio], *, is_shared: bool) -> None:
-        self.done = Timers()  # By device: when its current transfer ends.
+        self.done: Timers[str] = Timers()  # By device: when its current transfer ends.
         self.active: dict[str, dict[str, Radio]] = {}  # The radios with a transfer under way, by node and device.
         self._radios, self._is_shared = radios, is_shared
+
+    @property
+    def first_done(self) -> int:
+        """The task whose transfer ends at `done.first_s`."""
+        task = self._radios[self.done.first].task
+        assert task
+        return task
 
     def add(self, device: str, task: int, node: str, size_kb: float, now: float) -> None:
         radio = self._radios[device]

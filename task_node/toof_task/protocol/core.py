@@ -218,12 +218,13 @@ class TaskCore:
         task, device, scores = self.ledger.open[question.task], self.devices[question.device.name], b""
         policy = self.ledger.policy_of(device.name)
         if row is None:
-            choice = policy.choose(question.candidates.names, question.features(), question.context)
-            if choice is None:
+            row = policy.choose(question.candidates.names, question.features(), question.context)
+            if row is None:
                 self.dispatcher.give_up(task, Cause.POLICY, self.now)
                 self.end_if_drained()
                 return None
-            row, scores = choice
+            if self.explainer:
+                scores = policy.scores(len(question.candidates.names))
         policy_name = device.ledger.policy_name
         decision = decision_for(question, row, attempt=task.attempts + 1, policy=policy_name, scores=scores)
         if self.explainer:
@@ -232,7 +233,7 @@ class TaskCore:
 
     def admit(self) -> bool:
         """Admits the next generated task if it is due, and returns whether it was."""
-        if self.arrivals.next_s > self.now + 1e-9 or self.state is not RunState.RUNNING:
+        if not self.arrivals.is_due(self.now) or self.state is not RunState.RUNNING:
             return False
         if self.now - self.arrivals.next_s > CATCH_UP_S:
             self.arrivals.postpone(self.now)

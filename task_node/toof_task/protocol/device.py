@@ -28,7 +28,7 @@ class Device(model.Device[Status]):
 
     def mbps_to(self, name: str) -> float:
         node = self.view.find(name)
-        return node.link_mbps(self.scenario.bandwidth_mhz) if node else 0.0
+        return node.upload_mbps(self.scenario.bandwidth_mhz) if node else 0.0
 
     def reachable(self) -> list[str]:
         return [node.name for node in self.view.in_range()]
@@ -48,8 +48,8 @@ class Device(model.Device[Status]):
 class LocalQueues(Protocol):
     """The devices' local queues. Visit a queue when its `next_visit` is due. `Step` explains the three times."""
 
-    next_visit: Timers
-    urgent: Timers
+    next_visit: Timers[str]
+    urgent: Timers[str]
 
     @property
     def place_s(self) -> float: ...

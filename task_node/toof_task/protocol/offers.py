@@ -55,7 +55,7 @@ def decision_for(question: Question[Status], row: int, *, attempt: int, policy: 
         scores=scores,
         cores=chosen.status.cores,
         extras=chosen.status.extras,
-        link_mbps=chosen.link_mbps(scenario.bandwidth_mhz) if is_remote else None,
+        link_mbps=chosen.upload_mbps(scenario.bandwidth_mhz) if is_remote else None,
         by_radio=is_remote and question.device.rules.has_radio,
     )
 

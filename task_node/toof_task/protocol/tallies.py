@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from toof_shared.memo import Memo
-from toof_shared.protocol.entries import Arrival, Tallied, Tally
+from toof_shared.protocol.entries import BACKGROUND_COUNTS, Arrival, Tallied, Tally
 from toof_shared.protocol.messages import Bit, Status
 from toof_shared.protocol.timings import TALLY_S
 from toof_shared.scenario.fields import BITS_PER_KB
@@ -13,8 +13,6 @@ from toof_shared.scenario.scenario import Scenario
 from toof_task.model.distances import Distances
 from toof_task.protocol.device import Device
 from toof_task.protocol.views import StatusTable
-
-_BACKGROUND_COUNTS: tuple[Tallied, ...] = ("own_tasks", "own_lost", "own_pushed_out")
 
 
 class Tallies:
@@ -88,7 +86,7 @@ class Tallies:
         self._counted[status.node, device] = status
         before = last.own_tasks if last and last.own_tasks and last.boot == status.boot else (0, 0, 0)
         if self.is_counting:
-            for what, count, earlier in zip(_BACKGROUND_COUNTS, status.own_tasks, before, strict=True):
+            for what, count, earlier in zip(BACKGROUND_COUNTS, status.own_tasks, before, strict=True):
                 self._counts[status.node][what] += max(0, count - earlier)
 
 

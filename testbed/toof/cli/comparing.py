@@ -32,6 +32,7 @@ def compare(
     scheduler: Annotated[str | None, Option(metavar="tcp://…", help="Run on this Dask cluster.")] = None,
     fresh: Annotated[bool, Option("--fresh", help="Reuse no finished run.")] = False,
     resume: Annotated[bool, Option("--resume", help="Reuse the finished runs of your own code too.")] = False,
+    engine: o.Engine = "auto",
 ) -> None:
     """Simulate several policies on the same random draws, and write a report."""
     from rich.console import Console
@@ -64,6 +65,7 @@ def compare(
             measures=own_measures.from_flags(measure),
             labels=labels,
             show=show,
+            engine=engine,
         )
         out = out or comparison.default_folder()
         line = bar.add_task("Simulating")

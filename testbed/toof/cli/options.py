@@ -24,6 +24,9 @@ PolicyName = Annotated[
 StartFrom = Annotated[Path | None, Option(metavar="FILE", help="Start the policy from this saved state.")]
 Frozen = Annotated[bool, Option("--frozen", help="The policy learns nothing in this run.")]
 SavePolicy = Annotated[Path | None, Option(metavar="FILE", help="Save the policy's state here after the run.")]
+Engine = Annotated[
+    str, Option(metavar="auto|direct|protocol", help="Both give the same results; auto is the faster that can run.")
+]
 ClockName = Annotated[str | None, Option(metavar="real|lockstep", help="The wall clock's time, or the simulator's.")]
 Rate = Annotated[float | None, Option(help="Tasks a second, of each device; 0 turns the generator off.")]
 Out = Annotated[Path | None, Option(help="The run's own folder; by default a new one under runs/.")]

@@ -77,22 +77,30 @@ def simulate(
     frozen: o.Frozen = False,
     save_policy: o.SavePolicy = None,
     measure: o.Measures = None,
+    no_record: Annotated[bool, Option("--no-record", help="Only print the summary; that is much faster.")] = False,
+    engine: o.Engine = "auto",
 ) -> None:
-    """Run the same nodes in memory, as fast as they go."""
+    """Run a scenario in memory, as fast as it goes."""
     from toof import own_measures, scenarios
     from toof.cli.display import print_summary
     from toof.cli.progress import Progress
     from toof.simulator import Simulation
+    from toof_shared.errors import InputError
 
+    if out and no_record:
+        raise InputError("--out is the record's folder, so it cannot go with --no-record")
+    is_recorded = out is not None or not (no_record or engine == "direct")
     with redirect_stdout(sys.stderr):  # Whatever a user's policy prints.
         overrides = {"tasks": tasks, "duration_s": duration, "seed": seed, "policy": policy}
         chosen = scenarios.load(scenario, overrides | scenarios.training(start_from, frozen))
         measures = own_measures.load(own_measures.from_flags(measure))
-        simulation = Simulation(chosen, save_to=save_policy)
-        out = out or Path("runs", simulation.run_id)
+        simulation = Simulation(chosen, save_to=save_policy, engine=engine, is_recorded=is_recorded)
+        if is_recorded:
+            out = out or Path("runs", simulation.run_id)
         with closing(Progress(simulation.scenario.tasks, chosen.duration_s)) as progress:
             summary = simulation.run_for_user(
                 out, on_end=lambda _, time_s: progress.task_ended(time_s), measures=measures
             )
     print_summary(summary, as_json, own_measures=list(measures))
-    print(f"Recorded in {out}", file=sys.stderr)
+    if out:
+        print(f"Recorded in {out}", file=sys.stderr)

@@ -40,6 +40,7 @@ class Comparison:
         measures: Mapping[str, Any] | None = None,
         labels: Sequence[str] | str | None = None,
         show: Sequence[str] | str | None = None,
+        engine: str = "auto",
     ) -> None:
         seeds = scenarios.plain(seeds)
         if not isinstance(seeds, int) or not 1 <= seeds <= 100_000:
@@ -56,7 +57,7 @@ class Comparison:
         else:
             given = _listed(policies)
         points = sweep_points(sweep, zipped=zipped)
-        self._cases = make_cases(base, by_label(given, _as_list(labels)), sources, points, functions)
+        self._cases = make_cases(base, by_label(given, _as_list(labels)), sources, points, functions, engine)
         self._seeds = range(base.seed, base.seed + seeds)
         self.has_user_code = any(case.has_user_code for case in self._cases)
         # A user's constructor may change its class or its module, so not even this is done in the caller's process.
@@ -172,6 +173,7 @@ def compare(
     labels: Sequence[str] | None = None,
     show: Sequence[str] | None = None,
     zip: bool = False,
+    engine: str = "auto",
 ) -> dict[str, Any]:
     """Simulates each policy on `seeds` seeds from `seed` on, and returns {"policies": {label: summary}}.
 
@@ -180,12 +182,21 @@ def compare(
     code that it holds are reused unless `fresh` is set. Those of your own code are reused only with `resume`. The work
     runs on `jobs` cores, by default all, or on the Dask cluster at `scheduler`.
 
-    `duration_s` and `measures` are as in `simulate`. `labels` name the policies, and `show` chooses the measures of the
-    tables and figures. With `zip` the swept lists vary together, and the first is the x axis.
+    `duration_s`, `measures` and `engine` are as in `simulate`. `labels` name the policies, and `show` chooses the
+    measures of the tables and figures. With `zip` the swept lists vary together, and the first is the x axis.
     """
     overrides = {"tasks": tasks, "duration_s": duration_s, "seed": seed}
     comparison = Comparison(
-        scenario, policies, seeds, overrides, sweep or {}, zipped=zip, measures=measures, labels=labels, show=show
+        scenario,
+        policies,
+        seeds,
+        overrides,
+        sweep or {},
+        zipped=zip,
+        measures=measures,
+        labels=labels,
+        show=show,
+        engine=engine,
     )
     folder = None if out is None else Path(out)
     return comparison.run(folder, scheduler=scheduler, jobs=jobs, fresh=fresh, resume=resume)

@@ -14,6 +14,7 @@ from toof.experiments.workers import Assignment
 from toof.given_policy import GivenPolicy, as_text
 from toof.own_measures import MeasureFunctions
 from toof.simulator import as_simulated
+from toof.simulator.engine import choose_engine
 from toof_shared.errors import InputError
 from toof_shared.files import pickling, plugins
 from toof_shared.scenario.group_spec import TRAINING
@@ -46,6 +47,7 @@ def make_cases(
     sources: PolicySources,
     points: Sequence[dict[str, Any]],
     measures: MeasureFunctions,
+    engine: str,
 ) -> list[Case]:
     """The cases copy the user's code as it stands now. `sources` are for the groups that name their own policy."""
     given = [*(policy.source for policy in policies.values()), *sources.values(), *measures.values()]
@@ -65,14 +67,15 @@ def make_cases(
         scenario = as_simulated(scenarios.load(base.editable(), {"policy": policy.spec, **own}))
         inputs, references = inputs_digest(scenario, toof), scenario.plugins()
         objects = _objects(policy, sources, scenario, measures)
-        identity = [inputs, installation]
+        chosen_engine = choose_engine(engine, scenario)
+        identity = [inputs, installation, chosen_engine]
         if objects:
             pickled = _pack(objects, f"policy {policy.label!r}", "give its class, and let the constructor make")
             identity.append(pickling.digest(pickled))
         snapshot = None
         if objects or references:
             snapshot = user_modules().snapshot(objects, run_anew=plugins.imported_anew(references))
-        assignment = Assignment(resolved=scenario.resolved(), inputs=inputs, snapshot=snapshot)
+        assignment = Assignment(resolved=scenario.resolved(), inputs=inputs, snapshot=snapshot, engine=chosen_engine)
         label = " ".join([name, *(f"{key}={as_text(value)}" for key, value in settings.items())])
         cases[label] = Case(label, name, settings, scenario, assignment, digest(identity))
     return list(cases.values())

@@ -29,6 +29,7 @@ class Assignment:
     resolved: dict[str, Any]
     inputs: str  # The `inputs_digest`, as the caller found it.
     snapshot: Snapshot | None  # None if it runs none of the user's code.
+    engine: str
 
 
 def run(assignment: Assignment, seed: int) -> dict[str, Any]:
@@ -63,14 +64,14 @@ def _run_here(assignment: Assignment, seed: int) -> dict[str, Any]:
     with _noting_warnings():  # The dry run has given these already.
         simulation, measures = _begin(assignment, scenario)
     with _noting_warnings() as given:
-        summary = simulation.run(on_end=lambda row, _: curves.add(row.task, values_of(row)), measures=measures)
+        summary = simulation.run(on_row=lambda row: curves.add(row.task, values_of(row)), measures=measures)
     summary["warnings"] |= {text: text for text in given}
-    return {"summary": summary, "curves": curves.data(), "latencies": simulation.recorder.figures.sums.latencies}
+    return {"summary": summary, "curves": curves.data(), "latencies": simulation.engine.figures.sums.latencies}
 
 
 def _begin(assignment: Assignment, scenario: Scenario) -> tuple[Simulation, MeasureFunctions]:
     if assignment.snapshot is None:
-        return Simulation(scenario), {}
+        return Simulation(scenario, engine=assignment.engine), {}
     importer = Importer(assignment.snapshot)
     sys.meta_path.insert(0, importer)
     try:
@@ -80,7 +81,7 @@ def _begin(assignment: Assignment, scenario: Scenario) -> tuple[Simulation, Meas
     except Exception as error:
         name, cause = scenario.policy.name, plugins.describe_error(error)
         raise InputError(f"policy {name!r} cannot be copied for each run: {cause}") from None
-    return Simulation(scenario, sources), measures
+    return Simulation(scenario, sources, engine=assignment.engine), measures
 
 
 @contextmanager

@@ -28,10 +28,11 @@ def aec_env(
     tasks: int | None = None,
     reward: Reward = "happy",
     observation: str = "features",
+    engine: str = "auto",
 ) -> "DevicesEnv":
     """A PettingZoo AEC environment whose agents are the scenario's devices. The arguments are `Offload-v0`'s."""
     if not find_spec("pettingzoo"):
         raise InputError("toof.gym.aec_env needs PettingZoo: pip install pettingzoo")
     from toof.gym.aec import DevicesEnv
 
-    return DevicesEnv(scenario, tasks, reward, observation)
+    return DevicesEnv(scenario, tasks, reward, observation, engine)

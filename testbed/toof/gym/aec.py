@@ -27,8 +27,10 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
     metadata = {"name": "toof_offload_v0", "render_modes": [], "is_parallelizable": False}  # noqa: RUF012
     render_mode = None
 
-    def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
-        self._setting = setting = EnvSettings(scenario, tasks, reward, observation)
+    def __init__(
+        self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str, engine: str
+    ) -> None:
+        self._setting = setting = EnvSettings(scenario, tasks, reward, observation, engine)
         self.nodes = list(setting.view.nodes)
         self.possible_agents = setting.scenario.groups().devices
         self.agents: list[str] = []

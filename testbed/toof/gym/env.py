@@ -24,8 +24,9 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         reward: Reward = "happy",
         render_mode: None = None,
         observation: str = "features",
+        engine: str = "auto",
     ) -> None:
-        self._setting = setting = EnvSettings(scenario, tasks, reward, observation)
+        self._setting = setting = EnvSettings(scenario, tasks, reward, observation, engine)
         self.nodes = list(setting.view.nodes)
         self.action_space = Choice(len(self.nodes))  # type: ignore[assignment]
         self.observation_space = setting.view.space(len(setting.scenario.features.use))

@@ -10,7 +10,6 @@ from toof_shared.errors import InputError, warn
 from toof_shared.files import global_generators, pickling
 from toof_shared.model.arrays import Array
 from toof_shared.model.task_row import TaskRow
-from toof_shared.protocol import entries
 from toof_shared.scenario.group_spec import PolicySpec
 from toof_shared.scenario.scenario import Scenario
 from toof_task.policies.base import Policy
@@ -47,31 +46,26 @@ class _Listener(Policy):
 
     def __init__(self) -> None:
         self.events = StepEvents()
-        self._devices: dict[int, str] = {}  # Of the open tasks.
 
     def observe(self, outcome: Outcome) -> None:
         self.events.outcomes.append(outcome)
 
-    def read(self, journal: list[entries.Entry]) -> None:
-        for entry in journal:
-            if isinstance(entry, entries.Arrival):
-                self._devices[entry.task] = entry.device
-            elif isinstance(entry, entries.LearnedBit) and entry.happy is not None:
-                self.events.bits.append(DeviceBit(self._devices[entry.task], entry.task, entry.happy))
+    def bit_given(self, row: TaskRow) -> None:
+        self.events.bits.append(DeviceBit(row.device, row.task, bool(row.happy)))
 
     def task_ended(self, row: TaskRow, _: float) -> None:
-        del self._devices[row.task]
         self.events.ends.append(End(row.device, row.task, row.latency_s, row.on_time))
 
 
 class Episode:
     """Until it `is_over`, `device` has to place `task`, and sees `observation` and `mask`."""
 
-    def __init__(self, scenario: Scenario, seed: int, view: View) -> None:
+    def __init__(self, scenario: Scenario, seed: int, view: View, engine: str) -> None:
         self._view, self._listener = view, _Listener()
         with global_generators.preserved():
-            self._simulation = Simulation(_under_the_agent(scenario, seed), {TOP_LEVEL: self._listener})
-        self._recorder = self._simulation.make_recorder(None, self._listener.task_ended)
+            simulation = Simulation(_under_the_agent(scenario, seed), {TOP_LEVEL: self._listener}, engine=engine)
+        self._engine = simulation.engine
+        self._engine.hooks.on_bit, self._engine.hooks.on_end = self._listener.bit_given, self._listener.task_ended
         self._advance()
         if self.is_over:
             raise InputError("no node ever has room in this scenario, so there is nothing to decide")
@@ -99,7 +93,7 @@ class Episode:
             raise InputError(f"action: expected 0 to {len(self._view.nodes) - 1}, got {action}")
         offered = self._question.candidates.names
         row = self._view.row_for(action, offered)
-        self._simulation.answer(self._question, row)
+        self._engine.answer(self._question, row)
         self._advance()
         if self.is_over:
             warn(*self.summary()["warnings"].values())
@@ -107,14 +101,10 @@ class Episode:
         return offered[row], events
 
     def summary(self) -> dict[str, Any]:
-        return self._recorder.summary()
+        return self._engine.summary()
 
     def _advance(self) -> None:
-        question = self._question = self._simulation.question()
-        for update in self._simulation.take_updates():
-            if isinstance(update, list):
-                self._listener.read(update)
-            self._simulation.feed(update, self._recorder)
+        question = self._question = self._engine.question()
         if question:
             self.device, self.task = question.device.name, question.task
             context = question.context() if self._view.has_context else None

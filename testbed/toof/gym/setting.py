@@ -9,6 +9,7 @@ from toof import scenarios
 from toof.gym.episode import Episode, StepEvents
 from toof.gym.view import View
 from toof.simulator import simulation_warnings
+from toof.simulator.engine import choose_engine
 from toof_shared.errors import InputError, suggest, warn
 from toof_task.policies.context import Outcome
 
@@ -27,7 +28,9 @@ class Credit(NamedTuple):
 class EnvSettings:
     """Checks an environment's arguments, begins its episodes, and turns their events into rewards."""
 
-    def __init__(self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str) -> None:
+    def __init__(
+        self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str, engine: str
+    ) -> None:
         self.scenario = scenarios.load(scenario, {"tasks": tasks})
         if not callable(reward) and reward not in REWARDS:
             raise InputError(f"reward: unknown {reward!r:.60}; give a function, or {suggest(str(reward), REWARDS)}")
@@ -37,13 +40,13 @@ class EnvSettings:
         if reward == "happy" and not self.scenario.has_bits:
             raise InputError("reward: 'happy' needs bits, and `feedback: none` gives none; choose 'latency'")
         self.view = View(self.scenario.node_names(), observation)
-        self._reward = reward
+        self._reward, self._engine = reward, choose_engine(engine, self.scenario)
         warn(*simulation_warnings(self.scenario).values())
 
     def begin(self, seed: int | None, generator: np.random.Generator) -> tuple[Episode, int]:
         """An episode and its seed, which is drawn if none is given."""
         seed = int(generator.integers(2**63)) if seed is None else int(seed)
-        return Episode(self.scenario, seed, self.view), seed
+        return Episode(self.scenario, seed, self.view, self._engine), seed
 
     def credits(self, events: StepEvents) -> list[Credit]:
         reward = self._reward

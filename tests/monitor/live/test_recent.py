@@ -20,11 +20,11 @@ from toof_shared.protocol.messages import Batch, Beacon, Report, TaskNodeState
     ],
 )
 def test_a_record_of_ten_seconds_in_a_run_of_sixty(clock, rate_held, now, tasks, lag_s):
-    simulation = Simulation(scenarios.load({"rate": 10, "tasks": 99, "defaults": {"cpu_ghz": 100}}))
+    simulation = Simulation(scenarios.load({"rate": 10, "tasks": 99, "defaults": {"cpu_ghz": 100}}), engine="protocol")
     monitor, run = MonitorNode(lambda _: Record(None)), simulation.run_id
     beacon = Beacon(run, "b", clock, "running", 60, 0)
     monitor.handle(TaskNodeState(beacon, "toof", ["toof"], 10, rate_held, False, 0, {}, {}), 0)
-    for heard in simulation.play():
+    for heard in simulation.engine.play():
         monitor.handle(heard if isinstance(heard, Report) else Batch(run, monitor.recorder.next, heard), 0)
     state = view.state(monitor, now, connected=True)
     monitor.close()

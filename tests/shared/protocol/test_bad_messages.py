@@ -48,7 +48,7 @@ def test_a_scenario_with_any_one_value_changed_is_set_up_or_refused(data):
     base = {"helpers": 1, "nodes": {"a": {"weights": [1, 1, 1, 1, 1]}}, "events": [{"at": 1, "node": "a", "load": 1}]}
     text = yaml.safe_dump(with_one_value_changed(data.draw, scenarios.load(base).resolved()))
     try:
-        assert Simulation(scenarios.load(parse_yaml(text, "scenario"))).nodes
+        assert Simulation(scenarios.load(parse_yaml(text, "scenario"))).engine.server_of("device-1", "local")
     except InputError as error:
         assert str(error).startswith(("scenario: ", "unknown policy", "policy ", "the generator is off"))
 

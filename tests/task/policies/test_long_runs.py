@@ -20,11 +20,9 @@ def expect_sound(policy, node):
 def test_a_million_tasks_leave_the_learner_finite_and_positive_definite():
     fixed = {"load": 0, "cpu_ghz": 2, "cqi": {"uniform": [1, 15], "period_s": 1}}
     simulation = Simulation(scenarios.load({"helpers": 1, "rate": 20, "tasks": 1_000_000, "defaults": fixed}))
-    assert (
-        sum(entry.kind == "lesson" for part in simulation.play() if isinstance(part, list) for entry in part) == 10**6
-    )
-    for node in simulation.nodes:
-        expect_sound(simulation.policy, node)
+    assert simulation.run()["bits"] == 10**6
+    for node in ("helper-1", "local"):
+        expect_sound(simulation.policies.own["device-1"].inner, node)
 
 
 @pytest.mark.slow

@@ -115,8 +115,8 @@ def test_idle_time_costs_no_rounds_and_idle_nodes_no_visits(monkeypatch):
 
 def test_the_caller_can_answer_in_the_policys_place():
     simulation, policy = Simulation(scenarios.load("demo", {"tasks": 200})), toof.make_policy("round-robin")
-    while question := simulation.question():
-        simulation.answer(question, policy.choose(question.candidates.names, question.features()))
+    while question := simulation.engine.question():
+        simulation.engine.answer(question, policy.choose(question.candidates.names, question.features()))
     theirs = toof.simulate(tasks=200, policy="round-robin")
     assert simulation.run() == theirs | {"policy": "toof"}
 

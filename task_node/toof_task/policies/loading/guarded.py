@@ -40,8 +40,8 @@ class GuardedPolicy:
             return "bits"
         return "latency" if self._wants_context else None
 
-    def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> tuple[int, bytes] | None:
-        """The row, and the scores for the record. None if the policy rejects the task."""
+    def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> int | None:
+        """The row. None if the policy rejects the task."""
         more = {"context": context()} if self._wants_context else {}
         try:
             answer = self.inner.choose(nodes.copy(), features, **more)
@@ -56,7 +56,7 @@ class GuardedPolicy:
         if not 0 <= row < len(nodes):
             expected = f"a row from 0 to {len(nodes) - 1}, or toof.REJECT"
             raise self._failure("choose", f"it returned {answer!r:.60}; expected {expected}")
-        return row, self._scores(len(nodes))
+        return row
 
     def learn(self, node: str, features: Array, happy: bool) -> None:
         try:
@@ -94,7 +94,8 @@ class GuardedPolicy:
         except Exception as error:
             raise self._failure("restore", describe_error(error)) from error
 
-    def _scores(self, rows: int) -> bytes:
+    def scores(self, rows: int) -> bytes:
+        """Of the last choice, for the record."""
         # A user's class may well have a `scores` that means something else.
         scores = getattr(self.inner, "scores", None)
         if not isinstance(scores, tuple):

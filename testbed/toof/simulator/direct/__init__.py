@@ -1,0 +1,1 @@
+"""The direct engine. Begin with `engine.py`."""
