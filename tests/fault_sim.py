@@ -165,7 +165,7 @@ class World:
         ready = [
             device.first_waiting for device in core.devices.values() if device.ledger.backlog and device.free().names
         ]
-        assert (question and question.task) == min(ready, default=None), "a waiting task was passed over"
+        assert (question and question.arrival.task) == min(ready, default=None), "a waiting task was passed over"
         return question
 
     def crash(self, name):

@@ -1,7 +1,7 @@
 """The earliest of many times, at a cost that hardly grows with their number."""
 
-import heapq
-import math
+from heapq import heappop, heappush
+from math import inf
 from typing import Generic, TypeVar
 
 Name = TypeVar("Name", str, int)
@@ -10,33 +10,37 @@ Name = TypeVar("Name", str, int)
 class Timers(Generic[Name]):
     """At most one time for each name. `first` is the name whose time, `first_s`, is the earliest; ties go by name."""
 
-    __slots__ = ("_heap", "_times", "first", "first_s")
+    __slots__ = ("_heap", "_longest", "_times", "first", "first_s")
 
     def __init__(self) -> None:
-        self.first_s = math.inf
+        self.first_s = inf
         self.first: Name  # Only while `first_s` is finite.
         self._times: dict[Name, float] = {}
         self._heap: list[tuple[float, Name]] = []  # A replaced entry stays until it reaches the top.
+        self._longest = 16  # A longer heap is rid of such entries.
 
     def set(self, name: Name, time_s: float) -> None:
         """Replaces the name's time. An infinite time cancels the timer."""
         times, heap = self._times, self._heap
-        if times.get(name, math.inf) == time_s:
+        if times.get(name, inf) == time_s:
             return
         times[name] = time_s
-        if len(heap) > 2 * len(times) + 16:
-            heap[:] = sorted((at, each) for each, at in times.items() if at < math.inf)
-        elif time_s < math.inf:
-            heapq.heappush(heap, (time_s, name))
-        while heap and times[heap[0][1]] != heap[0][0]:
-            heapq.heappop(heap)
-        if heap:
-            self.first_s, self.first = heap[0]
-        else:
-            self.first_s = math.inf
+        if time_s < inf:
+            heappush(heap, (time_s, name))
+            if len(heap) > self._longest:
+                heap[:] = sorted((at, each) for each, at in times.items() if at < inf)
+                self._longest = 2 * len(times) + 16
+        if time_s > self.first_s and name != self.first:  # The first stays as it is.
+            return
+        while heap:
+            self.first_s, self.first = first_s, first = heap[0]
+            if times[first] == first_s:
+                return
+            heappop(heap)
+        self.first_s = inf
 
     def cancel(self, name: Name) -> None:
-        self.set(name, math.inf)
+        self.set(name, inf)
 
     def take_due(self, now: float) -> list[Name]:
         """The names whose time has come, earliest first. Their timers are cancelled."""

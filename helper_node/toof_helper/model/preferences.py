@@ -3,13 +3,13 @@
 import hashlib
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, SupportsFloat
 
 from toof_helper.model.injections import TimedInjection
 from toof_shared.errors import InputError, ToofError
 from toof_shared.files import global_generators, plugins
-from toof_shared.model.draws import Draws, derive_seed
+from toof_shared.model.draws import Draws, SparseDraws, derive_seed
 from toof_shared.model.features import Scaler, sigmoid
 from toof_shared.model.signals import make_signal
 from toof_shared.scenario.features import NAMES, SIGNS
@@ -34,8 +34,8 @@ class Preferences:
         lacking = set(scenario.features.extras) - set(spec.extras or ())
         if spec.capacity and lacking:
             raise InputError(f"{name} has no {min(lacking)!r}, which `features.use` names; give it under `extras`")
-        self._scaler = Scaler(scenario.features)
-        self._bit_draws = Draws(scenario.seed, name, "bits")
+        self._scaler = Scaler(scenario.features, NAMES + tuple(spec.extras or ()))
+        self._bit_draws = SparseDraws(scenario.seed, name, "bits")
         self._original_weights = list(spec.weights or self._draw("weights", any_signs=spec.signs == "any"))
         self.models: dict[str, list[float]] = {}  # Includes past weights, for a monitor that must catch up.
         self.model = ""  # Stays empty where there are no true weights.
@@ -73,10 +73,10 @@ class Preferences:
             return f"preferences: expected {len(self._use)} weights, for {', '.join(self._use)}"
         return ""
 
-    def is_happy(self, task: int, facts: Mapping[str, float]) -> bool:
-        """With probability σ(w·x), the paper's equation (2)."""
+    def is_happy(self, task: int, facts: Sequence[float]) -> bool:
+        """With probability σ(w·x), the paper's equation (2). `facts` are the features in `NAMES`, then the extras."""
         # The draw depends on the task's number, so that every policy meets the same random numbers.
-        score = sum(map(operator.mul, self.weights, self._scaler.scale([facts[name] for name in self._use])))
+        score = sum(map(operator.mul, self.weights, self._scaler.scale(facts)))
         return self._bit_draws.at(task) < sigmoid(score)
 
     def judge(self, task: int, facts: Mapping[str, float], expected_s: float, now: float) -> bool:

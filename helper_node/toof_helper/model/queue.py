@@ -38,7 +38,7 @@ class Job:
     @property
     def spent_j(self) -> float:
         """Once it has ended."""
-        return min(max(0.0, self.energy_j), MAX_AMOUNT)
+        return 0.0 if self.energy_j < 0 else self.energy_j if self.energy_j < MAX_AMOUNT else MAX_AMOUNT
 
     @property
     def takes_its_cycles(self) -> bool:
@@ -115,7 +115,7 @@ class FifoQueue:
         cycles = self._background.pop_cycles()
         arrived, _, pushed_out = self.background_counts or (0, 0, 0)
         if self.length < self.capacity:
-            self.add(Job(cycles=cycles, queued_s=now, real=self._background_is_real))
+            self.add(Job(cycles, now, self._background_is_real))
         else:
             self.background_refused += 1
             if 2 * self._offloaded > self.capacity:  # The queue is mostly filled by offloaded tasks.
@@ -179,7 +179,10 @@ class FifoQueue:
             job.finished_s = now + job.fixed_s * self._slowdown
         elif not job.real:
             job.finished_s = now + job.cycles / self._hz
-        insort(self.running, job, key=_FINISHED_S)
+        if self.running:
+            insort(self.running, job, key=_FINISHED_S)
+        else:
+            self.running.append(job)
 
     def _plan(self) -> None:
         background_s, drops = self._background.next_s, self._drops

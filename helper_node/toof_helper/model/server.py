@@ -14,6 +14,7 @@ from toof_shared.limits import MAX_INJECTIONS
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.draws import Draws
 from toof_shared.model.mobility import Point, make_track
+from toof_shared.scenario.features import NAMES
 from toof_shared.scenario.fields import BITS_PER_KB, DEAD_LINK, SLOWEST_MBPS
 from toof_shared.scenario.injection import Injection
 from toof_shared.scenario.scenario import Scenario
@@ -111,32 +112,27 @@ class Server:
         self, task: int, *, size_kb: float, complexity: float, sender_cqi: int | None = None, drop_s: float = math.inf
     ) -> Job:
         """Queues an offloaded task, and gives it its bit. The server must be online and have `room`."""
-        cqi, link_mbps = self.conditions.channel_from(sender_cqi)
-        facts = {
-            "size_kb": size_kb,
-            "complexity": complexity,
-            "queue_length": self.reported_length,
-            "cpu_ghz": self.reported_ghz,
-            "cqi": cqi,
-            **(self.conditions.extras or {}),
-        }
-        job = Job(
-            cycles=BITS_PER_KB * size_kb * complexity,
-            queued_s=self.now,
-            real=self.does_real_work,
-            fixed_s=self._running_times.draw_s(task, size_kb) if self._running_times else None,
-            size_kb=size_kb,
-            task=task,
-            transfer_s=0.0 if link_mbps is None else transfer_s(size_kb, link_mbps),
-            drop_s=max(self.now, drop_s),
-        )
-        if self.preferences.model:
-            job.happy = self.preferences.is_happy(task, facts)
-        elif not self.preferences.has_bits:
+        conditions, preferences = self.conditions, self.preferences
+        cqi, link_mbps = conditions.channel_from(sender_cqi)
+        job = Job(BITS_PER_KB * size_kb * complexity, self.now, self.does_real_work)
+        job.task, job.size_kb = task, size_kb
+        job.drop_s = drop_s if drop_s > self.now else self.now
+        if link_mbps is not None:
+            job.transfer_s = transfer_s(size_kb, link_mbps)
+        if self._running_times:
+            job.fixed_s = self._running_times.draw_s(task, size_kb)
+
+        facts: tuple[float, ...] = size_kb, complexity, self.reported_length, self.reported_ghz, cqi  # As in `NAMES`.
+        if conditions.extras:
+            facts += tuple(conditions.extras.values())
+        if preferences.model:
+            job.happy = preferences.is_happy(task, facts)
+        elif not preferences.has_bits:
             job.happy = True  # It only says that the task is accepted.
         else:
             expected_s = job.transfer_s + self.queue.wait_s(self.now, self._expected_s) + self._expected_s(job)
-            job.happy = self.preferences.judge(task, facts, expected_s, self.now)
+            by_name = dict(zip((*NAMES, *(conditions.extras or ())), facts, strict=True))
+            job.happy = preferences.judge(task, by_name, expected_s, self.now)
         self.queue.add(job)
         self._plan_stop()
         return job
@@ -228,6 +224,6 @@ class Server:
         conditions = self.conditions
         has_work = self.queue.length or conditions.background_ghz  # Without work, a change of speed needs no stop.
         signals_s = conditions.rates_until_s if has_work else conditions.load_until_s
-        self.next_stop_s: float = min(signals_s, self.next_overrides_s)
+        self.next_stop_s: float = signals_s if signals_s < self.next_overrides_s else self.next_overrides_s
         if self.sampler:
             self.next_stop_s = min(self.next_stop_s, self.sampler.next_s)

@@ -110,7 +110,7 @@ def _figures(db: sqlite3.Connection, numbers: range, tasks: list[_Task], event: 
 def _mean(key: str, tasks: list[_Task]) -> float | None:
     rule = MEASURES[key].rule
     assert isinstance(rule, Mean)
-    values = [value for task in tasks if (value := rule.of(task.row)) is not None]
+    values = rule.values([task.row for task in tasks])
     return fmean(values) if values else None
 
 

@@ -19,7 +19,10 @@ Stays = Mapping[str, Sequence[float]]  # Of the helpers and devices that come an
 
 
 class Figures:
-    """Call the `note_` methods as things happen. Then give the rows of ended tasks to `add`, in the same order."""
+    """Call the `note_` methods as things happen, and `catch_up` before anything is read or saved.
+
+    Sums are cheaper in batches. Where one batch ends and the next begins makes no difference to them.
+    """
 
     def __init__(self) -> None:
         self.about: dict[str, Any] = {}  # The summary's fields that are not sums.
@@ -33,6 +36,11 @@ class Figures:
         self._rates = Rates()
         self._warmup_s = 0.0
         self._ended = 0  # With the tasks of the warm-up.
+        # These four have been noted since the last `catch_up`.
+        self._ends: list[tuple[TaskRow, float]] = []
+        self._uploads: list[tuple[str, float, float]] = []
+        self._first_arrival_s: float | None = None
+        self._last_arrival: tuple[float, int, int] | None = None  # Its time, and the ends and uploads before it.
 
     def start(self, scenario: RecordedScenario, stays: Stays, engine: str) -> None:
         self._set_scenario(scenario, stays)
@@ -53,18 +61,22 @@ class Figures:
 
     def note_arrival(self, row: TaskRow, open_tasks: int) -> None:
         """`open_tasks` includes this one."""
-        now, about = row.time_s, self.about
-        self.radio.note_arrival(now)
-        self._rates.note_arrival()
+        now = row.time_s
         is_counted = now >= self._warmup_s or now + rounding_s(now) >= self._warmup_s
         if not is_counted:
-            about["warmup_tasks"] = row.task
-        if "arrivals_s" in about:  # A record from before version 0.4.0 has missed the first arrival.
-            first_s, _ = about["arrivals_s"] or (max(now, self._warmup_s), now)
-            about["arrivals_s"] = first_s, (now if now > first_s else first_s)
-        group = self.by_group.several.get(row.device)
+            self.about["warmup_tasks"] = row.task
+        if self._first_arrival_s is None:
+            self._first_arrival_s = now
+        self._last_arrival = now, len(self._ends), len(self._uploads)
         # Submitted tasks often come as one batch, and then are meant to pile up.
-        self.warning_data.note_arrival(group, open_tasks, is_sampled=is_counted and not row.ticket)
+        is_sampled = is_counted and not row.ticket
+        if is_sampled:
+            self.warning_data.samples.add(open_tasks)
+        if self.by_group.several:
+            self.warning_data.note_arrival_in(self.by_group.several.get(row.device), is_sampled=is_sampled)
+
+    def note_upload(self, device: str, started_s: float, ended_s: float) -> None:
+        self._uploads.append((device, started_s, ended_s))
 
     def note_withdrawal(self, task: int, reason: str) -> None:
         if task > self._warmup_tasks:
@@ -72,20 +84,23 @@ class Figures:
             counts[reason] = counts.get(reason, 0) + 1
 
     def note_end(self, row: TaskRow, now: float) -> None:
-        """The row need not have its regret yet."""
-        self._ended += 1
-        self.warning_data.note_end(row, self.by_group.several.get(row.device))
-        if now >= self._warmup_s:  # Even if it arrived in the warm-up.
-            self._rates.add(row)
+        """The row need not have its regret until `catch_up`."""
+        self._ends.append((row, now))
+        if self.by_group.several:
+            self.warning_data.note_end_in(self.by_group.several.get(row.device))
 
-    def add(self, rows: Sequence[TaskRow]) -> None:
-        """Many rows at once are cheaper, and give the same sums."""
-        if last_of_warmup := self._warmup_tasks:
-            rows = [row for row in rows if row.task > last_of_warmup]
-        self.sums.add(*rows)
-        self._by_device.add(rows)
-        for group, members in self.by_group.split(rows).items():
-            self.by_group.sums[group].add(*members)
+    def catch_up(self) -> list[tuple[TaskRow, float]]:
+        """Adds what has been noted to the sums. Returns the tasks that had ended, each with the time of its end."""
+        ends, uploads, self._ends, self._uploads = self._ends, self._uploads, [], []
+        early_ends = early_uploads = 0  # How many came before the last arrival.
+        if self._last_arrival:
+            last_s, early_ends, early_uploads = self._last_arrival
+            self._add_by_time(ends[:early_ends], uploads[:early_uploads])
+            self._arrive_until(last_s)
+        self._add_by_time(ends[early_ends:], uploads[early_uploads:])
+        if ends:
+            self._add([row for row, _ in ends])
+        return ends
 
     def add_late_energy(self, late: LateEnergy) -> None:
         if late.task > self._warmup_tasks:
@@ -149,6 +164,29 @@ class Figures:
     def _set_scenario(self, scenario: RecordedScenario | None, stays: Stays) -> None:
         self.scenario, self.stays = scenario, stays
         self._warmup_s = scenario.warmup_s if scenario else 0.0
+
+    def _arrive_until(self, last_s: float) -> None:
+        self.radio.note_arrival(last_s)
+        self._rates.note_arrival()
+        if "arrivals_s" in self.about:  # A record from before version 0.4.0 has missed the first arrival.
+            first_s, _ = self.about["arrivals_s"] or (max(self._first_arrival_s or 0.0, self._warmup_s), last_s)
+            self.about["arrivals_s"] = first_s, max(first_s, last_s)
+        self._first_arrival_s = self._last_arrival = None
+
+    def _add_by_time(self, ends: list[tuple[TaskRow, float]], uploads: list[tuple[str, float, float]]) -> None:
+        """These measures count what happens after the warm-up, even for a task that arrived in it."""
+        self._rates.add(*[row for row, ended_s in ends if ended_s >= self._warmup_s])
+        self.radio.add(uploads)
+
+    def _add(self, rows: list[TaskRow]) -> None:
+        self._ended += len(rows)
+        self.warning_data.add_rows(rows)
+        if last_of_warmup := self._warmup_tasks:
+            rows = [row for row in rows if row.task > last_of_warmup]
+        self.sums.add(*rows)
+        self._by_device.add(rows)
+        for group, members in self.by_group.split(rows).items():
+            self.by_group.sums[group].add(*members)
 
     def _of_devices(self, devices: list[str], arrivals_s: float) -> dict[str, float | None]:
         """The measures that need each device's own sums."""

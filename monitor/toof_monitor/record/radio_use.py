@@ -1,7 +1,7 @@
 """How much a run uses the devices' radios, or would if they had any."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,15 +31,15 @@ class RadioUse:
         self.last_arrival_s = now
         self.later_s.clear()
 
-    def add(self, device: str, started_s: float, ended_s: float) -> None:
-        """Counts one upload."""
-        if started_s < self.since_s:
-            started_s = self.since_s
-        if ended_s > started_s:
-            self.airtime_s[device] = self.airtime_s.get(device, 0.0) + (ended_s - started_s)
-            later_s = ended_s - (started_s if started_s > self.last_arrival_s else self.last_arrival_s)
-            if later_s > 0:
-                self.later_s[device] = self.later_s.get(device, 0.0) + later_s
+    def add(self, uploads: Iterable[tuple[str, float, float]]) -> None:
+        """Each has its device, and when it began and ended."""
+        for device, began_s, ended_s in uploads:
+            started_s = began_s if began_s > self.since_s else self.since_s
+            if ended_s > started_s:
+                self.airtime_s[device] = self.airtime_s.get(device, 0.0) + (ended_s - started_s)
+                later_s = ended_s - (started_s if started_s > self.last_arrival_s else self.last_arrival_s)
+                if later_s > 0:
+                    self.later_s[device] = self.later_s.get(device, 0.0) + later_s
 
     def busy(self, devices: Collection[str], now: float, stays: Mapping[str, Sequence[float]]) -> float | None:
         """The share of the devices' time up to the last arrival, so that a slow last task does not lower it.
@@ -64,6 +64,8 @@ class RadioUse:
 
 
 def _wait_s(free_s: dict[str, float], device: str, now: float, seconds: float) -> float:
-    start_s = max(free_s.get(device, 0.0), now)
+    start_s = free_s.get(device, 0.0)
+    if start_s < now:
+        start_s = now
     free_s[device] = start_s + seconds
     return start_s - now

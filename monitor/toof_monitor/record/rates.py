@@ -24,12 +24,13 @@ class Rates:
         for later in self._later.values():
             later.clear()
 
-    def add(self, row: TaskRow) -> None:
+    def add(self, *rows: TaskRow) -> None:
         for key, totals in self._totals.items():
-            if value := _VALUES[key](row):
-                later = self._later[key]
-                totals[row.device] = totals.get(row.device, 0) + value
-                later[row.device] = later.get(row.device, 0) + value
+            later = self._later[key]
+            for row, value in zip(rows, map(_VALUES[key], rows), strict=True):
+                if value:
+                    totals[row.device] = totals.get(row.device, 0) + value
+                    later[row.device] = later.get(row.device, 0) + value
 
     def summary(self, devices: Collection[str], arrivals_s: float) -> dict[str, float | None]:
         """`arrivals_s` is the length of the time in which tasks arrived."""

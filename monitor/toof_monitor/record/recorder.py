@@ -61,7 +61,6 @@ class Recorder:
         self.on_bit: Callable[[TaskRow], None] | None = None  # It gets the row that has just got a bit.
         self.on_end: Callable[[TaskRow, float], None] | None = None  # It gets each row, and the time of its end.
         self.complete_rows: CompleteRows | None = None
-        self._ended: list[tuple[TaskRow, float]] = []  # Not yet in the sums. Each has the time of its end.
         self._truth = truth
         self._used: dict[tuple[str, str], list[float]] = {}
         self.referee = Referee(self.weights)
@@ -182,9 +181,7 @@ class Recorder:
         return self.open.get(task) or RowBuilder(TaskRow(task=task, time_s=0.0), has_parts=False)
 
     def _add_ended(self) -> None:
-        ended, self._ended = self._ended, []
-        if ended:
-            self.figures.add([row for row, _ in ended])
+        ended = self.figures.catch_up()
         if self.record:
             self.history.add(ended)
             for second, rows in by_second(ended):
@@ -258,7 +255,7 @@ class Recorder:
     def _upload(self, upload: Upload) -> None:
         if builder := self.open.get(upload.task):
             builder.note_upload(upload)
-            self.figures.radio.add(builder.row.device, upload.started_s, upload.ended_s)
+            self.figures.note_upload(builder.row.device, upload.started_s, upload.ended_s)
         self._entry_row("uploads", upload, "task", "attempt", "started_s", "ended_s", "energy_j", "sent")
 
     def _withdrawal(self, withdrawal: Withdrawal) -> None:
@@ -284,7 +281,6 @@ class Recorder:
                 row.device, outcome.time_s, outcome.modelled_download_s
             )
         self.figures.note_end(row, outcome.time_s)
-        self._ended.append((row, outcome.time_s))
         if self.record:
             self.histograms.add(row)
             parts = {part: getattr(row, part) for part in PARTS}

@@ -17,7 +17,7 @@ from toof_shared.scenario.fields import node_order
 QUANTILE_ERROR = 0.02  # Latency is counted in bins twice as wide.
 _BIN = math.log(1 + 2 * QUANTILE_ERROR)
 _NO_CAUSE = "not recorded"  # Before format 3.
-_SUMMED = {key: each.rule.of for key, each in MEASURES.items() if isinstance(each.rule, Mean)}
+_SUMMED = {key: each.rule for key, each in MEASURES.items() if isinstance(each.rule, Mean)}
 _BY_DEVICE = {key: each.rule.of for key, each in MEASURES.items() if isinstance(each.rule, Fairness)}
 _COUNTERS = ("outcomes", "causes", "nodes", "latencies")
 # The names of a measure's total and count in the timeline's JSON, and in the records of versions before 0.4.0.
@@ -59,8 +59,8 @@ class Sums:
 
     def add(self, *rows: TaskRow) -> None:
         """Many rows at once are cheaper. Totals grow row by row, unlike `sum`'s, so batches cannot change a digit."""
-        for key, value_of in _SUMMED.items():
-            values = [value for value in map(value_of, rows) if value is not None]
+        for key, mean in _SUMMED.items():
+            values = mean.values(rows)
             self.totals[key] = reduce(add, values, self.totals[key])
             self.counts[key] += len(values)
         self.outcomes.update([row.outcome for row in rows])

@@ -68,30 +68,29 @@ class WarningData:
                 sums = self.tallies.setdefault(node, {})
                 sums.update({what: sums.get(what, 0) + count for what, count in counts.items()})
 
-    def note_end(self, row: TaskRow, group: str | None) -> None:
-        """`group` is None unless there are several."""
-        if group in self.open_now:
-            self.open_now[group] = max(0, self.open_now[group] - 1)
-        node = row.node
-        if node is None or (node not in self.errors and len(self.errors) >= MAX_NODES):
-            return
-        if row.outcome == "done":
-            self.errors[node] = None
-            self.airtime_s[node] = self.airtime_s.get(node, 0.0) + (row.transfer_s or 0.0)
-            if row.result_kb and row.link_mbps:
-                self.downlink_s[node] = self.downlink_s.get(node, 0.0) + transfer_s(row.result_kb, row.link_mbps)
-        elif row.cause == Cause.ERROR and self.errors.get(node, "") is not None:
-            self.errors[node] = one_line(row.reason or "")
+    def add_rows(self, rows: Sequence[TaskRow]) -> None:
+        for row in rows:
+            node = row.node
+            if node is None or (node not in self.errors and len(self.errors) >= MAX_NODES):
+                continue
+            if row.outcome == "done":
+                self.errors[node] = None
+                self.airtime_s[node] = self.airtime_s.get(node, 0.0) + (row.transfer_s or 0.0)
+                if row.result_kb and row.link_mbps:
+                    self.downlink_s[node] = self.downlink_s.get(node, 0.0) + transfer_s(row.result_kb, row.link_mbps)
+            elif row.cause == Cause.ERROR and self.errors.get(node, "") is not None:
+                self.errors[node] = one_line(row.reason or "")
 
-    def note_arrival(self, group: str | None, open_tasks: int, *, is_sampled: bool) -> None:
-        """`group` is None unless there are several."""
+    def note_arrival_in(self, group: str | None, *, is_sampled: bool) -> None:
+        """Only if there are several groups."""
         if group:
             self.open_now[group] = self.open_now.get(group, 0) + 1
-        if not is_sampled:
-            return
-        self.samples.add(open_tasks)
-        if group:
-            self.group_samples.setdefault(group, OpenTaskSamples()).add(self.open_now[group])
+            if is_sampled:
+                self.group_samples.setdefault(group, OpenTaskSamples()).add(self.open_now[group])
+
+    def note_end_in(self, group: str | None) -> None:
+        if group in self.open_now:
+            self.open_now[group] = max(0, self.open_now[group] - 1)
 
     def facts(
         self,
@@ -137,7 +136,8 @@ def count_clipped(
         else:
             values = [each.extras[name] for each in decisions if each.extras and name in each.extras]
         low, high = features.range_of(name)
-        if outside := [value for value in values if not low <= value <= high]:
+        if values and not (low <= min(values) and max(values) <= high):
+            outside = [value for value in values if not low <= value <= high]
             seen = clipped.setdefault(name, {"tasks": 0, "low": outside[0], "high": outside[0]})
             seen["tasks"] += len(outside)
             seen["low"], seen["high"] = min(seen["low"], *outside), max(seen["high"], *outside)

@@ -24,7 +24,7 @@ def rate_mbps(cqi: int, bandwidth_mhz: float) -> float:
 
 def transfer_s(size_kb: float, mbps: float) -> float:
     """The time to send a task at a constant rate. A dead link counts as the slowest rate, to keep the time finite."""
-    return size_kb * BITS_PER_KB / (max(mbps, SLOWEST_MBPS) * 1e6)
+    return size_kb * BITS_PER_KB / ((mbps if mbps > SLOWEST_MBPS else SLOWEST_MBPS) * 1e6)
 
 
 @lru_cache(maxsize=1024)

@@ -5,8 +5,10 @@ import math
 from array import array
 from itertools import repeat, starmap
 from random import Random
+from struct import Struct
 
 BLOCK = 512
+_WORDS = Struct("<II")
 
 
 def derive_seed(seed: int, *key: object) -> int:
@@ -42,3 +44,23 @@ class Draws:
     def exponential(self) -> float:
         """The next draw as a wait in a Poisson stream of rate 1."""
         return -math.log(1 - self.next())
+
+
+class SparseDraws:
+    """The same numbers as `Draws`, at less cost for a reader that skips most of them."""
+
+    __slots__ = ("_block", "_key", "_words")
+
+    def __init__(self, seed: int, node: str, purpose: str) -> None:
+        self._key = derive_seed(seed, node, purpose)
+        self._block = -1
+        self._words = b""
+
+    def at(self, index: int) -> float:
+        block = index // BLOCK
+        if block != self._block:
+            self._block, self._words = block, Random(self._key << 64 | block).randbytes(_WORDS.size * BLOCK)
+        # `random` makes its 53 bits from two of the generator's words in this way.
+        high, low = _WORDS.unpack_from(self._words, _WORDS.size * (index % BLOCK))
+        draw: float = ((high >> 5) * 2**26 + (low >> 6)) / 2**53
+        return draw

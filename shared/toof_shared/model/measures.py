@@ -1,6 +1,6 @@
 """The measures of a run. Summaries, groups, intervals, tables, CSV files, figures and /metrics follow this table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Literal, NamedTuple
@@ -16,6 +16,12 @@ class Mean(NamedTuple):
     """The mean of a value over the tasks."""
 
     of: TaskValue
+    is_part: bool = False  # Only over the tasks that have every part, so that the means add up to the mean latency.
+
+    def values(self, rows: Sequence[TaskRow]) -> list[float]:
+        if self.is_part:
+            rows = [row for row in rows if row.other_s is not None]
+        return [value for value in map(self.of, rows) if value is not None]
 
 
 class PerSecond(NamedTuple):
@@ -66,9 +72,7 @@ def _part(field: str) -> Measure:
 
 
 def _mean_part(field: str) -> Mean:
-    """Over the tasks that have every part, so that the means add up to the mean latency."""
-    value = attrgetter(field)
-    return Mean(lambda row: None if row.other_s is None else value(row))
+    return Mean(attrgetter(field), is_part=True)
 
 
 def _latency_with_lost_s(row: TaskRow) -> float:

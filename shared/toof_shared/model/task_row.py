@@ -75,8 +75,8 @@ class TaskRow:
 
     def split_latency(self, queued_s: float, started_s: float, finished_s: float, now: float) -> None:
         """Sets the parts that follow from its node's three times. The latency and the device's parts must be set."""
-        self.wait_s = wait_s = max(0.0, started_s - queued_s)
-        self.service_s = service_s = max(0.0, finished_s - started_s)
+        self.wait_s = wait_s = started_s - queued_s if started_s > queued_s else 0.0
+        self.service_s = service_s = finished_s - started_s if finished_s > started_s else 0.0
         before_s = (self.backlog_s or 0.0) + (self.radio_wait_s or 0.0) + (self.transfer_s or 0.0)
         other_s = (self.latency_s or 0.0) - before_s - wait_s - service_s - (self.download_s or 0.0)
         self.other_s = other_s if other_s > rounding_s(now) else 0.0

@@ -5,6 +5,7 @@ from array import array
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from toof_shared.files.payload_folder import list_files
@@ -18,8 +19,11 @@ from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import ArrivalTrace
 from toof_shared.timers import Timers
 
+EARLY_S = 1e-9  # A task that is due this soon arrives now. That makes up for rounding.
 
-class Task(NamedTuple):
+
+@dataclass(slots=True)
+class Task:
     size_kb: float
     complexity: float
     deadline_s: float | None
@@ -73,13 +77,9 @@ class ArrivalProcess:
         """The task due at `next_s`."""
         index = self._index
         file = int(self._file_draws.at(index) * len(self._file_sizes)) if self._file_sizes else None
-        task = Task(
-            size_kb=self._size(index) if file is None else size_kb_of(self._file_sizes[file]),
-            complexity=self._complexity(index),
-            deadline_s=self._deadline(index) if self._deadline else None,
-            result_kb=self._result(index),
-            file=file,
-        )
+        size_kb = self._size(index) if file is None else size_kb_of(self._file_sizes[file])
+        deadline_s = self._deadline(index) if self._deadline else None
+        task = Task(size_kb, self._complexity(index), deadline_s, self._result(index), file)
         self._index += 1
         self._schedule()
         return task
@@ -162,10 +162,6 @@ class MergedArrivals:
     @property
     def is_exhausted(self) -> bool:
         return self._tasks_left <= 0
-
-    def is_due(self, now: float) -> bool:
-        """Whether the next task arrives now, but for rounding."""
-        return self.next_s <= now + 1e-9
 
     def pop(self) -> tuple[str, Task]:
         """The task due at `next_s`, and its device."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from toof_shared.model.channel import rate_mbps
 from toof_shared.scenario.fields import LOCAL
@@ -50,7 +50,8 @@ class Candidate(Generic[Report]):
         return self.status.link_mbps
 
 
-class CandidateList(NamedTuple, Generic[Report]):
+@dataclass(slots=True)
+class CandidateList(Generic[Report]):
     """The candidates for one task, in the order that policies see. Decisions share the lists, so never change them."""
 
     members: list[Candidate[Report]]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 from toof_shared.model.devices import DevicePlan
 from toof_shared.scenario.fields import LOCAL
@@ -21,6 +21,7 @@ class Device(Generic[Report]):
     def __init__(self, plan: DevicePlan) -> None:
         self.name, self.group, self.scenario = plan.name, plan.group, plan.scenario
         self.kappa = plan.scenario.as_written(LOCAL).effective_kappa
+        self.feature_count, self._backlog_limit = len(plan.scenario.features.use), plan.scenario.backlog
         self.rules = EndRules(plan.scenario)
         self.uses: Callable[[str], bool] | None = None  # Set while its policy uses only some of the nodes.
         self.radio = Radio(self.mbps_to)
@@ -46,17 +47,17 @@ class Device(Generic[Report]):
     def choosable(self, with_room: CandidateList[Report]) -> CandidateList[Report]:
         """Leaves out the nodes whose room this device's own offers will fill, and those that its policy never uses."""
         free = with_room
-        if self.unanswered:
-            taken = [node.name for node in free.members if node.room <= self.unanswered.get(node.name, 0)]
-            free = free.without(taken) if taken else free
+        for name, offers in self.unanswered.items():
+            if name in free.names and free.members[free.names.index(name)].room <= offers:
+                free = free.without([name])
         if self.uses:
             free = CandidateList.of([node for node in free.members if self.uses(node.name)])
         return free
 
-    def has_place(self, free: Callable[[], CandidateList[Report]]) -> bool:
+    def has_place(self, free_for: Callable[[Self], CandidateList[Report]]) -> bool:
         """Whether one more task fits: in the backlog, or at a node that no waiting task is about to take."""
-        beyond = len(self.backlog) - self.scenario.backlog
-        return beyond < 0 or beyond < len(free().names)
+        beyond = len(self.backlog) - self._backlog_limit
+        return beyond < 0 or beyond < len(free_for(self).names)
 
 
 AnyDevice = TypeVar("AnyDevice", bound=Device)  # type: ignore[type-arg]
@@ -64,6 +65,7 @@ AnyDevice = TypeVar("AnyDevice", bound=Device)  # type: ignore[type-arg]
 
 def count_down(counts: dict[str, int], node: str) -> None:
     """For `in_flight` and `unanswered`, which hold no zeros."""
-    counts[node] -= 1
-    if not counts[node]:
+    if counts[node] == 1:
         del counts[node]
+    else:
+        counts[node] -= 1

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from toof_shared.limits import MAX_AMOUNT
-from toof_shared.model.latency import is_on_time, rounding_s
+from toof_shared.model.latency import rounding_s
 from toof_shared.model.task_row import Cause
 from toof_shared.scenario.scenario import Scenario
 
@@ -22,12 +22,12 @@ class EndRules:
         self.has_radio = scenario.has_radio
         self.timeout_s = scenario.timeout_s
         self.max_offers = scenario.max_offers
-        self._drops_late = scenario.workload.late == "drop"
+        self.drops_late = scenario.workload.late == "drop"  # Even a task whose result comes, but too late.
         self._send_w = scenario.sending_w
 
     def drop_s(self, arrived_s: float, deadline_s: float | None) -> float | None:
         """When the task is dropped for its deadline, if it ever is."""
-        return arrived_s + deadline_s if self._drops_late and deadline_s is not None else None
+        return arrived_s + deadline_s if self.drops_late and deadline_s is not None else None
 
     def end_of_life(self, arrived_s: float, deadline_s: float | None) -> tuple[float, Cause]:
         """When the task's node must drop it, and whether that is for its deadline or for the timeout."""
@@ -50,12 +50,12 @@ class EndRules:
             return 0.0, 0.0
         return upload_s, min(upload_s * result_kb / size_kb, MAX_AMOUNT)  # At the upload's rate.
 
-    def is_too_late(self, arrived_s: float, deadline_s: float | None, latency_s: float) -> bool:
-        """Whether a task whose result has come is dropped all the same."""
-        return self._drops_late and is_on_time(arrived_s, deadline_s, latency_s) is False
-
     def sending_j(self, seconds: float) -> float:
         return min(self._send_w * seconds, MAX_AMOUNT)
+
+    def with_upload_j(self, uploads_j: float | None, airtime_s: float) -> float:
+        """The energy of a task's uploads after one more."""
+        return min((uploads_j or 0.0) + self._send_w * airtime_s, MAX_AMOUNT)
 
     def energies_j(self, uploads_j: float | None, upload_s: float, node_j: float | None, *, is_local: bool) -> Energies:
         """Of a task that its node has ended. `uploads_j` is what the radio spent. A free uplink took `upload_s`."""
@@ -98,13 +98,13 @@ class Expiries:
         self._drops: list[tuple[float, int]] = []  # A heap. A task that has ended stays until it reaches the top.
 
     def add(self, task: int, arrived_s: float, drop_s: float | None) -> None:
-        due_s = arrived_s + self._timeout_s
+        if arrived_s + self._timeout_s < self.none_before_s:
+            self.none_before_s = arrived_s + self._timeout_s
         if drop_s is not None:
             drop_s += rounding_s(drop_s) / 2  # Slightly later, so that a result that is exactly on time comes first.
             heapq.heappush(self._drops, (drop_s, task))
-            due_s = min(due_s, drop_s)
-        if due_s < self.none_before_s:
-            self.none_before_s = due_s
+            if drop_s < self.none_before_s:
+                self.none_before_s = drop_s
 
     def next_s(self, before_s: float) -> float:
         """When a task next expires, or else `before_s`."""

@@ -4,8 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import compress
-from typing import Generic
+from typing import Generic, Protocol
 
 import numpy as np
 
@@ -19,31 +18,41 @@ from toof_task.model.device import Device
 from toof_task.policies.context import Context
 
 
-@dataclass(slots=True, kw_only=True)
+class Arrived(Protocol):
+    """The facts of a task that a question needs."""
+
+    @property
+    def task(self) -> int: ...
+    @property
+    def time_s(self) -> float: ...
+    @property
+    def size_kb(self) -> float: ...
+    @property
+    def complexity(self) -> float: ...
+    @property
+    def deadline_s(self) -> float | None: ...
+
+
+@dataclass(slots=True)
 class Question(Generic[Report]):
     """A task that needs a choice among these candidates. It is valid only until anything else happens in the run."""
 
     time_s: float
-    task: int
-    arrived_s: float
-    size_kb: float
-    complexity: float
-    deadline_s: float | None
+    arrival: Arrived
     result_kb: float  # As modelled.
+    device: Device[Report]
     candidates: CandidateList[Report]
     table: bytes  # The candidates' features, from `FeatureTables`.
-    device: Device[Report]
     devices: int  # How many devices exist now.
-    is_current: Callable[[str], bool] | None = None  # Whether a node's status has no age. None: true of all.
-    is_submitted: bool = False
     real_work: bool = False  # As in a `Context`.
+    is_submitted: bool = False
+    is_current: Callable[[str], bool] | None = None  # Whether a node's status has no age. None: true of all.
     # For a task with real bytes: how long they would wait for each candidate's link, and then take to cross it.
     real_uploads_s: Sequence[tuple[float, float]] = ()
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
-        shape = len(self.candidates.names), len(self.device.scenario.features.use)
-        return np.ndarray(shape, FLOAT, bytearray(self.table))
+        return np.ndarray((len(self.candidates.names), self.device.feature_count), FLOAT, bytearray(self.table))
 
     def context(self) -> Context:
         """The facts behind the features and more, unscaled."""
@@ -63,17 +72,17 @@ class Question(Generic[Report]):
             return np.zeros(len(nodes))
 
         real_work = self.real_work
-        transfers_s, receiving = times_s(self.size_kb), device.receiver.counts
+        transfers_s, receiving = times_s(self.arrival.size_kb), device.receiver.counts
         upload_waits_s = None
         if self.real_uploads_s:
             upload_waits_s, uploads_s = np.array(self.real_uploads_s).T
             transfers_s += uploads_s
         return Context(
             now_s=self.time_s,
-            task=self.task,
-            size_kb=self.size_kb,
-            complexity=self.complexity,
-            deadline_s=self.deadline_s,
+            task=self.arrival.task,
+            size_kb=self.arrival.size_kb,
+            complexity=self.arrival.complexity,
+            deadline_s=self.arrival.deadline_s,
             feature_names=scenario.features.use,
             queue_length=column([node.queue_length for node in nodes]),
             cpu_ghz=column([node.status.cpu_ghz for node in nodes]),
@@ -91,7 +100,7 @@ class Question(Generic[Report]):
             devices=self.devices,
             refresh_s=column([node.status.refresh_s for node in nodes]),
             late=scenario.workload.late,
-            waited_s=self.time_s - self.arrived_s,
+            waited_s=self.time_s - self.arrival.time_s,
             upload_waits_s=upload_waits_s,
             group=device.group,
             send_w=scenario.sending_w,
@@ -119,12 +128,15 @@ class FeatureTables:
         self._extras = spec.extras
         self._of_task = _packer(spec, TASK_NAMES)
         self._of_node = Memo(_packer(spec, NODE_NAMES + spec.extras))  # The same values occur again and again.
-        packed = [name for name in TASK_NAMES + NODE_NAMES + spec.extras if name in spec.use]
+        packed = sorted(spec.use, key=lambda name: name not in TASK_NAMES)
         self._order = None if tuple(packed) == spec.use else [packed.index(name) for name in spec.use]
 
-    def build(self, size_kb: float, complexity: float, candidates: CandidateList[Report]) -> bytes:
+    def of_task(self, size_kb: float, complexity: float) -> bytes:
+        """The task's part of each row."""
+        return self._of_task((size_kb, complexity))
+
+    def build(self, of_task: bytes, candidates: CandidateList[Report]) -> bytes:
         """A row of little-endian float64 for each candidate."""
-        of_task = self._of_task((size_kb, complexity))
         # Each row is the task's part and then a node's.
         table = of_task + of_task.join([node.features or self._refresh(node) for node in candidates.members])
         if self._order:
@@ -143,6 +155,5 @@ class FeatureTables:
 
 def _packer(spec: Features, names: Sequence[str]) -> Callable[[tuple[float, ...]], bytes]:
     """A function that scales and packs the raw values of these features. It leaves out features not in use."""
-    used = [name in spec.use for name in names]
-    scale, layout = Scaler(spec, [*compress(names, used)]).scale, f"<{sum(used)}d"
-    return lambda raw: struct.pack(layout, *scale([*compress(raw, used)]))
+    scale, layout = Scaler(spec, names).scale, f"<{len(set(names) & set(spec.use))}d"
+    return lambda raw: struct.pack(layout, *scale(raw))

@@ -26,7 +26,6 @@ import math
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from toof_shared.model.channel import transfer_s
 from toof_shared.scenario.fields import BITS_PER_KB
@@ -36,11 +35,7 @@ _KB_A_MEGABIT = 1e6 / BITS_PER_KB
 _RECENT_RESULTS = 50
 
 
-class Airtime(NamedTuple):
-    """When a transfer used the radio. The two times are equal if the transfer never started."""
-
-    started_s: float
-    ended_s: float
+Airtime = tuple[float, float]  # When a transfer began and ended. The two times are equal if it never began.
 
 
 @dataclass(slots=True)
@@ -58,26 +53,20 @@ class Radio:
         """`mbps_of(node)` is the current rate of the link to that node, which may be 0."""
         self.done_s = math.inf
         self._mbps_of = mbps_of
+        self.task: int | None = None  # The task that is being sent.
+        self.node: str | None = None  # At the other end of that transfer.
         self._current: _Transfer | None = None
         self._started_s = self._followed_s = self._mbps = 0.0  # Of the current transfer.
         self._waiting: OrderedDict[int, _Transfer] = OrderedDict()
         self._waiting_kb: defaultdict[str, float] = defaultdict(float)  # By node, to keep `wait_s` cheap.
 
-    @property
-    def task(self) -> int | None:
-        """The task that is being sent."""
-        return self._current.task if self._current else None
-
-    @property
-    def node(self) -> str | None:
-        """The node at the other end of the current transfer."""
-        return self._current.node if self._current else None
-
     def add(self, task: int, node: str, size_kb: float, now: float) -> None:
-        self._waiting[task] = _Transfer(task, node, size_kb, now)
-        self._waiting_kb[node] += size_kb
+        transfer = _Transfer(task, node, size_kb, now)
         if self._current is None:
-            self._start_next(now)
+            self._start(transfer, now)
+        else:
+            self._waiting[task] = transfer
+            self._waiting_kb[node] += size_kb
 
     def follow(self, now: float, sharers: int = 1) -> None:
         """Call it when the rate to `node`, or the number of transfers that share the link, may have changed."""
@@ -92,12 +81,17 @@ class Radio:
     def remove(self, task: int, now: float) -> Airtime | None:
         """Removes a transfer that is done, under way or waiting. None if the radio does not have it."""
         if task == self.task:
-            airtime = Airtime(self._started_s, min(now, self.done_s))
-            self._start_next(airtime.ended_s)
-            return airtime
+            started_s, ended_s = self._started_s, now if now < self.done_s else self.done_s
+            if self._waiting:
+                transfer = self._take_waiting(next(iter(self._waiting)))
+                self._start(transfer, max(ended_s, transfer.added_s))
+            else:
+                self._current = self.task = self.node = None
+                self.done_s = math.inf
+            return started_s, ended_s
         if task in self._waiting:
             self._take_waiting(task)
-            return Airtime(now, now)
+            return now, now
         return None
 
     def wait_s(self, now: float) -> float:
@@ -107,13 +101,10 @@ class Radio:
         current_s = transfer_s(self._left_kb(self._current, now), self._mbps_of(self._current.node))
         return current_s + sum(transfer_s(max(0.0, kb), self._mbps_of(node)) for node, kb in self._waiting_kb.items())
 
-    def _start_next(self, free_s: float) -> None:
-        if not self._waiting:
-            self._current, self.done_s = None, math.inf
-            return
-        transfer = self._current = self._take_waiting(next(iter(self._waiting)))
-        self._started_s = max(free_s, transfer.added_s)
-        self._set_pace(transfer, self._started_s, self._mbps_of(transfer.node))
+    def _start(self, transfer: _Transfer, now: float) -> None:
+        self._current, self.task, self.node = transfer, transfer.task, transfer.node
+        self._started_s = now
+        self._set_pace(transfer, now, self._mbps_of(transfer.node))
 
     def _take_waiting(self, task: int) -> _Transfer:
         transfer = self._waiting.pop(task)
@@ -152,7 +143,6 @@ class RadioLinks:
         self.active: dict[str, dict[str, Radio]] = {}  # The radios with a transfer under way, by node and device.
         self._radios, self._is_shared = radios, is_shared
 
-    @property
     def first_done(self) -> int:
         """The task whose transfer ends at `done.first_s`."""
         task = self._radios[self.done.first].task
@@ -164,7 +154,7 @@ class RadioLinks:
         was_idle = radio.task is None
         radio.add(task, node, size_kb, now)
         if was_idle:
-            self._begin(device, now)
+            self._begin(device, radio, now)
 
     def remove(self, device: str, task: int, now: float) -> Airtime | None:
         """Removes a transfer that is done, under way or waiting. None if the radio does not have it."""
@@ -172,8 +162,9 @@ class RadioLinks:
         node = radio.node if task == radio.task else None
         airtime = radio.remove(task, now)
         if node and airtime:
-            self._end(device, node, airtime.ended_s)
-            self._begin(device, airtime.ended_s)
+            _, ended_s = airtime
+            self._end(device, node, ended_s)
+            self._begin(device, radio, ended_s)
         return airtime
 
     def follow(self, node: str, now: float) -> None:
@@ -184,8 +175,7 @@ class RadioLinks:
             radio.follow(now, sharers)
             self.done.set(device, radio.done_s)
 
-    def _begin(self, device: str, now: float) -> None:
-        radio = self._radios[device]
+    def _begin(self, device: str, radio: Radio, now: float) -> None:
         self.done.set(device, radio.done_s)
         if node := radio.node:
             self.active.setdefault(node, {})[device] = radio

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from toof_shared.model.arrays import Array
 from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.base import Restricted
 from toof_task.policies.uniform import Uniform
@@ -14,5 +13,5 @@ class AllLocal(Uniform, Restricted):
     def uses(self, node: str) -> bool:
         return node == LOCAL
 
-    def choose(self, nodes: Sequence[str], features: Array) -> int:
-        return nodes.index(LOCAL) if LOCAL in nodes else super().choose(nodes, features)
+    def choose_among(self, nodes: Sequence[str]) -> int:
+        return nodes.index(LOCAL) if LOCAL in nodes else super().choose_among(nodes)

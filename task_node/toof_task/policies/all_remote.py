@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from toof_shared.model.arrays import Array
 from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.base import Restricted
 from toof_task.policies.uniform import Uniform
@@ -14,6 +13,6 @@ class AllRemote(Uniform, Restricted):
     def uses(self, node: str) -> bool:
         return node != LOCAL
 
-    def choose(self, nodes: Sequence[str], features: Array) -> int:
+    def choose_among(self, nodes: Sequence[str]) -> int:
         rows = [row for row, node in enumerate(nodes) if node != LOCAL]
         return rows[int(self._draws.next() * len(rows))] if rows else 0

@@ -51,6 +51,18 @@ class Policy:
         """Takes the bit that `node` gave for a task with these features."""
 
 
+class FeatureBlind(Policy):
+    """A built-in policy that reads no features. A run calls `choose_among`, and so need not build them."""
+
+    def choose(self, nodes: Sequence[str], features: Array) -> int:
+        if features is not None:  # A caller may have none to give.
+            as_table(nodes, features, largest=np.inf)
+        return self.choose_among(nodes)
+
+    def choose_among(self, nodes: Sequence[str]) -> int:
+        raise NotImplementedError
+
+
 class Memoryless(Policy):
     """A policy whose choice does not depend on the past, so it has no state to save."""
 

@@ -1,15 +1,13 @@
 """The paper's round-robin baseline."""
 
-import math
 from collections.abc import Sequence
 from itertools import repeat
 from typing import Any
 
-from toof_shared.model.arrays import Array
-from toof_task.policies.base import Policy, as_table
+from toof_task.policies.base import FeatureBlind
 
 
-class RoundRobin(Policy):
+class RoundRobin(FeatureBlind):
     """Chooses the node that was chosen longest ago. The cycle stays fair when nodes join and leave."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
@@ -17,8 +15,7 @@ class RoundRobin(Policy):
         self._turn = 0
         self._last_turn: dict[str, int] = {}
 
-    def choose(self, nodes: Sequence[str], features: Array) -> int:
-        as_table(nodes, features, largest=math.inf)
+    def choose_among(self, nodes: Sequence[str]) -> int:
         turns = list(map(self._last_turn.get, nodes, repeat(0)))
         row = turns.index(min(turns))
         self._turn += 1

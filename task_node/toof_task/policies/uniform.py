@@ -1,23 +1,21 @@
 """The `random` baseline."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-from toof_shared.model.arrays import Array
 from toof_shared.model.draws import Draws
-from toof_task.policies.base import Policy, as_table
+from toof_task.policies.base import FeatureBlind
 
 
-class Uniform(Policy):
+class Uniform(FeatureBlind):
     """Chooses a node uniformly at random."""
 
     def __init__(self, *, seed: int = 0, radius: float = 1.0) -> None:
         super().__init__(seed=seed, radius=radius)
         self._draws = Draws(seed, "task-node", "random policy")
 
-    def choose(self, nodes: Sequence[str], features: Array) -> int:
-        return int(self._draws.next() * len(as_table(nodes, features, largest=math.inf)))
+    def choose_among(self, nodes: Sequence[str]) -> int:
+        return int(self._draws.next() * len(nodes))
 
     def state(self) -> Any:
         return self._draws.taken

@@ -8,6 +8,7 @@ helper or local queue, and visits each local queue when that queue is due.
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from toof_shared.files.payload_folder import read_files
 from toof_shared.limits import MAX_OPEN_PAYLOAD_BYTES
@@ -21,7 +22,7 @@ from toof_shared.protocol.transfers import chunk_bytes_for
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
-from toof_task.model.arrivals import MergedArrivals, RateEvents
+from toof_task.model.arrivals import EARLY_S, MergedArrivals, RateEvents
 from toof_task.model.candidates import CandidateList
 from toof_task.model.decision_queue import DecisionQueue
 from toof_task.model.distances import Distances
@@ -215,10 +216,10 @@ class TaskCore:
         Returns the offer, or None if the policy rejects the task or an upload comes first. After an upload, `advance`
         or `send_chunks` returns the offer.
         """
-        task, device, scores = self.ledger.open[question.task], self.devices[question.device.name], b""
+        task, device, scores = self.ledger.open[question.arrival.task], self.devices[question.device.name], b""
         policy = self.ledger.policy_of(device.name)
         if row is None:
-            row = policy.choose(question.candidates.names, question.features(), question.context)
+            row = policy.choose(question.candidates.names, question.features, question.context)
             if row is None:
                 self.dispatcher.give_up(task, Cause.POLICY, self.now)
                 self.end_if_drained()
@@ -233,7 +234,7 @@ class TaskCore:
 
     def admit(self) -> bool:
         """Admits the next generated task if it is due, and returns whether it was."""
-        if not self.arrivals.is_due(self.now) or self.state is not RunState.RUNNING:
+        if self.arrivals.next_s > self.now + EARLY_S or self.state is not RunState.RUNNING:
             return False
         if self.now - self.arrivals.next_s > CATCH_UP_S:
             self.arrivals.postpone(self.now)
@@ -332,18 +333,14 @@ class TaskCore:
         task = next(iter(device.ledger.backlog.values()))
         if task.avoid:
             free = free.avoiding(task.avoid)
-        arrival = task.arrival
+        arrival, tables = task.arrival, self._feature_tables
         size = payload_bytes(device.scenario, arrival)
         return Question(
             time_s=self.now,
-            task=arrival.task,
-            arrived_s=arrival.time_s,
-            size_kb=arrival.size_kb,
-            complexity=arrival.complexity,
-            deadline_s=arrival.deadline_s,
+            arrival=arrival,
             result_kb=arrival.result_kb,
             candidates=free,
-            table=self._feature_tables.build(arrival.size_kb, arrival.complexity, free),
+            table=tables.build(tables.of_task(arrival.size_kb, arrival.complexity), free),
             device=device,
             devices=self.presence.count(self.now),
             is_current=self._is_current,
@@ -405,4 +402,4 @@ class TaskCore:
         return device.free(is_submitted=is_submitted)
 
     def _has_place(self, device: Device, *, is_submitted: bool = False) -> bool:
-        return device.has_place(lambda: self._candidates_for(device, is_submitted=is_submitted))
+        return device.has_place(partial(self._candidates_for, is_submitted=is_submitted))

@@ -107,7 +107,7 @@ class Dispatcher:
                 offers.append(offer)
         uploads = self.uplinks.done
         while uploads.first_s <= now:
-            task = self._ledger.open[self.uplinks.first_done]
+            task = self._ledger.open[self.uplinks.first_done()]
             self._end_upload(task, now, sent=True)
             if offer := self._transmit(task, now):
                 offers.append(offer)

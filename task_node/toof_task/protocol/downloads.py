@@ -41,7 +41,7 @@ class Downloads:
 
     def first_done(self, now: float) -> int | None:
         """The task whose download has ended first, if any has by now."""
-        return self.links.first_done if self.links.done.first_s <= now else None
+        return self.links.first_done() if self.links.done.first_s <= now else None
 
     def release(self, device: str, task: int, now: float) -> Download | None:
         """Ends a download, whether or not it is complete. None if the task has no download."""

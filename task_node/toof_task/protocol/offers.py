@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import replace
 
 from toof_shared.limits import MAX_AMOUNT, MAX_PAYLOAD_BYTES
-from toof_shared.model.latency import PAST_DEADLINE
+from toof_shared.model.latency import PAST_DEADLINE, is_on_time
 from toof_shared.model.task_row import Cause
 from toof_shared.protocol.entries import Arrival, Decision, TaskEnd
 from toof_shared.protocol.messages import Offer, Result, Status
@@ -40,7 +40,7 @@ def decision_for(question: Question[Status], row: int, *, attempt: int, policy: 
     is_remote = chosen.name != LOCAL
     return Decision(
         time_s=question.time_s,
-        task=question.task,
+        task=question.arrival.task,
         attempt=attempt,
         node=chosen.name,
         boot=chosen.status.boot,
@@ -113,7 +113,7 @@ def outcome_of(rules: EndRules, task: OpenTask, download: Download, now: float) 
     if result.error == PAST_DEADLINE:
         _, cause = rules.end_of_life(arrival.time_s, arrival.deadline_s)
         return _dropped(done, cause, rules.reason(cause))
-    if rules.is_too_late(arrival.time_s, arrival.deadline_s, latency_s):
+    if rules.drops_late and is_on_time(arrival.time_s, arrival.deadline_s, latency_s) is False:
         return _dropped(done, Cause.DEADLINE, PAST_DEADLINE)
     return _failed(done, Cause.ERROR, result.error) if result.error else done
 

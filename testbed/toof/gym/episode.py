@@ -106,7 +106,7 @@ class Episode:
     def _advance(self) -> None:
         question = self._question = self._engine.question()
         if question:
-            self.device, self.task = question.device.name, question.task
+            self.device, self.task = question.device.name, question.arrival.task
             context = question.context() if self._view.has_context else None
             self.observation, self.mask = self._view.observe(question.candidates.names, question.features(), context)
 

@@ -11,7 +11,7 @@ import numpy as np
 from toof_shared.errors import ToofError
 from toof_shared.files.plugins import describe_error
 from toof_shared.model.arrays import FLOAT, Array
-from toof_task.policies.base import REJECT, Policy, Restricted, has_own
+from toof_task.policies.base import REJECT, FeatureBlind, Policy, Restricted, has_own
 from toof_task.policies.context import Context, Outcome
 from toof_task.policies.loading import saving
 
@@ -30,6 +30,7 @@ class GuardedPolicy:
         self.scores_in_ms = getattr(policy, "scores_in_ms", False) is True
         self.uses = policy.uses if isinstance(policy, Restricted) else None  # None: it uses every node.
         self._wants_context = _takes_context(policy.choose)
+        self._is_blind = getattr(policy.choose, "__func__", None) is FeatureBlind.choose
 
     @property
     def aim(self) -> Aim | None:
@@ -40,13 +41,20 @@ class GuardedPolicy:
             return "bits"
         return "latency" if self._wants_context else None
 
-    def choose(self, nodes: list[str], features: Array, context: Callable[[], Context]) -> int | None:
-        """The row. None if the policy rejects the task."""
-        more = {"context": context()} if self._wants_context else {}
+    def choose(self, nodes: list[str], features: Callable[[], Array], context: Callable[[], Context]) -> int | None:
+        """The row, or None if the policy rejects the task. Only what the policy takes is built."""
+        policy: Any = self.inner
         try:
-            answer = self.inner.choose(nodes.copy(), features, **more)
+            if self._is_blind:
+                answer = policy.choose_among(nodes)
+            elif self._wants_context:
+                answer = policy.choose(nodes.copy(), features(), context=context())
+            else:
+                answer = policy.choose(nodes.copy(), features())
         except Exception as error:
             raise self._failure("choose", describe_error(error)) from error
+        if type(answer) is int and 0 <= answer < len(nodes):
+            return answer
         if answer is REJECT:
             return None
         try:

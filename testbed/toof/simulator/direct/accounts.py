@@ -4,12 +4,15 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from toof.simulator.direct.node import Node
 from toof.simulator.direct.task import Task
 from toof.simulator.engine import Hooks
 from toof_monitor.record.figures import Figures
 from toof_monitor.record.referee import score
 from toof_monitor.record.warning_data import count_clipped
+from toof_shared.model.arrays import FLOAT
 from toof_shared.model.channel import transfer_s
 from toof_shared.model.task_row import TaskRow
 from toof_shared.protocol.entries import BACKGROUND_COUNTS, Tallied
@@ -30,8 +33,10 @@ class Accounts:
         self._scenario, self._nodes, self._hooks = scenario, nodes, hooks
         self._has_radio = scenario.has_radio
         self._arrived: list[TaskRow] = []
-        self._decided: list[tuple[TaskRow, bytes, bytes, int]] = []  # The candidates' features, weights, and the row.
-        self._ended: list[TaskRow] = []
+        self._decided: list[
+            tuple[TaskRow, bytes, list[str], int]
+        ] = []  # The candidates' features and models, and the chosen row.
+        self._weights = {"": b""}  # By model.
         # The background tasks are counted from the first arrival after the warm-up. These are those counted so far.
         self._counted: dict[str, Counter[Tallied]] | None = None if scenario.warmup_s else {}
 
@@ -43,25 +48,24 @@ class Accounts:
         if self._counted is None and row.time_s >= self._scenario.warmup_s:
             self._counted = self._background_counts(row.time_s)
 
-    def note_decision(self, task: Task, question: Question[Node], chosen: int) -> None:
-        row, nodes = task.row, question.candidates.members
+    def note_decision(self, row: TaskRow, question: Question[Node], chosen: int) -> None:
+        """Call it before the row gets the readings of the chosen node."""
         if row.offers:
-            self._score()  # While the row still has the readings of its last decision.
-        task.note_decision(nodes[chosen].status, question.time_s)
-        self._decided.append((row, question.table, b"".join([node.status.weights for node in nodes]), chosen))
-        if not self._has_radio and row.link_mbps is not None:
-            upload_s = transfer_s(row.size_kb, row.link_mbps)
-            row.spared_s += self.figures.radio.spared_s(row.device, question.time_s, upload_s)
+            self._score()  # While the row still has those of its last decision.
+        self._decided.append((row, question.table, question.candidates.models, chosen))
+        if not self._has_radio and (mbps := question.candidates.members[chosen].status.link_mbps) is not None:
+            row.spared_s += self.figures.radio.spared_s(row.device, question.time_s, transfer_s(row.size_kb, mbps))
 
-    def note_withdrawal(self, task: int, why: str) -> None:
-        self.figures.note_withdrawal(task, why)
+    def note_weights(self, node: Node) -> None:
+        """Call it whenever they may have changed."""
+        if node.model:
+            self._weights[node.model] = np.array(node.server.preferences.weights, FLOAT).tobytes()
 
     def note_end(self, task: Task, now: float) -> None:
         row = task.row
         if task.download_s and not self._has_radio:
             row.spared_s += self.figures.radio.spared_download_s(row.device, now, task.download_s)
         self.figures.note_end(row, now)
-        self._ended.append(row)
         if self._hooks.on_end:
             self._hooks.on_end(row, now)
 
@@ -80,10 +84,9 @@ class Accounts:
 
     def _catch_up(self) -> None:
         self._score()
-        ended, self._ended = self._ended, []
-        self.figures.add(ended)
+        ended = self.figures.catch_up()
         if self._hooks.on_row:
-            for row in ended:
+            for row, _ in ended:
                 self._hooks.on_row(row)
 
     def _score(self) -> None:
@@ -93,11 +96,12 @@ class Accounts:
         firsts = [row for row, _, _, _ in decided if row.offers == 1]
         count_clipped(arrived, firsts, self._scenario.features, self.figures.about.setdefault("clipped", {}))
         known = []
-        for decision in decided:
-            row, features, weights, _ = decision
-            row.regret = row.p_best = row.p_random = None
+        for row, features, models, index in decided:
+            weights = b"".join(map(self._weights.__getitem__, models))
             if len(weights) == len(features):  # Otherwise some candidate has no true weights.
-                known.append(decision)
+                known.append((row, features, weights, index))
+            else:
+                row.regret = row.p_best = row.p_random = None
         if known:
             rows, tables, truths, chosen = zip(*known, strict=True)
             scores = score(tables, truths, chosen, width=len(self._scenario.features.use))
