@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from toof_helper.model.background import BackgroundTasks
-from toof_shared.limits import MAX_AMOUNT
+from toof_shared.limits import capped
 from toof_shared.model.latency import PAST_DEADLINE, rounding_s
 from toof_shared.scenario.node_spec import NodeSpec
 
@@ -38,7 +38,7 @@ class Job:
     @property
     def spent_j(self) -> float:
         """Once it has ended."""
-        return 0.0 if self.energy_j < 0 else self.energy_j if self.energy_j < MAX_AMOUNT else MAX_AMOUNT
+        return capped(self.energy_j) if self.energy_j > 0 else 0.0
 
     @property
     def takes_its_cycles(self) -> bool:

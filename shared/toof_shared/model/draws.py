@@ -62,5 +62,5 @@ class SparseDraws:
             self._block, self._words = block, Random(self._key << 64 | block).randbytes(_WORDS.size * BLOCK)
         # `random` makes its 53 bits from two of the generator's words in this way.
         high, low = _WORDS.unpack_from(self._words, _WORDS.size * (index % BLOCK))
-        draw: float = ((high >> 5) * 2**26 + (low >> 6)) / 2**53
+        draw: float = ((high >> 5) * 2.0**26 + (low >> 6)) / 2.0**53
         return draw

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from toof_shared.limits import MAX_AMOUNT
+from toof_shared.limits import capped
 from toof_shared.model.task_row import Cause
 from toof_shared.protocol.entries import Arrival, Decision, Entry, LearnedBit, Note, TaskEnd, Upload, Withdrawal
 from toof_shared.scenario.fields import ONLY_DEVICE
@@ -96,7 +96,7 @@ class Ledger:
         elif type(entry) is Upload:
             task = self.open[entry.task]
             task.upload = entry
-            task.sending_j = min((task.sending_j or 0.0) + entry.energy_j, MAX_AMOUNT)
+            task.sending_j = capped((task.sending_j or 0.0) + entry.energy_j)
         elif type(entry) is Note:
             self._note(entry)
         self.seq += 1

@@ -42,12 +42,14 @@ class Candidate(Generic[Report]):
     features: bytes = b""  # Caches the node's part of a row of features. Clear it when any field above changes.
 
     def upload_mbps(self, bandwidth_mhz: float) -> float:
-        """The upload rate to this node: the rate in its status, or else the rate of its CQI."""
-        if self.name == LOCAL:
-            return math.inf
-        if self.status.link_mbps is None:
-            return rate_mbps(self.cqi, bandwidth_mhz)
-        return self.status.link_mbps
+        return upload_mbps(self.name, self.status.link_mbps, self.cqi, bandwidth_mhz)
+
+
+def upload_mbps(name: str, reported_mbps: float | None, cqi: int, bandwidth_mhz: float) -> float:
+    """The upload rate to a node: the rate in its status, or else the rate of its CQI."""
+    if name == LOCAL:
+        return math.inf
+    return rate_mbps(cqi, bandwidth_mhz) if reported_mbps is None else reported_mbps
 
 
 @dataclass(slots=True)

@@ -19,10 +19,19 @@ class Device(Generic[Report]):
     unanswered: Mapping[str, int]  # By node: the offers that it has not accepted yet.
 
     def __init__(self, plan: DevicePlan) -> None:
-        self.name, self.group, self.scenario = plan.name, plan.group, plan.scenario
-        self.kappa = plan.scenario.as_written(LOCAL).effective_kappa
-        self.feature_count, self._backlog_limit = len(plan.scenario.features.use), plan.scenario.backlog
-        self.rules = EndRules(plan.scenario)
+        scenario = plan.scenario
+        self.name, self.scenario, self.rules = plan.name, scenario, EndRules(scenario)
+        self.feature_count, self.bandwidth_mhz = len(scenario.features.use), scenario.bandwidth_mhz
+        self.lasting_facts = {  # The fields of a `Context` that never change.
+            "feature_names": scenario.features.use,
+            "uplink": scenario.effective_uplink,
+            "device": plan.name,
+            "group": plan.group,
+            "late": scenario.workload.late,
+            "send_w": scenario.sending_w,
+            "kappa": scenario.as_written(LOCAL).effective_kappa,
+        }
+        self._backlog_limit = scenario.backlog
         self.uses: Callable[[str], bool] | None = None  # Set while its policy uses only some of the nodes.
         self.radio = Radio(self.mbps_to)
         self.receiver = DownlinkRadio(self.mbps_to)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Protocol
 
-from toof_shared.limits import MAX_AMOUNT
+from toof_shared.limits import capped
 from toof_shared.model.latency import rounding_s
 from toof_shared.model.task_row import Cause
 from toof_shared.scenario.scenario import Scenario
@@ -48,14 +48,14 @@ class EndRules:
         """What a free uplink adds to the latency for the task and for its result. A radio's time has really passed."""
         if self.has_radio:
             return 0.0, 0.0
-        return upload_s, min(upload_s * result_kb / size_kb, MAX_AMOUNT)  # At the upload's rate.
+        return upload_s, capped(upload_s * result_kb / size_kb)  # At the upload's rate.
 
     def sending_j(self, seconds: float) -> float:
-        return min(self._send_w * seconds, MAX_AMOUNT)
+        return capped(self._send_w * seconds)
 
     def with_upload_j(self, uploads_j: float | None, airtime_s: float) -> float:
         """The energy of a task's uploads after one more."""
-        return min((uploads_j or 0.0) + self._send_w * airtime_s, MAX_AMOUNT)
+        return capped((uploads_j or 0.0) + self._send_w * airtime_s)
 
     def energies_j(self, uploads_j: float | None, upload_s: float, node_j: float | None, *, is_local: bool) -> Energies:
         """Of a task that its node has ended. `uploads_j` is what the radio spent. A free uplink took `upload_s`."""
@@ -63,7 +63,7 @@ class EndRules:
             uploads_j = self.sending_j(upload_s)
         if node_j is None:
             return None, uploads_j
-        in_all_j = min(node_j + (uploads_j or 0.0), MAX_AMOUNT)
+        in_all_j = capped(node_j + (uploads_j or 0.0))
         return in_all_j, in_all_j if is_local else uploads_j
 
     def reason(self, cause: Cause) -> str:

@@ -1,6 +1,5 @@
 """What a policy is asked: a task, its candidates, and their features and context."""
 
-import math
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,12 +9,12 @@ import numpy as np
 
 from toof_shared.memo import Memo
 from toof_shared.model.arrays import FLOAT, Array
-from toof_shared.model.channel import transfer_s
 from toof_shared.model.features import Scaler
 from toof_shared.scenario.features import NODE_NAMES, TASK_NAMES, Features
 from toof_task.model.candidates import Candidate, CandidateList, Report
+from toof_task.model.context_arrays import ContextArrays, readings_of
 from toof_task.model.device import Device
-from toof_task.policies.context import Context
+from toof_task.policies.context import Context, on_demand
 
 
 class Arrived(Protocol):
@@ -46,7 +45,7 @@ class Question(Generic[Report]):
     devices: int  # How many devices exist now.
     real_work: bool = False  # As in a `Context`.
     is_submitted: bool = False
-    is_current: Callable[[str], bool] | None = None  # Whether a node's status has no age. None: true of all.
+    age_of: Callable[[Candidate[Report]], float] | None = None  # Of a node's status. None: always 0.
     # For a task with real bytes: how long they would wait for each candidate's link, and then take to cross it.
     real_uploads_s: Sequence[tuple[float, float]] = ()
 
@@ -56,63 +55,38 @@ class Question(Generic[Report]):
 
     def context(self) -> Context:
         """The facts behind the features and more, unscaled."""
-        device, scenario, nodes = self.device, self.device.scenario, self.candidates.members
-
-        def column(values: list[float]) -> Array:
-            return np.array(values, FLOAT)
-
-        extras = [node.status.extras or {} for node in nodes]
-        rates = [node.upload_mbps(scenario.bandwidth_mhz) for node in nodes]
+        device, arrival, nodes, now = self.device, self.arrival, self.candidates.members, self.time_s
+        upload_kb = download_kb = 0.0
         # Without a modelled radio, a submitted task is sent at the real network's speed, which is measured.
-        has_modelled_link = scenario.has_radio or not self.is_submitted
-
-        def times_s(size_kb: float) -> Array:
-            if size_kb and has_modelled_link:
-                return column([transfer_s(size_kb, mbps) for mbps in rates])
-            return np.zeros(len(nodes))
-
-        real_work = self.real_work
-        transfers_s, receiving = times_s(self.arrival.size_kb), device.receiver.counts
-        upload_waits_s = None
-        if self.real_uploads_s:
-            upload_waits_s, uploads_s = np.array(self.real_uploads_s).T
-            transfers_s += uploads_s
-        return Context(
-            now_s=self.time_s,
-            task=self.arrival.task,
-            size_kb=self.arrival.size_kb,
-            complexity=self.arrival.complexity,
-            deadline_s=self.arrival.deadline_s,
-            feature_names=scenario.features.use,
-            queue_length=column([node.queue_length for node in nodes]),
-            cpu_ghz=column([node.status.cpu_ghz for node in nodes]),
-            cqi=column([node.cqi for node in nodes]),
-            cores=column([node.status.cores for node in nodes]),
-            in_flight=column([device.in_flight.get(node.name, 0) for node in nodes]),
-            age_s=column([self._age_s(node) for node in nodes]),
-            transfer_s=transfers_s,
-            extras={name: column([own.get(name, math.nan) for own in extras]) for name in sorted(set().union(*extras))},
-            link_mbps=column(rates),
-            radio_wait_s=device.radio.wait_s(self.time_s),
-            uplink=scenario.effective_uplink,
-            device=device.name,
-            real_work=real_work,
-            devices=self.devices,
-            refresh_s=column([node.status.refresh_s for node in nodes]),
-            late=scenario.workload.late,
-            waited_s=self.time_s - self.arrival.time_s,
-            upload_waits_s=upload_waits_s,
-            group=device.group,
-            send_w=scenario.sending_w,
-            kappa=device.kappa,
-            result_kb=None if real_work else self.result_kb,
-            download_s=times_s(device.receiver.usual_kb if real_work else self.result_kb),
-            receiver_wait_s=device.receiver.wait_s(self.time_s),
-            downloads=column([receiving[node.name] for node in nodes]) if receiving else np.zeros(len(nodes)),
+        if device.rules.has_radio or not self.is_submitted:
+            upload_kb, download_kb = arrival.size_kb, device.receiver.usual_kb if self.real_work else self.result_kb
+        ages_s = [self.age_of(node) for node in nodes] if self.age_of else ()
+        waits_s, uploads_s = zip(*self.real_uploads_s, strict=True) if self.real_uploads_s else ((), ())
+        arrays = ContextArrays(
+            list(map(readings_of, nodes)),
+            device.bandwidth_mhz,
+            upload_kb,
+            download_kb,
+            dict(device.in_flight),
+            dict(device.receiver.counts),
+            ages_s,
+            uploads_s,
         )
-
-    def _age_s(self, node: Candidate[Report]) -> float:
-        return 0.0 if self.is_current is None or self.is_current(node.name) else self.time_s - node.received_s
+        facts = {
+            "now_s": now,
+            "task": arrival.task,
+            "size_kb": arrival.size_kb,
+            "complexity": arrival.complexity,
+            "deadline_s": arrival.deadline_s,
+            "radio_wait_s": device.radio.wait_s(now),
+            "real_work": self.real_work,
+            "devices": self.devices,
+            "waited_s": now - arrival.time_s,
+            "upload_waits_s": np.array(waits_s) if waits_s else None,
+            "result_kb": None if self.real_work else self.result_kb,
+            "receiver_wait_s": device.receiver.wait_s(now),
+        }
+        return on_demand(facts | device.lasting_facts, arrays.build)
 
 
 def features_of(table: bytes, rows: int, row: int) -> Array:

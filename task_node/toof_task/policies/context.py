@@ -1,6 +1,6 @@
 """The `Context` of a decision and the `Outcome` of an offer: what a real task node could know, in raw units."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
 from itertools import zip_longest
 from typing import Any, Literal
@@ -15,7 +15,7 @@ from toof_shared.scenario.node_spec import KAPPA
 from toof_shared.scenario.scenario import SEND_W
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Context:
     """One decision. Each array has a row for each candidate."""
 
@@ -57,6 +57,9 @@ class Context:
             if not len(getattr(self, name)):
                 object.__setattr__(self, name, np.zeros(len(self.queue_length)))
 
+    def __getstate__(self) -> list[Any]:
+        return [getattr(self, each.name) for each in fields(self)]
+
     @property
     def cycles(self) -> float:
         return BITS_PER_KB * self.size_kb * self.complexity
@@ -64,16 +67,41 @@ class Context:
     @property
     def radio_waits_s(self) -> Array:
         """For each candidate: `radio_wait_s` plus any `upload_waits_s`, or 0 for `local`, which needs no radio."""
-        waits_s = np.where(self.transfer_s > 0, self.radio_wait_s, 0.0)
+        waits_s = np.array([self.radio_wait_s if seconds > 0 else 0.0 for seconds in self.transfer_s.tolist()])
         return waits_s if self.upload_waits_s is None else waits_s + self.upload_waits_s
 
     @property
     def queue_age_s(self) -> Array:
         """For each candidate: how long ago it sampled its queue. 0 with no `refresh_s`, as each change is reported."""
-        if not self.refresh_s.any():
+        if not any(self.refresh_s.tolist()):
             return np.zeros(len(self.queue_length))
         readings = np.floor((self.now_s + rounding_s(self.now_s)) / np.maximum(self.refresh_s, 1e-9))
         return np.where(self.refresh_s > 0, np.maximum(0.0, self.now_s - readings * self.refresh_s), 0.0)
+
+
+def on_demand(facts: dict[str, Any], build: Callable[[str], Any]) -> Context:
+    """A context with these fields. `build(name)` makes any other when it is first read."""
+    context = object.__new__(Context)
+    vars(context).update(facts, _build=build)
+    return context
+
+
+class _BuiltOnDemand:
+    """Like `functools.cached_property`, it is reached only while the instance lacks the attribute."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, context: Any, owner: type) -> Any:
+        if context is None:
+            return self
+        value = context.__dict__[self._name] = context._build(self._name)
+        return value
+
+
+for _field in fields(Context):
+    if _field.type is Array or _field.name == "extras":
+        setattr(Context, _field.name, _BuiltOnDemand(_field.name))
 
 
 @dataclass(frozen=True, slots=True)

@@ -39,8 +39,8 @@ class Scd(ExpectedDelay):
         if arrivals <= 1 + 1e-9:
             row = helpers[floors.argmin()]
         else:
-            depths = np.maximum(0, water_level(floors, rates, arrivals - 1) - floors)
-            row = helpers[weighted_choice(rates * depths, self._draws.next())]
+            depths = np.maximum(0, water_level(floors.tolist(), rates.tolist(), arrivals - 1) - floors)
+            row = helpers[weighted_choice((rates * depths).tolist(), self._draws.next())]
         if LOCAL in nodes and delay_s[nodes.index(LOCAL)] < delay_s[row]:
             return nodes.index(LOCAL)
         return int(row)

@@ -23,7 +23,7 @@ from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings
 from toof_task.journal.ledger import COMPLETE, STOPPED, Ledger
 from toof_task.model.arrivals import EARLY_S, MergedArrivals, RateEvents
-from toof_task.model.candidates import CandidateList
+from toof_task.model.candidates import Candidate, CandidateList
 from toof_task.model.decision_queue import DecisionQueue
 from toof_task.model.distances import Distances
 from toof_task.model.presence import Presence
@@ -343,17 +343,16 @@ class TaskCore:
             table=tables.build(tables.of_task(arrival.size_kb, arrival.complexity), free),
             device=device,
             devices=self.presence.count(self.now),
-            is_current=self._is_current,
+            age_of=self._age_s,
             is_submitted=bool(arrival.ticket),
             real_work=bool(arrival.ticket) or self.helpers.run_has_handler or self._has_running_times,
             real_uploads_s=[self.payloads.forecast_s(name, size) for name in free.names] if size else (),
         )
 
-    def _is_current(self, node: str) -> bool:
+    def _age_s(self, node: Candidate[Status]) -> float:
         """In lockstep, a node reports each change at once. On a clear link its status is then never out of date."""
-        if not self.lockstep or self.dispatcher.is_disturbed:
-            return False
-        return self._has_clear_link[node]
+        is_current = self.lockstep and self._has_clear_link[node.name] and not self.dispatcher.is_disturbed
+        return 0.0 if is_current else self.now - node.received_s
 
     def _log_arrival(self, device: Device, arrival: Arrival) -> None:
         self.log(arrival)

@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import replace
 
-from toof_shared.limits import MAX_AMOUNT, MAX_PAYLOAD_BYTES
+from toof_shared.limits import MAX_PAYLOAD_BYTES, capped
 from toof_shared.model.latency import PAST_DEADLINE, is_on_time
 from toof_shared.model.task_row import Cause
 from toof_shared.protocol.entries import Arrival, Decision, TaskEnd
@@ -91,7 +91,7 @@ def outcome_of(rules: EndRules, task: OpenTask, download: Download, now: float) 
     added_s = added_download_s = 0.0
     if not arrival.ticket:  # A submitted task's elapsed time already includes both transfers.
         added_s, added_download_s = rules.added_s(result.transfer_s, arrival.size_kb, download.size_kb)
-    latency_s = min(now - arrival.time_s + added_s + added_download_s, MAX_AMOUNT)
+    latency_s = capped(now - arrival.time_s + added_s + added_download_s)
     energy_j, device_energy_j = energies_j(rules, task.sending_j, result)
     done = TaskEnd(
         time_s=now,

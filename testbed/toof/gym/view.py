@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import median
 from typing import Any
 
 import gymnasium
@@ -48,17 +49,23 @@ class View:
     def observe(self, nodes: Sequence[str], features: Array, context: Context | None) -> tuple[Observation, Mask]:
         """The observation and the action mask. A node has its features × √d, then 1, and then any context."""
         count = features.shape[1]
-        rows = [row for row, node in enumerate(nodes) if node in self._places]
-        places = [self._places[nodes[row]] for row in rows]
-        table = np.zeros((len(self.nodes), self._width(count)), np.float32)
-        table[places, :count] = np.clip(features[rows] * math.sqrt(count), -1, 1)
-        table[places, count] = 1
+        given = np.empty((len(nodes), self._width(count)), np.float32)
+        given[:, :count] = features * math.sqrt(count)
+        given[:, count] = 1
         if self.has_context:
-            table[places, count + 1 :] = _scaled(nodes, require_context(context))[rows]
+            given[:, count + 1 :] = _scaled(nodes, require_context(context)).T
+        np.minimum(np.maximum(given, -1), 1, out=given)  # `clip` is slower.
+        if nodes == self.nodes:
+            return given.ravel(), np.ones(len(nodes), np.bool_)
+        rows = [row for row, node in enumerate(nodes) if node in self._places]
+        table = np.zeros((len(self.nodes), given.shape[1]), np.float32)
+        table[[self._places[nodes[row]] for row in rows]] = given[rows]
         return table.ravel(), table[:, count] > 0
 
     def row_for(self, action: int, nodes: Sequence[str]) -> int:
         """A masked action goes to the next node in order that is a candidate."""
+        if self.nodes[action] in nodes:
+            return nodes.index(self.nodes[action])
         onward = (*self.nodes[action:], *self.nodes[:action])
         return next((nodes.index(node) for node in onward if node in nodes), 0)
 
@@ -67,30 +74,22 @@ class View:
 
 
 def _scaled(nodes: Sequence[str], context: Context) -> Array:
-    """A row for each candidate, as docs/gym.md lists it. Times are relative to this task's typical time."""
+    """A row for each column that docs/gym.md lists. Times are relative to this task's typical time."""
     running_s = context.cycles / (1e9 * context.cpu_ghz + 1)
-    usual_s = float(np.median(context.transfer_s + running_s)) + 1e-12
-
-    def time(seconds: Any) -> Any:
-        return seconds / (seconds + usual_s)
-
-    def count(number: Array) -> Array:
-        return number / (number + _FEW)
-
+    sending_s, radio_s = context.transfer_s, context.radio_waits_s
+    usual_s = median((sending_s + running_s).tolist()) + 1e-12
     ahead = tasks_ahead(context)
-    columns = (
-        time(running_s),
-        time(context.transfer_s),
-        time(context.radio_waits_s),
-        time(ahead * running_s),
-        time(context.radio_waits_s + context.transfer_s + (ahead + 1) * running_s + context.download_s),
-        1.0 if context.deadline_s is None else time(context.deadline_s),
-        time(context.queue_age_s),
-        count(context.queue_length),
-        count(context.in_flight),
-        count(context.cores),
-        np.array([node == LOCAL for node in nodes]),
-        math.log(context.devices) / math.log(MAX_DEVICES),
-        np.clip(math.log10(usual_s) / 6, -1, 1),
-    )
-    return np.column_stack(np.broadcast_arrays(*columns))
+    table = np.empty((_CONTEXT_COLUMNS, len(nodes)))
+    times, counts = table[:7], table[7:10]
+    times[0], times[1], times[2], times[3] = running_s, sending_s, radio_s, ahead * running_s
+    times[4] = radio_s + sending_s + (ahead + 1) * running_s + context.download_s
+    times[5], times[6] = context.deadline_s or 0.0, context.queue_age_s
+    times /= times + usual_s
+    if context.deadline_s is None:
+        times[5] = 1
+    counts[0], counts[1], counts[2] = context.queue_length, context.in_flight, context.cores
+    counts /= counts + _FEW
+    table[10] = [node == LOCAL for node in nodes]
+    table[11] = math.log(context.devices) / math.log(MAX_DEVICES)
+    table[12] = math.log10(usual_s) / 6
+    return table

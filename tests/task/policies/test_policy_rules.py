@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -199,7 +200,7 @@ def test_shares_bring_the_helpers_to_one_level(rate, unseen_s):
     exact = taken(brentq(lambda level_s: taken(level_s).sum() - unseen, 0, 100))
     found = shares(idle_s=idle_s, work_s=work_s, each_s=each_s, rate=rate, unseen_s=unseen_s)
     assert found == pytest.approx(exact, abs=0.02 * unseen)
-    assert shares(idle_s=idle_s, work_s=work_s, each_s=each_s, rate=rate, unseen_s=0).tolist() == [0, 1, 0]
+    assert shares(idle_s=idle_s, work_s=work_s, each_s=each_s, rate=rate, unseen_s=0) == [0, 1, 0]
 
 
 def seen(queue_length=0, cores=1, in_flight=0, queue_age_s=0):
@@ -233,7 +234,7 @@ def test_our_task_at_an_idle_node_starts_as_it_lands():
 
 
 def test_a_modelled_node_is_hoped_to_be_as_fast_as_it_says_and_real_work_to_be_instant():
-    assert [NodeModel().optimistic(0, real_work=real).slowness for real in (False, True)] == [1, 0]
+    assert [NodeModel().optimistic(0, real_work=real)[0] for real in (False, True)] == [1, 0]
     unheard_of = NodeModel(*(Estimate(5) for _ in range(4)))
     assert unheard_of.optimistic(0, real_work=False) == (1, 1, 0, 0)
 
@@ -241,9 +242,9 @@ def test_a_modelled_node_is_hoped_to_be_as_fast_as_it_says_and_real_work_to_be_i
 def test_a_forecast_on_shared_air_lies_between_the_cell_and_all_cells():
     model = NodeModel()
     model.sending.add(9, 0)
-    node = seen(cores=2)._replace(transfer_s=0.1)
-    expected, _ = Forecaster(context(1), Sizes(1e9, 1e9), 0, 0, stretch=4).forecast([model], [node])
-    assert (expected.sending_s.item(), expected.each_s.item()) == pytest.approx((0.6, 0.5))
+    node = replace(seen(cores=2), transfer_s=0.1)
+    (expected,), _ = Forecaster(context(1), Sizes(1e9, 1e9), 0, 0, stretch=4).forecast([model], [node])
+    assert (expected.sending_s, expected.each_s) == pytest.approx((0.6, 0.5))
 
 
 def test_fastest_shows_its_forecast_in_ms_and_goes_by_the_time_that_is_left():

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from functools import cache
+from operator import attrgetter, sub
+from statistics import median
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from toof_shared.model.arrays import Array
@@ -17,7 +18,7 @@ from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.base import Policy, number_option
 from toof_task.policies.context import Context, Outcome, receiving_s, require_context
 from toof_task.policies.fastest.forecast import Forecast, Forecaster, sending_is_measured, snapshots_of
-from toof_task.policies.fastest.node_model import NodeModel, SentTask, Sizes
+from toof_task.policies.fastest.node_model import NodeModel, NodeSnapshot, SentTask, Sizes
 from toof_task.policies.fastest.shared_bandwidth import SharedBandwidth, was_dropped_during_upload
 from toof_task.policies.fastest.spreading import WAITING, shares
 from toof_task.policies.parts.crowd import ArrivalRate, weighted_choice
@@ -27,7 +28,20 @@ _MEMORY = 1000  # How many tasks the means of size and time cover.
 _FAILURE = 3  # A failed or withdrawn offer costs at least this many usual latencies.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples cover 0 to 1 more evenly than random draws do.
 
-Rows = NDArray[np.bool_]
+
+@dataclass(slots=True)
+class _Option:
+    """A node as one of many devices weighs it. `shares` explains the first three times."""
+
+    row: int
+    idle_s: float
+    work_s: float
+    each_s: float
+    cost_s: float
+    unseen_s: float  # How long a task that is sent there stays unseen by other devices.
+
+
+_COST_S = attrgetter("cost_s")
 
 
 class Fastest(Policy):
@@ -55,26 +69,30 @@ class Fastest(Policy):
         stretch = self._bandwidth.stretch_at(self._decisions) if _shares_bandwidth(context) else None
         forecaster = Forecaster(context, sizes, self._decisions, self._joule_s, stretch)
         expected, optimistic = forecaster.forecast(models, seen)
-        expected_s, optimistic_s = expected.cost_s, optimistic.cost_s
-        self.scores = 1000 * expected_s, 1000 * (expected_s - optimistic_s)
+        expected_s, optimistic_s = [each.cost_s for each in expected], [each.cost_s for each in optimistic]
+        hope_s = list(map(sub, expected_s, optimistic_s))
+        estimates_ms, bonuses_ms = 1000 * np.array([expected_s, hope_s])
+        self.scores = estimates_ms, bonuses_ms
 
-        is_local = np.array([node == LOCAL for node in nodes])
-        allowed = _worth_sending_to(optimistic, is_local, context)
+        local = list(nodes).index(LOCAL) if LOCAL in nodes else None
+        allowed = _worth_sending_to(optimistic, local, context)
         if context.devices == 1:
             row = _choose_alone(optimistic, allowed)
         else:
-            tasks_there = np.array(list(map(NodeModel.tasks, models, seen)))
-            row = self._choose_in_a_crowd(optimistic, allowed, is_local, tasks_there, context)
+            options = [
+                self._option(row, optimistic[row], models[row], seen[row], row == local, context) for row in allowed
+            ]
+            row = self._choose_in_a_crowd(options, local, context)
 
-        self._usual_s += (float(optimistic_s[row]) - self._usual_s) * self._newest_share
+        self._usual_s += (optimistic_s[row] - self._usual_s) * self._newest_share
         model, chosen = models[row], seen[row]
         cycles = model.real_cycles.of(context.cycles) if context.real_work else context.cycles
         job = SentTask(context.task, model.leaves_s(chosen), cycles, chosen.transfer_s, ahead=model.others(chosen))
-        job.foreseen_s = float(expected_s[row]) - model.wasted_s.value
+        job.foreseen_s = expected_s[row] - model.wasted_s.value
         job.shares_air = _shares_bandwidth(context)
         job.is_real_work, job.is_measured = context.real_work, sending_is_measured(context)
         if context.download_s[row]:
-            job.download_s = float(receiving_s(context, expected.ready_s)[row])
+            job.download_s = float(receiving_s(context, np.array([each.ready_s for each in expected]))[row])
         model.send(job, chosen)
         return row
 
@@ -124,60 +142,65 @@ class Fastest(Policy):
     def _model(self, node: str) -> NodeModel:
         return self._nodes.get(node) or self._nodes.setdefault(node, NodeModel())
 
-    def _choose_in_a_crowd(
-        self, optimistic: Forecast, allowed: Rows, is_local: Rows, tasks_there: Array, context: Context
-    ) -> int:
-        # While this task is in transit, other devices replace the work that a helper finishes.
-        queued_s = np.maximum(0, tasks_there - context.cores + 1) * optimistic.each_s
-        work_s = np.where(is_local, optimistic.wait_s, np.maximum(optimistic.wait_s, queued_s))
-        sending_s, each_s = optimistic.sending_s, optimistic.each_s
+    def _option(
+        self, row: int, forecast: Forecast, model: NodeModel, node: NodeSnapshot, is_local: bool, context: Context
+    ) -> _Option:
+        work_s, sending_s, each_s = forecast.wait_s, forecast.sending_s, forecast.each_s
+        if not is_local:  # While this task is in transit, other devices replace the work that a helper finishes.
+            work_s = max(work_s, (model.tasks(node) - node.cores + 1) * each_s)
         if _shares_bandwidth(context):
             # An upload that is slowed n times also slows the other uploads, so its total cost is n² times its time.
-            sending_s = sending_s**2 / (context.transfer_s + 1e-12)
-            each_s = np.maximum(each_s, context.transfer_s * self._size_kb / (context.size_kb + 1e-12))
+            sending_s = sending_s * sending_s / (node.transfer_s + 1e-12)
+            each_s = max(each_s, node.transfer_s * self._size_kb / (context.size_kb + 1e-12))
         idle_s = (
-            WAITING * optimistic.radio_s
+            WAITING * forecast.radio_s
             + sending_s
-            + optimistic.delay_s
-            + optimistic.running_s
-            + optimistic.wasted_s
-            + optimistic.energy_s
-            + optimistic.download_s
+            + forecast.delay_s
+            + forecast.running_s
+            + forecast.wasted_s
+            + forecast.energy_s
+            + forecast.download_s
         )
-        costs_s = np.where(allowed, idle_s + WAITING * work_s, np.inf)
-        helpers = np.flatnonzero(allowed & ~is_local)
+        unseen_s = context.refresh_s.item(row) + forecast.delay_s + forecast.radio_s + forecast.sending_s
+        return _Option(row, idle_s, work_s, each_s, idle_s + WAITING * work_s, unseen_s)
+
+    def _choose_in_a_crowd(self, options: list[_Option], local: int | None, context: Context) -> int:
+        helpers = [option for option in options if option.row != local]
         if len(helpers) < 2:
-            return int(costs_s.argmin())
-        unseen_s = context.refresh_s + optimistic.delay_s + optimistic.radio_s + optimistic.sending_s
+            return min(options, key=_COST_S).row
         weights = shares(
-            idle_s=idle_s[helpers],
-            work_s=work_s[helpers],
-            each_s=each_s[helpers],
+            idle_s=[helper.idle_s for helper in helpers],
+            work_s=[helper.work_s for helper in helpers],
+            each_s=[helper.each_s for helper in helpers],
             rate=(context.devices - 1) * self._arrival_rate.rate,
-            unseen_s=float(unseen_s[helpers[costs_s[helpers].argmin()]]),
+            unseen_s=min(helpers, key=_COST_S).unseen_s,
         )
-        helper = int(helpers[weighted_choice(weights, (self._first_draw + self._decisions * _GOLDEN) % 1)])
-        local = int(is_local.argmax())
-        return local if is_local[local] and costs_s[local] < costs_s[helper] else helper
+        drawn = helpers[weighted_choice(weights, (self._first_draw + self._decisions * _GOLDEN) % 1)]
+        return min([drawn, *(option for option in options if option.row == local)], key=_COST_S).row
 
 
-def _worth_sending_to(optimistic: Forecast, is_local: Rows, context: Context) -> Rows:
-    """The nodes that can meet the deadline. If none can, a task that will be dropped is not worth an upload."""
-    left_s = math.inf if context.deadline_s is None else context.deadline_s - context.waited_s
-    in_time = optimistic.latency_s <= left_s + rounding_s(context.now_s)
-    if in_time.any():
+def _worth_sending_to(optimistic: list[Forecast], local: int | None, context: Context) -> Sequence[int]:
+    """The rows that can meet the deadline. If none can, a task that will be dropped is not worth an upload."""
+    if context.deadline_s is None:
+        return range(len(optimistic))
+    left_s = context.deadline_s - context.waited_s + rounding_s(context.now_s)
+    if in_time := [row for row, forecast in enumerate(optimistic) if forecast.latency_s <= left_s]:
         return in_time
-    stays_local = context.late == "drop" and context.uplink != "free" and is_local.any()
-    return is_local if stays_local else np.ones_like(is_local)
+    if context.late == "drop" and context.uplink != "free" and local is not None:
+        return [local]
+    return range(len(optimistic))
 
 
-def _choose_alone(optimistic: Forecast, allowed: Rows) -> int:
-    costs_s = optimistic.cost_s
-    if optimistic.delay_s.any():
+def _choose_alone(optimistic: list[Forecast], allowed: Sequence[int]) -> int:
+    usual_delay_s = median([forecast.delay_s for forecast in optimistic])
+
+    def cost_s(row: int) -> float:
+        forecast = optimistic[row]
         # If most nodes are far, queueing at a near node forces a later task to a far node.
-        nearer_by_s = np.maximum(0, np.median(optimistic.delay_s) - optimistic.delay_s)
-        costs_s = costs_s + np.minimum(optimistic.wait_s, nearer_by_s)
-    return int(np.where(allowed, costs_s, np.inf).argmin())
+        nearer_by_s = usual_delay_s - forecast.delay_s
+        return forecast.cost_s + (min(forecast.wait_s, nearer_by_s) if nearer_by_s > 0 else 0.0)
+
+    return min(allowed, key=cost_s)
 
 
 def _shares_bandwidth(context: Context) -> bool:

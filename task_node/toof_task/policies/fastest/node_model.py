@@ -13,7 +13,8 @@ _USUAL_RATE = 0.01
 _MAX_GONE = 64
 
 
-class NodeSnapshot(NamedTuple):
+@dataclass(slots=True)
+class NodeSnapshot:
     """A node at one decision."""
 
     now_s: float
@@ -35,13 +36,7 @@ class Sizes(NamedTuple):
     left: float  # What remains of a running task, which is more often a long task: E[c²] / 2E[c].
 
 
-class Estimates(NamedTuple):
-    """A value for each of a `NodeModel`'s estimates."""
-
-    slowness: float
-    sending: float
-    delay_s: float
-    wasted_s: float
+Estimates = tuple[float, float, float, float]  # Values for a `NodeModel`'s slowness, sending, delay and waste.
 
 
 @dataclass(slots=True)
@@ -75,11 +70,11 @@ class NodeModel:
     receiving: Estimate = field(default_factory=lambda: Estimate(1.0))  # True download time ÷ the predicted one.
 
     def expected(self) -> Estimates:
-        return Estimates(self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value)
+        return self.slowness.value, self.sending.value, self.delay_s.value, self.wasted_s.value
 
     def optimistic(self, now: int, *, real_work: bool, is_measured: bool = False) -> Estimates:
         """A modelled node is at best as fast as it reports. Real work or a real link may be much faster."""
-        return Estimates(
+        return (
             self.slowness.optimistic(0 if real_work else 1, now),
             self.sending.optimistic(0 if is_measured else 1, now),
             self.delay_s.optimistic(0, now),
@@ -92,6 +87,8 @@ class NodeModel:
 
     def others(self, seen: NodeSnapshot) -> int:
         """How many tasks in the status are not ours. Ours are in it if sent a round trip before the queue was read."""
+        if not (self.sent or seen.queue_age_s):
+            return seen.queue_length
         read_s = seen.now_s - seen.queue_age_s
         sent_by_s = read_s - self.delay_s.value
         ours = sum(job.sent_s <= sent_by_s for job in self.unfinished(seen))
@@ -114,12 +111,13 @@ class NodeModel:
 
         Times are as the device sees them: the status shows `now_s`, and an offer arrives a round trip after it leaves.
         """
-        del self.sent[: max(0, len(self.sent) - seen.in_flight)]  # Tasks whose outcomes were never observed.
+        if len(self.sent) > seen.in_flight:  # The outcomes of the oldest were never observed.
+            del self.sent[: len(self.sent) - seen.in_flight]
         if self.gone:  # A task that ended before this sample is in no later sample either.
             self.gone = [times for times in self.gone if times[1] > seen.now_s - seen.queue_age_s]
         now_s, delay_s, others = seen.now_s, self.delay_s.value, self.others(seen)
         cycle_s, ours = self.slowness.value / seen.hz, self.unfinished(seen)
-        running = min(others, seen.cores)
+        running = others if others < seen.cores else seen.cores
         cycles = running * sizes.left + (others - running) * sizes.mean
         self.usual_cycles += _USUAL_RATE * (cycles - self.usual_cycles)
         if others + len(ours) < seen.cores and (seen.cores > 1 or not (delay_s or seen.queue_age_s)):
@@ -127,7 +125,7 @@ class NodeModel:
         # The older the status, the closer other senders' work has returned to its usual level.
         fresh = math.exp(-(delay_s + seen.queue_age_s) / (sizes.left * cycle_s + 1e-12))
         others_s = (fresh * cycles + (1 - fresh) * self.usual_cycles) * cycle_s
-        busy = max(running, 1)
+        busy = running or 1
         free_s = [now_s] * (seen.cores - busy) + [now_s + others_s / busy + delay_s * (others_s > 0)] * busy
         for place, job in enumerate(ours):
             lands_s = job.sent_s + delay_s

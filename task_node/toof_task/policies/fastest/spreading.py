@@ -13,38 +13,59 @@ the more tasks it takes. Of these two rules, the one that gives it more tasks ap
 The work that the helper already holds is subtracted. As the unseen time goes to 0, the cheapest helper gets all tasks.
 """
 
-import numpy as np
+import math
+from collections.abc import Sequence
 
-from toof_shared.model.arrays import Array
 from toof_task.policies.parts.crowd import water_level
 
 # A task that waits extends a busy period, which delays later tasks too. So a second of waiting costs about two.
 WAITING = 2.0
 
 # The levels that are tried, from the lowest possible (0) to the highest (1). They are denser at the low end.
-_TRIED = np.linspace(0, 1, 33)[:, np.newaxis] ** 2
+_TRIED = [(step / 32) ** 2 for step in range(33)]
 
 
-def shares(*, idle_s: Array, work_s: Array, each_s: Array, rate: float, unseen_s: float) -> Array:
+def shares(
+    *, idle_s: Sequence[float], work_s: Sequence[float], each_s: Sequence[float], rate: float, unseen_s: float
+) -> list[float]:
     """Weights for the helpers.
 
     For each helper, `idle_s` is the task's cost with an empty queue, `work_s` is the work in the queue, and `each_s`
     is the work that a mean task adds. Other devices generate `rate` tasks a second, each unseen for `unseen_s`.
     """
     # Tasks beyond these helpers' capacity must be going elsewhere.
-    unseen = unseen_s * min(rate, float((1 / each_s).sum()))
-    costs_s = idle_s + WAITING * work_s
+    unseen = unseen_s * min(rate, sum([1 / each for each in each_s]))
+    helpers = list(zip(idle_s, work_s, each_s, strict=True))
+    costs_s = [idle + WAITING * work for idle, work, _ in helpers]
     if unseen < 1e-3:
-        return np.where(costs_s == costs_s.min(), 1.0, 0.0)
-    lowest_s, highest_s = idle_s.min(), water_level(costs_s, 1 / (WAITING * each_s), unseen)
-    below_s = np.maximum(0, lowest_s + _TRIED * (highest_s - lowest_s) - idle_s)
+        least_s = min(costs_s)
+        return [float(cost_s == least_s) for cost_s in costs_s]
+    lowest_s, highest_s = min(idle_s), water_level(costs_s, [1 / (WAITING * each) for each in each_s], unseen)
+
+    def taken_at(tried: int) -> list[float]:
+        level_s = lowest_s + _TRIED[tried] * (highest_s - lowest_s)
+        return [_taken(level_s - idle, work, each, unseen_s) if level_s > idle else 0.0 for idle, work, each in helpers]
+
+    # Find the last level that takes too few tasks and the first that takes enough, and interpolate between them.
+    low, high = 0, len(_TRIED) - 1
+    too_few: list[float] = [0.0] * len(helpers)
+    enough: list[float] | None = None
+    while high - low > 1:
+        middle = (low + high) // 2
+        taken = taken_at(middle)
+        if sum(taken) < unseen:
+            low, too_few = middle, taken
+        else:
+            high, enough = middle, taken
+    enough = enough or taken_at(high)
+    part = (unseen - sum(too_few)) / (sum(enough) - sum(too_few)) if sum(enough) > unseen else 1.0
+    return [(1 - part) * fewer + part * more for fewer, more in zip(too_few, enough, strict=True)]
+
+
+def _taken(below_s: float, work_s: float, each_s: float, unseen_s: float) -> float:
+    """The tasks that a helper takes if its idle cost is this far below the level."""
     piled_s = below_s / WAITING
     # At a load ρ, one more task costs all of an M/M/1 queue's tasks 1 ÷ (1 − ρ)² service times.
-    worked_s = unseen_s * (1 - 1 / np.sqrt(1 + below_s / each_s))
-    taken = np.maximum(0, np.maximum(piled_s, worked_s) - work_s) / each_s
-    totals = taken.sum(axis=1)
-    # Interpolate between the last level that takes too few tasks and the first that takes enough.
-    enough = min(int(totals.searchsorted(unseen)), len(totals) - 1)
-    part = np.interp(unseen, totals[enough - 1 : enough + 1], (0, 1))
-    weights: Array = (1 - part) * taken[enough - 1] + part * taken[enough]
-    return weights
+    worked_s = unseen_s * (1 - 1 / math.sqrt(1 + below_s / each_s))
+    more_s = (piled_s if piled_s > worked_s else worked_s) - work_s
+    return more_s / each_s if more_s > 0 else 0.0

@@ -1,10 +1,10 @@
 """Tools for choosing among many devices. A device knows only their number, and assumes that they are like itself."""
 
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
-
-from toof_shared.model.arrays import Array
+from itertools import accumulate
 
 _MEMORY = 32  # How many gaps the mean covers.
 _ENOUGH_GAPS = 8  # Before their mean is trusted.
@@ -35,14 +35,18 @@ class ArrivalRate:
         self.last_s = now_s
 
 
-def water_level(floors: Array, widths: Array, volume: float) -> float:
+def water_level(floors: Sequence[float], widths: Sequence[float], volume: float) -> float:
     """The level L at which Σ width × max(0, L − floor) is this volume."""
-    order = floors.argsort()
-    # Filling only the lowest k floors gives too high a level unless k is right, so the minimum is the answer.
-    return float(((volume + np.cumsum((widths * floors)[order])) / np.cumsum(widths[order])).min())
+    level, below, width_so_far = math.inf, 0.0, 0.0
+    for floor, width in sorted(zip(floors, widths, strict=True)):
+        below += width * floor
+        width_so_far += width
+        # Filling only the lowest k floors gives too high a level unless k is right, so the minimum is the answer.
+        level = min(level, (volume + below) / width_so_far)
+    return level
 
 
-def weighted_choice(weights: Array, draw: float) -> int:
+def weighted_choice(weights: Sequence[float], draw: float) -> int:
     """The row that a uniform draw picks in proportion to `weights`. At least one weight must be above 0."""
-    edges = np.cumsum(weights)
-    return int(min(edges.searchsorted(draw * edges[-1], side="right"), edges.argmax()))
+    edges = list(accumulate(weights))
+    return min(bisect_right(edges, draw * edges[-1]), edges.index(edges[-1]))

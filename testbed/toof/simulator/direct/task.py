@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from toof_helper.model.queue import Job
-from toof_shared.limits import MAX_AMOUNT
+from toof_shared.limits import capped
 from toof_shared.model.arrays import Array
 from toof_shared.model.latency import is_on_time
 from toof_shared.model.task_row import Cause, TaskRow
@@ -89,7 +89,7 @@ class Task:
         self.transfer_s += upload_s
         if download_s:
             self.note_download(download_s)
-        latency_s = min(now - self.arrived_s + upload_s + download_s, MAX_AMOUNT)
+        latency_s = capped(now - self.arrived_s + upload_s + download_s)
         if job.error:
             _, cause = rules.end_of_life(self.arrived_s, row.deadline_s)
             return self.lose(cause)

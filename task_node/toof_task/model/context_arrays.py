@@ -1,0 +1,69 @@
+"""The arrays of a `Context`. Most policies read only a few, so each is built when it is first read."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from toof_shared.model.arrays import FLOAT, Array
+from toof_shared.model.channel import transfer_s
+from toof_task.model.candidates import upload_mbps
+
+_READINGS = ("name", "queue_length", "cqi")
+_OF_THE_STATUS = ("cpu_ghz", "cores", "link_mbps", "refresh_s", "extras")
+_PLACES = {name: place for place, name in enumerate(_READINGS + _OF_THE_STATUS)}
+readings_of = attrgetter(*_READINGS, *(f"status.{name}" for name in _OF_THE_STATUS))
+
+
+@dataclass(slots=True)
+class ContextArrays:
+    """A policy may keep a context and read it later. So this holds only copies, which the run never changes."""
+
+    nodes: Sequence[tuple[Any, ...]]  # The `readings_of` each candidate.
+    bandwidth_mhz: float
+    upload_kb: float  # These two are 0 if no link is modelled.
+    download_kb: float
+    in_flight: Mapping[str, int]
+    downloads: Mapping[str, int]
+    ages_s: Sequence[float]  # These two are empty if they are all 0.
+    real_uploads_s: Sequence[float]
+
+    def build(self, field: str) -> Array | dict[str, Array]:
+        if field == "extras":
+            extras = [each or {} for each in self._column("extras")]
+            names = sorted(set().union(*extras))
+            return {name: np.array([own.get(name, math.nan) for own in extras], FLOAT) for name in names}
+        return np.array(self._values(field), FLOAT)
+
+    def _values(self, field: str) -> list[float]:
+        match field:
+            case "transfer_s":
+                times_s = self._times_s(self.upload_kb)
+                if self.real_uploads_s:
+                    return [modelled + real for modelled, real in zip(times_s, self.real_uploads_s, strict=True)]
+                return times_s
+            case "download_s":
+                return self._times_s(self.download_kb)
+            case "link_mbps":
+                return self._rates()
+            case "in_flight":
+                return [self.in_flight.get(name, 0) for name in self._column("name")]
+            case "downloads":
+                return [self.downloads.get(name, 0) for name in self._column("name")]
+            case "age_s":
+                return list(self.ages_s) or [0.0] * len(self.nodes)
+            case _:
+                return self._column(field)
+
+    def _column(self, name: str) -> list[Any]:
+        place = _PLACES[name]
+        return [node[place] for node in self.nodes]
+
+    def _rates(self) -> list[float]:
+        return [upload_mbps(name, mbps, cqi, self.bandwidth_mhz) for name, _, cqi, _, _, mbps, _, _ in self.nodes]
+
+    def _times_s(self, size_kb: float) -> list[float]:
+        return [transfer_s(size_kb, mbps) for mbps in self._rates()] if size_kb else [0.0] * len(self.nodes)
