@@ -10,14 +10,13 @@ Name = TypeVar("Name", str, int)
 class Timers(Generic[Name]):
     """At most one time for each name. `first` is the name whose time, `first_s`, is the earliest; ties go by name."""
 
-    __slots__ = ("_heap", "_longest", "_times", "first", "first_s")
+    __slots__ = ("_heap", "_times", "first", "first_s")
 
     def __init__(self) -> None:
         self.first_s = inf
         self.first: Name  # Only while `first_s` is finite.
         self._times: dict[Name, float] = {}
         self._heap: list[tuple[float, Name]] = []  # A replaced entry stays until it reaches the top.
-        self._longest = 16  # A longer heap is rid of such entries.
 
     def set(self, name: Name, time_s: float) -> None:
         """Replaces the name's time. An infinite time cancels the timer."""
@@ -25,19 +24,20 @@ class Timers(Generic[Name]):
         if times.get(name, inf) == time_s:
             return
         times[name] = time_s
+        was_first = heap and heap[0][1] == name
+        if was_first:
+            heappop(heap)
         if time_s < inf:
             heappush(heap, (time_s, name))
-            if len(heap) > self._longest:
-                heap[:] = sorted((at, each) for each, at in times.items() if at < inf)
-                self._longest = 2 * len(times) + 16
-        if time_s > self.first_s and name != self.first:  # The first stays as it is.
-            return
-        while heap:
-            self.first_s, self.first = first_s, first = heap[0]
-            if times[first] == first_s:
-                return
-            heappop(heap)
-        self.first_s = inf
+        if was_first or time_s <= self.first_s:
+            while heap and times[heap[0][1]] != heap[0][0]:
+                heappop(heap)
+            if heap:
+                self.first_s, self.first = heap[0]
+            else:
+                self.first_s = inf
+        if len(heap) > 2 * len(times) + 16:
+            heap[:] = sorted((at, each) for each, at in times.items() if at < inf)
 
     def cancel(self, name: Name) -> None:
         self.set(name, inf)

@@ -1,5 +1,7 @@
 """What must hold of a `fault_sim.World` that has been played to its end."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -113,8 +115,8 @@ def check_learning(world, survivors):
             offers[entry.task, entry.attempt] = entry
             assert entry.policy != ("all-remote" if entry.node == "local" else "all-local")
             if index not in world.replayed:
-                asked = entry.nodes, features_of(entry), lambda index=index: world.contexts[index]
-                assert entry.nodes[fresh(entry).choose(*asked)[0]] == entry.node
+                asked = entry.nodes, partial(features_of, entry), lambda index=index: world.contexts[index]
+                assert entry.nodes[fresh(entry).choose(*asked)] == entry.node
             out[entry.task] = OpenTask(arrivals[entry.task], index, decision=entry)
         elif isinstance(entry, Arrival):
             arrivals[entry.task] = entry

@@ -208,7 +208,9 @@ class _Maker:
         timing = {"at": self.one_of(0, self.seconds(2), self.seconds(2), self.seconds(5))}
         timing |= {"for": self.seconds(1)} if self.chance(0.8) else {}
         if self.chance(0.15):
-            return timing | {"rate": self.one_of(10, 20, 100, 100 / 3)}
+            devices = [name for name in nodes if name.startswith(("device", "phone"))]
+            whose = {"node": devices[0]} if devices and self.chance(0.7) else {}
+            return timing | whose | {"rate": self.one_of(10, 20, 100, 100 / 3)}
         changes = {
             "offline": True,
             "load": self.number(0, 2),

@@ -64,9 +64,10 @@ class Series:
             (low, high), step, value = spec.walk, spec.step, self._values[-1]
             self._values = values = [value] * start
             for draw in self._draws.block(block)[start:]:
-                if 3.0 * draw < 1.0:
+                third = 3.0 * draw
+                if third < 1.0:
                     value = low if value - step < low else value - step
-                elif 3.0 * draw >= 2.0:
+                elif third >= 2.0:
                     value = high if value + step > high else value + step
                 values.append(value)
         self._end = (block + 1) * BLOCK

@@ -52,6 +52,8 @@ class _Path(NamedTuple):
 
 
 def position_warnings(scenario: Scenario) -> Warnings:
+    if not any(node.position for node in scenario.specs().values()):
+        return {}
     has_names = scenario.devices is not None
     devices = list(_paths((device.name if has_names else LOCAL, device.position) for device in plan_devices(scenario)))
     helpers = list(_paths((name, scenario.node(name).position) for name in scenario.helper_names()))

@@ -15,6 +15,7 @@ from toof_task.model.candidates import upload_mbps
 _READINGS = ("name", "queue_length", "cqi")
 _OF_THE_STATUS = ("cpu_ghz", "cores", "link_mbps", "refresh_s", "extras")
 _PLACES = {name: place for place, name in enumerate(_READINGS + _OF_THE_STATUS)}
+_AS_READ = ("queue_length", "cpu_ghz", "cores", "cqi", "refresh_s")
 readings_of = attrgetter(*_READINGS, *(f"status.{name}" for name in _OF_THE_STATUS))
 
 
@@ -36,7 +37,7 @@ class ContextArrays:
             extras = [each or {} for each in self._column("extras")]
             names = sorted(set().union(*extras))
             return {name: np.array([own.get(name, math.nan) for own in extras], FLOAT) for name in names}
-        return np.array(self._values(field), FLOAT)
+        return np.array(self._column(field) if field in _AS_READ else self._values(field), FLOAT)
 
     def _values(self, field: str) -> list[float]:
         match field:
@@ -55,8 +56,7 @@ class ContextArrays:
                 return [self.downloads.get(name, 0) for name in self._column("name")]
             case "age_s":
                 return list(self.ages_s) or [0.0] * len(self.nodes)
-            case _:
-                return self._column(field)
+        raise AttributeError(field)
 
     def _column(self, name: str) -> list[Any]:
         place = _PLACES[name]

@@ -67,8 +67,8 @@ class Question(Generic[Report]):
             device.bandwidth_mhz,
             upload_kb,
             download_kb,
-            dict(device.in_flight),
-            dict(device.receiver.counts),
+            {**device.in_flight},
+            {**device.receiver.counts},
             ages_s,
             uploads_s,
         )
@@ -85,8 +85,9 @@ class Question(Generic[Report]):
             "upload_waits_s": np.array(waits_s) if waits_s else None,
             "result_kb": None if self.real_work else self.result_kb,
             "receiver_wait_s": device.receiver.wait_s(now),
+            **device.lasting_facts,
         }
-        return on_demand(facts | device.lasting_facts, arrays.build)
+        return on_demand(facts, arrays.build)
 
 
 def features_of(table: bytes, rows: int, row: int) -> Array:

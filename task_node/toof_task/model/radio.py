@@ -99,6 +99,8 @@ class Radio:
         if self._current is None:
             return 0.0
         current_s = transfer_s(self._left_kb(self._current, now), self._mbps_of(self._current.node))
+        if not self._waiting:
+            return current_s
         return current_s + sum(transfer_s(max(0.0, kb), self._mbps_of(node)) for node, kb in self._waiting_kb.items())
 
     def _start(self, transfer: _Transfer, now: float) -> None:

@@ -80,9 +80,10 @@ class Context:
 
 
 def on_demand(facts: dict[str, Any], build: Callable[[str], Any]) -> Context:
-    """A context with these fields. `build(name)` makes any other when it is first read."""
+    """A context that takes over `facts` as its fields. `build(name)` makes any other when it is first read."""
     context = object.__new__(Context)
-    vars(context).update(facts, _build=build)
+    facts["_build"] = build
+    object.__setattr__(context, "__dict__", facts)
     return context
 
 

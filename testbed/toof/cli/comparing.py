@@ -35,25 +35,12 @@ def compare(
     engine: o.Engine = "auto",
 ) -> None:
     """Simulate several policies on the same random draws, and write a report."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
     from toof import own_measures
     from toof.cli import display
     from toof.experiments.comparison import Comparison
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    errors = Console(stderr=True)
-    bar = Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        console=errors,
-        auto_refresh=False,
-        transient=True,
-        redirect_stdout=False,
-        disable=not errors.is_terminal,
-    )
     with redirect_stdout(sys.stderr):
         comparison = Comparison(
             scenario,
@@ -68,17 +55,8 @@ def compare(
             engine=engine,
         )
         out = out or comparison.default_folder()
-        line = bar.add_task("Simulating")
         try:
-            with bar:
-                summary = comparison.run(
-                    out,
-                    scheduler=scheduler,
-                    jobs=jobs,
-                    fresh=fresh,
-                    resume=resume,
-                    progress=lambda done, total: bar.update(line, completed=done, total=total, refresh=True),
-                )
+            summary = comparison.run(out, scheduler=scheduler, jobs=jobs, fresh=fresh, resume=resume)
         except KeyboardInterrupt:
             how = "the same command" + " without --fresh" * fresh + " with --resume" * comparison.has_user_code
             raise ToofError(f"interrupted; the finished runs are in {out}, and {how} resumes") from None

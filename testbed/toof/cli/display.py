@@ -9,7 +9,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from toof.cli.progress import duration
+from toof.progress import duration
 from toof_shared.model.latency import MEAN_PARTS
 from toof_shared.scenario.fields import LOCAL
 

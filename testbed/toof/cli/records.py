@@ -17,8 +17,8 @@ def view(
     allow_host: o.AllowHost = None,
 ) -> None:
     """Show a finished run on the dashboard, until Ctrl-C. With TOOF_TOKEN set, the page needs that token."""
-    from toof.cli.progress import show_share
     from toof.http import read_token
+    from toof.progress import show_share
     from toof_monitor.analysis.finished_run import FinishedRun
     from toof_monitor.viewer import serve
     from toof_monitor.web.guard import Access

@@ -83,7 +83,7 @@ def simulate(
     """Run a scenario in memory, as fast as it goes."""
     from toof import own_measures, scenarios
     from toof.cli.display import print_summary
-    from toof.cli.progress import Progress
+    from toof.progress import Progress
     from toof.simulator import Simulation
     from toof_shared.errors import InputError
 

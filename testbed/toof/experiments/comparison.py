@@ -3,7 +3,7 @@
 import hashlib
 import json
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from toof.experiments.plan import by_label, make_cases, sweep_points
 from toof.experiments.results import Results
 from toof.experiments.workers import dry_run
 from toof.given_policy import GivenPolicy, take_policies
+from toof.progress import RunsProgress
 from toof.simulator import DEFAULT_TASKS, with_an_end
 from toof_shared.errors import InputError, warn
 from toof_shared.warnings.scenario import implausible_energy, scenario_warnings, trace_cut_short
@@ -99,7 +100,6 @@ class Comparison:
         jobs: int | None,
         fresh: bool,
         resume: bool,
-        progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> dict[str, Any]:
         """Does the runs that cannot be reused from `out`, and writes the report there.
 
@@ -120,13 +120,12 @@ class Comparison:
                 if stored - current and not fresh:
                     why = "; those of your own code are reused only with --resume"
                 print(f"Reused {len(current)} of {len(wanted)} runs{why}.", file=sys.stderr)
-            progress(len(current), len(wanted))
             if runs := {run: arguments for run, arguments in wanted.items() if run not in current}:
                 finishing = pools.on_dask(runs, scheduler) if scheduler else pools.on_this_machine(runs, cores)
-                with closing(finishing):
-                    for done, (run, result) in enumerate(finishing, len(current) + 1):
+                with closing(finishing), closing(RunsProgress(len(runs))) as progress:
+                    for run, result in finishing:
                         results.add(*run, result)
-                        progress(done, len(wanted))
+                        progress.run_ended()
             plan, finished = results.read()
         if out:
             from toof.experiments.report import report_comparison

@@ -69,6 +69,7 @@ def over_seeds(keys: Collection[str], runs: Sequence[Json], baseline: Sequence[J
     """One summary for many runs. Each run is paired with the baseline's run on the same seed."""
     # With a warm-up, the tasks that count differ from seed to seed.
     summary: Json = {"tasks": statistics.mean(run["tasks"] for run in runs), "seeds": len(runs)}
+    summary["engine"] = runs[0].get("engine", "protocol")  # An earlier release had no other.
     summary |= {key: statistics.fmean(run[key] for run in runs) for key in ("scored", "lost")}
     summary |= _statistics(keys, runs, baseline) | {"share": _mean_shares(runs)}
     for key in ("outcomes", "lost_by_cause"):

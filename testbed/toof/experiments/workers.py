@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -34,7 +35,16 @@ class Assignment:
 
 def run(assignment: Assignment, seed: int) -> dict[str, Any]:
     """For a process that does one run after another, and so must not take in a user's code."""
-    return run_isolated(assignment, seed) if assignment.snapshot else _run_here(assignment, seed)
+    if assignment.snapshot is None:
+        return _run_here(assignment, seed)
+    if sys.platform != "linux":  # Elsewhere the system's libraries are not safe to fork.
+        return run_isolated(assignment, seed)
+    return _fork_server().call(_run_here, assignment, seed)
+
+
+@cache
+def _fork_server() -> isolation.ForkServer:
+    return isolation.ForkServer(__name__)
 
 
 def run_isolated(assignment: Assignment, seed: int) -> dict[str, Any]:

@@ -294,7 +294,7 @@ def test_a_flag_that_no_group_takes_is_named():
 
 def test_the_resolved_scenario_repeats_the_run():
     summary, _ = tasks_of(TOWN, tasks=100)
-    assert toof.simulate("run-0/resolved.yaml") == summary
+    assert toof.simulate("run-0/resolved.yaml") == summary | {"engine": "direct"}
 
 
 @pytest.mark.slow

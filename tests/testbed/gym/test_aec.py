@@ -66,7 +66,7 @@ def test_each_reward_reaches_its_device_and_names_its_task(reward, column):
         totals[device] += gathered
 
     summary = toof.simulate(world, tasks=300, seed=4, policy=AgentPolicy(soonest, env.nodes, "context"), out="run")
-    assert env.summary() == summary | {"policy": "agent"}
+    assert env.summary() == summary | {"policy": "agent", "engine": "direct"}
     rows = toof.read_tasks("run")
     values = [-(value or 120) if reward == "latency" else value or 0 for value in rows[column]]
     assert [earned.get(task, 0) for task in rows["task"]] == pytest.approx(values)
@@ -96,7 +96,7 @@ def test_an_agent_is_each_devices_policy_live():
     Path("agent.py").write_text(AGENT)
     flags = ["--policy", "agent.py:policy", "--tasks", 200, "--clock", "lockstep", "--processes", 1, "--port", 0]
     live = json.loads(cli("up", "phones", *flags, "--json").stdout)
-    assert live == toof.simulate("phones", policy="agent.py:policy", tasks=200)
+    assert live == toof.simulate("phones", policy="agent.py:policy", tasks=200) | {"engine": "protocol"}
     assert live["on_time_rate"] > 0.9
 
 

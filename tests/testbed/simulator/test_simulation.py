@@ -45,7 +45,7 @@ def test_the_command_records_a_run_and_never_overwrites_it(tmp_path):
     with closing(sqlite3.connect("run/run.sqlite")) as db:
         meta = {key: json.loads(value) for key, value in db.execute("SELECT * FROM meta")}
     assert (meta["seed"], meta["version"], meta["scenario"]["weight_norm"]) == (4, toof.__version__, 1)
-    assert toof.simulate("run/resolved.yaml") == summary
+    assert toof.simulate("run/resolved.yaml") == summary | {"engine": "direct"}
 
     before = (tmp_path / "run/run.sqlite").read_bytes()
     assert "never overwritten" in cli("simulate", "--out", "run", code=2).stderr

@@ -11,8 +11,7 @@ import pytest
 import toof
 from rig import ROOT, exported
 from rig.simulations import STILL, arrivals_at, column, one_server
-from toof import scenarios
-from toof.cli import progress
+from toof import progress, scenarios
 from toof.simulator import Simulation
 from toof_helper.protocol.lockstep import Stepper
 
@@ -147,7 +146,7 @@ def test_long_tasks_take_no_more_rounds_than_short_ones(monkeypatch):
 
     def rounds(service_s):
         played.clear()
-        toof.simulate(one_server(service_s, rate=0.9 / service_s, timeout_s=1e5), tasks=50)
+        toof.simulate(one_server(service_s, rate=0.9 / service_s, timeout_s=1e5), tasks=50, engine="protocol")
         return len(played)
 
     assert 50 <= rounds(600) == rounds(2)
