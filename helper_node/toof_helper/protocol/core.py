@@ -87,8 +87,13 @@ class HelperCore:
     def next_event_s(self) -> float:
         """When anything in the node next changes, or a heartbeat is due."""
         server = self.server
-        changes_s = min(server.queue.next_event_s, server.conditions.until_s, server.next_stop_s)
-        return min(changes_s, self.link.inbound.next_s, self.pacer.heartbeat_s)
+        return min(
+            server.queue.next_event_s,
+            server.conditions.until_s,
+            server.next_stop_s,
+            self.link.inbound.next_s,
+            self.pacer.heartbeat_s,
+        )
 
     def wake_at(self) -> float:
         """When `tick` is next needed on the real clock."""

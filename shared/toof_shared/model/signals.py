@@ -130,11 +130,12 @@ class Signal:
 
     def at(self, time_s: float) -> float:
         if time_s >= self.until:
-            step = int(time_s / self._period_s + 2 * _TOLERANCE)
-            if time_s < (step - _TOLERANCE) * self._period_s:
+            period_s = self._period_s
+            step = math.floor(time_s / period_s + 2 * _TOLERANCE)
+            if time_s < (step - _TOLERANCE) * period_s:
                 step -= 1
             self.value, end = self._series.stretch(step)
-            self.until = (end - _TOLERANCE) * self._period_s
+            self.until = (end - _TOLERANCE) * period_s
         return self.value
 
 

@@ -250,4 +250,4 @@ class RateEvents:
         for span in self._spans:
             if span.start_s <= at_s < span.end_s:
                 rates.update((device, span.rate) for device in span.devices if device in rates)
-        return rates
+        return {device: float(f"{rate:.10g}") for device, rate in rates.items()}  # The digits that a journal keeps.

@@ -93,7 +93,7 @@ class Question(Generic[Report]):
 def features_of(table: bytes, rows: int, row: int) -> Array:
     """A copy of one row of a question's table."""
     size = len(table) // rows
-    return np.frombuffer(bytearray(table[size * row : size * (row + 1)]), FLOAT)
+    return np.ndarray(size // 8, FLOAT, bytearray(table[size * row : size * (row + 1)]))
 
 
 class FeatureTables:

@@ -68,14 +68,14 @@ class Toof(Policy):
         # The weight update, with Z from before this task. The paper prints its norm without the square.
         direction = z_inverse.dot(x)
         w += direction * (y * sigmoid(-y * float(w.dot(x))))
-        if w.dot(w) > self.radius**2:
+        if float(w.dot(w)) > self.radius**2:
             w[:] = project(w, z_inverse, self.radius)
         if self.grows_z:
             # Z += (β/2)·xxᵀ, on its inverse by Sherman–Morrison, and on its determinant by the matching lemma.
             growth = BETA / 2 * float(x.dot(direction))
             direction *= math.sqrt(BETA / 2 / (1 + growth))
             z_inverse -= direction[:, np.newaxis].dot(direction[np.newaxis])
-            log_det[row] += math.log1p(growth)
+            log_det[row] = log_det.item(row) + math.log1p(growth)
 
     def gamma(self, log_det: Array) -> Array:
         """The confidence region's squared radius: tuned as in the paper's experiments, or Proposition 1's."""

@@ -158,7 +158,7 @@ class TaskCore:
         ledgers = self.ledger.devices
         changed = {device: rate for device, rate in rates.items() if rate != ledgers[device].rate}
         for target, rate in self.ledger.groups.as_targets(changed):
-            self.log(Note(time_s=now, what="rate", value=repr(rate).removesuffix(".0"), device=target))
+            self.log(Note(time_s=now, what="rate", value=f"{rate:.10g}", device=target))
         for device in changed:
             self.arrivals.set_rate(device, ledgers[device].rate, now)
 

@@ -28,8 +28,9 @@ If any helper makes no promises, there is a round in every slot, and it visits e
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from operator import attrgetter
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from toof_shared.protocol.messages import HelperMessage, Offer, Result, Status
 from toof_shared.scenario.fields import LOCAL, node_order
@@ -56,7 +57,8 @@ class WakeTimes(Protocol):
     def rate_s(self) -> float: ...
 
 
-class Round(NamedTuple):
+@dataclass(slots=True)
+class Round:
     """These helpers advance to this time, and each takes its offers."""
 
     time_s: float
@@ -138,8 +140,8 @@ class Rounds:
         # Each result frees a place. So these are also the rounds that end the run, and that begin downloads.
         if core.ledger.waiting or core.state is not RunState.RUNNING or (self._has_downloads and core.ledger.open):
             moment_s = min([moment_s, core.queues.place_s, *map(_PLACE_S, wake_times)])
-        transferring = *core.dispatcher.uplinks.active, *core.dispatcher.downloads.links.active
-        for node in map(self._wake_times.get, transferring):
+        for name in (*core.dispatcher.uplinks.active, *core.dispatcher.downloads.links.active):
+            node = self._wake_times.get(name)
             if node is None or node.news_s >= moment_s:
                 continue
             if now < node.rate_s < moment_s:

@@ -99,9 +99,9 @@ class ProtocolEngine:
         return event
 
     def _play(self, next_round: Round) -> None:
-        time_s, nodes, offers = next_round
+        time_s, offers = next_round.time_s, next_round.offers
         messages: list[HelperMessage] = []
-        for node in nodes:
+        for node in next_round.nodes:
             stepper = self._steppers[node]
             messages += stepper.play(time_s, offers and [offer for offer in offers if offer.node == node])
             if stepper.core.needs_report:
