@@ -13,7 +13,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import release
 
-TASKS = 20_000
+TASKS = 50_000
 
 
 class OneLine:

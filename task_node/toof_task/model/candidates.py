@@ -52,7 +52,7 @@ def upload_mbps(name: str, reported_mbps: float | None, cqi: int, bandwidth_mhz:
     return rate_mbps(cqi, bandwidth_mhz) if reported_mbps is None else reported_mbps
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class CandidateList(Generic[Report]):
     """The candidates for one task, in the order that policies see. Decisions share the lists, so never change them."""
 

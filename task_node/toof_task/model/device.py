@@ -53,15 +53,16 @@ class Device(Generic[Report]):
         """Those of the nodes that the device's policy uses."""
         return nodes if self.uses is None else list(filter(self.uses, nodes))
 
-    def choosable(self, with_room: CandidateList[Report]) -> CandidateList[Report]:
-        """Leaves out the nodes whose room this device's own offers will fill, and those that its policy never uses."""
-        free = with_room
+    def used_in(self, nodes: CandidateList[Report]) -> CandidateList[Report]:
+        """Like `used_among`."""
+        return CandidateList.of([node for node in nodes.members if self.uses(node.name)]) if self.uses else nodes
+
+    def without_filled(self, nodes: CandidateList[Report]) -> CandidateList[Report]:
+        """Leaves out the nodes whose room this device's own unanswered offers will fill."""
         for name, offers in self.unanswered.items():
-            if name in free.names and free.members[free.names.index(name)].room <= offers:
-                free = free.without([name])
-        if self.uses:
-            free = CandidateList.of([node for node in free.members if self.uses(node.name)])
-        return free
+            if name in nodes.names and nodes.members[nodes.names.index(name)].room <= offers:
+                nodes = nodes.without([name])
+        return nodes
 
     def has_place(self, free_for: Callable[[Self], CandidateList[Report]]) -> bool:
         """Whether one more task fits: in the backlog, or at a node that no waiting task is about to take."""

@@ -35,7 +35,7 @@ class Device(model.Device[Status]):
 
     def free(self, *, is_submitted: bool = False) -> CandidateList[Status]:
         """The nodes that could take the first waiting task now. `is_submitted` is used only if no task waits."""
-        free = self.choosable(self.view.with_room())
+        free = self.used_in(self.without_filled(self.view.with_room()))
         if self.ledger.backlog:
             first = next(iter(self.ledger.backlog.values()))
             is_submitted = bool(first.arrival.ticket)

@@ -235,11 +235,9 @@ class DirectEngine:
         return None
 
     def _candidates_for(self, device: Device) -> CandidateList[Node]:
-        local = device.local
-        if local.until_s <= self.now:
-            self._visit(local)
-        helpers = self._helpers_with_room()
-        return device.choosable(helpers.then(local.alone) if local.room else helpers)
+        if device.local.until_s <= self.now:
+            self._visit(device.local)
+        return device.candidates(self._helpers_with_room())
 
     def _ask(self, task: Task, free: CandidateList[Node]) -> Question[Node]:
         if task.row.node:

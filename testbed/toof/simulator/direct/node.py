@@ -84,7 +84,6 @@ class Node(Candidate["Node"]):
     def after_overrides(self) -> None:
         self.was_injected = True
         self.model = self.server.preferences.model
-        self.alone = CandidateList.of([self])
         if self.server.conditions.is_offline:
             self._tasks.clear()
 
@@ -103,6 +102,17 @@ class Device(model.Device[Node]):
         self.policy, self.uses = policy, policy.uses
         self.local = Node(plan.scenario, LOCAL, number, owner=self)
         self._helpers = helpers
+        self._built_for: object = None
+        self._with_room = CandidateList.of([self.local])
+
+    def candidates(self, helpers_with_room: CandidateList[Node]) -> CandidateList[Node]:
+        """The nodes that it may choose from now. They seldom change, so the list is kept."""
+        local = self.local
+        built_for = helpers_with_room, local.room > 0, local.model
+        if built_for != self._built_for:
+            with_room = helpers_with_room.then(CandidateList.of([local])) if local.room else helpers_with_room
+            self._built_for, self._with_room = built_for, self.used_in(with_room)
+        return self.without_filled(self._with_room) if self.unanswered else self._with_room
 
     def mbps_to(self, name: str) -> float:
         return self._helpers[name].link_mbps or 0.0
