@@ -1,6 +1,6 @@
 """The two engines beside version 0.3.0 from git's history, with no record.
 
-The three run at once on one core, and count processor time. Name some cases to run only those.
+The three run at once on one core, and count processor time. Name some cases to run only those, or `memory`.
 """
 
 import os
@@ -77,6 +77,15 @@ def side_by_side(case, released):
     return [sum(map(float, times)) / len(times) for times in runs]
 
 
+def memory():
+    def peak_mib(tasks):
+        command = [sys.executable, "-m", "toof", "simulate", "phones", "--no-record", "--tasks", str(tasks)]
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        return os.wait4(process.pid, 0)[2].ru_maxrss / 1024
+
+    print(f"phones: {peak_mib(50_000):.1f} MiB for 50,000 tasks, and {peak_mib(1_000_000):.1f} MiB for a million")
+
+
 def main(cases):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     print("| case | 0.3.0, µs | protocol, µs | direct, µs | protocol's gain | direct's gain |")
@@ -91,5 +100,7 @@ def main(cases):
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--time"]:
         time_one(*sys.argv[2:])
+    elif sys.argv[1:] == ["memory"]:
+        memory()
     else:
         main(sys.argv[1:] or CASES)

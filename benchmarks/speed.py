@@ -98,6 +98,13 @@ def cores():
     print(f"compare: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f}x")
 
 
+def own_code():
+    Path("mine.py").write_text("class Mine:\n    def choose(self, nodes, features):\n        return 0\n")
+    compare = partial(toof.compare, policies=["mine.py:Mine"], tasks=1, jobs=1)
+    few, many = seconds(partial(compare, seeds=2), partial(compare, seeds=22), repeats=3)
+    print(f"compare: each further run of a user's policy costs {(many - few) / 20:.2f} s, apart from its tasks")
+
+
 def traces():
     def reading(rows):
         path = Path(next(fresh))
@@ -114,6 +121,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         # Memory first: a child's peak counts what its parent held when it forked.
-        for part in (growth, policies, simulator, cores, traces):
+        for part in (growth, policies, simulator, cores, own_code, traces):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()

@@ -368,3 +368,28 @@ def test_a_feedback_function_that_draws_gives_one_result_under_any_policy_and_on
     env = gymnasium.make("Offload-v0", scenario=world)
     env.reset(seed=0)
     assert [env.step(int(random.random()))[1] for _ in first] == first
+
+
+LEAVES_TRACES = """
+import atexit, os, numpy
+
+
+class Untidy:
+    def __init__(self):
+        self.is_first = not hasattr(numpy, "visited") and "VISITED" not in os.environ
+        numpy.visited = os.environ["VISITED"] = "yes"
+        self.log = open(f"log-{os.getpid()}", "w")
+        atexit.register(print, "ended", file=self.log)
+
+    def choose(self, nodes, features):
+        print(self.is_first, os.getppid(), file=self.log)
+        return 0
+"""
+
+
+def test_each_run_has_a_process_that_begins_clean_and_ends_as_a_program_does(no_figures):
+    Path("untidy.py").write_text(LEAVES_TRACES)
+    toof.compare(policies=["untidy.py:Untidy"], seeds=3, tasks=1, jobs=1)
+    logs = [path.read_text().split() for path in Path().glob("log-*")]
+    runs = [log for log in logs if len(log) > 1]  # The dry run decides nothing.
+    assert runs == [["True", runs[0][1], "ended"]] * 3

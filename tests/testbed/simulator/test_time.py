@@ -14,6 +14,7 @@ from rig.simulations import STILL, arrivals_at, column, one_server
 from toof import progress, scenarios
 from toof.simulator import Simulation
 from toof_helper.protocol.lockstep import Stepper
+from toof_task.model.endings import EndRules
 
 RELEASED = json.loads((ROOT / "tests/data/release-decisions.json").read_text())
 
@@ -127,6 +128,22 @@ def test_a_long_simulation_shows_its_progress_and_its_span(monkeypatch, capsys):
         shown.task_ended(time_s)
     monkeypatch.undo()
     assert capsys.readouterr().err == "2 of 8 tasks, 2.5 h simulated, 36 s to go\n"
+
+
+def test_a_long_comparison_shows_the_time_left_ever_less_often(monkeypatch, capsys):
+    monkeypatch.setattr(progress.time, "monotonic", iter([0, 12, 24, 36]).__next__)
+    shown = progress.RunsProgress(30)
+    for _ in range(3):
+        shown.run_ended()
+    monkeypatch.undo()
+    assert capsys.readouterr().err == "1 of 30 runs, 5.8 min to go\n3 of 30 runs, 5.4 min to go\n"
+
+
+def test_a_node_never_keeps_a_task_past_the_time_when_its_device_gives_up():
+    rules, draw = EndRules(scenarios.load("demo")), np.random.default_rng(0).random
+    for arrived_s, waited_s in draw((2000, 2)).tolist():
+        now = arrived_s + waited_s
+        assert 0 <= (arrived_s + 120) - (now + rules.left_s(arrived_s, None, now)) < 1e-13
 
 
 def test_a_node_drops_a_task_that_times_out_as_it_drops_a_late_one():
