@@ -27,16 +27,17 @@ ROOT = Path(__file__).parent.parent
 AREAS = {
     "radio": "task_node/toof_task/model: radio",
     "devices": "task_node/toof_task: model/arrivals model/candidates model/presence model/distances "
-    "protocol/views model/decision_queue",
+    "model/device model/endings model/decision_queue protocol/views",
+    "direct": "testbed/toof/simulator/direct: engine node task upcoming accounts",
     "queue": "helper_node/toof_helper/model: queue background",
-    "sums": "monitor/toof_monitor/record: sums rates radio_use rows",
+    "sums": "monitor/toof_monitor/record: sums rates radio_use rows figures",
     "policies": "task_node/toof_task/policies: toof adaptive/* fastest/* parts/* linucb greedy round_robin uniform "
     "shortest_queue two_shortest two_choices expected_delay peak_ewma c3 discounted_ucb scd all_local all_remote",
 }
 # Those that run the model in their own process.
 TESTS = """radio uplink deadlines crowds devices fleets task_core time helper world history records simulation clocks
 toof_policy adaptive outcomes crowd_policies device_policies failing_nodes traces run_warnings extras stored_formats
-policy_rules queue sums device_parts"""
+policy_rules queue sums device_parts engines"""
 SLOWEST_TEST_S, MOST_FOR_A_FAULT_S = 6, 8
 MOST_BYTES = 4 << 30
 
