@@ -49,12 +49,14 @@ def _begin(world, engine, witness):
 
 def play(world, engine):
     """Each task's row and the time of its end, what the witness was told, and the summary."""
-    witness, ends = Witness(), []
+    witness, ends, rows = Witness(), [], []
     with warnings.catch_warnings(action="ignore"):
         simulation = _begin(world, engine, witness)
-        summary = simulation.run(on_end=lambda row, time_s: ends.append((time_s, row)))
+        summary = simulation.run(
+            on_end=lambda _, time_s: ends.append(time_s), on_row=lambda row: rows.append(asdict(row))
+        )
     assert summary.pop("engine") == engine
-    return [("end", time_s, asdict(row)) for time_s, row in ends], witness.told, [summary]
+    return list(zip(ends, rows, strict=True)), witness.told, [summary]
 
 
 def first_difference(world):

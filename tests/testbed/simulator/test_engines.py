@@ -97,6 +97,34 @@ def test_a_built_in_scenario(name, policy, tasks):
     assert first_difference({"extends": name, "policy": {"name": policy}, "tasks": tasks}) is None
 
 
+IDLE = {"load": 0, "cpu_ghz": 1, "link_mbps": 8}
+# The generator seldom makes these.
+RARE = {
+    "uploads to several helpers end together": {
+        "devices": 2,
+        "helpers": 3,
+        "defaults": IDLE,
+        "workload": {"arrivals": {"trace": "at.csv", "time_column": "t", "where": {"who": "{node}"}}, "size_kb": 5},
+    },
+    "a task needs no time, and others wait for its place": {
+        "helpers": 1,
+        "defaults": IDLE | {"capacity": 1, "running_time": {"base_s": 0}},
+        "events": [{"at": 0, "for": 1, "node": "*", "offline": True}],
+    },
+    "a signal changes within a nanosecond of an arrival": {
+        "helpers": 1,
+        "rate": 2000,
+        "nodes": {"helper-1": IDLE, "local": {"capacity": 0, "cpu_ghz": {"uniform": [1, 3]}}},
+    },
+}
+
+
+@pytest.mark.parametrize("name", RARE)
+def test_a_rare_world(name):
+    Path("at.csv").write_text("t,who\n" + "".join(f"{at},device-1\n{at},device-2\n" for at in range(9)))
+    assert first_difference(RARE[name] | {"tasks": 100, "policy": {"name": "witness"}}) is None
+
+
 def _pacer_without_counts(pacer, status_hz, counts_too=False, start=Pacer.__init__):
     start(pacer, status_hz)
 
@@ -182,7 +210,9 @@ def test_an_environment_steps_alike_and_can_be_copied(reward):
         env = OffloadEnv(world, tasks=300, reward=reward, observation="context", engine=engine)
         env.reset(seed=1)
         first = steps(env, 100)
-        assert env.summary()["engine"] == engine and env.summary()["pending"]
+        so_far = env.summary()
+        assert so_far["engine"] == engine and so_far["pending"]
+        first.append([so_far[key] for key in ("tasks", "pending", "mean_latency_s", "mean_regret")])
         for each in (copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env):
             runs.append((first, steps(each, 1000), each.summary() | {"engine": None}))
     assert runs[0][2]["ended"] == "complete" and runs == runs[:1] * 6
