@@ -28,7 +28,7 @@ AREAS = {
     "radio": "task_node/toof_task/model: radio",
     "devices": "task_node/toof_task: model/arrivals model/candidates model/presence model/distances "
     "model/device model/endings model/decision_queue protocol/views",
-    "direct": "testbed/toof/simulator/direct: engine node task upcoming accounts",
+    "direct": "testbed/toof/simulator/direct: engine node task upcoming collector",
     "queue": "helper_node/toof_helper/model: queue background",
     "sums": "monitor/toof_monitor/record: sums rates radio_use rows figures",
     "policies": "task_node/toof_task/policies: toof adaptive/* fastest/* parts/* linucb greedy round_robin uniform "

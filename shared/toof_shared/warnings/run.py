@@ -31,7 +31,7 @@ def run_warnings(run: RunFacts) -> Warnings:
 
 def _clipped(run: RunFacts) -> Warnings:
     found = {}
-    for name, seen in run.clipped.items():
+    for name, seen in sorted(run.clipped.items()):
         if (share := seen["tasks"] / max(1, run.arrived)) >= LARGE_SHARE:
             low, high = run.scenario.features.range_of(name)
             wider = f"[{min(low, seen['low']):g}, {max(high, seen['high']):g}]"

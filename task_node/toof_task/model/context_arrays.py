@@ -3,12 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from operator import attrgetter
+from operator import add, attrgetter
 from typing import Any
 
-import numpy as np
-
-from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.channel import transfer_s
 from toof_task.model.candidates import upload_mbps
 
@@ -32,20 +29,14 @@ class ContextArrays:
     ages_s: Sequence[float]  # These two are empty if they are all 0.
     real_uploads_s: Sequence[float]
 
-    def build(self, field: str) -> Array | dict[str, Array]:
-        if field == "extras":
-            extras = [each or {} for each in self._column("extras")]
-            names = sorted(set().union(*extras))
-            return {name: np.array([own.get(name, math.nan) for own in extras], FLOAT) for name in names}
-        return np.array(self._column(field) if field in _AS_READ else self._values(field), FLOAT)
-
-    def _values(self, field: str) -> list[float]:
+    def values(self, field: str) -> Any:
+        """The field's array as a list. For `extras`, a list for each name."""
+        if field in _AS_READ:
+            return self._column(field)
         match field:
             case "transfer_s":
                 times_s = self._times_s(self.upload_kb)
-                if self.real_uploads_s:
-                    return [modelled + real for modelled, real in zip(times_s, self.real_uploads_s, strict=True)]
-                return times_s
+                return list(map(add, times_s, self.real_uploads_s)) if self.real_uploads_s else times_s
             case "download_s":
                 return self._times_s(self.download_kb)
             case "link_mbps":
@@ -56,6 +47,9 @@ class ContextArrays:
                 return [self.downloads.get(name, 0) for name in self._column("name")]
             case "age_s":
                 return list(self.ages_s) or [0.0] * len(self.nodes)
+            case "extras":
+                extras = [each or {} for each in self._column("extras")]
+                return {name: [own.get(name, math.nan) for own in extras] for name in sorted(set().union(*extras))}
         raise AttributeError(field)
 
     def _column(self, name: str) -> list[Any]:

@@ -87,7 +87,7 @@ class Question(Generic[Report]):
             "receiver_wait_s": device.receiver.wait_s(now),
             **device.lasting_facts,
         }
-        return on_demand(facts, arrays.build)
+        return on_demand(facts, arrays.values)
 
 
 def features_of(table: bytes, rows: int, row: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from toof_shared.errors import InputError
-from toof_shared.model.arrays import Array
+from toof_shared.model.arrays import FLOAT, Array
 from toof_shared.model.latency import rounding_s
 from toof_shared.scenario.fields import BITS_PER_KB, ONLY_DEVICE, ONLY_GROUP, Late, Uplink
 from toof_shared.scenario.node_spec import KAPPA
@@ -67,24 +67,32 @@ class Context:
     @property
     def radio_waits_s(self) -> Array:
         """For each candidate: `radio_wait_s` plus any `upload_waits_s`, or 0 for `local`, which needs no radio."""
-        waits_s = np.array([self.radio_wait_s if seconds > 0 else 0.0 for seconds in self.transfer_s.tolist()])
+        waits_s = np.array([self.radio_wait_s if seconds > 0 else 0.0 for seconds in as_list(self, "transfer_s")])
         return waits_s if self.upload_waits_s is None else waits_s + self.upload_waits_s
 
     @property
     def queue_age_s(self) -> Array:
         """For each candidate: how long ago it sampled its queue. 0 with no `refresh_s`, as each change is reported."""
-        if not any(self.refresh_s.tolist()):
-            return np.zeros(len(self.queue_length))
+        periods_s = as_list(self, "refresh_s")
+        if not any(periods_s):
+            return np.zeros(len(periods_s))
         readings = np.floor((self.now_s + rounding_s(self.now_s)) / np.maximum(self.refresh_s, 1e-9))
         return np.where(self.refresh_s > 0, np.maximum(0.0, self.now_s - readings * self.refresh_s), 0.0)
 
 
-def on_demand(facts: dict[str, Any], build: Callable[[str], Any]) -> Context:
-    """A context that takes over `facts` as its fields. `build(name)` makes any other when it is first read."""
+def on_demand(facts: dict[str, Any], values_of: Callable[[str], Any]) -> Context:
+    """A context that takes over `facts` as its fields. Each array is made from `values_of(name)` when first read."""
     context = object.__new__(Context)
-    facts["_build"] = build
+    facts["_values_of"] = values_of
     object.__setattr__(context, "__dict__", facts)
     return context
+
+
+def as_list(context: Context, name: str) -> list[float]:
+    """One of the context's arrays, for a policy that computes in plain numbers. The array itself need not be made."""
+    made = context.__dict__.get(name)
+    values: list[float] = context.__dict__["_values_of"](name) if made is None else made.tolist()
+    return values
 
 
 class _BuiltOnDemand:
@@ -96,8 +104,12 @@ class _BuiltOnDemand:
     def __get__(self, context: Any, owner: type) -> Any:
         if context is None:
             return self
-        value = context.__dict__[self._name] = context._build(self._name)
-        return value
+        values = context._values_of(self._name)
+        if self._name == "extras":
+            context.__dict__["extras"] = {name: np.array(each, FLOAT) for name, each in values.items()}
+        else:
+            context.__dict__[self._name] = np.array(values, FLOAT)
+        return context.__dict__[self._name]
 
 
 for _field in fields(Context):

@@ -16,7 +16,7 @@ from toof_shared.model.draws import Draws
 from toof_shared.model.latency import rounding_s
 from toof_shared.scenario.fields import LOCAL
 from toof_task.policies.base import Policy, number_option
-from toof_task.policies.context import Context, Outcome, receiving_s, require_context
+from toof_task.policies.context import Context, Outcome, as_list, receiving_s, require_context
 from toof_task.policies.fastest.forecast import Forecast, Forecaster, sending_is_measured, snapshots_of
 from toof_task.policies.fastest.node_model import NodeModel, NodeSnapshot, SentTask, Sizes
 from toof_task.policies.fastest.shared_bandwidth import SharedBandwidth, was_dropped_during_upload
@@ -31,14 +31,14 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples cover 0 to 1 more evenly than 
 
 @dataclass(slots=True)
 class _Option:
-    """A node as one of many devices weighs it. `shares` explains the first three times."""
+    """A node as one of many devices weighs it. `shares` explains the three times before `cost_s`."""
 
     row: int
+    forecast: Forecast
     idle_s: float
     work_s: float
     each_s: float
     cost_s: float
-    unseen_s: float  # How long a task that is sent there stays unseen by other devices.
 
 
 _COST_S = attrgetter("cost_s")
@@ -71,8 +71,8 @@ class Fastest(Policy):
         expected, optimistic = forecaster.forecast(models, seen)
         expected_s, optimistic_s = [each.cost_s for each in expected], [each.cost_s for each in optimistic]
         hope_s = list(map(sub, expected_s, optimistic_s))
-        estimates_ms, bonuses_ms = 1000 * np.array([expected_s, hope_s])
-        self.scores = estimates_ms, bonuses_ms
+        scores_ms = 1000 * np.array([expected_s, hope_s])
+        self.scores = scores_ms[0], scores_ms[1]
 
         local = list(nodes).index(LOCAL) if LOCAL in nodes else None
         allowed = _worth_sending_to(optimistic, local, context)
@@ -91,7 +91,7 @@ class Fastest(Policy):
         job.foreseen_s = expected_s[row] - model.wasted_s.value
         job.shares_air = _shares_bandwidth(context)
         job.is_real_work, job.is_measured = context.real_work, sending_is_measured(context)
-        if context.download_s[row]:
+        if as_list(context, "download_s")[row]:
             job.download_s = float(receiving_s(context, np.array([each.ready_s for each in expected]))[row])
         model.send(job, chosen)
         return row
@@ -161,19 +161,20 @@ class Fastest(Policy):
             + forecast.energy_s
             + forecast.download_s
         )
-        unseen_s = context.refresh_s.item(row) + forecast.delay_s + forecast.radio_s + forecast.sending_s
-        return _Option(row, idle_s, work_s, each_s, idle_s + WAITING * work_s, unseen_s)
+        return _Option(row, forecast, idle_s, work_s, each_s, idle_s + WAITING * work_s)
 
     def _choose_in_a_crowd(self, options: list[_Option], local: int | None, context: Context) -> int:
         helpers = [option for option in options if option.row != local]
         if len(helpers) < 2:
             return min(options, key=_COST_S).row
+        best = min(helpers, key=_COST_S)
+        refresh_s, forecast = as_list(context, "refresh_s")[best.row], best.forecast
         weights = shares(
             idle_s=[helper.idle_s for helper in helpers],
             work_s=[helper.work_s for helper in helpers],
             each_s=[helper.each_s for helper in helpers],
             rate=(context.devices - 1) * self._arrival_rate.rate,
-            unseen_s=min(helpers, key=_COST_S).unseen_s,
+            unseen_s=refresh_s + forecast.delay_s + forecast.radio_s + forecast.sending_s,
         )
         drawn = helpers[weighted_choice(weights, (self._first_draw + self._decisions * _GOLDEN) % 1)]
         return min([drawn, *(option for option in options if option.row == local)], key=_COST_S).row

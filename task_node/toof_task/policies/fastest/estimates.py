@@ -24,11 +24,12 @@ class Estimate:
         if not self.averages or abs(sample - self.value) > 0.5 * max(sample, self.value):
             self.changed_at = now
         self.averages = self.averages or [sample] * len(_RATES)
+        averages, errors = self.averages, self.errors
         for at, rate in enumerate(_RATES):
-            error = sample - self.averages[at]
-            self.errors[at] += _JUDGING_RATE * (error * error - self.errors[at])
-            self.averages[at] += rate * error
-        self.value, self.seen_at = self.averages[self.errors.index(min(self.errors))], now
+            error = sample - averages[at]
+            errors[at] += _JUDGING_RATE * (error * error - errors[at])
+            averages[at] += rate * error
+        self.value, self.seen_at = averages[errors.index(min(errors))], now
 
     def optimistic(self, best: float, now: int) -> float:
         """With no new samples, a bad value decays to `best`, so it is retried. A long-stable value decays later."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from toof_task.policies.context import Context, receiving_s
+from toof_task.policies.context import Context, as_list, receiving_s
 from toof_task.policies.fastest.node_model import Estimates, NodeModel, NodeSnapshot, Sizes
 
 
@@ -69,7 +69,7 @@ class Forecaster:
             if best_case != likely:
                 forecast = self._for_node(model, node, best_case, cycles, sizes.mean, wait_s)
             optimistic.append(forecast)
-        if any(context.download_s.tolist()):
+        if any(as_list(context, "download_s")):
             self._add_downloads(models, expected, optimistic)
         return expected, optimistic
 
@@ -101,10 +101,10 @@ def sending_is_measured(context: Context) -> bool:
 
 
 def snapshots_of(context: Context) -> list[NodeSnapshot]:
-    counts = context.queue_length, context.cpu_ghz, context.cores, context.in_flight
-    columns = *counts, context.radio_waits_s, context.transfer_s, context.queue_age_s, context.downloads
     now_s, by_radio = context.now_s, context.uplink != "free" or sending_is_measured(context)
+    names = "queue_length", "cpu_ghz", "cores", "in_flight", "downloads", "transfer_s"
+    columns = *(as_list(context, name) for name in names), context.radio_waits_s.tolist(), context.queue_age_s.tolist()
     return [
         NodeSnapshot(now_s, int(length), 1e9 * ghz + 1, int(cores), int(ours), wait_s, up_s, by_radio, age_s, int(done))
-        for length, ghz, cores, ours, wait_s, up_s, age_s, done in np.array(columns).T.tolist()
+        for length, ghz, cores, ours, done, up_s, wait_s, age_s in zip(*columns, strict=True)
     ]

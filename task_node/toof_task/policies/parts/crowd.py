@@ -1,6 +1,5 @@
 """Tools for choosing among many devices. A device knows only their number, and assumes that they are like itself."""
 
-import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,13 +36,13 @@ class ArrivalRate:
 
 def water_level(floors: Sequence[float], widths: Sequence[float], volume: float) -> float:
     """The level L at which Σ width × max(0, L − floor) is this volume."""
-    level, below, width_so_far = math.inf, 0.0, 0.0
+    levels, below, width_so_far = [], 0.0, 0.0
     for floor, width in sorted(zip(floors, widths, strict=True)):
         below += width * floor
         width_so_far += width
-        # Filling only the lowest k floors gives too high a level unless k is right, so the minimum is the answer.
-        level = min(level, (volume + below) / width_so_far)
-    return level
+        levels.append((volume + below) / width_so_far)
+    # Filling only the lowest k floors gives too high a level unless k is right, so the minimum is the answer.
+    return min(levels)
 
 
 def weighted_choice(weights: Sequence[float], draw: float) -> int:

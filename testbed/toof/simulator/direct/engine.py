@@ -15,7 +15,7 @@ import math
 from collections import OrderedDict
 from typing import Any
 
-from toof.simulator.direct.accounts import Accounts
+from toof.simulator.direct.collector import Collector
 from toof.simulator.direct.node import Device, Node
 from toof.simulator.direct.task import Stage, Task
 from toof.simulator.direct.upcoming import Upcoming
@@ -73,8 +73,8 @@ class DirectEngine:
             each for each in helpers.values() if self._has_radio and each.rate_until_s < math.inf
         ]
 
-        self._accounts = Accounts(scenario, self._nodes, self.hooks)
-        self.figures = self._accounts.figures
+        self._collector = Collector(scenario, self._nodes, self.hooks)
+        self.figures = self._collector.figures
         for node in self._nodes:
             self._take_injection(node)
             self._visits.set(node.number, node.visit_s)
@@ -93,7 +93,7 @@ class DirectEngine:
             elif self._open or not upcoming.is_exhausted:
                 self._advance(self._next_moment_s())
             else:
-                self._accounts.close()
+                self._collector.close()
                 return None
 
     def answer(self, question: Question[Node], row: int | None = None) -> None:
@@ -105,7 +105,7 @@ class DirectEngine:
                 return self._give_up(task, Cause.POLICY)
         node = candidates.members[row].status
         self._leave_backlog(task)
-        self._accounts.note_decision(task.row, question, row)
+        self._collector.note_decision(task.row, question, row)
         offer = task.decide(node, self.now)
         if device.policy.learns:
             offer.features = features_of(question.table, len(candidates.names), row)
@@ -118,7 +118,7 @@ class DirectEngine:
             self._accept(task, node)
 
     def summary(self) -> dict[str, Any]:
-        return self._accounts.summary(self.now, len(self._open))
+        return self._collector.summary(self.now, len(self._open))
 
     def server_of(self, device: str, node: str) -> Server:
         return (self._devices[device].local if node == LOCAL else self._helpers[node]).server
@@ -196,7 +196,7 @@ class DirectEngine:
     def _take_injection(self, node: Node) -> None:
         node.was_injected, self._with_room = False, None
         self._injections.set(node.number, node.server.next_overrides_s)
-        self._accounts.note_weights(node)
+        self._collector.note_weights(node)
         if node.server.conditions.is_offline:
             # Each task goes to the front of its backlog, so the oldest is withdrawn last.
             for task in [task for task in reversed(self._open.values()) if task.stage is not Stage.BACKLOG]:
@@ -226,7 +226,7 @@ class DirectEngine:
         self._open[row.task] = device.backlog[row.task] = task
         self._waiting += 1
         self._expiries.add(row.task, now, device.rules.drop_s(now, row.deadline_s))
-        self._accounts.note_arrival(row, len(self._open))
+        self._collector.note_arrival(row, len(self._open))
         if not has_place:
             self._give_up(task, Cause.BACKLOG)
         elif self._waiting == 1 and (free := self._candidates_for(device)).names:
@@ -345,4 +345,4 @@ class DirectEngine:
 
     def _end_task(self, task: Task) -> None:
         del self._open[task.row.task]
-        self._accounts.note_end(task, self.now)
+        self._collector.note_end(task, self.now)

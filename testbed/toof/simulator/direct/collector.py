@@ -1,4 +1,4 @@
-"""The direct engine's figures. Decisions are scored, and rows are summed, in batches."""
+"""Collects the direct engine's statistics. Decisions are scored, and rows are summed, in batches."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -22,9 +22,10 @@ from toof_task.journal.ledger import COMPLETE
 from toof_task.model.question import Question
 
 _BATCH = 128  # Tasks.
+_Decision = tuple[TaskRow, bytes, list[str], int]  # With the candidates' features and models, and the chosen row.
 
 
-class Accounts:
+class Collector:
     """Passes on to `Figures` what a monitor would learn from the journal."""
 
     def __init__(self, scenario: Scenario, nodes: Sequence[Node], hooks: Hooks) -> None:
@@ -33,9 +34,7 @@ class Accounts:
         self._scenario, self._nodes, self._hooks = scenario, nodes, hooks
         self._has_radio = scenario.has_radio
         self._arrived: list[TaskRow] = []
-        self._decided: list[
-            tuple[TaskRow, bytes, list[str], int]
-        ] = []  # The candidates' features and models, and the chosen row.
+        self._decided: list[_Decision] = []
         self._weights = {"": b""}  # By model.
         # The background tasks are counted from the first arrival after the warm-up. These are those counted so far.
         self._counted: dict[str, Counter[Tallied]] | None = None if scenario.warmup_s else {}
