@@ -6,6 +6,7 @@ from toof_shared.model.channel import BEST_CQI, nearest_cqi, rate_mbps
 from toof_shared.model.mobility import RangeSignal
 from toof_shared.model.signals import Replay, Signal, make_signal
 from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.position_specs import stay_of
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.signal_specs import SignalSpec
@@ -17,24 +18,24 @@ _Channel = tuple[int, float | None]
 class Conditions:
     """Speed and load drive the queue, so every change of them is followed. Other values are read on demand."""
 
-    def __init__(self, scenario: Scenario, name: str, start_s: float, appears_s: float = 0.0) -> None:
-        def signal(spec: SignalSpec, quantity: str) -> Signal | Replay:
-            return make_signal(spec, scenario.seed_of(spec), name, quantity, scenario.slot_s, start_s)
+    def __init__(self, scenario: Scenario, name: str, spec: NodeSpec, start_s: float, appears_s: float) -> None:
+        def signal(of: SignalSpec, quantity: str) -> Signal | Replay:
+            return make_signal(of, scenario.seed_of(of), name, quantity, scenario.slot_s, start_s)
 
-        spec = scenario.node(name)
         self._cores, self._bandwidth_mhz, self._is_local = spec.cores, scenario.bandwidth_mhz, name == LOCAL
         self._cpu = signal(spec.cpu_ghz, "cpu_ghz")
         self._slowdown = signal(spec.slowdown, "slowdown")
         self._load = signal(spec.load, "load")
         self._shown_queue = None if spec.queue_length is None else signal(spec.queue_length, "queue_length")
         # With `devices`, each device has its own distance. The task node computes the CQI, and puts it in each offer.
-        is_ranged = scenario.is_ranged(name)
+        is_ranged = spec.position is not None and scenario.is_ranged(name)
         has_one_device = scenario.devices is None
+        has_range = has_one_device and spec.position is not None and scenario.has_range(name)
         depends_on_sender = is_ranged and not has_one_device
         self._by_cqi = [self._at_cqi(cqi or 1) for cqi in range(BEST_CQI + 1)]  # 0 is out of range.
         if depends_on_sender:
             self._by_cqi[BEST_CQI] = BEST_CQI, None
-        self._range = RangeSignal(scenario, name, start_s) if has_one_device and scenario.has_range(name) else None
+        self._range = RangeSignal(scenario, name, start_s) if has_range else None
         self.stay = stay_of(spec.position)
         self._appears_s = appears_s  # A device of a fleet has no load until it exists.
         self._link = None if spec.link_mbps is None else signal(spec.link_mbps, "link_mbps")

@@ -48,7 +48,7 @@ class Server:
         uses_cpu = is_live and scenario.work == "cpu"
         self.name, self.now = name, start_s
         self.listener: Listener | None = None
-        self.conditions = Conditions(scenario, name, start_s, appears_s)
+        self.conditions = Conditions(scenario, name, spec, start_s, appears_s)
         self.injections = Injections(scenario, name, start_s)
         self.queue = FifoQueue(spec, BackgroundTasks(scenario, name), background_is_real=uses_cpu)
         self.preferences = Preferences(scenario, name, start_s)

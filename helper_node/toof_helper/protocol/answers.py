@@ -26,7 +26,7 @@ class AnswerCache:
     def add(self, answer: Bit | Result, now: float) -> None:
         """Stores this answer, and evicts the oldest answers that exceed a bound."""
         key, ages = (answer.task, answer.attempt), self._ages
-        size = len(getattr(answer, "payload", b""))
+        size = len(answer.payload) if isinstance(answer, Result) else 0
         self._answers[key] = answer
         self._bytes += size
         ages.append((now + self._keep_s, key, size))

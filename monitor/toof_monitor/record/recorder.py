@@ -213,7 +213,8 @@ class Recorder:
         task = arrival.task
         builder = self.open[task] = RowBuilder.begin(arrival)
         self.figures.note_arrival(builder.row, len(self.open))
-        self._entry_row("arrivals", arrival, "task", "size_kb", "complexity", "deadline_s", "device")
+        if self.record:
+            self._entry_row("arrivals", arrival, "task", "size_kb", "complexity", "deadline_s", "device")
         if arrival.ticket:
             self._row(
                 "tickets", ticket=arrival.ticket, answer=json.dumps({"task": task, "outcome": "pending"}), payload=b""
@@ -250,7 +251,8 @@ class Recorder:
         row.happy = bit.happy
         if self.on_bit and bit.happy is not None:
             self.on_bit(row)
-        self._entry_row("bits", bit, "task", "attempt", "happy", "wait_s")
+        if self.record:
+            self._entry_row("bits", bit, "task", "attempt", "happy", "wait_s")
 
     def _upload(self, upload: Upload) -> None:
         if builder := self.open.get(upload.task):

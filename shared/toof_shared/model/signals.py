@@ -22,7 +22,9 @@ class Series:
 
     def __init__(self, spec: SignalSpec, seed: int, node: str, quantity: str, first: int = 0) -> None:
         kind = quantity.partition(" ")[0]  # An extra's quantity is "extra NAME".
-        self._spec, self._draws, self._quantity, self._first = spec, Draws(seed, node, quantity), kind, first
+        self._spec, self._quantity, self._first = spec, kind, first
+        if isinstance(spec, Draw | Walk):  # Most signals are constants, and a thousand devices have many.
+            self._draws = Draws(seed, node, quantity)
         self._values: Sequence[float] = []
         self._end: float = math.inf  # With no end, `_values` repeats.
         if isinstance(spec, Trace):

@@ -28,10 +28,10 @@ class DevicePolicies:
     ) -> None:
         """The scenario's policies are made at once, so that a bad one is reported before anything starts."""
         self._scenario = scenario
-        self._plans = {plan.name: plan for plan in plan_devices(scenario)}
+        self.plans = {plan.name: plan for plan in plan_devices(scenario)}
         self._factory = PolicyFactory(scenario, sources or {}, may_be_saved=may_be_saved, oracle_for=oracle_for)
         self._policies: dict[tuple[str, str], GuardedPolicy] = {}
-        self.own = {device: self.of(device, plan.scenario.policy.name) for device, plan in self._plans.items()}
+        self.own = {device: self.of(device, plan.scenario.policy.name) for device, plan in self.plans.items()}
         instances = [policy.inner for policy in self.own.values()]
         self._sharing = SharingWatch([each for each in instances if type(each) not in BUILT_IN.values()])
 
@@ -42,7 +42,7 @@ class DevicePolicies:
     def of(self, device: str, name: str) -> GuardedPolicy:
         policy = self._policies.get((device, name))
         if policy is None:
-            policy = self._policies[device, name] = self._factory.make(self._plans[device], name)
+            policy = self._policies[device, name] = self._factory.make(self.plans[device], name)
         return policy
 
     def in_ms(self) -> list[str]:
@@ -71,7 +71,7 @@ class DevicePolicies:
         saved = next(iter(states.values()))
         if len(states) > 1:
             by_device = {
-                device: states[id(policy.inner)] | {"group": self._plans[device].group}
+                device: states[id(policy.inner)] | {"group": self.plans[device].group}
                 for device, policy in self.own.items()
             }
             saved = {"format": saving.BY_DEVICE, "devices": by_device}

@@ -79,7 +79,7 @@ class Beliefs:
         shared_variance, shared_mean = np.vecdot(lever, shared_step), np.vecdot(lever, self.shared_mean)
         # MacKay's approximation: uncertainty flattens the logit by this factor.
         flat = (1 + math.pi / 8 * (shared_variance + own_step @ x)) ** -0.5
-        chance = np.clip(sigmoid(y * flat * (shared_mean + own.offset @ x), np.tanh), 1e-9, 1)
+        chance = np.maximum(sigmoid(y * flat * (shared_mean + own.offset @ x), np.tanh), 1e-9)
         slope = flat * (1 - chance)
         return Evidence(
             chance, y * slope, slope * flat * chance, lever, shared_step, own_step, shared_mean, shared_variance

@@ -22,7 +22,6 @@ from toof.simulator.direct.upcoming import Upcoming
 from toof.simulator.engine import Hooks
 from toof_helper.model.queue import Job
 from toof_helper.model.server import Server
-from toof_shared.model.devices import plan_devices
 from toof_shared.model.task_row import Cause
 from toof_shared.scenario.fields import LOCAL
 from toof_shared.scenario.scenario import Scenario
@@ -43,7 +42,7 @@ class DirectEngine:
     def __init__(self, scenario: Scenario, policies: DevicePolicies) -> None:
         self.now = 0.0
         self.hooks = Hooks()
-        plans = plan_devices(scenario)
+        plans = list(policies.plans.values())
         helpers = self._helpers = {name: Node(scenario, name, at) for at, name in enumerate(scenario.helper_names())}
         devices = self._devices = {
             plan.name: Device(plan, number, policies.own[plan.name], helpers)
