@@ -113,7 +113,7 @@ def test_a_pause_in_the_policy_is_no_helpers_silence(tmp_path):
     (tmp_path / "retrain.py").write_text(RETRAINS)
     scenario = write_scenario(tmp_path, helpers=2, tasks=40, rate=20, policy="retrain.py:Retrains")
     live = toof("up", scenario, "--clock", "lockstep", "--port", 0, "--processes", 1, "--json").stdout
-    assert json.loads(live) == simulate(scenario)
+    assert json.loads(live) == simulate(scenario) | {"engine": "protocol"}
 
 
 @pytest.mark.long
