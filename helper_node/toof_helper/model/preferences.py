@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, SupportsFloat
 
@@ -75,7 +76,8 @@ class Preferences:
     def is_happy(self, task: int, facts: Sequence[float]) -> bool:
         """With probability σ(w·x), the paper's equation (2). `facts` are the features in `NAMES`, then the extras."""
         # The draw depends on the task's number, so that every policy meets the same random numbers.
-        return self._bit_draws.at(task) < sigmoid(self._scaler.weigh(facts, self.weights))
+        score = sum(map(operator.mul, self.weights, self._scaler.scale(facts)))
+        return self._bit_draws.at(task) < sigmoid(score)
 
     def judge(self, task: int, facts: Mapping[str, float], expected_s: float, now: float) -> bool:
         """The bit of a node that has no weights."""

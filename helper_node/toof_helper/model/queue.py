@@ -179,10 +179,7 @@ class FifoQueue:
             job.finished_s = now + job.fixed_s * self._slowdown
         elif not job.real:
             job.finished_s = now + job.cycles / self._hz
-        if self.running:
-            insort(self.running, job, key=_FINISHED_S)
-        else:
-            self.running.append(job)
+        insort(self.running, job, key=_FINISHED_S)
 
     def _plan(self) -> None:
         background_s, drops = self._background.next_s, self._drops

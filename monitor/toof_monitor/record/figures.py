@@ -62,7 +62,7 @@ class Figures:
     def note_arrival(self, row: TaskRow, open_tasks: int) -> None:
         """`open_tasks` includes this one."""
         now = row.time_s
-        is_counted = now >= self._warmup_s or now + rounding_s(now) >= self._warmup_s
+        is_counted = now + rounding_s(now) >= self._warmup_s
         if not is_counted:
             self.about["warmup_tasks"] = row.task
         if self._first_arrival_s is None:

@@ -183,8 +183,8 @@ class Recorder:
     def _add_ended(self) -> None:
         ended = self.figures.catch_up()
         if self.record:
-            self.history.add(ended)
             for second, rows in by_second(ended):
+                self.history.at(second).add(*rows)
                 self.figures.by_group.add_recent(rows, second)
 
     def _start(self, start: Start) -> None:

@@ -31,14 +31,6 @@ class Scaler:
             scaled.append(bottom if x < bottom else top if x > top else x)
         return scaled
 
-    def weigh(self, raw: Sequence[float], weights: Sequence[float]) -> float:
-        """w·x for x = `scale(raw)`, in half the time."""
-        bottom, top, score = self._bottom, self._top, 0.0
-        for (at, gain, offset), weight in zip(self._terms, weights):  # noqa: B905
-            x = raw[at] * gain + offset
-            score += weight * (bottom if x < bottom else top if x > top else x)
-        return score
-
     def unscale(self, scaled: Sequence[float]) -> list[float]:
         """The inverse of `scale`. A value that was clipped comes back as the end of its range."""
         return [(x - offset) / gain for x, (_, gain, offset) in zip(scaled, self._terms, strict=True)]

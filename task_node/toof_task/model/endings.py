@@ -55,7 +55,7 @@ class EndRules:
 
     def with_upload_j(self, uploads_j: float | None, airtime_s: float) -> float:
         """The energy of a task's uploads after one more."""
-        return capped((uploads_j or 0.0) + self._send_w * airtime_s)
+        return capped((uploads_j or 0.0) + self.sending_j(airtime_s))
 
     def energies_j(self, uploads_j: float | None, upload_s: float, node_j: float | None, *, is_local: bool) -> Energies:
         """Of a task that its node has ended. `uploads_j` is what the radio spent. A free uplink took `upload_s`."""

@@ -1,4 +1,4 @@
-"""Gives a run's new interpreter the user's modules as they stand in the calling program.
+"""Gives a run's own process the user's modules as they stand in the calling program.
 
 The run imports a module from its file as usual, and only if it needs the module. So what an import does to libraries
 happens again, and what cannot be pickled, such as a lock, is made again. Then the module's *variables* get the

@@ -64,8 +64,6 @@ class View:
 
     def row_for(self, action: int, nodes: Sequence[str]) -> int:
         """A masked action goes to the next node in order that is a candidate."""
-        if self.nodes[action] in nodes:
-            return nodes.index(self.nodes[action])
         onward = (*self.nodes[action:], *self.nodes[:action])
         return next((nodes.index(node) for node in onward if node in nodes), 0)
 

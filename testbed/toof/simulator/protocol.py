@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -47,14 +48,13 @@ class ProtocolEngine:
         self._rounds = Rounds(self.core, self._steppers)
         self._reports: list[Report] = []
         self._truths: dict[tuple[str, str], list[float]] = {}
-        self._recorder: Recorder | None = None
 
     @property
     def figures(self) -> Figures:
-        return (self._recorder or self._begin()).figures
+        return self._recorder.figures
 
     def question(self) -> Question[Any] | None:
-        recorder = self._recorder or self._begin()
+        recorder = self._recorder
         question = self._next_question()
         if question is None or self.hooks.on_bit or self._has_a_batch():
             self._feed(recorder)
@@ -69,9 +69,8 @@ class ProtocolEngine:
             self._play(next_round)
 
     def summary(self) -> dict[str, Any]:
-        recorder = self._recorder or self._begin()
-        self._feed(recorder)
-        return recorder.summary()
+        self._feed(self._recorder)
+        return self._recorder.summary()
 
     def server_of(self, device: str, node: str) -> Server:
         return self.queues.server_of(device) if node == LOCAL else self.helpers[node].server
@@ -84,10 +83,12 @@ class ProtocolEngine:
                 yield from self._take_updates()
         yield from self._take_updates()
 
-    def _begin(self) -> Recorder:
+    @cached_property
+    def _recorder(self) -> Recorder:
+        """Made on first use, when the record and the hooks have been set."""
         if self.record is None:
             self.core.explainer = None
-        recorder = self._recorder = Recorder(self.core.run, self.record, lambda *key: self._truths.get(key))
+        recorder = Recorder(self.core.run, self.record, lambda *key: self._truths.get(key))
         recorder.on_bit, recorder.on_end = self.hooks.on_bit, self.hooks.on_end
         if self.hooks.on_row:
             recorder.complete_rows = CompleteRows(self.hooks.on_row)

@@ -14,6 +14,7 @@ The work that the helper already holds is subtracted. As the unseen time goes to
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 
 from toof_task.policies.parts.crowd import water_level
@@ -42,22 +43,13 @@ def shares(
         return [float(cost_s == least_s) for cost_s in costs_s]
     lowest_s, highest_s = min(idle_s), water_level(costs_s, [1 / (WAITING * each) for each in each_s], unseen)
 
-    def taken_at(tried: int) -> list[float]:
-        level_s = lowest_s + _TRIED[tried] * (highest_s - lowest_s)
+    def taken_at(tried: float) -> list[float]:
+        level_s = lowest_s + tried * (highest_s - lowest_s)
         return [_taken(level_s - idle, work, each, unseen_s) if level_s > idle else 0.0 for idle, work, each in helpers]
 
     # Find the last level that takes too few tasks and the first that takes enough, and interpolate between them.
-    low, high = 0, len(_TRIED) - 1
-    too_few: list[float] = [0.0] * len(helpers)
-    enough: list[float] | None = None
-    while high - low > 1:
-        middle = (low + high) // 2
-        taken = taken_at(middle)
-        if sum(taken) < unseen:
-            low, too_few = middle, taken
-        else:
-            high, enough = middle, taken
-    enough = enough or taken_at(high)
+    high = bisect_left(_TRIED, unseen, 1, len(_TRIED) - 1, key=lambda tried: sum(taken_at(tried)))
+    too_few, enough = taken_at(_TRIED[high - 1]), taken_at(_TRIED[high])
     part = (unseen - sum(too_few)) / (sum(enough) - sum(too_few)) if sum(enough) > unseen else 1.0
     return [(1 - part) * fewer + part * more for fewer, more in zip(too_few, enough, strict=True)]
 
