@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import toof
-from toof_task.policies.loading.building import BUILT_IN
+from toof_task.policies.loading.building import BUILT_IN, LEARN_FROM_BITS
 
 WORKLOAD = {"arrivals": "poisson", "deadline_s": "100ms"}
 SLOWED = {f"helper-{n}": {"slowdown": {"choice": [1, 4], "period_s": "10s"}} for n in range(1, 6)}
@@ -31,8 +31,8 @@ CROWDS = {
     **{f"herd, {every}": HERD | {"defaults": {"refresh_s": every}} for every in ("0ms", "50ms", "200ms", "1s")},
     "herd, slowed": HERD | {"rate": 7.5, "nodes": BY_TURNS},
 }
-# The learners of bits and `discounted-ucb` are far behind with one device, and have less to learn from among many.
-IN_CROWDS = [name for name in BUILT_IN if name not in ("toof", "adaptive", "linucb", "greedy", "discounted-ucb")]
+# The bandits are far behind with one device, and have less to learn from among many.
+IN_CROWDS = [name for name in BUILT_IN if name not in (*LEARN_FROM_BITS, "discounted-ucb", "alto")]
 SEEDS, TASKS = 4, 3000
 
 

@@ -1,14 +1,26 @@
-"""Tunes LinUCB and Vowpal Wabbit for each scenario of learners.py, and writes the winners to tuned_peers.json."""
+"""Tunes the rivals for each scenario of learners.py, and writes the winners to tuned_peers.json.
+
+Name some rivals to tune only those.
+"""
 
 import json
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 
-from learners import SCENARIOS, TUNED, regrets
+from learners import OUTSIDERS, SCENARIOS, TUNED, regrets
 
 INF = 1e9
 # The values that each setting can take.
+LOGISTIC = {
+    "alpha": [0, 0.125, 0.25, 0.5, 0.7, 1, 1.4, 2, 3, 4, 8],
+    "own_l2": [0.03, 0.1, 0.3, 0.55, 1, 1.7, 3, 10, 30, 100, 1e6],
+    "shared_l2": [0.001, 0.03, 0.1, 0.3, 1, 3, 10, 100, INF],
+    "forget": [0, 0.0003, 0.001, 0.003, 0.01, 0.03],
+}
 LADDERS = {
+    "logistic-ucb": LOGISTIC,
+    "thompson": LOGISTIC,
     "linucb": {
         "alpha": [0, 0.125, 0.25, 0.5, 1, 2, 4, 8, 16],
         "own_l2": [0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000, 1e6],
@@ -32,6 +44,13 @@ STARTS = {
         {"alpha": 1, "own_l2": 10, "shared_l2": 1, "forget": 0},
         {"alpha": 1, "own_l2": 10, "shared_l2": INF, "forget": 0},  # A model for each node, as MABWiser's.
     ],
+    **{
+        peer: [
+            {"alpha": alpha, "own_l2": 1, "shared_l2": 0.3, "forget": 0},
+            {"alpha": alpha, "own_l2": 0.3, "shared_l2": INF, "forget": 0},
+        ]
+        for peer, alpha in (("logistic-ucb", 1), ("thompson", 0.5))
+    },
     "Vowpal Wabbit": [
         {"explore": explore, "rate": 0.5, "weights": "both", "weighted": False}
         for explore in ("--squarecb --gamma_scale 30", "--bag 5", "--epsilon 0.02")
@@ -39,7 +58,7 @@ STARTS = {
 }
 # A challenger goes on to the next seeds only while its regret is under so many times the holder's.
 HEATS = [(range(1000, 1004), 1.05), (range(1004, 1008), 1.0), (range(1008, 1014), 1.0)]
-# On `paper`, seeds differ so much that those mislead. So LinUCB is tuned again, on the reported ones.
+# On `paper`, seeds differ so much that those mislead. So the built-in rivals are tuned again, on the reported ones.
 REPORTED_HEATS = [(range(6), 1.15), (range(6, 14), 1.03), (range(14, 30), 1.0)]
 PER_NODE = [{"alpha": a, "own_l2": l2, "shared_l2": INF, "forget": 0} for a, l2 in ((1, 10), (0.5, 30), (0.25, 100))]
 
@@ -72,21 +91,24 @@ def tune(pool, scenario, peer, starts, heats=HEATS):
     return best
 
 
-def retune_paper(pool, first_winner):
-    return tune(pool, SCENARIOS["paper"], "linucb", [first_winner, *PER_NODE], REPORTED_HEATS)
+def retune_paper(pool, peer, first_winner):
+    return tune(pool, SCENARIOS["paper"], peer, [first_winner, *PER_NODE], REPORTED_HEATS)
 
 
-def main():
-    winners = {name: {} for name in SCENARIOS}
+def main(peers):
+    winners = json.loads(TUNED.read_text())
     with ProcessPoolExecutor() as pool:
-        for peer, starts in STARTS.items():
+        for peer in peers:
+            from_demo = []
             for name, scenario in SCENARIOS.items():
-                from_demo = [winners["demo"][peer]] if peer in winners["demo"] else []
-                winners[name][peer] = tune(pool, scenario, peer, from_demo + starts)
+                winners[name][peer] = tune(pool, scenario, peer, from_demo + STARTS[peer])
+                if name == "demo":
+                    from_demo = [winners[name][peer]]
                 print(f"{name}, {peer}: {winners[name][peer]}", flush=True)
-        winners["paper"]["linucb"] = retune_paper(pool, winners["paper"]["linucb"])
+            if peer not in OUTSIDERS:
+                winners["paper"][peer] = retune_paper(pool, peer, winners["paper"][peer])
     TUNED.write_text(json.dumps(winners, indent=2) + "\n")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or STARTS)

@@ -32,7 +32,8 @@ AREAS = {
     "queue": "helper_node/toof_helper/model: queue background",
     "sums": "monitor/toof_monitor/record: sums rates radio_use rows figures",
     "policies": "task_node/toof_task/policies: toof adaptive/* fastest/* parts/* linucb greedy round_robin uniform "
-    "shortest_queue two_shortest two_choices expected_delay peak_ewma c3 discounted_ucb scd all_local all_remote",
+    "shortest_queue two_shortest two_choices expected_delay peak_ewma c3 discounted_ucb scd all_local all_remote "
+    "logistic_ucb thompson alto",
 }
 # Those that run the model in their own process.
 TESTS = """radio uplink deadlines crowds devices fleets task_core time helper world history records simulation clocks

@@ -89,6 +89,7 @@ def observed(task: OpenTask, end: entries.TaskEnd | entries.Withdrawal) -> Outco
         radio_wait_s=radio_wait_s + end.upload_wait_s,
         download_s=end.download_s + end.modelled_download_s,
         real_download_s=end.download_s,
+        size_kb=arrival.size_kb,
     )
     if isinstance(end, entries.Withdrawal):
         return known

@@ -143,6 +143,7 @@ class Outcome:
     accepted: bool = False  # Whether the node's answer had come, which has no bit with `feedback: none`.
     real_download_s: float = 0.0  # The part of `download_s` on the real network, which no context predicts.
     result_kb: float | None = None
+    size_kb: float | None = None
 
 
 def _unpickle(self: Context | Outcome, values: list[Any]) -> None:

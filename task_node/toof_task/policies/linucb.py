@@ -5,7 +5,7 @@ independent, so the exact joint solution needs only one small matrix for each no
 """
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +17,20 @@ from toof_task.policies.parts.per_node import PerNode
 def _blank(d: int) -> list[Array]:
     """A node's Σxxᵀ and Σyx."""
     return [np.zeros((d, d)), np.zeros(d)]
+
+
+class Prediction(NamedTuple):
+    """The Gaussian belief about w·x, with a row for each node."""
+
+    mean: Array
+    own_variance: Array  # What would remain if the shared part were known.
+    lever: Array  # How the node's w·x moves with the shared part.
+    shared_cov: Array
+
+    @property
+    def variance(self) -> Array:
+        total: Array = np.maximum(self.own_variance + np.vecdot(self.lever @ self.shared_cov, self.lever), 0)
+        return total
 
 
 class LinUcb(Policy):
@@ -41,30 +55,17 @@ class LinUcb(Policy):
         self._solved: tuple[Array, Array, Array] | None = None
 
     def choose(self, nodes: Sequence[str], features: Array) -> int:
-        x = as_table(nodes, features)
-        rows = self._nodes.rows(nodes, x.shape[1])
-        weights, own_cov, shared_cov = self._solve()
-        own_pull = np.vecdot(own_cov[rows], x[:, np.newaxis])
-        lever = self._own_l2 * own_pull  # How the node's prediction moves with the shared part.
-        variance = np.vecdot(own_pull, x) + np.vecdot(lever @ shared_cov, lever)
-        estimate, bonus = np.vecdot(weights[rows], x), self._alpha * np.sqrt(np.maximum(variance, 0))
-        self.scores = estimate, bonus
-        return int((estimate + bonus).argmax())
+        predicted = self._predict(nodes, as_table(nodes, features))
+        bonus = self._alpha * np.sqrt(predicted.variance)
+        self.scores = predicted.mean, bonus
+        return int((predicted.mean + bonus).argmax())
 
     def learn(self, node: str, features: Array, happy: bool) -> None:
-        x, y = as_row(features), as_sign(happy)
-        row = self._nodes.row(node, len(x))
-        squares, products = self._nodes.arrays
-        squares *= self._kept
-        products *= self._kept
-        squares[row] += np.outer(x, x)
-        products[row] += y * x
-        self._solved = None
+        self._add(node, as_row(features), weight=1.0, weighted_target=as_sign(happy))
 
     def weights(self, node: str) -> Array:
         """On the logit's scale: near 0, the mean of a ±1 bit is w·x / 2."""
-        row = self._nodes.index.get(node)
-        return np.zeros(self._nodes.width) if row is None else 2 * self._solve()[0][row]
+        return 2 * self._mean_weights(node)
 
     def state(self) -> Any:
         return self._nodes.state()
@@ -72,6 +73,26 @@ class LinUcb(Policy):
     def restore(self, state: Any) -> None:
         self._nodes.restore(state)
         self._solved = None
+
+    def _predict(self, nodes: Sequence[str], x: Array) -> Prediction:
+        rows = self._nodes.rows(nodes, x.shape[1])
+        weights, own_cov, shared_cov = self._solve()
+        own_pull = np.vecdot(own_cov[rows], x[:, np.newaxis])
+        return Prediction(np.vecdot(weights[rows], x), np.vecdot(own_pull, x), self._own_l2 * own_pull, shared_cov)
+
+    def _add(self, node: str, x: Array, *, weight: float, weighted_target: float) -> None:
+        """Adds one sample to the weighted least squares."""
+        row = self._nodes.row(node, len(x))
+        squares, products = self._nodes.arrays
+        squares *= self._kept
+        products *= self._kept
+        squares[row] += weight * np.outer(x, x)
+        products[row] += weighted_target * x
+        self._solved = None
+
+    def _mean_weights(self, node: str) -> Array:
+        row = self._nodes.index.get(node)
+        return np.zeros(self._nodes.width) if row is None else self._solve()[0][row].copy()
 
     def _solve(self) -> tuple[Array, Array, Array]:
         """Each node's whole weights, their covariance given the shared part, and the shared part's covariance."""

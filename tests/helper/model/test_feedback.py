@@ -91,7 +91,7 @@ def test_a_policy_that_needs_no_bits_decides_the_same_without_them():
     assert list(toof.read_tasks("with")["node"]) == list(toof.read_tasks("without")["node"])
 
 
-@pytest.mark.parametrize("policy", ["toof", "adaptive", "linucb", "greedy"])
+@pytest.mark.parametrize("policy", ["toof", "adaptive", "linucb", "greedy", "logistic-ucb", "thompson"])
 def test_a_policy_that_learns_only_from_bits_is_refused_unless_it_is_frozen(policy):
     with pytest.raises(toof.InputError, match=f"'{policy}' learns only from bits.*`fastest`"):
         toof.simulate({"feedback": "none"}, policy=policy)

@@ -14,6 +14,7 @@ from toof_shared.files import plugins
 from toof_task.policies.adaptive import Adaptive
 from toof_task.policies.all_local import AllLocal
 from toof_task.policies.all_remote import AllRemote
+from toof_task.policies.alto import Alto
 from toof_task.policies.base import Policy
 from toof_task.policies.c3 import C3
 from toof_task.policies.discounted_ucb import DiscountedUcb
@@ -22,10 +23,12 @@ from toof_task.policies.fastest import Fastest
 from toof_task.policies.greedy import Greedy
 from toof_task.policies.linucb import LinUcb
 from toof_task.policies.loading import saving
+from toof_task.policies.logistic_ucb import LogisticUcb
 from toof_task.policies.peak_ewma import PeakEwma
 from toof_task.policies.round_robin import RoundRobin
 from toof_task.policies.scd import Scd
 from toof_task.policies.shortest_queue import ShortestQueue
+from toof_task.policies.thompson import Thompson
 from toof_task.policies.toof import Toof
 from toof_task.policies.two_choices import TwoChoices
 from toof_task.policies.two_shortest import TwoShortest
@@ -49,6 +52,9 @@ BUILT_IN: dict[str, Callable[..., Policy]] = {
     "two-shortest": TwoShortest,
     "all-local": AllLocal,
     "all-remote": AllRemote,
+    "logistic-ucb": LogisticUcb,
+    "thompson": Thompson,
+    "alto": Alto,
 }
 LEARN_FROM_BITS = [name for name, kind in BUILT_IN.items() if getattr(kind, "learn", None) is not Policy.learn]
 OPTIMAL = "optimal"

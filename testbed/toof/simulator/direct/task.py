@@ -135,6 +135,7 @@ class Task:
             download_s=offer.download_s,
             accepted=offer.job is not None,
             result_kb=row.result_kb,
+            size_kb=row.size_kb,
         )
 
     def _close(self, job: Job | None) -> None:
