@@ -106,6 +106,10 @@ class Percentiles(Draw):
 
     percentiles: Annotated[dict[Annotated[float, number(0, 100), NotBool], Real], AfterValidator(_whole_and_rising)]
 
+    def __hash__(self) -> int:
+        """Every other signal can be a key, but pydantic cannot hash a dict."""
+        return hash(tuple(self.percentiles.items()))
+
     def values(self, draws: list[float], *, whole: bool) -> list[float]:
         levels, values = list(self.percentiles), list(self.percentiles.values())
 
