@@ -21,9 +21,9 @@ class LogisticUcb(LinUcb):
         *,
         seed: int = 0,
         radius: float = 1.0,
-        alpha: float = 1.0,
-        shared_l2: float = 0.3,
-        own_l2: float = 1.0,
+        alpha: float = 0.7,
+        shared_l2: float = 0.1,
+        own_l2: float = 1.7,
         forget: float = 0.0,
     ) -> None:
         super().__init__(seed=seed, radius=radius, alpha=alpha, shared_l2=shared_l2, own_l2=own_l2, forget=forget)
