@@ -160,8 +160,11 @@ class World:
         return TaskCore.decide(core, question, row)
 
     def question(self, core):
-        """It is the one that asking every device would give."""
+        """It is the one that asking every device would give. A task that is refused in a slot waits for the others."""
         question = TaskCore.question(core)
+        if core.slot_questions:
+            assert question.device.free().names == question.candidates.names, "a slot's question is out of date"
+            return question
         ready = [
             device.first_waiting for device in core.devices.values() if device.ledger.backlog and device.free().names
         ]

@@ -189,7 +189,7 @@ class TaskNode:
         rate_asked = reporting.rate_asked(core)
         self._meter.count(ledger.tasks, now, asked=rate_asked or 0)
         # Even if each device's arrivals are regular, their total varies like a random count.
-        is_random = len(core.devices) > 1 or core.devices[self._first_device].scenario.workload.arrivals == "poisson"
+        is_random = len(core.devices) > 1 or core.devices[self._first_device].scenario.workload.arrivals != "even"
         is_below = self._meter.is_below(rate_asked or 0, is_random=is_random)
         behind = is_below and core.state is RunState.RUNNING
         if behind and rate_asked:

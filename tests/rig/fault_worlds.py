@@ -28,7 +28,7 @@ def draw_world(seed, rng):
         "workload": rng.choice([{}, {"arrivals": "poisson", "deadline_s": 0.3}]),
     }
     parts = {"sending": with_sending, "devices": with_devices, "fleets": with_fleets, "feedback": with_no_bits}
-    parts["results"] = with_results
+    parts |= {"results": with_results, "slots": with_slots}
     for part, add in parts.items():
         world = add(random.Random(f"{part} {seed}"), world)
     return world
@@ -43,7 +43,14 @@ def with_no_bits(rng, world):
 def with_results(rng, world):
     """In a third of the worlds, results are large enough that faults meet their downloads."""
     if rng.random() < 1 / 3:
-        world["workload"] |= {"result_kb": {"choice": [0, 2, 8]}}
+        world["workload"] |= {"result_kb": {"choice": [0, 2, 8, 40]}}
+    return world
+
+
+def with_slots(rng, world):
+    """In a fifth of the worlds. A request for 15 tasks a second is too much for the longer slots."""
+    if rng.random() < 1 / 5:
+        world["workload"] |= {"arrivals": {"slot_s": rng.choice([0.05, 0.1])}}
     return world
 
 

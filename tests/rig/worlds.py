@@ -9,7 +9,7 @@ import numpy as np
 
 import toof
 from toof import scenarios
-from toof.simulator import Simulation
+from toof.simulator import Simulation, simulation_warnings
 from toof_task.policies.loading.building import BUILT_IN
 from toof_task.policies.loading.factory import TOP_LEVEL
 
@@ -52,6 +52,7 @@ def play(world, engine):
     witness, ends, rows = Witness(), [], []
     with warnings.catch_warnings(action="ignore"):
         simulation = _begin(world, engine, witness)
+        simulation_warnings(simulation.scenario)  # No key may break their checks.
         summary = simulation.run(
             on_end=lambda _, time_s: ends.append(time_s), on_row=lambda row: rows.append(asdict(row))
         )
@@ -268,7 +269,7 @@ class _Maker:
             timeout_s=lambda: self.seconds(1.5),
             warmup_s=lambda: self.seconds(2),
         )
-        world |= self.some_of(0.1, clock=lambda: "lockstep", work=lambda: "cpu", status_hz=lambda: 2)
+        world |= self.some_of(0.2, clock=lambda: "lockstep", work=lambda: "cpu", status_hz=lambda: 2)
         world["workload"] |= self.some_of(
             0.1,
             payloads=self.payloads,
@@ -288,3 +289,17 @@ class _Maker:
             targets.append("phone*")
         world["events"] = [self.event(targets) for _ in range(self.one_of(0, 1, 2, 6))]
         return world
+
+
+def make_slotted_world(seed, *, may_mix=True):
+    """The world of this seed, with several devices and slots. If it `may_mix`, a group may keep other arrivals."""
+    world, rng = make_world(seed), random.Random(f"slots {seed}")
+    world.setdefault("devices", rng.choice([1, 3, 8]))
+    groups = list(world["devices"].values()) if isinstance(world["devices"], dict) else []
+    highest = max(each.get("rate", 0) for each in [world, *groups, *world["events"]])
+    slots = {"slot_s": rng.choice([1, 1, 0.5, 1 / 3]) / highest}
+    world["workload"]["arrivals"] = slots
+    for group in groups:
+        if "arrivals" in group.get("workload", {}) and not (may_mix and rng.random() < 0.5):
+            group["workload"]["arrivals"] = {"slot_s": slots["slot_s"] / rng.choice([1, 3])} if may_mix else slots
+    return world

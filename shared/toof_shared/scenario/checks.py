@@ -29,6 +29,7 @@ def check(scenario: "Scenario") -> None:
     _lockstep_has_tasks(scenario)
     _tasks_fit_a_message(scenario)
     _rate_can_change(scenario)
+    _rates_fit_the_slots(scenario)
     _features_fit(scenario)
     _each_node_has_its_rows(scenario)
     _each_device_has_its_rows(scenario)
@@ -139,7 +140,16 @@ def _rate_can_change(scenario: "Scenario") -> None:
         if isinstance(event, RateEvent) and not scenario.devices_to_change("rate", event.node):
             if event.node is not None and not scenario.groups().named(event.node):
                 raise ValueError(f"events.{index}.node: {scenario.groups().unknown(event.node)}")
-            raise ValueError(f"events.{index}.rate: only `even` and `poisson` arrivals have a rate to change")
+            raise ValueError(f"events.{index}.rate: only `even`, `poisson` and slotted arrivals have a rate to change")
+
+
+def _rates_fit_the_slots(scenario: "Scenario") -> None:
+    for name, group in scenario.by_group().items():
+        if group.workload.slots and (refusal := group.workload.slots.refusal_of(group.rate)):
+            raise ValueError(f"{scenario.key_of(name, 'rate')}: {refusal}")
+    for index, event in enumerate(scenario.events if scenario.has_slotted_arrivals else ()):
+        if isinstance(event, RateEvent) and (refusal := scenario.refusal_of_rate(event.rate, event.node)):
+            raise ValueError(f"events.{index}.rate: {refusal}")
 
 
 def _features_fit(scenario: "Scenario") -> None:

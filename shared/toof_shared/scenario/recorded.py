@@ -44,6 +44,10 @@ class _Policy(_Part):
 class _Workload(_Part):
     arrivals: Any = None
 
+    @property
+    def has_traced_arrivals(self) -> bool:
+        return isinstance(self.arrivals, dict) and "slot_s" not in self.arrivals
+
 
 class _Event(_Part):
     at: float

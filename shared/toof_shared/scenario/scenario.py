@@ -140,6 +140,10 @@ class Scenario(Strict):
         return self.clock == "real" and any(node.has_handler for node in self._written_nodes())
 
     @property
+    def has_slotted_arrivals(self) -> bool:
+        return any(group.workload.slots for group in self.by_group().values())
+
+    @property
     def has_running_times(self) -> bool:
         """Whether any node stands in for real work, so that a task's cycles are only a guess."""
         return any(node.running_time for node in self._written_nodes())
@@ -210,7 +214,7 @@ class Scenario(Strict):
         return [name for name, group in self._group_specs().items() if group.rate is None]
 
     def devices_to_change(self, key: Literal["policy", "rate"], pattern: str | None) -> list[str]:
-        """The devices that a change during the run applies to. Only `even` and `poisson` arrivals have a rate.
+        """The devices that a change during the run applies to. Arrivals from a trace have no rate.
 
         With no pattern, these are the devices that take the key from the top level. If none does, they are all devices.
         """
@@ -220,6 +224,13 @@ class Scenario(Strict):
             return [device for device in groups.named(pattern) if groups.group_of[device] in able]
         following = [name for name in self.groups_without_own(key) if name in able]
         return [device for name in following or able for device in groups.members[name]]
+
+    def refusal_of_rate(self, rate: float, pattern: str | None) -> str:
+        """Why the devices' slots cannot give this rate during the run, or nothing if they can."""
+        group_of = self.groups().group_of
+        changed = {group_of[device] for device in self.devices_to_change("rate", pattern)}
+        slots = [group.workload.slots for name, group in self.by_group().items() if name in changed]
+        return next((refusal for each in slots if each and (refusal := each.refusal_of(rate))), "")
 
     def first_device(self) -> str:
         """The device to show where only one can be: the first that takes the top level's policy, or else the first."""

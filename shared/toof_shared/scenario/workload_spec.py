@@ -1,11 +1,12 @@
 """A scenario's `workload`: when tasks arrive, and their size, complexity, deadline and result."""
 
-from typing import Annotated, Literal
+import math
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Discriminator, Tag
 
 from toof_shared.files.payload_folder import list_files
-from toof_shared.scenario.fields import Late, Strict
+from toof_shared.scenario.fields import AsDuration, Late, Strict, number
 from toof_shared.scenario.signal_specs import SecondsSignal, SignalSpec, Uniform, within
 from toof_shared.scenario.trace_specs import ArrivalTrace, TraceFile, checks_files, names_node, with_name
 
@@ -28,10 +29,46 @@ def _has_files(folder: str) -> str:
     return folder
 
 
+class Slots(Strict):
+    """Slotted arrivals. The slots are numbered from 0, and begin at the multiples of `slot_s`."""
+
+    slot_s: Annotated[float, number(1e-5, 1000), AsDuration]
+
+    def time_of(self, slot: int) -> float:
+        """Rounded, so that slot 3 of 0.1 s is at the same time as an event at 0.3 s."""
+        return round(slot * self.slot_s, 9)
+
+    def first_from(self, time_s: float) -> int:
+        """The first slot that begins at this time or later."""
+        slot = math.floor(time_s / self.slot_s)
+        return slot if self.time_of(slot) >= time_s else slot + 1
+
+    def chance(self, rate: float) -> float:
+        """Of a task in one slot. Rounded, so that 1 stays 1."""
+        return float(f"{rate * self.slot_s:.9g}")
+
+    def refusal_of(self, rate: float) -> str:
+        """Why these slots cannot give this rate, or nothing if they can."""
+        if self.chance(rate) <= 1:
+            return ""
+        return (
+            f"a device gets at most one task in a slot, but the rate {rate:.10g} × the slot of {self.slot_s:g} s is "
+            f"{self.chance(rate):.9g}; give a rate of at most {1 / self.slot_s:.10g}, or a `slot_s` of at most "
+            f"{1 / rate:.10g}"
+        )
+
+
+def _kind_of_arrivals(value: Any) -> str:
+    if isinstance(value, Slots) or (isinstance(value, dict) and any(str(key).startswith("slot") for key in value)):
+        return "<slots>"
+    return "<trace>" if isinstance(value, dict | TraceFile) else "<word>"
+
+
 Arrivals = Annotated[
     Annotated[Literal["even", "poisson", "none"], Tag("<word>")]
+    | Annotated[Slots, Tag("<slots>")]
     | Annotated[ArrivalTrace, AfterValidator(_readable), Tag("<trace>")],
-    Discriminator(lambda value: "<trace>" if isinstance(value, dict | TraceFile) else "<word>"),
+    Discriminator(_kind_of_arrivals),
 ]
 
 
@@ -49,7 +86,11 @@ class Workload(Strict):
 
     @property
     def has_rate(self) -> bool:
-        return self.arrivals in ("even", "poisson")
+        return self.arrivals in ("even", "poisson") or self.slots is not None
+
+    @property
+    def slots(self) -> Slots | None:
+        return self.arrivals if isinstance(self.arrivals, Slots) else None
 
     def overlaid(self, own: "Workload") -> "Workload":
         """A copy in which the keys that `own` sets take priority. Its `size_kb` also replaces these `payloads`."""

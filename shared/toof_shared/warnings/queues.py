@@ -135,7 +135,7 @@ def _has_steady_load(run: RunFacts) -> bool:
     """Otherwise the queues are meant to change during the run."""
     scenario = run.scenario
     workloads = [scenario.workload, *(group.workload for group in scenario.group_keys.values())]
-    return not (scenario.events or run.stays or any(isinstance(each.arrivals, dict) for each in workloads))
+    return not (scenario.events or run.stays or any(each.has_traced_arrivals for each in workloads))
 
 
 def _waits_s(figures: Mapping[str, Any]) -> float:
@@ -167,4 +167,4 @@ def _less_load(rate: str) -> str:
 
 
 def _rate_key(scenario: RecordedScenario) -> str:
-    return "workload.arrivals.speedup" if isinstance(scenario.workload.arrivals, dict) else "`rate`"
+    return "workload.arrivals.speedup" if scenario.workload.has_traced_arrivals else "`rate`"

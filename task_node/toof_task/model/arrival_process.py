@@ -10,6 +10,7 @@ from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.signals import Series
 from toof_shared.scenario.fields import size_kb_of
+from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import ArrivalTrace
 
 
@@ -22,23 +23,37 @@ class Task:
     file: int | None  # Its place among the `payloads`.
 
 
-class ArrivalProcess:
+class TaskSeries:
     """One device's tasks. The task with a given index always has the same size and complexity, whenever it comes."""
 
-    def __init__(self, device: DevicePlan, file_sizes: Sequence[int] = ()) -> None:
+    def __init__(self, scenario: Scenario, file_sizes: Sequence[int]) -> None:
         """`file_sizes` are those of the device's `payloads`, in bytes."""
+        workload, seed = scenario.workload, scenario.seed
+        self._size = Series(workload.size_kb, seed, "task-node", "size_kb").at
+        self._file_sizes, self._file_draws = file_sizes, Draws(seed, "task-node", "payloads")
+        self._complexity = Series(workload.complexity, seed, "task-node", "complexity").at
+        self._result = Series(workload.result_kb, seed, "task-node", "result_kb").at
+        deadline = workload.deadline_s
+        self._deadline = None if deadline is None else Series(deadline, seed, "task-node", "deadline_s").at
+
+    def at(self, index: int) -> Task:
+        file = int(self._file_draws.at(index) * len(self._file_sizes)) if self._file_sizes else None
+        size_kb = self._size(index) if file is None else size_kb_of(self._file_sizes[file])
+        deadline_s = self._deadline(index) if self._deadline else None
+        return Task(size_kb, self._complexity(index), deadline_s, self._result(index), file)
+
+
+class ArrivalProcess:
+    """One device's arrivals in continuous time: even, Poisson, or from a trace."""
+
+    def __init__(self, device: DevicePlan, file_sizes: Sequence[int] = ()) -> None:
         scenario = device.scenario
         self.next_s = 0.0
         self.from_s = device.stay.from_s
         self._has_left = False
-        self._size = Series(scenario.workload.size_kb, scenario.seed, "task-node", "size_kb").at
-        self._file_sizes, self._file_draws = file_sizes, Draws(scenario.seed, "task-node", "payloads")
-        self._complexity = Series(scenario.workload.complexity, scenario.seed, "task-node", "complexity").at
-        self._result = Series(scenario.workload.result_kb, scenario.seed, "task-node", "result_kb").at
+        self._tasks = TaskSeries(scenario, file_sizes)
         arrivals = scenario.workload.arrivals
         self.has_rate = scenario.workload.has_rate
-        deadline = scenario.workload.deadline_s
-        self._deadline = None if deadline is None else Series(deadline, scenario.seed, "task-node", "deadline_s").at
         draws = Draws(scenario.seed, "task-node", "arrivals")
         self._gaps = draws if arrivals == "poisson" else None
         self._phase = 0.0 if device.has_runs_seed else draws.block(0, count=1)[0]  # Desynchronises the devices.
@@ -66,14 +81,9 @@ class ArrivalProcess:
 
     def pop(self) -> Task:
         """The task due at `next_s`."""
-        index = self._index
-        file = int(self._file_draws.at(index) * len(self._file_sizes)) if self._file_sizes else None
-        size_kb = self._size(index) if file is None else size_kb_of(self._file_sizes[file])
-        deadline_s = self._deadline(index) if self._deadline else None
-        task = Task(size_kb, self._complexity(index), deadline_s, self._result(index), file)
         self._index += 1
         self._schedule()
-        return task
+        return self._tasks.at(self._index - 1)
 
     def resume(self, *, generated: int, last_s: float, rate: float) -> None:
         """Continues after `generated` tasks, the last of which arrived at `last_s`."""

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from toof_shared.files.payload_folder import list_files
@@ -12,8 +12,15 @@ from toof_shared.scenario.injection import RateEvent
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.timers import Timers
 from toof_task.model.arrival_process import ArrivalProcess, Task
+from toof_task.model.slotted_arrivals import SlottedArrivals
 
 EARLY_S = 1e-9  # A task that is due this soon arrives now. That makes up for rounding.
+
+
+def _process_of(device: DevicePlan, file_sizes: Mapping[str, Sequence[int]]) -> ArrivalProcess | SlottedArrivals:
+    workload = device.scenario.workload
+    sizes = file_sizes.get(workload.payloads or "", ())
+    return SlottedArrivals(device, workload.slots, sizes) if workload.slots else ArrivalProcess(device, sizes)
 
 
 class MergedArrivals:
@@ -21,10 +28,7 @@ class MergedArrivals:
 
     def __init__(self, scenario: Scenario, devices: Sequence[DevicePlan]) -> None:
         sizes = {folder: list(list_files(folder).values()) for folder in scenario.payload_folders()}
-        self.each = {
-            device.name: ArrivalProcess(device, sizes.get(device.scenario.workload.payloads or "", ()))
-            for device in devices
-        }
+        self.each = {device.name: _process_of(device, sizes) for device in devices}
         self.end_s = scenario.duration_s or math.inf
         self._before_s = self.end_s - rounding_s(scenario.duration_s or 0)  # No task arrives at the very end.
         self._tasks_left = scenario.tasks or math.inf

@@ -31,6 +31,7 @@ class Device(Generic[Report]):
             "send_w": scenario.sending_w,
             "kappa": scenario.as_written(LOCAL).effective_kappa,
         }
+        self.is_slotted = scenario.workload.slots is not None
         self._backlog_limit = scenario.backlog
         self.uses: Callable[[str], bool] | None = None  # Set while its policy uses only some of the nodes.
         self.radio = Radio(self.mbps_to)

@@ -48,6 +48,11 @@ class Question(Generic[Report]):
     age_of: Callable[[Candidate[Report]], float] | None = None  # Of a node's status. None: always 0.
     # For a task with real bytes: how long they would wait for each candidate's link, and then take to cross it.
     real_uploads_s: Sequence[tuple[float, float]] = ()
+    is_at_slot: bool = False  # It is one of a slot's questions, which are all answered before any answer takes effect.
+
+    @property
+    def is_between_slots(self) -> bool:
+        return self.device.is_slotted and not (self.is_at_slot or self.is_submitted)
 
     def features(self) -> Array:
         """A row for each candidate. It is a copy, so a policy cannot alter what is recorded."""
@@ -85,6 +90,7 @@ class Question(Generic[Report]):
             "upload_waits_s": np.array(waits_s) if waits_s else None,
             "result_kb": None if self.real_work else self.result_kb,
             "receiver_wait_s": device.receiver.wait_s(now),
+            "between_slots": self.is_between_slots,
             **device.lasting_facts,
         }
         return on_demand(facts, arrays.values)

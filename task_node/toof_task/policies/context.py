@@ -51,6 +51,7 @@ class Context:
     download_s: Array = field(default_factory=lambda: np.empty(0))
     receiver_wait_s: float = 0.0  # Until the receiver has the results that have come so far.
     downloads: Array = field(default_factory=lambda: np.empty(0))  # Those of `in_flight` that are at the receiver.
+    between_slots: bool = False  # The device's arrivals are slotted, and this task was not placed in its own slot.
 
     def __post_init__(self) -> None:
         for name in ("refresh_s", "download_s", "downloads"):  # A context built by hand may leave these out.

@@ -67,7 +67,9 @@ class RealClock:
         for device in core.queues.next_visit.take_due(time_s):
             self._visit(device, time_s)
         out = self._deliver(core.advance(time_s))
-        for _ in range(_STEPS_A_TICK):
+        steps = 0
+        while steps < _STEPS_A_TICK or core.slot_questions:
+            steps += 1
             if question := core.question():
                 if offer := core.decide(question):
                     out += self._deliver([offer])
@@ -189,8 +191,15 @@ class LockstepClock:
             self._rounds.every_slot = True
         next_round = self._rounds.next()
         if isinstance(next_round, Question):
-            next_round = self._rounds.answer(next_round) or Round(next_round.time_s, [])
+            next_round = self._decide(next_round)
         return self._request(next_round, now) if next_round else []
+
+    def _decide(self, question: Question[Status]) -> Round:
+        """The policies answer this question, and any others of its slot."""
+        next_round = self._rounds.answer(question)
+        while self._core.slot_questions:
+            next_round = self._rounds.answer(self._core.slot_questions[0])
+        return next_round or Round(question.time_s, [])
 
     def _request(self, next_round: Round, now: float) -> list[Message]:
         self._slot = slot = Slot(

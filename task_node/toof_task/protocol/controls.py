@@ -69,4 +69,6 @@ class Controls:
         if request.rate is not None and not core.scenario.devices_to_change("rate", request.device):
             whose = "this run's" if request.device is None else f"{request.device}'s"
             return f"{whose} tasks come from a trace or from its users, so it has no rate to change"
+        if request.rate is not None and (refusal := core.scenario.refusal_of_rate(request.rate, request.device)):
+            return refusal
         return "the run has ended" if core.state is RunState.ENDED else ""

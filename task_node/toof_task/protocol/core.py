@@ -2,11 +2,12 @@
 
 The driver calls `receive` for each message and `advance` to let time pass. Then it answers each `question` with
 `decide`, and calls `admit` for the next task while there is no question. The driver also delivers each offer to its
-helper or local queue, and visits each local queue when that queue is due.
+helper or local queue, and visits each local queue when that queue is due. While there are `slot_questions`, the driver
+may only answer them.
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -28,6 +29,7 @@ from toof_task.model.decision_queue import DecisionQueue
 from toof_task.model.distances import Distances
 from toof_task.model.presence import Presence
 from toof_task.model.question import FeatureTables, Question
+from toof_task.model.slot_questions import ask_at_once
 from toof_task.protocol.device import Device, LocalQueues
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.explainer import Explainer
@@ -76,6 +78,8 @@ class TaskCore:
             self.devices[plan.name].uses = ledger.policy_of(plan.name).uses
         self.presence = Presence(plans)
         self.arrivals = MergedArrivals(scenario, plans)
+        self.slot_questions = deque[Question[Status]]()  # Those of the current slot that have no answer yet.
+        self._has_slots = scenario.has_slotted_arrivals
         self._rate_events = RateEvents(scenario, plans, self.now)
         self._feature_tables = FeatureTables(scenario.features)
         self.explainer: Explainer | None = Explainer(scenario, self.helpers, self.log)  # A driver may remove it.
@@ -207,6 +211,8 @@ class TaskCore:
 
     def question(self) -> Question[Status] | None:
         """The question for the oldest waiting task whose device knows of a node with room."""
+        if self.slot_questions:
+            return self.slot_questions[0]
         first = self._decision_queue.first(self._candidates_for) if self.ledger.waiting else None
         return self._ask(*first) if first else None
 
@@ -218,6 +224,8 @@ class TaskCore:
         """
         task, device, scores = self.ledger.open[question.arrival.task], self.devices[question.device.name], b""
         policy = self.ledger.policy_of(device.name)
+        if question.is_at_slot:
+            self.slot_questions.popleft()
         if row is None:
             row = policy.choose(question.candidates.names, question.features, question.context)
             if row is None:
@@ -233,27 +241,18 @@ class TaskCore:
         return self.dispatcher.send(task, decision)
 
     def admit(self) -> bool:
-        """Admits the next generated task if it is due, and returns whether it was."""
+        """Admits the next generated task, or the tasks of the next slot. Returns False if none is due."""
         if self.arrivals.next_s > self.now + EARLY_S or self.state is not RunState.RUNNING:
             return False
         if self.now - self.arrivals.next_s > CATCH_UP_S:
             self.arrivals.postpone(self.now)
-        name, task = self.arrivals.pop()
-        device, number = self.devices[name], self.ledger.tasks + 1
-        has_place = self._has_place(device)
-        arrival = Arrival(
-            time_s=self.now,
-            task=number,
-            size_kb=task.size_kb,
-            complexity=task.complexity,
-            deadline_s=task.deadline_s,
-            device=name,
-            result_kb=task.result_kb,
-            file=task.file,
-        )
-        self._log_arrival(device, arrival)
-        if not has_place:
-            self.dispatcher.give_up(self.ledger.open[number], Cause.BACKLOG, self.now)
+        if self._has_slots:
+            slot_s, devices = self.arrivals.next_s, []
+            while self.arrivals.next_s <= slot_s + EARLY_S:
+                devices.append(self._admit_next())
+            self.slot_questions = ask_at_once(devices, self._candidates_for, self._ask)
+        else:
+            self._admit_next()
         if self.arrivals.is_exhausted:
             self.change(Change.LAST_TASK, self.now)
         return True
@@ -327,6 +326,25 @@ class TaskCore:
     def _enter(self, state: RunState) -> None:
         self.state: RunState = state
         self._is_ending: bool = state in (RunState.DRAINING, RunState.STOPPING)
+
+    def _admit_next(self) -> Device:
+        name, task = self.arrivals.pop()
+        device, number = self.devices[name], self.ledger.tasks + 1
+        has_place = self._has_place(device)
+        arrival = Arrival(
+            time_s=self.now,
+            task=number,
+            size_kb=task.size_kb,
+            complexity=task.complexity,
+            deadline_s=task.deadline_s,
+            device=name,
+            result_kb=task.result_kb,
+            file=task.file,
+        )
+        self._log_arrival(device, arrival)
+        if not has_place:
+            self.dispatcher.give_up(self.ledger.open[number], Cause.BACKLOG, self.now)
+        return device
 
     def _ask(self, device: Device, free: CandidateList[Status]) -> Question[Status]:
         """The question for the device's first waiting task."""

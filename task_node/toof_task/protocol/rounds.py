@@ -22,11 +22,13 @@ What must hold:
 - `urgent_s` and `place_s` are later than the step's own time. Otherwise the run would stall.
 - A time that is too early costs only an extra round. A time that is too late delays a task, and no error shows it.
 - At one time, the order is: the nodes' messages, the timers, the waiting tasks, and then the arrivals one by one. An
-  offer gets its own round at that same time, before the next decision.
+  offer gets its own round at that same time, before the next decision. Only the offers of a slot's arrivals share a
+  round (`model/slot_questions.py`).
 
 If any helper makes no promises, there is a round in every slot, and it visits every helper.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -78,9 +80,10 @@ class Rounds:
         self._time_s: float | None = None
         self._timers_done = False  # Whether the timers have run at `_time_s`.
         self._local_offers: dict[str, list[Offer]] = {}  # By device: this round's offers for its local queue.
+        self._held: list[Offer] = []  # Until the slot's last question has its answer.
 
-    def next(self) -> Round | Question[Status] | None:
-        """The round to play or the question to answer; None once the run has ended."""
+    def next(self, until_s: float = math.inf) -> Round | Question[Status] | None:
+        """The round to play or the question to answer. None if the run has ended, or has done all up to `until_s`."""
         core, now = self._core, self._time_s
         if now is None:
             return self._round_at(core.now)
@@ -92,7 +95,7 @@ class Rounds:
             if core.state is RunState.ENDED:
                 return None
             if not core.admit():
-                return self._round_at(self._next_moment_s(now))
+                return None if now >= until_s else self._round_at(min(self._next_moment_s(now), until_s))
         return question
 
     def answer(self, question: Question[Status], row: int | None = None) -> Round | None:
@@ -100,8 +103,12 @@ class Rounds:
 
         The round visits no helper if the task stays local. There is no round if it is rejected or goes to the radio.
         """
-        offer = self._core.decide(question, row)
-        return self._round_for([offer], question.time_s) if offer else None
+        if offer := self._core.decide(question, row):
+            self._held.append(offer)
+        if self._core.slot_questions or not self._held:
+            return None
+        offers, self._held = self._held, []
+        return self._round_for(offers, question.time_s)
 
     def receive(self, messages: list[HelperMessage]) -> None:
         """Takes the helpers' messages of the last round, in the helpers' order, and processes each at its own time.

@@ -1,14 +1,17 @@
 """What the simulator needs of an engine, and which engine runs a scenario."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from toof_helper.model.server import Server
 from toof_monitor.record.figures import Figures
 from toof_shared.errors import InputError, suggest
 from toof_shared.model.task_row import TaskRow
 from toof_shared.scenario.scenario import Scenario
+from toof_task.model.candidates import Candidate
+from toof_task.model.device import Device
 from toof_task.model.question import Question
 
 ENGINES = ("auto", "direct", "protocol")
@@ -24,6 +27,14 @@ class Hooks:
     on_row: Callable[[TaskRow], None] | None = None  # Later, with the row as the export would have it.
 
 
+class Overview(NamedTuple):
+    """All the devices and helpers at once, which no one device knows. It is valid until the run goes on."""
+
+    time_s: float
+    helpers: Sequence[Candidate[Any]]  # Those that are online, as they last reported.
+    devices: Sequence[Device[Any]]  # Those that exist now.
+
+
 class Engine(Protocol):
     """Runs one scenario. Call `question` and `answer` in turn."""
 
@@ -33,14 +44,24 @@ class Engine(Protocol):
     def figures(self) -> Figures:
         """Up to date just after `summary`."""
 
-    def question(self) -> Question[Any] | None:
-        """Runs until a task needs a decision. None once the run has ended."""
+    @property
+    def slot_questions(self) -> Sequence[Question[Any]]:
+        """With slotted arrivals: the questions of this slot that have no answer yet. Answer them in this order."""
+
+    @property
+    def has_arrivals(self) -> bool:
+        """Whether more tasks may arrive."""
+
+    def question(self, until_s: float = math.inf) -> Question[Any] | None:
+        """Runs until a task needs a decision. None if the run has ended, or has done all up to `until_s`."""
 
     def answer(self, question: Question[Any], row: int | None = None) -> None:
         """Sends the task to the candidate in this row. With no row, the device's policy chooses."""
 
     def summary(self) -> dict[str, Any]:
         """Of the run so far."""
+
+    def overview(self) -> Overview: ...
 
     def server_of(self, device: str, node: str) -> Server:
         """The node that this device knows by this name."""

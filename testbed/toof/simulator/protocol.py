@@ -2,12 +2,12 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
-from toof.simulator.engine import Hooks
+from toof.simulator.engine import Hooks, Overview
 from toof_helper.model.server import Server
 from toof_helper.protocol.core import HelperCore
 from toof_helper.protocol.device_queues import DeviceQueues, report_of
@@ -25,7 +25,7 @@ from toof_task.journal.ledger import Ledger
 from toof_task.model.question import Question
 from toof_task.protocol.core import TaskCore
 from toof_task.protocol.rounds import Round, Rounds
-from toof_task.protocol.state import Change
+from toof_task.protocol.state import Change, RunState
 
 _APPLY_EVERY = 256  # Entries.
 _COMMIT_EVERY = 20_000
@@ -53,12 +53,20 @@ class ProtocolEngine:
     def figures(self) -> Figures:
         return self._recorder.figures
 
-    def question(self) -> Question[Any] | None:
+    @property
+    def slot_questions(self) -> Sequence[Question[Any]]:
+        return self.core.slot_questions
+
+    @property
+    def has_arrivals(self) -> bool:
+        return not self.core.arrivals.is_exhausted
+
+    def question(self, until_s: float = math.inf) -> Question[Any] | None:
         recorder = self._recorder
-        question = self._next_question()
+        question = self._next_question(until_s)
         if question is None or self.hooks.on_bit or self._has_a_batch():
             self._feed(recorder)
-        if question is None:
+        if self.core.state is RunState.ENDED:
             recorder.commit()
             if recorder.complete_rows:
                 recorder.complete_rows.release(ended_before_s=math.inf)
@@ -71,6 +79,10 @@ class ProtocolEngine:
     def summary(self) -> dict[str, Any]:
         self._feed(self._recorder)
         return self._recorder.summary()
+
+    def overview(self) -> Overview:
+        core = self.core
+        return Overview(core.now, core.helpers.online, [core.devices[name] for name in core.present()])
 
     def server_of(self, device: str, node: str) -> Server:
         return self.queues.server_of(device) if node == LOCAL else self.helpers[node].server
@@ -94,8 +106,8 @@ class ProtocolEngine:
             recorder.complete_rows = CompleteRows(self.hooks.on_row)
         return recorder
 
-    def _next_question(self) -> Question[Any] | None:
-        while isinstance(event := self._rounds.next(), Round):
+    def _next_question(self, until_s: float = math.inf) -> Question[Any] | None:
+        while isinstance(event := self._rounds.next(until_s), Round):
             self._play(event)
         return event
 

@@ -97,6 +97,12 @@ def test_a_new_rate_scales_the_wait_once_and_a_late_repeat_undoes_nothing():
     assert times(core, "arrival") == [0, 55, 65]
 
 
+def test_a_new_rate_must_fit_the_slots():
+    core, _ = begun(rate=5, workload={"arrivals": {"slot_s": 0.1}})
+    assert "give a rate of at most 10," in Controls(core).apply(Control("a", rate=11), 1)
+    assert Controls(core).apply(Control("b", rate=10), 1) == ""
+
+
 def test_a_restart_moves_no_arrival_that_is_still_to_come():
     core, clock = traced()
     run_until(clock, 110)

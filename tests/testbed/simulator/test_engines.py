@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 import toof
 from rig import toof as cli
-from rig.worlds import first_difference, make_world
+from rig.worlds import first_difference, make_slotted_world, make_world
 from toof import scenarios
 from toof.gym import OffloadEnv
 from toof.simulator.direct.engine import DirectEngine
@@ -70,7 +70,8 @@ def keys_set_in(value):
 
 
 def test_every_key_is_generated_or_is_said_to_be_another_matter():
-    generated = {key for seed in range(WORLDS) for key in keys_set_in(scenarios.load(make_world(seed)))}
+    worlds = [*map(make_world, range(WORLDS)), make_slotted_world(0)]
+    generated = {key for world in worlds for key in keys_set_in(scenarios.load(world))}
     excused = {*PROTOCOL_ONLY, *READ_BEFORE_ANY_ENGINE}.union(*NOT_FOR_THE_DIRECT_ENGINE.values())
     models = [model for model in models_in(Scenario, set()) if model.__name__ not in excused]
     keys = {f"{model.__name__}.{key}" for model in models for key in model.model_fields}
@@ -80,6 +81,17 @@ def test_every_key_is_generated_or_is_said_to_be_another_matter():
 @pytest.mark.parametrize("seed", range(WORLDS))
 def test_a_generated_world(seed):
     assert first_difference(make_world(seed)) is None
+
+
+@pytest.mark.parametrize("seed", range(WORLDS // 2))
+def test_a_generated_world_with_slots(seed):
+    assert first_difference(make_slotted_world(seed)) is None
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("first", range(WORLDS // 2, 1000, 194))
+def test_a_thousand_generated_worlds_with_slots(first):
+    assert [seed for seed in range(first, first + 194) if first_difference(make_slotted_world(seed))] == []
 
 
 @pytest.mark.long

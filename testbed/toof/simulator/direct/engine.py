@@ -6,20 +6,21 @@ Every link is clear, so a device sees each node as it is, and hears a bit or a r
 1. The nodes run up to it. Their tasks end in time order, and a node that goes offline loses its tasks.
 2. Rates change, and tasks that have reached their deadline or their timeout are given up.
 3. Uploads and downloads end, and each task that has been sent is offered to its helper.
-4. Waiting tasks are decided, the oldest first. Then a new task arrives, and is decided before the next one.
+4. Waiting tasks are decided, the oldest first. Then a new task arrives, and is decided before the next one. Only
+   slotted arrivals come together, and are decided at once (`toof_task/model/slot_questions.py`).
 
 The protocol engine must give the same rows, digit for digit. The tests of `test_engines.py` hold the two to that.
 """
 
 import math
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from typing import Any
 
 from toof.simulator.direct.collector import Collector
 from toof.simulator.direct.node import Device, Node
 from toof.simulator.direct.task import Stage, Task
 from toof.simulator.direct.upcoming import Upcoming
-from toof.simulator.engine import Hooks
+from toof.simulator.engine import Hooks, Overview
 from toof_helper.model.queue import Job
 from toof_helper.model.server import Server
 from toof_shared.model.task_row import Cause
@@ -34,6 +35,7 @@ from toof_task.model.device import count_down
 from toof_task.model.endings import Expiries, too_many_offers
 from toof_task.model.question import FeatureTables, Question, features_of
 from toof_task.model.radio import RadioLinks
+from toof_task.model.slot_questions import ask_at_once
 
 
 class DirectEngine:
@@ -62,7 +64,9 @@ class DirectEngine:
         self._expiries = Expiries(self._open, scenario.timeout_s)
         self._decision_queue = DecisionQueue(devices, self._helpers_with_room)
         self._with_room: CandidateList[Node] | None = None
-        self._is_real_work = scenario.has_running_times
+        self._is_real_work, self._has_slots = scenario.has_running_times, scenario.has_slotted_arrivals
+        self.slot_questions = deque[Question[Node]]()
+        self._held: list[Task] = []  # Decided in this slot, and not offered yet.
 
         is_shared = scenario.uplink == "shared"
         self._uplinks = RadioLinks({name: each.radio for name, each in devices.items()}, is_shared=is_shared)
@@ -79,55 +83,54 @@ class DirectEngine:
             self._visits.set(node.number, node.visit_s)
         self._advance(self.now)
 
-    def question(self) -> Question[Node] | None:
+    @property
+    def has_arrivals(self) -> bool:
+        return not self._upcoming.is_exhausted
+
+    def question(self, until_s: float = math.inf) -> Question[Node] | None:
         """Step 4."""
         upcoming = self._upcoming
-        while True:
+        while not self.slot_questions:
             if self._waiting and (first := self._decision_queue.first(self._candidates_for)):
-                device, free = first
-                return self._ask(next(iter(device.backlog.values())), free)
+                return self._ask(*first)
             if upcoming.next_s <= self.now + EARLY_S:
-                if question := self._admit(upcoming.pop()):
+                if self._has_slots:
+                    self._admit_slot()
+                elif question := self._admit_and_ask(upcoming.pop()):
                     return question
-            elif self._open or not upcoming.is_exhausted:
-                self._advance(self._next_moment_s())
-            else:
+            elif upcoming.is_exhausted and not self._open:
                 self._collector.close()
                 return None
+            elif self.now < until_s:
+                self._advance(self._next_moment_s(until_s))
+            else:
+                return None
+        return self.slot_questions[0]
 
     def answer(self, question: Question[Node], row: int | None = None) -> None:
-        task, candidates = self._open[question.arrival.task], question.candidates
-        device = task.device
-        if row is None:
-            row = device.policy.choose(candidates.names, question.features, question.context)
-            if row is None:
-                return self._give_up(task, Cause.POLICY)
-        node = candidates.members[row].status
-        self._leave_backlog(task)
-        self._collector.note_decision(task.row, question, row)
-        offer = task.decide(node, self.now)
-        if device.policy.learns:
-            offer.features = features_of(question.table, len(candidates.names), row)
-        device.in_flight[node.name] = device.in_flight.get(node.name, 0) + 1
-        if self._has_radio and node is not device.local:
-            task.stage = Stage.UPLOAD
-            device.unanswered[node.name] = device.unanswered.get(node.name, 0) + 1
-            self._uplinks.add(device.name, task.row.task, node.name, task.row.size_kb, self.now)
-        else:
-            self._accept(task, node)
+        self._decide(question, row)
+        if question.is_at_slot:
+            self.slot_questions.popleft()
+            if not self.slot_questions:
+                held, self._held = self._held, []
+                self._offer_together(held)
 
     def summary(self) -> dict[str, Any]:
         return self._collector.summary(self.now, len(self._open))
+
+    def overview(self) -> Overview:
+        online = [node for node in self._helpers.values() if not node.server.conditions.is_offline]
+        return Overview(self.now, online, list(self._devices.values()))
 
     def server_of(self, device: str, node: str) -> Server:
         return (self._devices[device].local if node == LOCAL else self._helpers[node]).server
 
     # Time.
 
-    def _next_moment_s(self) -> float:
+    def _next_moment_s(self, until_s: float) -> float:
         """The end of a task at a node is a moment only if a device may act on it."""
         upcoming, uplinks, downlinks = self._upcoming, self._uplinks, self._downlinks
-        moment_s = min(upcoming.next_s, uplinks.done.first_s, downlinks.done.first_s, self._next_change_s)
+        moment_s = min(upcoming.next_s, uplinks.done.first_s, downlinks.done.first_s, self._next_change_s, until_s)
         if self._waiting or upcoming.is_exhausted or (self._has_downloads and self._open):
             moment_s = min(moment_s, self._visits.first_s, *[node.place_s for node in self._watched])
         for node in self._with_changing_rate:
@@ -167,9 +170,12 @@ class DirectEngine:
             self._end_download(task)
             assert task.offer.job
             self._finish(task, task.offer.job)
-        if len(sent) > 1:
-            sent.sort(key=lambda task: task.offer.node.number)
-        for task in sent:
+        self._offer_together(sent)
+
+    def _offer_together(self, tasks: list[Task]) -> None:
+        if len(tasks) > 1:
+            tasks.sort(key=lambda task: task.offer.node.number)
+        for task in tasks:
             if task.offer.node.room:
                 self._accept(task, task.offer.node)
             else:
@@ -217,8 +223,25 @@ class DirectEngine:
 
     # From a task's arrival to its decision.
 
-    def _admit(self, task: Task) -> Question[Node] | None:
+    def _admit_and_ask(self, task: Task) -> Question[Node] | None:
         """Returns its question if no other task waits and a node has room."""
+        device = task.device
+        if self._admit(task) and self._waiting == 1 and (free := self._candidates_for(device)).names:
+            return self._ask(device, free)
+        self._mark_dirty(device)
+        return None
+
+    def _admit_slot(self) -> None:
+        slot_s, devices = self._upcoming.next_s, []
+        while self._upcoming.next_s <= slot_s + EARLY_S:
+            task = self._upcoming.pop()
+            self._admit(task)
+            self._mark_dirty(task.device)
+            devices.append(task.device)
+        self.slot_questions = ask_at_once(devices, self._candidates_for, self._ask)
+
+    def _admit(self, task: Task) -> bool:
+        """Puts it in its device's backlog. Returns False if it is lost, because that is full."""
         device, row, now = task.device, task.row, self.now
         has_place = device.has_place(self._candidates_for)
         row.time_s = task.arrived_s = task.since_s = now
@@ -228,21 +251,20 @@ class DirectEngine:
         self._collector.note_arrival(row, len(self._open))
         if not has_place:
             self._give_up(task, Cause.BACKLOG)
-        elif self._waiting == 1 and (free := self._candidates_for(device)).names:
-            return self._ask(task, free)
-        self._mark_dirty(device)
-        return None
+        return has_place
 
     def _candidates_for(self, device: Device) -> CandidateList[Node]:
         if device.local.until_s <= self.now:
             self._visit(device.local)
         return device.candidates(self._helpers_with_room())
 
-    def _ask(self, task: Task, free: CandidateList[Node]) -> Question[Node]:
+    def _ask(self, device: Device, free: CandidateList[Node]) -> Question[Node]:
+        """The question for the device's first waiting task."""
+        task = next(iter(device.backlog.values()))
         if task.row.node:
             free = free.avoiding(task.row.node)
         table, devices = self._features.build(task.features, free), len(self._devices)
-        return Question(self.now, task.row, task.result_kb, task.device, free, table, devices, self._is_real_work)
+        return Question(self.now, task.row, task.result_kb, device, free, table, devices, self._is_real_work)
 
     def _mark_dirty(self, device: Device) -> None:
         if device.backlog:
@@ -255,6 +277,29 @@ class DirectEngine:
         task.backlog_s += self.now - task.since_s
 
     # From a decision to the task's end.
+
+    def _decide(self, question: Question[Node], row: int | None) -> None:
+        task, candidates = self._open[question.arrival.task], question.candidates
+        device = task.device
+        if row is None:
+            row = device.policy.choose(candidates.names, question.features, question.context)
+            if row is None:
+                return self._give_up(task, Cause.POLICY)
+        node = candidates.members[row].status
+        self._leave_backlog(task)
+        self._collector.note_decision(task.row, question, row)
+        offer = task.decide(node, self.now)
+        if device.policy.learns:
+            offer.features = features_of(question.table, len(candidates.names), row)
+        device.in_flight[node.name] = device.in_flight.get(node.name, 0) + 1
+        if self._has_radio and node is not device.local:
+            task.stage = Stage.UPLOAD
+            device.unanswered[node.name] = device.unanswered.get(node.name, 0) + 1
+            self._uplinks.add(device.name, task.row.task, node.name, task.row.size_kb, self.now)
+        elif question.is_at_slot:
+            self._held.append(task)
+        else:
+            self._accept(task, node)
 
     def _accept(self, task: Task, node: Node) -> None:
         """The task has reached a node with room, which queues it and gives its bit."""
