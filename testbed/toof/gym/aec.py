@@ -1,5 +1,6 @@
-"""The PettingZoo environment: each device is an agent, and has a turn whenever it has a task to place."""
+"""The PettingZoo environment in which devices take turns. A device has a turn whenever it has a task to place."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
@@ -10,16 +11,26 @@ from pettingzoo import AECEnv
 from toof import scenarios
 from toof.gym.episode import Episode
 from toof.gym.setting import EnvSettings, Reward
-from toof.gym.view import Choice
+from toof.gym.state import state_space
+from toof.gym.view import Choice, Observation
 from toof_shared.errors import ToofError, warn
 from toof_shared.model.arrays import Array
-from toof_task.policies.context import Context
+from toof_task.policies.context import Context, Outcome
 
 NodeSnapshot = dict[str, NDArray[Any]]
 
 
+@dataclass(slots=True)
+class _News:
+    """What has happened to a device since its last action."""
+
+    task: int | None = None  # The one to place, in the device's turn.
+    earned: tuple[tuple[int, float], ...] = ()
+    outcomes: tuple[Outcome, ...] = ()
+
+
 class DevicesEnv(AECEnv):  # type: ignore[misc]
-    """A device's rewards accumulate until its next turn, and so do `earned` and `outcomes` in its info.
+    """A device's rewards accumulate until its next turn, and so do its `earned` and `outcomes`.
 
     At the end every device has one more turn, which is truncated and delivers the remaining rewards.
     """
@@ -28,22 +39,32 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
     render_mode = None
 
     def __init__(
-        self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str, engine: str
+        self,
+        scenario: scenarios.Source,
+        tasks: int | None,
+        reward: Reward,
+        observation: str,
+        engine: str,
+        plain_info: bool,
     ) -> None:
+        self._has_plain_info = plain_info
         self._setting = setting = EnvSettings(scenario, tasks, reward, observation, engine)
         self.nodes = list(setting.view.nodes)
         self.possible_agents = setting.scenario.groups().devices
         self.agents: list[str] = []
         # A space for each, since they are seeded one by one.
-        self.action_spaces = {agent: Choice(len(self.nodes)) for agent in self.possible_agents}
+        action_type = gymnasium.spaces.Discrete if plain_info else Choice
+        self.action_spaces = {agent: action_type(len(self.nodes)) for agent in self.possible_agents}
         self.observation_spaces = {agent: self._make_space() for agent in self.possible_agents}
+        self.state_space = state_space(setting.scenario)
         self.np_random = np.random.default_rng()
+        self._news = {agent: _News() for agent in self.possible_agents}
         self._episode: Episode | None = None
 
     def observation_space(self, agent: str) -> gymnasium.Space[NodeSnapshot]:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> Choice:
+    def action_space(self, agent: str) -> gymnasium.Space[Any]:
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
@@ -52,13 +73,15 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
             warn(f"options: there are none, so {options!r:.80} is ignored; give the scenario to aec_env")
         if seed is not None:
             self.np_random = np.random.default_rng(seed)
-        self._episode, self.episode_seed = self._setting.begin(seed, self.np_random)
+        scenario = self._setting.seeded(seed, self.np_random)
+        self._episode, self.episode_seed = Episode(scenario, self._setting.view, self._setting.engine), scenario.seed
         self.agents = list(self.possible_agents)
         self.rewards = dict.fromkeys(self.agents, 0.0)
         self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
         self.terminations = dict.fromkeys(self.agents, False)
         self.truncations = dict.fromkeys(self.agents, False)
-        self.infos = {agent: _empty_info() for agent in self.agents}
+        self._news = {agent: _News() for agent in self.agents}
+        self.infos = {agent: self._info_of(agent) for agent in self.agents}
         self._pass_the_turn(self._episode)
 
     def observe(self, agent: str) -> NodeSnapshot:
@@ -76,16 +99,31 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
             return
         if action is None:
             raise ToofError(f"{agent} has a task to place, so its action cannot be None")
-        _, events = episode.step(int(action))
+        _, events = episode.step(action)
         self.rewards = dict.fromkeys(self.agents, 0.0)
-        self._cumulative_rewards[agent], self.infos[agent] = 0.0, _empty_info()
-        for device, task, reward in self._setting.credits(events):
+        self._cumulative_rewards[agent], self._news[agent] = 0.0, _News()
+        credits = self._setting.credits(events)
+        for device, task, reward in credits:
             self.rewards[device] += reward
-            self._append_info(device, "earned", (task, reward))
+            self._news[device].earned += ((task, reward),)
         for outcome in events.outcomes:
-            self._append_info(outcome.device, "outcomes", outcome)
+            self._news[outcome.device].outcomes += (outcome,)
+        for device in {agent, *(each.device for each in credits), *(each.device for each in events.outcomes)}:
+            self.infos[device] = self._info_of(device)
         self._accumulate_rewards()
         self._pass_the_turn(episode)
+
+    def earned(self, agent: str) -> tuple[tuple[int, float], ...]:
+        """The agent's rewards since its last action, as pairs of a task and its part."""
+        return self._news[agent].earned
+
+    def outcomes(self, agent: str) -> tuple[Outcome, ...]:
+        """Of the agent's offers that have ended since its last action."""
+        return self._news[agent].outcomes
+
+    def state(self) -> Observation:
+        """All the helpers and devices, for a central critic."""
+        return self._begun().state()
 
     def question(self) -> tuple[list[str], Array, Context]:
         """What a policy's `choose` would be given for the device whose turn it is."""
@@ -103,13 +141,15 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
         return self._episode
 
     def _make_space(self) -> gymnasium.Space[Any]:
-        seen = self._setting.view.space(len(self._setting.scenario.features.use))
+        seen = self._setting.observation_space()
         mask = gymnasium.spaces.Box(0, 1, (len(self.nodes),), np.int8)
         return gymnasium.spaces.Dict({"observation": seen, "action_mask": mask})
 
-    def _append_info(self, device: str, key: str, item: object) -> None:
-        # In a new dict, since a caller may have kept the old one.
-        self.infos[device] = self.infos[device] | {key: (*self.infos[device][key], item)}
+    def _info_of(self, device: str) -> dict[str, Any]:
+        news = self._news[device]
+        if self._has_plain_info:
+            return {"task": news.task or 0}
+        return {"task": news.task, "earned": news.earned, "outcomes": news.outcomes}
 
     def _pass_the_turn(self, episode: Episode) -> None:
         if episode.is_over:
@@ -117,8 +157,5 @@ class DevicesEnv(AECEnv):  # type: ignore[misc]
             self.agent_selection = self.agents[0]
         else:
             self.agent_selection = episode.device
-            self.infos[episode.device] = self.infos[episode.device] | {"task": episode.task}
-
-
-def _empty_info() -> dict[str, Any]:
-    return {"task": None, "earned": (), "outcomes": ()}
+            self._news[episode.device].task = episode.task
+            self.infos[episode.device] = self._info_of(episode.device)

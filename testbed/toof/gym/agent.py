@@ -17,7 +17,7 @@ class AgentPolicy(Memoryless, RunAware):
     """A trained agent as an ordinary policy. `nodes` and `observation` are those of its environment.
 
     The agent is a function from the observation and the mask to an action, or a Stable-Baselines3 model. A recurrent
-    model has a memory for each device, or with `shared_memory` one for all, as it had in `Offload-v0`.
+    model has a memory for each device, or with `shared_memory` one for all, as it had in `Offload-v1`.
     """
 
     def __init__(
@@ -27,24 +27,32 @@ class AgentPolicy(Memoryless, RunAware):
         self._shared_memory = shared_memory
         self._takes = set(inspect.signature(agent.predict).parameters) if hasattr(agent, "predict") else set()
         self._memories: dict[str, Any] = {}  # By device.
+        self._latest_actions: dict[str, int] = {}  # By device. A task that is decided between slots follows them.
         self._heard_of = set(nodes)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release has no latest actions."""
+        vars(self).update({"_latest_actions": {}} | state)
+
     def begin_run(self, nodes: Sequence[str]) -> None:
-        self._memories, self._heard_of = {}, set(self._view.nodes)
+        self._memories, self._latest_actions, self._heard_of = {}, {}, set(self._view.nodes)
         self._warn_of_unknown_nodes(nodes)
         if missing := [node for node in self._view.nodes if node not in nodes]:
             warn(f"the agent was trained with {some_of(missing)}, which this scenario lacks")
 
     def choose(self, nodes: Sequence[str], features: Array, context: Context | None = None) -> int:
         self._warn_of_unknown_nodes(nodes)  # A helper may join that no scenario names.
+        device = context.device if context else ""
+        if context and context.between_slots:
+            return self._view.row_for(self._latest_actions.get(device, 0), nodes)
         observation, mask = self._view.observe(nodes, features, context)
         if not mask.any():
             return 0
         if hasattr(self._agent, "predict"):
-            device = context.device if context and not self._shared_memory else ""
-            action = self._predict(observation, mask, device)
+            action = self._predict(observation, mask, "" if self._shared_memory else device)
         else:
             action = self._agent(observation, mask)
+        self._latest_actions[device] = int(action)
         return self._view.row_for(int(action), nodes)
 
     def _predict(self, observation: Observation, mask: Mask, device: str) -> Any:

@@ -1,5 +1,6 @@
-"""The Gymnasium environment. A step makes one decision, and runs the simulator until the next."""
+"""The Gymnasium environments. A step makes one decision, and runs the simulator until the next."""
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium
@@ -11,11 +12,13 @@ from toof.gym.setting import EnvSettings, Reward
 from toof.gym.view import Choice, Mask, Observation
 from toof_shared.errors import InputError, ToofError
 from toof_shared.model.arrays import Array
-from toof_task.policies.context import Context
+from toof_task.policies.context import Context, Outcome
 
 
 class OffloadEnv(gymnasium.Env[Observation, int]):
     """An action is the index of a node in `nodes`. A reward goes to the step in which its bit or outcome arrives."""
+
+    _action_type: type = Choice
 
     def __init__(
         self,
@@ -28,8 +31,10 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
     ) -> None:
         self._setting = setting = EnvSettings(scenario, tasks, reward, observation, engine)
         self.nodes = list(setting.view.nodes)
-        self.action_space = Choice(len(self.nodes))  # type: ignore[assignment]
-        self.observation_space = setting.view.space(len(setting.scenario.features.use))
+        self.action_space = self._action_type(len(self.nodes))
+        self.observation_space = setting.observation_space()
+        self._earned: tuple[tuple[int, float], ...] = ()  # These two are of the last step.
+        self._outcomes: tuple[Outcome, ...] = ()
         self._episode: Episode | None = None
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Observation, dict[str, Any]]:
@@ -37,25 +42,37 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         if options:
             raise InputError(f"options: there are none, but got {options!r:.80}; give the scenario to gymnasium.make")
         super().reset(seed=seed)
-        self._episode, seed = self._setting.begin(seed, self.np_random)
-        return self._episode.observation.copy(), {"seed": seed, "action_mask": self._episode.mask.astype(np.int8)}
+        scenario = self._setting.seeded(seed, self.np_random)
+        self._episode = episode = Episode(scenario, self._setting.view, self._setting.engine)
+        self._earned, self._outcomes = (), ()
+        return episode.observation.copy(), {"seed": scenario.seed, "action_mask": episode.mask.astype(np.int8)}
 
     def step(self, action: int) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """The last step runs the simulation to its end and is truncated. It repeats the previous observation."""
         episode = self._active_episode()
         task, device = episode.task, episode.device
-        node, events = episode.step(int(action))
-        earned = tuple((credit.task, credit.reward) for credit in self._setting.credits(events))
+        node, events = episode.step(action)
+        self._earned = tuple((credit.task, credit.reward) for credit in self._setting.credits(events))
+        self._outcomes = tuple(events.outcomes)
         info = {
             "task": task,
             "device": device,
             "node": node,
             "masked": node != self.nodes[int(action)],
-            "outcomes": tuple(events.outcomes),
-            "earned": earned,
+            "outcomes": self._outcomes,
+            "earned": self._earned,
             "action_mask": episode.mask.astype(np.int8),
         }
-        return episode.observation.copy(), float(sum(reward for _, reward in earned)), False, episode.is_over, info
+        reward = float(sum(part for _, part in self._earned))
+        return episode.observation.copy(), reward, False, episode.is_over, info
+
+    def earned(self) -> tuple[tuple[int, float], ...]:
+        """The last step's reward, as pairs of a task and its part."""
+        return self._earned
+
+    def outcomes(self) -> tuple[Outcome, ...]:
+        """Of the offers that ended in the last step."""
+        return self._outcomes
 
     def action_masks(self) -> Mask:
         """Which of `nodes` are candidates for the task."""
@@ -73,3 +90,31 @@ class OffloadEnv(gymnasium.Env[Observation, int]):
         if self._episode is None or self._episode.is_over:
             raise ToofError("no episode is going on; call reset() first")
         return self._episode
+
+
+class PlainOffloadEnv(OffloadEnv):
+    """`Offload-v1`, for libraries that store `info` in arrays. Every info has the same keys, and holds only numbers.
+
+    The device and the node are indices in `devices` and `nodes`. After `reset` they are −1, and the task is 0.
+    """
+
+    _action_type = gymnasium.spaces.Discrete
+
+    @cached_property
+    def devices(self) -> list[str]:
+        return self._setting.scenario.groups().devices
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Observation, dict[str, Any]]:
+        observation, info = super().reset(seed=seed, options=options)
+        self._seed = info["seed"]
+        return observation, info | {"task": 0, "device": -1, "node": -1, "masked": False}
+
+    def step(self, action: int) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = super().step(action)
+        del info["earned"], info["outcomes"]
+        info |= {
+            "seed": self._seed,
+            "device": self.devices.index(info["device"]),
+            "node": self.nodes.index(info["node"]),
+        }
+        return observation, reward, terminated, truncated, info

@@ -1,16 +1,18 @@
 """What an environment was made with: its scenario, what agents see, and what they earn."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import gymnasium
 import numpy as np
 
 from toof import scenarios
-from toof.gym.episode import Episode, StepEvents
+from toof.gym.events import StepEvents
 from toof.gym.view import View
 from toof.simulator import simulation_warnings
 from toof.simulator.engine import choose_engine
 from toof_shared.errors import InputError, suggest, warn
+from toof_shared.scenario.scenario import Scenario
 from toof_task.policies.context import Outcome
 
 Reward = str | Callable[[Outcome], float]
@@ -26,7 +28,7 @@ class Credit(NamedTuple):
 
 
 class EnvSettings:
-    """Checks an environment's arguments, begins its episodes, and turns their events into rewards."""
+    """Checks an environment's arguments, seeds its episodes, and turns their events into rewards."""
 
     def __init__(
         self, scenario: scenarios.Source, tasks: int | None, reward: Reward, observation: str, engine: str
@@ -40,20 +42,24 @@ class EnvSettings:
         if reward == "happy" and not self.scenario.has_bits:
             raise InputError("reward: 'happy' needs bits, and `feedback: none` gives none; choose 'latency'")
         self.view = View(self.scenario.node_names(), observation)
-        self._reward, self._engine = reward, choose_engine(engine, self.scenario)
+        self._reward, self.engine = reward, choose_engine(engine, self.scenario)
         warn(*simulation_warnings(self.scenario).values())
 
-    def begin(self, seed: int | None, generator: np.random.Generator) -> tuple[Episode, int]:
-        """An episode and its seed, which is drawn if none is given."""
+    def observation_space(self) -> gymnasium.Space[Any]:
+        return self.view.space(len(self.scenario.features.use))
+
+    def seeded(self, seed: int | None, generator: np.random.Generator) -> Scenario:
+        """The scenario of one episode. Its seed is drawn if none is given."""
         seed = int(generator.integers(2**63)) if seed is None else int(seed)
-        return Episode(self.scenario, seed, self.view, self._engine), seed
+        return self.scenario.model_copy(update={"seed": seed})
 
     def credits(self, events: StepEvents) -> list[Credit]:
         reward = self._reward
         if callable(reward):
-            return [Credit(outcome.device, outcome.task, float(reward(outcome))) for outcome in events.outcomes]
+            outcomes = [*events.outcomes, *events.backlog_losses]
+            return [Credit(outcome.device, outcome.task, float(reward(outcome))) for outcome in outcomes]
         if reward == "happy":
-            return [Credit(bit.device, bit.task, float(bit.happy)) for bit in events.bits]
+            return [Credit(bit.device, bit.task, float(bit.change)) for bit in events.bits]
         if reward == "on_time":
             return [Credit(end.device, end.task, float(bool(end.on_time))) for end in events.ends]
         lost_s = self.scenario.timeout_s  # A lost task costs the most, or an agent would gain by losing tasks.

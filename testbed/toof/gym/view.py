@@ -20,7 +20,7 @@ Mask = NDArray[np.bool_]
 
 OBSERVATIONS = ("features", "context")
 _CONTEXT_COLUMNS = 13
-_FEW = 4  # A count of 4 is scaled to 0.5.
+FEW = 4  # A count of 4 is scaled to 0.5.
 
 
 class Choice(gymnasium.spaces.Discrete):  # In Gymnasium 1.0 it takes no type argument.
@@ -62,6 +62,15 @@ class View:
         table[[self._places[nodes[row]] for row in rows]] = given[rows]
         return table.ravel(), table[:, count] > 0
 
+    def checked(self, action: Any, name: str = "action") -> int:
+        try:
+            index = int(action)
+        except (TypeError, ValueError, OverflowError):
+            index = -1
+        if not 0 <= index < len(self.nodes):
+            raise InputError(f"{name}: expected 0 to {len(self.nodes) - 1}, got {action!s:.60}")
+        return index
+
     def row_for(self, action: int, nodes: Sequence[str]) -> int:
         """A masked action goes to the next node in order that is a candidate."""
         onward = (*self.nodes[action:], *self.nodes[:action])
@@ -86,7 +95,7 @@ def _scaled(nodes: Sequence[str], context: Context) -> Array:
     if context.deadline_s is None:
         times[5] = 1
     counts[0], counts[1], counts[2] = context.queue_length, context.in_flight, context.cores
-    counts /= counts + _FEW
+    counts /= counts + FEW
     table[10] = [node == LOCAL for node in nodes]
     table[11] = math.log(context.devices) / math.log(MAX_DEVICES)
     table[12] = math.log10(usual_s) / 6

@@ -74,6 +74,18 @@ def test_each_reward_reaches_its_device_and_names_its_task(reward, column):
     assert len(totals) == 10 and summary["lost_rate"] > 0
 
 
+def test_plain_info_changes_only_the_infos_and_the_type_of_the_action_space():
+    rich, plain = (aec_env(TOWN, 150, "latency", "context", plain_info=is_plain) for is_plain in (False, True))
+    api_test(plain, num_cycles=200)
+    assert type(plain.action_space(plain.possible_agents[0])).__name__ == "Discrete"
+    rich.reset(seed=2)
+    plain.reset(seed=2)
+    for (device, reward, info), turn in zip(turns(rich), turns(plain), strict=True):
+        assert turn == (device, reward, {"task": info["task"] or 0})
+        assert (plain.earned(device), plain.outcomes(device)) == (info["earned"], info["outcomes"])
+        assert plain.state() in plain.state_space and (plain.state() == rich.state()).all()
+
+
 def test_out_of_its_turn_a_device_sees_nothing():
     env = aec_env("phones")
     env.reset(seed=0)

@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import gymnasium
@@ -19,8 +20,8 @@ from rig import toof as cli
 from toof.gym import AgentPolicy
 
 
-def make(**options):
-    return gymnasium.make("toof.gym:Offload-v0", **{"tasks": 200} | options)
+def make(version=0, **options):
+    return gymnasium.make(f"toof.gym:Offload-v{version}", **{"tasks": 200} | options)
 
 
 def episode(env, act, seed):
@@ -40,8 +41,30 @@ def quick_and_free(observation, mask):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("observation", ["features", "context"])
 @pytest.mark.parametrize("scenario", ["demo", "cloud", "vehicles", "phones"])
-def test_it_passes_gymnasiums_check(scenario, observation):
-    check_env(make(scenario=scenario, observation=observation).unwrapped)
+@pytest.mark.parametrize("version", [0, 1])
+def test_it_passes_gymnasiums_check(version, scenario, observation):
+    check_env(make(version, scenario=scenario, observation=observation).unwrapped)
+
+
+def test_version_1_is_version_0_with_plain_infos():
+    old, new = (make(version, scenario="phones", reward="latency") for version in (0, 1))
+    old.reset(seed=3)
+    _, first = new.reset(seed=3)
+    assert type(new.action_space) is gymnasium.spaces.Discrete
+    for step in range(200):
+        (*before, rich), (*after, plain) = old.step(step % 6), new.step(step % 6)
+        assert all(np.array_equal(*pair) for pair in zip(before, after, strict=True))
+        assert (new.unwrapped.earned(), new.unwrapped.outcomes()) == (rich["earned"], rich["outcomes"])
+        assert new.unwrapped.devices[plain["device"]] == rich["device"]
+        assert (new.unwrapped.nodes[plain["node"]], plain["task"], plain["seed"]) == (rich["node"], rich["task"], 3)
+        assert {key: np.shape(each) for key, each in plain.items()} == {key: np.shape(first[key]) for key in first}
+        assert all(np.asarray(each).dtype.kind in "bi" for each in plain.values())
+    assert after[3]
+
+
+def test_with_no_version_the_name_still_means_version_0():
+    with pytest.warns(UserWarning, match="Offload-v0"):
+        assert gymnasium.make("toof.gym:Offload").spec.id == "Offload-v0"
 
 
 def test_with_no_seed_copies_and_episodes_differ_and_each_can_be_repeated():
@@ -204,6 +227,43 @@ def test_rewards_add_up_to_the_summary_of_the_same_agent_as_a_policy(reward, key
     env = make(scenario="cloud", reward=reward)
     summary = toof.simulate("cloud", tasks=200, seed=5, policy=AgentPolicy(quick_and_free, env.unwrapped.nodes))
     assert sum(episode(env, quick_and_free, seed=5)) == pytest.approx(sign * 200 * summary[key])
+
+
+ONE_PLACE = {"edge": {"cpu_ghz": 1, "load": 0, "capacity": 1, "link_mbps": 100}, "local": {"capacity": 0}}
+SLOW_TASKS = {"size_kb": 250, "complexity": 1000}
+
+
+@pytest.mark.filterwarnings("ignore::toof.ToofWarning")
+@pytest.mark.parametrize("engine", ["direct", "protocol"])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"workload": SLOW_TASKS | {"deadline_s": {"choice": [0.5, 1]}, "late": "drop"}},
+        {"backlog": 2},
+        {"timeout_s": 3, "events": [{"at": 1, "node": "edge", "offline": True}]},
+        {"max_offers": 1, "events": [{"at": 1, "for": 1, "node": "edge", "offline": True}]},
+    ],
+    ids=["deadline", "backlog", "timeout", "offers"],
+)
+def test_a_reward_function_sees_every_lost_task_once(keys, engine):
+    world, seen = {"rate": 100, "uplink": "queued", "workload": SLOW_TASKS, "nodes": ONE_PLACE} | keys, []
+    env = make(scenario=world, tasks=10, reward=lambda outcome: seen.append(outcome) or 0, engine=engine)
+    episode(env, quick_and_free, seed=1)
+    assert sorted(each.task for each in seen if each.outcome != "withdrawn") == list(range(1, 11))
+    assert Counter(each.cause for each in seen if each.outcome == "failed") == env.unwrapped.summary()["lost_by_cause"]
+    assert any(each.node == "" and each.size_kb == 250 for each in seen)
+
+
+@pytest.mark.filterwarnings("ignore::toof.ToofWarning")
+@pytest.mark.parametrize("engine", ["direct", "protocol"])
+@pytest.mark.parametrize("uplink", ["free", "queued"])
+def test_happy_rewards_add_up_to_the_summary_even_if_offers_are_withdrawn(uplink, engine):
+    events = [{"at": at / 2, "for": 0.2, "node": "helper-*", "offline": True} for at in range(1, 8)]
+    world = {"rate": 150, "uplink": uplink, "events": events, "workload": {"deadline_s": 0.3, "late": "drop"}}
+    env = make(scenario=world, tasks=600, engine=engine)
+    rewards = episode(env, lambda observation, mask: mask.argmax(), seed=2)
+    toof.simulate(world, tasks=600, seed=2, policy=lambda nodes, features: 0, out="run")
+    assert sum(rewards) == sum(filter(None, toof.read_tasks("run")["happy"])) and min(rewards) < 0
 
 
 def test_a_masked_action_goes_to_the_next_node_on_offer():
