@@ -23,7 +23,9 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+# Tianshou asks for older versions of pandas and deepdiff than those that are pinned, though it works with these.
 long: .venv-long/installed
+	.venv-long/bin/pip install --quiet --no-deps -c constraints.txt tianshou
 	.venv-long/bin/pytest -m long $(ARGS)
 
 faults: .venv/installed

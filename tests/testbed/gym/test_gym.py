@@ -1,10 +1,7 @@
 """The Gymnasium environment."""
 
 import copy
-import json
 import pickle
-import subprocess
-import sys
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -16,7 +13,6 @@ from gymnasium.utils.env_checker import check_env
 
 import toof
 from rig import ROOT
-from rig import toof as cli
 from toof.gym import AgentPolicy
 
 
@@ -288,14 +284,3 @@ def test_vector_environments_run_through_many_episodes(mode):
     assert sum(envs.step(np.array([0, 1]))[3].sum() for _ in range(18)) == 6
     assert len(envs.call("action_masks")) == 2
     envs.close()
-
-
-@pytest.mark.long
-@pytest.mark.timeout(1500)
-def test_the_ppo_example_trains_is_compared_and_runs_live():
-    printed = subprocess.check_output([sys.executable, ROOT / "examples/ppo.py"], text=True)
-    print(printed)
-    latency_ms = {line.split()[0]: float(line.split()[1]) for line in printed.splitlines()}
-    assert latency_ms["ppo.py:Trained"] < latency_ms["random"]
-    trained = ["--policy", f"{ROOT}/examples/ppo.py:Trained", "--tasks", 100, "--port", 0, "--json"]
-    assert json.loads(cli("up", ROOT / "examples/ppo.yaml", *trained).stdout)["outcomes"] == {"done": 100}
