@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Discriminator, Tag
+from pydantic import AfterValidator, Discriminator, Tag, model_validator
 
 from toof_shared.files.payload_folder import list_files
 from toof_shared.scenario.fields import AsDuration, Late, Strict, number
@@ -33,6 +33,13 @@ class Slots(Strict):
     """Slotted arrivals. The slots are numbered from 0, and begin at the multiples of `slot_s`."""
 
     slot_s: Annotated[float, number(1e-5, 1000), AsDuration]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_trace(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "trace" in data:
+            raise ValueError("tasks come either in slots or at a trace's times; leave out `slot_s` or `trace`")
+        return data
 
     def time_of(self, slot: int) -> float:
         """Rounded, so that slot 3 of 0.1 s is at the same time as an event at 0.3 s."""

@@ -14,7 +14,7 @@ from toof_shared.warnings import Warnings
 
 
 def unset_period(scenario: Scenario) -> Warnings:
-    """With `devices`, the top level's `rate` is not the run's, so a slot is an arbitrary time."""
+    """With `devices`, the top level's `rate` is not the run's, so the default period is an arbitrary time."""
     found = first_without_period(scenario) if scenario.devices is not None else None
     if found is None:
         return {}

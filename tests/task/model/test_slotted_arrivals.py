@@ -97,6 +97,7 @@ def test_only_arrivals_are_slotted():
     [
         (slotted(0.1, rate=5, devices={"a": {"rate": 11}}), "devices.a.rate: .* give a rate of at most 10,"),
         (slotted(0.1, rate=5, events=[{"at": 1, "rate": 20}]), "events.0.rate: .* a `slot_s` of at most 0.05"),
+        ({"workload": {"arrivals": {"slot_s": 0.01, "trace": "at.csv"}}}, "leave out `slot_s` or `trace`"),
         (slotted(0), "workload.arrivals.slot_s"),
         ({"workload": {"arrivals": {"slot": 0.01}}}, "slot_s"),
     ],

@@ -128,6 +128,17 @@ def test_torchrl_accepts_the_environment_and_gets_every_reward(make_env):
     assert summary["outcomes"] == {"done": 80} and total == pytest.approx(-80 * summary["mean_latency_s"], rel=1e-4)
 
 
+def test_torchrl_accepts_offload_v1():
+    from torchrl.envs import GymWrapper, check_env_specs
+
+    inner = gymnasium.make("toof.gym:Offload-v1", **KEYS)
+    env = GymWrapper(inner)
+    env.set_seed(1)
+    check_env_specs(env)
+    rollout = env.rollout(500)
+    assert rollout["next", "truncated"][-1].item() and inner.unwrapped.summary()["tasks"] == 80
+
+
 def test_torchrl_trains_mappo_with_masks_and_a_central_critic(torch):
     from tensordict.nn import TensorDictModule
     from torchrl.envs import PettingZooWrapper
