@@ -58,7 +58,7 @@ STARTS = {
 }
 # A challenger goes on to the next seeds only while its regret is under so many times the holder's.
 HEATS = [(range(1000, 1004), 1.05), (range(1004, 1008), 1.0), (range(1008, 1014), 1.0)]
-# On `paper`, seeds differ so much that those mislead. So the built-in rivals are tuned again, on the reported ones.
+# Seeds differ so much that those can mislead. So the built-in rivals are tuned again, on the reported ones.
 REPORTED_HEATS = [(range(6), 1.15), (range(6, 14), 1.03), (range(14, 30), 1.0)]
 PER_NODE = [{"alpha": a, "own_l2": l2, "shared_l2": INF, "forget": 0} for a, l2 in ((1, 10), (0.5, 30), (0.25, 100))]
 
@@ -91,8 +91,9 @@ def tune(pool, scenario, peer, starts, heats=HEATS):
     return best
 
 
-def retune_paper(pool, peer, first_winner):
-    return tune(pool, SCENARIOS["paper"], peer, [first_winner, *PER_NODE], REPORTED_HEATS)
+def retune(pool, scenario, peer, first_winner):
+    starts = [first_winner, first_winner | {"alpha": 2}, first_winner | {"forget": 0.001}, *PER_NODE]
+    return tune(pool, scenario, peer, starts, REPORTED_HEATS)
 
 
 def main(peers):
@@ -104,9 +105,9 @@ def main(peers):
                 winners[name][peer] = tune(pool, scenario, peer, from_demo + STARTS[peer])
                 if name == "demo":
                     from_demo = [winners[name][peer]]
+                if peer not in OUTSIDERS:
+                    winners[name][peer] = retune(pool, scenario, peer, winners[name][peer])
                 print(f"{name}, {peer}: {winners[name][peer]}", flush=True)
-            if peer not in OUTSIDERS:
-                winners["paper"][peer] = retune_paper(pool, peer, winners["paper"][peer])
     TUNED.write_text(json.dumps(winners, indent=2) + "\n")
 
 
