@@ -59,8 +59,11 @@ STARTS = {
 # A challenger goes on to the next seeds only while its regret is under so many times the holder's.
 HEATS = [(range(1000, 1004), 1.05), (range(1004, 1008), 1.0), (range(1008, 1014), 1.0)]
 # Seeds differ so much that those can mislead. So the built-in rivals are tuned again, on the reported ones.
-REPORTED_HEATS = [(range(6), 1.15), (range(6, 14), 1.03), (range(14, 30), 1.0)]
-PER_NODE = [{"alpha": a, "own_l2": l2, "shared_l2": INF, "forget": 0} for a, l2 in ((1, 10), (0.5, 30), (0.25, 100))]
+REPORTED_HEATS = [(range(6), 1.4), (range(6, 14), 1.15), (range(14, 30), 1.0)]
+PER_NODE = [
+    {"alpha": alpha, "own_l2": own_l2, "shared_l2": INF, "forget": 0}
+    for alpha, own_l2 in ((2, 0.3), (1, 10), (0.5, 30), (0.25, 100))
+]
 
 
 def tune(pool, scenario, peer, starts, heats=HEATS):
