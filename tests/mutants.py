@@ -26,8 +26,8 @@ from _pytest.runner import runtestprotocol
 ROOT = Path(__file__).parent.parent
 AREAS = {
     "radio": "task_node/toof_task/model: radio",
-    "devices": "task_node/toof_task: model/*arrival* model/slot_questions model/candidates model/presence model/distances "
-    "model/device model/endings model/decision_queue protocol/views",
+    "devices": "task_node/toof_task: model/*arrival* model/slot_questions model/candidates model/presence "
+    "model/distances model/device model/endings model/decision_queue protocol/views",
     "direct": "testbed/toof/simulator/direct: engine node task upcoming collector",
     "queue": "helper_node/toof_helper/model: queue background",
     "sums": "monitor/toof_monitor/record: sums rates radio_use rows figures",

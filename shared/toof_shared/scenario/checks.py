@@ -11,6 +11,7 @@ from toof_shared.limits import MAX_NODES, MAX_PAYLOAD_BYTES
 from toof_shared.scenario.features import Features
 from toof_shared.scenario.fields import DEAD_LINK, LOCAL, NAME_PATTERN, SLOWEST_MBPS
 from toof_shared.scenario.injection import RateEvent
+from toof_shared.scenario.node_spec import NodeSpec
 from toof_shared.scenario.position_specs import FEWER
 from toof_shared.scenario.signal_specs import span_of
 from toof_shared.scenario.trace_specs import ArrivalTrace, Trace, with_name
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 def check(scenario: "Scenario") -> None:
     """Raises at the first broken rule."""
+    _counts_fit_their_fleets(scenario)
     _fleets_have_names(scenario)
     _names_are_free(scenario)
     _nodes_exist(scenario)
@@ -36,6 +38,16 @@ def check(scenario: "Scenario") -> None:
     _only_a_radio_meets_a_dead_link(scenario)
 
 
+def _counts_fit_their_fleets(scenario: "Scenario") -> None:
+    nodes = {"defaults": scenario.defaults} | {f"nodes.{name}": node for name, node in scenario.nodes.items() if node}
+    for key, node in nodes.items():
+        if node.count is not None and not node.fleet:
+            raise ValueError(f"{key}.count: only a position with `each` has a count; for others, set `helpers`")
+        if node.fleet and node.members > node.fleet.reading.count:
+            ids = f"{node.fleet.trace} has {node.fleet.reading.count:,} ids"
+            raise ValueError(f"{key}.count: it asks for the first {node.members:,}, but {ids}")
+
+
 def _fleets_have_names(scenario: "Scenario") -> None:
     if scenario.defaults.fleet:
         raise ValueError(
@@ -49,11 +61,11 @@ def _fleets_have_names(scenario: "Scenario") -> None:
         )
     room = MAX_NODES - 1 - scenario.helpers - len(scenario.nodes.keys() - scenario.helper_fleets().keys() - {LOCAL})
     for name, fleet in scenario.helper_fleets().items():
-        count = fleet.reading.count
+        count = (scenario.nodes[name] or NodeSpec()).members
         room += sum(f"{name}-{number + 1}" in scenario.nodes for number in range(min(count, MAX_NODES))) - count
         if room < 0:
             limit = f"the limit is {MAX_NODES - 1:,} helpers in all"
-            raise ValueError(f"nodes.{name}: {fleet.trace} has {count:,} ids, and {limit}; {FEWER}")
+            raise ValueError(f"nodes.{name}: {fleet.trace} has {fleet.reading.count:,} ids, and {limit}; {FEWER}")
         if name == "helper" and scenario.helpers:
             raise ValueError(
                 "nodes.helper: `helpers` makes nodes of the same names; set it to 0, or choose another name"

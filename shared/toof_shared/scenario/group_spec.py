@@ -64,12 +64,14 @@ class GroupSpec(Strict):
 
     @model_validator(mode="after")
     def _fleet_fits(self) -> Self:
+        if self.local.count is not None:
+            raise ValueError("`count` belongs to the group, so write it beside `local`")
         if fleet := self.local.fleet:
             ids = f"{fleet.trace} has {fleet.reading.count:,} ids"
             if self.count is not None and self.count > fleet.reading.count:
                 raise ValueError(f"`count` asks for the first {self.count:,}, but {ids}")
             if self.count is None and fleet.reading.count > MAX_DEVICES:
-                raise ValueError(f"{ids}, and the limit is {MAX_DEVICES:,} devices; {FEWER}, or set `count`")
+                raise ValueError(f"{ids}, and the limit is {MAX_DEVICES:,} devices; {FEWER}")
         return self
 
     @property

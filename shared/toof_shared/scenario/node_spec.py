@@ -73,6 +73,7 @@ class NodeSpec(Strict):
     )
     running_time: RunningTime | None = None  # None: cycles ÷ speed. Real work takes its real time instead.
     service: ServiceSpec | None = None
+    count: Annotated[int, Field(ge=0), NotBool] | None = None  # Of a fleet of helpers. None: every member.
 
     @property
     def has_handler(self) -> bool:
@@ -86,6 +87,13 @@ class NodeSpec(Strict):
     @property
     def fleet(self) -> Fleet | None:
         return self.position if isinstance(self.position, Fleet) else None
+
+    @property
+    def members(self) -> int:
+        """How many helpers its fleet makes."""
+        if self.fleet is None:
+            return 0
+        return self.fleet.reading.count if self.count is None else self.count
 
     def overlaid(self, own: "NodeSpec | None") -> "NodeSpec":
         """A copy in which the keys that `own` sets take priority. Extras and services are merged."""

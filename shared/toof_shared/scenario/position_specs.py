@@ -1,6 +1,7 @@
 """A node's `position` in a scenario: a point, random waypoints, a route, or a member of a fleet."""
 
 import math
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 
 COORDINATES = ("x", "y", "lat", "lon")
 _LONGEST_S = 1e9
-FEWER = "choose fewer with `where`, `from` and `to`"
+FEWER = "choose fewer with `count`, or with `where`, which also takes a range, as {x: {min: 0, max: 900}}"
 
 Metres = Annotated[float, number(*BOUNDS["metres"]), NotBool]
 
@@ -80,12 +81,16 @@ class Positions(TraceFile):
         has_pace = "time_column" in data or data.get("step_s") is not None
         if has_coordinates and has_pace:
             return data
+        from toof_shared.files.traces.fleet import EACH_FILE
         from toof_shared.files.traces.formats import open_table, position_keys
+        from toof_shared.files.traces.patterns import files_matching
 
+        path = Path(data["trace"])
+        source = Source(files_matching(path)[0] if data.get("each") == EACH_FILE else path)
         if data.keys() <= {"trace", "each"}:  # If the file is not the expected XML, this raises the clearest error.
-            open_table(Source(Path(data["trace"])), Hints())
+            open_table(source, Hints())
         try:
-            usual = position_keys(Source(Path(data["trace"])))
+            usual = position_keys(source)
         except InputError:
             if has_coordinates:  # A service may lack a file that it has no use for.
                 return data
@@ -151,10 +156,12 @@ class Fleet(Positions):
                 low, high = BOUNDS[quantity]
                 if not (low <= min(values) and max(values) <= high):
                     at = next(at for at, value in enumerate(values) if not low <= value <= high)
-                    raise InputError(f"{self.trace}: line {member.lines[at]}: {out_of_bounds(values[at], quantity)}")
+                    raise InputError(
+                        f"{self.file_of(member)}: line {member.lines[at]}: {out_of_bounds(values[at], quantity)}"
+                    )
             if member.times_s and member.times_s[-1] / self.speedup > _LONGEST_S:
                 raise InputError(
-                    f"{self.trace}: line {member.lines[-1]} would come over 30 years into the run; "
+                    f"{self.file_of(member)}: line {member.lines[-1]} would come over 30 years into the run; "
                     "check `time_unit` and `speedup`, or leave a stray first row out with `from`"
                 )
         return self
@@ -167,6 +174,16 @@ class Fleet(Positions):
     def member(self) -> "Member":
         """The member that `of_member` chose, or else the first member."""
         return self._member or self._reading.members[0]
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """Equal for the same vehicle in two fleets: the same id in the same file."""
+        return os.path.realpath(self.file_of(self.member)), self.sheet, self._reading.id_column, self.member.id
+
+    def file_of(self, member: "Member") -> str:
+        from toof_shared.files.traces.patterns import FILE_COLUMN
+
+        return member.id if self._reading.id_column == FILE_COLUMN else self.trace
 
     def of_member(self, number: int) -> Self:
         """Members are numbered from 1."""

@@ -3,6 +3,7 @@
 import os
 import re
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -50,7 +51,7 @@ _NEWER = {
     "": ("send_w", "node_seed", "uplink", "warmup_s", "range_m", "duration_s"),
     "defaults": (
         *("cores", "slowdown", "delay_s", "link_mbps", "kappa", "refresh_s", "position", "extras"),
-        *("running_time", "service"),
+        *("running_time", "service", "count"),
     ),
     "features": ("use",),
     "workload": ("deadline_s", "late", "result_kb", "payloads", "background_size_kb", "background_complexity"),
@@ -158,11 +159,9 @@ class Scenario(Strict):
 
     def node_names(self) -> list[str]:
         """Every node, in the order in which a policy sees them."""
-        counts = {name: fleet.reading.count for name, fleet in self.helper_fleets().items()}
-        numbered = [
-            f"{name}-{n + 1}" for name, count in [("helper", self.helpers), *counts.items()] for n in range(count)
-        ]
-        return sorted({*numbered, *(self.nodes.keys() - counts.keys()), LOCAL}, key=node_order)
+        counts = {name: node.members for name, node in self.nodes.items() if node and node.fleet and name != LOCAL}
+        named = frozenset(self.nodes.keys() - counts.keys())
+        return list(_sorted_names(named, (("helper", self.helpers), *counts.items())))
 
     def helper_fleets(self) -> dict[str, Fleet]:
         """The entries of `nodes` that each stand for many helpers."""
@@ -194,7 +193,7 @@ class Scenario(Strict):
         shared = self.nodes.get(fleet_name)
         if not (shared and shared.fleet and re.fullmatch("[1-9][0-9]*", number)):
             return own
-        if int(number) > shared.fleet.reading.count:
+        if int(number) > shared.members:
             return own
         return shared.model_copy(update={"position": shared.fleet.of_member(int(number))}).overlaid(own)
 
@@ -384,6 +383,12 @@ class Scenario(Strict):
         if isinstance(self.devices, dict):
             return {name: group.model_dump(mode="json", exclude_unset=True) for name, group in self.devices.items()}
         return self.devices
+
+
+@lru_cache(maxsize=8)  # Each node may ask for all the names, and sorting thousands of them is slow.
+def _sorted_names(named: frozenset[str], counts: tuple[tuple[str, int], ...]) -> tuple[str, ...]:
+    numbered = [f"{name}-{number + 1}" for name, count in counts for number in range(count)]
+    return tuple(sorted({*numbered, *named, LOCAL}, key=node_order))
 
 
 def _texts_in(value: Any) -> list[str]:

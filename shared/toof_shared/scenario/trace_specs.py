@@ -1,5 +1,6 @@
 """How a scenario names a trace. The reader is loaded on first use, as most nodes never need it."""
 
+import math
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from toof_shared.errors import InputError
-from toof_shared.files.traces.request import Request, Where
+from toof_shared.files.traces.request import Range, Request, Where
 from toof_shared.scenario.fields import BOUNDS, WHOLE, NotBool, Period, Real, Strict, number, parse_duration
 
 if TYPE_CHECKING:
@@ -56,7 +57,28 @@ def _where(value: Any) -> Any:
         return value
     if not isinstance(value, dict) or [] in value.values():
         raise ValueError("expected a column and its value, such as {Container: camera}")
-    return tuple((str(column), _texts(values)) for column, values in value.items())
+    return tuple((str(column), _allowed(values)) for column, values in value.items())
+
+
+def _allowed(values: Any) -> Range | tuple[str, ...]:
+    if not isinstance(values, dict) or values == {"node": None}:
+        return _texts(values)
+    try:
+        ends = {key: float(str(end)) for key, end in values.items() if end is not None}
+        allowed = Range(**ends)
+    except (TypeError, ValueError):
+        ends = {}
+    if not ends or not all(math.isfinite(end) and allowed.holds(end) for end in ends.values()):
+        raise ValueError("expected a value, a list of values, or a range of numbers such as {min: 0, max: 900}")
+    return allowed
+
+
+def _names_node(allowed: Range | tuple[str, ...]) -> bool:
+    return not isinstance(allowed, Range) and any(OWN_NAME in value for value in allowed)
+
+
+def _for_node(allowed: Range | tuple[str, ...], name: str) -> Range | tuple[str, ...]:
+    return allowed if isinstance(allowed, Range) else tuple(value.replace(OWN_NAME, name) for value in allowed)
 
 
 def _separator(value: Any) -> Any:
@@ -127,21 +149,25 @@ class TraceFile(Strict):
 
     @property
     def names_node(self) -> bool:
-        return any(OWN_NAME in value for _, values in self.where for value in values)
+        return any(_names_node(allowed) for _, allowed in self.where)
 
     def for_node(self, name: str) -> Self:
         """With this name in the place of `{node}`."""
-        where = tuple(
-            (column, tuple(value.replace(OWN_NAME, name) for value in values)) for column, values in self.where
-        )
+        where = tuple((column, _for_node(allowed, name)) for column, allowed in self.where)
         return self.model_copy(update={"where": where})
 
     def of_all_nodes(self) -> Self:
         """With every node's rows, in the order of their times."""
         if not self.names_node:
             return self
-        where = tuple((column, values) for column, values in self.where if OWN_NAME not in "".join(values))
+        where = tuple((column, allowed) for column, allowed in self.where if not _names_node(allowed))
         return self.model_copy(update={"where": where, "sort": True})
+
+    def files(self) -> list[Path]:
+        """Its file, or the files that its pattern matches."""
+        from toof_shared.files.traces.patterns import files_matching
+
+        return files_matching(Path(self.trace))
 
     def request(self) -> Request:
         same = {key: value for key, value in self if key in Request.__dataclass_fields__}

@@ -18,7 +18,7 @@ from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings, trace_times
 
 _FAR_M = 100_000  # No radio here reaches so far.
-_WIDEST_M = 1_300_000  # From the origin. Beyond it, the plane stretches distances by over 1%.
+_WIDEST_M = 1_250_000  # From the origin. Beyond it, the plane stretches distances by over 1%.
 _FASTEST_MPS = 350
 _FASTEST_UNPACED_MPS = 50  # For rows with neither `time_column` nor `step_s`, which may not be a route.
 _FEW_JUMPS = 8  # A short route that was written by hand may well jump.
@@ -44,6 +44,8 @@ class _Path(NamedTuple):
     @property
     def source(self) -> str:
         """Where a user would look for it."""
+        if isinstance(self.spec, Fleet):
+            return self.spec.file_of(self.spec.member)
         return self.spec.trace if isinstance(self.spec, Positions) else f"the position of {self.node}"
 
     @property
@@ -132,7 +134,7 @@ def _degrees_as_metres(paths: Sequence[_Path]) -> Warnings:
     by_file: dict[str, list[_Path]] = {}
     for path in paths:
         if isinstance(path.spec, Positions):
-            by_file.setdefault(path.source, []).append(path)
+            by_file.setdefault(path.spec.trace, []).append(path)
     for file, of_file in by_file.items():
         spec = of_file[0].spec
         columns = f"{spec.x} {spec.y}" if isinstance(spec, Positions) else ""

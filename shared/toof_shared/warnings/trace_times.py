@@ -32,7 +32,10 @@ def of_routes(routes: Mapping[str, Route]) -> Warnings:
             }
     for first, other in _pairs(spans, is_by_file=False):
         if first.overlaps(other) and other.from_s - first.from_s > first.gap_s / 2:
-            return {"where": f"{_shift(first, other)}; to keep their clock, give both `each` and the same `from`"}
+            return {
+                "where": f"{_shift(first, other)}; to keep their clock, make them one fleet, with a pattern such as "
+                "`trace: trips/*.txt` and `each: file`"
+            }
     return {}
 
 

@@ -5,13 +5,18 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from toof_shared.model.devices import DevicePlan
 from toof_shared.model.draws import Draws
 from toof_shared.model.signals import Series
 from toof_shared.scenario.fields import size_kb_of
+from toof_shared.scenario.position_specs import Fleet
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.trace_specs import ArrivalTrace
+
+if TYPE_CHECKING:
+    from toof_shared.files.traces.reader import Reading
 
 
 @dataclass(slots=True)
@@ -43,6 +48,15 @@ class TaskSeries:
         return Task(size_kb, self._complexity(index), deadline_s, self._result(index), file)
 
 
+def _start_on_fleets_clock(arrivals: "Reading", device: DevicePlan) -> float:
+    """A device's own arrivals that overlap its fleet's times were recorded with the fleet, so they keep its clock."""
+    if not isinstance(device.position, Fleet) or device.position.time_column is None:
+        return 0.0
+    fleet = device.position.reading
+    overlaps = arrivals.first_s <= fleet.last_s and fleet.first_s < arrivals.first_s + arrivals.arrivals_loop_s
+    return arrivals.first_s - fleet.first_s if overlaps else 0.0
+
+
 class ArrivalProcess:
     """One device's arrivals in continuous time: even, Poisson, or from a trace."""
 
@@ -65,7 +79,8 @@ class ArrivalProcess:
             self._times_s.extend(at / arrivals.speedup for at in reading.times_s)
             self._loop_s = reading.arrivals_loop_s / arrivals.speedup
             has_own_times = arrivals.names_node and arrivals.counts is None
-            self._anchor_at(self._times_s[0] + (0.0 if has_own_times else self._lead_s()))
+            start_s = _start_on_fleets_clock(reading, device) / arrivals.speedup if arrivals.names_node else 0.0
+            self._anchor_at(start_s + self._times_s[0] + (0.0 if has_own_times else self._lead_s()))
             self._skip_early_rows()
         else:
             self._anchor_at(self.from_s + self._lead_s())

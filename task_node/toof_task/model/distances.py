@@ -5,6 +5,7 @@ computed only on demand. Positions change only when `follow` is called.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from toof_shared.model.mobility import (
     sample_index,
 )
 from toof_shared.scenario.fields import LOCAL
+from toof_shared.scenario.position_specs import Fleet
 from toof_shared.scenario.scenario import Scenario
 from toof_task.model.candidates import Candidate, Report
 
@@ -27,6 +29,16 @@ from toof_task.model.candidates import Candidate, Report
 class _Site(NamedTuple):
     track: Track
     coverage: Coverage
+
+
+def _helpers_that_are_devices(scenario: Scenario, devices: Sequence[DevicePlan]) -> set[tuple[str, str]]:
+    """The pairs of a device and a helper that are the same vehicle. Such a helper is never in that device's range."""
+    named = defaultdict(list)
+    for device in devices:
+        if isinstance(device.position, Fleet):
+            named[device.position.identity].append(device.name)
+    fleets = {name: scenario.node(name).fleet for name in scenario.helper_names()} if named else {}
+    return {(device, helper) for helper, fleet in fleets.items() if fleet for device in named[fleet.identity]}
 
 
 class Distances:
@@ -38,6 +50,7 @@ class Distances:
         self._scenario = scenario
         self._sample_s = sample_index(start_s) / SAMPLES_A_SECOND
         self._tracks = device_tracks(scenario, devices, self._sample_s)
+        self._itself = _helpers_that_are_devices(scenario, devices)
         self._sites: dict[str, _Site | None] = {LOCAL: None}
         self._devices_at: dict[str, Point] = {}  # Positions since the last `follow`.
         self._sites_at: dict[str, Point] = {}
@@ -57,6 +70,8 @@ class Distances:
 
     def cqi(self, device: str, node: Candidate[Report]) -> int:
         """0 means out of range. In range, a helper that reports a rate (as after an injection) keeps its own CQI."""
+        if (device, node.name) in self._itself:
+            return 0
         site = self._site(node.name)
         if site is None:
             return node.cqi

@@ -8,6 +8,7 @@ from toof.cli.trace_facts import Facts, flow
 from toof_shared.errors import InputError
 from toof_shared.files.traces.fleet import FleetReading, read_fleet
 from toof_shared.files.traces.formats import position_keys
+from toof_shared.files.traces.patterns import files_matching
 from toof_shared.files.traces.request import Source
 from toof_shared.scenario.position_specs import COORDINATES, FEWER, Fleet
 from toof_shared.scenario.trace_specs import Trace
@@ -17,7 +18,7 @@ from toof_shared.warnings.scenario import scenario_warnings
 
 def of_file(keys: dict[str, Any], name: str) -> Facts:
     """`keys` are those of a position with `each`. Without its coordinates, the ids are still listed."""
-    if keys.keys() & COORDINATES or position_keys(Source(Path(keys["trace"]))):
+    if keys.keys() & COORDINATES or position_keys(Source(files_matching(Path(keys["trace"]))[0])):
         reading = validate(Fleet, keys).reading
     else:
         request = validate(Trace, {key: value for key, value in keys.items() if key != "each"}).request()

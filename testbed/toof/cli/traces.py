@@ -15,12 +15,14 @@ def trace(
     file: Annotated[Path, Argument(help="Text, JSON, .npy, Excel, Parquet, SUMO's FCD or GPX; or a scenario.")],
     column: Annotated[Text, Option(help="Its name, or its number from 1. By default all are listed.")] = None,
     time_column: Annotated[list[str] | None, Option(help="The column of times; twice for a date and a time.")] = None,
-    where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Only these rows.")] = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Only these rows. 0..900 is a range.")
+    ] = None,
     start: Annotated[Text, Option("--from", help="A time from the first row, such as 5m, or a date.")] = None,
     end: Annotated[Text, Option("--to", help="Likewise.")] = None,
     sort: Annotated[bool, Option("--sort", help="Put the rows in the order of their times.")] = False,
     counts: Annotated[Text, Option(help="Read arrivals, with so many tasks in each row's interval.")] = None,
-    each: Annotated[Text, Option(metavar="COLUMN|row", help="List the node that each id would become.")] = None,
+    each: Annotated[Text, Option(metavar="COLUMN|row|file", help="List the node that each id would become.")] = None,
     name: Annotated[str, Option(help="With --each, what those nodes are called.")] = "node",
     x: Annotated[Text, Option("--x", help="With --each, the column of metres east.")] = None,
     y: Annotated[Text, Option("--y", help="And north.")] = None,
@@ -103,4 +105,12 @@ def _conditions(texts: list[str]) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--where: expected COLUMN=VALUE, got {text!r}")
         conditions.setdefault(column.strip(), []).append(value.strip())
-    return {column: values if len(values) > 1 else values[0] for column, values in conditions.items()}
+    return {column: values if len(values) > 1 else _value_or_range(values[0]) for column, values in conditions.items()}
+
+
+def _value_or_range(text: str) -> str | dict[str, float]:
+    low, _, high = text.partition("..")
+    try:
+        return {"min": float(low), "max": float(high)}
+    except ValueError:
+        return text

@@ -14,7 +14,6 @@ from toof import scenarios
 from toof.deploy import layout
 from toof.deploy.layout import files_of, helper_services, literal
 from toof_shared.errors import InputError
-from toof_shared.files.traces.formats import libraries_for
 from toof_shared.limits import MAX_PACKET_BYTES
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.service_spec import ServiceSpec
@@ -54,7 +53,7 @@ def compose_file(source: str, folder: Path, containers: int, context: Path | Non
     parts = {
         "scenario": chosen,
         "work": work,
-        "packages": "".join(f"{library} " for library in libraries_for(Path(each.trace) for each in scenario.traces())),
+        "packages": "".join(f"{library} " for library in layout.packages_for(scenario)),
         "packet": str(MAX_PACKET_BYTES),
         "context": json.dumps(_seen_from(folder, _checkout(context) or folder)),
         "extra": next(name for name in ("helper", "extra", "extra.helper") if name not in services),

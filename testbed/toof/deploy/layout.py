@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 from toof_shared.errors import InputError, warn
 from toof_shared.files import plugins
+from toof_shared.files.traces.formats import libraries_for
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.service_spec import ServiceSpec
 
@@ -77,6 +78,11 @@ def files_of(scenario: Scenario) -> list[Path]:
     return sorted(
         {*plugins.files_of(references), *scenario.policy_files(), *traces, *map(Path, scenario.payload_folders())}
     )
+
+
+def packages_for(scenario: Scenario) -> list[str]:
+    """The libraries that the image needs for the scenario's traces."""
+    return libraries_for(file for trace in scenario.traces() for file in trace.files())
 
 
 def literal(text: object) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import yaml
@@ -13,9 +13,10 @@ from toof.deploy.layout import files_of, helper_services, literal
 from toof_broker.access import SERVICE_ACCOUNTS
 from toof_broker.accounts import ensure_secret
 from toof_monitor.record.runs import make_folder
-from toof_shared.errors import InputError
+from toof_shared.errors import InputError, warn
 from toof_shared.files.payload_folder import list_files
 from toof_shared.files.text import read_bytes
+from toof_shared.files.traces.patterns import files_matching, is_pattern
 from toof_shared.limits import MAX_PACKET_BYTES
 from toof_shared.scenario.scenario import Scenario
 from toof_shared.scenario.service_spec import ServiceSpec
@@ -33,6 +34,8 @@ def stack_file(source: str, private: Path, containers: int, image: str) -> str:
         if spec.build:
             raise InputError(f"nodes.{name}.service.build: Swarm builds nothing; build it, and name it as `image`")
     layout.service_hosts(scenario)
+    if packages := " ".join(layout.packages_for(scenario)):
+        warn(f'the traces need more packages, so build the image {image}-node with --build-arg PACKAGES="{packages}"')
     make_folder(private)
     (private / ".gitignore").write_text("*\n", encoding="utf-8")
     configs = _configs(scenario, private)
@@ -113,15 +116,19 @@ def _configs(scenario: Scenario, private: Path) -> dict[str, tuple[Path, str]]:
     text, places = json.dumps(scenario.resolved(), indent=1), {}
     for number, path in enumerate(files_of(scenario), 1):
         places[path] = f"/work/file{number}.py" if path.suffix == ".py" else f"/work/file{number}"
+        places[path] += "/*" if is_pattern(path) else ""
         for end in ('"', ":"):
             text = text.replace(json.dumps(str(path))[:-1] + end, f'"{places[path]}{end}')
-    for folder in scenario.payload_folders():  # The numbers keep the files' order, by which tasks draw them.
-        target = places.pop(Path(folder))
-        places |= {file: f"{target}/{number:06}" for number, file in enumerate(list_files(folder))}
+    sets = {Path(folder): list(list_files(folder)) for folder in scenario.payload_folders()}
+    sets |= {path: files_matching(path) for path in places if is_pattern(path)}
+    sources = {target: path for path, target in places.items() if path not in sets}
+    for path, files in sets.items():  # The numbers keep the files' order, by which tasks and nodes get them.
+        sources |= {f"{places[path].removesuffix('/*')}/{number:06}": file for number, file in enumerate(files)}
     (private / "scenario.yaml").write_text(text, encoding="utf-8")
     configs = {}
-    for path, target in {private / "scenario.yaml": "/work/scenario.yaml", **places}.items():
+    for target, path in {"/work/scenario.yaml": private / "scenario.yaml", **sources}.items():
         if len(content := read_bytes(path, 1 << 30)) > _CONFIG_BYTES:
             raise InputError(f"{path}: Swarm carries files of up to 500 kB; gzip it, or cut it to the columns in use")
-        configs[f"{Path(target).stem}-{hashlib.sha256(content).hexdigest()[:10]}"] = path, target
+        name = "-".join(PurePosixPath(target).with_suffix("").parts[2:])
+        configs[f"{name}-{hashlib.sha256(content).hexdigest()[:10]}"] = path, target
     return configs

@@ -33,7 +33,7 @@ def inputs_digest(scenario: Scenario, toof: str) -> str:
     files = [each for path in scenario.policy_files() for each in (path, *sorted(path.rglob("*")))]
     code = plugins.files_of(scenario.plugins())
     traces = [
-        _file_digest(Path(each.trace)) if each.names_node or isinstance(each, Fleet) else _trace_digest(each.read())
+        [*map(_file_digest, each.files())] if each.names_node or isinstance(each, Fleet) else _trace_digest(each.read())
         for each in scenario.traces()
     ]
     sizes = [list(list_files(folder).values()) for folder in scenario.payload_folders()]

@@ -197,8 +197,8 @@ def test_a_file_is_parsed_once_however_many_nodes_it_drives(monkeypatch):
 @pytest.mark.parametrize(
     ("world", "message"),
     [
-        ({"nodes": {"a": {"position": TIMED | {"trace": "many.csv"}}}}, "2,001 ids.*1,999.*`where`, `from` and `to`"),
-        (as_devices(TIMED | {"trace": "many.csv"}), "2,001 ids.*2,000.*`where`, `from` and `to`"),
+        ({"nodes": {"a": {"position": TIMED | {"trace": "many.csv"}}}}, "2,001 ids.*1,999.*`count`, or with `where`"),
+        (as_devices(TIMED | {"trace": "many.csv"}), "2,001 ids.*2,000.*`count`, or with `where`"),
         (as_devices({"trace": "empty.xml", "each": "id"}), "the file has no rows"),
         (as_devices(count=3), "the first 3, but .* has 2 ids"),
         ({"defaults": {"position": TIMED}}, "defaults.position: `each` makes the nodes"),

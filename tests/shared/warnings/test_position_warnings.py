@@ -64,7 +64,7 @@ def warnings_of(world):
             {"devices": {"car": {"count": 2, "local": at("convoy.csv", METRES, OWN_ROWS)}}},
             ["car-1 and car-2", "`each`"],
         ),
-        ({"nodes": {"a": at("first.csv", METRES), "b": at("second.csv", METRES)}}, ["b begin 5 s after", "`each`"]),
+        ({"nodes": {"a": at("first.csv", METRES), "b": at("second.csv", METRES)}}, ["b begin 5 s after", "each: file"]),
         (
             {"nodes": {"a": at("first.csv", METRES, each="id"), "b": at("second.csv", METRES, each="id")}},
             ["file of b begins 5 s after", "`from`"],

@@ -215,7 +215,13 @@ def test_a_fleet_and_its_sites_run_in_containers(testbed, tmp_path):
         book.active.append(row)
     book.save("examples/units.xlsx")
     road = tmp_path / "examples/road.yaml"
-    road.write_text(road.read_text().replace("road_units.csv", "units.xlsx"))
+    header, *rows = (ROOT / "examples/road_cars.csv").read_text().splitlines(keepends=True)
+    Path("examples/cars").mkdir()
+    for plate in {row.split(",")[1] for row in rows}:
+        Path(f"examples/cars/{plate}.csv").write_text(header + "".join(row for row in rows if f",{plate}," in row))
+    text = road.read_text().replace("road_cars.csv, each: plate", '"cars/*.csv", each: file')
+    assert "each: file" in text
+    road.write_text(text.replace("road_units.csv", "units.xlsx"))
     toof("compose", road, "--containers", 1, "--out", "examples/compose.yml")
     testbed.env |= {"COMPOSE_FILE": str(tmp_path / "examples/compose.yml"), "TOOF_POLICY": ""}
     try:

@@ -38,7 +38,15 @@ PROTOCOL_ONLY = {
     "Event.loss": ({"events": [{"at": 0, "rate": 5}, {"at": 1, "node": "helper-1", "loss": 0.1}]}, "events.1.loss"),
 }
 NOT_FOR_THE_DIRECT_ENGINE = {
-    "they need a position": ["Scenario.range_m", "Route", "Fleet", "Place", "Waypoint", "RandomWaypointSpec"],
+    "they need a position": [
+        "Scenario.range_m",
+        "NodeSpec.count",
+        "Route",
+        "Fleet",
+        "Place",
+        "Waypoint",
+        "RandomWaypointSpec",
+    ],
     "only the real clock uses them": [
         "NodeSpec.handler",
         "NodeSpec.handler_timeout_s",

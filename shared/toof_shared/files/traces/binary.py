@@ -31,6 +31,11 @@ def blocks_of(path: Path, block_bytes: int = 1 << 20) -> Iterator[bytes]:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
 
 
+def unpacked_size(path: Path) -> int:
+    """Raises if it is over the limit. That takes a second or two, whereas parsing so much could take a minute."""
+    return sum(map(len, blocks_of(path)))
+
+
 def check_size(path: Path, size: int, what: str) -> None:
     """`what` comes before the words "larger than" in the message."""
     if size > MAX_TRACE_BYTES:

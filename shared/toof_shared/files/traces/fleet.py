@@ -1,22 +1,26 @@
-"""A file of positions as many nodes: one for each id, all on the file's own clock."""
+"""Positions as many nodes: one for each id, row or file, all on the clock of the file or files."""
 
 import math
 from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import islice, pairwise
 from operator import eq, gt
+from pathlib import Path
 
 from toof_shared.errors import InputError
 from toof_shared.files.traces import series
 from toof_shared.files.traces.cells import BadCell
+from toof_shared.files.traces.columns import Column, Texts
 from toof_shared.files.traces.formats import Version, open_table, version_of
+from toof_shared.files.traces.patterns import FILE_COLUMN, files_matching, is_pattern, joined_table
 from toof_shared.files.traces.request import ColumnName, Request
 from toof_shared.files.traces.selection import Selection, Window
+from toof_shared.files.traces.table import fold
 from toof_shared.limits import MAX_DEVICES, MAX_NODES
 
-EACH_ROW = "row"
+EACH_ROW, EACH_FILE = "row", "file"
 
 _MOST = max(MAX_NODES, MAX_DEVICES)
 _MANY_REPEATS = 0.2
@@ -41,6 +45,12 @@ class FleetReading:
     first_s: float  # What time 0 is by the file's own clock.
     how: dict[str, str]
     warnings: dict[str, str]  # By the scenario key that fixes each.
+    id_column: str = EACH_ROW  # As the file spells it.
+
+    @cached_property
+    def last_s(self) -> float:
+        """When its last member leaves, by the file's own clock."""
+        return self.first_s + max(member.times_s[-1] for member in self.members)
 
     def __deepcopy__(self, _memo: object) -> "FleetReading":
         """It never changes, so copies of a run can share it."""
@@ -56,13 +66,20 @@ class _Clock:
 
 def read_fleet(request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...]) -> FleetReading:
     """`coordinates` are the eastward and the northward column, or none where only the ids are wanted."""
-    return _read(request, each, coordinates, version_of(request.path))
+    if each == EACH_FILE and is_pattern(request.path):
+        versions = tuple((file, version_of(file)) for file in files_matching(request.path))
+        return _read(request, FILE_COLUMN, coordinates, versions)
+    return _read(request, each, coordinates, ((request.path, version_of(request.path)),))
 
 
 @lru_cache(maxsize=16)
-def _read(request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...], _version: Version) -> FleetReading:
-    hints = request.hints(None if each == EACH_ROW else each, *coordinates)
-    table = open_table(request.source(), hints)
+def _read(
+    request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...], _versions: tuple[tuple[Path, Version], ...]
+) -> FleetReading:
+    hints = request.hints(None if each in (EACH_ROW, FILE_COLUMN) else each, *coordinates)
+    table = (joined_table if each == FILE_COLUMN else open_table)(request.source(), hints)
+    if each == EACH_FILE and EACH_FILE not in map(fold, table.names):
+        raise InputError(f"{request.path}: `each: file` needs a pattern of files, such as trips/*.txt")
     for name in hints.named:  # Before a long file is parsed.
         table.place_of(name)
     chosen = Selection(table, request, request.where)
@@ -71,11 +88,12 @@ def _read(request: Request, each: ColumnName, coordinates: tuple[ColumnName, ...
     places = [chosen.numbers(name)[0] for name in coordinates]
     usable = _usable_rows(fleet, chosen, clock, places)
     rows_by_id = _rows_by_id(chosen, each, usable, clock if request.sort else None)
+    fleet.id_column = EACH_ROW if each == EACH_ROW else chosen.name_of(each)
     fleet.count = len(usable) if each == EACH_ROW else len(rows_by_id)
     for id_, rows in islice(rows_by_id.items(), _MOST):
         times_s = _gathered(clock.seconds, rows) if clock else ()
         if any(map(gt, times_s, times_s[1:])):
-            raise _goes_back(chosen, request, id_, rows, times_s)
+            raise _goes_back(chosen, id_, rows, times_s)
         east, north = [_gathered(column, rows) for column in places] or [(), ()]
         fleet.members.append(Member(id_, array("I", map(chosen.lines.__getitem__, rows)), east, north, times_s))
     if clock:
@@ -127,7 +145,10 @@ def _usable_rows(
         raise InputError(f"{chosen.table.path}: none of its {len(rows):,} rows has both coordinates")
     if not clock and len(placed) < len(rows):  # A moving node interpolates across such a row.
         line = chosen.lines[min(set(rows) - set(placed))]
-        fleet.warnings["each"] = f"rows with no position are left out: {len(rows) - len(placed):,}, from line {line} on"
+        fleet.warnings["each"] = (
+            f"rows with no position are left out: {len(rows) - len(placed):,}, from line {line} on; they get no "
+            "number, so the nodes after them have lower numbers than their rows, which `toof trace` lists"
+        )
     return placed
 
 
@@ -137,7 +158,7 @@ def _rows_by_id(
     """In the order of first appearance."""
     if each == EACH_ROW:
         return {f"line {chosen.lines[row]}": [row] for row in usable[:_MOST]}
-    rows_by_id = chosen.cells(each).rows_by_text
+    rows_by_id = _ids(chosen, each).rows_by_text
     if len(usable) < len(chosen.lines):
         is_usable = bytearray(len(chosen.lines))
         for row in usable:
@@ -154,17 +175,24 @@ def _rows_by_id(
     return rows_by_id
 
 
+def _ids(chosen: Selection, each: ColumnName) -> Column:
+    """SUMO numbers vehicles and people apart, so an id that both have is given with its kind."""
+    ids, shared = chosen.cells(each), chosen.table.shared_ids
+    if not shared or chosen.name_of(each) != chosen.table.id_column:
+        return ids
+    return Texts(f"{kind} {id_}" if id_ in shared else id_ for id_, kind in zip(ids, chosen.cells("kind"), strict=True))
+
+
 def _gathered(column: Sequence[float], rows: Iterable[int]) -> Sequence[float]:
     return array("d", map(column.__getitem__, rows))
 
 
-def _goes_back(
-    chosen: Selection, request: Request, id_: str, rows: Sequence[int], times_s: Sequence[float]
-) -> InputError:
-    line = next(chosen.lines[rows[at]] for at, (a, b) in enumerate(pairwise(times_s), 1) if b < a)
+def _goes_back(chosen: Selection, id_: str, rows: Sequence[int], times_s: Sequence[float]) -> InputError:
+    row = next(rows[at] for at, (a, b) in enumerate(pairwise(times_s), 1) if b < a)
+    whose = "" if chosen.table.file_column else f" of {id_!r:.60}"
     return InputError(
-        f"{request.path}: line {line}: the time of {id_!r:.60} goes back; if the rows are only out of order, set "
-        "`sort: true`; if the id is used again, as on another day, choose one with `where`"
+        f"{chosen.file_of(row)}: line {chosen.lines[row]}: the time{whose} goes back; if the rows are only out of "
+        "order, set `sort: true`; if the id is used again, as on another day, choose one with `where`"
     )
 
 
@@ -176,7 +204,7 @@ def _check_moving(fleet: FleetReading, request: Request) -> None:
         )
     if crowded := next(filter(_is_often_in_two_places, fleet.members), None):
         fleet.warnings["where"] = (
-            f"{crowded.id!r:.60} is often in two places at one time; if several share that id, choose with `where`"
+            f"{crowded.id[-60:]!r} is often in two places at one time; if several share that id, choose with `where`"
         )
 
 
@@ -193,6 +221,6 @@ def _check_standing(fleet: FleetReading) -> None:
         places = set(zip(member.east, member.north, strict=True)) or member.lines  # No coordinates: count the rows.
         if len(places) > 1:
             fleet.warnings["time_column"] = (
-                f"{member.id!r:.60} has several rows, and stands at the first; to move, set `time_column`"
+                f"{member.id[-60:]!r} has several rows, and stands at the first; to move, set `time_column`"
             )
             return

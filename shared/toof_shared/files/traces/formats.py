@@ -8,7 +8,7 @@ from pathlib import Path
 
 from toof_shared.errors import InputError
 from toof_shared.files.text import decode
-from toof_shared.files.traces.binary import blocks_of
+from toof_shared.files.traces.binary import blocks_of, unpacked_size
 from toof_shared.files.traces.delimited import TextFile
 from toof_shared.files.traces.json_table import json_table
 from toof_shared.files.traces.npy import open_npy
@@ -51,6 +51,8 @@ def version_of(path: Path) -> Version:
     try:
         status = path.stat()
     except (OSError, ValueError) as error:
+        if "*" in path.name:
+            raise InputError(f"{path}: a pattern of files is read only as a position with `each: file`") from None
         raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', error)}") from None
     return status.st_mtime_ns, status.st_size
 
@@ -94,6 +96,7 @@ def _open(source: Source, _version: Version) -> Callable[[Hints], Table]:
     if start.startswith(_PARQUET):
         table = parquet_table(path, b"".join(blocks))
     elif is_xml(start):
+        unpacked_size(path)  # The other formats are read whole before they are parsed.
         table = xml_table(path, blocks)
     else:
         text, encoding = _as_text(source, blocks)

@@ -13,7 +13,7 @@ from toof_shared.errors import InputError
 from toof_shared.files.traces import series
 from toof_shared.files.traces.cells import BadCell
 from toof_shared.files.traces.formats import Version, open_table, version_of
-from toof_shared.files.traces.request import ColumnName, Request
+from toof_shared.files.traces.request import ColumnName, Request, describe
 from toof_shared.files.traces.selection import Selection
 
 _MAX_ARRIVALS = 50_000_000
@@ -103,8 +103,7 @@ def _read_part(request: Request, version: Version) -> Reading:
     rows = Selection(open_table(request.source(), request.hints()), request, request.part).rows
     places = sorted(place_of[row] for row in rows if place_of[row] != _LEFT_OUT)
     if not places:
-        asked = " and ".join(f"{allowed[0]!r} in column {name!r}" for name, allowed in request.part)
-        raise InputError(f"{request.path}: where: no row has {asked} between `from` and `to`")
+        raise InputError(f"{request.path}: where: no row has {describe(request.part)} between `from` and `to`")
     part = replace(whole, lines=[whole.lines[at] for at in places], times_s=[whole.times_s[at] for at in places])
     if request.counts is None:
         part.lasts_s = whole.arrivals_loop_s

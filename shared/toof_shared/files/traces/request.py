@@ -1,10 +1,33 @@
 """What is asked of a trace file. docs/traces.md explains each field, as a scenario's key."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
 ColumnName = str | int
-Where = tuple[tuple[str, tuple[str, ...]], ...]  # Each column, with the values that it may have.
+
+
+@dataclass(frozen=True)
+class Range:
+    """The numbers from `min` to `max`, both included. None is an open end."""
+
+    min: float | None = None
+    max: float | None = None
+
+    def holds(self, number: float) -> bool:
+        """False for NaN, which is a missing number."""
+        return (-math.inf if self.min is None else self.min) <= number <= (math.inf if self.max is None else self.max)
+
+
+Where = tuple[tuple[str, Range | tuple[str, ...]], ...]  # Each column, with the values that it may have.
+
+
+def describe(where: Where) -> str:
+    """For messages."""
+    return " and ".join(
+        f"{'a number in that range' if isinstance(allowed, Range) else repr(allowed[0])} in column {name!r}"
+        for name, allowed in where
+    )
 
 
 @dataclass(frozen=True)

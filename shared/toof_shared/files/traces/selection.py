@@ -4,6 +4,7 @@ import math
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain, compress, islice, takewhile
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -11,7 +12,7 @@ from weakref import WeakKeyDictionary
 from toof_shared.errors import InputError, suggest
 from toof_shared.files.traces.cells import BadCell, is_numeric, read_numbers, strip_formatting
 from toof_shared.files.traces.columns import Column, Texts
-from toof_shared.files.traces.request import ColumnName, Request, Where
+from toof_shared.files.traces.request import ColumnName, Range, Request, Where, describe
 from toof_shared.files.traces.table import SAMPLE_ROWS, Table
 from toof_shared.files.traces.times import SINCE_1970_FROM_S, SINCE_1970_UNITS, UNITS, Times, read_times
 
@@ -35,6 +36,8 @@ class Selection:
     """The chosen rows of a table, counted from 0. `rows` has the index of each in the table."""
 
     def __init__(self, table: Table, request: Request, where: Where) -> None:
+        if table.time_unit and request.time_column == table.position_keys["time_column"]:
+            request = replace(request, time_unit=request.time_unit or table.time_unit)
         self.table, self._request = table, request
         self.warnings: dict[str, str] = {}  # By the scenario key that fixes each.
         self.rows: Sequence[int] = range(len(table.body.lines))
@@ -43,6 +46,10 @@ class Selection:
         if where:
             self.rows = self._matching(where)
             self.lines = array("I", map(self.lines.__getitem__, self.rows))
+
+    def file_of(self, row: int) -> str:
+        """Slow, and so only for messages."""
+        return self.cells(self.table.file_column).at(row) if self.table.file_column else str(self.table.path)
 
     def name_of(self, asked: ColumnName | tuple[ColumnName, ...] | None) -> str:
         """As the file spells it."""
@@ -107,7 +114,7 @@ class Selection:
             yield
         except BadCell as error:
             place = f"line {self.lines[error.row]}, column {self.name_of(asked)!r}"
-            raise InputError(f"{self.table.path}: {place}: {error}") from None
+            raise InputError(f"{self.file_of(error.row)}: {place}: {error}") from None
 
     def _bound_s(self, value: float | str, key: str, times: Times, earliest_s: float) -> float:
         if isinstance(value, str):
@@ -121,9 +128,25 @@ class Selection:
         return earliest_s + value
 
     def _matching(self, where: Where) -> Sequence[int]:
+        listed = [(name, allowed) for name, allowed in where if not isinstance(allowed, Range)]
+        rows = self._with_values(listed) if listed else self.rows
+        for name, allowed in where:
+            if isinstance(allowed, Range) and rows:
+                numbers, _ = self._part(rows).numbers(name)
+                rows = array("I", compress(rows, map(allowed.holds, numbers)))
+        if not rows:
+            raise InputError(f"{self.table.path}: where: no row has {describe(where)}")
+        return rows
+
+    def _part(self, rows: Sequence[int]) -> "Selection":
+        part = Selection(self.table, self._request, ())
+        part.rows, part.lines, part._is_whole = rows, array("I", map(part.lines.__getitem__, rows)), False
+        return part
+
+    def _with_values(self, listed: Sequence[tuple[str, tuple[str, ...]]]) -> Sequence[int]:
         """Begins with the rarest value's rows, so that finding a node's rows costs no more in a larger file."""
         conditions = []
-        for name, allowed in where:
+        for name, allowed in listed:
             column = self.table.body.column(self.table.place_of(name))
             texts = {text for value in allowed for text in self._spelled(column, name, value)}
             if not texts:
@@ -134,9 +157,6 @@ class Selection:
         rows = array("I", sorted(chain.from_iterable(rarest.rows_by_text[text] for text in texts)))
         for _, column, texts in others:
             rows = array("I", compress(rows, map(texts.__contains__, column.take(rows))))
-        if not rows:
-            asked = " and ".join(f"{allowed[0]!r} in column {name!r}" for name, allowed in where)
-            raise InputError(f"{self.table.path}: where: no row has {asked}")
         return rows
 
     def _spelled(self, column: Column, name: str, value: str) -> list[str]:
@@ -158,8 +178,9 @@ class Selection:
             )
         return [value]
 
-    def _asked(self, name: str) -> list[str]:
-        return [value for column, values in self._request.where if column == name for value in values]
+    def _asked(self, name: str) -> tuple[str, ...]:
+        allowed = dict(self._request.where).get(name, ())
+        return () if isinstance(allowed, Range) else allowed
 
 
 def _as_number(text: str) -> float | None:

@@ -40,6 +40,9 @@ class Table:
     warnings: dict[str, str] = field(default_factory=dict)  # By the scenario key that fixes each.
     id_column: str | None = None  # If the format defines a column of vehicle ids.
     position_keys: dict[str, str] = field(default_factory=dict)  # If the format defines the columns of positions.
+    shared_ids: frozenset[str] = frozenset()  # Each names two things, which the column `kind` tells apart.
+    file_column: str | None = None  # If the rows come from several files.
+    time_unit: str | None = None  # Of its own time column, if the format defines it.
     first_time: str | None = None  # The start of the file's clock, if the file states it apart from its rows.
 
     @cached_property

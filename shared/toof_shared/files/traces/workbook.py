@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 import warnings
 import zipfile
 from array import array
@@ -25,6 +26,11 @@ _WHAT = "an Excel workbook"
 _LAST_ROW = 1 << 20  # Excel's own.
 _TOP_ROWS = 1000  # The header is looked for among this many filled rows.
 _CELL_BYTES = 8
+# openpyxl makes an object of every element in these parts. Excel's own limit is 65,490 styles, of a few elements each.
+_LOADED_WHOLE = re.compile(
+    r"xl/(styles|workbook)\.xml|\[Content_Types]\.xml|docProps/.*\.xml|.*\.rels|xl/chartsheets/.*"
+)
+_MOST_ELEMENTS = 400_000
 
 
 class Sheet:
@@ -39,6 +45,9 @@ class Sheet:
                 )
             # No part is ever unpacked beyond the size that it states.
             check_size(self._path, sum(part.file_size for part in archive.infolist()), "unpacked, it is ")
+            parts = filter(_LOADED_WHOLE.fullmatch, archive.namelist())
+            if sum(archive.read(part).count(b"<") for part in parts) > _MOST_ELEMENTS:
+                raise InputError(f"{self._path}: the workbook has too many styles or names to load; save it as CSV")
             # A program that cannot calculate may store 0 for every formula. It then asks Excel to recalculate.
             self._zero_is_no_result = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         with reading(self._path, _WHAT, "openpyxl"):
@@ -56,7 +65,7 @@ class Sheet:
 
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which affect no value.
             sheets: list[Any] = openpyxl.load_workbook(
-                io.BytesIO(self._data), read_only=True, data_only=results
+                io.BytesIO(self._data), read_only=True, data_only=results, keep_links=False
             ).worksheets
         for sheet in sheets:
             sheet.reset_dimensions()  # The stored size may be stale, or stretched by one formatted cell.
