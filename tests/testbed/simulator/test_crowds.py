@@ -8,6 +8,7 @@ from statistics import fmean
 import pytest
 
 import toof
+from rig import ROOT
 
 IDLE = {"load": 0, "capacity": 100_000, "cpu_ghz": 1}
 NO_QUEUE = {"local": {"capacity": 0}}
@@ -25,6 +26,15 @@ def test_phones_agrees_with_the_papers_environment(policy, dropped, latency_s):
     summary = toof.simulate({"extends": "phones", "warmup_s": 5}, policy=policy, tasks=20_000)
     assert summary["lost_rate"] == pytest.approx(dropped, abs=0.02)
     assert summary["mean_latency_s"] == pytest.approx(latency_s, rel=0.05)
+    assert summary["warnings"] == {}
+
+
+# The share that QECO's own environment drops, when it is run with slots of 10 ms.
+@pytest.mark.slow
+@pytest.mark.parametrize(("policy", "dropped"), [("all-local", 0.504), ("random", 0.101), ("all-remote", 0.214)])
+def test_the_qeco_example_agrees_with_that_environment(policy, dropped):
+    summary = toof.simulate(ROOT / "examples/qeco.yaml", policy=policy)
+    assert summary["lost_rate"] == pytest.approx(dropped, abs=0.02)
     assert summary["warnings"] == {}
 
 
