@@ -1,6 +1,6 @@
-"""A handler that hands each task to an HTTP service that already runs on its box, and returns the answer.
+"""A handler that hands each task to an HTTP service that already runs on its machine, and returns the answer.
 
-On each box: SERVICE_URL=http://127.0.0.1:8000/ toof helper examples/forward.yaml --name box-1
+On each machine: SERVICE_URL=http://127.0.0.1:8000/ toof helper examples/forward.yaml --name edge-1
 """
 
 import os

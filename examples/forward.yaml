@@ -1,4 +1,4 @@
-# Boxes that pass each submitted task to a service of their own. They join by name; see forward.py.
+# Helpers that pass each submitted task to a service of their own. They join by name; see forward.py.
 # A node's `service` key does the same with no code: docs/services.md.
 helpers: 0
 rate: 0

@@ -1,6 +1,6 @@
 # Twenty phones walk among three base stations, beside a camera that sends all it makes. The dashboard shows a map.
 helpers: 3
-uplink: shared                       # uploads to one helper share its air
+uplink: shared                       # uploads to one helper share its bandwidth
 range_m: 400
 rate: 2                              # each device's
 policy: fastest

@@ -30,7 +30,7 @@ def ignored_keys(scenario: Scenario, helper: str, *, reports_rate: bool, samples
     spec, found = scenario.node(helper), {}
     if scenario.has_radio and spec.link_mbps is not None and not reports_rate:
         found[f"untold {helper}"] = (
-            f"{helper} does not tell its link's rate, so tasks go at that of its CQI, not its `link_mbps`"
+            f"{helper} does not report its link's rate, so uploads use the rate of its CQI, not its `link_mbps`"
         )
     if spec.refresh_s and not samples_queue:
         found[f"fresh {helper}"] = f"{helper} does not follow `refresh_s`, so its queue is known better than you meant"
@@ -39,7 +39,7 @@ def ignored_keys(scenario: Scenario, helper: str, *, reports_rate: bool, samples
 
 def needs_every_slot(helper: str) -> Warnings:
     return {
-        "slots": f"{helper} does not say when it needs a round, so a task that waits for it moves only once a slot, "
+        "slots": f"{helper} does not report when it needs a round, so a task that waits for it moves only once a slot, "
         "and latency comes out too high; see docs/protocol.md"
     }
 

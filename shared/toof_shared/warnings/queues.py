@@ -33,8 +33,8 @@ def background_dropped(run: RunFacts) -> Warnings:
         return {}
     lost = run.tallies[node].get("own_lost", 0) / arrived[node]
     return {
-        "load": f"{node} lost {lost:.0%} of its own tasks as ours filled its queue, so it ran far less than "
-        f"its `load`; raise nodes.{node}.capacity, or lower {_rate_key(run.scenario)}"
+        "load": f"{node} lost {lost:.0%} of its background tasks because offloaded tasks filled its queue, so it "
+        f"ran far less than its `load`; raise nodes.{node}.capacity, or lower {_rate_key(run.scenario)}"
     }
 
 

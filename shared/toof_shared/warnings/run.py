@@ -72,7 +72,7 @@ def _unshared_link(run: RunFacts) -> Warnings:
     times = run.airtime_s[node] / run.summary["span_s"]
     return {
         "uplink: shared": f"the link of {node} carried {times:,.1f} times what it can, as each device had the whole "
-        "rate; set `uplink: shared`, or `uplink: queued` if that is meant"
+        "bandwidth; set `uplink: shared`, or `uplink: queued` if that is meant"
     }
 
 

@@ -128,8 +128,8 @@ def _unreported_rates(scenario: Scenario, nodes: Sequence[str]) -> Warnings:
         changes_hz = 0 if link is None or name == LOCAL else 1 / period_of(link, scenario.slot_s)
         if round(changes_hz) > scenario.status_hz:
             return {
-                "status_hz": f"the link_mbps of {name} changes {changes_hz:.0f} times a second, but the radio hears of "
-                f"it only {scenario.status_hz:g} times, so uploads will differ from the simulator's; raise `status_hz`"
+                "status_hz": f"the link_mbps of {name} changes {changes_hz:.0f} times a second, but its status is sent "
+                f"only {scenario.status_hz:g} times, so uploads will differ from the simulator's; raise `status_hz`"
             }
     return {}
 

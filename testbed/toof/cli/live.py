@@ -33,12 +33,12 @@ def watch(url: o.Url = None) -> None:
 
 def inject(
     node: Annotated[str, Argument(help=_NODE_HELP)],
-    load: Annotated[float | None, Option(help="The share of its speed that its own tasks ask for.")] = None,
+    load: Annotated[float | None, Option(help="Its background load, as a share of its speed.")] = None,
     cpu_ghz: Annotated[float | None, Option(help="Its speed.")] = None,
-    slowdown: Annotated[float | None, Option(help="It runs so many times slower, and does not say so.")] = None,
+    slowdown: Annotated[float | None, Option(help="It runs this many times slower than its status reports.")] = None,
     link_mbps: Annotated[float | None, Option(help="Its link's rate.")] = None,
     cqi: Annotated[int | None, Option(help="Its channel quality, 1 to 15.")] = None,
-    burst: Annotated[int | None, Option(help="This many of its own tasks arrive at once.")] = None,
+    burst: Annotated[int | None, Option(help="This many background tasks arrive at once.")] = None,
     preferences: Annotated[
         str | None, Option(help="new, reversed, or a weight for each feature, such as -1,-1,-3,1,2.")
     ] = None,

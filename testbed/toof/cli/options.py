@@ -56,7 +56,7 @@ MaxPacket = Annotated[
     Option(
         envvar="TOOF_MAX_PACKET_BYTES",
         min=SMALLEST_PACKET_LIMIT,
-        help="Your broker's limit; by default it is tried out.",
+        help="Your broker's limit; by default it is found by trial.",
     ),
 ]
 

@@ -60,8 +60,8 @@ LARGE = {"size_kb": 100, "complexity": 10}
 WALKING_CQI = server(2, 100, LARGE, {"devices": 10, "uplink": "queued"}, link_mbps=None)
 SLOW = {"workload": {"size_kb": 125}, "cores": 100, "capacity": 1000}
 MISLEADING = {
-    "pushed out": (server(90, load=0.8), r"edge lost 8\d% of its own tasks.*`load`.*nodes.edge.capacity"),
-    "partly pushed out": (server(50, load=0.9), "edge lost .* of its own tasks"),
+    "pushed out": (server(90, load=0.8), r"edge lost 8\d% of its background tasks.*`load`.*nodes.edge.capacity"),
+    "partly pushed out": (server(50, load=0.9), "edge lost .* of its background tasks"),
     "window": (server(100, 1000, cpu_ghz=100, delay_s=0.1), "idle core.*nodes.edge.capacity"),
     "window and radio": (server(50, 500, top={"uplink": "queued"}, cpu_ghz=100, delay_s=0.1), "nodes.edge.capacity"),
     "window beside a device": (

@@ -101,4 +101,4 @@ def test_after_a_restart_an_upload_begins_again_unless_it_was_through(crash_s, l
 def test_a_helper_that_does_not_tell_its_rate_gets_its_cqis_and_is_named():
     core, clock = sending(nodes={"h": {"link_mbps": 1000}})
     assert play(core, clock, 0, 1, link_mbps=None)[0] == pytest.approx(8 / 24.063, abs=1e-6)
-    assert "h does not tell its link's rate" in core.warnings["untold h"]
+    assert "h does not report its link's rate" in core.warnings["untold h"]

@@ -4,12 +4,12 @@ import { favourite, on, set } from "./shared.js";
 
 // The name in the menu, the value's label, and a value that shows an effect.
 const CHANGES = {
-  load: ["Own load", "To (1 is full)", "1.5"],
+  load: ["Background load", "To (1 is full)", "1.5"],
   cpu_ghz: ["CPU speed", "GHz", "0.5"],
   slowdown: ["Hidden slowdown", "Times slower", "4"],
   link_mbps: ["Link rate", "Mbit/s", "1"],
   cqi: ["Channel quality", "CQI, 1 to 15", "2"],
-  burst: ["Burst of own tasks", "Tasks", "8"],
+  burst: ["Burst of background tasks", "Tasks", "8"],
   preferences: ["Preferences", "new, reversed or weights", "reversed"],
   offline: ["Offline", "No value", ""],
   delay_s: ["Link delay", "Each way", "200ms"],
@@ -70,7 +70,7 @@ on("node", (node) => ($("target").value = node));
 on("state", (state) => {
   if (state.state === "recorded") return;
   $("overload").disabled = !favourite();
-  setText($("overload"), `Overload the favourite${favourite() ? `, ${favourite()},` : ""} for 30 s`);
+  setText($("overload"), `Overload the most used node${favourite() ? `, ${favourite()},` : ""} for 30 s`);
   const groups = state.has_devices ? Object.keys(state.devices) : [];
   keep($("names"), [...Object.keys(state.nodes), ...groups], (value) => html("option", { value }));
   for (const item of keep($("injections"), [...new Set(state.injections.map(({ id }) => id))], makeItem)) {
