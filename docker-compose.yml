@@ -1,5 +1,5 @@
 # Written by `toof compose`. Start it with `docker compose up`, then open http://127.0.0.1:8080.
-# docs/deployment.md lists the TOOF_* settings.
+# docs/reference/deployment.md lists the TOOF_* settings.
 
 x-environment: &environment
   TOOF_BROKER: mqtt://broker:1883

@@ -66,7 +66,7 @@ def crowds():
 
 
 def energy(prices=(0, 2, 5, 10, 20, 50, 200)):
-    """Writes docs/latency-energy.png."""
+    """Writes docs/images/latency-energy.png."""
     sweep = {"policy.joule_s": prices}
     cases = toof.compare(WORLDS["demo"], policies=["fastest"], seeds=SEEDS, tasks=TASKS, sweep=sweep)["policies"]
     points = [(1000 * case["mean_device_energy_j"], 1000 * case["mean_latency_s"]) for case in cases.values()]
@@ -78,7 +78,7 @@ def energy(prices=(0, 2, 5, 10, 20, 50, 200)):
         print(f"joule_s {price}: {point[0]:.2f} mJ, {point[1]:.1f} ms")
     axes.grid(alpha=0.25)
     axes.margins(0.08)
-    figure.savefig(Path(__file__).parents[1] / "docs/latency-energy.png", dpi=110)
+    figure.savefig(Path(__file__).parents[1] / "docs/images/latency-energy.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 # Helpers that pass each submitted task to a service of their own. They join by name; see forward.py.
-# A node's `service` key does the same with no code: docs/services.md.
+# A node's `service` key does the same with no code: docs/guides/services.md.
 helpers: 0
 rate: 0
 policy: fastest

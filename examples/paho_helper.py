@@ -1,4 +1,4 @@
-"""A whole helper, written from docs/protocol.md with paho-mqtt alone. It turns each payload to upper case.
+"""A whole helper, written from docs/reference/protocol.md with paho-mqtt alone. It turns each payload to upper case.
 
 eval "$(toof credentials my-helper)"
 python examples/paho_helper.py

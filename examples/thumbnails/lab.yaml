@@ -1,4 +1,4 @@
-# Three helpers that make thumbnails, each in a container with its own limit. docs/services.md goes through it.
+# Three helpers that make thumbnails, each in a container with its own limit. docs/guides/services.md goes through it.
 rate: 3
 duration_s: 2m
 policy: round-robin

@@ -1,4 +1,4 @@
-"""Every bound on size and number. docs/protocol.md and docs/deployment.md state them."""
+"""Every bound on size and number. docs/reference/deployment.md states them."""
 
 MAX_AMOUNT = 1e12  # The largest amount or time in a scenario or a message.
 MAX_MESSAGE_BYTES = 6 << 20

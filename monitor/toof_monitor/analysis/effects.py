@@ -1,4 +1,4 @@
-"""What an event did: the tasks that arrived before, during and after it. docs/dashboard.md states the rules."""
+"""What an event did: the tasks that arrived before, during and after it. See docs/reference/dashboard.md."""
 
 import math
 import sqlite3

@@ -1,4 +1,4 @@
-"""Checks a record against the promises in docs/faults.md."""
+"""Checks a record against the guarantees in docs/reference/records.md."""
 
 import json
 import sqlite3

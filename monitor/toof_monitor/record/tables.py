@@ -1,4 +1,4 @@
-"""A run's record: one SQLite file with a row for each journal entry. docs/faults.md describes the tables."""
+"""A run's record: one SQLite file with a row for each journal entry. See docs/reference/records.md."""
 
 import json
 import sqlite3

@@ -1,4 +1,4 @@
-"""Every interval of the protocol, in seconds. docs/protocol.md states those that a helper can see."""
+"""Every interval of the protocol, in seconds. docs/reference/protocol.md states those that a helper can see."""
 
 from toof_shared.limits import MAX_AMOUNT
 

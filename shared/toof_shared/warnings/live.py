@@ -40,7 +40,7 @@ def ignored_keys(scenario: Scenario, helper: str, *, reports_rate: bool, samples
 def needs_every_slot(helper: str) -> Warnings:
     return {
         "slots": f"{helper} does not report when it needs a round, so a task that waits for it moves only once a slot, "
-        "and latency comes out too high; see docs/protocol.md"
+        "and latency comes out too high; see docs/reference/protocol.md"
     }
 
 

@@ -24,7 +24,7 @@ def state_space(scenario: Scenario) -> gymnasium.spaces.Box:
 def global_state(
     scenario: Scenario, nodes: Sequence[str], overview: Overview, questions: Sequence[Question[Any]]
 ) -> Observation:
-    """docs/gym.md lists the columns. `questions` are those that the next step answers."""
+    """docs/reference/gym.md lists the columns. `questions` are those that the next step answers."""
     in_flight = Counter[str]()
     tasks = {question.device.name: _task_columns(scenario, question) for question in questions}
     devices = {}

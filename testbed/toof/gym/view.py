@@ -81,7 +81,7 @@ class View:
 
 
 def _scaled(nodes: Sequence[str], context: Context) -> Array:
-    """A row for each column that docs/gym.md lists. Times are relative to this task's typical time."""
+    """A row for each column that docs/reference/gym.md lists. Times are relative to this task's typical time."""
     running_s = context.cycles / (1e9 * context.cpu_ghz + 1)
     sending_s, radio_s = context.transfer_s, context.radio_waits_s
     usual_s = median((sending_s + running_s).tolist()) + 1e-12

@@ -1,14 +1,10 @@
 """The measures, against sums made by hand from a run's export."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import toof
-from rig import ROOT
-from toof_shared.model.measures import MEASURES
 from toof_shared.model.task_row import COLUMNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::toof.ToofWarning")
@@ -94,8 +90,3 @@ def test_a_slow_last_task_of_another_group_does_not_lower_the_radios_share():
     summary = toof.simulate(world | {"devices": {"phone": {"count": 10, "rate": 3}, "batch": batch}}, tasks=200)
     assert summary["span_s"] > 60
     assert summary["devices"]["phone"]["radio_busy"] == pytest.approx(0.5, abs=0.01)
-
-
-def test_the_manual_lists_every_measure():
-    first_cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/measures.md").read_text(), re.MULTILINE)
-    assert sorted(re.findall(r"`(\w+)`", " ".join(first_cells))) == sorted(MEASURES)

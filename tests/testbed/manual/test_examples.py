@@ -118,7 +118,8 @@ def test_a_helper_with_none_of_our_code_gets_work(tmp_path):
 
 def documented_topics():
     return {
-        f"toof/v1/{t}" for t in re.findall(r"^\| `((?:nodes|run)/\S+)`", (ROOT / "docs/protocol.md").read_text(), re.M)
+        f"toof/v1/{t}"
+        for t in re.findall(r"^\| `((?:nodes|run)/\S+)`", (ROOT / "docs/reference/protocol.md").read_text(), re.M)
     }
 
 

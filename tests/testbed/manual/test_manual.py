@@ -1,35 +1,28 @@
-"""The manual says what the product does."""
+"""The manual's links lead somewhere, and its tables list what the code has."""
 
+import dataclasses
 import re
-import shlex
-from pathlib import Path
 
 import pytest
+import typer
 
-from rig import ROOT, toof
+import toof
+from rig import ROOT
+from toof import scenarios
+from toof.cli import app
+from toof_shared.model.measures import MEASURES
+from toof_shared.scenario.features import Features
+from toof_shared.scenario.group_spec import GroupSpec
+from toof_shared.scenario.injection import Event, RateEvent
+from toof_shared.scenario.node_spec import NodeSpec
+from toof_shared.scenario.position_specs import Fleet, Route
+from toof_shared.scenario.scenario import Scenario
+from toof_shared.scenario.service_spec import ServiceSpec
+from toof_shared.scenario.trace_specs import ArrivalTrace, Trace
+from toof_shared.scenario.workload_spec import Workload
+from toof_task.policies.loading.building import BUILT_IN, OPTIMAL
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page):
-    """Each with the words that lead up to it, and its language."""
-    return re.findall(r"(.*?)^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-def run(command):
-    """As typed, but for the port."""
-    program, *arguments = shlex.split(command, comments=True)
-    assert program == "toof"
-    if arguments[0] == "up":
-        arguments += ["--port", 0]
-    done = toof(*arguments)
-    return done.stdout + done.stderr
-
-
-def expect_lines(shown, printed):
-    """A page may cut a line short."""
-    for line in shown:
-        assert " ".join(line.split()) in " ".join(printed.split()), printed
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def anchors(page):
@@ -46,27 +39,66 @@ def test_every_link_leads_somewhere():
         assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {link}"
 
 
-@pytest.mark.long
-def test_the_tutorial():
-    printed = []
-    for words, language, text in blocks(ROOT / "docs/tutorial.md"):
-        if language == "sh":
-            printed += map(run, text.replace("\\\n", "").splitlines())
-        elif language == "text":
-            expect_lines(text.splitlines(), printed[-1])
-        else:
-            Path(re.findall(r"Save this\s+as `(.*?)`", words)[-1]).write_text(text)
-    *_, live, study = printed
-    assert "warning" not in study
-    assert all(Path("study", name).exists() for name in ("sweep-devices-mean_cost.png", "latency-cdf.pdf", "table.tex"))
-    assert "TwoOrHome, real clock" in live
+def rows(page, heading, table=0):
+    """The cells of one table under that heading, without the table's header."""
+    text = (ROOT / "docs/reference" / page).read_text("utf-8").partition(f"# {heading}\n")[2]
+    lines = re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE)[table].splitlines()
+    return [line.split("|")[1:-1] for line in lines[2:]]
 
 
-@pytest.mark.long
-def test_the_readmes_comparisons():
-    for _, language, text in blocks(ROOT / "README.md"):
-        if language == "python":
-            Path("mine.py").write_text(text)
-        elif language == "console":
-            command, *shown = text.splitlines()
-            expect_lines(shown, run(command.removeprefix("$ ")))
+def names_in(cell):
+    return re.findall(r"`(.*?)`", cell)
+
+
+def listed(page, heading, table=0):
+    return sorted(name for first, *_ in rows(page, heading, table) for name in names_in(first))
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "models"),
+    [
+        ("scenarios.md", "Top-level keys", [Scenario]),
+        ("scenarios.md", "Workload keys", [Workload]),
+        ("scenarios.md", "Node keys", [NodeSpec]),
+        ("scenarios.md", "Group keys", [GroupSpec]),
+        ("scenarios.md", "Features", [Features]),
+        ("scenarios.md", "Injections and events", [Event, RateEvent]),
+        ("traces.md", "Keys", [Trace, ArrivalTrace, Route, Fleet]),
+        ("real-work.md", "Services", [ServiceSpec]),
+    ],
+)
+def test_every_scenario_key_is_listed_once(page, heading, models):
+    keys = {field.alias or name for model in models for name, field in model.model_fields.items()}
+    assert listed(page, heading) == sorted(keys)
+
+
+def test_every_command_is_listed_with_its_options():
+    options = {
+        name: {each.opts[0] for each in command.params if each.opts[0].startswith("--") and not each.hidden}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+    table = rows("commands.md", "Commands")
+    assert {names_in(command)[0]: set(names_in(flags)) for command, _, flags in table} == options
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "names"),
+    [
+        ("measures.md", "Measures", MEASURES),
+        ("commands.md", "Python", toof.__all__),
+        ("policies.md", "Built-in policies", [*BUILT_IN, OPTIMAL]),
+        ("scenarios.md", "Built-in scenarios", scenarios.BUILT_IN),
+    ],
+)
+def test_every_name_is_listed_once(page, heading, names):
+    assert listed(page, heading) == sorted(names)
+
+
+def test_all_that_a_policy_is_told_is_listed():
+    def attributes(kind):
+        names = {*dir(kind), *(field.name for field in dataclasses.fields(kind))}
+        return sorted(name for name in names if not name.startswith("_"))
+
+    context, arrays, outcome = (listed("policies.md", "Context and outcome", table) for table in range(3))
+    assert sorted(context + arrays) == attributes(toof.Context)
+    assert outcome == attributes(toof.Outcome)

@@ -1,4 +1,4 @@
-"""What is asked of a trace file. docs/traces.md explains each field, as a scenario's key."""
+"""What is asked of a trace file. docs/reference/traces.md explains each field, as a scenario's key."""
 
 import math
 from dataclasses import dataclass
