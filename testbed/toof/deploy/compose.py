@@ -112,7 +112,7 @@ def _inline(value: Any) -> str:
 
 
 def _checkout(given: Path | None) -> Path | None:
-    likely = [given] if given else [Path.cwd(), Path(__file__).parents[3]]
+    likely = [given] if given else [Path.cwd(), *Path.cwd().parents, Path(__file__).parents[3]]
     for folder in likely:
         if (folder / "Dockerfile").is_file() and (folder / "testbed" / "toof").is_dir():
             return folder.resolve()

@@ -87,3 +87,10 @@ def test_a_stack_carries_the_payload_files_in_their_order(tmp_path):
         "a",
         "b",
     ]
+
+
+def test_the_clone_is_found_from_a_folder_inside_it(tmp_path):
+    (tmp_path / "testbed/toof").mkdir(parents=True)
+    (tmp_path / "Dockerfile").touch()
+    (tmp_path / "examples/lab").mkdir(parents=True)
+    assert f'context: "{tmp_path}"' in toof("compose", "demo", cwd=tmp_path / "examples/lab").stdout
