@@ -28,10 +28,10 @@ def play(policy, seed, tasks=2000):
 
         learner.learn = learn_and_look
 
-    def on_end(row, _):
+    def on_row(row):
         table[row.task - 1] = row.regret, row.happy
 
-    simulation.run(on_end=on_end)
+    simulation.run(on_row=on_row)
     if not theory:
         return table, None, None
     log_dets = [learner.matrices(node)[2] for node in simulation.nodes]
