@@ -1,4 +1,4 @@
-"""Mean regret of `adaptive` and TOOF beside LinUCB and Vowpal Wabbit, with the settings that tune_peers.py found."""
+"""Mean regret of `adaptive` and TOOF beside the rival bandits, with the settings that tune_peers.py found."""
 
 import json
 import statistics

@@ -94,8 +94,9 @@ def tune(pool, scenario, peer, starts, heats=HEATS):
     return best
 
 
-def retune(pool, scenario, peer, first_winner):
-    starts = [first_winner, first_winner | {"alpha": 2}, first_winner | {"forget": 0.001}, *PER_NODE]
+def retune(pool, scenario, peer, first_winner, stored):
+    """The stored winner is a start too, as a search can miss what an earlier one found."""
+    starts = [stored, first_winner, first_winner | {"alpha": 2}, first_winner | {"forget": 0.001}, *PER_NODE]
     return tune(pool, scenario, peer, starts, REPORTED_HEATS)
 
 
@@ -105,11 +106,12 @@ def main(peers):
         for peer in peers:
             from_demo = []
             for name, scenario in SCENARIOS.items():
-                winners[name][peer] = tune(pool, scenario, peer, from_demo + STARTS[peer])
+                winner = tune(pool, scenario, peer, from_demo + STARTS[peer])
                 if name == "demo":
-                    from_demo = [winners[name][peer]]
+                    from_demo = [winner]
                 if peer not in OUTSIDERS:
-                    winners[name][peer] = retune(pool, scenario, peer, winners[name][peer])
+                    winner = retune(pool, scenario, peer, winner, winners[name].get(peer, winner))
+                winners[name][peer] = winner
                 print(f"{name}, {peer}: {winners[name][peer]}", flush=True)
     TUNED.write_text(json.dumps(winners, indent=2) + "\n")
 
