@@ -34,7 +34,7 @@ def play(policy, seed, tasks=2000):
     simulation.run(on_row=on_row)
     if not theory:
         return table, None, None
-    log_dets = [learner.matrices(node)[2] for node in simulation.nodes]
+    log_dets = [learner.matrices(node)[2] for node in simulation.scenario.node_names()]
     return table, max(fills), 4 * math.sqrt(learner.gamma(max(log_dets)) / (BETA * tasks) * sum(log_dets))
 
 

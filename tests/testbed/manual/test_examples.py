@@ -6,6 +6,7 @@ import lzma
 import os
 import random
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -167,3 +168,11 @@ def test_mosquitto_sub_sees_the_documented_topics(tmp_path):
                         break
     # An eviction needs two helpers of one name, which test_faults.py has.
     assert seen == {f"{topic} 0 0" for topic in documented_topics() if not topic.endswith("evict")}
+
+
+def test_the_script_of_the_papers_claims_measures_what_the_simulator_does():
+    policy = {"name": "toof", "gamma": "theory"}
+    table, used_of_gamma, bound = runpy.run_path(ROOT / "benchmarks/paper_claims.py")["play"](policy, 0, 200)
+    summary = toof.simulate("paper", policy=policy, tasks=200)
+    assert table.mean(axis=0) == pytest.approx([summary["mean_regret"], summary["happy_rate"]])
+    assert 0 < used_of_gamma < 1 < bound
