@@ -193,7 +193,7 @@ def test_the_audit_finds_more_tasks_running_than_cores():
         ("workload: {size_kb: {lognormal: [4, -1]}}", "workload.size_kb.lognormal.1: expected greater than or equal"),
         ("workload: {size_kb: {exponentail: 4}}", "did you mean 'exponential'"),
         ("workload: {deadline_s: -1}", "workload.deadline_s: expected values from 0"),
-        ("rate: 0\nevents: [{at: 1, rate: 5}]", "events.0.rate: only `even` and `poisson`"),
+        ("rate: 0\nevents: [{at: 1, rate: 5}]", "events.0.rate: only `even`, `poisson` and slotted arrivals"),
     ],
 )
 def test_a_value_out_of_range_gets_the_file_and_the_key(text, message):

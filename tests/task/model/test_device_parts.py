@@ -54,13 +54,9 @@ def test_traced_arrivals_speed_up_and_keep_their_place_in_the_file():
 def test_a_late_device_joins_traced_arrivals_where_they_have_got_to():
     arrivals = {"trace": "at.csv", "time_column": "t", "where": {"who": "{node}"}}
     local = {"position": FLEET | {"where": {"id": "b"}, "from": 1}}  # It comes at 99 s.
-    assert taken(
-        MergedArrivals(*planned(devices={"device": {"local": local}}, workload={"arrivals": arrivals})), 3
-    ) == [
-        99,
-        110,
-        111,
-    ]
+    # The run's time 0 is the files' time 1. So its tasks are at 1 s and 2 s, and repeat every 12 s.
+    sources = MergedArrivals(*planned(devices={"device": {"local": local}}, workload={"arrivals": arrivals}))
+    assert taken(sources, 3) == [109, 110, 121]
 
 
 def test_a_device_that_plays_the_whole_trace_is_put_off_by_less_than_a_mean_gap():
