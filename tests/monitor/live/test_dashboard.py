@@ -208,6 +208,13 @@ def test_a_thousand_devices_are_shown_by_group_and_one_is_not(up, page, tmp_path
     forgive_failed_requests(page)
 
 
+def test_lost_background_tasks_are_counted_at_the_foot(page, tmp_path):
+    scenario = write_scenario(tmp_path, helpers=1, events=[{"at": 0, "node": "helper-1", "burst": 100}])
+    with Up(tmp_path, scenario) as up:
+        page.goto(up.url)
+        expect(page.locator("#dropped")).to_contain_text("background tasks at a full node (")
+
+
 def test_a_run_with_no_feedback_shows_no_bits(page, tmp_path):
     with Up(tmp_path, write_scenario(tmp_path, feedback="none", policy="fastest"), "--processes", 1) as run:
         page.goto(run.url)

@@ -11,6 +11,9 @@ const STATES = {
   recorded: ["a recorded run", "left"],
 };
 
+// The API's key is fixed, but the page uses the manual's term.
+const dropReason = (key) => (key === "own tasks of a full node" ? "background tasks at a full node" : key);
+
 export function showConnection(state) {
   let [text, tone] = STATES[state?.state] ?? [state?.state, "offline"];
   if (!state) [text, tone] = ["reconnecting to the monitor", "lost"];
@@ -95,7 +98,7 @@ on("state", (state) => {
     counts(state.lost_by_cause) && `Tasks lost: ${counts(state.lost_by_cause)}.`,
     state.warmup_tasks ? `The run's figures leave out the ${count(state.warmup_tasks)} tasks of its warm-up.` : "",
     counts(state.withdrawn ?? {}) && `Offers taken back: ${counts(state.withdrawn)}.`,
-    counts(state.dropped ?? {}) && `Dropped: ${Object.entries(state.dropped).map(([why, n]) => `${why} (${count(n)})`).join("; ")}.`,
+    counts(state.dropped ?? {}) && `Dropped: ${Object.entries(state.dropped).map(([why, n]) => `${dropReason(why)} (${count(n)})`).join("; ")}.`,
   ];
   setText($("dropped"), parts.join(" "));
 });
