@@ -26,7 +26,7 @@ from toof_shared.scenario.scenario import Scenario
 from toof_shared.warnings import Warnings
 from toof_shared.warnings.scenario import scenario_warnings, trace_cut_short, uncalled_services
 from toof_task.journal.device_policies import DevicePolicies
-from toof_task.policies.base import Policy
+from toof_task.policies.base import Memoryless, Policy
 from toof_task.policies.loading import saving
 from toof_task.policies.loading.building import OPTIMAL, PolicyLike
 from toof_task.policies.loading.factory import TOP_LEVEL, PolicySources
@@ -34,7 +34,7 @@ from toof_task.policies.loading.factory import TOP_LEVEL, PolicySources
 DEFAULT_TASKS = 2000
 
 
-class Optimal(Policy):
+class Optimal(Memoryless):
     """The paper's oracle. It lives here because only a simulator can see into the helpers."""
 
     def __init__(self, server_of: Callable[[str], Server]) -> None:

@@ -157,6 +157,12 @@ def test_a_saved_policy_decides_as_it_did(name):
     assert "".join(node[0] for node in read_tasks("run")["node"]) == DECIDED[name]
 
 
+def test_a_pickled_oracle_is_not_unpickled():
+    """Those releases pickled the whole simulation with it. An empty pickle stands for that here."""
+    Path("old.json").write_text('{"what": "toof policy state", "format": 1, "class": "Optimal", "pickle": ""}')
+    assert simulate("paper", policy="optimal", tasks=100, start_from="old.json")["mean_regret"] == 0
+
+
 def test_a_pickled_policy_that_kept_contexts_and_outcomes_can_be_saved_again():
     policy = f"{POLICIES}/keeps.py:Keeps"
     simulate(tasks=1, policy=policy, start_from=POLICIES / "keeps.json", save_policy="again.json")

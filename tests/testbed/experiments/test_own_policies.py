@@ -122,6 +122,11 @@ def test_a_saved_policy_goes_on_as_the_instance_would(name):
     assert loaded["mean_regret"] != toof.simulate(policy=name, tasks=100)["mean_regret"]
 
 
+def test_the_oracle_takes_no_weights_from_a_file():
+    toof.simulate("paper", policy="optimal", tasks=100, save_policy="state.json")
+    assert toof.simulate("paper", policy="optimal", tasks=100, seed=5, start_from="state.json")["mean_regret"] == 0
+
+
 def test_a_policy_trained_live_runs_frozen_in_both_ways(tmp_path):
     scenario, live = write_scenario(tmp_path, helpers=2, tasks=60), ["--clock", "lockstep", "--port", 0]
     cli("up", scenario, *live, "--save-policy", "live.json")

@@ -23,6 +23,7 @@ from toof_helper.protocol.lockstep import Stepper
 from toof_helper.protocol.pacer import Pacer
 from toof_shared.scenario.scenario import Scenario
 from toof_task.journal import open_task
+from toof_task.policies.loading.building import BUILT_IN, OPTIMAL
 from toof_task.protocol.dispatcher import Dispatcher
 from toof_task.protocol.node_tracker import NodeTracker
 
@@ -115,6 +116,14 @@ def test_thousands_of_generated_worlds(first):
 )
 def test_a_built_in_scenario(name, policy, tasks):
     assert first_difference({"extends": name, "policy": {"name": policy}, "tasks": tasks}) is None
+
+
+@pytest.mark.parametrize("name", [*BUILT_IN, OPTIMAL])
+def test_a_saved_policy_is_the_same_file(name):
+    world = {"devices": 2, "helpers": 3, "uplink": "queued", "defaults": {"capacity": 2}}
+    for engine in ("direct", "protocol"):
+        toof.simulate(world, policy=name, tasks=60, engine=engine, save_policy=engine)
+    assert Path("direct").read_text() == Path("protocol").read_text()
 
 
 IDLE = {"load": 0, "cpu_ghz": 1, "link_mbps": 8}

@@ -13,7 +13,7 @@ from typing import Any
 from toof_shared.errors import InputError, ToofError, ToofWarning, warn
 from toof_shared.files import pickling, plugins
 from toof_shared.files.text import decode, read_bytes
-from toof_task.policies.base import has_own
+from toof_task.policies.base import Memoryless, has_own
 from toof_task.policies.loading.policy_globals import PolicyGlobals, digest
 
 _WHAT = "toof policy state"
@@ -116,6 +116,8 @@ def restore(policy: Any, saved: dict[str, Any], path: Path) -> None:
     kind = type(policy).__name__
     if saved.get("class") != kind:
         raise InputError(f"{path}: it holds the state of {saved.get('class')!s:.60}, not of {kind}")
+    if isinstance(policy, Memoryless):  # Up to 0.3.0, the file of `optimal` held a pickle of its whole simulation.
+        return
     try:
         if can_save(policy):  # So a built-in policy never unpickles.
             policy.restore(saved["state"])
