@@ -284,3 +284,20 @@ def test_vector_environments_run_through_many_episodes(mode):
     assert sum(envs.step(np.array([0, 1]))[3].sum() for _ in range(18)) == 6
     assert len(envs.call("action_masks")) == 2
     envs.close()
+
+
+def test_a_subclass_of_the_agent_policy_gets_its_saved_state():
+    class Fixed(AgentPolicy):
+        def __init__(self, action):
+            super().__init__(lambda seen, mask: self.action, ["helper-1", "helper-2", "local"])
+            self.action = action
+
+        def state(self):
+            return self.action
+
+        def restore(self, state):
+            self.action = state
+
+    world = {"helpers": 2, "rate": 1, "tasks": 5}
+    toof.simulate(world, policy=Fixed(1), save_policy="state.json")
+    assert toof.simulate(world, policy=Fixed(0), start_from="state.json")["share"].get("helper-2") == 1

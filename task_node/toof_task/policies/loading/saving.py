@@ -116,8 +116,8 @@ def restore(policy: Any, saved: dict[str, Any], path: Path) -> None:
     kind = type(policy).__name__
     if saved.get("class") != kind:
         raise InputError(f"{path}: it holds the state of {saved.get('class')!s:.60}, not of {kind}")
-    if isinstance(policy, Memoryless):  # Up to 0.3.0, the file of `optimal` held a pickle of its whole simulation.
-        return
+    if getattr(type(policy), "restore", None) is Memoryless.restore:
+        return  # It needs no state, and up to 0.3.0 the file of `optimal` held a pickle instead.
     try:
         if can_save(policy):  # So a built-in policy never unpickles.
             policy.restore(saved["state"])
